@@ -1,0 +1,73 @@
+"""The multilayer perceptron of the recipes, and its training."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import pairwise
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from wlra_compress.errors import Error, check_choice
+from wlra_compress.progress import track
+from wlra_compress.recipe.batches import Batches
+from wlra_compress.recipe.examples import Examples
+
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
+    "relu": nn.ReLU,
+    "gelu": nn.GELU,
+    "tanh": nn.Tanh,
+    "sigmoid": nn.Sigmoid,
+    "silu": nn.SiLU,
+    "elu": nn.ELU,
+    "leaky_relu": nn.LeakyReLU,
+}
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the CPU's generator for the block, and put its state back afterwards."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def build_mlp(widths: Sequence[int], activation: str = "relu", *, seed: int = 0) -> nn.Sequential:
+    """Return Linear layers "0", "2", ... of these `widths`, inputs first, drawn from `seed`."""
+    check_choice("activation", activation, ACTIVATIONS)
+    layers: list[nn.Module] = []
+    with seeded(seed):
+        for inputs, outputs in pairwise(widths):
+            layers += [nn.Linear(inputs, outputs), ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers[:-1])
+
+
+def train(
+    model: nn.Module,
+    examples: Examples,
+    *,
+    epochs: int = 5,
+    lr: float = 1e-3,
+    batch_size: int = 128,
+    seed: int = 0,
+    progress: bool = True,
+) -> list[float]:
+    """Train a classifier in place with Adam, leave it in eval mode, and return each epoch's loss."""
+    device = next(model.parameters()).device
+    optimizer = torch.optim.Adam(model.parameters(), lr=lr)
+    batches = Batches(*examples, size=batch_size, seed=seed)
+    losses = []
+    model.train()
+    for epoch in track(range(1, epochs + 1), "Training", progress):
+        total = torch.zeros((), device=device)
+        for inputs, labels in batches:
+            loss = F.cross_entropy(model(inputs.to(device)), labels.to(device))
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            total += loss.detach() * len(labels)
+        if not total.isfinite():
+            raise Error(f"Training diverged in epoch {epoch}. Lower the learning rate from {lr}.")
+        losses.append(float(total) / len(examples.labels))
+    model.eval()
+    return losses

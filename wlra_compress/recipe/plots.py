@@ -1,0 +1,79 @@
+"""Plots written to files, with no screen and no global state."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from itertools import cycle
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from wlra_compress.files import replacing
+from wlra_compress.recipe.extras import require
+from wlra_compress.tables import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Names come from users' files, and a "$" in one must not start a formula.
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+@contextmanager
+def figure(path: Path, columns: int = 1, rows: int = 1) -> Iterator[list["Axes"]]:
+    """Yield a grid of panels, row by row, and write it to `path` if the block succeeds."""
+    require("matplotlib", "Plotting")
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import FuncFormatter, NullFormatter
+
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        canvas = Figure(figsize=(6 * columns, 4.2 * rows), layout="constrained")
+        yield list(canvas.subplots(rows, columns, squeeze=False).flat)
+        for panel in canvas.axes:
+            for axis in (panel.xaxis, panel.yaxis):
+                # The stock labels of a log axis are formulas.
+                if axis.get_scale() == "log":
+                    low, high = sorted(axis.get_view_interval())
+                    plain = FuncFormatter(_log_label)
+                    axis.set_major_formatter(plain)
+                    axis.set_minor_formatter(plain if high < 300 * low else NullFormatter())
+        with replacing(path) as scratch:
+            canvas.savefig(scratch, dpi=130)
+
+
+def draw_lines(
+    panel: "Axes",
+    lines: Mapping[str, tuple[Sequence[float], Sequence[float]]],
+    *,
+    xlabel: str,
+    ylabel: str,
+    title: str = "",
+    log: str = "",
+    dense: float | None = None,
+) -> None:
+    """Draw each named `(x, y)` line, and a dashed level for the `dense` model.
+
+    `log` names the logarithmic axes: "x", "y" or "xy".
+    """
+    drawn = [
+        panel.plot(x, y, marker=marker, markersize=4)[0]
+        for (x, y), marker in zip(lines.values(), cycle("osD^vP*X"))
+    ]
+    names = [printable(name) for name in lines]
+    if dense is not None:
+        drawn.append(panel.axhline(dense, color="gray", linestyle="--", linewidth=1))
+        names.append("dense")
+    panel.set(xlabel=xlabel, ylabel=ylabel, title=printable(title))
+    panel.set(**{f"{axis}scale": "log" for axis in log})
+    panel.grid(alpha=0.3)
+    panel.legend(drawn, names, frameon=False)
+
+
+def _log_label(value: float, _position: int) -> str:
+    if f"{value:e}"[0] not in "125":
+        return ""
+    return f"{value:,.0f}" if value >= 1 else f"{value:g}"
