@@ -1,0 +1,33 @@
+"""Weighted low-rank approximation of matrices."""
+
+from wlra_compress.lowrank.svd import singular_values, truncated_svd
+from wlra_compress.lowrank.weights import restore_weights
+from wlra_compress.lowrank.weights.base import Weights
+from wlra_compress.lowrank.weights.families import (
+    all_but_band,
+    all_but_blocks,
+    all_but_diagonal,
+    monotone_missing,
+    sparse_weights,
+    structured,
+)
+from wlra_compress.lowrank.weights.fitting import fit_weights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.structured import Block, StructuredWeights
+
+__all__ = [
+    "Block",
+    "LowRankWeights",
+    "StructuredWeights",
+    "Weights",
+    "all_but_band",
+    "all_but_blocks",
+    "all_but_diagonal",
+    "fit_weights",
+    "monotone_missing",
+    "restore_weights",
+    "singular_values",
+    "sparse_weights",
+    "structured",
+    "truncated_svd",
+]
