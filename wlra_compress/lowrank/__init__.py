@@ -1,6 +1,6 @@
 """Weighted low-rank approximation of matrices."""
 
-from wlra_compress.lowrank.svd import singular_values, truncated_svd
+from wlra_compress.lowrank.svd.truncated import singular_values, truncated_svd
 from wlra_compress.lowrank.weights import restore_weights
 from wlra_compress.lowrank.weights.base import Weights
 from wlra_compress.lowrank.weights.families import (

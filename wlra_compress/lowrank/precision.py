@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import torch
+from torch import Tensor
 
 from wlra_compress.errors import check_count
 
@@ -14,6 +15,37 @@ def exact_arithmetic(device: torch.device) -> Iterator[None]:
     known = torch.amp.is_autocast_available(device.type)
     with torch.no_grad(), torch.autocast(device.type, enabled=False) if known else nullcontext():
         yield
+
+
+def working_dtype(*dtypes: torch.dtype) -> torch.dtype:
+    """Return float64 if any of `dtypes` is, and float32 otherwise."""
+    return torch.float64 if torch.float64 in dtypes else torch.float32
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return `tensor` in `dtype`: on its own device, or on the CPU if that has no float64."""
+    return (tensor.cpu() if tensor.is_mps and dtype == torch.float64 else tensor).to(dtype)
+
+
+def double(tensor: Tensor) -> Tensor:
+    """Return `tensor` in float64."""
+    return cast(tensor, torch.float64)
+
+
+def rounds_float32(device: torch.device) -> bool:
+    """Tell whether float32 products lose digits here, as they do under TF32.
+
+    A trial is the one test that covers every backend and every way to set this.
+    """
+    identity = torch.eye(32, dtype=torch.float32, device=device)
+    probe = identity * (1 + 2**-20)
+    return not torch.equal(probe @ identity, probe)
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    """Tell whether `device` is a CPU with instructions for bfloat16 products."""
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
+    return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
 
 
 def random_source(seed: int) -> torch.Generator:

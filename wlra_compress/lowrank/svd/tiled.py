@@ -1,0 +1,129 @@
+"""W∘A as a tall matrix that is made a few rows at a time, while they are in the cache."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wlra_compress.errors import Error
+from wlra_compress.lowrank.entries import check_weights, observed, peak, stored, with_values
+from wlra_compress.lowrank.precision import cast
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+
+_CPU_TILE = 1 << 20
+_ACCELERATOR_TILE = 1 << 26
+_SAFE_ENERGY = (1e-16, 1e16)
+"""Sums of squares whose own squares still fit float32."""
+
+
+@dataclass(frozen=True)
+class Tiled:
+    """`weights`∘`matrix`, of shape (n, d). A sparse `matrix` has no weights, and is one tile."""
+
+    matrix: Tensor
+    weights: Tensor | LowRankWeights | None = None
+    divisor: float | None = None
+    """If set, non-finite entries count as 0, and the rest are divided by this."""
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.matrix.shape
+
+    def transposed(self) -> Self:
+        weights = self.weights
+        if isinstance(weights, LowRankWeights):
+            weights = LowRankWeights(weights.columns.T, weights.rows.T)
+        elif weights is not None:
+            weights = weights.T
+        matrix = self.matrix.T.coalesce() if self.matrix.is_sparse else self.matrix.T
+        return replace(self, matrix=matrix, weights=weights)
+
+    def spans(self) -> Iterator[slice]:
+        """Yield the rows of each tile."""
+        n, d = self.shape
+        size = _CPU_TILE if self.matrix.is_cpu else _ACCELERATOR_TILE
+        height = n if self.matrix.is_sparse else max(size // d, 64)
+        return (slice(start, start + height) for start in range(0, n, height))
+
+    def tiles(self, dtype: torch.dtype) -> Iterator[Tensor]:
+        return (cast(self.rows(span), dtype) for span in self.spans())
+
+    def rows(self, index: slice | Tensor) -> Tensor:
+        """Return some rows. A sparse matrix gives all that it has."""
+        tile = self.matrix if self.matrix.is_sparse else self.matrix[index]
+        if isinstance(self.weights, Tensor):
+            tile = tile * self.weights[index]
+        elif self.weights is not None and self.weights.rank == 1:
+            tile = (tile * self.weights.rows[index]).mul_(self.weights.columns)
+        elif self.weights is not None:
+            tile = (self.weights.rows[index] @ self.weights.columns).mul_(tile)
+        if self.divisor is not None:
+            tile = with_values(tile, stored(tile).nan_to_num(0.0, 0.0, 0.0).div_(self.divisor))
+        return tile
+
+
+class Survey(NamedTuple):
+    """What the first pass over a matrix finds."""
+
+    matrix: Tiled
+    """The matrix, made finite and of moderate size if it was not."""
+    rough: Tiled
+    """The cheapest source of its tiles in bfloat16."""
+    energies: Tensor
+    """The squared norms of its rows."""
+    total: float
+    """Their sum."""
+
+
+def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
+    """Make one pass over `matrix`. Return None if it needs to be `repaired`."""
+    rank_one = isinstance(matrix.weights, LowRankWeights) and matrix.weights.rank == 1
+    copy = _empty_bfloat16(matrix.matrix) if keep_rough and not rank_one else None
+    energies, least_weights = [], [matrix.matrix.new_zeros((), layout=torch.strided)]
+    for span in matrix.spans():
+        tile = matrix.rows(span)
+        energies.append(row_energies(tile))
+        if isinstance(matrix.weights, Tensor):
+            least_weights.append(matrix.weights[span].amin())
+        if copy is not None:
+            copy[span] = tile
+    rows = torch.cat(energies)
+    total = float(rows.sum())
+    sound = _SAFE_ENERGY[0] < total < _SAFE_ENERGY[1] and torch.stack(least_weights).min() >= 0
+    if matrix.divisor is None and not sound:
+        return None
+    return Survey(matrix, matrix if copy is None else Tiled(copy), rows, total)
+
+
+def repaired(matrix: Tiled) -> Tiled:
+    """Refuse the entry that spoils a survey, or else skip missing entries and rescale."""
+    weights = matrix.weights
+    weights = weights.to_dense() if isinstance(weights, LowRankWeights) else weights
+    heaviest = 1.0 if weights is None else check_weights(weights)
+    bound = heaviest * peak(observed(matrix.matrix, 1.0 if weights is None else weights))
+    limits = torch.finfo(matrix.matrix.dtype)
+    if weights is not None and bound and not limits.tiny / limits.eps < bound < limits.max:
+        raise Error(f"W∘A is of size {bound:.0e}, beyond {limits.dtype}. Rescale A or W.")
+    largest = max(map(peak, replace(matrix, divisor=1.0).tiles(matrix.matrix.dtype)))
+    return replace(matrix, divisor=2.0 ** math.floor(math.log2(largest or 1.0)))
+
+
+def row_energies(matrix: Tensor) -> Tensor:
+    """Return the squared norm of each row of a dense or sparse matrix."""
+    if matrix.is_sparse:
+        squares = matrix.values().square()
+        return squares.new_zeros(len(matrix)).index_add_(0, matrix.indices()[0], squares)
+    if matrix.stride(1) == 1:
+        return torch.linalg.vector_norm(matrix, dim=1).square_()
+    # vector_norm is not vectorized across memory.
+    return matrix.square().sum(1)
+
+
+def _empty_bfloat16(like: Tensor) -> Tensor:
+    # NumPy asks Linux for huge pages, which makes the first write three times as fast.
+    array = np.empty(like.shape, np.int16, order="C" if like.stride(1) == 1 else "F")
+    return torch.from_numpy(array).view(torch.bfloat16)
