@@ -29,6 +29,11 @@ def as_matrix(name: str, value: Any) -> Tensor:
     return tensor
 
 
+def like_input(tensor: Tensor, numpy: bool) -> Any:
+    """Return `tensor` as a NumPy array if the input was one."""
+    return tensor.cpu().numpy() if numpy else tensor
+
+
 def _from_numpy(value: Any) -> Tensor:
     if np.ma.is_masked(value):
         raise Error("An array has masked entries. Fill them in, and give them a weight of 0.")

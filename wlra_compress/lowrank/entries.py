@@ -18,7 +18,7 @@ def check_weights(weights: Tensor) -> float:
     return most
 
 
-def observed(matrix: Tensor, weights: Tensor | float) -> Tensor:
+def finite(name: str, matrix: Tensor, weights: Tensor | float) -> Tensor:
     """Return `matrix` with 0 for its non-finite entries, or refuse one that has a weight.
 
     `weights` lines up with the entries that `matrix` stores.
@@ -28,7 +28,7 @@ def observed(matrix: Tensor, weights: Tensor | float) -> Tensor:
         return matrix
     counted = ~values.isfinite() & (weights != 0)
     if counted.any():
-        raise Error(f"{_first('A', matrix, counted)}. Fill it in, or set its weight to 0.")
+        raise Error(f"{_first(name, matrix, counted)}. Fill it in, or set its weight to 0.")
     return with_values(matrix, values.nan_to_num(0.0, 0.0, 0.0))
 
 
@@ -45,6 +45,24 @@ def with_values(matrix: Tensor, values: Tensor) -> Tensor:
     return torch.sparse_coo_tensor(
         indices, values, matrix.shape, is_coalesced=True, check_invariants=False
     )
+
+
+def entries_at(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    """Return matrix[rows, columns], for a dense or a coalesced sparse `matrix`."""
+    if not matrix.is_sparse:
+        return matrix[rows, columns]
+    if not matrix.values().numel():
+        return matrix.values().new_zeros(len(rows))
+    places = matrix.indices()[0] * matrix.shape[1] + matrix.indices()[1]
+    wanted = rows * matrix.shape[1] + columns
+    nearest = torch.searchsorted(places, wanted).clamp_(max=len(places) - 1)
+    return torch.where(places[nearest] == wanted, matrix.values()[nearest], 0)
+
+
+def sparse_matrix(rows: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Return the coalesced sparse matrix with these entries."""
+    indices = torch.stack([rows, columns])
+    return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
 
 
 def peak(matrix: Tensor) -> float:

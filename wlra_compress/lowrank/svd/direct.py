@@ -16,6 +16,11 @@ class SVD(NamedTuple):
     s: Tensor
     vh: Tensor
 
+    def halves(self) -> tuple[Tensor, Tensor]:
+        """Return an (n, k) and a (k, d) factor, with the singular values split evenly."""
+        root = self.s.sqrt()
+        return self.u * root, root[:, None] * self.vh
+
 
 def full_svd(matrix: Tiled, rank: int, dtype: torch.dtype) -> SVD:
     """Compute every singular triple, and keep `rank` of them. O(n·d²), with a large constant."""

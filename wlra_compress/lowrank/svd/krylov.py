@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from wlra_compress.distributed import Team
 from wlra_compress.lowrank.precision import cast, working_dtype
 from wlra_compress.lowrank.svd.direct import SVD
 from wlra_compress.lowrank.svd.tiled import Survey, Tiled
@@ -17,11 +18,16 @@ def block_size(rank: int) -> int:
     return (rank + rank // 8 + 15) // 8 * 8
 
 
-class _Space:
-    """An orthonormal basis V of a growing Krylov space, with BV and BᵀBV."""
+class KrylovSpace:
+    """An orthonormal basis V of a growing Krylov space, with BV and BᵀBV.
 
-    def __init__(self, matrix: Tiled, start: Tensor, dtype: torch.dtype) -> None:
-        self._matrix, self._dtype = matrix, dtype
+    With a `team`, `matrix` is this process's share of the rows of B.
+    """
+
+    def __init__(
+        self, matrix: Tiled, start: Tensor, dtype: torch.dtype, team: Team | None = None
+    ) -> None:
+        self._matrix, self._dtype, self._team = matrix, dtype, team or Team(group=False)
         self._next = cast(start, working_dtype(dtype))
         self.basis = self.gram_images = self._next[:, :0]
         self.images: list[Tensor] = []
@@ -31,11 +37,13 @@ class _Space:
         known = self.basis.shape[1]
         # Householder QR finds new directions even where the iteration has run out of them.
         block = torch.linalg.qr(torch.cat([self.basis, self._next], dim=1)).Q[:, known:]
+        self._team.broadcast_([block], source=0)
         operand = block.to(self._dtype).contiguous()
         images, gram_image = [], block.new_zeros(block.T.shape)
         for tile in self._matrix.tiles(self._dtype):
             images.append(tile @ operand)
             gram_image += images[-1].T @ tile
+        self._team.sum_([gram_image])
         self._next = gram_image.T
         self.basis = torch.cat([self.basis, block], dim=1)
         self.gram_images = torch.cat([self.gram_images, self._next], dim=1)
@@ -54,7 +62,7 @@ def sampled_start(
 
     Returns a (d, block) start, and the share of the sample's energy that lies beyond `rank`.
     """
-    n, d = found.matrix.shape
+    n, d = found.matrix.matrix.shape
     device = found.energies.device
     start = torch.randn(d, min(block_size(rank), d), generator=source).to(device)
     if found.matrix.matrix.is_sparse or not found.total:
@@ -67,7 +75,7 @@ def sampled_start(
     index, repeats = drawn.unique_consecutive(return_counts=True)
     rows = (found.rough if dtype == torch.bfloat16 else found.matrix).rows(index)
     scales = (repeats * inverse(found.energies[index]) / count).sqrt_()
-    space = _Space(Tiled(cast(rows.mul_(scales[:, None].to(rows.dtype)), dtype)), start, dtype)
+    space = KrylovSpace(Tiled(cast(rows.mul_(scales[:, None].to(rows.dtype)), dtype)), start, dtype)
     for _ in range(min(_SAMPLE_STEPS, d // start.shape[1])):
         space.grow()
     values, coordinates = space.ritz(start.shape[1])
@@ -81,7 +89,7 @@ def krylov_svd(
 
     Each step is one pass over the tall matrix B, of O(n·d·rank).
     """
-    space = _Space(found.rough if dtype == torch.bfloat16 else found.matrix, start, dtype)
+    space = KrylovSpace(found.rough if dtype == torch.bfloat16 else found.matrix, start, dtype)
     while True:
         space.grow()
         values, coordinates = space.ritz(start.shape[1])

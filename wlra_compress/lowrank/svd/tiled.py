@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.lowrank.entries import check_weights, observed, peak, stored, with_values
+from wlra_compress.lowrank.entries import check_weights, finite, peak, stored, with_values
 from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights
 
@@ -29,10 +29,6 @@ class Tiled:
     divisor: float | None = None
     """If set, non-finite entries count as 0, and the rest are divided by this."""
 
-    @property
-    def shape(self) -> torch.Size:
-        return self.matrix.shape
-
     def transposed(self) -> Self:
         weights = self.weights
         if isinstance(weights, LowRankWeights):
@@ -42,12 +38,9 @@ class Tiled:
         matrix = self.matrix.T.coalesce() if self.matrix.is_sparse else self.matrix.T
         return replace(self, matrix=matrix, weights=weights)
 
-    def spans(self) -> Iterator[slice]:
-        """Yield the rows of each tile."""
-        n, d = self.shape
-        size = _CPU_TILE if self.matrix.is_cpu else _ACCELERATOR_TILE
-        height = n if self.matrix.is_sparse else max(size // d, 64)
-        return (slice(start, start + height) for start in range(0, n, height))
+    def spans(self) -> list[slice]:
+        """Return the rows of each tile."""
+        return [slice(None)] if self.matrix.is_sparse else spans(self.matrix)
 
     def tiles(self, dtype: torch.dtype) -> Iterator[Tensor]:
         return (cast(self.rows(span), dtype) for span in self.spans())
@@ -104,12 +97,19 @@ def repaired(matrix: Tiled) -> Tiled:
     weights = matrix.weights
     weights = weights.to_dense() if isinstance(weights, LowRankWeights) else weights
     heaviest = 1.0 if weights is None else check_weights(weights)
-    bound = heaviest * peak(observed(matrix.matrix, 1.0 if weights is None else weights))
+    bound = heaviest * peak(finite("A", matrix.matrix, 1.0 if weights is None else weights))
     limits = torch.finfo(matrix.matrix.dtype)
     if weights is not None and bound and not limits.tiny / limits.eps < bound < limits.max:
         raise Error(f"W∘A is of size {bound:.0e}, beyond {limits.dtype}. Rescale A or W.")
     largest = max(map(peak, replace(matrix, divisor=1.0).tiles(matrix.matrix.dtype)))
     return replace(matrix, divisor=2.0 ** math.floor(math.log2(largest or 1.0)))
+
+
+def spans(matrix: Tensor) -> list[slice]:
+    """Cut the rows of `matrix` into tiles that suit its device."""
+    n, d = matrix.shape
+    height = max((_CPU_TILE if matrix.is_cpu else _ACCELERATOR_TILE) // (d or 1), 64)
+    return [slice(start, start + height) for start in range(0, n or 1, height)]
 
 
 def row_energies(matrix: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank.entries import with_values
 
 
 class Weights(ABC):
@@ -40,8 +41,8 @@ class Weights(ABC):
         """Refuse tensors that do not fit together, or that hold values out of range."""
 
     @abstractmethod
-    def to_dense(self) -> Tensor:
-        """Return W as an (n, d) tensor."""
+    def tile(self, span: slice) -> Tensor:
+        """Return the consecutive rows W[span] as a dense tensor."""
 
     @abstractmethod
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
@@ -63,13 +64,15 @@ class Weights(ABC):
         """Every stored number, indices included."""
         return sum(tensor.numel() for tensor in self.tensors().values())
 
+    def to_dense(self) -> Tensor:
+        """Return W as an (n, d) tensor."""
+        return self.tile(slice(None))
+
     def multiply(self, matrix: Tensor) -> Tensor:
         """Return W∘`matrix`, which is sparse if `matrix` is."""
         if matrix.is_sparse:
             matrix = matrix.coalesce()
-            return sparse(
-                matrix.indices(), self.at(*matrix.indices()) * matrix.values(), self.shape
-            )
+            return with_values(matrix, self.at(*matrix.indices()) * matrix.values())
         return self.to_dense() * matrix
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> Self:
@@ -82,11 +85,6 @@ class Weights(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, num_parameters={self.num_parameters})"
-
-
-def sparse(indices: Tensor, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """Return the coalesced sparse matrix with `values` at the (2, nnz) `indices`."""
-    return torch.sparse_coo_tensor(indices, values, shape, check_invariants=False).coalesce()
 
 
 def inverse(weights: Tensor) -> Tensor:

@@ -38,6 +38,17 @@ def fit_weights(dense: Tensor, rank: int, *, floor: float = 0.1, seed: int = 0) 
     return LowRankWeights(rows, columns.T.contiguous())
 
 
+def mean_weights(weights: Tensor) -> LowRankWeights:
+    """Return the rank-1 weights with the row and column sums of `weights`, up to one factor.
+
+    `weights` is dense or sparse. The result is 0 on its empty rows and columns, and nowhere else.
+    """
+    rows, columns = (weights.sum(axis).to_dense() for axis in (1, 0))
+    tiny = torch.finfo(weights.dtype).tiny
+    rows, columns = (side / side.max().clamp(min=tiny) for side in (rows, columns))
+    return LowRankWeights(rows[:, None], columns[None])
+
+
 def _floored(dense: Tensor, floor: float) -> Tensor:
     tiny = torch.finfo(dense.dtype).tiny
     scaled = dense / dense.max().clamp(min=tiny)

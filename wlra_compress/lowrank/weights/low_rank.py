@@ -52,8 +52,8 @@ class LowRankWeights(Weights):
                 "Convert one to the other's dtype."
             )
 
-    def to_dense(self) -> Tensor:
-        return self.rows @ self.columns
+    def tile(self, span: slice) -> Tensor:
+        return self.rows[span] @ self.columns
 
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
         return (self.rows[rows] * self.columns.T[columns]).sum(1)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import linear
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank.entries import entries_at, sparse_matrix, with_values
 from wlra_compress.lowrank.weights.base import Weights, check_values, inverse
 
 _ENTRIES_AT_ONCE = 1 << 16
@@ -81,12 +82,16 @@ class StructuredWeights(Weights):
         if len(rows) != len(columns):
             raise Error("The weights' single entries need as many rows as columns. Rebuild them.")
 
-    def to_dense(self) -> Tensor:
-        dense = self.entries.weights.new_zeros(self.shape)
+    def tile(self, span: slice) -> Tensor:
+        start, stop, _ = span.indices(self.shape[0])
+        tile = self.entries.weights.new_zeros(stop - start, self.shape[1])
         for rows, columns, row_weights, column_weights in self.blocks:
-            dense[rows[:, None], columns] = row_weights.outer(column_weights)
-        dense[self.entries.rows, self.entries.columns] = self.entries.weights
-        return dense
+            inside = (rows >= start) & (rows < stop)
+            tile[rows[inside, None] - start, columns] = row_weights[inside].outer(column_weights)
+        rows, columns, weights, _ = self.entries
+        inside = (rows >= start) & (rows < stop)
+        tile[rows[inside] - start, columns[inside]] = weights[inside]
+        return tile
 
     def at(self, rows: Tensor, columns: Tensor) -> Tensor:
         n, d = self.shape
@@ -95,12 +100,14 @@ class StructuredWeights(Weights):
             u = values.new_zeros(n).index_copy_(0, block.rows, block.row_weights)
             v = values.new_zeros(d).index_copy_(0, block.columns, block.column_weights)
             values.addcmul_(u[rows], v[columns])
-        if not len(self.entries.rows):
-            return values
-        places, order = (self.entries.rows * d + self.entries.columns).sort()
-        wanted = rows * d + columns
-        nearest = torch.searchsorted(places, wanted).clamp_(max=len(places) - 1)
-        return torch.where(places[nearest] == wanted, self.entries.weights[order[nearest]], values)
+        singles = self.sparse_part()
+        listed = entries_at(with_values(singles, torch.ones_like(singles.values())), rows, columns)
+        return torch.where(listed != 0, entries_at(singles, rows, columns), values)
+
+    def sparse_part(self) -> Tensor:
+        """Return W at its single entries, as a sparse matrix."""
+        rows, columns, weights, _ = self.entries
+        return sparse_matrix(rows, columns, weights, self.shape)
 
     def apply_inverse(self, left: Tensor, right: Tensor, x: Tensor) -> Tensor:
         result = x.new_zeros((*x.shape[:-1], self.shape[0]))

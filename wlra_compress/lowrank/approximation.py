@@ -1,0 +1,79 @@
+"""The door to every solver."""
+
+import inspect
+from typing import Any
+
+from torch import Tensor
+
+from wlra_compress.errors import Error, check_choice, check_count, check_number
+from wlra_compress.lowrank.fit import Fit, factors_for
+from wlra_compress.lowrank.precision import exact_arithmetic
+from wlra_compress.lowrank.problem import Problem, as_inputs
+from wlra_compress.lowrank.solvers import SOLVERS
+from wlra_compress.lowrank.svd.truncated import check_rank
+
+
+def approximate(
+    A: Any,
+    W: Any,
+    rank: int,
+    method: str = "auto",
+    *,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    start: Fit | None = None,
+    weight_rank: int | None = None,
+    bicriteria: bool = False,
+    eps: float | None = None,
+    algorithm: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Fit:
+    """Fit the (n, d) matrix `A` at `rank`, so that ‖W∘(A - fit)‖_F is small.
+
+    `A` and `W` are tensors or NumPy arrays, dense or sparse, and `W` may be compact `Weights`.
+    An option that is left out takes the method's own default.
+
+    Args:
+        method: "auto", "svd_w", "als", "em", "adam", "greedy", "sample", "columns" or "svd".
+        tolerance: An iterative method stops once a step changes the loss by this share or less.
+            For "svd" and "svd_w", it is the share by which the squared loss may exceed its best.
+        max_steps: The step limit of "auto", "als", "em" and "adam".
+        start: An earlier fit of the same rank, for "als" and "em" to improve.
+        weight_rank: Makes "svd_w" replace W by a positive fit of this rank, which is small to keep.
+        bicriteria: Makes "svd_w" and "columns" keep inner rank r·k for a W of rank r, as the
+            paper's theorem needs.
+        eps: "columns" adds columns until its squared loss is within 1 + eps of that of "svd_w".
+        algorithm: The truncated SVD of "svd" and "svd_w": "auto", "krylov", "gram" or "exact".
+    """
+    check_choice("method", method, SOLVERS)
+    matrix, weights = as_inputs(A, W)
+    rank, seed = check_rank(rank, matrix.shape), check_count("seed", seed, least=0)
+    problem = Problem(matrix, weights, rank, seed, progress)
+    if start is not None and not (isinstance(start, Fit) and start.rank == rank):
+        raise Error(f"start must be a fit of rank {rank}. Pass a result of approximate.")
+    options = {
+        "tolerance": tolerance is not None and check_number("tolerance", tolerance, zero=True),
+        "max_steps": max_steps is not None and check_count("max_steps", max_steps, least=0),
+        "start": start is not None and factors_for(problem, start),
+        "weight_rank": weight_rank is not None and check_count("weight_rank", weight_rank),
+        "bicriteria": bool(bicriteria),
+        "eps": eps is not None and check_number("eps", eps),
+        "algorithm": algorithm is not None and algorithm,
+    }
+    given = {name: value for name, value in options.items() if value is not False}
+    for name in given:
+        _check_applies(name, method)
+    with exact_arithmetic(matrix.device):
+        return Fit(SOLVERS[method](problem, **given), rank, not isinstance(A, Tensor))
+
+
+def _check_applies(option: str, method: str) -> None:
+    def takes(name: str) -> bool:
+        return option in inspect.signature(SOLVERS[name]).parameters
+
+    if not takes(method):
+        raise Error(
+            f"method={method!r} has no use for {option}. "
+            f"Leave it out, or choose one of: {', '.join(filter(takes, SOLVERS))}."
+        )

@@ -1,0 +1,25 @@
+"""Expectation-maximization."""
+
+from collections.abc import Iterator
+
+from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.iteration import iterate, starting_point
+from wlra_compress.lowrank.problem import Problem
+from wlra_compress.lowrank.svd.tiled import Tiled
+from wlra_compress.lowrank.svd.truncated import truncate
+
+
+def solve(
+    problem: Problem, *, start: Factors | None = None, tolerance: float = 0, max_steps: int = 25
+) -> Factors:
+    """Fill in A from the fit, as far as each weight falls short of the largest, and truncate."""
+    matrix, weights = problem.dense()
+    trust = weights.square_()
+
+    def fits(fit: Factors) -> Iterator[Factors]:
+        while True:
+            yield fit
+            filled = (fit.left @ fit.right).lerp_(matrix, trust)
+            fit = Factors(*truncate(Tiled(filled), problem.rank, problem.seed).halves())
+
+    return iterate(problem, fits(starting_point(problem, start)), "em", tolerance, max_steps)

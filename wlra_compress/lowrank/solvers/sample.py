@@ -1,0 +1,20 @@
+"""Row norm sampling, from the paper's appendix."""
+
+import torch
+
+from wlra_compress.lowrank.entries import peak
+from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.precision import random_source
+from wlra_compress.lowrank.problem import Problem
+from wlra_compress.lowrank.regression import Regression
+from wlra_compress.lowrank.svd.tiled import row_energies
+
+
+def solve(problem: Problem) -> Factors:
+    """Draw k distinct rows of A by squared norm, and fit every row within their span."""
+    matrix, _ = problem.dense()
+    energies = row_energies(matrix / (peak(matrix) or 1.0))
+    # The first k winners of a race with exponential times are a draw without replacement.
+    times = torch.empty(len(matrix)).exponential_(generator=random_source(problem.seed))
+    right = matrix[(energies / times.to(energies)).topk(problem.rank).indices]
+    return Factors(Regression(problem.observed, problem.rank).solve(right), right)
