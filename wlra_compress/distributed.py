@@ -1,7 +1,7 @@
 """Collectives that end in an error on every process when one process fails."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeAlias
 
@@ -13,6 +13,8 @@ from wlra_compress.errors import Error, explained
 
 Group: TypeAlias = "dist.ProcessGroup | bool | None"
 """A process group; None or True for the default group if one is up; False to work alone."""
+
+Tensors: TypeAlias = dict[str, Tensor]
 
 
 class PeerError(Error):
@@ -39,6 +41,7 @@ class Team:
         self.size = 1 if alone else dist.get_world_size(self._group)
         self.bytes_sent = 0
         """What this process has handed to collectives, before the backend's own routing."""
+        self._dealt = 0
         nccl = not alone and dist.get_backend(self._group) == "nccl"
         self._device = torch.device("cuda" if nccl else "cpu")
 
@@ -70,6 +73,26 @@ class Team:
     def broadcast_(self, tensors: Sequence[Tensor], source: int) -> None:
         """Replace each tensor by the one that process `source` holds."""
         self._exchange(tensors, source)
+
+    def share(self, work: Mapping[str, Callable[[], Tensors]]) -> dict[str, Tensors]:
+        """Deal out the jobs in `work`, and return the results of all of them on every process."""
+        owners = {name: (self._dealt + index) % self.size for index, name in enumerate(work)}
+        self._dealt += len(work)
+        results = {name: job() for name, job in work.items() if owners[name] == self.rank}
+        forms = self.gather(
+            {
+                name: {key: (t.shape, str(t.dtype).split(".")[1]) for key, t in tensors.items()}
+                for name, tensors in results.items()
+            }
+        )
+        for name, owner in owners.items():
+            if owner != self.rank:
+                results[name] = {
+                    key: torch.empty(shape, dtype=getattr(torch, dtype), device=self._device)
+                    for key, (shape, dtype) in forms[owner][name].items()
+                }
+            self.broadcast_(list(results[name].values()), owner)
+        return {name: results[name] for name in work}
 
     def _exchange(self, tensors: Sequence[Tensor], source: int | None) -> None:
         if self.size == 1:

@@ -16,13 +16,16 @@ def track(items: Iterable[T], label: str, show: bool, total: int | None = None) 
     if not show or (dist.is_available() and dist.is_initialized() and dist.get_rank() != 0):
         yield from items
         return
-    with tqdm(desc=label, total=total or _length(items), delay=_DELAY_SECONDS, leave=False) as bar:
+    with tqdm(
+        desc=label, total=total or length_of(items), delay=_DELAY_SECONDS, leave=False
+    ) as bar:
         for item in items:
             yield item
             bar.update()
 
 
-def _length(items: Iterable[object]) -> int | None:
+def length_of(items: Iterable[object]) -> int | None:
+    """Return the length of `items`, or None if they have none."""
     try:
         return len(items)  # type: ignore[arg-type]
     except TypeError:

@@ -1,0 +1,113 @@
+"""The trained models and the data that the benchmarks share."""
+
+import csv
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from wlra_compress.recipe import Batches, Dataset, build_mlp, train
+
+CALIBRATION_EXAMPLES = 10_000
+DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+DISTILGPT2 = "distilbert/distilgpt2"
+
+
+@dataclass(frozen=True)
+class Workload:
+    """`held_out` is training data that does not calibrate. Defaults are chosen on it."""
+
+    model: nn.Module
+    labelled: list[Any]
+    unlabelled: list[Any]
+    held_out: list[Any]
+    test: list[Any]
+    metric: str
+    targets: str | None = None
+
+
+def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
+    model = build_mlp([data.features, *hidden, data.classes], seed=seed)
+    train(model, data.train, seed=seed, progress=False)
+    count = min(CALIBRATION_EXAMPLES, len(data.train.labels) // 2)
+    first, last = data.train.take(slice(count)), data.train.take(slice(-count, None))
+    return Workload(
+        model,
+        labelled=list(Batches(*first)),
+        unlabelled=list(Batches(first.inputs)),
+        held_out=list(Batches(*last, size=1000)),
+        test=list(Batches(*data.test, size=1000)),
+        metric="accuracy",
+    )
+
+
+def distilbert(data_dir: Path) -> Workload:
+    """SST-2: every 67th training row calibrates, and the development set is the test."""
+    from transformers import AutoModelForSequenceClassification, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(DISTILBERT)
+
+    def read(name: str) -> list[list[str]]:
+        with (data_dir / "sst2" / name).open(encoding="utf-8", newline="") as file:
+            return list(csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE))[1:]
+
+    def batches(rows: list[list[str]]) -> list[dict[str, torch.Tensor]]:
+        # Texts of like length go together, which saves padding and changes no statistic.
+        rows = sorted(rows, key=lambda row: len(tokenizer(row[1])["input_ids"]))
+        made = []
+        for start in range(0, len(rows), 50):
+            labels, texts = zip(*rows[start : start + 50], strict=True)
+            encoded = tokenizer(list(texts), padding=True, return_tensors="pt")
+            inputs = {key: encoded[key] for key in ("input_ids", "attention_mask")}
+            made.append(inputs | {"labels": torch.tensor([int(label) for label in labels])})
+        return made
+
+    rows = read("train.tsv")
+    labelled = batches(rows[::67][:1000])
+    return Workload(
+        AutoModelForSequenceClassification.from_pretrained(DISTILBERT),
+        labelled,
+        _without_labels(labelled),
+        held_out=batches(rows[33::67][:1000]),
+        test=batches(read("dev.tsv")),
+        metric="accuracy",
+        targets="distilbert.transformer",
+    )
+
+
+def distilgpt2(data_dir: Path) -> Workload:
+    """WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test."""
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(DISTILGPT2)
+
+    def windows(name: str) -> torch.Tensor:
+        text = (data_dir / "wikitext2" / name).read_text(encoding="utf-8")
+        tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
+        return tokens.unfold(0, 256, 256)
+
+    def batches(rows: torch.Tensor, count: int) -> list[dict[str, torch.Tensor]]:
+        spaced = rows[torch.linspace(0, len(rows) - 1, count).long()]
+        return [{"input_ids": ids, "labels": ids} for ids in spaced.split(4)]
+
+    validation = windows("valid.txt")
+    labelled = batches(validation, 64)
+    used = torch.cat([batch["input_ids"] for batch in labelled])
+    unused = validation[~(validation[:, None] == used).all(2).any(1)]
+    return Workload(
+        AutoModelForCausalLM.from_pretrained(DISTILGPT2),
+        labelled,
+        _without_labels(labelled),
+        held_out=batches(unused, 12),
+        test=batches(windows("test.txt"), 24),
+        metric="perplexity",
+    )
+
+
+TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}
+
+
+def _without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:
+    return [{key: value for key, value in batch.items() if key != "labels"} for batch in batches]

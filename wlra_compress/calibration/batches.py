@@ -1,0 +1,176 @@
+"""Brings the many forms of data to one form of batch."""
+
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils.data import DataLoader, Dataset, TensorDataset
+
+from wlra_compress.errors import Error, check_count, explained
+
+Data: TypeAlias = Iterable[Any] | Dataset[Any]
+
+IGNORED = -100
+"""The class label that torch's and Hugging Face's losses skip."""
+
+NO_BATCHES = "The data holds no batches. Pass at least one; a generator may have been used up."
+
+_LABEL_KEYS = ("labels", "label", "targets", "target")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The arguments of one forward pass, and the labels that go with them."""
+
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    target: Any = None
+    dim: int = 0
+    """The axis of the inputs that runs over examples."""
+
+    @property
+    def inputs(self) -> Tensor:
+        """The main input: the first tensor that is neither a mask nor the labels."""
+        named = [v for key, v in self.kwargs.items() if "mask" not in key and key != "labels"]
+        for value in tree_leaves((self.args, named)):
+            if isinstance(value, Tensor) and value.ndim > self.dim:
+                return value
+        raise Error(
+            f"A batch holds no input tensor with an axis {self.dim}. "
+            "Give each batch as a tensor, (inputs, targets) or a mapping of keyword arguments."
+        )
+
+    @property
+    def size(self) -> int:
+        return self.inputs.shape[self.dim]
+
+    @property
+    def token_labels(self) -> Tensor | None:
+        """The target, if it has a class for each position."""
+        target = self.target
+        is_labels = isinstance(target, Tensor) and not target.is_floating_point()
+        return target if is_labels and target.numel() > self.size else None
+
+    @property
+    def masks(self) -> dict[str, Tensor]:
+        """The padding masks by name, as (examples, positions) and True where a position counts."""
+        return {
+            key: mask != 0 if key.endswith("attention_mask") else mask == 0
+            for key, mask in self.kwargs.items()
+            if key.endswith(("attention_mask", "padding_mask"))
+            and isinstance(mask, Tensor)
+            and mask.ndim == 2
+        }
+
+    @property
+    def padded(self) -> bool:
+        """Whether the batch has a way to mark positions that do not count."""
+        return bool(self.masks) or self.token_labels is not None
+
+    def map(self, change: Any) -> "Batch":
+        """Apply `change` to every tensor."""
+        parts = tree_map_only(Tensor, change, (self.args, self.kwargs, self.target))
+        return Batch(parts[0], parts[1], parts[2], self.dim)
+
+    def run(self, model: nn.Module) -> Any:
+        """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
+        inputs = self.inputs
+        with explained(
+            f"The model failed on inputs of shape {tuple(inputs.shape)} and {inputs.dtype}",
+            "Check that the data has the width, dtype and keys that the model takes.",
+        ):
+            return model(*self.args, **self.kwargs)
+
+
+@dataclass(frozen=True)
+class Batches:
+    """Reads `data` as batches for `model`, on the model's device."""
+
+    data: Data
+    model: nn.Module
+    batch_size: int = 128
+    batch_dim: int = 0
+    shuffle: bool = False
+    """Whether to shuffle where the batching is ours."""
+
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size)
+        check_count("batch_dim", self.batch_dim, least=0)
+        if isinstance(self.data, str | bytes) or not isinstance(self.data, Iterable | Dataset):
+            raise Error(
+                f"The data is {type(self.data).__name__}. "
+                "Pass a DataLoader, a Dataset or an iterable of batches."
+            )
+
+    def __len__(self) -> int:
+        return len(self._source())  # type: ignore[arg-type]
+
+    def __iter__(self) -> Iterator[Batch]:
+        device = device_of(self.model)
+
+        def move(tensor: Tensor) -> Tensor:
+            # Tensors made under inference_mode cannot enter a graph.
+            return tensor.detach().to(device, copy=tensor.is_inference())
+
+        with explained("Reading the data failed", "Check that it can be iterated on its own."):
+            for item in self._source():
+                batch = self._parse(item).map(move)
+                if batch.size:
+                    yield batch
+
+    def _source(self) -> Iterable[Any]:
+        data = self.data
+        if isinstance(data, Mapping):
+            return [data]
+        # Iterating over these would take single examples for batches.
+        if isinstance(data, Tensor | np.ndarray):
+            data = TensorDataset(torch.as_tensor(data))
+        elif _is_inputs_and_targets(data):
+            data = TensorDataset(*map(torch.as_tensor, data))  # type: ignore[arg-type]
+        if isinstance(data, Dataset):
+            shuffle = self.shuffle and not isinstance(data, Iterable)
+            return DataLoader(data, self.batch_size, shuffle=shuffle)
+        return data
+
+    def _parse(self, item: Any) -> Batch:
+        inputs, target = tree_map_only(np.ndarray, torch.tensor, item), None
+        if isinstance(inputs, tuple | list):
+            if len(inputs) not in (1, 2):
+                raise Error(
+                    f"A batch has {len(inputs)} parts. Give (inputs, targets), "
+                    "((first, second), targets) or a mapping of keyword arguments."
+                )
+            inputs, target = (*inputs, None)[:2]
+        if not isinstance(inputs, Mapping):
+            args = tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
+            return Batch(args, {}, target, self.batch_dim)
+        kwargs, accepted = dict(inputs), _arguments(type(self.model))
+        for key in _LABEL_KEYS:
+            if key in kwargs and target is None:
+                target = kwargs[key] if key in accepted else kwargs.pop(key)
+        if "use_cache" in accepted:
+            kwargs.setdefault("use_cache", False)
+        return Batch((), kwargs, target, self.batch_dim)
+
+
+def device_of(model: nn.Module) -> torch.device:
+    return next((p.device for p in model.parameters()), torch.device("cpu"))
+
+
+def _is_inputs_and_targets(data: object) -> bool:
+    if not (isinstance(data, tuple) and len(data) == 2):
+        return False
+    if not all(isinstance(part, Tensor | np.ndarray) and part.ndim for part in data):
+        return False
+    return len(data[0]) == len(data[1])
+
+
+@cache
+def _arguments(kind: type[nn.Module]) -> frozenset[str]:
+    return frozenset(inspect.signature(kind.forward).parameters)

@@ -1,0 +1,102 @@
+"""Catches each layer's inputs, and the gradients of its outputs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.layers import Adapter
+
+
+@dataclass(eq=False)
+class Call:
+    """One call of one layer."""
+
+    inputs: Tensor
+    gradient: Tensor | None = None
+
+
+@dataclass(eq=False)
+class Step:
+    """The calls of one forward pass.
+
+    Where gradients are wanted, a call is listed once its gradient arrives. Until then only the
+    autograd graph holds it, so a pass that is recomputed or never differentiated leaves nothing.
+    """
+
+    size: int
+    padded: bool = False
+    with_gradients: bool = True
+    on_gradient: Callable[["Step"], None] = lambda step: None
+    calls: dict[str, list[Call]] = field(default_factory=dict)
+    counted: bool = False
+
+    def watch(self, name: str, inputs: Tensor, output: Tensor) -> Tensor:
+        """Take note of a call, and return the output that the model should go on with."""
+        if self.with_gradients and not torch.is_grad_enabled():
+            return output
+        # The model, or the loop around it, may overwrite the input before it is added up.
+        call = Call(inputs.detach().clone())
+        if not self.with_gradients:
+            self.calls.setdefault(name, []).append(call)
+            return output
+        output = differentiable(output)
+        output.register_hook(partial(self._arrived, name, call))
+        return output
+
+    def _arrived(self, name: str, call: Call, gradient: Tensor) -> None:
+        calls = self.calls.setdefault(name, [])
+        if call not in calls:
+            calls.append(call)
+        gradient = gradient.detach()
+        call.gradient = gradient if call.gradient is None else call.gradient + gradient
+        self.on_gradient(self)
+
+
+def differentiable(output: Tensor) -> Tensor:
+    """Return `output` as a tensor whose gradient a hook will see."""
+    if not output.requires_grad:
+        return output.detach().requires_grad_().clone()
+    # An in-place activation on a view, as a Linear's 3-D output is, would bypass the hook.
+    return output if output._base is None else output.clone()
+
+
+def only_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
+    return args[0] if args else next(iter(kwargs.values()))
+
+
+@contextmanager
+def hooked(
+    layers: Mapping[str, Adapter], hook: Callable[[str, Tensor, Tensor], Tensor]
+) -> Iterator[None]:
+    """Pass each layer's output through `hook(name, inputs, output)`."""
+
+    def relay(name: str, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
+        return hook(name, only_input(args, kwargs), output)
+
+    with ExitStack() as stack:
+        for name, layer in layers.items():
+            handle = layer.module.register_forward_hook(partial(relay, name), with_kwargs=True)
+            stack.callback(handle.remove)
+        yield
+
+
+@contextmanager
+def differentiable_embeddings(model: nn.Module) -> Iterator[None]:
+    """Start the graph at the embeddings, as it would if they were not frozen."""
+    with ExitStack() as stack:
+        for module in model.modules():
+            if isinstance(module, nn.Embedding):
+                handle = module.register_forward_hook(lambda _, __, out: differentiable(out))
+                stack.callback(handle.remove)
+        yield
+
+
+def differentiable_input(tensor: Tensor) -> Tensor:
+    """Start the graph at a floating-point input."""
+    tensor = tensor.detach()
+    return differentiable(tensor) if tensor.is_floating_point() else tensor

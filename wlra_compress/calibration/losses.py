@@ -1,0 +1,128 @@
+"""Turns any loss into a sum over examples, whose gradient is each example's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.calibration.batches import IGNORED, Batch
+from wlra_compress.calibration.outputs import parts_of, prediction, predictions
+from wlra_compress.errors import Error, check_choice, explained
+
+LossFunction: TypeAlias = Callable[[Any, Any], Tensor]
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The caller's loss, or else the model's own, or else the default for the targets."""
+
+    function: LossFunction | None = None
+    reduction: str | None = None
+    """Whether a scalar is the batch's "mean" or "sum", where the function does not say."""
+
+    def __post_init__(self) -> None:
+        if self.function is not None and not callable(self.function):
+            raise Error(f"loss={self.function!r} cannot be called. Pass loss(output, target).")
+        if self.reduction is not None:
+            check_choice("reduction", self.reduction, ("mean", "sum"))
+
+    def total(self, output: Any, batch: Batch) -> Tensor:
+        """Return a scalar with the gradient that the examples give one at a time."""
+        value = self._value(output, batch)
+        if value.ndim or self._sums:
+            return value.sum()
+        if batch.token_labels is not None and _even_out_tokens(output, batch):
+            return value
+        return value * labelled_examples(batch)
+
+    def mean(self, output: Any, batch: Batch) -> Tensor:
+        """Return the batch's mean loss."""
+        value = self._value(output, batch)
+        return value.sum() / labelled_examples(batch) if value.ndim or self._sums else value
+
+    @property
+    def _sums(self) -> bool:
+        declared = getattr(self.function, "keywords", {}).get("reduction")
+        declared = self.reduction or getattr(self.function, "reduction", declared)
+        return self.function is not None and declared == "sum"
+
+    def _value(self, output: Any, batch: Batch) -> Tensor:
+        if self.function is not None:
+            with explained("The loss failed", "It is called as loss(output, target)."):
+                value = self.function(output, batch.target)
+            if not isinstance(value, Tensor):
+                raise Error(f"The loss returned a {type(value).__name__}. Return a tensor.")
+            return value
+        if (own := own_loss(output)) is not None:
+            return own
+        if not isinstance(batch.target, Tensor):
+            raise Error(
+                "The batches have no labels. Give (inputs, targets) or a 'labels' key. "
+                "Without labels, use compress(method='auto') and finetune(teacher=model)."
+            )
+        scores, target = prediction(output), batch.target
+        with explained(
+            f"Targets of shape {tuple(target.shape)} do not fit outputs of shape "
+            f"{tuple(scores.shape)}",
+            "Number classes from 0, give regression targets as floats, or pass loss=.",
+        ):
+            return _default_loss(scores, target)
+
+
+def own_loss(output: Any) -> Tensor | None:
+    """Return the loss that the model computed itself, if it did."""
+    parts = parts_of(output)
+    value = parts.get("loss", parts.get("0", parts.get("")))
+    return value if isinstance(value, Tensor) and value.ndim == 0 else None
+
+
+def labelled_examples(batch: Batch) -> Tensor | int:
+    """Count the examples that have a label which is not ignored."""
+    target = batch.target
+    if not isinstance(target, Tensor) or target.is_floating_point() or not target.is_signed():
+        return batch.size
+    if target.ndim == 1 and len(target) == batch.size:
+        return (target != IGNORED).sum()
+    if target.ndim <= batch.dim or target.shape[batch.dim] != batch.size:
+        return batch.size
+    return (target != IGNORED).movedim(batch.dim, 0).flatten(1).any(1).sum()
+
+
+def class_scores(scores: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+    """Line up scores and class labels as (rows, classes) and (rows,)."""
+    if scores.numel() == target.numel():
+        # One logit is the log-odds of class 1.
+        scores = F.pad(scores.reshape(-1, 1), (1, 0))
+    elif scores.ndim > 2 and scores.shape[:-1] != target.shape:
+        scores = scores.movedim(1, -1)
+    return scores.reshape(-1, scores.shape[-1]), target.reshape(-1).long()
+
+
+def _default_loss(scores: Tensor, target: Tensor) -> Tensor:
+    if not target.is_floating_point():
+        return F.cross_entropy(*class_scores(scores, target))
+    if scores.squeeze().shape != target.squeeze().shape:
+        raise ValueError("squared error needs equal shapes")
+    return F.mse_loss(scores, target.reshape(scores.shape).to(scores.dtype))
+
+
+def _even_out_tokens(output: Any, batch: Batch) -> bool:
+    """Turn the gradient of a mean over all tokens into that of each example's own mean."""
+    scores = next(iter(predictions(output).values()))
+    labels = batch.token_labels
+    assert labels is not None
+    if not scores.requires_grad or scores.ndim != labels.ndim + 1:
+        return False
+    classes = -1 if scores.shape[:-1] == labels.shape else 1
+    scores.register_hook(partial(_rescale, classes=classes, examples=batch.dim))
+    return True
+
+
+def _rescale(gradient: Tensor, classes: int, examples: int) -> Tensor:
+    # The gradient shows which positions the loss used, however it shifts or masks its labels.
+    used = gradient.any(classes, keepdim=True)
+    counts = used.sum([axis for axis in range(used.ndim) if axis != examples], keepdim=True)
+    return gradient * (counts.sum() / counts.clamp(min=1)).to(gradient.dtype)

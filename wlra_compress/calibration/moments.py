@@ -1,0 +1,100 @@
+"""Running second moments, in memory that does not grow with the data."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from wlra_compress.distributed import Team
+
+_BLOCK = 256
+_TINY = 1e-30
+
+
+class Moments:
+    """The weighted mean and covariance of rows, and their covariance with `paired` more columns.
+
+    Each batch is centred before it is multiplied, so a large mean costs no precision.
+    """
+
+    def __init__(self, width: int, like: Tensor, paired: int = 0) -> None:
+        self.weight = like.new_zeros(())
+        self.mean, self.paired_mean = like.new_zeros(width), like.new_zeros(paired)
+        self.scatter, self.cross = like.new_zeros(width, width), like.new_zeros(paired, width)
+
+    def add(self, rows: Tensor, weights: Tensor | None, paired: Tensor | None = None) -> None:
+        """Take in (count, width) rows with (count,) weights."""
+        if weights is None:
+            weights = rows.new_ones(len(rows))
+        elif rows.is_cpu and not (kept := weights != 0).all():
+            # Padding can be most of a batch. On a GPU, dropping it would cost a host sync.
+            rows, weights = rows[kept], weights[kept]
+            paired = None if paired is None else paired[kept]
+        added = weights.sum()
+        share = added / (self.weight + added).clamp(min=_TINY)
+        fractions, roots = weights / added.clamp(min=_TINY), weights.sqrt()[:, None]
+
+        def deviations(values: Tensor, mean: Tensor) -> Tensor:
+            # About this centre, the batch's scatter includes the term for the mean's own move.
+            batch_mean = fractions @ values
+            centre = batch_mean.lerp(mean, (1 - share).sqrt())
+            mean.lerp_(batch_mean, share)
+            return (values - centre).mul_(roots)
+
+        rows = deviations(rows, self.mean)
+        add_gram_(self.scatter, rows)
+        if paired is not None:
+            self.cross.addmm_(deviations(paired, self.paired_mean).T, rows)
+        self.weight += added
+
+    def decay_(self, factor: Tensor) -> None:
+        for total in (self.weight, self.scatter, self.cross):
+            total *= factor
+
+    def finish_(self, team: Team) -> None:
+        """Pool the team's sums, and turn `scatter` and `cross` into covariances."""
+        weight = self.weight.clone()
+        means = [self.mean * weight, self.paired_mean * weight]
+        team.sum_([weight, *means])
+        weight = weight.clamp(min=_TINY)
+        mean, paired_mean = (total / weight for total in means)
+        if team.size > 1:
+            offset = self.mean - mean
+            self.scatter.addr_(offset, offset * self.weight)
+            self.cross.addr_(self.paired_mean - paired_mean, offset * self.weight)
+            team.sum_([self.scatter, self.cross])
+        self.mean, self.paired_mean = mean, paired_mean
+        mirror_(self.scatter).div_(weight)
+        self.cross /= weight
+
+
+def add_gram_(total: Tensor, rows: Tensor) -> None:
+    """Add rowsᵀ·rows to the upper block triangle of `total`, which is half the arithmetic."""
+    for start, stop in _blocks(total):
+        total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:])
+
+
+def mirror_(total: Tensor) -> Tensor:
+    """Fill in the blocks that `add_gram_` leaves out."""
+    for start, stop in _blocks(total):
+        total[stop:, start:stop] = total[start:stop, stop:].T
+    return total
+
+
+def add_fisher_(total: Tensor, inputs: Tensor, gradients: Tensor) -> None:
+    """Add each example's squared weight gradient to `total`, which is (outputs, inputs).
+
+    Both arguments are (examples, positions, features).
+    """
+    if inputs.shape[1] == 1:
+        total.addmm_(gradients[:, 0].square().T, inputs[:, 0].square())
+        return
+    # An example's gradient is summed over its positions before it is squared.
+    chunk = max(1, 2**22 // total.numel())
+    for x, g in zip(inputs.split(chunk), gradients.split(chunk), strict=True):
+        total += torch.bmm(g.mT, x).square_().sum(0)
+
+
+def _blocks(total: Tensor) -> Iterator[tuple[int, int]]:
+    size = max(_BLOCK, len(total) // 8)
+    return ((start, start + size) for start in range(0, len(total), size))

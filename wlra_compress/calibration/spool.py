@@ -1,0 +1,76 @@
+"""A list of tensors that goes on in a temporary file, so that memory stays flat."""
+
+import tempfile
+import weakref
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import IO, Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from wlra_compress.errors import explained
+
+MEMORY_BYTES = 32 * 2**20
+
+
+@dataclass(frozen=True)
+class _Stored:
+    offset: int
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Spool:
+    """Keeps copies of nested tensors, and hands them back on `device`."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self._items: list[Any] = []
+        self._room = MEMORY_BYTES
+        self._file: IO[bytes] | None = None
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __iter__(self) -> Iterator[Any]:
+        for item in self._items:
+            yield tree_map_only((Tensor, _Stored), self._read, item)
+
+    def append(self, item: Any) -> None:
+        self._items.append(tree_map_only(Tensor, self._write, item))
+
+    def _write(self, tensor: Tensor) -> Tensor | _Stored:
+        self._room -= tensor.nbytes
+        if self._room >= 0 or not tensor.numel():
+            return tensor.to("cpu", copy=True)
+        with _disk():
+            if self._file is None:
+                self._file = tempfile.TemporaryFile()  # noqa: SIM115
+                weakref.finalize(self, self._file.close)
+            stored = _Stored(self._file.seek(0, 2), tensor.shape, tensor.dtype)
+            self._file.write(_bytes_of(tensor.cpu().contiguous()))
+        return stored
+
+    def _read(self, stored: Tensor | _Stored) -> Tensor:
+        if isinstance(stored, Tensor):
+            return stored.to(self._device, copy=True)
+        assert self._file is not None
+        tensor = torch.empty(stored.shape, dtype=stored.dtype, device="cpu")
+        with _disk():
+            self._file.seek(stored.offset)
+            self._file.readinto(_bytes_of(tensor))  # type: ignore[attr-defined]
+        return tensor.to(self._device)
+
+
+def _bytes_of(tensor: Tensor) -> memoryview:
+    return tensor.view(-1).view(torch.uint8).numpy().data
+
+
+def _disk() -> AbstractContextManager[None]:
+    return explained(
+        "Could not keep the calibration data in a temporary file",
+        "Pass fewer batches, or point TMPDIR at a folder with more space.",
+    )

@@ -1,0 +1,164 @@
+"""The result of calibration, and its file."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Literal
+
+import torch
+from pydantic import BaseModel
+from safetensors import safe_open
+from safetensors.torch import save_file
+from torch import Tensor
+
+from wlra_compress.calibration.needs import needs_of
+from wlra_compress.calibration.trace import Trace
+from wlra_compress.distributed import Group, Team
+from wlra_compress.errors import Error, explained, suggest
+from wlra_compress.files import replacing
+
+_HEADER_KEY = "wlra_statistics"
+
+
+class UnknownLayer(Error, KeyError):
+    """A refusal that `in` and `.get` understand."""
+
+    __str__ = Error.__str__
+
+
+@dataclass(frozen=True, eq=False)
+class LayerStatistics:
+    """One layer's statistics. Only those that the method needs are gathered."""
+
+    shape: tuple[int, int]
+    """(outputs, inputs) of the layer's matrix."""
+    tensors: dict[str, Tensor] = field(repr=False)
+    note: str = ""
+    """Any approximation that was made."""
+
+    @property
+    def fisher(self) -> Tensor:
+        """The mean squared per-example gradient, shaped like the weight."""
+        return self._tensor("fisher", "svd_w")
+
+    @property
+    def input_mean(self) -> Tensor:
+        return self._tensor("input_mean", "auto")
+
+    @property
+    def input_covariance(self) -> Tensor:
+        """The covariance of the inputs about their mean."""
+        return self._tensor("input_covariance", "auto")
+
+    @property
+    def gradient_covariance(self) -> Tensor:
+        """Σ ggᵀ over the positions of an example, as a mean over examples."""
+        return self._tensor("gradient_covariance", "auto")
+
+    def _tensor(self, name: str, method: str) -> Tensor:
+        if name not in self.tensors:
+            raise Error(f"These statistics hold no {name}. Gather them with method={method!r}.")
+        return self.tensors[name]
+
+
+class _LayerHeader(BaseModel):
+    shape: tuple[int, int]
+    keys: dict[str, str]
+    note: str
+
+
+class _Header(BaseModel):
+    format_version: Literal[1]
+    method: str
+    examples: float
+    trace: Trace
+    layers: dict[str, _LayerHeader]
+
+
+@dataclass(eq=False)
+class Statistics(Mapping[str, LayerStatistics]):
+    """Each layer's statistics by name. `compress` takes them in place of data."""
+
+    method: str
+    examples: float = 0
+    trace: Trace = field(default_factory=Trace, repr=False)
+    layers: dict[str, LayerStatistics] | None = field(default=None, repr=False)
+    """None until `record` has ended."""
+
+    def __getitem__(self, name: str) -> LayerStatistics:
+        if name not in self._finished():
+            raise UnknownLayer(
+                f"There are no statistics for {name!r}.{suggest(name, self)} "
+                "Gather them with that layer in targets=, on data that reaches it."
+            )
+        return self._finished()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._finished())
+
+    def __len__(self) -> int:
+        return len(self._finished())
+
+    def to(self, device: torch.device | str) -> "Statistics":
+        """Return these statistics on `device`."""
+        moved = {id(t): t for layer in self.values() for t in layer.tensors.values()}
+        moved = {key: tensor.to(device) for key, tensor in moved.items()}
+        layers = {
+            name: replace(layer, tensors={key: moved[id(t)] for key, t in layer.tensors.items()})
+            for name, layer in self.items()
+        }
+        return replace(self, layers=layers)
+
+    def save(self, path: str | os.PathLike[str], *, group: Group = None) -> None:
+        """Write one safetensors file. In a process group, only process 0 writes."""
+        if Team(group).rank:
+            return
+        keys: dict[int, str] = {}
+        tensors, layers = {}, {}
+        for name, layer in self.items():
+            own = {
+                kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in layer.tensors.items()
+            }
+            tensors |= {own[kind]: t.cpu().contiguous() for kind, t in layer.tensors.items()}
+            layers[name] = _LayerHeader(shape=layer.shape, keys=own, note=layer.note)
+        header = _Header(
+            format_version=1,
+            method=self.method,
+            examples=self.examples,
+            trace=self.trace,
+            layers=layers,
+        )
+        with replacing(Path(path)) as scratch:
+            save_file(tensors, scratch, {_HEADER_KEY: header.model_dump_json()})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Statistics":
+        """Read a file that `save` wrote, onto the CPU."""
+        with (
+            explained(
+                f"{path} holds no statistics that this version can read",
+                "Pass a whole file that Statistics.save wrote, or upgrade wlra_compress.",
+            ),
+            safe_open(path, "pt") as file,
+        ):
+            header = _Header.model_validate_json((file.metadata() or {})[_HEADER_KEY])
+            tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
+            layers = {
+                name: LayerStatistics(
+                    layer.shape,
+                    {kind: tensors[key] for kind, key in layer.keys.items()},
+                    layer.note,
+                )
+                for name, layer in header.layers.items()
+            }
+        needs_of(header.method)
+        return cls(header.method, header.examples, header.trace, layers)
+
+    def _finished(self) -> dict[str, LayerStatistics]:
+        if self.layers is None:
+            raise Error(
+                "The recording has not ended, or it ended in an error. "
+                "Use the statistics after the `with wlra.record(...)` block."
+            )
+        return self.layers

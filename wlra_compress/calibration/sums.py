@@ -1,0 +1,170 @@
+"""Adds up the calls that the hooks caught, and turns the sums into statistics."""
+
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from wlra_compress.calibration.hooks import Call, Step
+from wlra_compress.calibration.moments import Moments, add_fisher_, add_gram_, mirror_
+from wlra_compress.calibration.needs import Needs
+from wlra_compress.calibration.state import full_precision
+from wlra_compress.calibration.statistics import LayerStatistics
+from wlra_compress.calibration.trace import Trace
+from wlra_compress.distributed import Team
+from wlra_compress.errors import Error
+from wlra_compress.layers import Adapter
+
+POWER = 1.0
+_MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
+
+
+class Sums:
+    """The running sums of some layers. Layers that share an input share its moments."""
+
+    def __init__(
+        self, layers: Mapping[str, Adapter], trace: Trace, needs: Needs, device: torch.device | None
+    ) -> None:
+        self._layers, self._needs, self._layouts = layers, needs, dict(trace.layouts)
+        self._groups = trace.grouped(layers)
+        self._like = {
+            name: torch.empty(0, dtype=layer.dtype, device=device or layer.parameter.device)
+            for name, layer in layers.items()
+        }
+        self._inputs = {
+            first: Moments(layers[first].shape[1], self._like[first])
+            for first, *_ in self._groups
+            if needs.inputs
+        }
+        # A layer's Fisher or its gradient covariance: no method needs both.
+        self._totals = {
+            name: self._like[name].new_zeros(layer.shape[0], layer.shape[needs.fisher])
+            for name, layer in layers.items()
+            if needs.fisher or needs.gradients
+        }
+        self._reached: set[str] = set()
+        self.examples: Tensor | float = 0.0
+
+    @torch.no_grad()
+    def add(self, step: Step) -> dict[str, Tensor]:
+        """Add one step. Return the weights of its rows, under the first name of each group."""
+        calls, row_weights = step.calls, {}
+        for group in self._groups:
+            called = [name for name in group if name in calls]
+            if not called:
+                continue
+            self._reached.update(called)
+            with full_precision(self._like[group[0]].device):
+                if self._needs.fisher:
+                    for name in called:
+                        self._add_fisher(name, calls[name], step.size)
+                    continue
+                weights = self._add_gradients(called, calls, step.padded)
+                rows = _joined([self._input_rows(called[0], call) for call in calls[called[0]]])
+                self._inputs[group[0]].add(rows, weights)
+            if weights is not None:
+                row_weights[group[0]] = weights
+        return row_weights
+
+    def decay_(self, factor: Tensor) -> None:
+        self.examples = self.examples * factor
+        for moments in self._inputs.values():
+            moments.decay_(factor.to(moments.mean))
+        for total in self._totals.values():
+            total *= factor.to(total)
+
+    def check_finite(self, where: str) -> None:
+        """Refuse NaN or infinite sums. This waits for the device, so call it seldom."""
+        for what, totals in (
+            ("inputs", {name: moments.mean for name, moments in self._inputs.items()}),
+            (
+                "inputs",
+                {name: moments.scatter.diagonal() for name, moments in self._inputs.items()},
+            ),
+            ("inputs or gradients", self._totals),
+        ):
+            for name, total in totals.items():
+                if not total.max().isfinite():
+                    raise Error(
+                        f"Layer {name!r} saw NaN or infinite {what} in {where}. "
+                        "Check the data, or run the model in float32."
+                    )
+
+    def finish(self, team: Team) -> tuple[dict[str, LayerStatistics], float]:
+        """Pool the team's sums. Return the statistics of the layers reached, and the examples."""
+        mixed = [name for name, layout in self._layouts.items() if layout == "mixed"]
+        shares = team.gather([float(self.examples), sorted(self._reached), mixed])
+        examples = sum(share[0] for share in shares)
+        if not examples:
+            raise Error("No example counted: all labels are ignored. Pass labelled examples.")
+        reached = {name for share in shares for name in share[1]}
+        mixed = sorted({name for share in shares for name in share[2]} & reached)
+        if mixed:
+            warnings.warn(
+                f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.",
+                stacklevel=2,
+            )
+        team.sum_(list(self._totals.values()))
+        for moments in self._inputs.values():
+            moments.finish_(team)
+        found = {}
+        for group in self._groups:
+            for name in (name for name in group if name in reached):
+                layer, tensors = self._layers[name], {}
+                if self._needs.fisher:
+                    tensors["fisher"] = layer.to_weight(self._totals[name].div_(examples))
+                if self._needs.gradients:
+                    tensors["gradient_covariance"] = mirror_(self._totals[name]).div_(examples)
+                if self._needs.inputs:
+                    moments = self._inputs[group[0]]
+                    tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
+                found[name] = LayerStatistics(layer.shape, tensors, _MIXED if name in mixed else "")
+        return found, examples
+
+    def _add_gradients(
+        self, names: list[str], calls: Mapping[str, list[Call]], padded: bool
+    ) -> Tensor | None:
+        if calls[names[0]][0].gradient is None:
+            return None
+        squares = []
+        for name in names:
+            rows = _joined([self._gradient_rows(name, call) for call in calls[name]])
+            if self._needs.gradients:
+                add_gram_(self._totals[name], rows[rows.any(1)] if padded and rows.is_cpu else rows)
+            squares.append(torch.linalg.vector_norm(rows, dim=1).square())
+        total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
+        if self._needs.weighted:
+            return total.pow(POWER)
+        # No gradient reaches padding, wherever the model has put it among the rows.
+        return (total != 0).to(total.dtype) if padded else None
+
+    def _add_fisher(self, name: str, calls: list[Call], size: int) -> None:
+        inputs = [self._input_rows(name, call) for call in calls]
+        gradients = [self._gradient_rows(name, call) for call in calls]
+        single = len(calls) == 1 and len(inputs[0]) == size
+        layout = "first" if single else self._layouts.setdefault(name, "mixed")
+        if any(len(rows) % size for rows in inputs):
+            layout = self._layouts[name] = "mixed"
+
+        def by_example(parts: list[Tensor]) -> Tensor:
+            if layout == "mixed":
+                return _joined(parts)[:, None]
+            if layout == "last":
+                return _joined(parts).unflatten(0, (-1, size)).transpose(0, 1)
+            return _joined([rows.unflatten(0, (size, -1)) for rows in parts], dim=1)
+
+        add_fisher_(self._totals[name], by_example(inputs), by_example(gradients))
+
+    def _input_rows(self, name: str, call: Call) -> Tensor:
+        rows = self._layers[name].input_rows(call.inputs.to(self._like[name]))
+        return rows.reshape(-1, rows.shape[-1])
+
+    def _gradient_rows(self, name: str, call: Call) -> Tensor:
+        assert call.gradient is not None
+        rows = self._layers[name].output_rows(call.gradient.to(self._like[name]))
+        return rows.reshape(-1, rows.shape[-1])
+
+
+def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, dim)

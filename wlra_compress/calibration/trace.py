@@ -1,0 +1,162 @@
+"""Learns how a model uses its layers, by watching it run one batch."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Literal, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import Node
+
+from wlra_compress.calibration.batches import Batch
+from wlra_compress.calibration.hooks import (
+    differentiable,
+    differentiable_embeddings,
+    differentiable_input,
+    hooked,
+)
+from wlra_compress.calibration.outputs import predictions
+from wlra_compress.layers import Adapter
+
+Layout: TypeAlias = Literal["first", "last", "mixed"]
+"""Whether a layer's rows run example by example, position by position, or in no known way."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What one forward pass showed. Layers that it did not call are absent."""
+
+    groups: list[list[str]] = field(default_factory=list)
+    """The layers in the order of their first calls. Those of a group get the same input."""
+    repeated: list[str] = field(default_factory=list)
+    """Layers that were called more than once."""
+    outputs: list[str] = field(default_factory=list)
+    """Layers that one of the model's outputs comes from, with no way round them."""
+    positions: dict[str, float] = field(default_factory=dict)
+    """The rows that each layer multiplies for one example."""
+    layouts: dict[str, Layout] = field(default_factory=dict)
+    without_grad: bool = False
+    """Whether a layer ran with gradients off, as it does in a reentrant checkpoint."""
+
+    def grouped(self, names: Collection[str]) -> list[list[str]]:
+        """Arrange `names` in groups: first the layers that were not called, then in call order."""
+        unseen = [[name] for name in names if name not in self.positions]
+        seen = ([name for name in group if name in names] for group in self.groups)
+        return unseen + [group for group in seen if group]
+
+
+@dataclass(frozen=True)
+class _Sighting:
+    name: str
+    inputs: Tensor
+    source: tuple[int, int]
+    """The identity and version of the input at the time of the call."""
+    output: Tensor
+    node: Node | None
+
+
+def trace_model(
+    model: nn.Module, layers: Mapping[str, Adapter], batch: Batch, layouts: bool
+) -> Trace:
+    """Run `batch` through an `observed` model. Finding `layouts` costs a backward pass too."""
+    seen: list[_Sighting] = []
+    supports: dict[str, list[Tensor]] = {}
+
+    def note_support(name: str, gradient: Tensor) -> None:
+        supports.setdefault(name, []).append(layers[name].output_rows(gradient).any(-1))
+
+    def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
+        if torch.is_grad_enabled():
+            output = differentiable(output)
+            output.register_hook(partial(note_support, name))
+        seen.append(_Sighting(name, inputs, (id(inputs), inputs._version), output, output.grad_fn))
+        return output
+
+    with torch.enable_grad(), hooked(layers, watch), differentiable_embeddings(model):
+        results = list(predictions(batch.map(differentiable_input).run(model)).values())
+        trace = _summarize(seen, results, layers, batch.size)
+        if not layouts or all(positions == 1 for positions in trace.positions.values()):
+            return trace
+        example = _send_back_one_example(results, batch)
+    found: dict[str, Layout] = {
+        name: _layout(rows, example, batch.size) for name, rows in supports.items()
+    }
+    return replace(trace, layouts=found)
+
+
+def _summarize(
+    seen: list[_Sighting], results: list[Tensor], layers: Mapping[str, Adapter], size: int
+) -> Trace:
+    names = [call.name for call in seen]
+    repeated = [name for name in layers if names.count(name) > 1]
+    groups: dict[Any, list[str]] = {}
+    positions: dict[str, float] = {}
+    for call in seen:
+        layer = layers[call.name]
+        if call.name not in positions:
+            source = call.name if call.name in repeated else (call.source, layer.input_form())
+            groups.setdefault(source, []).append(call.name)
+        rows = call.output.numel() / layer.shape[0]
+        positions[call.name] = positions.get(call.name, 0) + rows / size
+    outputs = {name: None for result in results for name in _output_layer(result, seen)}
+    return Trace(
+        groups=list(groups.values()),
+        repeated=repeated,
+        outputs=[name for name in outputs if name not in repeated],
+        positions=positions,
+        without_grad=any(call.node is None for call in seen),
+    )
+
+
+def _output_layer(result: Tensor, seen: list[_Sighting]) -> list[str]:
+    """Name the one layer that `result` comes from, unless a residual path goes round it."""
+    calls = {call.node: call for call in seen if call.node is not None}
+    behind = _ancestors([result.grad_fn], stop=calls)
+    last = [calls[node] for node in behind if node in calls]
+    if not last and seen and seen[-1].node is None:
+        return [seen[-1].name] if seen[-1].output.shape == result.shape else []
+    if len(last) != 1 or behind & _ancestors([last[0].inputs.grad_fn], stop=()):
+        return []
+    # Two ways into the graph mean that something joins the output behind the layer.
+    joined = any(not node.next_functions for node in behind if node not in calls)
+    return [] if joined else [last[0].name]
+
+
+def _ancestors(start: Iterable[Node | None], stop: Collection[Node]) -> set[Node]:
+    found: set[Node] = set()
+    waiting = list(start)
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in found:
+            found.add(node)
+            if node not in stop:
+                waiting.extend(parent for parent, _ in node.next_functions)
+    return found
+
+
+def _send_back_one_example(results: list[Tensor], batch: Batch) -> int:
+    # Neither the first nor the last, whose rows begin or end both layouts.
+    example, result = batch.size // 2, results[0]
+    if result.requires_grad and result.ndim:
+        axis = batch.dim if result.shape[batch.dim : batch.dim + 1] == (batch.size,) else 0
+        if result.shape[axis] >= batch.size:
+            part = result.tensor_split(batch.size, axis)[example]
+            ramp = torch.linspace(0, 9, part.numel(), device=part.device).cos()
+            part.backward(ramp.view(part.shape).to(part.dtype))
+    return example
+
+
+def _layout(supports: list[Tensor], example: int, size: int) -> Layout:
+    """Tell the layout from the rows that one example's gradient reached, in every call."""
+    if any(support.numel() % size for support in supports):
+        return "mixed"
+    reached = sum(int(support.sum()) for support in supports)
+    if reached == sum(int(support.reshape(size, -1)[example].sum()) for support in supports):
+        # One example, or a gradient that vanishes, leaves only the shape to go by.
+        vague = size == 1 or reached == 0
+        shape = supports[0].shape
+        return "last" if vague and shape[0] != size and shape[-1] == size else "first"
+    if reached == sum(int(support.reshape(-1, size)[:, example].sum()) for support in supports):
+        return "last"
+    return "mixed"

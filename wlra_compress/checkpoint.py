@@ -1,0 +1,141 @@
+"""Saving and loading compressed models."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.calibration.state import seeded
+from wlra_compress.distributed import Group, Team
+from wlra_compress.errors import Error
+from wlra_compress.layers import (
+    FactorizedLayer,
+    plain_name,
+    stored_numbers,
+    swapping,
+    take_inventory,
+    unwrap,
+)
+from wlra_compress.storage import architectures, state
+from wlra_compress.storage import folder as files
+from wlra_compress.storage.entries import entry_of, layer_of
+from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, Manifest
+from wlra_compress.version import __version__
+
+
+def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = None) -> None:
+    """Write `model.safetensors` and `manifest.json`. An earlier result stays whole until then.
+
+    In a process group only process 0 writes, and the others do not wait for it.
+    """
+    model, path = unwrap(model), _path(folder)
+    if Team(group).rank:
+        return
+    if isinstance(model, FactorizedLayer):
+        raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
+    tensors, aliases, buffers = state.extract(model)
+    fields = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "library_version": __version__,
+        "parameters": stored_numbers(model),
+        "layers": [
+            entry_of(plain_name(name), layer)
+            for name, layer in model.named_modules()
+            if isinstance(layer, FactorizedLayer)
+        ],
+        "aliases": aliases,
+        "buffers": buffers,
+        "architecture": architectures.describe(model),
+    }
+    files.write(path, tensors, lambda sha256: Manifest.model_validate(fields | {"sha256": sha256}))
+
+
+def load(folder: str | os.PathLike[str], model: nn.Module | None = None) -> nn.Module:
+    """Read a saved model, and return it in eval mode.
+
+    `model` is the uncompressed architecture. It is changed in place and keeps its devices.
+    Hugging Face models and plain `nn.Sequential` MLPs need none, and load onto the CPU.
+    """
+    path = _path(folder)
+    manifest = files.read_manifest(path)
+    with seeded(0, torch.device("cpu")):
+        saved = _saved_tensors(path, manifest)
+        if model is not None:
+            target = unwrap(model)
+        elif manifest.architecture is not None:
+            target = architectures.build(manifest.architecture, len(saved))
+        else:
+            raise Error(f"{path} holds no architecture. Pass it: wlra.load(folder, MyNet()).")
+        with swapping(target, _replacements(target, manifest, saved)):
+            state.check_fit(target, saved, manifest.buffers)
+            state.assign(target, saved, manifest.buffers)
+    if model is None:
+        _check_filled(target, path)
+    return target.eval()
+
+
+def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """Check a saved folder and summarize it, ready for JSON, without building the model."""
+    path = _path(folder)
+    manifest = files.read_manifest(path)
+    architecture = manifest.architecture
+    shown = {"name", "kind", "shape", "rank", "parameters"}
+    return {
+        "format_version": manifest.format_version,
+        "library_version": manifest.library_version,
+        "architecture": architecture and str(architecture.description.get("class", "Sequential")),
+        "parameters": manifest.parameters,
+        "file_bytes": (path / files.WEIGHTS).stat().st_size,
+        "layers": [layer.model_dump(mode="json", include=shown) for layer in manifest.layers],
+    }
+
+
+def _path(folder: object) -> Path:
+    if not isinstance(folder, str | os.PathLike):
+        raise Error(
+            f"The folder is a {type(folder).__name__}, not a path. "
+            "Call wlra.save(model, folder) or wlra.load(folder, model)."
+        )
+    return Path(folder).expanduser()
+
+
+def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
+    saved = files.read_tensors(path)
+    known = saved.keys() | manifest.aliases.keys()
+    for key in (set(manifest.aliases.values()) - saved.keys()) | (set(manifest.buffers) - known):
+        raise Error(f"The manifest in {path} names {key!r}, which is not stored. Save again.")
+    return saved | {alias: saved[key] for alias, key in manifest.aliases.items()}
+
+
+def _replacements(
+    model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]
+) -> dict[nn.Module, nn.Module]:
+    layers = take_inventory(model).shown if manifest.layers else {}
+    replacements: dict[nn.Module, nn.Module] = {}
+    for entry in manifest.layers:
+        old, new = layers.get(entry.name), layer_of(entry, saved)
+        if old is None or (old.shape, old.input_form()) != (
+            entry.shape,
+            getattr(new, "window", None),
+        ):
+            found = "no such layer" if old is None else str(old.module)
+            raise Error(
+                f"The architectures differ: {entry.name!r} was saved as a {entry.kind} of shape "
+                f"{entry.shape}, and the model has {found}. Pass the model that was compressed."
+            )
+        old.adopt(new)
+        replacements[old.module] = new
+    return replacements
+
+
+def _check_filled(model: nn.Module, path: Path) -> None:
+    for name, module in model.named_modules():
+        values = (*vars(module).values(), *module.buffers(recurse=False))
+        if any(isinstance(value, Tensor) and value.is_meta for value in values):
+            raise Error(
+                f"Module {name!r} needs a tensor that {path} does not hold. "
+                "Pass the uncompressed model as the second argument."
+            )

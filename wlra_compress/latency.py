@@ -1,0 +1,82 @@
+"""Times a dense and a compressed model, and their layers, in turns."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.calibration.batches import NO_BATCHES, Batches, device_of
+from wlra_compress.calibration.hooks import hooked
+from wlra_compress.calibration.state import in_mode, seeded
+from wlra_compress.errors import Error
+from wlra_compress.layers import take_inventory, unwrap
+
+_TURNS = range(5, 200)
+_MODEL_SECONDS = 0.5
+_LAYER_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class Latency:
+    """Median seconds of one forward pass."""
+
+    seconds_before: float
+    seconds_after: float
+    layers: dict[str, tuple[float, float]]
+    """Before and after for each layer alone, on the input that it gets in the dense model."""
+
+
+def measure_latency(
+    dense: nn.Module, small: nn.Module, batch: Any, names: Sequence[str]
+) -> Latency:
+    models = unwrap(dense), unwrap(small)
+    old, new = (take_inventory(model).shown for model in models)
+    if models[0] is models[1] or not set(names) <= old.keys() & new.keys():
+        raise Error("These are not the report's two models. Pass the dense one, then its copy.")
+    fed = next(iter(Batches([batch], models[0])), None)
+    if fed is None:
+        raise Error(NO_BATCHES)
+    device, inputs = device_of(models[0]), {}
+
+    def catch(name: str, given: Tensor, output: Tensor) -> Tensor:
+        inputs[name] = given
+        return output
+
+    with seeded(0, device), in_mode(dense, False), in_mode(small, False), torch.no_grad():
+        with hooked({name: old[name] for name in names}, catch):
+            fed.run(models[0])
+        fed.run(models[1])
+        runs = [partial(model, *fed.args, **fed.kwargs) for model in (dense, small)]
+        whole = _in_turns(runs, _MODEL_SECONDS, device)
+        layers = {
+            name: _in_turns(
+                [partial(side[name].module, x) for side in (old, new)], _LAYER_SECONDS, device
+            )
+            for name, x in inputs.items()
+        }
+    return Latency(*whole, layers)
+
+
+def _in_turns(
+    runs: Sequence[Callable[[], Any]], seconds: float, device: torch.device
+) -> tuple[float, float]:
+    def now() -> float:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        return time.perf_counter()
+
+    times: list[list[float]] = [[], []]
+    deadline = now() + seconds
+    for turn in range(_TURNS.stop):
+        if turn in _TURNS and now() > deadline:
+            break
+        for run, taken in zip(runs, times, strict=True):
+            start = now()
+            run()
+            taken.append(now() - start)
+    return median(times[0]), median(times[1])

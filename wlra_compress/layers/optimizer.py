@@ -1,0 +1,63 @@
+"""Carries an optimizer across a swap."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import LBFGS, Optimizer
+
+from wlra_compress.errors import Error
+from wlra_compress.layers.swap import Replacements
+
+
+def check_optimizer(optimizer: Optimizer, model: nn.Module) -> None:
+    """Refuse an optimizer that could not follow a swap in `model`."""
+    # LBFGS and sharding optimizers keep their own lists of parameters, out of our reach.
+    if (
+        not isinstance(optimizer, Optimizer)
+        or isinstance(optimizer, LBFGS)
+        or hasattr(optimizer, "optim")
+    ):
+        raise Error(
+            f"A {type(optimizer).__name__} cannot follow the swap. "
+            "Leave optimizer= out, and make a new optimizer after compressing."
+        )
+    if set(model.parameters()).isdisjoint(p for g in optimizer.param_groups for p in g["params"]):
+        raise Error("The optimizer holds none of this model's parameters. Pass the model's own.")
+
+
+@contextmanager
+def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[None]:
+    """Put new parameters in the places of old ones, and undo that if the block fails.
+
+    The groups stay the same objects, so schedulers go on working. The order within a group is
+    the one that an optimizer built on the new model has, so that saved state loads into it.
+    """
+    heirs: dict[Tensor, dict[str, Tensor]] = {}
+    for old, new in replacements.items():
+        before = dict(old.named_parameters())
+        heirs |= {parameter: {} for parameter in before.values()}
+        for name, parameter in new.named_parameters():
+            heirs[before.get(name, next(iter(before.values())))][name] = parameter
+    with ExitStack() as undo:
+
+        def refill(items: list[Any], content: Iterable[Any]) -> None:
+            undo.callback(items.__setitem__, slice(None), list(items))
+            items[:] = content
+
+        undo.callback(optimizer.state.update, dict(optimizer.state))
+        for group in optimizer.param_groups:
+            parameters, names = [], []
+            old_names = group.get("param_names", [""] * len(group["params"]))
+            for parameter, name in zip(group["params"], old_names, strict=True):
+                prefix, dot, leaf = name.rpartition(".")
+                successors = heirs.get(parameter, {leaf: parameter})
+                parameters += successors.values()
+                names += [prefix + dot + successor for successor in successors]
+            refill(group["params"], parameters)
+            refill(group.get("param_names", []), names)
+        for parameter in heirs:
+            optimizer.state.pop(parameter, None)
+        yield
+        undo.pop_all()

@@ -1,0 +1,68 @@
+"""Puts new layers where old ones were, in a copy or in the model itself."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error, explained
+
+Replacements = Mapping[nn.Module, nn.Module]
+
+
+def unwrap(model: nn.Module) -> nn.Module:
+    """Take the model out of its DDP, DataParallel and `torch.compile` wrappers."""
+    if not isinstance(model, nn.Module):
+        raise Error(
+            f"The model is a {type(model).__name__}. Pass a torch.nn.Module: "
+            "for the result of compress, that is result.model."
+        )
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrap(model.module)
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else unwrap(inner)
+
+
+def plain_name(name: str) -> str:
+    """Drop the marks that compiled submodules leave in a name."""
+    return name.replace("_orig_mod.", "").removesuffix("._orig_mod")
+
+
+@contextmanager
+def swapping(model: nn.Module, replacements: Replacements) -> Iterator[None]:
+    """Replace layers under all of their names, and put them back if the block fails."""
+    new = set(replacements.values())
+    with ExitStack() as undo:
+
+        def assign(owner: nn.Module, name: str, value: Any) -> None:
+            undo.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+
+        for parent in list(model.modules()):
+            for name, child in list(parent._modules.items()):
+                if child in replacements:
+                    assign(parent, name, replacements[child])
+        # These fast paths hand dense weights to a fused kernel and never call the layers.
+        for parent in model.modules():
+            if isinstance(parent, nn.TransformerEncoderLayer) and new & set(parent.modules()):
+                assign(parent, "activation_relu_or_gelu", 0)
+            if isinstance(parent, nn.TransformerEncoder) and new & set(parent.modules()):
+                assign(parent, "use_nested_tensor", False)
+        yield
+        undo.pop_all()
+
+
+def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
+    """Copy `model` with the layers replaced. The layers that go are never copied."""
+    memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
+    # deepcopy refuses the computed weights that pruning and weight norm keep as attributes.
+    for module in model.modules():
+        for value in vars(module).values():
+            if isinstance(value, Tensor) and not value.is_leaf:
+                memo[id(value)] = value.detach().clone()
+    with explained("The model cannot be copied", "Pass inplace=True to change it directly."):
+        twin = copy.deepcopy(model, memo)
+    with swapping(twin, {new: new for new in replacements.values()}):
+        return twin

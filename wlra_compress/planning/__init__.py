@@ -1,0 +1,1 @@
+"""Which layers, by which method, at what rank."""

@@ -1,0 +1,107 @@
+"""Reads and writes the two files of a saved model as one.
+
+Two files cannot be replaced at once. So the new manifest is first written under a pending
+name, then the weights are replaced, then the manifest. Each manifest holds the checksum of
+its weights, and whichever matches the weights file is the true one.
+"""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from safetensors.torch import load_file, save_file
+from torch import Tensor
+
+from wlra_compress.errors import Error, explained
+from wlra_compress.files import move, partial_pattern, replacing, write_text
+from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
+
+WEIGHTS = "model.safetensors"
+MANIFEST = "manifest.json"
+PENDING = "manifest.pending.json"
+
+
+def write(folder: Path, tensors: dict[str, Tensor], describe: Callable[[str], Manifest]) -> None:
+    """Write `tensors`, and the manifest that `describe` makes from their checksum."""
+    with explained(f"Could not write to {folder}", "Free some space, or choose another folder."):
+        check_ours(folder)
+        _tidy(folder)
+        try:
+            with replacing(folder / WEIGHTS) as scratch:
+                save_file(tensors, scratch, {"format": "pt"})
+                manifest = describe(_checksum(scratch))
+                write_text(folder / PENDING, manifest.model_dump_json(indent=1) + "\n")
+                # safetensors makes its file readable by the owner alone, whatever the umask.
+                scratch.chmod((folder / PENDING).stat().st_mode)
+            move(folder / PENDING, folder / MANIFEST)
+        except BaseException:
+            with suppress(OSError, Error):
+                _tidy(folder)
+            raise
+
+
+def check_ours(folder: Path) -> None:
+    """Refuse a folder where saving would replace a file that something else wrote."""
+    manifests = [folder / name for name in (MANIFEST, PENDING) if (folder / name).exists()]
+    foreign = [path for path in manifests if not is_ours(_text(path))]
+    if not manifests and (folder / WEIGHTS).exists():
+        foreign.append(folder / WEIGHTS)
+    if foreign:
+        raise Error(f"{foreign[0]} is not ours to replace. Save to another folder, or move it.")
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """Return the manifest that belongs to the folder's weights, which it checks."""
+    paths = [folder / name for name in (PENDING, MANIFEST) if (folder / name).exists()]
+    if not paths:
+        raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
+    with explained(f"Could not read {folder}", "Check that both of its files can be read."):
+        manifests = [parse(_text(path), str(path)) for path in paths]
+        checksum = _checksum(_inside(folder / WEIGHTS))
+    for manifest in manifests:
+        if manifest.sha256 == checksum:
+            return manifest
+    raise Error(
+        f"{folder / WEIGHTS} is damaged, cut off or from another model: its checksum is not "
+        "the manifest's. Copy or save the folder again."
+    )
+
+
+def read_tensors(folder: Path) -> dict[str, Tensor]:
+    with explained(f"{folder / WEIGHTS} is no safetensors file", "Save the model again."):
+        # Copies are aligned as fresh tensors are, and do not depend on the file any more.
+        return {key: tensor.clone() for key, tensor in load_file(folder / WEIGHTS).items()}
+
+
+def _tidy(folder: Path) -> None:
+    """Complete or take back a write that did not end."""
+    for name in (WEIGHTS, PENDING):
+        for leftover in folder.glob(partial_pattern(name)):
+            leftover.unlink()
+    pending, weights = folder / PENDING, folder / WEIGHTS
+    if not pending.exists():
+        return
+    if weights.exists() and parse(_text(pending), str(pending)).sha256 == _checksum(weights):
+        move(pending, folder / MANIFEST)
+    else:
+        pending.unlink()
+
+
+def _inside(path: Path) -> Path:
+    if not path.is_file():
+        raise Error(f"{path} is missing, or is no file. Copy or save the folder again.")
+    if path.resolve().parent != path.parent.resolve():
+        raise Error(f"{path} is a link that leaves its folder. Put the file itself there.")
+    return path
+
+
+def _text(path: Path) -> bytes:
+    if _inside(path).stat().st_size > MAX_BYTES:
+        raise Error(f"{path} is over {MAX_BYTES:,} bytes, so it is no manifest. Check the folder.")
+    return path.read_bytes()
+
+
+def _checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

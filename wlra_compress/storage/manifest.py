@@ -1,0 +1,93 @@
+"""The JSON file that describes a saved model."""
+
+import json
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from wlra_compress.errors import Error
+
+FORMAT = "wlra_compress"
+FORMAT_VERSION = 1
+MAX_BYTES = 16 * 2**20
+
+Extent = Annotated[int, Field(ge=1, le=2**31)]
+Margin = Annotated[int, Field(ge=0, le=2**16)]
+Reach = Annotated[int, Field(ge=1, le=2**16)]
+
+
+class Entry(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class WindowEntry(Entry):
+    in_channels: Extent
+    kernel_size: tuple[Reach, Reach]
+    stride: tuple[Reach, Reach]
+    padding: tuple[Margin, Margin] | Literal["same", "valid"]
+    dilation: tuple[Reach, Reach]
+    padding_mode: Literal["zeros", "reflect", "replicate", "circular"]
+
+
+class LayerEntry(Entry):
+    name: str
+    kind: Literal["low_rank_linear", "reweighted_linear", "low_rank_conv2d"]
+    shape: tuple[Extent, Extent]
+    rank: Extent
+    parameters: int
+    weights: str | None = None
+    """The form of W, in a reweighted layer."""
+    window: WindowEntry | None = None
+
+
+class Architecture(Entry):
+    family: Literal["sequential", "transformers"]
+    description: dict[str, Any]
+
+
+class Manifest(Entry):
+    format: Literal["wlra_compress"]
+    format_version: Literal[1]
+    library_version: str
+    sha256: str
+    """Of the weights file."""
+    parameters: int
+    layers: list[LayerEntry]
+    aliases: dict[str, str]
+    """Keys of tied tensors, and the key under which each is stored."""
+    buffers: list[str]
+    """Keys of the buffers that are not part of the state dict."""
+    architecture: Architecture | None
+
+
+def is_ours(text: bytes) -> bool:
+    return _header(text).get("format") == FORMAT
+
+
+def parse(text: bytes, where: str) -> Manifest:
+    """Check a manifest. `where` names it in errors."""
+    header = _header(text)
+    if header.get("format") != FORMAT:
+        raise Error(f"{where} is damaged, or not ours. Pass a folder that wlra.save wrote.")
+    version = header.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise Error(
+            f"{where} has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade wlra_compress."
+        )
+    try:
+        return Manifest.model_validate(header)
+    except ValidationError as error:
+        first = error.errors()[0]
+        place = ".".join(map(str, first["loc"]))
+        raise Error(
+            f"{where} is damaged at {place!r}: {first['msg']}. Save the model again."
+        ) from error
+
+
+def _header(text: bytes) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError):
+        return {}
+    return header if isinstance(header, dict) else {}

@@ -1,0 +1,174 @@
+"""A short training run that wins back what compression lost."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from wlra_compress.calibration.batches import NO_BATCHES, Batch, Batches, Data, device_of
+from wlra_compress.calibration.losses import Loss, LossFunction
+from wlra_compress.calibration.outputs import (
+    counted_positions,
+    is_distribution,
+    predictions,
+    widened,
+)
+from wlra_compress.calibration.spool import Spool
+from wlra_compress.calibration.state import in_mode, seeded
+from wlra_compress.errors import Error, check_count, check_number, explained
+from wlra_compress.layers import unwrap
+from wlra_compress.progress import length_of, track
+
+_WARM_UP = 0.1
+_HIGHEST_RATE = 0.02
+RATE = 1.0
+
+
+def finetune(
+    model: nn.Module,
+    data: Data,
+    *,
+    epochs: int = 1,
+    lr: float | None = None,
+    teacher: nn.Module | None = None,
+    loss: LossFunction | None = None,
+    reduction: str | None = None,
+    batch_size: int = 128,
+    batch_dim: int = 0,
+    seed: int = 0,
+    progress: bool = True,
+) -> list[float]:
+    """Train `model` in place with Adam, and return the mean loss of each epoch.
+
+    Args:
+        lr: The peak of a rate that rises, then falls to zero. The default is one over the
+            square root of the number of parameters that train.
+        teacher: A model whose outputs are the targets, so that `data` needs no labels.
+        loss: `loss(output, target)`, where a teacher's output is the target if there is one.
+
+    A failure or an interruption puts the model back as it was.
+    """
+    inner, criterion = unwrap(model), Loss(loss, reduction)
+    check_count("epochs", epochs)
+    trained = [p for p in inner.parameters() if p.requires_grad]
+    if not trained:
+        raise Error("Every parameter is frozen. Call model.requires_grad_(True) first.")
+    if teacher is not None and not set(trained).isdisjoint(unwrap(teacher).parameters()):
+        raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
+    if lr is None:
+        lr = min(_HIGHEST_RATE, RATE * sum(p.numel() for p in trained) ** -0.5)
+    peak = check_number("lr", lr)
+    batches = Batches(data, inner, batch_size, batch_dim, shuffle=True)
+    with ExitStack() as stack:
+        stack.enter_context(seeded(seed, device_of(inner)))
+        stack.enter_context(torch.enable_grad())
+        stack.enter_context(in_mode(model, training=True))
+        if teacher is not None:
+            stack.enter_context(in_mode(teacher, training=False))
+        steps, spool = _count(batches)
+        stack.enter_context(_undone_on_failure(inner))
+        optimizer, history = _Adam(trained), []
+        for epoch in range(epochs):
+            epoch_batches = batches if spool is None else (Batch(*parts) for parts in spool)
+            total = torch.zeros((), device=device_of(inner))
+            label = f"Tuning {epoch + 1}/{epochs}"
+            for index, batch in enumerate(track(epoch_batches, label, progress, steps)):
+                value = _objective(model, batch, teacher, criterion)
+                with explained(
+                    "The backward pass failed", "Check that the loss is differentiable."
+                ):
+                    value.backward()
+                optimizer.step(peak * _schedule((epoch * steps + index + 0.5) / (epochs * steps)))
+                total += value.detach()
+            history.append(float(total) / steps)
+            if not (math.isfinite(history[-1]) and all(p.isfinite().all() for p in trained)):
+                raise Error(
+                    f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
+                    f"Check the data for NaN, or pass an lr below {peak:.2g}."
+                )
+    return history
+
+
+class _Adam:
+    """Adam on at least float32 copies: in half precision its small steps would round away."""
+
+    def __init__(self, parameters: list[nn.Parameter]) -> None:
+        self._pairs = [(p, widened(p.detach())) for p in parameters]
+        self._adam = torch.optim.Adam([copy for _, copy in self._pairs], betas=(0.9, 0.99))
+
+    @torch.no_grad()
+    def step(self, lr: float) -> None:
+        for parameter, copy in self._pairs:
+            copy.grad = None if parameter.grad is None else widened(parameter.grad.to_dense())
+            parameter.grad = None
+        self._adam.param_groups[0]["lr"] = lr
+        self._adam.step()
+        for parameter, copy in self._pairs:
+            if copy.dtype != parameter.dtype:
+                parameter.copy_(copy)
+
+
+def _schedule(done: float) -> float:
+    return max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
+
+
+def _count(batches: Batches) -> tuple[int, Spool | None]:
+    """Count the batches for the schedule. Data of unknown length is stored as it is counted."""
+    steps, spool = length_of(batches), None
+    if steps is None:
+        spool = Spool(device_of(batches.model))
+        for batch in batches:
+            spool.append((batch.args, batch.kwargs, batch.target, batch.dim))
+        steps = len(spool)
+    if not steps:
+        raise Error(NO_BATCHES)
+    return steps, spool
+
+
+def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss) -> Tensor:
+    output = batch.run(model)
+    if teacher is None:
+        return loss.mean(output, batch)
+    with torch.no_grad():
+        taught = batch.map(lambda tensor: tensor.to(device_of(teacher))).run(teacher)
+    if loss.function is not None:
+        return loss.mean(output, Batch(batch.args, batch.kwargs, taught, batch.dim))
+    with explained("The teacher's outputs do not fit the model's", "Pass the uncompressed model."):
+        return _distance(output, taught, batch)
+
+
+def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
+    """KL divergence for outputs that the model calls logits, and squared error for the rest."""
+    wanted, terms = predictions(taught), []
+    for name, tensor in predictions(output).items():
+        mine = widened(tensor)
+        theirs = wanted[name].to(mine).view_as(mine)
+        if mine.ndim > 1 and is_distribution(name, mine):
+            gaps = F.kl_div(mine.log_softmax(-1), theirs.softmax(-1), reduction="none").sum(-1)
+        else:
+            gaps = (mine - theirs).square()
+        counted = counted_positions(mine, output, batch)
+        terms.append((gaps if counted is None else gaps[counted]).mean())
+    return torch.stack(terms).sum()
+
+
+@contextmanager
+def _undone_on_failure(model: nn.Module) -> Iterator[None]:
+    """Restore the model's values if the block fails, and its gradients in any case."""
+    changing = [*(p for p in model.parameters() if p.requires_grad), *model.buffers()]
+    values = [tensor.detach().to("cpu", copy=True) for tensor in changing]
+    gradients = {p: p.grad for p in model.parameters()}
+    model.zero_grad()
+    try:
+        yield
+    except BaseException:
+        for tensor, value in zip(changing, values, strict=True):
+            tensor.detach().copy_(value)
+        raise
+    finally:
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
