@@ -5,6 +5,7 @@ A message is a header, the arrays of `_layout` and a CRC-32, all little-endian.
 
 import struct
 import zlib
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,9 +82,9 @@ def encode(
         fit.subset.indices.cpu().numpy(),
         owners[counted].bincount(minlength=len(picked)).cpu().numpy(),
         rows[counted].cpu().numpy(),
+        np.packbits(active.cpu().numpy()),
         values,
         fit.subset.mix.cpu().numpy(),
-        np.packbits(active.cpu().numpy()),
         fit.right[:, active].cpu().numpy(),
     ]
     body = _HEADER.pack(*header) + b"".join(
@@ -96,10 +97,9 @@ def encode(
 def decode(message: bytes, W: Any) -> Fit:
     """Rebuild the fit from `encode`'s bytes and the same W. Its arrays are NumPy's if W is one."""
     weights = as_weights(W)
-    header, arrays = _unpack(message, tuple(weights.shape))
-    indices, counts, rows = (torch.from_numpy(array.astype(np.int64)) for array in arrays[:3])
-    values, mix, nonzero = (torch.from_numpy(arrays[i].astype(np.float64)) for i in (3, 4, 6))
-    active = torch.from_numpy(np.unpackbits(arrays[5], count=header.d)).bool()
+    header, (*positions, bits, values, mix, nonzero) = _unpack(message, tuple(weights.shape))
+    indices, counts, rows = (array.long() for array in positions)
+    active = torch.from_numpy(np.unpackbits(bits.numpy(), count=header.d)).bool()
     in_range = (indices < header.d).all() and (rows < header.n).all()
     if not in_range or counts.sum() != header.entries or active.sum() != header.active:
         raise _damaged("its indices do not fit its header")
@@ -131,14 +131,14 @@ def _layout(header: _Header) -> list[tuple[np.dtype[Any], int]]:
         (index, header.chosen),  # which columns of A
         (index, header.chosen),  # how many entries each has
         (index, header.entries),  # their rows
-        (np.dtype(_VALUE_TYPES[header.value_type]), header.entries),  # their values
-        (np.dtype("<f8"), header.chosen * header.inner_rank),  # X's left factor
         (np.dtype("u1"), -(-header.d // 8)),  # one bit for each column of X that is not 0
+        (np.dtype(_VALUE_TYPES[header.value_type]), header.entries),  # the entries' values
+        (np.dtype("<f8"), header.chosen * header.inner_rank),  # X's left factor
         (np.dtype(f"<f{header.float_bytes}"), header.inner_rank * header.active),  # X's right one
     ]
 
 
-def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_Header, list[NDArray[Any]]]:
+def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_Header, list[Tensor]]:
     if not isinstance(message, bytes | bytearray) or not message.startswith(_MAGIC):
         raise Error("This is not an encoded fit. Pass the bytes that encode returned.")
     if len(message) < _HEADER.size + _CHECKSUM.size:
@@ -159,12 +159,12 @@ def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_Header, list[NDArr
         raise _damaged("its header is impossible")
     _check_size(header)
     layout = _layout(header)
-    ends = np.cumsum([_HEADER.size, *(float(dtype.itemsize * size) for dtype, size in layout)])
-    if ends[-1] != len(body):
+    *starts, end = accumulate([_HEADER.size, *(dtype.itemsize * size for dtype, size in layout)])
+    if end != len(body):
         raise _damaged("its length does not fit its header")
     return header, [
-        np.frombuffer(body, dtype, size, int(offset))
-        for (dtype, size), offset in zip(layout, ends, strict=False)
+        torch.from_numpy(np.frombuffer(body, dtype, size, start).astype(dtype.newbyteorder("=")))
+        for (dtype, size), start in zip(layout, starts, strict=True)
     ]
 
 

@@ -6,19 +6,17 @@ import torch
 
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.iteration import iterate, starting_point
+from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.regression import Regression
-
-TOLERANCE = 1e-4
-MAX_STEPS = 100
 
 
 def solve(
     problem: Problem,
     *,
     start: Factors | None = None,
-    tolerance: float = TOLERANCE,
-    max_steps: int = MAX_STEPS,
+    tolerance: float = 1e-4,
+    max_steps: int = 100,
 ) -> Factors:
     """Solve exactly for each factor in turn, with the other fixed. No sweep raises the loss."""
 
@@ -26,13 +24,13 @@ def solve(
         yield fit
         for_left = Regression(problem.observed, problem.rank)
         for_right = for_left.transposed()
-        left, right = fit.left, fit.right
+        left, right = double(fit.left), double(fit.right)
         while True:
             # An orthonormal fixed factor keeps the equations as well-conditioned as W allows.
             basis, triangle = torch.linalg.qr(right.T)
             left = for_left.solve(basis.T, previous=left @ triangle.T)
             left, triangle = torch.linalg.qr(left)
             right = for_right.solve(left.T, previous=basis @ triangle.T).T
-            yield Factors(left.contiguous(), right.contiguous())
+            yield Factors(left.to(fit.left).contiguous(), right.to(fit.right).contiguous())
 
     return iterate(problem, fits(starting_point(problem, start)), "als", tolerance, max_steps)

@@ -1,21 +1,84 @@
 """The default: the paper's algorithm where it is exact, then alternating least squares."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
+from wlra_compress.lowrank.entries import stored
 from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.iteration import iterate
 from wlra_compress.lowrank.loss import loss_of
+from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import als, svd_w
+from wlra_compress.lowrank.svd.tiled import row_energies
 from wlra_compress.lowrank.weights.fitting import mean_weights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+
+_CHEAP_SWEEPS = 20
+_TINY = 1e-30
 
 
-def solve(
-    problem: Problem, *, tolerance: float = als.TOLERANCE, max_steps: int = als.MAX_STEPS
-) -> Factors:
-    """Solve for a rank-1 stand-in for W, where `svd_w` is optimal and of rank k, then refine."""
+def solve(problem: Problem, *, tolerance: float | None = None, max_steps: int = 100) -> Factors:
+    """Solve for a rank-1 stand-in for W, where `svd_w` is optimal and of rank k, then refine.
+
+    The first sweeps cost O(n·d·k). They do nearly all of the work if W is near rank 1, and the
+    exact sweeps of `als` do the rest.
+    """
     if problem.has_rank_one_weights and problem.matrix.is_sparse:
         fit = svd_w.solve(problem).folded()
         return replace(fit, losses=(loss_of(problem, fit),))
     matrix, weights, _ = problem.observed
-    start = svd_w.solve(replace(problem, matrix=matrix, weights=mean_weights(weights)))
-    return als.solve(problem, start=start, tolerance=tolerance, max_steps=max_steps)
+    stand_in = mean_weights(weights)
+    tolerance = _default_tolerance(problem) if tolerance is None else tolerance
+    fit = svd_w.solve(replace(problem, matrix=matrix, weights=stand_in)).folded()
+    cheap = 0 if matrix.is_sparse else min(max_steps, _CHEAP_SWEEPS)
+    fit = iterate(problem, _cheap_sweeps(problem, fit, stand_in), "auto", tolerance, cheap)
+    remaining = max_steps - (len(fit.losses) - 1)
+    if not remaining:
+        return fit
+    refined = als.solve(problem, start=fit, tolerance=tolerance, max_steps=remaining)
+    return replace(refined, losses=fit.losses + refined.losses[1:])
+
+
+def _default_tolerance(problem: Problem) -> float:
+    """Return a tolerance that stops past `em`.
+
+    A step of `em` goes the share mean(W²) / max(W²) of the way. Under even weights it converges,
+    and only a tight tolerance matches it. Under uneven ones, further sweeps gain little.
+    """
+    _, weights, heaviest = problem.observed
+    share = (stored(weights) / heaviest).square_().sum() / weights.numel()
+    return 1e-6 if share > 0.2 else 1e-3
+
+
+def _cheap_sweeps(problem: Problem, fit: Factors, stand_in: LowRankWeights) -> Iterator[Factors]:
+    yield fit
+    matrix, weights = problem.dense()
+    left, right = fit.left, fit.right
+    errors = torch.addmm(matrix, left, right, alpha=-1).mul_(weights)
+    while True:
+        left = left + _descend(errors, weights, right, stand_in.columns)
+        right = right + _descend(errors.T, weights.T, left.T, stand_in.rows.T).T
+        yield Factors(left, right)
+
+
+def _descend(errors: Tensor, weights: Tensor, right: Tensor, scales: Tensor) -> Tensor:
+    """Return a change to the left factor, and update `errors`, which is W∘(A - left @ right).
+
+    Each row takes the direction that is exact if its weights are a multiple of `scales`, and the
+    length that is best under its true weights.
+    """
+    scratch = errors * weights
+    gradient = scratch @ right.T
+    scaled = double(right * scales)
+    direction = double(gradient) @ torch.linalg.pinv(scaled @ scaled.T, hermitian=True)
+    # Unit effect under `scales` keeps the squares below within float32, whatever the size of A.
+    sizes = (direction * double(gradient)).sum(1, keepdim=True).clamp_(min=_TINY**4).sqrt_()
+    direction = (direction / sizes).to(right)
+    effect = torch.mm(direction, right, out=scratch).mul_(weights)
+    lengths = sizes.to(right) / row_energies(effect).clamp_(min=_TINY)[:, None]
+    errors.addcmul_(effect, lengths, value=-1)
+    return direction * lengths

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.lowrank.arrays import as_matrix
+from wlra_compress.lowrank.entries import finite
 from wlra_compress.lowrank.precision import (
     exact_arithmetic,
     has_fast_bfloat16,
@@ -19,6 +20,8 @@ from wlra_compress.lowrank.svd.tiled import Survey, Tiled, repaired, survey
 TOLERANCE = 1e-3
 ALGORITHMS = ("auto", "krylov", "gram", "exact")
 
+_SMALL_WORK = 3.5e8
+"""Multiply-adds of the Gram route that take as long as the fixed costs of the Krylov route."""
 _NOISE = {torch.bfloat16: 3e-5, torch.float32: 2e-6, torch.float64: 4e-15}
 """The share of a matrix's energy that rounding can add to the squared loss."""
 
@@ -37,16 +40,17 @@ def truncated_svd(
     `algorithm` is "krylov", "gram" or "exact"; "auto" picks by shape and rank. A vector whose
     singular value is at the level of rounding is finite, but need not have unit length.
     """
-    matrix = as_matrix("The matrix", matrix)
+    matrix = as_matrix("A", matrix)
     rank = check_rank(rank, matrix.shape)
+    tolerance = check_number("tolerance", tolerance, zero=True)
     with exact_arithmetic(matrix.device):
         tiled = Tiled(matrix.to(working_dtype(matrix.dtype)))
-        return truncate(tiled, rank, seed, algorithm, check_number("tolerance", tolerance))
+        return truncate(tiled, rank, seed, algorithm, tolerance)
 
 
 def singular_values(matrix: Tensor) -> Tensor:
     """Return all min(n, d) singular values, descending, each within 1e-7 of the largest."""
-    matrix = as_matrix("The matrix", matrix).to_dense()
+    matrix = finite("A", as_matrix("A", matrix).to_dense(), weights=1.0)
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     with exact_arithmetic(matrix.device):
         squares = torch.linalg.eigvalsh(gram(Tiled(tall), torch.float64))
@@ -92,7 +96,9 @@ def _choose(algorithm: str, matrix: Tensor, rank: int) -> str:
         raise Error(f"algorithm={algorithm!r} needs a dense matrix. Use 'krylov' for a sparse one.")
     if algorithm != "auto":
         return algorithm
-    return "krylov" if matrix.is_sparse or min(matrix.shape) >= 8 * block_size(rank) else "gram"
+    d, n = sorted(matrix.shape)
+    gram_is_quick = d * d * (n + 10 * d) < _SMALL_WORK or d < 8 * block_size(rank)
+    return "gram" if gram_is_quick and not matrix.is_sparse else "krylov"
 
 
 def _precisions(matrix: Tensor, algorithm: str, tolerance: float) -> list[torch.dtype]:

@@ -21,7 +21,7 @@ def structured(
     """
     shape = _check_shape(*shape)
     with explained("A block is not four vectors", "Pass Block(rows, columns, u, v)."):
-        blocks = [Block(*map(torch.as_tensor, block)) for block in blocks]
+        blocks = [Block(*(torch.as_tensor(v).clone() for v in block)) for block in blocks]
     weights = _only_blocks(shape, blocks)
     weights.validate()
     _check_disjoint(weights)
@@ -122,8 +122,9 @@ def _ones(rows: Tensor, columns: Tensor) -> Block:
 
 def _only_blocks(shape: tuple[int, int], blocks: Sequence[Block]) -> StructuredWeights:
     like = blocks[0].row_weights if blocks else torch.empty(0)
-    indices = [like.new_zeros(0, dtype=torch.int64) for _ in range(2)]
-    return StructuredWeights(shape, blocks, Entries(*indices, like.new_zeros(0), like.new_zeros(0)))
+    dtypes = torch.int64, torch.int64, like.dtype, like.dtype
+    entries = Entries(*(like.new_zeros(0, dtype=dtype) for dtype in dtypes))
+    return StructuredWeights(shape, blocks, entries)
 
 
 def _check_disjoint(weights: StructuredWeights) -> None:

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from wlra_compress.errors import check_count, check_number
+from wlra_compress.errors import Error, check_count, check_number
 from wlra_compress.lowrank.arrays import as_matrix
-from wlra_compress.lowrank.precision import exact_arithmetic, random_source
-from wlra_compress.lowrank.weights.base import check_values
+from wlra_compress.lowrank.entries import check_weights
+from wlra_compress.lowrank.precision import exact_arithmetic, random_source, working_dtype
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights
 
 _RANK_ONE_SWEEPS = 6
@@ -21,10 +21,14 @@ def fit_weights(dense: Tensor, rank: int, *, floor: float = 0.1, seed: int = 0) 
     """
     rank, floor = check_count("rank", rank), check_number("floor", floor)
     dense = as_matrix("W", dense)
-    dense = dense.to_dense().to(torch.promote_types(dense.dtype, torch.float32))
-    check_values("entries", dense, tuple(dense.shape))
+    dense = dense.to_dense().to(working_dtype(dense.dtype))
+    if not dense.numel():
+        raise Error("W is empty. Pass at least one row and column.")
+    heaviest = check_weights(dense)
     with exact_arithmetic(dense.device):
-        target = _floored(dense, floor)
+        target = dense / heaviest if heaviest else torch.ones_like(dense)
+        target.div_(target.mean()).clamp_(min=floor)
+        target.div_(target.mean())
         rows, columns = target.mean(1, keepdim=True), target.mean(0, keepdim=True).T
         if rank > 1:
             source = random_source(seed)
@@ -47,13 +51,6 @@ def mean_weights(weights: Tensor) -> LowRankWeights:
     tiny = torch.finfo(weights.dtype).tiny
     rows, columns = (side / side.max().clamp(min=tiny) for side in (rows, columns))
     return LowRankWeights(rows[:, None], columns[None])
-
-
-def _floored(dense: Tensor, floor: float) -> Tensor:
-    tiny = torch.finfo(dense.dtype).tiny
-    scaled = dense / dense.max().clamp(min=tiny)
-    scaled = scaled.div_(scaled.mean().clamp(min=tiny)).clamp_(min=floor)
-    return scaled.div_(scaled.mean())
 
 
 def _refit(factor: Tensor, target: Tensor, other: Tensor, floor: float) -> None:

@@ -1,0 +1,33 @@
+"""Times contenders in turns, so that a busy spell on the machine hits them alike."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+
+import torch
+
+
+def timed(work: Callable[[], object], device: torch.device | str = "cpu") -> float:
+    """Return the seconds that one call takes, with what it queues on `device`."""
+    _wait_for(device)
+    start = time.perf_counter()
+    work()
+    _wait_for(device)
+    return time.perf_counter() - start
+
+
+def medians(
+    contenders: Mapping[str, Callable[[], object]],
+    rounds: int = 5,
+    device: torch.device | str = "cpu",
+) -> dict[str, float]:
+    """Return each contender's median seconds over `rounds` turns, after one turn to warm up."""
+    turns = [
+        {name: timed(work, device) for name, work in contenders.items()} for _ in range(rounds + 1)
+    ]
+    return {name: statistics.median(turn[name] for turn in turns[1:]) for name in contenders}
+
+
+def _wait_for(device: torch.device | str) -> None:
+    if torch.device(device).type != "cpu":
+        torch.accelerator.synchronize(device)
