@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+BATCH_SIZE = 128
+
 
 class Batches:
     """Rows of `tensors`, `size` at a time, without a DataLoader's cost for each example.
@@ -14,7 +16,7 @@ class Batches:
     each pass takes a new random order.
     """
 
-    def __init__(self, *tensors: Tensor, size: int = 128, seed: int | None = None) -> None:
+    def __init__(self, *tensors: Tensor, size: int = BATCH_SIZE, seed: int | None = None) -> None:
         self._tensors = tensors
         self._size = size
         self._generator = None if seed is None else torch.Generator().manual_seed(seed)

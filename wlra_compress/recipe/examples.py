@@ -40,8 +40,15 @@ class Dataset:
         return self.train.inputs.shape[1]
 
     @property
+    def label_range(self) -> tuple[int, int]:
+        lowest, highest = torch.cat([self.train.labels, self.test.labels]).aminmax()
+        return int(lowest), int(highest)
+
+    @property
     def classes(self) -> int:
-        return int(max(self.train.labels.max(), self.test.labels.max())) + 1
+        """The number of classes, whether they are numbered from 0 or from 1."""
+        lowest, highest = self.label_range
+        return highest if lowest == 1 else highest + 1
 
 
 def shuffled_rows(count: int, seed: int) -> Tensor:

@@ -1,16 +1,16 @@
 """The multilayer perceptron of the recipes, and its training."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 
+from wlra_compress.calibration.state import seeded
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.progress import track
-from wlra_compress.recipe.batches import Batches
+from wlra_compress.recipe.batches import BATCH_SIZE, Batches
 from wlra_compress.recipe.examples import Examples
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
@@ -24,19 +24,11 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
 }
 
 
-@contextmanager
-def seeded(seed: int) -> Iterator[None]:
-    """Seed the CPU's generator for the block, and put its state back afterwards."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        yield
-
-
 def build_mlp(widths: Sequence[int], activation: str = "relu", *, seed: int = 0) -> nn.Sequential:
     """Return Linear layers "0", "2", ... of these `widths`, inputs first, drawn from `seed`."""
     check_choice("activation", activation, ACTIVATIONS)
     layers: list[nn.Module] = []
-    with seeded(seed):
+    with seeded(seed, torch.device("cpu")):
         for inputs, outputs in pairwise(widths):
             layers += [nn.Linear(inputs, outputs), ACTIVATIONS[activation]()]
     return nn.Sequential(*layers[:-1])
@@ -48,11 +40,11 @@ def train(
     *,
     epochs: int = 5,
     lr: float = 1e-3,
-    batch_size: int = 128,
+    batch_size: int = BATCH_SIZE,
     seed: int = 0,
     progress: bool = True,
 ) -> list[float]:
-    """Train a classifier in place with Adam, leave it in eval mode, and return each epoch's loss."""
+    """Train a classifier in place with Adam, end in eval mode, and return each epoch's loss."""
     device = next(model.parameters()).device
     optimizer = torch.optim.Adam(model.parameters(), lr=lr)
     batches = Batches(*examples, size=batch_size, seed=seed)

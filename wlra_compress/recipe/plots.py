@@ -12,6 +12,7 @@ from wlra_compress.tables import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Names come from users' files, and a "$" in one must not start a formula.
 _STYLE = {
@@ -28,19 +29,14 @@ def figure(path: Path, columns: int = 1, rows: int = 1) -> Iterator[list["Axes"]
     require("matplotlib", "Plotting")
     import matplotlib
     from matplotlib.figure import Figure
-    from matplotlib.ticker import FuncFormatter, NullFormatter
 
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         canvas = Figure(figsize=(6 * columns, 4.2 * rows), layout="constrained")
         yield list(canvas.subplots(rows, columns, squeeze=False).flat)
         for panel in canvas.axes:
             for axis in (panel.xaxis, panel.yaxis):
-                # The stock labels of a log axis are formulas.
                 if axis.get_scale() == "log":
-                    low, high = sorted(axis.get_view_interval())
-                    plain = FuncFormatter(_log_label)
-                    axis.set_major_formatter(plain)
-                    axis.set_minor_formatter(plain if high < 300 * low else NullFormatter())
+                    _label_plainly(axis)
         with replacing(path) as scratch:
             canvas.savefig(scratch, dpi=130)
 
@@ -73,7 +69,14 @@ def draw_lines(
     panel.legend(drawn, names, frameon=False)
 
 
-def _log_label(value: float, _position: int) -> str:
-    if f"{value:e}"[0] not in "125":
-        return ""
-    return f"{value:,.0f}" if value >= 1 else f"{value:g}"
+def _label_plainly(axis: "Axis") -> None:
+    """Number a log axis without the stock labels, which are formulas."""
+    from matplotlib import ticker
+
+    low, high = sorted(axis.get_view_interval())
+    if high < 5 * low:
+        axis.set_major_locator(ticker.AutoLocator())
+    elif high < 300 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,.9g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

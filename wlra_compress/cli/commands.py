@@ -1,0 +1,270 @@
+"""The commands. Each imports its job only when it runs, so that help does not wait for torch."""
+
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from wlra_compress.cli import options
+from wlra_compress.version import __version__
+
+if TYPE_CHECKING:
+    from wlra_compress.recipe.jobs.outcome import Outcome
+    from wlra_compress.recipe.models import Source
+    from wlra_compress.recipe.settings import Settings
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+_METHODS = "auto, kfac, whiten, svd_w, fwsvd or svd"
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def wlra(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+    debug: options.Debug = False,
+) -> None:
+    """Make trained PyTorch models smaller by weighted low-rank approximation.
+
+    To see it work, with no download: wlra run digits
+    """
+
+
+@app.command()
+def run(
+    recipe: Annotated[
+        str,
+        Argument(
+            metavar="RECIPE",
+            help="digits, mnist, fashion_mnist, smallnorb, colorectal_histology or a YAML file.",
+        ),
+    ],
+    overrides: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a key, such as method, rank, keep, max_drop, hidden, epochs, tune_epochs,"
+            " checkpoint, device or seed. Can be repeated.",
+        ),
+    ] = None,
+    data_dir: options.DataDir = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="For the model, report and plot.  [default: runs/RECIPE]"),
+    ] = None,
+    latency: options.Latency = False,
+    as_json: options.Json = False,
+    debug: options.Debug = False,
+) -> None:
+    """Train an MLP, compress and tune it, and compare with SVD.
+
+    \b
+    wlra run digits
+    wlra run mnist --set method=svd_w --set "hidden=[512, 256]"
+    """
+    from wlra_compress.recipe.jobs.run import run_recipe
+
+    changes = [*(overrides or []), *([f"data_dir={data_dir.absolute()}"] if data_dir else [])]
+    _respond(lambda: run_recipe(recipe, changes, out and out.expanduser(), latency), as_json)
+
+
+@app.command()
+def compress(
+    context: typer.Context,
+    source: options.Model,
+    dataset: options.Data,
+    rank: Annotated[int | None, Option(metavar="N", help="Size: the rank of each layer.")] = None,
+    keep: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Size: the share of the targeted weights to keep, as 0.25."),
+    ] = None,
+    max_parameters: Annotated[
+        int | None, Option(metavar="N", help="Size: the most numbers in the whole model.")
+    ] = None,
+    max_drop: Annotated[
+        float | None,
+        Option(
+            metavar="DROP",
+            help="Size: the smallest that loses at most this on held-out training data."
+            " 0.01 is one point of accuracy.",
+        ),
+    ] = None,
+    method: Annotated[str, Option(metavar="NAME", help=f"{_METHODS}.")] = "auto",
+    tune_epochs: Annotated[int, Option(metavar="N", help="Epochs of tuning afterwards.")] = 0,
+    tune_lr: Annotated[
+        float | None, Option(metavar="RATE", help="The peak learning rate of tuning.")
+    ] = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="For the model and report.")] = Path(
+        "runs/compressed"
+    ),
+    multiple: options.Multiple = 1,
+    targets: options.Targets = None,
+    ignore: options.Ignore = None,
+    factory: options.Factory = None,
+    activation: options.Activation = "relu",
+    normalize: options.Normalize = None,
+    data_dir: options.DataDir = None,
+    examples: options.Examples = None,
+    length: options.Length = None,
+    batch_size: options.BatchSize = None,
+    max_memory: options.MaxMemory = None,
+    device: options.Device = "cpu",
+    seed: options.Seed = 0,
+    latency: options.Latency = False,
+    as_json: options.Json = False,
+    debug: options.Debug = False,
+) -> None:
+    """Compress a trained model, and save it.
+
+    It prints size and quality before and after. Give exactly one of the four sizes.
+
+    \b
+    wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
+    wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 0.01
+    wlra compress distilbert/distilgpt2 --data book.txt --keep 0.5
+    """
+    from wlra_compress.recipe.jobs.compress import compress_source
+
+    _respond(lambda: compress_source(*_inputs(context), out.expanduser(), latency), as_json)
+
+
+@app.command()
+def sweep(
+    context: typer.Context,
+    source: options.Model,
+    dataset: options.Data,
+    shares: Annotated[
+        list[str] | None,
+        Option(
+            "--keep",
+            metavar="SHARE,...",
+            help="Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
+        ),
+    ] = None,
+    ranks: Annotated[
+        list[str] | None, Option("--rank", metavar="N,...", help="Ranks, in place of --keep.")
+    ] = None,
+    methods: Annotated[
+        list[str] | None,
+        Option("--method", metavar="NAME,...", help=f"{_METHODS}.  [default: all the data allows]"),
+    ] = None,
+    out: Annotated[Path, Option(metavar="FOLDER", help="For sweep.csv and sweep.png.")] = Path(
+        "runs/sweep"
+    ),
+    multiple: options.Multiple = 1,
+    targets: options.Targets = None,
+    ignore: options.Ignore = None,
+    factory: options.Factory = None,
+    activation: options.Activation = "relu",
+    normalize: options.Normalize = None,
+    data_dir: options.DataDir = None,
+    examples: options.Examples = None,
+    length: options.Length = None,
+    batch_size: options.BatchSize = None,
+    max_memory: options.MaxMemory = None,
+    device: options.Device = "cpu",
+    seed: options.Seed = 0,
+    as_json: options.Json = False,
+    debug: options.Debug = False,
+) -> None:
+    """Tabulate and plot quality against size for each method.
+
+    \b
+    wlra sweep runs/digits/dense --data digits
+    wlra sweep mlp.pt --data mnist --rank 5,10,20 --method auto,svd
+    """
+    from wlra_compress.recipe.jobs.sweep import sweep_source
+
+    lists = _items(methods), _items(shares), _items(ranks)
+    _respond(lambda: sweep_source(*_inputs(context), *lists, out.expanduser()), as_json)
+
+
+@app.command()
+def evaluate(
+    context: typer.Context,
+    source: options.Model,
+    dataset: options.Data,
+    everything: Annotated[
+        bool, Option("--all", help="Measure on all of the data, not only on its test split.")
+    ] = False,
+    original: Annotated[
+        str | None,
+        Option(
+            metavar="SOURCE", help="The dense model, to compare with. Unlabelled text needs it."
+        ),
+    ] = None,
+    factory: options.Factory = None,
+    activation: options.Activation = "relu",
+    normalize: options.Normalize = None,
+    data_dir: options.DataDir = None,
+    examples: options.Examples = None,
+    length: options.Length = None,
+    batch_size: options.BatchSize = None,
+    device: options.Device = "cpu",
+    as_json: options.Json = False,
+    debug: options.Debug = False,
+) -> None:
+    """Measure a model's size and quality.
+
+    \b
+    wlra evaluate runs/digits --data digits
+    wlra evaluate runs/compressed --data unseen.txt --all
+    """
+    from wlra_compress.recipe.jobs.evaluate import evaluate_source
+
+    _respond(lambda: evaluate_source(*_inputs(context), original, everything), as_json)
+
+
+@app.command()
+def inspect(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="A folder that wlra saved.")],
+    as_json: options.Json = False,
+    debug: options.Debug = False,
+) -> None:
+    """List a saved model's size and compressed layers.
+
+    \b
+    wlra inspect runs/digits
+    """
+    from wlra_compress.recipe.jobs.inspect import inspect_folder
+
+    _respond(lambda: inspect_folder(folder.expanduser()), as_json)
+
+
+def _inputs(context: typer.Context) -> tuple["Source", "Settings"]:
+    """Gather the command's parameters that name the model, and those that are settings."""
+    from wlra_compress.recipe.models import Source
+    from wlra_compress.recipe.settings import Settings
+
+    given: dict[str, Any] = {key: v for key, v in context.params.items() if v not in (None, ())}
+    source = Source(given["source"], given.get("factory"), given.get("length"))
+    return source, Settings.checked({k: v for k, v in given.items() if k in Settings.model_fields})
+
+
+def _items(lists: list[str] | None) -> list[str]:
+    return [item.strip() for text in lists or [] for item in text.split(",")]
+
+
+def _respond(job: Callable[[], "Outcome"], as_json: bool) -> None:
+    # What the user's own model prints must not end up in the JSON.
+    with redirect_stdout(sys.stderr):
+        outcome = job()
+    print(outcome.to_json() if as_json else outcome)

@@ -1,0 +1,138 @@
+"""The steps that jobs share: calibrating a task's model, and scoring what comes of it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.errors import Error
+from wlra_compress.layers import stored_numbers
+from wlra_compress.pipeline import Compressor, Result
+from wlra_compress.recipe.settings import Settings
+from wlra_compress.recipe.tasks.task import Metric, Task
+from wlra_compress.tables import table
+from wlra_compress.tuning import finetune
+
+
+@dataclass(frozen=True)
+class Score:
+    """One model on the test split. `tuned` is its quality after tuning, if it was tuned."""
+
+    method: str
+    parameters: int
+    compression: float
+    quality: float
+    tuned: float | None = None
+
+
+class Bench:
+    """Holds a task's batches and its dense score, against which compressed models are set."""
+
+    def __init__(self, task: Task, settings: Settings) -> None:
+        self.task, self._settings = task, settings
+        self._calibration = task.batches("calibration")
+        self.test = task.batches("test")
+
+    @cached_property
+    def dense(self) -> Score:
+        model = self.task.model
+        return Score("dense", stored_numbers(model), 1.0, self.task.quality(model, self.test))
+
+    def compressor(self, method: str) -> Compressor:
+        settings = self._settings
+        ranked = list(settings.rank) if isinstance(settings.rank, dict) else None
+        return Compressor(
+            self.task.model,
+            self._calibration,
+            method=method,
+            targets=settings.targets or ranked,
+            ignore=settings.ignore,
+            max_memory=settings.max_memory,
+            seed=settings.seed,
+        )
+
+    def rehearse(self) -> None:
+        """Meet, without calibrating, the refusals of layer names, sizes and memory."""
+        self.compressor(self._settings.method)
+        size = self._settings.size()
+        if "max_drop" not in size:
+            self.compressor("svd").compress(multiple=self._settings.multiple, **size)
+
+    def compress(self) -> Result:
+        """Compress by the method and to the size that the settings give."""
+        size = self._settings.size()
+        if "max_drop" in size:
+            metric = self.task.metric if self.task.labelled else self.task.quality
+            size |= {"metric": metric, "validation": self.task.batches("validation")}
+        compressor = self.compressor(self._settings.method)
+        return compressor.compress(multiple=self._settings.multiple, **size)
+
+    def score(self, result: Result) -> Score:
+        """Measure the result, and tune it in place if the settings ask for that."""
+        quality, tuned = self.task.quality(result.model, self.test), None
+        if self._settings.tune_epochs:
+            finetune(
+                result.model,
+                self.task.batches("tuning"),
+                epochs=self._settings.tune_epochs,
+                lr=self._settings.tune_lr,
+                teacher=None if self.task.labelled else self.task.model,
+                seed=self._settings.seed,
+            )
+            tuned = self.task.quality(result.model, self.test)
+        report = result.report
+        return Score(report.method, report.parameters_after, report.compression, quality, tuned)
+
+    def table(self, scores: Sequence[Score]) -> str:
+        metric = self.task.metric
+        rows = [
+            [
+                score.method,
+                f"{score.parameters:,}",
+                f"{score.compression:.1f}x",
+                format_quality(score.quality, metric),
+                format_quality(score.tuned, metric),
+            ]
+            for score in (self.dense, *scores)
+        ]
+        header = ["method", "parameters", "smaller", f"test {metric}"]
+        if self._settings.tune_epochs:
+            header.append("after tuning")
+        return table(header, [row[: len(header)] for row in rows])
+
+    def data(self, scores: Sequence[Score]) -> dict[str, Any]:
+        return {
+            "metric": self.task.metric,
+            "scores": [asdict(score) for score in (self.dense, *scores)],
+            "settings": self._settings.model_dump(mode="json"),
+        }
+
+    def warnings(self) -> list[str]:
+        chance = self.task.chance
+        if not chance or self.dense.quality > min(2 * chance, chance + 0.1):
+            return []
+        return [
+            "The dense model is hardly better than guessing. Check that the data, its scaling"
+            " (--normalize) and the architecture (--activation, --model) are those of its training."
+        ]
+
+
+def format_quality(value: float | None, metric: Metric) -> str:
+    if value is None:
+        return ""
+    return f"{value:,.2f}" if metric == "perplexity" else f"{value:.2%}"
+
+
+def usable_methods(task: Task) -> list[str]:
+    return [name for name, needs in NEEDS.items() if task.labelled or not needs.labels]
+
+
+def check_methods(task: Task, methods: Sequence[str]) -> None:
+    usable = usable_methods(task)
+    for method in methods:
+        if method not in usable:
+            raise Error(
+                f"The method {method} needs labels, and the data has none for this model."
+                f" Pass a .tsv file with a label column, or use one of: {', '.join(usable)}."
+            )

@@ -1,0 +1,46 @@
+"""`wlra evaluate`: the size and quality of one model."""
+
+from dataclasses import replace
+
+from wlra_compress.errors import Error
+from wlra_compress.layers import stored_numbers
+from wlra_compress.recipe.jobs.bench import format_quality
+from wlra_compress.recipe.jobs.outcome import Outcome
+from wlra_compress.recipe.models import Source
+from wlra_compress.recipe.settings import Settings
+from wlra_compress.recipe.tasks import open_task
+from wlra_compress.recipe.tasks.task import Split
+from wlra_compress.tables import table
+
+
+def evaluate_source(
+    source: Source, settings: Settings, original: str | None, everything: bool
+) -> Outcome:
+    """Measure `source` on the test split, or on `everything`, and `original` beside it."""
+    task = open_task(replace(source, name=original or source.name), settings)
+    models = [(original or source.name, task.model)]
+    if original is not None:
+        model = source.open(settings.activation, hub=task.tokenizer is not None)
+        models.append((source.name, model.to(settings.device).eval()))
+    elif not task.labelled:
+        raise Error(
+            f"{settings.dataset} has no labels for this model, so it can only be compared with"
+            " the model that it was made from. Name that with --original."
+        )
+    split: Split = "all" if everything else "test"
+    batches = task.batches(split)
+    scores = [(name, stored_numbers(model), task.quality(model, batches)) for name, model in models]
+    rows = [[name, f"{size:,}", format_quality(value, task.metric)] for name, size, value in scores]
+    keys = ("model", "parameters", "quality")
+    return Outcome(
+        [
+            table(
+                ["model", "parameters", task.metric if everything else f"test {task.metric}"], rows
+            )
+        ],
+        {
+            "metric": task.metric,
+            "split": split,
+            "scores": [dict(zip(keys, score, strict=True)) for score in scores],
+        },
+    )

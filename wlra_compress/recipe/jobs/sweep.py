@@ -1,0 +1,111 @@
+"""`wlra sweep`: quality against size for each method, from one calibration a method."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.errors import Error
+from wlra_compress.files import replacing
+from wlra_compress.recipe.extras import require
+from wlra_compress.recipe.jobs.bench import (
+    Bench,
+    Score,
+    check_methods,
+    format_quality,
+    usable_methods,
+)
+from wlra_compress.recipe.jobs.outcome import Outcome, check_writable
+from wlra_compress.recipe.models import Source
+from wlra_compress.recipe.names import choose
+from wlra_compress.recipe.plots import draw_lines, figure
+from wlra_compress.recipe.settings import Settings
+from wlra_compress.recipe.tasks import open_task
+from wlra_compress.tables import printable, table
+
+KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
+
+Curves = dict[str, list[Score]]
+
+
+def sweep_source(
+    source: Source,
+    settings: Settings,
+    methods: Sequence[str],
+    keep: Sequence[str],
+    rank: Sequence[str],
+    out: Path,
+) -> Outcome:
+    if keep and rank:
+        raise Error("Both --keep and --rank are given. Sweep over one of them.")
+    key, values = ("rank", rank) if rank else ("keep", keep or KEEP)
+    base = settings.model_dump()
+    sizes = sorted({Settings.checked(base | {key: value}).size()[key] for value in values})
+    methods = list(dict.fromkeys(choose("method", method, NEEDS) for method in methods))
+    require("matplotlib", "A sweep's plot")
+    check_writable(out)
+    task = open_task(source, settings)
+    check_methods(task, methods)
+
+    bench = Bench(task, settings)
+    curves: Curves = {}
+    for method in methods or usable_methods(task):
+        compressor = bench.compressor(method)
+        results = (compressor.compress(multiple=settings.multiple, **{key: s}) for s in sizes)
+        curves[method] = [bench.score(result) for result in results]
+
+    _write_csv(bench, curves, key, sizes, source.name, out / "sweep.csv")
+    _plot(bench, curves, source.name, out / "sweep.png")
+    scores = [score for curve in curves.values() for score in curve]
+    return Outcome(
+        [_table(bench, curves, key, sizes), f"Wrote sweep.csv and sweep.png in {printable(out)}"],
+        bench.data(scores) | {"sizes": {key: sizes}, "folder": str(out)},
+        bench.warnings(),
+    )
+
+
+def _table(bench: Bench, curves: Curves, key: str, sizes: Sequence[float]) -> str:
+    metric, dense = bench.task.metric, bench.dense
+    rows = []
+    for size, scores in zip(sizes, zip(*curves.values(), strict=True), strict=True):
+        counts = sorted(score.parameters for score in scores)
+        span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
+        rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
+    return (
+        f"Test {metric}. The dense model has {format_quality(dense.quality, metric)}"
+        f" with {dense.parameters:,} parameters.\n\n{table([key, 'parameters', *curves], rows)}"
+    )
+
+
+def _write_csv(
+    bench: Bench, curves: Curves, key: str, sizes: Sequence[float], name: str, path: Path
+) -> None:
+    # A spreadsheet would run a cell that starts with one of these as a formula.
+    model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+    points = [pair for curve in curves.values() for pair in zip(sizes, curve, strict=True)]
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(["model", "method", key, "parameters", "compression", bench.task.metric])
+        writer.writerows(
+            [model, score.method, size, score.parameters, score.compression, score.quality]
+            for size, score in [("", bench.dense), *points]
+        )
+
+
+def _plot(bench: Bench, curves: Curves, name: str, path: Path) -> None:
+    metric = bench.task.metric
+    scale, unit, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
+    lines = {
+        method: ([score.parameters for score in curve], [scale * score.quality for score in curve])
+        for method, curve in curves.items()
+    }
+    with figure(path) as (panel,):
+        draw_lines(
+            panel,
+            lines,
+            xlabel=f"parameters (dense: {bench.dense.parameters:,})",
+            ylabel=f"test {metric}{unit}",
+            title=name if len(name) <= 50 else f"...{name[-47:]}",
+            log=log,
+            dense=scale * bench.dense.quality,
+        )

@@ -1,0 +1,72 @@
+"""Hugging Face models and tokenizers, loaded without any code from their repository."""
+
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from wlra_compress.calibration.state import seeded
+from wlra_compress.errors import Error, explained
+from wlra_compress.files import replacing
+from wlra_compress.recipe.extras import require
+
+
+def load_pretrained(name: str) -> Any:
+    """Load a name on the Hub, or a folder, as the class that saved it."""
+    require("transformers", "A Hugging Face model")
+    import transformers
+
+    with explained(
+        f"Could not load {name!r} as a Hugging Face model",
+        "Check the name or path. Only architectures that come with transformers are run.",
+    ):
+        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        if getattr(config, "quantization_config", None):
+            raise Error(f"{name} is quantized. Pass the model in floating point.")
+        architecture = (config.architectures or [""])[0]
+        kind = getattr(transformers, architecture, None)
+        if not (isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)):
+            raise Error(
+                f"The architecture {architecture!r} of {name} does not come with transformers."
+                " Load the model yourself, and pass it to wlra.compress."
+            )
+        with seeded(0, torch.device("cpu")):
+            # A config can name kernels on the Hub, which would be downloaded and run.
+            model, loading = kind.from_pretrained(
+                name,
+                attn_implementation=None,
+                experts_implementation=None,
+                trust_remote_code=False,
+                output_loading_info=True,
+            )
+    if missing := sorted(loading["missing_keys"]):
+        raise Error(
+            f"{name} has no weights for {', '.join(missing[:5])}, which would be random."
+            " Pass a model that was saved whole."
+        )
+    return model
+
+
+def load_tokenizer(name: str) -> Any:
+    import transformers
+
+    fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
+    with explained(f"Could not load a tokenizer from {name}", fix):
+        tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    # Where the files are missing, transformers builds a tokenizer that knows no words.
+    if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
+        raise Error(f"There is no tokenizer in {name}. {fix}")
+    return tokenizer
+
+
+def save_tokenizer(tokenizer: Any, folder: Path) -> None:
+    with (
+        explained("Could not save the tokenizer", "Free some space for temporary files."),
+        tempfile.TemporaryDirectory() as staging,
+    ):
+        for file in map(Path, tokenizer.save_pretrained(staging)):
+            if file.is_file():
+                with replacing(folder / file.relative_to(staging)) as scratch:
+                    shutil.copyfile(file, scratch)

@@ -1,0 +1,122 @@
+"""What flags and config keys can say, checked before any work."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import torch
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from wlra_compress.calibration.memory import memory_limit
+from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.errors import Error, explained, suggest
+from wlra_compress.planning.size import Size
+from wlra_compress.recipe.mlp import ACTIVATIONS
+from wlra_compress.recipe.names import choose
+
+SIZES = ("rank", "keep", "max_parameters", "max_drop")
+MAX_LAYERS = 100
+
+_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
+Patterns = Annotated[list[str], _AS_LIST]
+Widths = Annotated[list[PositiveInt], _AS_LIST]
+
+
+class Settings(BaseModel):
+    """How to build, feed and compress a model. None leaves the choice to the kind of data."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    dataset: str
+    data_dir: Path | None = None
+    normalize: tuple[float, PositiveFloat] | None = None
+    activation: str = "relu"
+    examples: PositiveInt | None = None
+    batch_size: PositiveInt | None = None
+
+    method: str = "auto"
+    rank: PositiveInt | dict[str, PositiveInt] | None = None
+    keep: float | None = None
+    max_parameters: PositiveInt | None = None
+    max_drop: float | None = None
+    multiple: PositiveInt = 1
+    targets: Patterns | None = None
+    ignore: Patterns | None = None
+    max_memory: str | None = None
+
+    tune_epochs: NonNegativeInt = 0
+    tune_lr: PositiveFloat | None = None
+    device: str = "cpu"
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+
+    @classmethod
+    def checked(cls, values: Mapping[str, Any]) -> Self:
+        """Return the settings, or an `Error` about the first bad value."""
+        cls.check_keys(values)
+        try:
+            return cls.model_validate(values)
+        except ValidationError as cause:
+            problem = cause.errors()[0]
+            key = str(problem["loc"][0])
+            if key not in values:
+                raise Error(f"The key {key!r} is missing. Add it to the recipe.") from cause
+            raise Error(f"{key}={values[key]!r:.80} is not valid. {problem['msg']}.") from cause
+
+    @classmethod
+    def check_keys(cls, keys: Iterable[str]) -> None:
+        for key in keys:
+            if key not in cls.model_fields:
+                raise Error(
+                    f"The key {key!r:.80} is unknown.{suggest(key.lower(), cls.model_fields)}"
+                    f" The keys are: {', '.join(cls.model_fields)}."
+                )
+
+    def size(self) -> dict[str, Any]:
+        """Check that exactly one size is given, and return it as an argument of `compress`."""
+        given = {key: value for key in SIZES if (value := getattr(self, key)) is not None}
+        Size(**given, multiple=self.multiple)
+        return given
+
+    @field_validator("method")
+    @classmethod
+    def _known_method(cls, method: str) -> str:
+        return choose("method", method, NEEDS)
+
+    @field_validator("activation")
+    @classmethod
+    def _known_activation(cls, activation: str) -> str:
+        return choose("activation", activation, ACTIVATIONS)
+
+    @field_validator("data_dir")
+    @classmethod
+    def _folder(cls, folder: Path | None) -> Path | None:
+        if folder is not None and not folder.expanduser().is_dir():
+            raise Error(f"The data folder {folder} does not exist. Check the path.")
+        return folder
+
+    @model_validator(mode="after")
+    def _machine_can_do_it(self) -> Self:
+        with explained(f"device={self.device!r} cannot be used", "Try cpu, cuda, cuda:1 or mps."):
+            torch.zeros(1, device=self.device).item()
+        memory_limit(self.max_memory, torch.device(self.device))
+        return self
+
+
+class Recipe(Settings):
+    """Settings, and the MLP to train. With a `checkpoint`, nothing is trained."""
+
+    checkpoint: Path | None = None
+    hidden: Widths = Field(default=[128], min_length=1, max_length=MAX_LAYERS)
+    epochs: PositiveInt = 5
+    lr: PositiveFloat = 1e-3
