@@ -1,7 +1,7 @@
 """Compression from end to end: statistics, ranks, factors, the swap and the report."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,7 +13,7 @@ from wlra_compress.calibration.batches import Batches, Data, device_of
 from wlra_compress.calibration.drift import DriftMeter
 from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.needs import Needs, needs_of
-from wlra_compress.calibration.state import observed, seeded
+from wlra_compress.calibration.state import seeded
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Group, Team
 from wlra_compress.errors import Error, check_count, check_number
@@ -266,8 +266,11 @@ class Compressor:
         factorizer, reasons = self._factorizer, dict(self._reasons)
         ranks = self._ranks(size, reasons)
         chosen = {name: rank for name, rank in ranks.items() if rank is not None}
-        with self._meter(list(chosen)) as meter:
-            solved = factorizer.solve(chosen, meter)
+        meter = None
+        if self._refit is not None:
+            calibration, room = self._refit
+            meter = DriftMeter(calibration, factorizer.layers, list(chosen), room)
+        solved = factorizer.solve(chosen, meter)
         targeted = sum(factorizer.layers[name].size for name in ranks)
         report = build_report(
             self._model, self._method, self._inventory, factorizer.trace, solved, reasons, targeted
@@ -302,15 +305,6 @@ class Compressor:
             why = {name: f"rank {asked[name]} would be no smaller" for name in costs}
         reasons |= {name: why[name] for name in costs if ranks[name] is None}
         return ranks
-
-    @contextmanager
-    def _meter(self, names: list[str]) -> Iterator[DriftMeter | None]:
-        if self._refit is None:
-            yield None
-            return
-        calibration, room = self._refit
-        with observed(self._model):
-            yield DriftMeter(calibration, self._factorizer.layers, names, room)
 
     def _search(self, size: Size, metric: Metric, validation: Any) -> _Draft:
         check_metric(metric)

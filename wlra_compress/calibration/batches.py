@@ -1,15 +1,16 @@
 """Brings the many forms of data to one form of batch."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_iter, tree_map_only
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from wlra_compress.errors import Error, check_count, explained
@@ -34,11 +35,11 @@ class Batch:
     dim: int = 0
     """The axis of the inputs that runs over examples."""
 
-    @property
+    @cached_property
     def inputs(self) -> Tensor:
         """The main input: the first tensor that is neither a mask nor the labels."""
         named = [v for key, v in self.kwargs.items() if "mask" not in key and key != "labels"]
-        for value in tree_leaves((self.args, named)):
+        for value in chain(self.args[:1], tree_iter((self.args, named))):
             if isinstance(value, Tensor) and value.ndim > self.dim:
                 return value
         raise Error(
@@ -46,18 +47,18 @@ class Batch:
             "Give each batch as a tensor, (inputs, targets) or a mapping of keyword arguments."
         )
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.inputs.shape[self.dim]
 
-    @property
+    @cached_property
     def token_labels(self) -> Tensor | None:
         """The target, if it has a class for each position."""
         target = self.target
         is_labels = isinstance(target, Tensor) and not target.is_floating_point()
         return target if is_labels and target.numel() > self.size else None
 
-    @property
+    @cached_property
     def masks(self) -> dict[str, Tensor]:
         """The padding masks by name, as (examples, positions) and True where a position counts."""
         return {
@@ -73,16 +74,22 @@ class Batch:
         """Whether the batch has a way to mark positions that do not count."""
         return bool(self.masks) or self.token_labels is not None
 
-    def map(self, change: Any) -> "Batch":
-        """Apply `change` to every tensor."""
-        parts = tree_map_only(Tensor, change, (self.args, self.kwargs, self.target))
-        return Batch(parts[0], parts[1], parts[2], self.dim)
+    def map(self, change: Callable[[Any], Tensor]) -> "Batch":
+        """Apply `change` to every tensor and array."""
+
+        def changed(value: Any) -> Any:
+            # Walking a tree costs a small model a tenth of its pass, and most values are no tree.
+            if isinstance(value, Tensor | np.ndarray):
+                return change(value)
+            return tree_map_only((Tensor, np.ndarray), change, value)
+
+        kwargs = {key: changed(value) for key, value in self.kwargs.items()}
+        return Batch(tuple(map(changed, self.args)), kwargs, changed(self.target), self.dim)
 
     def run(self, model: nn.Module) -> Any:
         """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
-        inputs = self.inputs
         with explained(
-            f"The model failed on inputs of shape {tuple(inputs.shape)} and {inputs.dtype}",
+            f"The model failed on inputs of shape {tuple(self.inputs.shape)}, {self.inputs.dtype}",
             "Check that the data has the width, dtype and keys that the model takes.",
         ):
             return model(*self.args, **self.kwargs)
@@ -114,7 +121,9 @@ class Batches:
     def __iter__(self) -> Iterator[Batch]:
         device = device_of(self.model)
 
-        def move(tensor: Tensor) -> Tensor:
+        def move(tensor: Tensor | np.ndarray) -> Tensor:
+            if isinstance(tensor, np.ndarray):
+                return torch.tensor(np.ascontiguousarray(tensor), device=device)
             # Tensors made under inference_mode cannot enter a graph.
             return tensor.detach().to(device, copy=tensor.is_inference())
 
@@ -139,7 +148,7 @@ class Batches:
         return data
 
     def _parse(self, item: Any) -> Batch:
-        inputs, target = tree_map_only(np.ndarray, torch.tensor, item), None
+        inputs, target = item, None
         if isinstance(inputs, tuple | list):
             if len(inputs) not in (1, 2):
                 raise Error(

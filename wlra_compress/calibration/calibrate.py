@@ -17,7 +17,7 @@ from wlra_compress.calibration.hooks import (
     differentiable_input,
     hooked,
 )
-from wlra_compress.calibration.losses import Loss, LossFunction, labelled_examples
+from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.memory import check_all_fit, memory_limit
 from wlra_compress.calibration.needs import Needs, needs_of
 from wlra_compress.calibration.spool import Spool
@@ -140,10 +140,11 @@ class Calibration:
         if self.needs == Needs():
             return Statistics(self.method, 0, self.trace, {})
         sums = Sums(layers, self.trace, self.needs, self._device)
+        intact = self.trace.positions.keys() - self.trace.overwritten
         step, checked, count = Step(0), 0, 0
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
-            return step.watch(name, inputs, output)
+            return step.watch(name, inputs, output, copy=name not in intact)
 
         with ExitStack() as stack:
             stack.enter_context(observed(self.model))
@@ -178,10 +179,7 @@ class Calibration:
             if not self.needs.labels and self.loss.function is None:
                 torch.autograd.backward(*drawn_gradients(output, batch, self.seed))
                 return batch.size
-            total = self.loss.total(output, batch)
-            if total.requires_grad:
-                total.backward()
-            return labelled_examples(batch)
+            return self.loss.send_back(output, batch)
 
 
 def _span(checked: int, count: int) -> str:

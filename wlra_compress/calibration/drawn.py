@@ -50,7 +50,8 @@ def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:
     p = (logits / TEMPERATURE).softmax(-1)
     noise = noise.to(p.dtype).mul_(p.sqrt())
     noise.addcmul_(p, noise.sum(-1, keepdim=True), value=-1)
-    # The expected length is known, so chance need only pick the direction.
+    # Each row gets its expected length, since that length weights the row's input. The
+    # covariance keeps its trace, and is exact for two classes and a little flatter for more.
     length = (1 - torch.linalg.vector_norm(p, dim=-1, keepdim=True).square()).clamp(min=0).sqrt()
     return noise.mul_(
         length / torch.linalg.vector_norm(noise, dim=-1, keepdim=True).clamp(min=1e-20)

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.calibrate import Calibration
 from wlra_compress.calibration.moments import Moments
 from wlra_compress.calibration.replay import Reading, Replayer
-from wlra_compress.calibration.state import full_precision
+from wlra_compress.calibration.state import full_precision, observed
 from wlra_compress.errors import Error
 from wlra_compress.layers import Adapter
 
@@ -31,7 +30,7 @@ class Drift:
 
 
 class DriftMeter:
-    """Compares an `observed` model with its partly compressed self, a group of layers at a time."""
+    """Compares a model with its partly compressed self, one group of layers at a time."""
 
     def __init__(
         self, calibration: Calibration, layers: Mapping[str, Adapter], names: list[str], room: int
@@ -39,18 +38,15 @@ class DriftMeter:
         """`layers` are all that were calibrated, and `names` those that will be replaced."""
         self._calibration, self._layers = calibration, layers
         trace = calibration.trace
+        self._weight_keys = {name: group[0] for group in trace.grouped(layers) for name in group}
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
         self._steps = trace.grouped(once)
-        modules = {layers[name].module for name in once}
-        others = {layers[name].module for name in names} - modules
-        self._replayer = Replayer(calibration.model, modules, others, room)
-        first = next(iter(calibration), None)
-        if (
-            len(self._steps) <= _FEW_STEPS
-            or not first
-            or not self._skipping_is_safe(first, modules, others)
-        ):
-            self._replayer.room = 0
+        self._once = {layers[name].module for name in once}
+        others = {layers[name].module for name in names} - self._once
+        self._replayer = Replayer(calibration.model, self._once, others, room)
+        with observed(calibration.model):
+            if len(self._steps) <= _FEW_STEPS or not self._skipping_is_safe():
+                self._replayer.room = 0
 
     def measure(
         self,
@@ -61,40 +57,43 @@ class DriftMeter:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
         if group not in self._steps:
             return {}
-        key = next(
-            full[0] for full in self._calibration.trace.grouped(self._layers) if group[0] in full
-        )
-        layers = [self._layers[name] for name in group]
+        layers, team = [self._layers[name] for name in group], self._calibration.team
         modules, widths = [layer.module for layer in layers], [layer.shape[0] for layer in layers]
         like = layers[0].parameter.new_empty(0, dtype=layers[0].dtype)
         moments, aligned = Moments(layers[0].shape[1], like, paired=sum(widths)), True
-        for index, (batch, weights) in enumerate(zip(self._calibration, row_weights, strict=True)):
-            before = self._replayer.read(batch, modules, {}, key=(index, "dense"))
-            after = self._replayer.read(batch, modules, stand_ins, key=(index, "compressed"))
-            aligned = _aligned(before, after, layers, weights.get(key), batch.size)
-            if not aligned:
-                break
-            assert after.inputs is not None
-            with full_precision(like.device):
-                rows = layers[0].input_rows(after.inputs.to(like))
-                lack = torch.cat([_lack(layer, before, after) for layer in layers], dim=1)
-                moments.add(rows.reshape(len(lack), -1), weights[key].to(like), lack)
-        if not all(self._calibration.team.gather(aligned)):
+        pending = self._once - stand_ins.keys()
+        with observed(self._calibration.model):
+            for index, (batch, kept) in enumerate(zip(self._calibration, row_weights, strict=True)):
+                before = self._replayer.read(batch, modules, {}, pending, key=(index, "dense"))
+                after = self._replayer.read(batch, modules, stand_ins, pending, key=(index, "new"))
+                weights = kept.get(self._weight_keys[group[0]])
+                if weights is None or not _aligned((before, after), layers, weights, batch.size):
+                    aligned = False
+                    break
+                assert after.inputs is not None
+                with full_precision(like.device):
+                    rows = layers[0].input_rows(after.inputs.to(like))
+                    lack = torch.cat([_lack(layer, before, after) for layer in layers], dim=1)
+                    moments.add(rows.reshape(len(lack), -1), weights.to(like), lack)
+        if not all(team.gather(aligned)):
             return {}
-        moments.finish_(self._calibration.team)
-        parts = zip(
-            group, moments.paired_mean.split(widths), moments.cross.split(widths), strict=True
-        )
-        return {name: Drift(moments.mean, moments.scatter, *lack) for name, *lack in parts}  # type: ignore[arg-type, misc]
+        moments.finish_(team)
+        means, crosses = moments.paired_mean.split(widths), moments.cross.split(widths)
+        return {
+            name: Drift(moments.mean, moments.scatter, mean, cross)
+            for name, mean, cross in zip(group, means, crosses, strict=True)
+        }
 
-    def _skipping_is_safe(self, batch: Batch, once: set[nn.Module], others: set[nn.Module]) -> bool:
+    def _skipping_is_safe(self) -> bool:
         """Rehearse on one batch: a module with side effects cannot be skipped."""
-        plain = Replayer(self._calibration.model, once, others, room=0)
+        batch = next(iter(self._calibration), None)
+        if batch is None:
+            return False
         modules = [self._layers[group[0]].module for group in self._steps]
-        expected = plain.read(batch, modules, {}, key=None).outputs
         try:
-            for module in modules:
-                found = self._replayer.read(batch, [module], {}, key=None).outputs
+            expected = self._replayer.read(batch, modules, {}, self._once, key=None).outputs
+            for index, module in enumerate(modules):
+                found = self._replayer.read(batch, [module], {}, modules[index:], key=None).outputs
                 if module not in found or not torch.equal(found[module], expected[module]):
                     return False
         except Error:
@@ -105,15 +104,13 @@ class DriftMeter:
 
 
 def _aligned(
-    before: Reading, after: Reading, layers: list[Adapter], weights: Tensor | None, size: int
+    readings: Iterable[Reading], layers: list[Adapter], weights: Tensor, size: int
 ) -> bool:
-    if weights is None or len(weights) % size:
-        return False
-    return all(
+    return len(weights) % size == 0 and all(
         layer.module in reading.outputs
         and reading.outputs[layer.module].numel() == len(weights) * layer.shape[0]
+        for reading in readings
         for layer in layers
-        for reading in (before, after)
     )
 
 

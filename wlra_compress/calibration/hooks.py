@@ -35,20 +35,26 @@ class Step:
     calls: dict[str, list[Call]] = field(default_factory=dict)
     counted: bool = False
 
-    def watch(self, name: str, inputs: Tensor, output: Tensor) -> Tensor:
-        """Take note of a call, and return the output that the model should go on with."""
+    def watch(self, name: str, inputs: Tensor, output: Tensor, copy: bool) -> Tensor:
+        """Take note of a call, and return the output that the model should go on with.
+
+        `copy` guards against inputs that are overwritten before they are added up.
+        """
         if self.with_gradients and not torch.is_grad_enabled():
             return output
-        # The model, or the loop around it, may overwrite the input before it is added up.
-        call = Call(inputs.detach().clone())
+        call = Call(inputs.detach().clone() if copy else inputs.detach())
         if not self.with_gradients:
             self.calls.setdefault(name, []).append(call)
             return output
         output = differentiable(output)
-        output.register_hook(partial(self._arrived, name, call))
+        assert output.grad_fn is not None
+        # A hook on the node sees the gradient after all hooks on the tensor have changed it.
+        output.grad_fn.register_prehook(partial(self._arrived, name, call, output.output_nr))
         return output
 
-    def _arrived(self, name: str, call: Call, gradient: Tensor) -> None:
+    def _arrived(self, name: str, call: Call, index: int, gradients: Any) -> None:
+        if (gradient := gradients[index]) is None:
+            return
         calls = self.calls.setdefault(name, [])
         if call not in calls:
             calls.append(call)

@@ -29,14 +29,16 @@ class Loss:
         if self.reduction is not None:
             check_choice("reduction", self.reduction, ("mean", "sum"))
 
-    def total(self, output: Any, batch: Batch) -> Tensor:
-        """Return a scalar with the gradient that the examples give one at a time."""
-        value = self._value(output, batch)
+    def send_back(self, output: Any, batch: Batch) -> Tensor | int:
+        """Backpropagate the gradients that the examples give one at a time, and count those."""
+        value, examples = self._value(output, batch), labelled_examples(batch)
         if value.ndim or self._sums:
-            return value.sum()
-        if batch.token_labels is not None and _even_out_tokens(output, batch):
-            return value
-        return value * labelled_examples(batch)
+            value = value.sum()
+        elif batch.token_labels is None or not _even_out_tokens(output, batch):
+            value = value * examples
+        if value.requires_grad:
+            value.backward()
+        return examples
 
     def mean(self, output: Any, batch: Batch) -> Tensor:
         """Return the batch's mean loss."""

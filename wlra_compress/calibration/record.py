@@ -148,7 +148,7 @@ class _Recorder:
         return self._sums
 
     def _watch(self, name: str, inputs: Tensor, output: Tensor) -> Tensor:
-        return output if self._step is None else self._step.watch(name, inputs, output)
+        return output if self._step is None else self._step.watch(name, inputs, output, copy=True)
 
     def _queue(self, step: Step) -> None:
         """Note the factor that turns this step's gradients into each example's own."""

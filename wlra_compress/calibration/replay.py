@@ -54,7 +54,7 @@ class _Follower(TorchFunctionMode):
 class Replayer:
     """Reads layers in call order, from the model as it is and with some layers stood in for.
 
-    A module that returns before the layers at hand are called will return the same in every
+    A module that returns before any pending layer is called will return the same in every
     later run, so its output is kept and it is not run again. That makes all the runs together
     cost about as much as two passes. Outputs that do not fit in `room` bytes are recomputed.
     """
@@ -81,9 +81,13 @@ class Replayer:
         batch: Batch,
         layers: list[nn.Module],
         stand_ins: Mapping[nn.Module, nn.Module],
+        pending: Collection[nn.Module],
         key: object,
     ) -> Reading:
-        """Run `batch` up to `layers`. Runs with one `key` continue from each other."""
+        """Run `batch` up to `layers`. Runs with one `key` continue from each other.
+
+        `pending` are the layers that may still be stood in for, `layers` among them.
+        """
         reading, kept = Reading(), self._kept.setdefault(key, {})
         called: set[nn.Module] = set()
 
@@ -101,7 +105,7 @@ class Replayer:
                     stack.enter_context(_Follower(reading, output))
                 elif len(reading.outputs) == len(layers):
                     raise _Stop
-            elif first and reading.inputs is None and module in self._skippable:
+            elif first and module in self._skippable and called.isdisjoint(pending):
                 self._keep(kept, module, output)
             return output
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from wlra_compress.errors import check_count
+from wlra_compress.errors import Error, check_count
 
 
 @contextmanager
@@ -32,8 +32,10 @@ def observed(model: nn.Module) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(in_mode(model, training=False))
         stack.enter_context(uncompiled())
-        for parameter in model.parameters():
-            if parameter.requires_grad and not nn.parameter.is_lazy(parameter):
+        for name, parameter in model.named_parameters():
+            if nn.parameter.is_lazy(parameter):
+                raise Error(f"{name!r} is lazy, so it is untrained. Run the model once first.")
+            if parameter.requires_grad:
                 stack.callback(parameter.requires_grad_, True)
                 parameter.requires_grad_(False)
         attention = torch.backends.mha

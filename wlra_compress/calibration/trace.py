@@ -31,6 +31,8 @@ class Trace:
     """The layers in the order of their first calls. Those of a group get the same input."""
     repeated: list[str] = field(default_factory=list)
     """Layers that were called more than once."""
+    overwritten: list[str] = field(default_factory=list)
+    """Layers whose input the model changed in place after the call."""
     outputs: list[str] = field(default_factory=list)
     """Layers that one of the model's outputs comes from, with no way round them."""
     positions: dict[str, float] = field(default_factory=dict)
@@ -103,6 +105,7 @@ def _summarize(
     return Trace(
         groups=list(groups.values()),
         repeated=repeated,
+        overwritten=[call.name for call in seen if call.inputs._version != call.source[1]],
         outputs=[name for name in outputs if name not in repeated],
         positions=positions,
         without_grad=any(call.node is None for call in seen),

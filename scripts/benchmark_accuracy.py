@@ -1,0 +1,200 @@
+"""Measures what each method keeps of a model's accuracy, at equal size."""
+
+import argparse
+import copy
+import resource
+import time
+from collections.abc import Iterable
+from functools import cache
+from pathlib import Path
+from statistics import mean
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+import workloads
+from torch import nn
+from workloads import Workload
+
+import wlra_compress as wlra
+from wlra_compress.planning.methods import METHODS
+from wlra_compress.recipe import Batches, Dataset, build_mlp, draw_lines, figure, load_dataset
+from wlra_compress.tables import table
+
+DEEP = (512, 256)
+RANKS = (5, 10, 20)
+PLOTTED_RANKS = (3, 5, 7, 10, 14, 20, 30)
+FACTORS = (10, 15, 20, 25, 30, 35, 40, 50)
+KEEP = {"distilbert": 0.1, "distilgpt2": 0.5}
+
+
+class Bench:
+    """The experiments. Each returns a table."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self.options, self.seeds = options, range(options.seeds)
+        self.data = cache(lambda name: load_dataset(name, options.data_dir))
+        self.mlp = cache(lambda name, hidden, seed: workloads.mlp(self.data(name), hidden, seed))
+
+    def quality(self, model: nn.Module, work: Workload) -> float:
+        result = wlra.evaluate(model, getattr(work, self.options.split), progress=False)
+        return getattr(result, work.metric) * (100 if work.metric == "accuracy" else 1)
+
+    def tuned(self, model: nn.Module, data: Dataset, seed: int) -> nn.Module:
+        wlra.finetune(model, Batches(*data.train, seed=seed), progress=False)
+        return model
+
+    def paper(self) -> str:
+        """784-128-10 at rank 10: the paper's method, then one epoch of finetune."""
+        rows = []
+        for name in self.options.datasets:
+            work = self.mlp(name, (128,), 0)
+            matrix = work.model.get_parameter("0.weight").detach()
+            stats = wlra.calibrate(work.model, work.labelled, method="svd_w", progress=False)
+            losses, dense = {}, self.quality(work.model, work)
+            for method in ("svd", "svd_w", "auto"):
+                fed = work.unlabelled if method == "auto" else stats
+                result = wlra.compress(work.model, fed, rank=10, method=method, progress=False)
+                fit = result.model.get_submodule("0").to_dense().detach()  # type: ignore[operator]
+                losses[method] = wlra.weighted_loss(matrix, fit, stats["0"].fisher.sqrt())
+                before = self.quality(result.model, work)
+                after = self.quality(self.tuned(result.model, self.data(name), 0), work)
+                ratios = (
+                    f"{result.report.compression:.1f}x",
+                    f"{losses[method] / losses['svd']:.3f}",
+                )
+                rows.append([name, method, *ratios, *_rounded([dense, before, after])])
+        header = ["data", "method", "smaller", "loss over svd's", "dense", "untuned", "tuned"]
+        return table(header, rows, "<<")
+
+    def methods(self) -> str:
+        """784-512-256-10 at the size of each rank, untuned: the mean over seeds."""
+        ranks = PLOTTED_RANKS if self.options.plot else RANKS
+        curves = {name: self._curves(name, ranks) for name in self.options.datasets}
+        if self.options.plot:
+            self._plot(curves)
+        rows = [
+            [
+                method,
+                *(" / ".join(_rounded(c[method][r][1] for r in RANKS)) for c in curves.values()),
+            ]
+            for method in ("dense", *METHODS)
+        ]
+        return table([f"rank {' / '.join(map(str, RANKS))}", *curves], rows)
+
+    def tuning(self) -> str:
+        """784-512-256-10 by how many times smaller it is, after one epoch: the mean over seeds."""
+        rows = []
+        for name in self.options.datasets:
+            runs = []
+            for seed in self.seeds:
+                work = self.mlp(name, DEEP, seed)
+                compressor = wlra.Compressor(work.model, work.unlabelled, progress=False)
+                whole = sum(p.numel() for p in work.model.parameters())
+                budgets = [whole // factor for factor in self.options.factors]
+                models = [compressor.compress(max_parameters=size).model for size in budgets]
+                models = [self.tuned(model, self.data(name), seed) for model in models]
+                runs.append([self.quality(model, work) for model in (work.model, *models)])
+            rows.append([name, *(f"{mean(column):.2f}" for column in zip(*runs, strict=True))])
+        return table(["data", "dense", *(f"{factor}x" for factor in self.options.factors)], rows)
+
+    def loop(self) -> str:
+        """784-256-128-10, recorded in its second epoch and compressed in place to keep=0.1."""
+        rows = [
+            [name, seed, *_rounded(self._loop(self.data(name), seed))]
+            for name in self.options.datasets
+            for seed in self.seeds
+        ]
+        return table(["data", "seed", "after epoch 2", "after the swap", "after epoch 3"], rows)
+
+    def transformers(self) -> str:
+        """Untuned. Peak memory is that of the process so far, so run one model at a time."""
+        rows: list[list[Any]] = []
+        for name in self.options.models:
+            work = workloads.TRANSFORMERS[name](self.options.data_dir)
+            work.model.to(self.options.device)
+            for method in self.options.methods:
+                fed, start = work.unlabelled if method == "auto" else work.labelled, time.time()
+                small = wlra.compress(
+                    work.model, fed, keep=KEEP[name], method=method, targets=work.targets
+                ).model
+                seconds = time.time() - start
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+                rows.append([name, method, *_rounded([self.quality(small, work), seconds, peak])])
+            rows.append([name, "dense", *_rounded([self.quality(work.model, work)]), "", ""])
+        return table(
+            ["model", "method", "accuracy or perplexity", "seconds", "peak GB"], rows, "<<"
+        )
+
+    def _curves(self, name: str, ranks: tuple[int, ...]) -> dict[str, dict[int, tuple[int, float]]]:
+        works = [self.mlp(name, DEEP, seed) for seed in self.seeds]
+        curves = {"dense": dict.fromkeys(ranks, (0, mean(self.quality(w.model, w) for w in works)))}
+        for method in METHODS:
+            compressors = [
+                wlra.Compressor(
+                    w.model, w.unlabelled if method == "auto" else w.labelled, method=method
+                )
+                for w in works
+            ]
+            curves[method] = {}
+            for rank in ranks:
+                # A rank-1 W stores as many numbers as one more rank does.
+                results = [each.compress(rank=rank - (method == "svd_w")) for each in compressors]
+                scores = (self.quality(r.model, w) for r, w in zip(results, works, strict=True))
+                curves[method][rank] = results[0].report.parameters_after, mean(scores)
+        return curves
+
+    def _plot(self, curves: dict[str, dict[str, dict[int, tuple[int, float]]]]) -> None:
+        with figure(self.options.plot, columns=len(curves)) as panels:
+            for panel, (name, curve) in zip(panels, curves.items(), strict=True):
+                lines: Any = {m: tuple(zip(*curve[m].values(), strict=True)) for m in METHODS}
+                labels: Any = {"xlabel": "stored numbers", "ylabel": "accuracy, %", "title": name}
+                draw_lines(panel, lines, log="x", dense=curve["dense"][RANKS[0]][1], **labels)
+
+    def _loop(self, data: Dataset, seed: int) -> list[float]:
+        model = build_mlp([data.features, 256, 128, data.classes], seed=seed)
+        optimizer, batches = torch.optim.Adam(model.parameters()), Batches(*data.train, seed=seed)
+
+        def epoch() -> nn.Module:
+            for inputs, labels in batches:
+                optimizer.zero_grad()
+                F.cross_entropy(model(inputs), labels).backward()
+                optimizer.step()
+            return model
+
+        epoch()
+        with wlra.record(model) as stats:
+            epoch()
+        stages = [copy.deepcopy(model)]
+        wlra.compress(model, stats, keep=0.1, inplace=True, optimizer=optimizer)
+        stages += [copy.deepcopy(model), epoch()]
+        return [100 * (wlra.evaluate(m, Batches(*data.test)).accuracy or 0) for m in stages]
+
+
+def _rounded(values: Iterable[float]) -> list[str]:
+    return [f"{value:.1f}" for value in values]
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    sections = ["paper", "methods", "tuning", "loop", "transformers"]
+    parser.add_argument("sections", nargs="+", choices=sections)
+    parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
+    parser.add_argument("--datasets", nargs="+", default=["mnist", "fashion_mnist"])
+    parser.add_argument("--models", nargs="+", choices=KEEP, default=list(KEEP))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--factors", nargs="+", type=int, default=FACTORS)
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--split", choices=["test", "held_out"], default="test")
+    parser.add_argument("--device", default="cpu", help="where the transformers run")
+    parser.add_argument("--plot", type=Path, help="where `methods` draws accuracy against size")
+    options = parser.parse_args(arguments)
+    if "transformers" in options.sections and options.data_dir is None:
+        parser.error("transformers needs --data-dir")
+    bench = Bench(options)
+    for section in (getattr(bench, name) for name in options.sections):
+        print(f"{section.__doc__}\n\n{section()}\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,144 @@
+"""Each method solves the problem that it states, checked in float64."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import wlra_compress as wlra
+from tests.models import Wired, assert_near, batched, examples, mlp, residual_net, trained_mlp
+from wlra_compress.calibration import drift
+from wlra_compress.planning.methods import GRADIENT_DAMPING, INPUT_DAMPING
+from wlra_compress.planning.problems import damped_root
+
+
+def root(covariance, damping):
+    """The symmetric square root, where the code under test uses Cholesky."""
+    values, vectors = torch.linalg.eigh(covariance.double())
+    return vectors * (values + damping * values.mean()).sqrt() @ vectors.T
+
+
+def truncated(matrix, rank):
+    u, s, vh = torch.linalg.svd(matrix, full_matrices=False)
+    return u[:, :rank] * s[:rank] @ vh[:rank]
+
+
+@pytest.mark.parametrize("method", ["svd", "fwsvd", "whiten", "kfac", "auto"])
+def test_the_fit_is_the_weighted_optimum(method):
+    model, data = trained_mlp()
+    stats = wlra.calibrate(model, data, method="kfac" if method == "svd" else method)
+    known, matrix = stats["fc1"], model.fc1.weight.double()
+    left, right = torch.eye(32).double(), torch.eye(24).double()
+    if method == "fwsvd":
+        right = known.fisher.double().sum(0).sqrt().diag()
+    elif method != "svd":
+        mean = known.input_mean * (method != "auto")
+        right = root(known.input_covariance + mean.outer(mean), INPUT_DAMPING)
+    if method in ("kfac", "auto"):
+        left = root(known.gradient_covariance, GRADIENT_DAMPING)
+    weighted = left @ matrix @ right
+    result = wlra.compress(model, stats, rank=3, method=method)
+    fit = result.model.fc1.to_dense()
+    assert_near(fit, left.inverse() @ truncated(weighted, 3) @ right.inverse(), 1e-3)
+    error = (weighted - truncated(weighted, 3)).norm() / weighted.norm()
+    assert result.report.layers[0].error == pytest.approx(error.item(), rel=1e-3)
+    if method == "auto":
+        assert_near(result.model.fc1(known.input_mean), model.fc1(known.input_mean))
+
+
+@pytest.mark.parametrize("weight_rank", [1, 2])
+def test_svd_w_is_algorithm_1_with_a_positive_compact_w(weight_rank):
+    model, data = trained_mlp()
+    result = wlra.compress(model, data, rank=3, method="svd_w", weight_rank=weight_rank)
+    layer = result.model.fc1
+    w = layer.weights.to_dense().double()
+    assert w.min() > 0
+    assert layer.weights.num_parameters == (24 + 32) * weight_rank
+    assert_near(layer.to_dense(), truncated(w * model.fc1.weight, 3) / w, 1e-3)
+    assert ("not arithmetic" in str(result.report)) == (weight_rank > 1)
+
+
+def test_w_follows_the_chosen_power_of_the_fisher():
+    scales = torch.linspace(1, 1.2, 24)
+    model, data = mlp(24, 32, 4), [(torch.randn(50, 24).sign() * scales, examples(50)[1])]
+    model.act1 = nn.Tanh()
+    for power in (0.5, 1):
+        small = wlra.compress(model, data, rank=3, method="svd_w", fisher_power=power).model
+        columns = small.fc1.weights.columns[0]
+        assert_near(columns / columns[0], scales ** (2 * power), 1e-3)
+
+
+def gap(model, inputs, **options):
+    small = wlra.compress(model, inputs.split(128), **options).model
+    return (small(inputs) - model(inputs)).norm().item()
+
+
+def test_each_refinement_keeps_more_of_the_output():
+    model, inputs = residual_net(), examples(512)[0]
+    steps = [{"method": "svd"}, {"method": "whiten"}, {"refit": False}, {}]
+    gaps = [gap(model, inputs, rank=3, **options) for options in steps]
+    assert gaps == sorted(gaps, reverse=True)
+
+
+def test_a_later_layer_makes_up_for_drift_in_the_residual_stream():
+    model = Wired(
+        lambda m, x: m.head(m.first(x) + m.second(x.tanh())),
+        first=nn.Linear(24, 24),
+        second=nn.Linear(24, 24),
+        head=nn.Linear(24, 4),
+    )
+    model.second.weight.data.zero_()
+    inputs = examples(512)[0] / 10
+    ranks = {"first": 1, "second": 6}
+    assert gap(model, inputs, rank=ranks) < 0.3 * gap(model, inputs, rank=ranks, refit=False)
+
+
+@pytest.mark.parametrize("side_effect", [False, True])
+def test_skipping_finished_modules_changes_nothing(side_effect, monkeypatch):
+    model, inputs = residual_net(), examples()[0]
+    if side_effect:
+
+        def noting(m, x, notes):
+            notes.append(x.tanh())
+            return m.block(x)
+
+        def wiring(m, x):
+            notes = [x]
+            return m.rest(m.first(x, notes) + notes[-1])
+
+        model = Wired(wiring, first=Wired(noting, block=model[0]), rest=model[1:])
+    skipping = wlra.compress(model, inputs.split(32), rank=3).model
+    monkeypatch.setattr(drift, "_FEW_STEPS", 100)
+    assert torch.equal(
+        wlra.compress(model, inputs.split(32), rank=3).model(inputs), skipping(inputs)
+    )
+
+
+def test_the_refit_runs_each_layer_a_fixed_number_of_times(monkeypatch):
+    calls, forward = [], nn.Linear.forward
+    monkeypatch.setattr(nn.Linear, "forward", lambda m, x: calls.append(m) or forward(m, x))
+    counts = []
+    for depth in (4, 8):
+        model = residual_net(depth)
+        wlra.compress(model, examples()[0].split(32), rank=3)
+        counts.append(calls.count(model[1].up))
+    assert counts[0] == counts[1]
+
+
+def test_damping_rises_until_cholesky_succeeds():
+    indefinite = torch.tensor([[1.0, 2.0], [2.0, 1.0]])
+    factor = damped_root(indefinite, 0.002)
+    assert_near(factor @ factor.T, indefinite + 2 * torch.eye(2))
+
+
+def test_a_memory_cap_changes_nothing():
+    model, data = residual_net(), batched(*examples())
+    expected = wlra.compress(model, data, keep=0.3)
+    with pytest.raises(wlra.Error, match="max_memory=20832 or more"):
+        wlra.compress(copy.deepcopy(model), data, keep=0.3, max_memory="20kB")
+    with pytest.raises(wlra.Error, match="a few at a time"):
+        wlra.calibrate(model, data, max_memory=20832)
+    capped = wlra.compress(model, iter(data), keep=0.3, max_memory=20832)
+    assert capped.report == expected.report
+    assert torch.equal(capped.model(data[0][0]), expected.model(data[0][0]))

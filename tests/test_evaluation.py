@@ -1,0 +1,39 @@
+import pytest
+import torch
+import torch.nn.functional as F
+
+import wlra_compress as wlra
+from tests.models import batched, examples, mlp
+
+
+def test_a_classifier_with_a_short_last_batch():
+    model, (inputs, labels) = mlp(), examples(50)
+    assert wlra.evaluate(model, batched(inputs, labels, 16)).to_dict() == {
+        "loss": pytest.approx(F.cross_entropy(model(inputs), labels).item()),
+        "accuracy": (model(inputs).argmax(1) == labels).sum().item() / 50,
+        "perplexity": None,
+        "examples": 50,
+    }
+    assert model.training
+
+
+def test_tokens_are_averaged_over_all_batches():
+    model, (inputs, labels) = mlp(), examples(20, positions=(6,))
+    labels[:9, 2:] = -100
+    result = wlra.evaluate(model, batched(inputs, labels, 8))
+    assert result.perplexity == pytest.approx(
+        F.cross_entropy(model(inputs).mT, labels).exp().item()
+    )
+    assert result.accuracy == (model(inputs).argmax(2) == labels).sum().item() / (120 - 36)
+
+
+def test_a_regressor_has_no_accuracy():
+    model, inputs, targets = mlp(24, 8, 1), examples(50)[0], torch.randn(50)
+    result = wlra.evaluate(model, batched(inputs, targets, 16))
+    assert result.loss == pytest.approx(F.mse_loss(model(inputs)[:, 0], targets).item())
+    assert result.accuracy is None
+
+
+def test_empty_data_is_refused():
+    with pytest.raises(wlra.Error, match="no batches"):
+        wlra.evaluate(mlp(), [])
