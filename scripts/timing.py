@@ -20,12 +20,20 @@ def medians(
     contenders: Mapping[str, Callable[[], object]],
     rounds: int = 5,
     device: torch.device | str = "cpu",
+    pause: float = 0,
 ) -> dict[str, float]:
-    """Return each contender's median seconds over `rounds` turns, after one turn to warm up."""
-    turns = [
-        {name: timed(work, device) for name, work in contenders.items()} for _ in range(rounds + 1)
-    ]
-    return {name: statistics.median(turn[name] for turn in turns[1:]) for name in contenders}
+    """Return each contender's median seconds over `rounds` turns, after one turn to warm up.
+
+    A `pause` before each call lets the idle threads of the last library stop spinning.
+    """
+
+    def turn(work: Callable[[], object]) -> float:
+        if pause:
+            time.sleep(pause)
+        return timed(work, device)
+
+    turns = [{name: turn(work) for name, work in contenders.items()} for _ in range(rounds + 1)]
+    return {name: statistics.median(times[name] for times in turns[1:]) for name in contenders}
 
 
 def _wait_for(device: torch.device | str) -> None:

@@ -14,7 +14,7 @@ from wlra_compress.lowrank.entries import check_weights, finite, peak, stored, w
 from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights
 
-_CPU_TILE = 1 << 20
+_CPU_TILE = 1 << 21
 _ACCELERATOR_TILE = 1 << 26
 _SAFE_ENERGY = (1e-16, 1e16)
 """Sums of squares whose own squares still fit float32."""
@@ -43,6 +43,9 @@ class Tiled:
         return [slice(None)] if self.matrix.is_sparse else spans(self.matrix)
 
     def tiles(self, dtype: torch.dtype) -> Iterator[Tensor]:
+        """Yield all rows in `dtype`: at once if they are stored that way, or else in tiles."""
+        if self.weights is None and self.divisor is None and self.matrix.dtype == dtype:
+            return iter([self.matrix])
         return (cast(self.rows(span), dtype) for span in self.spans())
 
     def rows(self, index: slice | Tensor) -> Tensor:

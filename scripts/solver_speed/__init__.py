@@ -1,0 +1,1 @@
+"""The parts of `benchmark_solvers.py`, one file each."""
