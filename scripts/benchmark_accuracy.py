@@ -165,7 +165,7 @@ class Bench:
         epoch()
         with wlra.record(model) as stats:
             epoch()
-        stages = [copy.deepcopy(model)]
+        stages: list[nn.Module] = [copy.deepcopy(model)]
         wlra.compress(model, stats, keep=0.1, inplace=True, optimizer=optimizer)
         stages += [copy.deepcopy(model), epoch()]
         return [100 * (wlra.evaluate(m, Batches(*data.test)).accuracy or 0) for m in stages]

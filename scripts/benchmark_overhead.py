@@ -61,7 +61,7 @@ def recording(options: argparse.Namespace) -> str:
         with wlra.record(model, **settings):
             train()
 
-    runs = {
+    runs: dict[str, Callable[[], None]] = {
         "default": recorded,
         "every=10": partial(recorded, every=10),
         "method='svd_w'": partial(recorded, method="svd_w"),

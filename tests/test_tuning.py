@@ -28,12 +28,14 @@ def test_tuning_wins_back_accuracy(setting, taught):
     assert all(p.grad is None for p in small.parameters())
 
 
-def test_named_logits_are_distilled_by_kl_divergence():
-    student, teacher = (Wired(lambda m, x: {"logits": m.net(x)}, net=mlp()) for _ in range(2))
-    inputs = examples()[0]
+@pytest.mark.parametrize("name", ["logits", "scores"])
+def test_named_or_labelled_logits_are_distilled_by_kl_divergence(name):
+    student, teacher = (Wired(lambda m, x: {name: m.net(x)}, net=mlp()) for _ in range(2))
+    inputs, labels = examples()
+    data = [inputs if name == "logits" else (inputs, labels)]
     p, q = teacher.net(inputs).softmax(1), student.net(inputs).softmax(1)
     expected = (p * (p / q).log()).sum(1).mean().item()
-    assert wlra.finetune(student, [inputs], teacher=teacher) == [pytest.approx(expected, rel=1e-4)]
+    assert wlra.finetune(student, data, teacher=teacher) == [pytest.approx(expected, rel=1e-4)]
 
 
 def test_w_and_frozen_parameters_stay_fixed(setting):

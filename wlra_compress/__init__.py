@@ -9,10 +9,11 @@ from wlra_compress.version import __version__
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics, calibrate, record
     from wlra_compress.checkpoint import load, save
+    from wlra_compress.compressor import Compressor
     from wlra_compress.evaluation import evaluate
     from wlra_compress.layers import ReweightedLinear, fold, to_torch
     from wlra_compress.lowrank import approximate, weighted_loss
-    from wlra_compress.pipeline import Compressor, compress
+    from wlra_compress.pipeline import compress
     from wlra_compress.tuning import finetune
 
 __all__ = [
@@ -36,7 +37,7 @@ __all__ = [
 
 # Names load on first use, so that `wlra --help` does not wait for torch.
 _HOMES = {
-    "Compressor": "pipeline",
+    "Compressor": "compressor",
     "ReweightedLinear": "layers",
     "Statistics": "calibration",
     "approximate": "lowrank",

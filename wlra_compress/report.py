@@ -11,6 +11,7 @@ from wlra_compress.latency import Latency, measure_latency
 from wlra_compress.layers import Adapter, Inventory, ReweightedLinear, stored_numbers
 from wlra_compress.lowrank import LowRankWeights
 from wlra_compress.planning.factorizer import Solved
+from wlra_compress.planning.plan import Plan
 from wlra_compress.tables import printable, table
 
 
@@ -130,22 +131,21 @@ class Report:
 
 
 def build_report(
-    model: nn.Module,
     method: str,
+    before: int,
     inventory: Inventory,
     trace: Trace,
+    plan: Plan,
     solved: Mapping[str, Solved],
-    reasons: Mapping[str, str],
-    targeted: int,
 ) -> Report:
-    """Describe `model`, not yet swapped, with `solved` in it. `targeted` is a count of weights."""
+    """Describe a model of `before` stored numbers as it will be with `solved` in it."""
+    shown = inventory.shown
     layers = tuple(
-        _describe(name, module, inventory.shown.get(name), trace, solved.get(name), reasons)
+        _describe(name, module, shown.get(name), trace, solved.get(name), plan.reasons)
         for name, module in inventory.modules.items()
     )
-    before = stored_numbers(model)
     saved = sum(layer.parameters_before - layer.parameters_after for layer in layers)
-    return Report(method, layers, before, before - saved, kept=(targeted - saved) / targeted)
+    return Report(method, layers, before, before - saved, (plan.targeted - saved) / plan.targeted)
 
 
 def _describe(

@@ -9,7 +9,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import NO_BATCHES, Batch, Batches, Data, device_of
+from wlra_compress.calibration.batches import (
+    NO_BATCHES,
+    Batch,
+    Batches,
+    Data,
+    device_of,
+    spooled,
+    unspooled,
+)
 from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.outputs import (
     counted_positions,
@@ -24,8 +32,7 @@ from wlra_compress.layers import unwrap
 from wlra_compress.progress import length_of, track
 
 _WARM_UP = 0.1
-_HIGHEST_RATE = 0.02
-RATE = 1.0
+_HIGHEST_RATE = 0.01
 
 
 def finetune(
@@ -45,8 +52,8 @@ def finetune(
     """Train `model` in place with Adam, and return the mean loss of each epoch.
 
     Args:
-        lr: The peak of a rate that rises, then falls to zero. The default is one over the
-            square root of the number of parameters that train.
+        lr: The peak of a rate that rises, then falls to zero. The default is 0.5/√n for
+            n parameters that train, and at most 0.01.
         teacher: A model whose outputs are the targets, so that `data` needs no labels.
         loss: `loss(output, target)`, where a teacher's output is the target if there is one.
 
@@ -60,7 +67,7 @@ def finetune(
     if teacher is not None and not set(trained).isdisjoint(unwrap(teacher).parameters()):
         raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
     if lr is None:
-        lr = min(_HIGHEST_RATE, RATE * sum(p.numel() for p in trained) ** -0.5)
+        lr = min(_HIGHEST_RATE, 0.5 / math.sqrt(sum(p.numel() for p in trained)))
     peak = check_number("lr", lr)
     batches = Batches(data, inner, batch_size, batch_dim, shuffle=True)
     with ExitStack() as stack:
@@ -73,7 +80,7 @@ def finetune(
         stack.enter_context(_undone_on_failure(inner))
         optimizer, history = _Adam(trained), []
         for epoch in range(epochs):
-            epoch_batches = batches if spool is None else (Batch(*parts) for parts in spool)
+            epoch_batches = batches if spool is None else unspooled(spool)
             total = torch.zeros((), device=device_of(inner))
             label = f"Tuning {epoch + 1}/{epochs}"
             for index, batch in enumerate(track(epoch_batches, label, progress, steps)):
@@ -120,9 +127,7 @@ def _count(batches: Batches) -> tuple[int, Spool | None]:
     """Count the batches for the schedule. Data of unknown length is stored as it is counted."""
     steps, spool = length_of(batches), None
     if steps is None:
-        spool = Spool(device_of(batches.model))
-        for batch in batches:
-            spool.append((batch.args, batch.kwargs, batch.target, batch.dim))
+        spool = spooled(batches, device_of(batches.model))
         steps = len(spool)
     if not steps:
         raise Error(NO_BATCHES)
@@ -142,12 +147,18 @@ def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: 
 
 
 def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
-    """KL divergence for outputs that the model calls logits, and squared error for the rest."""
+    """KL divergence for logits, and squared error for other outputs.
+
+    An output counts as logits if the model names it so, or if the batch has a class for each row.
+    """
+    labels = batch.target
+    classed = isinstance(labels, Tensor) and not labels.is_floating_point()
     wanted, terms = predictions(taught), []
     for name, tensor in predictions(output).items():
         mine = widened(tensor)
         theirs = wanted[name].to(mine).view_as(mine)
-        if mine.ndim > 1 and is_distribution(name, mine):
+        is_scores = classed and labels.numel() == mine.shape[:-1].numel() < mine.numel()
+        if is_scores or is_distribution(name, mine):
             gaps = F.kl_div(mine.log_softmax(-1), theirs.softmax(-1), reduction="none").sum(-1)
         else:
             gaps = (mine - theirs).square()

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 import wlra_compress as wlra
 from tests.models import batched, examples, mlp, snapshot
-from wlra_compress import pipeline
+from wlra_compress import compressor
 
 
 def optimizer_for(model):
@@ -87,7 +87,7 @@ def test_an_interruption_at_the_last_moment_undoes_the_swap(run, monkeypatch):
         assert model.fc1.rank == 4
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(pipeline, "Result", interrupt)
+    monkeypatch.setattr(compressor, "Result", interrupt)
     with pytest.raises(KeyboardInterrupt):
         wlra.compress(model, stats, rank=4, inplace=True, optimizer=optimizer)
     assert snapshot(model) == before

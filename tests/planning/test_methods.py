@@ -9,6 +9,8 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, batched, examples, mlp, residual_net, trained_mlp
 from wlra_compress.calibration import drift
+from wlra_compress.calibration.batches import Batch
+from wlra_compress.calibration.replay import Replayer
 from wlra_compress.planning.methods import GRADIENT_DAMPING, INPUT_DAMPING
 from wlra_compress.planning.problems import damped_root
 
@@ -124,6 +126,14 @@ def test_the_refit_runs_each_layer_a_fixed_number_of_times(monkeypatch):
         wlra.compress(model, examples()[0].split(32), rank=3)
         counts.append(calls.count(model[1].up))
     assert counts[0] == counts[1]
+
+
+def test_a_replay_stops_at_the_first_use_of_the_layer():
+    model = Wired(lambda m, x: m.a(x).chunk(2, 1)[0] + 1 / 0, a=nn.Linear(24, 8))
+    replayer, inputs = Replayer(model, {model.a}, set(), room=0), examples()[0]
+    reading = replayer.read(Batch((inputs,), {}), [model.a], {}, {model.a}, key=None)
+    assert torch.equal(reading.outputs[model.a], model.a(inputs))
+    assert reading.residual_sum is None
 
 
 def test_damping_rises_until_cholesky_succeeds():

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_iter, tree_map_only
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
+from wlra_compress.calibration.spool import Spool
 from wlra_compress.errors import Error, check_count, explained
 
 Data: TypeAlias = Iterable[Any] | Dataset[Any]
@@ -159,13 +160,25 @@ class Batches:
         if not isinstance(inputs, Mapping):
             args = tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
             return Batch(args, {}, target, self.batch_dim)
-        kwargs, accepted = dict(inputs), _arguments(type(self.model))
+        kwargs, accepted = dict(inputs), _arguments(type(self.model).forward)
         for key in _LABEL_KEYS:
             if key in kwargs and target is None:
                 target = kwargs[key] if key in accepted else kwargs.pop(key)
         if "use_cache" in accepted:
             kwargs.setdefault("use_cache", False)
         return Batch((), kwargs, target, self.batch_dim)
+
+
+def spooled(batches: Iterable[Batch], device: torch.device) -> Spool:
+    """Store `batches`, to be read any number of times by `unspooled`."""
+    spool = Spool(device)
+    for batch in batches:
+        spool.append((batch.args, batch.kwargs, batch.target, batch.dim))
+    return spool
+
+
+def unspooled(spool: Spool) -> Iterator[Batch]:
+    return (Batch(*parts) for parts in spool)
 
 
 def device_of(model: nn.Module) -> torch.device:
@@ -181,5 +194,5 @@ def _is_inputs_and_targets(data: object) -> bool:
 
 
 @cache
-def _arguments(kind: type[nn.Module]) -> frozenset[str]:
-    return frozenset(inspect.signature(kind.forward).parameters)
+def _arguments(forward: Callable[..., Any]) -> frozenset[str]:
+    return frozenset(inspect.signature(forward).parameters)

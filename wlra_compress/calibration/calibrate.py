@@ -3,13 +3,21 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import NO_BATCHES, Batch, Batches, Data, device_of
+from wlra_compress.calibration.batches import (
+    NO_BATCHES,
+    Batch,
+    Batches,
+    Data,
+    device_of,
+    spooled,
+    unspooled,
+)
 from wlra_compress.calibration.drawn import drawn_gradients
 from wlra_compress.calibration.hooks import (
     Step,
@@ -95,45 +103,41 @@ class Calibration:
         self.model = self.batches.model
         self.needs = needs_of(self.method)
         self._device = statistics_device(self.device)
-        self._stream: Iterator[Batch] = iter(())
+        self.layers: Mapping[str, Adapter] = {}
+        self._opened: Iterator[Batch] | None = None
         self._kept: Spool | None = None
-        self._replayable = False
 
     def start(self, inventory: Inventory) -> None:
         """Trace the model on the first batch. Every process takes the same trace."""
-        stream = iter(self.batches)
-        opening = [batch for batch in [next(stream, None)] if batch]
-        own = None
-        if opening:
-            with observed(self.model):
-                own = asdict(
-                    trace_model(self.model, inventory.adapters, opening[0], self.needs.fisher)
-                )
+        self.layers, own = inventory.adapters, None
+        with seeded(self.seed, device_of(self.model)), observed(self.model):
+            stream = iter(self.batches)
+            opening = list(islice(stream, 1))
+            if opening:
+                own = asdict(trace_model(self.model, self.layers, opening[0], self.needs.fisher))
         traces = [trace for trace in self.team.gather(own) if trace]
         if not traces:
             raise Error(NO_BATCHES)
-        self.trace = Trace(**traces[0])
-        self._stream = chain(opening, stream)
+        self.trace, self._opened = Trace(**traces[0]), chain(opening, stream)
 
     def limit(self, max_memory: int | str | None) -> int:
         """Return the bytes that statistics may take, the same on every process."""
-        return min(
-            self.team.gather(memory_limit(max_memory, self._device or device_of(self.model)))
-        )
+        device = self._device or device_of(self.model)
+        return min(self.team.gather(memory_limit(max_memory, device)))
 
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
-        if not isinstance(self.batches.data, Sequence) and not self._replayable:
-            kept = Spool(device_of(self.model))
-            for batch in track(self._stream, "Reading", self.progress, length_of(self.batches)):
-                kept.append((batch.args, batch.kwargs, batch.target, batch.dim))
-            self._kept = kept
-        self._replayable = True
+        if self._kept is None and not isinstance(self.batches.data, Sequence):
+            reading = track(self, "Reading", self.progress, length_of(self.batches))
+            self._kept = spooled(reading, device_of(self.model))
 
     def __iter__(self) -> Iterator[Batch]:
+        opened, self._opened = self._opened, None
         if self._kept is not None:
-            return (Batch(*parts) for parts in self._kept)
-        return iter(self.batches) if self._replayable else self._stream
+            return unspooled(self._kept)
+        if opened is None and isinstance(self.batches.data, Iterator):
+            raise Error("A call that failed used up part of the data. Make a new Compressor.")
+        return opened or iter(self.batches)
 
     def gather(self, layers: Mapping[str, Adapter], row_weights: Spool | None = None) -> Statistics:
         """Make one pass for `layers`. The weights of each batch's rows go to `row_weights`."""

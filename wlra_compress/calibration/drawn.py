@@ -38,7 +38,7 @@ def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor],
     for index, (name, tensor) in enumerate(outputs.items()):
         counted = counted_positions(tensor, output, batch)
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
-        if tensor.ndim > 1 and is_distribution(name, tensor):
+        if is_distribution(name, tensor):
             noise = _through_softmax(noise, widened(tensor.detach()))
         if counted is not None:
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))

@@ -1,6 +1,6 @@
 """Measures how far compressing earlier layers has moved a layer's inputs and outputs."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import torch
@@ -33,12 +33,15 @@ class DriftMeter:
     """Compares a model with its partly compressed self, one group of layers at a time."""
 
     def __init__(
-        self, calibration: Calibration, layers: Mapping[str, Adapter], names: list[str], room: int
+        self,
+        calibration: Calibration,
+        names: Collection[str],
+        row_weights: Callable[[str], Iterable[Mapping[str, Tensor]]],
+        room: int,
     ) -> None:
-        """`layers` are all that were calibrated, and `names` those that will be replaced."""
-        self._calibration, self._layers = calibration, layers
-        trace = calibration.trace
-        self._weight_keys = {name: group[0] for group in trace.grouped(layers) for name in group}
+        """`names` are to be replaced. `row_weights(name)` has that layer's, batch by batch."""
+        self._calibration, self._row_weights = calibration, row_weights
+        trace, layers = calibration.trace, calibration.layers
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
         self._steps = trace.grouped(once)
         self._once = {layers[name].module for name in once}
@@ -49,24 +52,22 @@ class DriftMeter:
                 self._replayer.room = 0
 
     def measure(
-        self,
-        group: list[str],
-        stand_ins: Mapping[nn.Module, nn.Module],
-        row_weights: Iterable[Mapping[str, Tensor]],
+        self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module]
     ) -> dict[str, Drift]:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
         if group not in self._steps:
             return {}
-        layers, team = [self._layers[name] for name in group], self._calibration.team
+        layers, team = [self._calibration.layers[name] for name in group], self._calibration.team
         modules, widths = [layer.module for layer in layers], [layer.shape[0] for layer in layers]
         like = layers[0].parameter.new_empty(0, dtype=layers[0].dtype)
         moments, aligned = Moments(layers[0].shape[1], like, paired=sum(widths)), True
         pending = self._once - stand_ins.keys()
+        later, row_weights = pending - set(modules), self._row_weights(group[0])
         with observed(self._calibration.model):
             for index, (batch, kept) in enumerate(zip(self._calibration, row_weights, strict=True)):
-                before = self._replayer.read(batch, modules, {}, pending, key=(index, "dense"))
+                before = self._replayer.read(batch, modules, {}, later, key=(index, "dense"))
                 after = self._replayer.read(batch, modules, stand_ins, pending, key=(index, "new"))
-                weights = kept.get(self._weight_keys[group[0]])
+                weights = kept.get(group[0])
                 if weights is None or not _aligned((before, after), layers, weights, batch.size):
                     aligned = False
                     break
@@ -89,11 +90,13 @@ class DriftMeter:
         batch = next(iter(self._calibration), None)
         if batch is None:
             return False
-        modules = [self._layers[group[0]].module for group in self._steps]
+        modules = [self._calibration.layers[group[0]].module for group in self._steps]
         try:
             expected = self._replayer.read(batch, modules, {}, self._once, key=None).outputs
             for index, module in enumerate(modules):
-                found = self._replayer.read(batch, [module], {}, modules[index:], key=None).outputs
+                found = self._replayer.read(
+                    batch, [module], {}, modules[index + 1 :], key=None
+                ).outputs
                 if module not in found or not torch.equal(found[module], expected[module]):
                     return False
         except Error:

@@ -53,7 +53,7 @@ def widened(tensor: Tensor) -> Tensor:
 
 def is_distribution(name: str, tensor: Tensor) -> bool:
     """Tell whether the model itself says that this output goes through a softmax."""
-    return name.endswith("logits") and tensor.shape[-1] > 1
+    return name.endswith("logits") and tensor.ndim > 1 and tensor.shape[-1] > 1
 
 
 def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | None:

@@ -45,7 +45,7 @@ class _Follower(TorchFunctionMode):
             return result
         if func in _ADDITIONS and not kwargs and args[0] is not args[1]:
             self._reading.residual_sum = result if result.shape == followed.shape else None
-        elif not isinstance(result, Tensor) or (result is followed and result._version == version):
+        elif followed._version == version and (result is followed or not _size(result)):
             # A look at its shape, or a dropout that is off.
             return result
         raise _Stop
@@ -86,7 +86,7 @@ class Replayer:
     ) -> Reading:
         """Run `batch` up to `layers`. Runs with one `key` continue from each other.
 
-        `pending` are the layers that may still be stood in for, `layers` among them.
+        `pending` are the layers that a later run with this key may read or stand in for.
         """
         reading, kept = Reading(), self._kept.setdefault(key, {})
         called: set[nn.Module] = set()
@@ -97,6 +97,8 @@ class Replayer:
             if first and module in kept:
                 return _cloned(kept[module])
             output = stand_ins.get(module, own)(*args, **kwargs)
+            if first and module in self._skippable and called.isdisjoint(pending):
+                self._keep(kept, module, output)
             if module in layers:
                 if reading.inputs is None:
                     reading.inputs = only_input(args, kwargs).clone()
@@ -105,8 +107,6 @@ class Replayer:
                     stack.enter_context(_Follower(reading, output))
                 elif len(reading.outputs) == len(layers):
                     raise _Stop
-            elif first and module in self._skippable and called.isdisjoint(pending):
-                self._keep(kept, module, output)
             return output
 
         with ExitStack() as stack, suppress(_Stop), torch.no_grad():

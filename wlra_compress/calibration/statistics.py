@@ -87,18 +87,18 @@ class Statistics(Mapping[str, LayerStatistics]):
     """None until `record` has ended."""
 
     def __getitem__(self, name: str) -> LayerStatistics:
-        if name not in self._finished():
+        if name not in self.check_finished():
             raise UnknownLayer(
                 f"There are no statistics for {name!r}.{suggest(name, self)} "
                 "Gather them with that layer in targets=, on data that reaches it."
             )
-        return self._finished()[name]
+        return self.check_finished()[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._finished())
+        return iter(self.check_finished())
 
     def __len__(self) -> int:
-        return len(self._finished())
+        return len(self.check_finished())
 
     def to(self, device: torch.device | str) -> "Statistics":
         """Return these statistics on `device`."""
@@ -115,7 +115,8 @@ class Statistics(Mapping[str, LayerStatistics]):
         if Team(group).rank:
             return
         keys: dict[int, str] = {}
-        tensors, layers = {}, {}
+        tensors: dict[str, Tensor] = {}
+        layers = {}
         for name, layer in self.items():
             own = {
                 kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in layer.tensors.items()
@@ -155,7 +156,8 @@ class Statistics(Mapping[str, LayerStatistics]):
         needs_of(header.method)
         return cls(header.method, header.examples, header.trace, layers)
 
-    def _finished(self) -> dict[str, LayerStatistics]:
+    def check_finished(self) -> dict[str, LayerStatistics]:
+        """Return the layers, or refuse a recording that is not complete."""
         if self.layers is None:
             raise Error(
                 "The recording has not ended, or it ended in an error. "

@@ -48,8 +48,9 @@ class Sums:
 
     @torch.no_grad()
     def add(self, step: Step) -> dict[str, Tensor]:
-        """Add one step. Return the weights of its rows, under the first name of each group."""
-        calls, row_weights = step.calls, {}
+        """Add one step. Return the weights of each layer's rows."""
+        calls = step.calls
+        row_weights: dict[str, Tensor] = {}
         for group in self._groups:
             called = [name for name in group if name in calls]
             if not called:
@@ -64,7 +65,7 @@ class Sums:
                 rows = _joined([self._input_rows(called[0], call) for call in calls[called[0]]])
                 self._inputs[group[0]].add(rows, weights)
             if weights is not None:
-                row_weights[group[0]] = weights
+                row_weights |= dict.fromkeys(called, weights)
         return row_weights
 
     def decay_(self, factor: Tensor) -> None:

@@ -48,7 +48,8 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
 
         undo.callback(optimizer.state.update, dict(optimizer.state))
         for group in optimizer.param_groups:
-            parameters, names = [], []
+            parameters: list[Tensor] = []
+            names: list[str] = []
             old_names = group.get("param_names", [""] * len(group["params"]))
             for parameter, name in zip(group["params"], old_names, strict=True):
                 prefix, dot, leaf = name.rpartition(".")
@@ -57,7 +58,7 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
                 names += [prefix + dot + successor for successor in successors]
             refill(group["params"], parameters)
             refill(group.get("param_names", []), names)
-        for parameter in heirs:
-            optimizer.state.pop(parameter, None)
+        for stale in heirs:
+            optimizer.state.pop(stale, None)
         yield
         undo.pop_all()

@@ -42,7 +42,7 @@ def swapping(model: nn.Module, replacements: Replacements) -> Iterator[None]:
 
         for parent in list(model.modules()):
             for name, child in list(parent._modules.items()):
-                if child in replacements:
+                if child is not None and child in replacements:
                     assign(parent, name, replacements[child])
         # These fast paths hand dense weights to a fused kernel and never call the layers.
         for parent in model.modules():

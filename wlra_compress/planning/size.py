@@ -45,9 +45,10 @@ class Size:
         if self.max_drop is not None:
             check_number("max_drop", self.max_drop, zero=True)
         if self.rank is not None:
-            for rank in list(
-                self.rank.values() if isinstance(self.rank, Mapping) else [self.rank]
-            ) or [{}]:
+            ranks = (
+                self.rank.values() if isinstance(self.rank, Mapping) and self.rank else [self.rank]
+            )
+            for rank in ranks:
                 if check_count("rank", rank) % self.multiple:
                     raise Error(f"rank={rank} is no multiple of {self.multiple}. Change either.")
 
