@@ -1,0 +1,181 @@
+import json
+import random
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import transformers
+from tokenizers import Tokenizer, models, pre_tokenizers
+
+from wlra_compress import load
+from wlra_compress.recipe.models import Source
+from wlra_compress.recipe.settings import Settings
+from wlra_compress.recipe.tasks import open_task
+
+SPECIAL = {f"{name}_token": f"[{name}]" for name in ("pad", "eos", "unk", "mask")}
+WORDS = [f"w{number}" for number in range(36)]
+TOKENS = {"vocab_size": 40, "pad_token_id": 0, "eos_token_id": 1, "bos_token_id": 1}
+CONFIGS = {
+    "GPT2": {"n_embd": 16, "n_layer": 1, "n_head": 2, "n_positions": 16},
+    "Bert": {
+        "hidden_size": 16,
+        "num_hidden_layers": 1,
+        "num_attention_heads": 2,
+        "intermediate_size": 32,
+        "max_position_embeddings": 16,
+        "initializer_range": 0.5,
+    },
+    "T5": {
+        "d_model": 16,
+        "d_kv": 8,
+        "d_ff": 32,
+        "num_layers": 1,
+        "num_heads": 2,
+        "decoder_start_token_id": 0,
+    },
+}
+
+
+def save_tiny(architecture, tokenizer=True):
+    """Save a random model in the folder "tiny", and return it."""
+    kind = getattr(transformers, architecture)
+    sizes = CONFIGS[kind.config_class.__name__.removesuffix("Config")]
+    model = kind(kind.config_class(**TOKENS, **sizes)).eval()
+    model.save_pretrained("tiny")
+    if tokenizer:
+        vocabulary = {word: number for number, word in enumerate([*SPECIAL.values(), *WORDS])}
+        words = Tokenizer(models.WordLevel(vocabulary, "[unk]"))
+        words.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
+        fast = transformers.PreTrainedTokenizerFast(tokenizer_object=words, **SPECIAL)
+        fast.save_pretrained("tiny")
+    return model
+
+
+def edit_config(**changes):
+    path = Path("tiny/config.json")
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+@pytest.fixture(autouse=True)
+def lines(wlra):
+    rng = random.Random(0)
+    lines = [" ".join(rng.choices(WORDS, k=rng.randint(2, 20))) for _ in range(40)]
+    Path("lines.txt").write_text("\n".join(lines))
+    for name, labels in (("classes", ["0", "label_1"] * 20), ("targets", lines[::-1])):
+        rows = map("\t".join, zip(["label", *labels], ["text", *lines], strict=True))
+        Path(f"{name}.tsv").write_text("\n".join(rows))
+    return lines
+
+
+def token_ids(text):
+    return torch.tensor([4 + WORDS.index(word) for word in text.split()])
+
+
+@pytest.mark.parametrize(
+    ("architecture", "data", "metric"),
+    [
+        ("GPT2LMHeadModel", "lines.txt", "perplexity"),
+        ("BertForSequenceClassification", "classes.tsv", "accuracy"),
+        ("BertForSequenceClassification", "lines.txt", "agreement"),
+        ("BertForTokenClassification", "lines.txt", "agreement"),
+        ("BertForQuestionAnswering", "lines.txt", "agreement"),
+        ("BertForMaskedLM", "lines.txt", "perplexity"),
+        ("BertModel", "lines.txt", "fidelity"),
+        ("T5ForConditionalGeneration", "targets.tsv", "perplexity"),
+        ("T5ForConditionalGeneration", "lines.txt", "agreement"),
+    ],
+)
+def test_each_kind_of_model_shrinks_and_comes_back(wlra, architecture, data, metric):
+    save_tiny(architecture)
+    flags = f"--data {data} --length 12 --examples 12"
+    result = wlra.json(f"compress tiny {flags} --keep 0.5 --tune-epochs 1 --out small")
+    dense, small = result["scores"]
+    assert (result["metric"], type(load("small")).__name__) == (metric, architecture)
+    assert small["parameters"] < dense["parameters"]
+    assert wlra.json("inspect small")["architecture"] == architecture
+    assert transformers.AutoTokenizer.from_pretrained("small").encode("w0 w5") == [4, 9]
+
+    original = "--original tiny" if metric in ("agreement", "fidelity") else ""
+    score = wlra.json(f"evaluate small {flags} {original}")["scores"][-1]
+    assert score["quality"] == pytest.approx(small["tuned"])
+
+
+def test_perplexity_is_that_of_whole_windows(wlra, lines):
+    model, tokens = save_tiny("GPT2LMHeadModel"), token_ids(" ".join(lines))
+    windows = tokens[: len(tokens) // 16 * 16].view(-1, 16)
+    expected = model(windows, labels=windows).loss.exp().item()
+    score = wlra.json("evaluate tiny --data lines.txt --all")["scores"][0]
+    assert score["quality"] == pytest.approx(expected, rel=1e-5)
+
+
+def test_fidelity_is_that_of_one_unpadded_line_at_a_time(wlra, lines):
+    dense = save_tiny("BertModel")
+    score = wlra.json("compress tiny --data lines.txt --max-drop 0.2 --out small")["scores"][1]
+    expected, actual = (
+        torch.cat([model(token_ids(line)[None, :16])[0][0] for line in lines[32:]])
+        for model in (dense, load("small"))
+    )
+    lost = ((actual - expected).square().sum() / expected.square().sum()).item()
+    assert 0 < lost < 0.5
+    assert score["quality"] == pytest.approx(1 - lost, rel=1e-4)
+
+
+def test_splits_share_no_line():
+    save_tiny("BertModel")
+    Path("words.txt").write_text("\n".join(WORDS))
+    task = open_task(Source("tiny"), Settings(dataset="words.txt", max_drop=0.1))
+    seen = {
+        split: sorted(torch.cat([b["input_ids"][:, 0] for b in task.batches(split)]).tolist())
+        for split in ("calibration", "tuning", "validation", "test")
+    }
+    assert seen["calibration"] == seen["tuning"]
+    assert seen["tuning"] + seen["validation"] + seen["test"] == list(range(4, 40))
+
+
+def test_a_sweep_of_unlabelled_text_leaves_out_methods_that_need_labels(wlra):
+    save_tiny("BertModel")
+    scores = wlra.json("sweep tiny --data lines.txt --rank 4")["scores"]
+    assert [score["method"] for score in scores] == ["dense", "auto", "whiten", "svd"]
+
+
+def test_no_code_that_a_model_names_is_run(wlra):
+    save_tiny("GPT2LMHeadModel")
+    Path("tiny/trap.py").write_text("open('sprung', 'w')")
+    edit_config(attn_implementation="trap", _attn_implementation="trap")
+    edit_config(auto_map={"AutoConfig": "trap.Config", "AutoModelForCausalLM": "trap.Model"})
+    assert wlra.json("evaluate tiny --data lines.txt")["metric"] == "perplexity"
+    edit_config(architectures=["Model"])
+    assert "does not come with transformers" in wlra.refusal("evaluate tiny --data lines.txt")
+    edit_config(model_type="trap")
+    assert "come with transformers" in wlra.refusal("evaluate tiny --data lines.txt")
+    assert not Path("sprung").exists()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compress tiny --data lines.txt --rank 2 --method kfac", "needs labels"),
+        ("compress tiny --data lines.txt --rank 2 --length 17", "from 2 to 16 tokens"),
+        ("compress tiny --data lines.txt --rank 2 --out tiny", "the model being read"),
+        ("compress tiny --data targets.tsv --rank 2", "Line 2 of targets.tsv has the label"),
+        ("compress tiny --data word.txt --rank 2", "too few"),
+        ("compress tiny --data absent.txt --rank 2", "Could not read absent.txt"),
+        ("compress tiny --data digits --rank 2", "pass a text file"),
+        ("evaluate tiny --data lines.txt", "--original"),
+    ],
+)
+def test_refusals_come_first(wlra, no_long_work, line, message):
+    save_tiny("BertForSequenceClassification")
+    Path("word.txt").write_text("w1")
+    assert message in wlra.refusal(line)
+
+
+def test_incomplete_models_and_installs_are_refused(wlra, monkeypatch):
+    line = "compress tiny --data lines.txt --rank 2"
+    save_tiny("BertModel", tokenizer=False)
+    assert "tokenizer.save_pretrained" in wlra.refusal(line)
+    edit_config(architectures=["BertForSequenceClassification"])
+    assert "no weights for classifier.bias" in wlra.refusal(line)
+    monkeypatch.setitem(sys.modules, "transformers", None)
+    assert 'pip install ".[hf]"' in wlra.refusal(line)

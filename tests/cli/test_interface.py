@@ -1,0 +1,90 @@
+"""Flags and keys are kept for ever: a change here breaks someone's script or recipe."""
+
+import subprocess
+import sys
+
+import pytest
+from typer.main import get_command
+
+from wlra_compress import Error, __version__
+from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.cli import main
+from wlra_compress.cli.commands import app
+from wlra_compress.recipe.datasets import READERS
+from wlra_compress.recipe.mlp import ACTIVATIONS
+from wlra_compress.recipe.settings import Recipe
+
+READING = "data data-dir model activation normalize examples length batch-size device"
+SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
+FLAGS = {
+    "run": "set data-dir out latency",
+    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency",
+    "sweep": f"{READING} {SHRINKING}",
+    "evaluate": f"{READING} all original",
+    "inspect": "",
+}
+KEYS = """
+    dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
+    rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
+    device seed
+"""
+
+
+def test_flags_are_pinned():
+    found = {
+        name: {flag for p in command.params for flag in p.opts if flag.startswith("--")}
+        for name, command in get_command(app).commands.items()
+    }
+    assert found == {
+        name: {f"--{flag}" for flag in f"{flags} json debug".split()}
+        for name, flags in FLAGS.items()
+    }
+
+
+def test_config_keys_are_pinned():
+    assert set(Recipe.model_fields) == set(KEYS.split())
+
+
+def test_the_manual_names_every_flag_and_key(request):
+    manual = (request.config.rootpath / "docs" / "commands.md").read_text()
+    assert [flag for flag in " ".join(FLAGS.values()).split() if f"--{flag}" not in manual] == []
+    assert [key for key in KEYS.split() if f"`{key}`" not in manual] == []
+
+
+def test_help_names_every_choice(wlra):
+    text = wlra.text("compress --help")
+    assert [name for name in (*NEEDS, *READERS, *ACTIVATIONS) if name not in text] == []
+    assert wlra.text("--version") == f"{__version__}\n"
+
+
+def test_help_imports_nothing_slow():
+    code = f"""
+import contextlib, sys
+from wlra_compress.cli import main
+for command in [[], *([name] for name in {list(FLAGS)})]:
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+assert not {{"torch", "numpy", "pydantic"}} & set(sys.modules)
+"""
+    child = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert child.returncode == 0, child.stderr
+    assert child.stdout.count("Usage: wlra") == 6
+
+
+@pytest.mark.parametrize("line", ["inspect nowhere --debug", "--debug inspect nowhere"])
+def test_debug_lets_the_error_through(wlra, line):
+    assert "nowhere" in wlra.refusal("inspect nowhere --json")
+    with pytest.raises(Error, match="nowhere"):
+        main(line.split())
+
+
+def test_an_unforeseen_failure_is_one_short_harmless_line(wlra, monkeypatch):
+    def fail(_):
+        raise KeyError("\x1b[2J" + "long\n" * 5000)
+
+    monkeypatch.setattr("wlra_compress.recipe.jobs.inspect.describe", fail)
+    code, out, err = wlra.run("inspect .")
+    assert (code, out, err.count("\n")) == (1, "", 1)
+    assert len(err) < 2000
+    assert "\x1b" not in err
+    assert err.endswith("Add --debug to see where.\n")
