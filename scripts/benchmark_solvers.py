@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import torch
-from paper.setting import Tables, as_text
+from result_tables import Tables, as_text
 from solver_speed import against_em, growth, peers, shapes
 from solver_speed.problems import Bench
 

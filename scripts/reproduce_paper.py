@@ -9,7 +9,8 @@ import sys
 from pathlib import Path
 
 from paper import air, communication, fisher, mixture
-from paper.setting import Setting, Tables, as_text
+from paper.setting import Setting
+from result_tables import Tables, as_text
 
 from wlra_compress import Error
 from wlra_compress.files import write_text

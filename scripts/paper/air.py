@@ -2,8 +2,9 @@
 
 import numpy as np
 import torch
+from result_tables import Tables
 
-from paper.setting import Setting, Tables
+from paper.setting import Setting
 from paper.sweep import measure
 from wlra_compress import Error
 from wlra_compress.errors import explained

@@ -1,9 +1,10 @@
 """The lower bound's instance: any message must carry s·r·k planted bits."""
 
 import torch
+from result_tables import Table, Tables
 from torch import Tensor
 
-from paper.setting import Setting, Table, Tables
+from paper.setting import Setting
 from wlra_compress.lowrank import Block, Weights, decode, encode, structured
 from wlra_compress.recipe import draw_lines, figure
 

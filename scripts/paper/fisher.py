@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import torch
+from result_tables import Table, Tables
 
 from paper.problems import fisher_problem
-from paper.setting import Setting, Table, Tables
+from paper.setting import Setting
 from paper.sweep import Problems, measure, sweep
 from wlra_compress.lowrank import singular_values
 from wlra_compress.progress import track

@@ -1,7 +1,9 @@
 """All solvers on a mixture of Gaussians."""
 
+from result_tables import Tables
+
 from paper.problems import mixture_problem
-from paper.setting import Setting, Tables
+from paper.setting import Setting
 from paper.sweep import sweep
 from wlra_compress.recipe import figure
 

@@ -7,10 +7,11 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import torch
+from result_tables import Table
 from torch import Tensor
 
 import wlra_compress as wlra
-from paper.setting import Setting, Table
+from paper.setting import Setting
 from wlra_compress.lowrank import Fit
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.progress import track

@@ -3,7 +3,7 @@
 from functools import partial
 
 from paper.problems import fisher_problem
-from paper.setting import Tables
+from result_tables import Tables
 from timing import medians
 from torch import Tensor
 

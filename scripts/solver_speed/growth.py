@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from paper.setting import Table, Tables
+from result_tables import Table, Tables
 from timing import medians
 
 import wlra_compress as wlra

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from paper.setting import Table, Tables
+from result_tables import Table, Tables
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 from timing import medians

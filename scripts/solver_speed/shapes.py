@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from paper.setting import Table, Tables
+from result_tables import Table, Tables
 from timing import medians
 from torch import Tensor
 

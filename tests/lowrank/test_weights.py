@@ -147,6 +147,7 @@ def block(rows, columns, weight=1.0):
         (lambda: lowrank.monotone_missing([], 4), "number of rows"),
         (lambda: lowrank.LowRankWeights(torch.ones(3), torch.ones(3)).validate(), r"\(n, r\)"),
         (lambda: lowrank.LowRankWeights(torch.ones(3, 2), torch.ones(1, 3)).validate(), "shape"),
+        (lambda: lowrank.LowRankWeights(torch.eye(3), torch.eye(3).half()).validate(), "one dtype"),
         (lambda: lowrank.restore_weights("lowrank", (3, 3), {}), "low_rank"),
         (lambda: lowrank.restore_weights("structured", (3, 3), {}), "entry_rows"),
         (lambda: lowrank.fit_weights(-torch.ones(3, 3), 1), "is -1"),

@@ -38,7 +38,7 @@ def certify(problem: Problem, loss: float) -> Certificate:
     Rounding leaves a stored W only near some V of rank r. If |V| ≤ c·W entry by entry, then every
     loss under W is at least that under V over c, so the bound holds for W as it is stored.
     """
-    matrix, weights = double(problem.finite.to_dense()), double(problem.weights.to_dense())
+    matrix, weights = double(problem.checked.to_dense()), double(problem.weights.to_dense())
     most = (min(matrix.shape) - 1) // problem.rank
     rank, near = _eliminate(weights, most)
     if rank > most:

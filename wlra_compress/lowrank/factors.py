@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.lowrank.weights.base import Weights, inverse
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.low_rank import is_rank_one
 
 
 class Subset(NamedTuple):
@@ -49,7 +49,7 @@ class Factors:
 
     def folded(self) -> Self:
         """Return the same matrix with no weights, if they have rank 1."""
-        if not (isinstance(self.weights, LowRankWeights) and self.weights.rank == 1):
+        if not is_rank_one(self.weights):
             return self
         left = self.left * inverse(self.weights.rows)
         right = self.right * inverse(self.weights.columns)

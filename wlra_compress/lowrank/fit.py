@@ -11,7 +11,7 @@ from wlra_compress.lowrank.certificate import Certificate, certify
 from wlra_compress.lowrank.entries import finite
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.loss import loss_of
-from wlra_compress.lowrank.precision import exact_arithmetic
+from wlra_compress.lowrank.precision import exact_arithmetic, working_dtype
 from wlra_compress.lowrank.problem import Problem, as_inputs
 from wlra_compress.lowrank.weights.base import Weights
 
@@ -106,8 +106,8 @@ def weighted_loss(A: Any, fit: Any, W: Any) -> float:
             return loss_of(problem, factors_for(problem, fit))
         dense = as_matrix("The fit", fit).to_dense()
         _check_shape(problem, dense.shape)
-        dense = finite("fit", dense.to(problem.matrix.device), problem.weights.to_dense())
-        return loss_of(problem, dense if dense.is_floating_point() else dense.float())
+        dense = dense.to(problem.matrix.device, working_dtype(dense.dtype))
+        return loss_of(problem, finite("fit", dense, problem.weights.to_dense()))
 
 
 def factors_for(problem: Problem, fit: Fit) -> Factors:

@@ -39,6 +39,6 @@ def iterate(
     losses = [loss_of(problem, fit)]
     for fit in track(islice(fits, max_steps), label, problem.progress, total=max_steps):
         losses.append(loss_of(problem, fit))
-        if abs(losses[-2] - losses[-1]) <= tolerance * losses[-2] and tolerance:
+        if tolerance and abs(losses[-2] - losses[-1]) <= tolerance * losses[-2]:
             break
     return replace(fit, losses=tuple(losses))

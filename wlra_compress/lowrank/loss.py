@@ -10,20 +10,19 @@ from wlra_compress.lowrank.factors import Factors, tile_of
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.svd.tiled import spans
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
+from wlra_compress.lowrank.weights.structured import is_sparse
 
 
 def loss_of(problem: Problem, fit: Factors | Tensor) -> float:
     """Return the loss of `fit`, holding at most one dense tile at a time."""
-    matrix, weights = problem.finite, problem.weights
+    matrix, weights = problem.checked, problem.weights
     if matrix.is_sparse and isinstance(fit, Factors):
-        if problem.has_sparse_weights:
+        if is_sparse(weights):
             matrix, weights, _ = problem.observed
             return _norm(matrix.values() - fit.at(*matrix.indices()), weights.values())
-        if isinstance(weights, LowRankWeights) and weights.rank == 1:
-            fit = fit.folded()
-            if fit.weights is None:
-                return _loss_from_grams(matrix, weights, fit)
+        if is_rank_one(weights) and (plain := fit.folded()).weights is None:
+            return _loss_from_grams(matrix, weights, plain)
     norms = (
         _norm(tile_of(matrix, span) - tile_of(fit, span), tile_of(weights, span))
         for span in spans(matrix)

@@ -59,7 +59,7 @@ def encode(
         fit = columns.solve(problem, eps=check_number("eps", eps), bicriteria=True)
     assert fit.subset is not None
     # Transposed, so that the entries come column by column.
-    picked = problem.finite.index_select(1, fit.subset.indices).T.to_sparse().coalesce()
+    picked = problem.checked.index_select(1, fit.subset.indices).T.to_sparse().coalesce()
     owners, rows = picked.indices()
     counted = weights_at(weights, rows, fit.subset.indices[owners]) != 0
     values = picked.values()[counted].cpu().numpy()

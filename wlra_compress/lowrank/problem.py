@@ -15,7 +15,7 @@ from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.weights.base import Weights
 from wlra_compress.lowrank.weights.families import sparse_weights
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights
-from wlra_compress.lowrank.weights.structured import StructuredWeights
+from wlra_compress.lowrank.weights.structured import is_sparse
 
 
 class Observed(NamedTuple):
@@ -40,16 +40,8 @@ class Problem:
     seed: int = 0
     progress: bool = False
 
-    @property
-    def has_rank_one_weights(self) -> bool:
-        return isinstance(self.weights, LowRankWeights) and self.weights.rank == 1
-
-    @property
-    def has_sparse_weights(self) -> bool:
-        return isinstance(self.weights, StructuredWeights) and not self.weights.blocks
-
     @cached_property
-    def finite(self) -> Tensor:
+    def checked(self) -> Tensor:
         """A, with 0 for NaN and infinity where W is 0."""
         if isinstance(self.weights, Tensor):
             check_weights(self.weights)
@@ -69,13 +61,13 @@ class Problem:
             # Multiplying by the sign is several times as fast as a mask.
             matrix = matrix if weights.amin() > 0 else weights.sign().mul_(matrix)
             return Observed(matrix, weights, heaviest or 1.0)
-        if not (isinstance(self.weights, StructuredWeights) and self.has_sparse_weights):
+        if not is_sparse(self.weights):
             raise Error(
                 "With a sparse A, this method needs a sparse W. "
                 "Use method='svd_w' or 'columns', or pass A as a dense matrix."
             )
         weights = self.weights.sparse_part()
-        values = entries_at(self.finite, *weights.indices()) * weights.values().sign()
+        values = entries_at(self.checked, *weights.indices()) * weights.values().sign()
         return Observed(with_values(weights, values), weights, check_weights(weights) or 1.0)
 
     def dense(self) -> tuple[Tensor, Tensor]:
@@ -91,7 +83,7 @@ class Problem:
     def reweighted(self) -> Tiled:
         """Return W∘A, unformed if it is dense."""
         if isinstance(self.weights, Weights) and self.matrix.is_sparse:
-            return Tiled(self.weights.multiply(self.finite))
+            return Tiled(self.weights.multiply(self.checked))
         if isinstance(self.weights, LowRankWeights):
             return Tiled(self.matrix, self.weights)
         return Tiled(self.matrix, self.weights.to_dense())

@@ -15,7 +15,7 @@ from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import als, svd_w
 from wlra_compress.lowrank.svd.tiled import row_energies
 from wlra_compress.lowrank.weights.fitting import mean_weights
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
 
 _CHEAP_SWEEPS = 20
 _TINY = 1e-30
@@ -27,7 +27,7 @@ def solve(problem: Problem, *, tolerance: float | None = None, max_steps: int = 
     The first sweeps cost O(n·d·k). They do nearly all of the work if W is near rank 1, and the
     exact sweeps of `als` do the rest.
     """
-    if problem.has_rank_one_weights and problem.matrix.is_sparse:
+    if is_rank_one(problem.weights):
         fit = svd_w.solve(problem).folded()
         return replace(fit, losses=(loss_of(problem, fit),))
     matrix, weights, _ = problem.observed

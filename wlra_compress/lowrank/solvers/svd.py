@@ -8,5 +8,5 @@ from wlra_compress.lowrank.svd.truncated import TOLERANCE, truncate
 
 def solve(problem: Problem, *, algorithm: str = "auto", tolerance: float = TOLERANCE) -> Factors:
     """Truncate A to rank k."""
-    svd = truncate(Tiled(problem.finite), problem.rank, problem.seed, algorithm, tolerance)
+    svd = truncate(Tiled(problem.checked), problem.rank, problem.seed, algorithm, tolerance)
     return Factors(*svd.halves())

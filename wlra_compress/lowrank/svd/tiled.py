@@ -12,7 +12,7 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.entries import check_weights, finite, peak, stored, with_values
 from wlra_compress.lowrank.precision import cast
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
 
 _CPU_TILE = 1 << 21
 _ACCELERATOR_TILE = 1 << 26
@@ -53,7 +53,7 @@ class Tiled:
         tile = self.matrix if self.matrix.is_sparse else self.matrix[index]
         if isinstance(self.weights, Tensor):
             tile = tile * self.weights[index]
-        elif self.weights is not None and self.weights.rank == 1:
+        elif is_rank_one(self.weights):
             tile = (tile * self.weights.rows[index]).mul_(self.weights.columns)
         elif self.weights is not None:
             tile = (self.weights.rows[index] @ self.weights.columns).mul_(tile)
@@ -77,8 +77,8 @@ class Survey(NamedTuple):
 
 def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
     """Make one pass over `matrix`. Return None if it needs to be `repaired`."""
-    rank_one = isinstance(matrix.weights, LowRankWeights) and matrix.weights.rank == 1
-    copy = _empty_bfloat16(matrix.matrix) if keep_rough and not rank_one else None
+    keep_rough = keep_rough and not is_rank_one(matrix.weights)
+    copy = _empty_bfloat16(matrix.matrix) if keep_rough else None
     energies, least_weights = [], [matrix.matrix.new_zeros((), layout=torch.strided)]
     for span in matrix.spans():
         tile = matrix.rows(span)
@@ -105,7 +105,7 @@ def repaired(matrix: Tiled) -> Tiled:
     if weights is not None and bound and not limits.tiny / limits.eps < bound < limits.max:
         raise Error(f"W∘A is of size {bound:.0e}, beyond {limits.dtype}. Rescale A or W.")
     largest = max(map(peak, replace(matrix, divisor=1.0).tiles(matrix.matrix.dtype)))
-    return replace(matrix, divisor=2.0 ** math.floor(math.log2(largest or 1.0)))
+    return replace(matrix, divisor=2.0 ** math.floor(math.log2(max(largest, limits.tiny))))
 
 
 def spans(matrix: Tensor) -> list[slice]:

@@ -92,12 +92,12 @@ def inverse(weights: Tensor) -> Tensor:
     return torch.where(weights == 0, weights, weights.reciprocal())
 
 
-def check_values(name: str, values: Tensor, shape: tuple[int, ...]) -> None:
-    """Refuse anything but finite, non-negative floats of this `shape`."""
-    if values.shape != shape or not values.is_floating_point():
+def check_values(name: str, values: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+    """Refuse anything but finite, non-negative floats of this `shape` and `dtype`."""
+    if values.shape != shape or values.dtype != dtype or not values.is_floating_point():
         raise Error(
             f"The weights' {name} are {values.dtype} of shape {tuple(values.shape)}. "
-            f"They must be floats of shape {shape}."
+            f"They must be floats of shape {shape}, all in one dtype."
         )
     if not (values.isfinite() & (values >= 0)).all():
         raise Error(f"The weights' {name} hold a negative, infinite or NaN value. Set it to 0.")

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error, check_count, explained
-from wlra_compress.lowrank.arrays import as_matrix
+from wlra_compress.lowrank.arrays import as_matrix, as_tensor
+from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.lowrank.weights.structured import Block, Entries, StructuredWeights
 
 
@@ -21,16 +22,18 @@ def structured(
     """
     shape = _check_shape(*shape)
     with explained("A block is not four vectors", "Pass Block(rows, columns, u, v)."):
-        blocks = [Block(*(torch.as_tensor(v).clone() for v in block)) for block in blocks]
-    weights = _only_blocks(shape, blocks)
+        blocks = [Block(*(as_tensor("A block", vector) for vector in block)) for block in blocks]
+    sparse = None if sparse is None else as_matrix("The sparse part", sparse).to_sparse()
+    given = [t for block in blocks for t in block[2:]] + ([] if sparse is None else [sparse])
+    dtype = working_dtype(*(tensor.dtype for tensor in given))
+    weights = _only_blocks(shape, [_owned(block, dtype) for block in blocks])
     weights.validate()
     _check_disjoint(weights)
     if sparse is None:
-        return weights.to(weights.entries.weights.device, weights.entries.weights.dtype)
-    sparse = as_matrix("The sparse part", sparse).to_sparse()
+        return weights
     if sparse.shape != shape:
         raise Error(f"The sparse part has shape {tuple(sparse.shape)}. It must have {shape}.")
-    weights = weights.to(sparse.device, torch.promote_types(sparse.dtype, torch.float32))
+    weights = weights.to(sparse.device, dtype)
     rows, columns = (index.clone() for index in sparse.indices())
     beneath = weights.at(rows, columns)
     total = beneath + sparse.values()
@@ -64,7 +67,7 @@ def all_but_band(n: int, width: int) -> StructuredWeights:
     return StructuredWeights(shape, [_ones(torch.arange(n), torch.arange(n))], entries)
 
 
-def all_but_blocks(sizes: Sequence[int]) -> StructuredWeights:
+def all_but_blocks(sizes: Sequence[int] | Tensor) -> StructuredWeights:
     """Return the matrix of ones with r diagonal blocks of zeros, of these `sizes`. O(n log r)."""
     edges = [0, *accumulate(check_count("A block's size", size) for size in _listed(sizes))]
 
@@ -82,7 +85,7 @@ def all_but_blocks(sizes: Sequence[int]) -> StructuredWeights:
     return _only_blocks(shape, list(off_diagonal(0, len(edges) - 1)))
 
 
-def monotone_missing(lengths: Sequence[int], d: int) -> StructuredWeights:
+def monotone_missing(lengths: Sequence[int] | Tensor, d: int) -> StructuredWeights:
     """Return the (n, d) matrix whose row i is `lengths[i]` ones and then zeros.
 
     With r different lengths, it stores O((n + d) log r) numbers.
@@ -116,8 +119,14 @@ def _check_shape(n: int, d: int) -> tuple[int, int]:
 
 
 def _ones(rows: Tensor, columns: Tensor) -> Block:
-    # Tensors that share memory cannot be saved as safetensors.
-    return Block(rows.clone(), columns.clone(), torch.ones(len(rows)), torch.ones(len(columns)))
+    block = Block(rows, columns, torch.ones(len(rows)), torch.ones(len(columns)))
+    return _owned(block, torch.float32)
+
+
+def _owned(block: Block, dtype: torch.dtype) -> Block:
+    """Return a copy, because safetensors cannot save tensors that share memory."""
+    rows, columns, u, v = block
+    return Block(rows.clone(), columns.clone(), u.to(dtype, copy=True), v.to(dtype, copy=True))
 
 
 def _only_blocks(shape: tuple[int, int], blocks: Sequence[Block]) -> StructuredWeights:

@@ -1,7 +1,7 @@
 """Weights stored as the product of two thin factors."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor
@@ -44,13 +44,8 @@ class LowRankWeights(Weights):
                 f"The weights' factors have shapes {tuple(self.rows.shape)} and "
                 f"{tuple(self.columns.shape)}. Pass shapes (n, r) and (r, d), with r of 1 or more."
             )
-        check_values("rows", self.rows, (self.shape[0], self.rank))
-        check_values("columns", self.columns, (self.rank, self.shape[1]))
-        if self.rows.dtype != self.columns.dtype:
-            raise Error(
-                f"The weights' factors are {self.rows.dtype} and {self.columns.dtype}. "
-                "Convert one to the other's dtype."
-            )
+        check_values("rows", self.rows, (self.shape[0], self.rank), self.rows.dtype)
+        check_values("columns", self.columns, (self.rank, self.shape[1]), self.rows.dtype)
 
     def tile(self, span: slice) -> Tensor:
         return self.rows[span] @ self.columns
@@ -69,6 +64,11 @@ class LowRankWeights(Weights):
         if self.rank == 1:
             return (n + d) * (rank + 1)
         return n * d * (rank + self.rank + 2)
+
+
+def is_rank_one(weights: object) -> TypeGuard[LowRankWeights]:
+    """Tell whether `weights` are stored as one outer product."""
+    return isinstance(weights, LowRankWeights) and weights.rank == 1
 
 
 class _TiledProduct(torch.autograd.Function):

@@ -1,7 +1,7 @@
 """The paper's structured weights: disjoint rank-1 blocks, plus a sparse part."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeGuard
 
 import torch
 from torch import Tensor
@@ -66,19 +66,17 @@ class StructuredWeights(Weights):
         return cls(shape, blocks, Entries(*[tensors[f"entry_{name}"] for name in Entries._fields]))
 
     def validate(self) -> None:
-        n, d = self.shape
-        for i, block in enumerate(self.blocks):
-            _check_indices(f"rows of block {i}", block.rows, n)
-            _check_indices(f"columns of block {i}", block.columns, d)
-            check_values(f"row weights of block {i}", block.row_weights, (len(block.rows),))
-            check_values(
-                f"column weights of block {i}", block.column_weights, (len(block.columns),)
-            )
+        (n, d), dtype = self.shape, self.entries.weights.dtype
+        for i, (rows, columns, u, v) in enumerate(self.blocks):
+            _check_indices(f"rows of block {i}", rows, n)
+            _check_indices(f"columns of block {i}", columns, d)
+            check_values(f"row weights of block {i}", u, (len(rows),), dtype)
+            check_values(f"column weights of block {i}", v, (len(columns),), dtype)
         rows, columns, weights, beneath = self.entries
         _check_indices("rows of single entries", rows, n)
         _check_indices("columns of single entries", columns, d)
-        check_values("single entries", weights, (len(rows),))
-        check_values("values beneath single entries", beneath, (len(columns),))
+        check_values("single entries", weights, (len(rows),), dtype)
+        check_values("values beneath single entries", beneath, (len(columns),), dtype)
         if len(rows) != len(columns):
             raise Error("The weights' single entries need as many rows as columns. Rebuild them.")
 
@@ -126,6 +124,11 @@ class StructuredWeights(Weights):
     def multiply_adds(self, rank: int) -> int:
         sides = sum(len(block.rows) + len(block.columns) for block in self.blocks)
         return sides * (rank + 1) + len(self.entries.rows) * (rank + 2)
+
+
+def is_sparse(weights: object) -> TypeGuard[StructuredWeights]:
+    """Tell whether `weights` are stored as single entries only."""
+    return isinstance(weights, StructuredWeights) and not weights.blocks
 
 
 def _check_indices(name: str, indices: Tensor, size: int) -> None:
