@@ -4,5 +4,5 @@ hidden: [256, 128]
 epochs: 30
 batch_size: 32
 method: auto
-rank: 4
+rank: 5
 tune_epochs: 5

@@ -100,6 +100,7 @@ def test_layer_names_cannot_drive_the_terminal(wlra, mlp, blobs):
         ("{mlp} --rank 0", "rank=0 is not valid"),
         ("{mlp} --max-parameters 10", "out of reach"),
         ("{mlp} --rank 2 --method kfca", "Did you mean 'kfac'"),
+        ("{mlp} --rank 2 --length 8", "is no text"),
         ("{mlp} --rank 2 --targets fc", "matches no layer"),
         ("{mlp} --rank 2 --device cuda:99", "cannot be used"),
         ("{mlp} --rank 2 --max-memory 1KB", "The statistics"),

@@ -62,7 +62,7 @@ def lines(wlra):
     rng = random.Random(0)
     lines = [" ".join(rng.choices(WORDS, k=rng.randint(2, 20))) for _ in range(40)]
     Path("lines.txt").write_text("\n".join(lines))
-    for name, labels in (("classes", ["0", "label_1"] * 20), ("targets", lines[::-1])):
+    for name, labels in (("classes", ["0", "label_1", "1.0", "1"] * 10), ("targets", lines[::-1])):
         rows = map("\t".join, zip(["label", *labels], ["text", *lines], strict=True))
         Path(f"{name}.tsv").write_text("\n".join(rows))
     return lines
@@ -159,6 +159,7 @@ def test_no_code_that_a_model_names_is_run(wlra):
         ("compress tiny --data lines.txt --rank 2 --length 17", "from 2 to 16 tokens"),
         ("compress tiny --data lines.txt --rank 2 --out tiny", "the model being read"),
         ("compress tiny --data targets.tsv --rank 2", "Line 2 of targets.tsv has the label"),
+        ("compress tiny --data lines.txt --rank 2 --normalize 0 2", "is text"),
         ("compress tiny --data word.txt --rank 2", "too few"),
         ("compress tiny --data absent.txt --rank 2", "Could not read absent.txt"),
         ("compress tiny --data digits --rank 2", "pass a text file"),

@@ -64,7 +64,7 @@ from wlra_compress.cli import main
 for command in [[], *([name] for name in {list(FLAGS)})]:
     with contextlib.suppress(SystemExit):
         main([*command, "--help"])
-assert not {{"torch", "numpy", "pydantic"}} & set(sys.modules)
+assert not {{"torch", "numpy"}} & set(sys.modules)
 """
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr

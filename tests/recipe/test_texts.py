@@ -23,10 +23,16 @@ def test_text_as_people_save_it(read, encoding, ending):
     assert text.running == LINES.strip()
 
 
+def test_decomposed_accents_are_composed(read):
+    assert read("a.txt", LINES.replace("ï", "i\u0308")) == read("b.txt", LINES)
+
+
 @pytest.mark.parametrize(
     ("name", "content"),
     [
         ("a.tsv", 'label\ttext_a\n1\t"a" film \n\n0\tslow, but good\n'),
+        ("a.tsv", '"label"\t"text"\n"1"\t"""a"" film"\n\t\n"0"\t"slow, but good"'),
+        ("a.csv", 'text;label\n"""a"" film";1\n\nslow, but good;0\n'),
         ("a.CSV", 'idx, Sentence ,Label\n7,"""a"" film",1\n,,\n8,"slow, but good", 0'),
     ],
 )
@@ -39,7 +45,7 @@ def test_tables_give_texts_and_labels(read, name, content):
     [
         ("a.txt", " \n\n", "holds no text"),
         ("a.tsv", "1\tgood\n", "needs a column named text"),
-        ("a.csv", "text;label\ngood;1\n", "separated by ','"),
+        ("a.csv", "text,label\n,1\n", "Line 2 .* has no text"),
         ("a.csv", "text,label\nslow, but good,1\n", "Line 2 .* has 3 cells"),
         ("a.csv", 'text,label\n"open,1\n', "Check its quotes"),
     ],

@@ -1,5 +1,6 @@
 """Reading a recipe: a YAML file of flat keys, and `key=value` overrides."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -72,7 +73,10 @@ def _read_override(override: str) -> tuple[str, Any]:
 def _compose(text: str, source: object) -> yaml.Node | None:
     # Nodes, not objects: no alias is expanded, no tag is run, and `010` or `no` stay as written.
     with explained(f"{source} is not valid YAML", "Mend it, and try again."):
-        return yaml.compose(text, Loader=yaml.SafeLoader)
+        stream = io.StringIO(text)
+        # PyYAML's messages name the stream.
+        stream.name = str(source)
+        return yaml.compose(stream, Loader=yaml.SafeLoader)
 
 
 def _entries(mapping: yaml.MappingNode, source: object) -> dict[str, yaml.Node]:

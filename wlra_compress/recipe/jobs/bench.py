@@ -6,9 +6,9 @@ from functools import cached_property
 from typing import Any
 
 from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.compressor import Compressor, Result
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
-from wlra_compress.pipeline import Compressor, Result
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
 from wlra_compress.tables import table

@@ -6,8 +6,8 @@ from pathlib import Path
 from torch import nn
 
 from wlra_compress.checkpoint import save
+from wlra_compress.compressor import Result
 from wlra_compress.errors import Error
-from wlra_compress.pipeline import Result
 from wlra_compress.recipe.jobs.bench import Bench, Score, check_methods
 from wlra_compress.recipe.jobs.outcome import Outcome, check_writable
 from wlra_compress.recipe.models import Source

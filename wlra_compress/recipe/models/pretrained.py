@@ -26,8 +26,8 @@ def load_pretrained(name: str) -> Any:
         if getattr(config, "quantization_config", None):
             raise Error(f"{name} is quantized. Pass the model in floating point.")
         architecture = (config.architectures or [""])[0]
-        kind = getattr(transformers, architecture, None)
-        if not (isinstance(kind, type) and issubclass(kind, transformers.PreTrainedModel)):
+        kind: Any = getattr(transformers, architecture, None)
+        if transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
             raise Error(
                 f"The architecture {architecture!r} of {name} does not come with transformers."
                 " Load the model yourself, and pass it to wlra.compress."

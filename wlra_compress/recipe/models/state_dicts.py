@@ -5,7 +5,7 @@ import pickle
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -20,7 +20,8 @@ _EXPORT = 'torch.save(model.state_dict(), "weights.pt")'
 # Plain data that training scripts often save beside the weights.
 _HARMLESS: list[Any] = [
     argparse.Namespace,
-    np.float64().__reduce__()[0],
+    # NumPy 1 and 2 pickle their scalars under different names.
+    *((np.float64().__reduce__()[0], f"numpy.{c}.multiarray.scalar") for c in ("core", "_core")),
     np.dtype,
     *(type(np.dtype(name)) for name in ("float32", "float64", "int32", "int64")),
 ]
@@ -77,7 +78,7 @@ def _unwrap(content: object, path: Path) -> Mapping[str, Tensor]:
     )
 
 
-def _is_state_dict(value: object) -> bool:
+def _is_state_dict(value: object) -> TypeGuard[Mapping[str, Tensor]]:
     return (
         isinstance(value, Mapping)
         and len(value) > 0

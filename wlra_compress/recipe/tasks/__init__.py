@@ -17,9 +17,13 @@ from wlra_compress.recipe.tasks.texts import read_examples
 def open_task(source: Source, settings: Settings) -> Task:
     """Load the model onto its device, and check that the data fits it."""
     if not is_text(settings.dataset):
+        if source.length is not None:
+            raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
         model = source.open(settings.activation, hub=False).to(settings.device).eval()
         data = load_dataset(settings.dataset, settings.data_dir)
         return Classification(model, data, settings).task()
+    if settings.normalize is not None:
+        raise Error(f"--normalize scales numbers, and {settings.dataset} is text. Leave it out.")
     text = read_examples(Path(settings.dataset).expanduser())
     if not source.path.is_file():
         model = source.open(settings.activation, hub=True).to(settings.device).eval()

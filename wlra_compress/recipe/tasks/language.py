@@ -37,8 +37,8 @@ def language_task(
         splits = _Splits(len(windows), "windows of tokens", WINDOWS, WINDOWS_IN_A_BATCH, settings)
         metric = "perplexity"
 
-        def encode(rows: list[int]) -> Batch:
-            return {"input_ids": windows[rows], "labels": windows[rows]}
+        def encode(numbers: list[int]) -> Batch:
+            return {"input_ids": windows[numbers], "labels": windows[numbers]}
     else:
         lines = _Lines(model, tokenizer, text.rows, length, Path(settings.dataset))
         splits = _Splits(len(text.rows), "lines", LINES, LINES_IN_A_BATCH, settings)
@@ -150,7 +150,7 @@ class _Lines:
 
 
 def _classes(rows: Sequence[Row], names: dict[int, str], path: Path) -> dict[str | None, int]:
-    known = {str(number): number for number in names}
+    known = {form: number for number in names for form in (f"{number}", f"{number}.0")}
     known |= {name.lower(): number for number, name in names.items()}
     for row in rows:
         if str(row.label).lower() not in known:
