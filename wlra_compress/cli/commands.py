@@ -82,7 +82,9 @@ def run(
     """
     from wlra_compress.recipe.jobs.run import run_recipe
 
-    changes = [*(overrides or []), *([f"data_dir={data_dir.absolute()}"] if data_dir else [])]
+    changes = list(overrides or [])
+    if data_dir is not None:
+        changes.append(f"data_dir={data_dir.expanduser().absolute()}")
     _respond(lambda: run_recipe(recipe, changes, out and out.expanduser(), latency), as_json)
 
 

@@ -1,29 +1,23 @@
 """A Hugging Face model, and text brought to the form that its kind takes."""
 
 import re
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from wlra_compress.calibration.batches import IGNORED
 from wlra_compress.errors import Error
 from wlra_compress.progress import track
 from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows
 from wlra_compress.recipe.settings import Settings
+from wlra_compress.recipe.tasks.lines import Batch, Lines
 from wlra_compress.recipe.tasks.task import VALIDATION_SHARE, Metric, Split, Task
-from wlra_compress.recipe.tasks.texts import Row, Text
-
-Batch = dict[str, Tensor]
+from wlra_compress.recipe.tasks.texts import Text
 
 LENGTH = 256
 WINDOWS, WINDOWS_IN_A_BATCH = 64, 4
 LINES, LINES_IN_A_BATCH = 1000, 16
-
-_MASKED_SHARE = 0.15
-_GENERATED_TOKENS = 64
 
 
 def language_task(
@@ -40,7 +34,7 @@ def language_task(
         def encode(numbers: list[int]) -> Batch:
             return {"input_ids": windows[numbers], "labels": windows[numbers]}
     else:
-        lines = _Lines(model, tokenizer, text.rows, length, Path(settings.dataset))
+        lines = Lines(model, tokenizer, text.rows, length, Path(settings.dataset))
         splits = _Splits(len(text.rows), "lines", LINES, LINES_IN_A_BATCH, settings)
         metric, encode = lines.metric, lines.encode
 
@@ -83,82 +77,6 @@ class _Splits:
             "validation": range(validation, test),
         }
         return spans.get(split, range(validation))
-
-
-class _Lines:
-    """Encodes rows of text, with the labels that the kind of model calls for."""
-
-    def __init__(
-        self, model: Any, tokenizer: Any, rows: list[Row], length: int, path: Path
-    ) -> None:
-        self._model, self._tokenizer, self._rows, self._length = model, tokenizer, rows, length
-        self._labels: Callable[[Batch, Sequence[Row]], Tensor] | None = None
-        self.metric: Metric = "fidelity"
-        kind, labelled = type(model).__name__, rows[0].label is not None
-        if model.can_generate():
-            self._labels = self._target_tokens if labelled else self._generated_tokens
-            self.metric = "perplexity" if labelled else "agreement"
-        elif kind.endswith("MaskedLM"):
-            self._labels, self.metric = self._mask_tokens, "perplexity"
-        elif kind.endswith("SequenceClassification") and model.config.num_labels > 1 and labelled:
-            classes = _classes(rows, model.config.id2label, path)
-            self._labels = lambda _, rows: torch.tensor([classes[row.label] for row in rows])
-            self.metric = "accuracy"
-        elif kind.endswith(("Classification", "QuestionAnswering")) and model.config.num_labels > 1:
-            self.metric = "agreement"
-
-    def encode(self, numbers: list[int]) -> Batch:
-        rows = [self._rows[number] for number in numbers]
-        batch = self._tokenize(*map(list, zip(*(row.texts for row in rows), strict=True)))
-        if self._labels is not None:
-            batch["labels"] = self._labels(batch, rows)
-        return batch
-
-    def _tokenize(self, *texts: list[str], **targets: list[str]) -> Batch:
-        padding = len((*texts, *targets.values())[0]) > 1
-        if padding and self._tokenizer.pad_token is None:
-            raise Error("The tokenizer has no padding token. Pass --batch-size 1.")
-        options = {"truncation": True, "max_length": self._length, "return_tensors": "pt"}
-        return dict(self._tokenizer(*texts, **targets, padding=padding, **options))
-
-    def _target_tokens(self, _: Batch, rows: Sequence[Row]) -> Tensor:
-        targets = self._tokenize(text_target=[row.label or "" for row in rows])
-        return targets["input_ids"].masked_fill(targets["attention_mask"] == 0, IGNORED)
-
-    def _generated_tokens(self, batch: Batch, _: Sequence[Row]) -> Tensor:
-        """The decoder needs inputs, and the dense model's own answers are the likeliest."""
-        inputs = {key: value.to(self._model.device) for key, value in batch.items()}
-        most = min(_GENERATED_TOKENS, self._length - 1)
-        answers = self._model.generate(
-            **inputs, do_sample=False, num_beams=1, min_length=0, max_length=most + 1
-        )
-        tokens = answers[:, 1:].cpu()
-        ends = self._model.generation_config.eos_token_id
-        is_end = torch.isin(tokens, torch.tensor([] if ends is None else ends)).long()
-        return tokens.masked_fill(is_end.cumsum(1) > is_end, IGNORED)
-
-    def _mask_tokens(self, batch: Batch, rows: Sequence[Row]) -> Tensor:
-        tokens = batch["input_ids"]
-        is_word = ~torch.isin(tokens, torch.tensor(self._tokenizer.all_special_ids))
-        hidden = torch.zeros_like(is_word)
-        for index, row in enumerate(rows):
-            words = is_word[index].nonzero()[:, 0]
-            count = max(1, round(_MASKED_SHARE * len(words)))
-            hidden[index, words[shuffled_rows(len(words), seed=row.line)[:count]]] = True
-        batch["input_ids"] = tokens.masked_fill(hidden, self._tokenizer.mask_token_id)
-        return tokens.masked_fill(~hidden, IGNORED)
-
-
-def _classes(rows: Sequence[Row], names: dict[int, str], path: Path) -> dict[str | None, int]:
-    known = {form: number for number in names for form in (f"{number}", f"{number}.0")}
-    known |= {name.lower(): number for number, name in names.items()}
-    for row in rows:
-        if str(row.label).lower() not in known:
-            raise Error(
-                f"Line {row.line} of {path} has the label {row.label!r:.80}. Use a number from 0 to"
-                f" {len(names) - 1}, or one of the model's names: {', '.join(names.values()):.200}."
-            )
-    return {row.label: known[str(row.label).lower()] for row in rows}
 
 
 def _windows(tokenizer: Any, text: str, length: int) -> Tensor:
