@@ -32,8 +32,12 @@ def main() -> None:
         check_choice("part", part, PARTS)
     tables: Tables = {}
     for part in args.parts or PARTS:
-        tables |= PARTS[part](Bench(args.device, args.data_dir, args.quick))
-    print(json.dumps(tables) if args.json else as_text(tables))
+        found = PARTS[part](Bench(args.device, args.data_dir, args.quick))
+        tables |= found
+        if not args.json:
+            print(as_text(found), flush=True)
+    if args.json:
+        print(json.dumps(tables))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def _compare(A: Tensor, W: Tensor, bench: Bench) -> Table:
         return {name.format(effort): partial(peer, effort)}
 
     solvers: dict[str, Solver] = {"svd_w": partial(_ours, A, W)}
-    for q in (RANK + 4, RANK + 12, 2 * RANK):
+    for q in (RANK + 12, 2 * RANK):
         peer = partial(_torch, A, W, q)
         solvers |= cheapest(peer, f"torch.svd_lowrank, q={q}, niter={{}}", range(50))
     solvers |= cheapest(partial(_sklearn, *arrays), "randomized_svd, n_iter={}", range(50))

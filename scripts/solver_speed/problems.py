@@ -20,7 +20,7 @@ class Bench:
 
     @property
     def rounds(self) -> int:
-        return 1 if self.quick else 7
+        return 1 if self.quick else 5
 
     @property
     def paper_shapes(self) -> list[tuple[int, int]]:
