@@ -92,7 +92,7 @@ def test_an_entry_that_is_not_finite_is_ignored_only_where_it_has_no_weight(
         approximate(holed.T, W.T, 3, method)
 
 
-@pytest.mark.parametrize("scale", [1e-20, 1e20])
+@pytest.mark.parametrize("scale", [1e-30, 1e-20, 1e20, 1e30])
 def test_the_fit_follows_the_scale_of_a_and_not_that_of_w(method, problem, scale):
     A, W = problem
     fit = approximate(A, W, 3, method)
@@ -161,6 +161,7 @@ ONES = torch.ones(5, 4)
         (ONES, ONES, 1.5, "whole number"),
         (ONES, ONES, 5, "Pass 4 or less"),
         (ONES * 1j, ONES, 1, "complex"),
+        (ONES.to("meta"), ONES, 1, "on meta"),
         ([["a"]], ONES, 1, "not an array of numbers"),
         (ONES, None, 1, "W is not an array"),
         (np.ma.masked_equal(np.eye(3), 0), np.eye(3), 1, "masked"),

@@ -180,6 +180,7 @@ def test_auto_is_at_or_below_em_on_air_samples(data_dir):
         ({"tolerance": -1}, "tolerance=-1"),
         ({"max_steps": 2.5}, "max_steps=2.5"),
         ({"method": "svd_w", "weight_rank": 0}, "weight_rank=0"),
+        ({"method": "svd_w", "weight_rank": 25}, "at least that many rows"),
         ({"method": "em", "start": torch.ones(40, 24)}, "start must be a fit"),
         ({"seed": "1"}, "seed"),
     ],

@@ -16,8 +16,8 @@ def as_tensor(name: str, value: Any) -> Tensor:
         if hasattr(value, "tocoo"):
             value = _from_scipy(value.tocoo())
         tensor = value.detach() if isinstance(value, Tensor) else _from_numpy(value)
-    if tensor.is_complex():
-        raise Error(f"{name} is complex. Pass real numbers.")
+    if tensor.is_complex() or tensor.is_meta:
+        raise Error(f"{name} is {tensor.dtype} on {tensor.device}. Pass real numbers, in memory.")
     return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce()
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
@@ -90,7 +91,7 @@ class Fit:
 
         It needs a W of rank r with r·k < min(n, d), and takes a dense SVD in float64.
         """
-        problem = Problem(*as_inputs(A, W), self.rank)
+        problem = Problem(*as_inputs(A, W, self._factors.left.dtype), self.rank)
         with exact_arithmetic(problem.matrix.device):
             return certify(problem, loss_of(problem, factors_for(problem, self)))
 
@@ -100,7 +101,8 @@ class Fit:
 
 def weighted_loss(A: Any, fit: Any, W: Any) -> float:
     """Return ‖W∘(A - fit)‖_F, not squared. `fit` is a `Fit` or a matrix."""
-    problem = Problem(*as_inputs(A, W))
+    dtype = fit._factors.left.dtype if isinstance(fit, Fit) else torch.float32
+    problem = Problem(*as_inputs(A, W, dtype))
     with exact_arithmetic(problem.matrix.device):
         if isinstance(fit, Fit):
             return loss_of(problem, factors_for(problem, fit))

@@ -89,8 +89,10 @@ class Problem:
         return Tiled(self.matrix, self.weights.to_dense())
 
 
-def as_inputs(matrix: Any, weights: Any) -> tuple[Tensor, Tensor | Weights]:
-    """Bring the caller's A and W to the form that `Problem` holds."""
+def as_inputs(
+    matrix: Any, weights: Any, least: torch.dtype = torch.float32
+) -> tuple[Tensor, Tensor | Weights]:
+    """Bring the caller's A and W to the form that `Problem` holds, in `least` or a wider dtype."""
     matrix, weights = as_matrix("A", matrix), as_weights(weights)
     if tuple(weights.shape) != tuple(matrix.shape):
         raise Error(
@@ -98,11 +100,11 @@ def as_inputs(matrix: Any, weights: Any) -> tuple[Tensor, Tensor | Weights]:
             "Pass one weight for each entry of A."
         )
     if isinstance(weights, Weights):
-        dtype = working_dtype(matrix.dtype)
+        dtype = working_dtype(least, matrix.dtype)
         return matrix.to(dtype), weights.to(matrix.device, dtype)
     if weights.device != matrix.device:
         raise Error(f"A is on {matrix.device} and W is on {weights.device}. Move both to one.")
-    dtype = working_dtype(matrix.dtype, weights.dtype)
+    dtype = working_dtype(least, matrix.dtype, weights.dtype)
     return matrix.to_dense().to(dtype), weights.to(dtype)
 
 

@@ -71,14 +71,15 @@ def _descend(errors: Tensor, weights: Tensor, right: Tensor, scales: Tensor) -> 
     Each row takes the direction that is exact if its weights are a multiple of `scales`, and the
     length that is best under its true weights.
     """
-    scratch = errors * weights
+    # Unit scales keep the products below within float32, whatever the size of A.
+    size = right.abs().max().clamp(min=_TINY)
+    right, scratch = right / size, errors * weights
     gradient = scratch @ right.T
     scaled = double(right * scales)
     direction = double(gradient) @ torch.linalg.pinv(scaled @ scaled.T, hermitian=True)
-    # Unit effect under `scales` keeps the squares below within float32, whatever the size of A.
-    sizes = (direction * double(gradient)).sum(1, keepdim=True).clamp_(min=_TINY**4).sqrt_()
-    direction = (direction / sizes).to(right)
+    slopes = (direction * double(gradient)).sum(1, keepdim=True).clamp_(min=_TINY**4).sqrt_()
+    direction = (direction / slopes).to(right)
     effect = torch.mm(direction, right, out=scratch).mul_(weights)
-    lengths = sizes.to(right) / row_energies(effect).clamp_(min=_TINY)[:, None]
+    lengths = slopes.to(right) / row_energies(effect).clamp_(min=_TINY)[:, None]
     errors.addcmul_(effect, lengths, value=-1)
-    return direction * lengths
+    return direction * (lengths / size)

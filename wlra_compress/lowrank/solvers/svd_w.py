@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from wlra_compress.errors import Error
 from wlra_compress.lowrank.certificate import inner_rank
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.problem import Problem
@@ -24,6 +25,11 @@ def solve(
     With `weight_rank`, a positive fit of that rank stands in for W.
     """
     if weight_rank is not None:
+        if problem.matrix.is_sparse or weight_rank > min(problem.matrix.shape):
+            raise Error(
+                f"weight_rank={weight_rank} needs a dense A with at least that many rows and "
+                "columns. Leave it out, or pass LowRankWeights as W."
+            )
         matrix, dense = problem.dense()
         weights = fit_weights(dense, weight_rank, floor=_FLOOR, seed=problem.seed)
         problem = replace(problem, matrix=matrix, weights=weights)
