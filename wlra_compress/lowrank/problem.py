@@ -41,26 +41,27 @@ class Problem:
     progress: bool = False
 
     @cached_property
+    def _dense_checked(self) -> tuple[Tensor, Tensor, float]:
+        weights = self.weights.to_dense()
+        heaviest = check_weights(weights) or 1.0
+        return finite("A", self.matrix, weights), weights, heaviest
+
+    @cached_property
     def checked(self) -> Tensor:
         """A, with 0 for NaN and infinity where W is 0."""
         if isinstance(self.weights, Tensor):
-            check_weights(self.weights)
-            return finite("A", self.matrix, self.weights)
+            return self._dense_checked[0]
         if self.matrix.is_sparse:
             return finite("A", self.matrix, self.weights.at(*self.matrix.indices()))
-        if self.matrix.sum().isfinite():
-            return self.matrix
-        return finite("A", self.matrix, self.weights.to_dense())
+        return self.matrix if self.matrix.sum().isfinite() else self._dense_checked[0]
 
     @cached_property
     def observed(self) -> Observed:
         if not self.matrix.is_sparse:
-            weights = self.weights.to_dense()
-            heaviest = check_weights(weights)
-            matrix = finite("A", self.matrix, weights)
+            matrix, weights, heaviest = self._dense_checked
             # Multiplying by the sign is several times as fast as a mask.
             matrix = matrix if weights.amin() > 0 else weights.sign().mul_(matrix)
-            return Observed(matrix, weights, heaviest or 1.0)
+            return Observed(matrix, weights, heaviest)
         if not is_sparse(self.weights):
             raise Error(
                 "With a sparse A, this method needs a sparse W. "

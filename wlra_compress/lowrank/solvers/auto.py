@@ -32,8 +32,9 @@ def solve(problem: Problem, *, tolerance: float | None = None, max_steps: int = 
         return replace(fit, losses=(loss_of(problem, fit),))
     matrix, weights, _ = problem.observed
     stand_in = mean_weights(weights)
-    tolerance = _default_tolerance(problem) if tolerance is None else tolerance
     fit = svd_w.solve(replace(problem, matrix=matrix, weights=stand_in)).folded()
+    if tolerance is None:
+        tolerance = _default_tolerance(problem) if max_steps else 0
     cheap = 0 if matrix.is_sparse else min(max_steps, _CHEAP_SWEEPS)
     fit = iterate(problem, _cheap_sweeps(problem, fit, stand_in), "auto", tolerance, cheap)
     remaining = max_steps - (len(fit.losses) - 1)

@@ -14,7 +14,7 @@ from wlra_compress.lowrank.entries import check_weights, finite, peak, stored, w
 from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
 
-_CPU_TILE = 1 << 21
+_CPU_TILE = 1 << 20
 _ACCELERATOR_TILE = 1 << 26
 _SAFE_ENERGY = (1e-16, 1e16)
 """Sums of squares whose own squares still fit float32."""
@@ -79,20 +79,22 @@ def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
     """Make one pass over `matrix`. Return None if it needs to be `repaired`."""
     keep_rough = keep_rough and not is_rank_one(matrix.weights)
     copy = _empty_bfloat16(matrix.matrix) if keep_rough else None
-    energies, least_weights = [], [matrix.matrix.new_zeros((), layout=torch.strided)]
+    # Small results that outlive their tiles would split up the heap, and make it grow.
+    energies = stored(matrix.matrix).new_empty(len(matrix.matrix))
+    least_weight = energies.new_zeros(())
     for span in matrix.spans():
         tile = matrix.rows(span)
-        energies.append(row_energies(tile))
+        energies[span] = row_energies(tile)
         if isinstance(matrix.weights, Tensor):
-            least_weights.append(matrix.weights[span].amin())
+            least_weight.clamp_(max=matrix.weights[span].amin())
         if copy is not None:
             copy[span] = tile
-    rows = torch.cat(energies)
-    total = float(rows.sum())
-    sound = _SAFE_ENERGY[0] < total < _SAFE_ENERGY[1] and torch.stack(least_weights).min() >= 0
+        del tile
+    total = float(energies.sum())
+    sound = _SAFE_ENERGY[0] < total < _SAFE_ENERGY[1] and least_weight >= 0
     if matrix.divisor is None and not sound:
         return None
-    return Survey(matrix, matrix if copy is None else Tiled(copy), rows, total)
+    return Survey(matrix, matrix if copy is None else Tiled(copy), energies, total)
 
 
 def repaired(matrix: Tiled) -> Tiled:
