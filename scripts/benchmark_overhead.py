@@ -94,7 +94,7 @@ def models(options: argparse.Namespace) -> str:
     """Latency of whole models. It depends on the ranks alone, so plain SVD makes the factors."""
     rows = []
     for name, dense, size, shapes in _models(options.quick):
-        small = wlra.compress(dense, method="svd", allocate="uniform", progress=False, **size).model
+        small = wlra.compress(dense, method="svd", progress=False, **size).model
         for shape in shapes:
             inputs = torch.rand(shape) if name.startswith("MLP") else torch.randint(9999, shape)
             runs = {

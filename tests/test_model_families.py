@@ -158,6 +158,7 @@ def test_conv1d_is_transposed_correctly():
 def test_a_tied_head_is_skipped_and_stays_tied(tmp_path):
     result = wlra.compress(gpt2(), [text()], rank=4, targets="*")
     assert "tied" in layer_report(result, "lm_head").note
+    assert layer_report(result, "lm_head").multiply_adds_after == 8 * 32 * VOCABULARY
     wlra.save(result.model, tmp_path)
     for model in (result.model, wlra.load(tmp_path), wlra.load(tmp_path, gpt2())):
         assert model.lm_head.weight is model.transformer.wte.weight

@@ -134,13 +134,14 @@ class Compressor:
         metric: Metric = "accuracy",
         validation: Any = None,
         multiple: int = 1,
-        allocate: str = "error",
+        allocate: str | None = None,
         inplace: bool = False,
         optimizer: Optimizer | None = None,
     ) -> Result:
         """Make the model at one size. The first call calibrates."""
         # The swap is undone unless every process gets to the end.
         with ExitStack() as swap, self._team.together(), seeded(self._seed, device_of(self._model)):
+            allocate = allocate or self._factorizer.method.allocate
             size = Size(rank, keep, max_parameters, max_drop, multiple, allocate)
             self._check_call(inplace, optimizer)
             if max_drop is None and validation is None:

@@ -27,7 +27,7 @@ def compress(
     metric: Metric = "accuracy",
     validation: Any = None,
     multiple: int = 1,
-    allocate: str = "error",
+    allocate: str | None = None,
     inplace: bool = False,
     optimizer: Optimizer | None = None,
     method: str = "auto",
@@ -57,6 +57,7 @@ def compress(
         metric: "accuracy", "loss", "perplexity", or `metric(model, validation)` to maximize.
         multiple: Make every rank a multiple of this.
         allocate: Share out a budget by "error" removed for each number, or as a "uniform" share.
+            The default is "error" for "auto" and "kfac", and "uniform" for the others.
         inplace: Change `model` itself, and not a copy.
         optimizer: With `inplace`, an optimizer to carry over to the new parameters.
         method: "auto", "kfac", "whiten", "svd_w", "fwsvd" or "svd".

@@ -122,7 +122,7 @@ class Report:
         if self.latency:
             before, after = self.latency.seconds_before, self.latency.seconds_after
             lines.append(
-                f"Latency: {1e3 * before:.3g} ms -> {1e3 * after:.3g} ms, "
+                f"Latency: {1e3 * before:,.2f} ms -> {1e3 * after:,.2f} ms, "
                 f"{before / after:.2f}x as fast"
             )
         return "\n".join([*lines, *(f"Warning: {printable(text)}" for text in self.warnings)])

@@ -21,7 +21,7 @@ from wlra_compress.calibration.batches import (
 from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.outputs import (
     counted_positions,
-    is_distribution,
+    is_logits,
     predictions,
     widened,
 )
@@ -147,18 +147,12 @@ def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: 
 
 
 def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
-    """KL divergence for logits, and squared error for other outputs.
-
-    An output counts as logits if the model names it so, or if the batch has a class for each row.
-    """
-    labels = batch.target
-    classed = isinstance(labels, Tensor) and not labels.is_floating_point()
+    """KL divergence for logits, and squared error for other outputs."""
     wanted, terms = predictions(taught), []
     for name, tensor in predictions(output).items():
         mine = widened(tensor)
         theirs = wanted[name].to(mine).view_as(mine)
-        is_scores = classed and labels.numel() == mine.shape[:-1].numel() < mine.numel()
-        if is_scores or is_distribution(name, mine):
+        if is_logits(name, mine, batch):
             gaps = F.kl_div(mine.log_softmax(-1), theirs.softmax(-1), reduction="none").sum(-1)
         else:
             gaps = (mine - theirs).square()

@@ -17,7 +17,7 @@ from tests.models import (
     snapshot,
 )
 from wlra_compress.calibration import spool
-from wlra_compress.calibration.drawn import TEMPERATURE
+from wlra_compress.calibration.drawn import LARGEST_LEAD
 from wlra_compress.calibration.moments import Moments
 from wlra_compress.distributed import Team
 
@@ -51,12 +51,21 @@ def test_weighted_moments_survive_a_large_mean():
 def test_drawn_gradients_have_the_covariance_of_drawn_labels(logits, width, tolerance):
     layer = nn.Linear(3, width)
     model = Wired(lambda m, x: {"logits" if logits else "value": m.a(x)}, a=layer)
-    inputs = torch.randn(20_000, 3)
+    inputs = torch.rand(20_000, 3) - 0.5
     stats = wlra.calibrate(model, inputs, targets="a", batch_size=5000)
-    p = (layer(inputs) / TEMPERATURE).softmax(1)
+    p = layer(inputs).softmax(1)
     expected = p.mean(0).diag() - p.T @ p / len(p) if logits else torch.eye(width)
     assert_near(stats["a"].gradient_covariance, expected, tolerance)
     assert_near(stats["a"].gradient_covariance.trace(), expected.trace(), 1e-4)
+
+
+def test_class_labels_mark_logits_and_sure_examples_still_count():
+    model, (inputs, labels) = mlp(24, 2), examples(classes=2)
+    model.fc1.bias.data[0] += 1000
+    doubt = torch.tensor(LARGEST_LEAD).sigmoid() * torch.tensor(-LARGEST_LEAD).sigmoid()
+    for fed in (labels, 1 - labels):
+        stats = wlra.calibrate(model, (inputs, fed), targets="fc1")
+        assert_near(stats["fc1"].gradient_covariance, doubt * torch.tensor([[1, -1], [-1, 1]]))
 
 
 def test_drawn_gradients_depend_on_the_seed_and_not_on_order_or_batch_size():

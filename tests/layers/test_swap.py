@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 
 import wlra_compress as wlra
-from tests.models import Wired, assert_near, examples, layer_report, mlp, residual_net
+from tests.models import Wired, assert_near, examples, layer_report, mlp, residual_net, snapshot
 from wlra_compress.layers import FactorizedLayer, LowRankLinear
 
 
@@ -32,6 +32,7 @@ def quantized(layer):
     [
         (lambda _: Doubling(32, 28), "own forward"),
         (parametrizations.weight_norm, "computed"),
+        (parametrizations.spectral_norm, "computed"),
         (nn.utils.weight_norm, "computed"),
         (lambda layer: prune.l1_unstructured(layer, "weight", 0.5), "computed"),
         (hooked, "hooks"),
@@ -45,6 +46,14 @@ def test_a_special_layer_keeps_its_behaviour(change, reason):
     assert isinstance(result.model.fc1, FactorizedLayer)
     assert reason in layer_report(result, "fc2").note
     assert torch.equal(result.model.fc2(hidden), model.fc2(hidden))
+
+
+def test_a_special_output_layer_does_not_pass_its_role_on():
+    model = mlp()
+    model.fc3 = parametrizations.spectral_norm(model.fc3)
+    before = snapshot(model)
+    assert wlra.compress(model, examples()[0], rank=4).model.fc2.rank == 4
+    assert snapshot(model) == before
 
 
 def test_a_lazy_layer_is_refused_until_it_has_run():

@@ -99,6 +99,8 @@ def test_a_later_layer_makes_up_for_drift_in_the_residual_stream():
 @pytest.mark.parametrize("side_effect", [False, True])
 def test_skipping_finished_modules_changes_nothing(side_effect, monkeypatch):
     model, inputs = residual_net(), examples()[0]
+    for block in model[:3]:
+        block.down = nn.Sequential(block.down)
     if side_effect:
 
         def noting(m, x, notes):

@@ -75,14 +75,14 @@ class Batch:
         """Whether the batch has a way to mark positions that do not count."""
         return bool(self.masks) or self.token_labels is not None
 
-    def map(self, change: Callable[[Any], Tensor]) -> "Batch":
-        """Apply `change` to every tensor and array."""
+    def map(self, change: Callable[[Any], Tensor], kinds: Any = Tensor) -> "Batch":
+        """Apply `change` to every tensor, or to every value of these `kinds`."""
 
         def changed(value: Any) -> Any:
             # Walking a tree costs a small model a tenth of its pass, and most values are no tree.
-            if isinstance(value, Tensor | np.ndarray):
+            if isinstance(value, kinds):
                 return change(value)
-            return tree_map_only((Tensor, np.ndarray), change, value)
+            return tree_map_only(kinds, change, value)
 
         kwargs = {key: changed(value) for key, value in self.kwargs.items()}
         return Batch(tuple(map(changed, self.args)), kwargs, changed(self.target), self.dim)
@@ -130,7 +130,7 @@ class Batches:
 
         with explained("Reading the data failed", "Check that it can be iterated on its own."):
             for item in self._source():
-                batch = self._parse(item).map(move)
+                batch = self._parse(item).map(move, (Tensor, np.ndarray))
                 if batch.size:
                     yield batch
 

@@ -109,7 +109,7 @@ class Calibration:
 
     def start(self, inventory: Inventory) -> None:
         """Trace the model on the first batch. Every process takes the same trace."""
-        self.layers, own = inventory.adapters, None
+        self.layers, own = inventory.shown, None
         with seeded(self.seed, device_of(self.model)), observed(self.model):
             stream = iter(self.batches)
             opening = list(islice(stream, 1))

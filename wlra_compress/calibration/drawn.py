@@ -19,12 +19,14 @@ from torch import Tensor
 from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.outputs import (
     counted_positions,
-    is_distribution,
+    is_logits,
     predictions,
     widened,
 )
 
-TEMPERATURE = 1.0
+LARGEST_LEAD = 3.0
+"""A logit's lead over the next is capped. Otherwise the few examples that a classifier doubts
+would carry all the weight, though compression is a large enough change to upset the others."""
 
 _OFFSETS = 2**18
 _ODD = 0x2545F4914F6CDD1D
@@ -38,7 +40,7 @@ def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor],
     for index, (name, tensor) in enumerate(outputs.items()):
         counted = counted_positions(tensor, output, batch)
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
-        if is_distribution(name, tensor):
+        if is_logits(name, tensor, batch):
             noise = _through_softmax(noise, widened(tensor.detach()))
         if counted is not None:
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))
@@ -47,7 +49,8 @@ def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor],
 
 
 def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:
-    p = (logits / TEMPERATURE).softmax(-1)
+    runner_up = logits.topk(2).values[..., 1:]
+    p = logits.minimum(runner_up.clamp(min=-1e30) + LARGEST_LEAD).softmax(-1)
     noise = noise.to(p.dtype).mul_(p.sqrt())
     noise.addcmul_(p, noise.sum(-1, keepdim=True), value=-1)
     # Each row gets its expected length, since that length weights the row's input. The

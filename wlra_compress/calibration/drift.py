@@ -13,7 +13,6 @@ from wlra_compress.calibration.state import full_precision, observed
 from wlra_compress.errors import Error
 from wlra_compress.layers import Adapter
 
-RESIDUAL = True
 _FEW_STEPS = 4
 """With no more steps than this, keeping outputs would save too little to be worth memory."""
 
@@ -120,6 +119,6 @@ def _aligned(
 def _lack(layer: Adapter, before: Reading, after: Reading) -> Tensor:
     old, new = before.outputs[layer.module], after.outputs[layer.module]
     # A layer that writes to a residual stream can also make up for the stream's own drift.
-    if RESIDUAL and before.residual_sum is not None and after.residual_sum is not None:
+    if before.residual_sum is not None and after.residual_sum is not None:
         old, new = before.residual_sum, after.residual_sum
     return layer.output_rows(old.to(layer.dtype) - new.to(layer.dtype)).reshape(-1, layer.shape[0])

@@ -51,9 +51,13 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def is_distribution(name: str, tensor: Tensor) -> bool:
-    """Tell whether the model itself says that this output goes through a softmax."""
-    return name.endswith("logits") and tensor.ndim > 1 and tensor.shape[-1] > 1
+def is_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
+    """Tell whether an output is named as logits, or the batch has a class for each of its rows."""
+    if tensor.ndim < 2 or tensor.shape[-1] < 2:
+        return False
+    labels = batch.target
+    classed = isinstance(labels, Tensor) and not labels.is_floating_point()
+    return name.endswith("logits") or (classed and labels.numel() == tensor.shape[:-1].numel())
 
 
 def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | None:

@@ -114,7 +114,7 @@ class _Recorder:
         if self._trace is None:
             self._tracing = True
             with seeded(0, device_of(self.model)), observed(self.model):
-                trace = trace_model(self.model, self.inventory.adapters, batch, self.needs.fisher)
+                trace = trace_model(self.model, self.inventory.shown, batch, self.needs.fisher)
             self._tracing = False
             self._prepare(trace)
             self.hooks.enter_context(hooked(self._layers, self._watch))

@@ -97,7 +97,9 @@ class Replayer:
             if first and module in kept:
                 return _cloned(kept[module])
             output = stand_ins.get(module, own)(*args, **kwargs)
-            if first and module in self._skippable and called.isdisjoint(pending):
+            # Copying an output that is being followed would count as its first use.
+            finished = first and not reading.outputs and called.isdisjoint(pending)
+            if finished and module in self._skippable:
                 self._keep(kept, module, output)
             if module in layers:
                 if reading.inputs is None:

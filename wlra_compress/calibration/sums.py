@@ -16,7 +16,6 @@ from wlra_compress.distributed import Team
 from wlra_compress.errors import Error
 from wlra_compress.layers import Adapter
 
-POWER = 1.0
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
 
 
@@ -136,7 +135,7 @@ class Sums:
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:
-            return total.pow(POWER)
+            return total.sqrt()
         # No gradient reaches padding, wherever the model has put it among the rows.
         return (total != 0).to(total.dtype) if padded else None
 

@@ -69,6 +69,9 @@ def trace_model(
         supports.setdefault(name, []).append(layers[name].output_rows(gradient).any(-1))
 
     def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
+        if not (isinstance(inputs, Tensor) and isinstance(output, Tensor)):
+            # Only a layer with its own forward does this, and it will not be replaced.
+            return output
         if torch.is_grad_enabled():
             output = differentiable(output)
             output.register_hook(partial(note_support, name))
@@ -99,7 +102,7 @@ def _summarize(
         if call.name not in positions:
             source = call.name if call.name in repeated else (call.source, layer.input_form())
             groups.setdefault(source, []).append(call.name)
-        rows = call.output.numel() / layer.shape[0]
+        rows = call.output.numel() / max(1, layer.shape[0])
         positions[call.name] = positions.get(call.name, 0) + rows / size
     outputs = {name: None for result in results for name in _output_layer(result, seen)}
     return Trace(

@@ -1,12 +1,15 @@
 """Shows each kind of layer as a matrix that multiplies rows, so the maths is written once."""
 
+import copy
 import math
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.factorized import (
@@ -33,10 +36,14 @@ class Adapter:
     def types() -> tuple[type[nn.Module], ...]:
         return (nn.Linear, LowRankLinear, ReweightedLinear)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         """(outputs, inputs) of the matrix."""
-        outputs, *inputs = self.module.weight.shape
+        module = self.module
+        if parametrize.is_parametrized(module):
+            # In train mode, reading a spectral norm's weight moves its power iteration on.
+            module = copy.deepcopy(module)
+        outputs, *inputs = module.weight.shape
         return outputs, math.prod(inputs)
 
     @property
@@ -118,9 +125,10 @@ class Conv1DAdapter(Adapter):
         home = sys.modules.get("transformers.pytorch_utils")
         return (home.Conv1D,) if home else ()
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
-        return super().shape[::-1]
+        inputs, outputs = self.module.weight.shape
+        return outputs, inputs
 
     def to_matrix(self, weight: Tensor) -> Tensor:
         return weight.T

@@ -122,10 +122,7 @@ class Factorizer:
     def _spectrum(self, name: str, part: int) -> dict[str, Tensor]:
         with torch.no_grad(), full_precision(self.layers[name].parameter.device):
             values = singular_values(self._pose(name, part, None).weighted())
-        energies = values.cpu().double().square()
-        if not self.method.in_loss_units:
-            energies /= energies.sum().clamp(min=1e-300)
-        return {"energies": energies}
+        return {"energies": values.cpu().double().square()}
 
     def _factors(self, name: str, part: int, drift: Drift | None, rank: int) -> dict[str, Tensor]:
         with torch.no_grad(), full_precision(self.layers[name].parameter.device):

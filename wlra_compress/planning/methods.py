@@ -13,7 +13,7 @@ from wlra_compress.lowrank import LowRankWeights, fit_weights
 from wlra_compress.planning.problems import Centred, Entrywise, Kronecker, Problem, damped_root
 
 INPUT_DAMPING = 0.01
-GRADIENT_DAMPING = 0.1
+GRADIENT_DAMPING = 0.3
 _FLOOR = 0.1
 
 
@@ -80,20 +80,20 @@ def auto(known: Evidence) -> Problem:
 @dataclass(frozen=True)
 class Method:
     pose: Callable[[Evidence], Problem]
-    in_loss_units: bool = True
-    """Whether weighted errors estimate the loss, so that those of two layers can be compared."""
+    allocate: str = "uniform"
+    """How it shares out a budget. Only errors that foretell the loss compare across layers."""
     stores_weights: bool = False
     refits: bool = False
     """Whether it takes `Evidence.drift`, and gives every layer a bias."""
 
 
 METHODS = {
-    "auto": Method(auto, refits=True),
-    "kfac": Method(kfac),
-    "whiten": Method(whiten, in_loss_units=False),
+    "auto": Method(auto, allocate="error", refits=True),
+    "kfac": Method(kfac, allocate="error"),
+    "whiten": Method(whiten),
     "svd_w": Method(svd_w, stores_weights=True),
     "fwsvd": Method(fwsvd),
-    "svd": Method(svd, in_loss_units=False),
+    "svd": Method(svd),
 }
 
 

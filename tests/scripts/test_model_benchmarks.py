@@ -1,0 +1,43 @@
+"""The model benchmarks run to the end on a small scale. No time is asserted."""
+
+import importlib
+import sys
+
+import pytest
+
+from tests.processes import ROOT
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+
+    def main(script, *arguments):
+        importlib.import_module(script).main(list(map(str, arguments)))
+        return [line.split() for line in capsys.readouterr().out.splitlines() if line]
+
+    return main
+
+
+def test_accuracy_on_digits(run, tmp_path):
+    sections = "methods", "tuning", "loop"
+    options = "--datasets", "digits", "--seeds", 1, "--factors", 10, "--plot", tmp_path / "plot.png"
+    rows = {row[0]: row[1:] for row in run("benchmark_accuracy", *sections, *options)}
+    assert float(rows["auto"][0]) > float(rows["svd"][0])
+    assert (tmp_path / "plot.png").stat().st_size > 0
+
+
+def test_the_papers_method_on_mnist(run, data_dir):
+    rows = run("benchmark_accuracy", "paper", "--datasets", "mnist", "--data-dir", data_dir)
+    _, _, smaller, loss_ratio, _, _, tuned = next(row for row in rows if row[1] == "svd_w")
+    assert float(smaller.rstrip("x")) > 8
+    assert float(loss_ratio) < 0.85
+    assert float(tuned) >= 95
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
+def test_overhead(run):
+    sections = "calibration", "recording", "layer", "models", "start_up"
+    rows = run("benchmark_overhead", "--quick", "--examples", 128, "--rounds", 1, "--only", *sections)
+    assert sum(row[-1].endswith("x") for row in rows) == 4 + 1 + 3 + 2
+    assert int(run("benchmark_overhead", "--peak-of", "compress", "--examples", 256)[0][0]) > 0
