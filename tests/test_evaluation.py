@@ -1,6 +1,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import wlra_compress as wlra
 from tests.models import batched, examples, mlp
@@ -37,3 +38,17 @@ def test_a_regressor_has_no_accuracy():
 def test_empty_data_is_refused():
     with pytest.raises(wlra.Error, match="no batches"):
         wlra.evaluate(mlp(), [])
+
+
+@pytest.mark.parametrize(("width", "squash"), [(1, nn.Sigmoid()), (4, nn.Softmax(1))])
+def test_probabilities_are_scored_as_the_logits_behind_them(width, squash):
+    model, data = mlp(24, width), batched(*examples(classes=max(2, width)))
+    expected = wlra.evaluate(model, data).to_dict()
+    assert wlra.evaluate(nn.Sequential(model, squash), data).to_dict() == pytest.approx(expected)
+
+
+def test_the_losses_own_ignored_label_counts_for_nothing():
+    model, (inputs, labels) = mlp(), examples()
+    result = wlra.evaluate(model, batched(inputs, labels), loss=nn.CrossEntropyLoss(ignore_index=0))
+    expected = wlra.evaluate(model, (inputs[labels != 0], labels[labels != 0]))
+    assert (result.loss, result.accuracy) == pytest.approx((expected.loss, expected.accuracy))

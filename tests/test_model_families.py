@@ -152,6 +152,7 @@ def test_conv1d_is_transposed_correctly():
     layer.weight.data = torch.randn(32, 3) @ torch.randn(3, 128) / 30
     small = wlra.compress(model, [batch], rank={"transformer.h.0.mlp.c_fc": 3}).model
     assert small.transformer.h[0].mlp.c_fc.left.shape == (128, 3)
+    assert_near(small.transformer.h[0].mlp.c_fc.weight.clone(), layer.weight, 1e-4)
     assert_near(small(**batch).logits, model(**batch).logits, 1e-4)
 
 
@@ -203,3 +204,33 @@ def test_record_with_gradient_checkpointing():
     with wlra.record(model, method="svd_w") as stats:
         model(**batch, use_cache=False).loss.backward()
     assert_same_statistics(stats, wlra.calibrate(model, [batch], method="svd_w"), 1e-4)
+
+
+def test_a_causal_model_is_calibrated_where_it_predicts_a_label():
+    model, ids = gpt2(), text()["input_ids"]
+    batch = {"input_ids": ids, "labels": ids.masked_fill(torch.arange(8) != 5, -100)}
+    first, second = (
+        wlra.calibrate(model, [batch], method=method)["transformer.h.1.mlp.c_fc"].input_mean
+        for method in ("whiten", "kfac")
+    )
+    assert_near(first, second)
+
+
+def test_padding_is_no_candidate_for_an_answer():
+    model, batch = hf.BertForQuestionAnswering(hf.BertConfig(**BERT, **TOKENS)), text()
+    other = batch | {"input_ids": batch["input_ids"].masked_fill(batch["attention_mask"] == 0, 9)}
+    assert_same_statistics(*(wlra.calibrate(model, [each]) for each in (batch, other)), 1e-4)
+
+
+def test_a_multi_label_model_is_distilled_label_by_label():
+    config = hf.BertConfig(problem_type="multi_label_classification", **BERT, **TOKENS)
+    student, teacher = (hf.BertForSequenceClassification(config) for _ in range(2))
+    teacher.classifier.bias.data += 3
+    assert wlra.finetune(student, [text()], teacher=teacher)[0] > 8
+
+
+def test_an_infinite_value_in_a_configuration_survives(tmp_path):
+    model = gpt2()
+    model.config.limits = [0.0, float("inf")]
+    wlra.save(model, tmp_path)
+    assert wlra.load(tmp_path).config.limits == [0.0, float("inf")]

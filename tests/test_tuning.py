@@ -87,3 +87,16 @@ def test_refusals(setting):
     ]:
         with pytest.raises(wlra.Error, match=message):
             wlra.finetune(*arguments, **options)
+
+
+def test_a_batch_with_no_labels_and_a_last_batch_of_one_do_no_harm():
+    model, (inputs, labels) = mlp().append(torch.nn.BatchNorm1d(4)), examples(129)
+    assert wlra.finetune(model, (inputs, labels))[0] > 0
+    assert wlra.finetune(model, [(inputs, labels), (inputs, labels * 0 - 100)])[0] > 0
+
+
+def test_logits_of_an_image_are_not_taken_for_classes_along_its_width():
+    student = Wired(lambda m, x: {"logits": m.net(x)}, net=torch.nn.Conv2d(1, 2, 1))
+    teacher = copy.deepcopy(student)
+    teacher.net.bias.data += torch.tensor([2.0, -2.0])
+    assert wlra.finetune(student, torch.randn(3, 1, 4, 4), teacher=teacher) == [pytest.approx(4)]

@@ -28,6 +28,7 @@ from wlra_compress.layers import (
     unwrap,
 )
 from wlra_compress.layers.optimizer import check_optimizer, retargeting
+from wlra_compress.layers.swap import check_copyable
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.planning.plan import least_keep, make_plan
@@ -47,7 +48,7 @@ class Result:
 class _Draft:
     """New layers that are in no model yet."""
 
-    replacements: dict[nn.Module, nn.Module]
+    replacements: Mapping[nn.Module, nn.Module]
     report: Report
 
 
@@ -79,8 +80,14 @@ class Compressor:
         progress: bool = True,
     ) -> None:
         self._team, self._method, self._seed, self._progress = Team(group), method, seed, progress
-        reading = {"batch_size": batch_size, "batch_dim": batch_dim, "progress": progress}
-        self._score = partial(score, loss=loss, reduction=reduction, **reading)
+        self._score = partial(
+            score,
+            loss=loss,
+            reduction=reduction,
+            batch_size=batch_size,
+            batch_dim=batch_dim,
+            progress=progress,
+        )
         with self._team.together():
             self._model, needs_data = unwrap(model), needs_of(method) != Needs()
             self._inventory = take_inventory(self._model)
@@ -103,7 +110,9 @@ class Compressor:
                     batches, method, criterion, self._team, device, seed, progress
                 )
                 evidence.start(self._inventory)
-            layers, self._reasons = self._inventory.select(targets, ignore, evidence.trace.outputs)
+            layers, self._reasons = self._inventory.select(
+                targets, ignore, evidence.trace.outputs, evidence.trace.read
+            )
             for name, layer in layers.items():
                 layer.check_values(name)
             if not needs_data:
@@ -158,6 +167,8 @@ class Compressor:
     def _check_call(self, inplace: bool, optimizer: Optimizer | None) -> None:
         if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
             raise Error("The model's layers have been replaced since. Make a new Compressor.")
+        if not inplace:
+            check_copyable(self._model)
         if optimizer is not None:
             if not inplace:
                 raise Error("An optimizer cannot follow a copy of its model. Pass inplace=True.")
@@ -179,18 +190,19 @@ class Compressor:
         check_metric(metric)
         held_out = list(validation) if isinstance(validation, Iterator) else validation
 
-        def quality(model: nn.Module) -> float:
-            with seeded(self._seed, device_of(model)):
-                own = self._score(model, held_out, metric)
+        def quality() -> float:
+            with seeded(self._seed, device_of(self._model)):
+                own = self._score(self._model, held_out, metric)
             return sum(self._team.gather(own)) / self._team.size
 
         def attempt(keep: float) -> _Draft | None:
             draft = self._draft(replace(size, max_drop=None, keep=keep))
-            drop = dense - quality(copy_with(self._model, draft.replacements))
+            with swapping(self._model, draft.replacements, trial=True):
+                drop = dense - quality()
             passed = drop <= allowed + 1e-12
             return replace(draft, report=replace(draft.report, drop=drop)) if passed else None
 
-        dense = quality(self._model)
+        dense = quality()
         least = least_keep(self._factorizer, size.multiple)
         found = smallest_passing(attempt, least, self._progress) or attempt(1.0)
         if found is None:

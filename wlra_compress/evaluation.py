@@ -6,18 +6,16 @@ from dataclasses import asdict, dataclass
 from typing import Any, TypeAlias
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import IGNORED, NO_BATCHES, Batch, Batches, Data, device_of
+from wlra_compress.calibration.batches import NO_BATCHES, Batch, Batches, Data, device_of
+from wlra_compress.calibration.hooks import differentiable_input
 from wlra_compress.calibration.losses import (
     Loss,
     LossFunction,
     class_scores,
-    labelled_examples,
-    own_loss,
 )
-from wlra_compress.calibration.outputs import prediction
+from wlra_compress.calibration.outputs import aligned_labels, prediction
 from wlra_compress.calibration.state import in_mode, seeded
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.layers import unwrap
@@ -60,11 +58,12 @@ def evaluate(
     examples, tokens = 0, False
     with seeded(0, device_of(model)), in_mode(model, training=False), torch.no_grad():
         for batch in track(batches, "Evaluating", progress):
-            output = batch.run(model)
-            mean = float(criterion.mean(output, batch))
-            right, labels = _right_answers(output, batch)
+            output = _run(model, batch)
+            with torch.enable_grad():
+                mean = float(criterion.mean(output, batch).detach())
+                right, labels = _right_answers(output, batch, criterion.ignored)
             tokens = (batch.token_labels is not None and loss is None and labels > 0) or tokens
-            weight = labels if tokens else int(labelled_examples(batch))
+            weight = labels if tokens else int(criterion.examples(batch))
             if weight:
                 totals += totals.new_tensor([mean * weight, weight, right, labels])
             examples += batch.size
@@ -92,7 +91,7 @@ def score(model: nn.Module, data: Any, metric: Metric, **options: Any) -> float:
     return _SIGNS[metric] * value
 
 
-def _right_answers(output: Any, batch: Batch) -> tuple[int, int]:
+def _right_answers(output: Any, batch: Batch, ignored: int) -> tuple[int, int]:
     """Count the right predictions and the labels, or give (0, 0) where there are no classes."""
     target, scores = batch.target, prediction(output)
     if not isinstance(target, Tensor) or target.is_floating_point() or not scores.ndim:
@@ -100,12 +99,16 @@ def _right_answers(output: Any, batch: Batch) -> tuple[int, int]:
     unclassed = scores.shape[:1] + scores.shape[2:]
     if target.numel() not in (scores.numel(), scores.shape[:-1].numel(), unclassed.numel()):
         return 0, 0
-    own = own_loss(output)
-    if own is not None and target.ndim == 2 and scores.shape[:-1] == target.shape:
-        # A causal language model scores each position against the next label.
-        options = target, F.pad(target[:, 1:], (0, 1), value=IGNORED)
-        log_p = scores.log_softmax(-1).flatten(0, 1)
-        gaps = [(F.nll_loss(log_p, o.flatten()) - own).abs().nan_to_num(math.inf) for o in options]
-        target = options[int(gaps[1] < gaps[0])]
-    scores, target = class_scores(scores, target)
-    return int((scores.argmax(1) == target).sum()), int((target != IGNORED).sum())
+    scores, target = class_scores(scores, aligned_labels(output, target))
+    counted = target != ignored
+    return int((scores.argmax(1) == target)[counted].sum()), int(counted.sum())
+
+
+def _run(model: nn.Module, batch: Batch) -> Any:
+    output = batch.run(model)
+    lowest, highest = prediction(output).aminmax()
+    if lowest < 0 or highest > 1:
+        return output
+    # Only a graph can tell probabilities from logits that happen to look like them.
+    with torch.enable_grad():
+        return batch.map(differentiable_input).run(model)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -20,8 +21,8 @@ from wlra_compress.calibration.batches import (
 )
 from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.outputs import (
+    as_logits,
     counted_positions,
-    is_logits,
     predictions,
     widened,
 )
@@ -84,6 +85,9 @@ def finetune(
             total = torch.zeros((), device=device_of(inner))
             label = f"Tuning {epoch + 1}/{epochs}"
             for index, batch in enumerate(track(epoch_batches, label, progress, steps)):
+                # A mean over no labels is NaN.
+                if not criterion.examples(batch):
+                    continue
                 value = _objective(model, batch, teacher, criterion)
                 with explained(
                     "The backward pass failed", "Check that the loss is differentiable."
@@ -141,7 +145,7 @@ def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: 
     with torch.no_grad():
         taught = batch.map(lambda tensor: tensor.to(device_of(teacher))).run(teacher)
     if loss.function is not None:
-        return loss.mean(output, Batch(batch.args, batch.kwargs, taught, batch.dim))
+        return loss.mean(output, replace(batch, target=taught))
     with explained("The teacher's outputs do not fit the model's", "Pass the uncompressed model."):
         return _distance(output, taught, batch)
 
@@ -152,8 +156,9 @@ def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
     for name, tensor in predictions(output).items():
         mine = widened(tensor)
         theirs = wanted[name].to(mine).view_as(mine)
-        if is_logits(name, mine, batch):
-            gaps = F.kl_div(mine.log_softmax(-1), theirs.softmax(-1), reduction="none").sum(-1)
+        logits, aimed = (as_logits(name, each, batch) for each in (mine, theirs))
+        if logits is not None and aimed is not None:
+            gaps = F.kl_div(logits.log_softmax(-1), aimed.softmax(-1), reduction="none").sum(-1)
         else:
             gaps = (mine - theirs).square()
         counted = counted_positions(mine, output, batch)

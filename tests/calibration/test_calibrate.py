@@ -195,3 +195,15 @@ def test_a_spool_gives_back_from_disk_what_it_took(monkeypatch):
         kept.append(item)
     for _ in range(2):
         torch.testing.assert_close(list(kept), items, rtol=0, atol=0)
+
+
+def test_examples_get_their_own_noise_whichever_input_comes_first():
+    model = Wired(lambda m, kind, x: m.net(x + kind[:, None]), net=mlp())
+    parts = [("kind", torch.zeros(96).long()), ("x", examples()[0])]
+    first, second = (wlra.calibrate(model, [dict(order)]) for order in (parts, parts[::-1]))
+    assert_same_statistics(first, second, 0)
+
+
+def test_a_list_of_single_examples_is_refused():
+    with pytest.raises(wlra.Error, match="an example and no batch"):
+        wlra.calibrate(mlp(), list(zip(*examples(), strict=True)))

@@ -152,3 +152,13 @@ def test_refusals(options, message):
     model = mlp()
     with pytest.raises(wlra.Error, match=message), wlra.record(model, **options):
         model(examples()[0])
+
+
+def test_a_copy_made_while_recording_is_left_alone():
+    model, data = mlp(), batched(*examples())
+    with wlra.record(model) as stats:
+        backward_passes(model, data)
+        twin = copy.deepcopy(model)
+        backward_passes(twin, data)
+    assert stats.examples == 96
+    assert wlra.compress(twin, stats, rank=2).model.fc1.rank == 2

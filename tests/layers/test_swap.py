@@ -149,3 +149,42 @@ def test_the_output_layer_is_found_from_what_the_model_does():
 def test_patterns(options, expected):
     report = wlra.compress(residual_net(2), rank=2, method="svd", **options).report
     assert [layer.name for layer in report.layers if layer.rank] == expected
+
+
+def test_layers_in_a_plain_list_are_swapped_there_too(tmp_path):
+    def build():
+        model = Wired(
+            lambda m, x: m.chain[1](m.chain[0](x)), a=nn.Linear(24, 24), b=nn.Linear(24, 4)
+        )
+        model.chain = [model.a, model.b]
+        return model
+
+    inputs = examples()[0]
+    for inplace in (False, True):
+        small = wlra.compress(build(), inputs, rank=2, inplace=inplace).model
+        wlra.save(small, tmp_path)
+        assert small.chain[0] is small.a
+        assert torch.equal(wlra.load(tmp_path, build())(inputs), small(inputs))
+
+
+def test_a_copy_that_would_run_the_original_is_refused():
+    model, inputs = mlp(), examples()[0]
+    model.forward = torch.compile(model.forward, backend="eager")
+    with pytest.raises(wlra.Error, match=r"'forward'.*inplace=True"):
+        wlra.compress(model, inputs, rank=2)
+    held = model.fc2
+    model.shortcut = lambda x: held(x)
+    result = wlra.compress(model, inputs, rank=2, inplace=True)
+    assert model.fc1.rank == 2
+    assert "'shortcut'" in layer_report(result, "fc2").note
+
+
+def test_a_weight_that_the_model_uses_itself_stays_dense():
+    def tied(m, x):
+        return m.middle(m.encode(x).type_as(m.middle.weight)) @ m.encode.weight
+
+    model = Wired(tied, encode=nn.Linear(24, 20), middle=nn.Linear(20, 20))
+    result, inputs = wlra.compress(model, examples()[0], rank=2, targets="*"), examples()[0]
+    assert "reads its weight" in layer_report(result, "encode").note
+    assert result.model.middle.rank == 2
+    assert_near(wlra.to_torch(result.model)(inputs), result.model(inputs))

@@ -2,15 +2,16 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache, cached_property
-from itertools import chain
+from numbers import Number
 from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_iter, tree_map_only
+from torch.nn.utils.rnn import PackedSequence
+from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
 from wlra_compress.calibration.spool import Spool
@@ -35,14 +36,22 @@ class Batch:
     target: Any = None
     dim: int = 0
     """The axis of the inputs that runs over examples."""
+    exclusive: bool = True
+    """False if the model says that its logits are no choice of one class."""
+
+    def all_inputs(self) -> Iterator[Tensor]:
+        """Yield the tensors that are neither masks nor the labels."""
+        named = [v for key, v in self.kwargs.items() if "mask" not in key and key != "labels"]
+        for part in (*self.args, *named):
+            for value in [part] if isinstance(part, Tensor) else tree_leaves(part):
+                if isinstance(value, Tensor) and value.ndim > self.dim:
+                    yield value
 
     @cached_property
     def inputs(self) -> Tensor:
-        """The main input: the first tensor that is neither a mask nor the labels."""
-        named = [v for key, v in self.kwargs.items() if "mask" not in key and key != "labels"]
-        for value in chain(self.args[:1], tree_iter((self.args, named))):
-            if isinstance(value, Tensor) and value.ndim > self.dim:
-                return value
+        """The first of `all_inputs`."""
+        for value in self.all_inputs():
+            return value
         raise Error(
             f"A batch holds no input tensor with an axis {self.dim}. "
             "Give each batch as a tensor, (inputs, targets) or a mapping of keyword arguments."
@@ -85,7 +94,9 @@ class Batch:
             return tree_map_only(kinds, change, value)
 
         kwargs = {key: changed(value) for key, value in self.kwargs.items()}
-        return Batch(tuple(map(changed, self.args)), kwargs, changed(self.target), self.dim)
+        return Batch(
+            tuple(map(changed, self.args)), kwargs, changed(self.target), self.dim, self.exclusive
+        )
 
     def run(self, model: nn.Module) -> Any:
         """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
@@ -131,6 +142,7 @@ class Batches:
         with explained("Reading the data failed", "Check that it can be iterated on its own."):
             for item in self._source():
                 batch = self._parse(item).map(move, (Tensor, np.ndarray))
+                _check_batched(batch)
                 if batch.size:
                     yield batch
 
@@ -145,35 +157,41 @@ class Batches:
             data = TensorDataset(*map(torch.as_tensor, data))  # type: ignore[arg-type]
         if isinstance(data, Dataset):
             shuffle = self.shuffle and not isinstance(data, Iterable)
-            return DataLoader(data, self.batch_size, shuffle=shuffle)
+            # BatchNorm cannot train on a last batch of one. Each epoch leaves out another.
+            lone = shuffle and len(data) > self.batch_size and len(data) % self.batch_size == 1  # type: ignore[arg-type]
+            return DataLoader(data, self.batch_size, shuffle=shuffle, drop_last=lone)
         return data
 
     def _parse(self, item: Any) -> Batch:
         inputs, target = item, None
-        if isinstance(inputs, tuple | list):
+        if isinstance(inputs, tuple | list) and not isinstance(inputs, PackedSequence):
             if len(inputs) not in (1, 2):
                 raise Error(
                     f"A batch has {len(inputs)} parts. Give (inputs, targets), "
                     "((first, second), targets) or a mapping of keyword arguments."
                 )
             inputs, target = (*inputs, None)[:2]
+        if isinstance(inputs, PackedSequence):
+            raise Error("A PackedSequence hides its examples. Pad them, and pack inside the model.")
+        problem = getattr(vars(self.model).get("config"), "problem_type", None)
+        exclusive = problem not in ("multi_label_classification", "regression")
         if not isinstance(inputs, Mapping):
             args = tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
-            return Batch(args, {}, target, self.batch_dim)
+            return Batch(args, {}, target, self.batch_dim, exclusive)
         kwargs, accepted = dict(inputs), _arguments(type(self.model).forward)
         for key in _LABEL_KEYS:
             if key in kwargs and target is None:
                 target = kwargs[key] if key in accepted else kwargs.pop(key)
         if "use_cache" in accepted:
             kwargs.setdefault("use_cache", False)
-        return Batch((), kwargs, target, self.batch_dim)
+        return Batch((), kwargs, target, self.batch_dim, exclusive)
 
 
 def spooled(batches: Iterable[Batch], device: torch.device) -> Spool:
     """Store `batches`, to be read any number of times by `unspooled`."""
     spool = Spool(device)
     for batch in batches:
-        spool.append((batch.args, batch.kwargs, batch.target, batch.dim))
+        spool.append([getattr(batch, field.name) for field in fields(batch)])
     return spool
 
 
@@ -183,6 +201,15 @@ def unspooled(spool: Spool) -> Iterator[Batch]:
 
 def device_of(model: nn.Module) -> torch.device:
     return next((p.device for p in model.parameters()), torch.device("cpu"))
+
+
+def _check_batched(batch: Batch) -> None:
+    target = batch.target
+    if batch.size > 1 and (isinstance(target, Number) or getattr(target, "ndim", 1) == 0):
+        raise Error(
+            f"An item of the data has inputs of shape {tuple(batch.inputs.shape)} and one target, "
+            "so it is an example and no batch. Pass torch.utils.data.DataLoader(data, 128)."
+        )
 
 
 def _is_inputs_and_targets(data: object) -> bool:

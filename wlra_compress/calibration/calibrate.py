@@ -78,7 +78,7 @@ def layers_to_gather(
 ) -> dict[str, Adapter]:
     # An output layer's Fisher is no larger than its weight, but its gradient covariance is as
     # wide as the vocabulary.
-    return inventory.select(targets, ignore, () if needs.fisher else trace.outputs)[0]
+    return inventory.select(targets, ignore, () if needs.fisher else trace.outputs, trace.read)[0]
 
 
 def statistics_device(device: torch.device | str | None) -> torch.device | None:

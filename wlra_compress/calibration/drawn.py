@@ -18,10 +18,9 @@ from torch import Tensor
 
 from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.outputs import (
+    as_logits,
     counted_positions,
-    is_logits,
     predictions,
-    widened,
 )
 
 LARGEST_LEAD = 3.0
@@ -40,8 +39,8 @@ def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor],
     for index, (name, tensor) in enumerate(outputs.items()):
         counted = counted_positions(tensor, output, batch)
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
-        if is_logits(name, tensor, batch):
-            noise = _through_softmax(noise, widened(tensor.detach()))
+        if (logits := as_logits(name, tensor.detach(), batch)) is not None:
+            noise = _through_softmax(noise, logits)
         if counted is not None:
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))
         gradients.append(noise.to(tensor.dtype))
@@ -83,15 +82,21 @@ def _random_vector(seed: int, width: int, device: torch.device) -> Tensor:
 
 
 def _example_keys(batch: Batch) -> Tensor:
-    """Hash the unpadded part of each example's main input to one integer."""
-    inputs = batch.inputs.movedim(batch.dim, 0)
+    """Hash the unpadded part of each example's inputs to one integer."""
+    inputs = (tensor.movedim(batch.dim, 0) for tensor in batch.all_inputs())
+    return torch.stack(
+        [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]
+    ).sum(0)
+
+
+def _keys(inputs: Tensor, batch: Batch) -> Tensor:
+    has_positions = inputs.ndim > (2 if inputs.is_floating_point() else 1)
     if inputs.is_floating_point():
         inputs = inputs.float().contiguous().view(torch.int32)
-    mask = next((m for m in batch.masks.values() if m.shape == inputs.shape[:2]), None)
-    bits = inputs.reshape(len(inputs), 1 if mask is None else mask.shape[1], -1).long()
+    bits = (inputs if has_positions else inputs[:, None])[..., None].flatten(2).long()
     keys = (bits * _scramble(torch.arange(1, bits.shape[2] + 1, device=bits.device))).sum(2)
-    if mask is None:
-        return keys[:, 0]
+    masks = (mask for mask in batch.masks.values() if mask.shape == keys.shape)
+    mask = next(masks, torch.ones_like(keys))
     return (_scramble(keys + mask.cumsum(1)) * mask).sum(1)
 
 

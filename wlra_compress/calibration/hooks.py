@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.layers import Adapter
+from wlra_compress.layers.references import OwnHook
 
 
 @dataclass(eq=False)
@@ -86,7 +87,9 @@ def hooked(
 
     with ExitStack() as stack:
         for name, layer in layers.items():
-            handle = layer.module.register_forward_hook(partial(relay, name), with_kwargs=True)
+            handle = layer.module.register_forward_hook(
+                OwnHook(partial(relay, name)), with_kwargs=True
+            )
             stack.callback(handle.remove)
         yield
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.calibration.batches import IGNORED, Batch
-from wlra_compress.calibration.outputs import parts_of, prediction, predictions
+from wlra_compress.calibration.outputs import own_loss, prediction, predictions, unsquashed
 from wlra_compress.errors import Error, check_choice, explained
 
 LossFunction: TypeAlias = Callable[[Any, Any], Tensor]
@@ -31,7 +31,7 @@ class Loss:
 
     def send_back(self, output: Any, batch: Batch) -> Tensor | int:
         """Backpropagate the gradients that the examples give one at a time, and count those."""
-        value, examples = self._value(output, batch), labelled_examples(batch)
+        value, examples = self._value(output, batch), self.examples(batch)
         if value.ndim or self._sums:
             value = value.sum()
         elif batch.token_labels is None or not _even_out_tokens(output, batch):
@@ -43,13 +43,34 @@ class Loss:
     def mean(self, output: Any, batch: Batch) -> Tensor:
         """Return the batch's mean loss."""
         value = self._value(output, batch)
-        return value.sum() / labelled_examples(batch) if value.ndim or self._sums else value
+        return value.sum() / self.examples(batch) if value.ndim or self._sums else value
+
+    def examples(self, batch: Batch) -> Tensor | int:
+        """Count the examples that have a label which is not ignored."""
+        target = batch.target
+        if not isinstance(target, Tensor) or target.is_floating_point() or not target.is_signed():
+            return batch.size
+        if target.ndim == 1 and len(target) == batch.size:
+            return (target != self.ignored).sum()
+        if target.ndim <= batch.dim or target.shape[batch.dim] != batch.size:
+            return batch.size
+        return (target != self.ignored).movedim(batch.dim, 0).flatten(1).any(1).sum()
+
+    @property
+    def ignored(self) -> int:
+        """The label that counts for nothing."""
+        return self._setting("ignore_index", IGNORED)
 
     @property
     def _sums(self) -> bool:
-        declared = getattr(self.function, "keywords", {}).get("reduction")
-        declared = self.reduction or getattr(self.function, "reduction", declared)
-        return self.function is not None and declared == "sum"
+        reduction = self.reduction or self._setting("reduction", "mean")
+        return self.function is not None and reduction == "sum"
+
+    def _setting(self, name: str, default: Any) -> Any:
+        """Read a setting from a loss module, or from a `functools.partial`."""
+        return getattr(
+            self.function, name, getattr(self.function, "keywords", {}).get(name, default)
+        )
 
     def _value(self, output: Any, batch: Batch) -> Tensor:
         if self.function is not None:
@@ -74,27 +95,9 @@ class Loss:
             return _default_loss(scores, target)
 
 
-def own_loss(output: Any) -> Tensor | None:
-    """Return the loss that the model computed itself, if it did."""
-    parts = parts_of(output)
-    value = parts.get("loss", parts.get("0", parts.get("")))
-    return value if isinstance(value, Tensor) and value.ndim == 0 else None
-
-
-def labelled_examples(batch: Batch) -> Tensor | int:
-    """Count the examples that have a label which is not ignored."""
-    target = batch.target
-    if not isinstance(target, Tensor) or target.is_floating_point() or not target.is_signed():
-        return batch.size
-    if target.ndim == 1 and len(target) == batch.size:
-        return (target != IGNORED).sum()
-    if target.ndim <= batch.dim or target.shape[batch.dim] != batch.size:
-        return batch.size
-    return (target != IGNORED).movedim(batch.dim, 0).flatten(1).any(1).sum()
-
-
 def class_scores(scores: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     """Line up scores and class labels as (rows, classes) and (rows,)."""
+    scores = unsquashed(scores)
     if scores.numel() == target.numel():
         # One logit is the log-odds of class 1.
         scores = F.pad(scores.reshape(-1, 1), (1, 0))

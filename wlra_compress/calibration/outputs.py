@@ -5,10 +5,14 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.calibration.batches import IGNORED, Batch
 from wlra_compress.errors import Error
+
+_RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
+_IMPOSSIBLE = -1e4
 
 
 def parts_of(output: Any) -> dict[str, Any]:
@@ -51,13 +55,61 @@ def widened(tensor: Tensor) -> Tensor:
     return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
 
 
-def is_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
-    """Tell whether an output is named as logits, or the batch has a class for each of its rows."""
-    if tensor.ndim < 2 or tensor.shape[-1] < 2:
-        return False
-    labels = batch.target
-    classed = isinstance(labels, Tensor) and not labels.is_floating_point()
-    return name.endswith("logits") or (classed and labels.numel() == tensor.shape[:-1].numel())
+def own_loss(output: Any) -> Tensor | None:
+    """Return the loss that the model computed itself, if it did."""
+    parts = parts_of(output)
+    value = parts.get("loss", parts.get("0", parts.get("")))
+    return value if isinstance(value, Tensor) and value.ndim == 0 else None
+
+
+def unsquashed(scores: Tensor) -> Tensor:
+    """Undo a last sigmoid or softmax, which the graph behind `scores` shows."""
+    node = scores.grad_fn
+    while node is not None and node.name().startswith(_RESHAPES):
+        node = node.next_functions[0][0]
+    if node is not None and node.name().startswith("SigmoidBackward"):
+        return scores.logit(eps=torch.finfo(scores.dtype).eps)
+    if node is not None and node.name().startswith("SoftmaxBackward"):
+        return scores.clamp(min=torch.finfo(scores.dtype).tiny).log()
+    return scores
+
+
+def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
+    """Return an output as logits for a softmax over its last axis, or None if it is none.
+
+    It must be named as logits, or the batch must have a class for each of its rows.
+    """
+    labels = batch.target if isinstance(batch.target, Tensor) else None
+    if tensor.ndim not in (2, 3) or tensor.shape[-1] < 2 or not batch.exclusive:
+        return None
+    if labels is not None and labels.shape == tensor.shape:
+        return None
+    classed = (
+        labels is not None
+        and not labels.is_floating_point()
+        and labels.numel() == tensor.shape[:-1].numel()
+    )
+    if not (classed or name.endswith("logits")):
+        return None
+    logits = widened(tensor)
+    # The start and the end of an answer are choices among the positions.
+    mask = batch.masks.get("attention_mask")
+    if name in ("start_logits", "end_logits") and mask is not None and mask.shape == tensor.shape:
+        return logits.masked_fill(~mask, _IMPOSSIBLE)
+    return logits
+
+
+def aligned_labels(output: Any, labels: Tensor) -> Tensor:
+    """Shift `labels` if the model's own loss scores each position against the next one."""
+    own, scores = own_loss(output), prediction(output).detach()
+    if own is None or labels.ndim != 2 or scores.shape[:-1] != labels.shape:
+        return labels
+    options = labels, F.pad(labels[:, 1:], (0, 1), value=IGNORED)
+    log_p = scores.log_softmax(-1).flatten(0, 1)
+    gaps = [
+        (F.nll_loss(log_p, o.flatten()) - own.detach()).abs().nan_to_num(torch.inf) for o in options
+    ]
+    return torch.where(gaps[1] < gaps[0], options[1], options[0])
 
 
 def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | None:
@@ -73,7 +125,7 @@ def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | Non
         masks = {key: mask for key, mask in masks.items() if key.startswith(decoder)}
     marks = list(masks.values())
     if (labels := batch.token_labels) is not None and labels.ndim == 2:
-        marks.append(labels.movedim(batch.dim, 0) != IGNORED)
+        marks.append(aligned_labels(output, labels).movedim(batch.dim, 0) != IGNORED)
     shape = tensor.movedim(batch.dim, 0).shape[:2]
     marks = [mark for mark in marks if mark.shape == shape]
     return torch.stack(marks).all(0).movedim(0, batch.dim) if marks else None

@@ -21,6 +21,7 @@ from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Group, Team
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import Adapter, Inventory, Patterns, take_inventory, unwrap
+from wlra_compress.layers.references import OwnHook
 
 
 @contextmanager
@@ -72,10 +73,10 @@ def record(
         device=where,
         limit=memory_limit(max_memory, where or device_of(model)),
     )
-    recorder.inventory.select(targets, ignore, ())
+    recorder.inventory.select(targets, ignore)
     statistics = Statistics(method)
     with recorder.hooks, uncompiled():
-        handle = model.register_forward_pre_hook(recorder.begin_step, with_kwargs=True)
+        handle = model.register_forward_pre_hook(OwnHook(recorder.begin_step), with_kwargs=True)
         recorder.hooks.callback(handle.remove)
         yield statistics
     with team.together():

@@ -1,5 +1,6 @@
 """Learns how a model uses its layers, by watching it run one batch."""
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -8,6 +9,8 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import Node
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
 
 from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.hooks import (
@@ -31,6 +34,8 @@ class Trace:
     """The layers in the order of their first calls. Those of a group get the same input."""
     repeated: list[str] = field(default_factory=list)
     """Layers that were called more than once."""
+    read: list[str] = field(default_factory=list)
+    """Layers whose weight the model computes with outside of their calls."""
     overwritten: list[str] = field(default_factory=list)
     """Layers whose input the model changed in place after the call."""
     outputs: list[str] = field(default_factory=list)
@@ -58,6 +63,22 @@ class _Sighting:
     node: Node | None
 
 
+class _Uses(TorchFunctionMode):
+    """Counts the operations that make a tensor from each tensor."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[int] = Counter()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
+            # A weight may also lend just its dtype and device, as in x.type_as(weight).
+            lends = func in (Tensor.to, Tensor.type_as)
+            self.counts.update(map(id, tree_leaves(args[:1] if lends else (args, kwargs))))
+        return result
+
+
 def trace_model(
     model: nn.Module, layers: Mapping[str, Adapter], batch: Batch, layouts: bool
 ) -> Trace:
@@ -79,8 +100,16 @@ def trace_model(
         return output
 
     with torch.enable_grad(), hooked(layers, watch), differentiable_embeddings(model):
-        results = list(predictions(batch.map(differentiable_input).run(model)).values())
-        trace = _summarize(seen, results, layers, batch.size)
+        with _Uses() as uses:
+            results = list(predictions(batch.map(differentiable_input).run(model)).values())
+        calls = Counter(call.name for call in seen)
+        weights = {name: layer.module._parameters.get("weight") for name, layer in layers.items()}
+        read = [
+            name
+            for name, w in weights.items()
+            if w is not None and uses.counts[id(w)] > calls[name]
+        ]
+        trace = replace(_summarize(seen, results, layers, batch.size), read=read)
         if not layouts or all(positions == 1 for positions in trace.positions.values()):
             return trace
         example = _send_back_one_example(results, batch)

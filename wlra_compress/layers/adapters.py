@@ -43,8 +43,13 @@ class Adapter:
         if parametrize.is_parametrized(module):
             # In train mode, reading a spectral norm's weight moves its power iteration on.
             module = copy.deepcopy(module)
-        outputs, *inputs = module.weight.shape
-        return outputs, math.prod(inputs)
+        first, *rest = module.weight.shape
+        return (rest[0], first) if self.transposed else (first, math.prod(rest))
+
+    @property
+    def transposed(self) -> bool:
+        """Whether the weight is stored as (inputs, outputs)."""
+        return isinstance(self.module, FactorizedLayer) and self.module.transposed
 
     @property
     def parameter(self) -> Tensor:
@@ -76,11 +81,11 @@ class Adapter:
 
     def to_matrix(self, weight: Tensor) -> Tensor:
         """View a tensor that is shaped like the weight as (outputs, inputs)."""
-        return weight.flatten(1)
+        return weight.T if self.transposed else weight.flatten(1)
 
     def to_weight(self, matrix: Tensor) -> Tensor:
         """Undo `to_matrix`."""
-        return matrix.reshape(self.module.weight.shape)
+        return matrix.T if self.transposed else matrix.reshape(self.module.weight.shape)
 
     def input_rows(self, inputs: Tensor) -> Tensor:
         """Bring what the layer receives to (..., inputs)."""
@@ -109,6 +114,8 @@ class Adapter:
     def adopt(self, layer: nn.Module) -> None:
         """Give a replacement this layer's dtype, device, mode and frozen parameters."""
         layer.to(self.parameter.device, self.parameter.dtype).train(self.module.training)
+        if isinstance(layer, FactorizedLayer):
+            layer.transposed = self.transposed
         for name, parameter in layer.named_parameters():
             old_bias = self.module.bias if name.endswith("bias") else None
             parameter.requires_grad_(
@@ -125,16 +132,9 @@ class Conv1DAdapter(Adapter):
         home = sys.modules.get("transformers.pytorch_utils")
         return (home.Conv1D,) if home else ()
 
-    @cached_property
-    def shape(self) -> tuple[int, int]:
-        inputs, outputs = self.module.weight.shape
-        return outputs, inputs
-
-    def to_matrix(self, weight: Tensor) -> Tensor:
-        return weight.T
-
-    def to_weight(self, matrix: Tensor) -> Tensor:
-        return matrix.T
+    @property
+    def transposed(self) -> bool:
+        return True
 
 
 class Conv2dAdapter(Adapter):

@@ -12,6 +12,9 @@ from wlra_compress.layers.adapters import Adapter
 from wlra_compress.layers.factorized import FactorizedLayer, LowRankConv2d, ReweightedLinear
 from wlra_compress.layers.swap import copy_with, unwrap
 
+_SIZES = ("in_features", "out_features", "in_channels", "out_channels")
+_GEOMETRY = ("kernel_size", "stride", "padding", "dilation")
+
 
 def fold(model: nn.Module) -> nn.Module:
     """Return a copy in which each `ReweightedLinear` has its rank-1 W folded into its factors."""
@@ -58,7 +61,8 @@ def _stock_pair(layer: FactorizedLayer) -> nn.Sequential:
     if layer.bias is not None:
         second.bias = _parameter(layer.bias)
     pair = nn.Sequential(first, second)
-    # T5 and others read a layer's weight for its dtype.
+    # Models read these from their layers: T5, for one, takes its dtype from a weight.
+    vars(pair).update({key: vars(layer)[key] for key in _SIZES + _GEOMETRY if key in vars(layer)})
     pair.register_buffer("weight", layer.left.new_empty(0), persistent=False)
     return pair
 

@@ -17,6 +17,8 @@ class FactorizedLayer(nn.Module):
 
     kind: ClassVar[str]
     bias: nn.Parameter | None
+    transposed = False
+    """Whether `weight` is (inputs, outputs), as it was in the layer that this one replaces."""
 
     def __init__(self, left: Tensor, right: Tensor, bias: Tensor | None = None) -> None:
         super().__init__()
@@ -49,13 +51,15 @@ class FactorizedLayer(nn.Module):
     def weight(self) -> Tensor:
         """The dense weight, for models that read it. It is built only if its values are used."""
 
+        shape = self.weight_shape[::-1] if self.transposed else self.weight_shape
+
         def build() -> Tensor:
-            return self.to_dense().reshape(self.weight_shape)
+            return self.to_dense().T if self.transposed else self.to_dense().reshape(shape)
 
         # A compiler drops the product itself where only its dtype or shape is read.
         if torch.compiler.is_compiling():
             return build()
-        return LazyWeight.of(build, self.weight_shape, like=self.left)
+        return LazyWeight.of(build, shape, like=self.left)
 
     def extra_repr(self) -> str:
         shape = f"in_features={self.in_features}, out_features={self.out_features}"

@@ -12,11 +12,10 @@ from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error, explained, suggest
 from wlra_compress.layers.adapters import Adapter, adapt
+from wlra_compress.layers.references import captured_modules, has_hooks
 from wlra_compress.layers.swap import plain_name
 
 Patterns: TypeAlias = str | Iterable[str] | None
-
-_HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
 @dataclass(frozen=True)
@@ -56,13 +55,21 @@ class Inventory:
         return [name for name in self.aliases if name in picked]
 
     def select(
-        self, targets: Patterns, ignore: Patterns, outputs: Collection[str]
+        self,
+        targets: Patterns,
+        ignore: Patterns,
+        outputs: Collection[str] = (),
+        read: Collection[str] = (),
     ) -> tuple[dict[str, Adapter], dict[str, str]]:
-        """Split the layers into those to work on, and the rest with the reason for each."""
+        """Split the layers into those to work on, and the rest with the reason for each.
+
+        `outputs` are the output layers, and `read` those whose weight the model uses itself.
+        """
         wanted = self.adapters if targets is None else self.match(targets, "targets")
         reasons = {name: "not in targets" for name in self.adapters if name not in wanted}
         if targets is None:
             reasons |= {name: "the output layer" for name in outputs if name in self.adapters}
+        reasons |= dict.fromkeys(read, "the model reads its weight, and would rebuild it")
         reasons |= dict.fromkeys(self.match(ignore, "ignore"), "ignored") | self.obstacles
         chosen = {name: layer for name, layer in self.adapters.items() if name not in reasons}
         if not chosen:
@@ -85,6 +92,7 @@ def take_inventory(model: nn.Module) -> Inventory:
     owners = Counter(id(p) for part in model.modules() for p in part.parameters(recurse=False))
     unused = {part.out_proj for part in model.modules() if isinstance(part, nn.MultiheadAttention)}
     inventory = Inventory({}, {}, {}, {})
+    captured = captured_modules(model)
     first_names: dict[nn.Module, str] = {}
     for path, module in model.named_modules(remove_duplicate=False):
         adapter, name = adapt(module), plain_name(path)
@@ -98,6 +106,8 @@ def take_inventory(model: nn.Module) -> Inventory:
             inventory.obstacles[name] = "it is quantized"
         elif module in unused:
             inventory.obstacles[name] = "MultiheadAttention reads its weight and never calls it"
+        elif module in captured and "forward" not in vars(module):
+            inventory.obstacles[name] = f"the function {captured[module]!r} holds on to it"
         elif obstacle := _obstacle(adapter, owners):
             inventory.obstacles[name] = obstacle
         else:
@@ -139,7 +149,7 @@ def _obstacle(adapter: Adapter, owners: Counter[int]) -> str:
         type(module).forward is not kind.forward for kind in adapter.types()
     ):
         return "it has its own forward"
-    if any(getattr(module, hooks) for hooks in _HOOKS):
+    if has_hooks(module):
         return "it has hooks, which a swap would lose"
     weight = adapter.parameter
     if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.itemsize < 2:

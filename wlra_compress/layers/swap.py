@@ -6,8 +6,10 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from wlra_compress.errors import Error, explained
+from wlra_compress.layers.references import captured_modules, plain_attributes
 
 Replacements = Mapping[nn.Module, nn.Module]
 
@@ -31,8 +33,8 @@ def plain_name(name: str) -> str:
 
 
 @contextmanager
-def swapping(model: nn.Module, replacements: Replacements) -> Iterator[None]:
-    """Replace layers under all of their names, and put them back if the block fails."""
+def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) -> Iterator[None]:
+    """Replace layers under all of their names. A failure, or the end of a `trial`, undoes it."""
     new = set(replacements.values())
     with ExitStack() as undo:
 
@@ -44,6 +46,12 @@ def swapping(model: nn.Module, replacements: Replacements) -> Iterator[None]:
             for name, child in list(parent._modules.items()):
                 if child is not None and child in replacements:
                     assign(parent, name, replacements[child])
+        for parent, name, value in plain_attributes(model):
+            if any(isinstance(v, nn.Module) and v in replacements for v in tree_leaves(value)):
+                undo.callback(vars(parent).__setitem__, name, value)
+                vars(parent)[name] = tree_map_only(
+                    nn.Module, lambda m: replacements.get(m, m), value
+                )
         # These fast paths hand dense weights to a fused kernel and never call the layers.
         for parent in model.modules():
             if isinstance(parent, nn.TransformerEncoderLayer) and new & set(parent.modules()):
@@ -51,11 +59,22 @@ def swapping(model: nn.Module, replacements: Replacements) -> Iterator[None]:
             if isinstance(parent, nn.TransformerEncoder) and new & set(parent.modules()):
                 assign(parent, "use_nested_tensor", False)
         yield
-        undo.pop_all()
+        if not trial:
+            undo.pop_all()
+
+
+def check_copyable(model: nn.Module) -> None:
+    """Refuse a model whose copy would not be its own: deepcopy shares functions."""
+    for name in captured_modules(model).values():
+        raise Error(
+            f"The attribute {name!r} is a function that is bound to this model, so a copy would "
+            "still run the original. Remove it, or compress with inplace=True."
+        )
 
 
 def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
     """Copy `model` with the layers replaced. The layers that go are never copied."""
+    check_copyable(model)
     memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
     # deepcopy refuses the computed weights that pruning and weight norm keep as attributes.
     for module in model.modules():

@@ -49,7 +49,12 @@ def build(description: dict[str, Any]) -> nn.Module:
         )
     _check_counts(description["config"])
     kind = getattr(transformers, description["class"])
-    config = kind.config_class.from_dict(_cleaned(description["config"]))
+    # transformers writes an infinite float as a tagged object, and from_dict does not read that.
+    text = json.dumps(_cleaned(description["config"]))
+    fields = json.loads(
+        text, object_hook=lambda o: float(o["__float__"]) if "__float__" in o else o
+    )
+    config = kind.config_class.from_dict(fields)
     model = kind._from_config(config, attn_implementation=description["attention"])
     if description["generation"]:
         generation = _cleaned(description["generation"])
