@@ -177,7 +177,7 @@ class Compressor:
     def _draft(self, size: Size) -> _Draft:
         factorizer, whole = self._factorizer, stored_numbers(self._model)
         plan = make_plan(size, factorizer, self._inventory, whole)
-        solved = factorizer.solve(plan.ranks)
+        solved = factorizer.solve(plan.ranks, plan.whole)
         plan = replace(plan, reasons=self._reasons | plan.reasons)
         report = build_report(self._method, whole, self._inventory, factorizer.trace, plan, solved)
         replacements = {factorizer.layers[name].module: new.layer for name, new in solved.items()}

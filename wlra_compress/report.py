@@ -8,7 +8,13 @@ from torch import nn
 
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.latency import Latency, measure_latency
-from wlra_compress.layers import Adapter, Inventory, ReweightedLinear, stored_numbers
+from wlra_compress.layers import (
+    Adapter,
+    FactorizedLayer,
+    Inventory,
+    ReweightedLinear,
+    stored_numbers,
+)
 from wlra_compress.lowrank import LowRankWeights
 from wlra_compress.planning.factorizer import Solved
 from wlra_compress.planning.plan import Plan
@@ -24,7 +30,7 @@ class LayerReport:
     shape: tuple[int, int] | None
     """(outputs, inputs), or None for a layer that cannot be seen as a matrix."""
     rank: int | None
-    """None where the layer was left as it was, and `note` then says why."""
+    """None where the layer kept its size, and `note` then says why."""
     parameters_before: int
     parameters_after: int
     multiply_adds_before: int
@@ -160,19 +166,9 @@ def _describe(
     work = round(positions * adapter.multiply_adds()) if adapter else 0
     stored = stored_numbers(module)
     shape = adapter.shape if adapter else None
-    if solved is None:
-        return LayerReport(
-            name,
-            type(module).__name__,
-            shape,
-            None,
-            stored,
-            stored,
-            work,
-            work,
-            None,
-            reasons[name],
-        )
+    if solved is None or not isinstance(solved.layer, FactorizedLayer):
+        kind, note = type(module).__name__, reasons[name] + ("; refitted" if solved else "")
+        return LayerReport(name, kind, shape, None, stored, stored, work, work, None, note)
     new, notes = solved.layer, [solved.note]
     weights = new.weights if isinstance(new, ReweightedLinear) else None
     if isinstance(weights, LowRankWeights) and weights.rank > 1:

@@ -96,6 +96,22 @@ def test_a_later_layer_makes_up_for_drift_in_the_residual_stream():
     assert gap(model, inputs, rank=ranks) < 0.3 * gap(model, inputs, rank=ranks, refit=False)
 
 
+@pytest.mark.parametrize("bias", [True, False])
+def test_a_layer_that_the_budget_leaves_whole_is_refitted_too(bias):
+    model = Wired(
+        lambda m, x: m.first(x) + m.second(x.tanh()),
+        first=nn.Linear(24, 24),
+        second=nn.Linear(24, 24, bias=bias),
+    )
+    nn.init.orthogonal_(model.second.weight, gain=30)
+    inputs = torch.randn(512, 24) / 10 + 0.05
+    result = wlra.compress(model, inputs, keep=0.55)
+    assert (result.model.first.rank, type(result.model.second)) == (1, nn.Linear)
+    assert (result.model.second.bias is not None) == bias
+    assert result.report.layers[1].note.endswith("whole; refitted")
+    assert gap(model, inputs, keep=0.55) < 0.3 * gap(model, inputs, keep=0.55, refit=False)
+
+
 @pytest.mark.parametrize("side_effect", [False, True])
 def test_skipping_finished_modules_changes_nothing(side_effect, monkeypatch):
     model, inputs = residual_net(), examples()[0]

@@ -1,21 +1,22 @@
 """From statistics to new layers: spectra for the budget, then one solve a layer."""
 
+import copy
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from wlra_compress.calibration.drift import Drift
 from wlra_compress.calibration.state import full_precision
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.distributed import Team
+from wlra_compress.distributed import Team, Tensors
 from wlra_compress.errors import Error
-from wlra_compress.layers import Adapter, FactorizedLayer
+from wlra_compress.layers import Adapter
 from wlra_compress.lowrank import LowRankWeights, singular_values
 from wlra_compress.planning.budget import Costs
-from wlra_compress.planning.methods import Evidence, Method
+from wlra_compress.planning.methods import Evidence, Method, refit_whole
 from wlra_compress.planning.problems import Problem, solve
 from wlra_compress.planning.sources import Source
 from wlra_compress.progress import track
@@ -25,8 +26,9 @@ _NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example
 
 @dataclass(frozen=True)
 class Solved:
-    layer: FactorizedLayer
-    error: float
+    layer: nn.Module
+    error: float | None
+    """None for a layer that was refitted and stays dense."""
     note: str
 
 
@@ -71,26 +73,32 @@ class Factorizer:
     @cached_property
     def energies(self) -> dict[str, list[float]]:
         """The squared weighted singular values of each layer that has statistics."""
-        found: dict[str, dict[str, Tensor]] = {}
+        found: dict[str, Tensors] = {}
         for part, names in self._rounds(self.layers, "Ranking", by_input=False):
             found |= self.team.share({name: partial(self._spectrum, name, part) for name in names})
         return {name: found[name]["energies"].tolist() for name in self.layers if name in found}
 
-    def solve(self, ranks: Mapping[str, int]) -> dict[str, Solved]:
-        """Make the layers. Where the source allows it, each makes up for those called before it."""
+    def solve(self, ranks: Mapping[str, int], whole: Collection[str]) -> dict[str, Solved]:
+        """Make the layers. Where the source allows it, each makes up for those called before it.
+
+        So do the dense layers in `whole`, which would otherwise pass all drift on.
+        """
         solved: dict[str, Solved] = {}
         stand_ins: dict[nn.Module, nn.Module] = {}
-        meter = self.source.meter(ranks)
-        for part, names in self._rounds(ranks, "Solving", by_input=meter is not None):
+        wanted = [*ranks, *whole] if ranks else []
+        meter = self.source.meter(wanted)
+        for part, names in self._rounds(wanted, "Solving", by_input=meter is not None):
             drifts = meter.measure(names, stand_ins) if meter and stand_ins else {}
             skipped = _NOT_REFITTED if meter and stand_ins and not drifts else ""
             work = {
-                name: partial(self._factors, name, part, drifts.get(name), ranks[name])
+                name: partial(self._tensors, name, part, drifts.get(name), ranks.get(name))
                 for name in names
+                if name in ranks or name in drifts
             }
             for name, tensors in self.team.share(work).items():
                 note = skipped or self.source.statistics(part)[name].note
-                solved[name] = Solved(self._build(name, tensors), float(tensors["error"]), note)
+                error = float(tensors["error"]) if name in ranks else None
+                solved[name] = Solved(self._build(name, tensors), error, note)
                 stand_ins[self.layers[name].module] = solved[name].layer
         return solved
 
@@ -119,20 +127,29 @@ class Factorizer:
             Evidence(layer, statistics, drift, weight_rank, self.fisher_power, self.seed)
         )
 
-    def _spectrum(self, name: str, part: int) -> dict[str, Tensor]:
+    def _spectrum(self, name: str, part: int) -> Tensors:
         with torch.no_grad(), full_precision(self.layers[name].parameter.device):
             values = singular_values(self._pose(name, part, None).weighted())
         return {"energies": values.cpu().double().square()}
 
-    def _factors(self, name: str, part: int, drift: Drift | None, rank: int) -> dict[str, Tensor]:
+    def _tensors(self, name: str, part: int, drift: Drift | None, rank: int | None) -> Tensors:
         with torch.no_grad(), full_precision(self.layers[name].parameter.device):
-            return solve(self._pose(name, part, drift), rank, self.seed)
+            if rank is not None:
+                return solve(self._pose(name, part, drift), rank, self.seed)
+            assert drift is not None
+            return refit_whole(self.layers[name], drift)
 
-    def _build(self, name: str, tensors: dict[str, Tensor]) -> FactorizedLayer:
+    def _build(self, name: str, tensors: Tensors) -> nn.Module:
         old = self.layers[name]
-        weights = LowRankWeights(tensors["rows"], tensors["columns"]) if "rows" in tensors else None
-        bias = tensors.get("bias", old.module.bias)
-        new = old.build(tensors["left"], tensors["right"], bias, weights)
+        if "weight" in tensors:
+            new = copy.deepcopy(old.module)
+            new.load_state_dict(tensors, strict=False)
+        else:
+            weights = (
+                LowRankWeights(tensors["rows"], tensors["columns"]) if "rows" in tensors else None
+            )
+            bias = tensors.get("bias", old.module.bias)
+            new = old.build(tensors["left"], tensors["right"], bias, weights)
         old.adopt(new)
         if not all(tensor.isfinite().all() for tensor in new.state_dict().values()):
             raise Error(

@@ -13,7 +13,7 @@ from wlra_compress.lowrank import LowRankWeights, fit_weights
 from wlra_compress.planning.problems import Centred, Entrywise, Kronecker, Problem, damped_root
 
 INPUT_DAMPING = 0.01
-GRADIENT_DAMPING = 0.3
+GRADIENT_DAMPING = 0.1
 _FLOOR = 0.1
 
 
@@ -75,6 +75,18 @@ def auto(known: Evidence) -> Problem:
         matrix = matrix + torch.cholesky_solve(drift.lack_by_input.T, input_root).T
         output_mean = output_mean + drift.lack_mean
     return Centred(Kronecker(matrix, input_root, output_root), inputs.input_mean, output_mean)
+
+
+def refit_whole(layer: Adapter, drift: Drift) -> dict[str, Tensor]:
+    """Refit a layer that stays dense, as `auto` does before it truncates. It gets no new bias."""
+    mean, covariance, lack = drift.input_mean, drift.input_covariance, drift.lack_by_input
+    if layer.module.bias is None:
+        covariance, lack = covariance.addr(mean, mean), lack.addr(drift.lack_mean, mean)
+    change = torch.cholesky_solve(lack.T, damped_root(covariance, INPUT_DAMPING)).T
+    tensors = {"weight": layer.to_weight(layer.matrix() + change).contiguous()}
+    if layer.module.bias is not None:
+        tensors["bias"] = layer.module.bias.detach() + drift.lack_mean - change @ mean
+    return tensors
 
 
 @dataclass(frozen=True)

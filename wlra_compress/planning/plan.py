@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from wlra_compress.errors import Error
-from wlra_compress.layers import Inventory
+from wlra_compress.layers import FactorizedLayer, Inventory
 from wlra_compress.planning.budget import Costs, Ranks, least_cost
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.size import Size
@@ -12,6 +12,8 @@ from wlra_compress.planning.size import Size
 @dataclass(frozen=True)
 class Plan:
     ranks: dict[str, int]
+    whole: list[str]
+    """The dense layers that a budget leaves dense."""
     reasons: dict[str, str]
     """Why each of the other targeted layers stays as it is."""
     targeted: int
@@ -40,7 +42,11 @@ def make_plan(size: Size, factorizer: Factorizer, inventory: Inventory, whole_mo
         }
     reasons |= {name: _why_whole(costs[name], asked[name]) for name in costs if not ranks[name]}
     chosen = {name: rank for name, rank in ranks.items() if rank}
-    return Plan(chosen, reasons, targeted=sum(cost.current for cost in costs.values()))
+    dense = (
+        name for name in costs if not isinstance(factorizer.layers[name].module, FactorizedLayer)
+    )
+    whole = [name for name in dense if name not in chosen and size.rank is None]
+    return Plan(chosen, whole, reasons, targeted=sum(cost.current for cost in costs.values()))
 
 
 def least_keep(factorizer: Factorizer, multiple: int) -> float:
