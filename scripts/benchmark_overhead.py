@@ -83,9 +83,12 @@ def layer(options: argparse.Namespace) -> str:
     rows = []
     for size in (1, 64, 512):
         inputs = torch.randn(size, 768, device=options.device)
-        runs = {name: partial(model, inputs) for name, model in {"dense": dense, **small}.items()}
-        times = medians(runs, 20 * options.rounds, options.device)
-        rows.append([size, *(f"{times['dense'] / times[name]:.2f}x" for name in small)])
+        # In pairs, so that each follows the dense layer and finds the caches as cold as it does.
+        pairs = (
+            {"dense": partial(dense, inputs), "small": partial(m, inputs)} for m in small.values()
+        )
+        times = [medians(pair, 40 * options.rounds, options.device) for pair in pairs]
+        rows.append([size, *(f"{pair['dense'] / pair['small']:.2f}x" for pair in times)])
     return table(["batch", *small], rows)
 
 
@@ -114,7 +117,7 @@ def memory(options: argparse.Namespace) -> str:
         command = [sys.executable, __file__, "--peak-of", job, "--examples", str(count)]
         return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
 
-    counts = options.examples, 10 * options.examples
+    counts = options.examples // 3, options.examples // 3 * 10
     rows = [[job, *(peak(job, n) for n in counts)] for job in ("calibrate", "record", "compress")]
     return table(["call", *(f"{count:,} examples" for count in counts)], rows)
 
@@ -167,7 +170,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     parser.add_argument("--device", default="cpu")
-    parser.add_argument("--examples", type=int, default=20_000)
+    parser.add_argument("--examples", type=int, default=60_000)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="leave out the downloaded models")
     parser.add_argument("--peak-of", help=argparse.SUPPRESS)

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, batched, examples, fisher_one_at_a_time, mlp
+from wlra_compress.calibration import merging
 
 
 def check(model, inputs, targets, oracle=F.cross_entropy, size=7, reference=None, **options):
@@ -29,7 +30,9 @@ def token_loss(output, target):
 
 
 @pytest.mark.parametrize("size", [1, 7, 64])
-def test_batch_size_and_a_short_last_batch_change_nothing(size):
+@pytest.mark.parametrize("activations", [0, 2500, 2**20])
+def test_batch_size_a_short_last_batch_and_merging_change_nothing(size, activations, monkeypatch):
+    monkeypatch.setattr(merging, "_ACTIVATIONS", activations)
     check(mlp(), *examples(30), size=size)
 
 
@@ -124,6 +127,25 @@ def test_sequence_first_data_takes_batch_dim_and_warns_without_it():
     with pytest.warns(UserWarning, match="batch_dim=1"):
         stats = wlra.calibrate(model, [(inputs, labels)], method="svd_w")
     assert "each row" in stats["a"].note
+
+
+@pytest.mark.parametrize(("mixing", "largest"), [(0, 96), (1, 32)])
+def test_batches_are_merged_only_if_their_examples_are_independent(mixing, largest):
+    sizes, (inputs, labels) = [], examples()
+
+    def wiring(m, x):
+        sizes.append(len(x))
+        hidden = m.a(x)
+        return m.b(hidden + mixing * hidden.mean(0))
+
+    model, buffer = Wired(wiring, a=nn.Linear(24, 8), b=nn.Linear(8, 4)), torch.empty(32, 24)
+    reusing = ((buffer.copy_(x), y) for x, y in batched(inputs, labels))
+    stats = wlra.calibrate(model, reusing, method="svd_w")
+    assert max(sizes) == largest
+    unmerged = wlra.calibrate(
+        model, batched(inputs, labels), method="svd_w", loss=nn.CrossEntropyLoss()
+    )
+    assert_near(stats["a"].fisher, unmerged["a"].fisher)
 
 
 def test_convolutions():

@@ -7,6 +7,7 @@ from itertools import chain, islice
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.calibration.batches import (
@@ -27,6 +28,7 @@ from wlra_compress.calibration.hooks import (
 )
 from wlra_compress.calibration.losses import Loss, LossFunction
 from wlra_compress.calibration.memory import check_all_fit, memory_limit
+from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.needs import Needs, needs_of
 from wlra_compress.calibration.spool import Spool
 from wlra_compress.calibration.state import observed, seeded
@@ -145,6 +147,9 @@ class Calibration:
             return Statistics(self.method, 0, self.trace, {})
         sums = Sums(layers, self.trace, self.needs, self._device)
         intact = self.trace.positions.keys() - self.trace.overwritten
+        # A loss that is not ours may tie the examples of a batch together.
+        plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
+        rows = mergeable_rows(self.trace, self.layers) if self.needs.fisher and plain_loss else 0
         step, checked, count = Step(0), 0, 0
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
@@ -155,7 +160,8 @@ class Calibration:
             stack.enter_context(hooked(layers, watch))
             if self.trace.without_grad:
                 stack.enter_context(differentiable_embeddings(self.model))
-            for batch in track(self, "Calibrating", self.progress, length_of(self.batches)):
+            batches = track(self, "Calibrating", self.progress, length_of(self.batches))
+            for batch, held in merged(batches, rows):
                 backward = self.needs.fisher or self.needs.gradients or batch.padded
                 step = Step(batch.size, batch.padded, with_gradients=backward)
                 with torch.set_grad_enabled(backward):
@@ -163,7 +169,7 @@ class Calibration:
                 weights = sums.add(step)
                 if row_weights is not None:
                     row_weights.append(weights)
-                count += 1
+                count += held
                 # Checks at doubling intervals fail early, yet hardly ever wait for the device.
                 if count >= 2 * checked:
                     sums.check_finite(_span(checked, count))

@@ -25,7 +25,7 @@ class Sums:
     def __init__(
         self, layers: Mapping[str, Adapter], trace: Trace, needs: Needs, device: torch.device | None
     ) -> None:
-        self._layers, self._needs, self._layouts = layers, needs, dict(trace.layouts)
+        self._layers, self._needs, self._layouts = layers, needs, trace.layouts
         self._groups = trace.grouped(layers)
         self._like = {
             name: torch.empty(0, dtype=layer.dtype, device=device or layer.parameter.device)
@@ -43,6 +43,7 @@ class Sums:
             if needs.fisher or needs.gradients
         }
         self._reached: set[str] = set()
+        self._mixed: set[str] = set()
         self.examples: Tensor | float = 0.0
 
     @torch.no_grad()
@@ -93,13 +94,12 @@ class Sums:
 
     def finish(self, team: Team) -> tuple[dict[str, LayerStatistics], float]:
         """Pool the team's sums. Return the statistics of the layers reached, and the examples."""
-        mixed = [name for name, layout in self._layouts.items() if layout == "mixed"]
-        shares = team.gather([float(self.examples), sorted(self._reached), mixed])
+        shares = team.gather([float(self.examples), sorted(self._reached), sorted(self._mixed)])
         examples = sum(share[0] for share in shares)
         if not examples:
             raise Error("No example counted: all labels are ignored. Pass labelled examples.")
         reached = {name for share in shares for name in share[1]}
-        mixed = sorted({name for share in shares for name in share[2]} & reached)
+        mixed = sorted({name for share in shares for name in share[2]})
         if mixed:
             warnings.warn(
                 f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.",
@@ -143,9 +143,11 @@ class Sums:
         inputs = [self._input_rows(name, call) for call in calls]
         gradients = [self._gradient_rows(name, call) for call in calls]
         single = len(calls) == 1 and len(inputs[0]) == size
-        layout = "first" if single else self._layouts.setdefault(name, "mixed")
+        layout = "first" if single else self._layouts.get(name, "mixed")
         if any(len(rows) % size for rows in inputs):
-            layout = self._layouts[name] = "mixed"
+            layout = "mixed"
+        if layout == "mixed":
+            self._mixed.add(name)
 
         def by_example(parts: list[Tensor]) -> Tensor:
             if layout == "mixed":

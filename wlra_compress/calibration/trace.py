@@ -30,6 +30,8 @@ Layout: TypeAlias = Literal["first", "last", "mixed"]
 class Trace:
     """What one forward pass showed. Layers that it did not call are absent."""
 
+    size: int = 0
+    """The examples in the batch."""
     groups: list[list[str]] = field(default_factory=list)
     """The layers in the order of their first calls. Those of a group get the same input."""
     repeated: list[str] = field(default_factory=list)
@@ -110,7 +112,7 @@ def trace_model(
             if w is not None and uses.counts[id(w)] > calls[name]
         ]
         trace = replace(_summarize(seen, results, layers, batch.size), read=read)
-        if not layouts or all(positions == 1 for positions in trace.positions.values()):
+        if not layouts:
             return trace
         example = _send_back_one_example(results, batch)
     found: dict[str, Layout] = {
@@ -135,6 +137,7 @@ def _summarize(
         positions[call.name] = positions.get(call.name, 0) + rows / size
     outputs = {name: None for result in results for name in _output_layer(result, seen)}
     return Trace(
+        size=size,
         groups=list(groups.values()),
         repeated=repeated,
         overwritten=[call.name for call in seen if call.inputs._version != call.source[1]],
