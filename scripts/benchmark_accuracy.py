@@ -98,6 +98,25 @@ class Bench:
             rows.append([name, *(f"{mean(column):.2f}" for column in zip(*runs, strict=True))])
         return table(["data", "dense", *(f"{factor}x" for factor in self.options.factors)], rows)
 
+    def distilling(self) -> str:
+        """784-512-256-10 at rank 5, taught on its calibration inputs: the mean over seeds."""
+
+        def divergence(output: torch.Tensor, taught: torch.Tensor) -> torch.Tensor:
+            return F.cross_entropy(output, taught.softmax(-1))
+
+        rows = []
+        for name in self.options.datasets:
+            scores = []
+            for work in (self.mlp(name, DEEP, seed) for seed in self.seeds):
+                small, inputs = (
+                    wlra.compress(work.model, work.unlabelled, rank=5).model,
+                    torch.cat(work.unlabelled),
+                )
+                wlra.finetune(small, inputs, epochs=10, teacher=work.model, loss=divergence)
+                scores.append(self.quality(small, work))
+            rows.append([name, *_rounded([mean(scores)])])
+        return table(["data", "after 10 epochs"], rows)
+
     def loop(self) -> str:
         """784-256-128-10, recorded in its second epoch and compressed in place to keep=0.1."""
         rows = [
@@ -177,7 +196,7 @@ def _rounded(values: Iterable[float]) -> list[str]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    sections = ["paper", "methods", "tuning", "loop", "transformers"]
+    sections = ["paper", "methods", "tuning", "distilling", "loop", "transformers"]
     parser.add_argument("sections", nargs="+", choices=sections)
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
     parser.add_argument("--datasets", nargs="+", default=["mnist", "fashion_mnist"])

@@ -4,6 +4,8 @@ import re
 
 import pytest
 
+import wlra_compress as wlra
+from tests.models import examples, mlp
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,6 +22,13 @@ def test_the_samples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     for sample in samples(page):
         exec(compile(sample, page.name, "exec"), names)
     assert len(names) > 2
+
+
+def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (sample,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)
+    exec(sample, {"model": mlp(), "batches": examples()[0].split(32)})
+    assert wlra.load("small", mlp()).fc1.rank < 24
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

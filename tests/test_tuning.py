@@ -82,6 +82,7 @@ def test_refusals(setting):
         ((small, [data[0][0]]), {}, "teacher=model"),
         ((small, data), {"teacher": small}, "shares parameters"),
         ((small, data), {"teacher": mlp(24, 9, 3)}, "teacher's outputs"),
+        ((small, [(data[0][0], data[0][1] * 0 - 100)]), {}, "No batch has a label"),
         ((small, data), {"epochs": 0}, "epochs=0"),
         ((model.requires_grad_(False), data), {}, "frozen"),
     ]:

@@ -82,20 +82,16 @@ def finetune(
         optimizer, history = _Adam(trained), []
         for epoch in range(epochs):
             epoch_batches = batches if spool is None else unspooled(spool)
-            total = torch.zeros((), device=device_of(inner))
-            label = f"Tuning {epoch + 1}/{epochs}"
+            label, losses = f"Tuning {epoch + 1}/{epochs}", []
             for index, batch in enumerate(track(epoch_batches, label, progress, steps)):
                 # A mean over no labels is NaN.
-                if not criterion.examples(batch):
-                    continue
-                value = _objective(model, batch, teacher, criterion)
-                with explained(
-                    "The backward pass failed", "Check that the loss is differentiable."
-                ):
-                    value.backward()
-                optimizer.step(peak * _schedule((epoch * steps + index + 0.5) / (epochs * steps)))
-                total += value.detach()
-            history.append(float(total) / steps)
+                if criterion.examples(batch):
+                    losses.append(_backward(_objective(model, batch, teacher, criterion)))
+                    done = (epoch * steps + index + 0.5) / (epochs * steps)
+                    optimizer.step(peak * _schedule(done))
+            if not losses:
+                raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
+            history.append(float(torch.stack(losses).mean()))
             if not (math.isfinite(history[-1]) and all(p.isfinite().all() for p in trained)):
                 raise Error(
                     f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
@@ -121,6 +117,12 @@ class _Adam:
         for parameter, copy in self._pairs:
             if copy.dtype != parameter.dtype:
                 parameter.copy_(copy)
+
+
+def _backward(value: Tensor) -> Tensor:
+    with explained("The backward pass failed", "Check that the loss is differentiable."):
+        value.backward()
+    return widened(value.detach())
 
 
 def _schedule(done: float) -> float:

@@ -17,7 +17,7 @@ from tests.models import (
     snapshot,
 )
 from wlra_compress.calibration import spool
-from wlra_compress.calibration.drawn import LARGEST_LEAD
+from wlra_compress.calibration.drawn import HEDGE, LARGEST_LEAD
 from wlra_compress.calibration.moments import Moments
 from wlra_compress.distributed import Team
 
@@ -57,6 +57,12 @@ def test_drawn_gradients_have_the_covariance_of_drawn_labels(logits, width, tole
     expected = p.mean(0).diag() - p.T @ p / len(p) if logits else torch.eye(width)
     assert_near(stats["a"].gradient_covariance, expected, tolerance)
     assert_near(stats["a"].gradient_covariance.trace(), expected.trace(), 1e-4)
+
+
+def test_a_bare_output_without_labels_is_hedged_between_logits_and_values():
+    stats = wlra.calibrate(mlp(24, 2), torch.randn(20_000, 24), targets="fc1", batch_size=5000)
+    expected = torch.tensor([[1, -HEDGE], [-HEDGE, 1]])
+    assert_near(stats["fc1"].gradient_covariance, expected, 0.03)
 
 
 def test_class_labels_mark_logits_and_sure_examples_still_count():
@@ -190,6 +196,7 @@ def test_a_spool_gives_back_from_disk_what_it_took(monkeypatch):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
     dtypes = torch.float32, torch.bfloat16, torch.bool, torch.int64
     items = [{"x": torch.randn(4, 5).to(d).T, "rest": (torch.tensor(2.0), 7)} for d in dtypes]
+    items.append([torch.empty(0, 3), torch.eye(3)[:1, 2], torch.eye(3).to_sparse()])
     kept = spool.Spool(torch.device("cpu"))
     for item in items:
         kept.append(item)

@@ -20,7 +20,7 @@ def run(monkeypatch, capsys):
 
 
 def test_accuracy_on_digits(run, tmp_path):
-    sections = "methods", "tuning", "loop"
+    sections = "methods", "tuning", "distilling", "loop"
     options = "--datasets", "digits", "--seeds", 1, "--factors", 10, "--plot", tmp_path / "plot.png"
     rows = {row[0]: row[1:] for row in run("benchmark_accuracy", *sections, *options)}
     assert float(rows["auto"][0]) > float(rows["svd"][0])
@@ -38,6 +38,8 @@ def test_the_papers_method_on_mnist(run, data_dir):
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
 def test_overhead(run):
     sections = "calibration", "recording", "layer", "models", "start_up"
-    rows = run("benchmark_overhead", "--quick", "--examples", 128, "--rounds", 1, "--only", *sections)
+    rows = run(
+        "benchmark_overhead", "--quick", "--examples", 128, "--rounds", 1, "--only", *sections
+    )
     assert sum(row[-1].endswith("x") for row in rows) == 4 + 1 + 3 + 2
     assert int(run("benchmark_overhead", "--peak-of", "compress", "--examples", 256)[0][0]) > 0

@@ -21,11 +21,16 @@ from wlra_compress.calibration.outputs import (
     as_logits,
     counted_positions,
     predictions,
+    widened,
 )
 
 LARGEST_LEAD = 3.0
 """A logit's lead over the next is capped. Otherwise the few examples that a classifier doubts
 would carry all the weight, though compression is a large enough change to upset the others."""
+
+HEDGE = 0.75
+"""A bare (examples, outputs) tensor with no labels may be logits or not. This share of its noise
+takes it for logits, and the rest keeps every direction of a regressor's output in view."""
 
 _OFFSETS = 2**18
 _ODD = 0x2545F4914F6CDD1D
@@ -41,10 +46,19 @@ def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor],
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
         if (logits := as_logits(name, tensor.detach(), batch)) is not None:
             noise = _through_softmax(noise, logits)
+        elif _may_be_logits(name, tensor, batch):
+            other = _noise(tensor, _scramble(~keys), None, batch.dim, seed)
+            other = _through_softmax(other, widened(tensor.detach()))
+            other = F.normalize(other, dim=-1).mul_(tensor.shape[-1] ** 0.5)
+            noise = (1 - HEDGE) ** 0.5 * noise + HEDGE**0.5 * other
         if counted is not None:
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))
         gradients.append(noise.to(tensor.dtype))
     return list(outputs.values()), gradients
+
+
+def _may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
+    return not name and batch.target is None and tensor.ndim == 2 and tensor.shape[1] > 1
 
 
 def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ class _Stored:
     offset: int
     shape: torch.Size
     dtype: torch.dtype
+    layout: torch.layout
 
 
 class Spool:
@@ -29,44 +30,37 @@ class Spool:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self._items: list[Any] = []
-        self._room = MEMORY_BYTES
-        self._file: IO[bytes] | None = None
+        self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
 
     def __len__(self) -> int:
         return len(self._items)
 
     def __iter__(self) -> Iterator[Any]:
         for item in self._items:
-            yield tree_map_only((Tensor, _Stored), self._read, item)
+            yield tree_map_only(_Stored, self._read, item)
 
     def append(self, item: Any) -> None:
         self._items.append(tree_map_only(Tensor, self._write, item))
 
-    def _write(self, tensor: Tensor) -> Tensor | _Stored:
-        self._room -= tensor.nbytes
-        if self._room >= 0 or not tensor.numel():
-            return tensor.to("cpu", copy=True)
+    def _write(self, tensor: Tensor) -> _Stored:
         with _disk():
-            if self._file is None:
-                self._file = tempfile.TemporaryFile()  # noqa: SIM115
-                weakref.finalize(self, self._file.close)
-            stored = _Stored(self._file.seek(0, 2), tensor.shape, tensor.dtype)
-            self._file.write(_bytes_of(tensor.cpu().contiguous()))
+            stored = _Stored(self._file.seek(0, 2), tensor.shape, tensor.dtype, tensor.layout)
+            self._file.write(_bytes_of(tensor.to_dense().cpu().contiguous()))
         return stored
 
-    def _read(self, stored: Tensor | _Stored) -> Tensor:
-        if isinstance(stored, Tensor):
-            return stored.to(self._device, copy=True)
-        assert self._file is not None
+    def _read(self, stored: _Stored) -> Tensor:
         tensor = torch.empty(stored.shape, dtype=stored.dtype, device="cpu")
         with _disk():
             self._file.seek(stored.offset)
-            self._file.readinto(_bytes_of(tensor))  # type: ignore[attr-defined]
-        return tensor.to(self._device)
+            self._file.readinto(_bytes_of(tensor))
+        tensor = tensor.to(self._device)
+        return tensor if stored.layout is torch.strided else tensor.to_sparse(layout=stored.layout)
 
 
 def _bytes_of(tensor: Tensor) -> memoryview:
-    return tensor.view(-1).view(torch.uint8).numpy().data
+    # A view of one element may keep any stride, so the strides are given anew.
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data
 
 
 def _disk() -> AbstractContextManager[None]:
