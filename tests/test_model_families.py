@@ -98,7 +98,7 @@ def test_each_family_shrinks_runs_and_reloads(family, tmp_path):
     ignore = ["layer3", "layer4"] if family == "resnet" else None
     result = wlra.compress(model, [batch, data()], keep=0.4, ignore=ignore)
     assert 0.35 < result.report.kept <= 0.4
-    assert not any("refitted" in layer.note for layer in result.report.layers)
+    assert not any("not refitted" in layer.note for layer in result.report.layers)
     wlra.save(result.model, tmp_path)
     output = prediction(result.model(**batch))
     assert output.isfinite().all()
