@@ -223,3 +223,14 @@ def test_a_fuzzed_manifest_loads_or_is_refused(name, tmp_path):
         except wlra.Error:
             refused += 1
     assert 150 < refused < 250
+
+
+def test_a_buffer_that_the_saving_release_did_not_have_is_computed(tmp_path):
+    hf = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_attention_heads": 2}
+    model = hf.BertModel(hf.BertConfig(num_hidden_layers=1, vocab_size=9, **sizes)).eval()
+    ids = torch.randint(9, (2, 5))
+    expected = model(ids).last_hidden_state
+    del model.embeddings.position_ids
+    wlra.save(model, tmp_path)
+    assert torch.equal(wlra.load(tmp_path)(ids).last_hidden_state, expected)

@@ -1,6 +1,7 @@
 """Saving and loading compressed models."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ from wlra_compress.storage import folder as files
 from wlra_compress.storage.entries import entry_of, layer_of
 from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, Manifest
 from wlra_compress.version import __version__
+
+_MAX_COMPUTED = 2**28
 
 
 def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = None) -> None:
@@ -64,17 +67,13 @@ def load(folder: str | os.PathLike[str], model: nn.Module | None = None) -> nn.M
     with seeded(0, torch.device("cpu")):
         saved = _saved_tensors(path, manifest)
         if model is not None:
-            target = unwrap(model)
-        elif manifest.architecture is not None:
-            target = architectures.build(manifest.architecture, len(saved))
-        else:
+            return _fill(unwrap(model), manifest, saved)
+        if manifest.architecture is None:
             raise Error(f"{path} holds no architecture. Pass it: wlra.load(folder, MyNet()).")
-        with swapping(target, _replacements(target, manifest, saved)):
-            state.check_fit(target, saved, manifest.buffers)
-            state.assign(target, saved, manifest.buffers)
-    if model is None:
-        _check_filled(target, path)
-    return target.eval()
+        build = partial(architectures.build, manifest.architecture, len(saved))
+        hollow = _fill(build("meta"), manifest, saved)
+        # Another release of transformers may compute a tensor that the saving one did not have.
+        return _fill(build("cpu"), manifest, saved) if _lacks_tensors(hollow, path) else hollow
 
 
 def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
@@ -131,11 +130,23 @@ def _replacements(
     return replacements
 
 
-def _check_filled(model: nn.Module, path: Path) -> None:
-    for name, module in model.named_modules():
-        values = (*vars(module).values(), *module.buffers(recurse=False))
-        if any(isinstance(value, Tensor) and value.is_meta for value in values):
-            raise Error(
-                f"Module {name!r} needs a tensor that {path} does not hold. "
-                "Pass the uncompressed model as the second argument."
-            )
+def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
+    with swapping(model, _replacements(model, manifest, saved)):
+        state.check_fit(model, saved, manifest.buffers)
+        state.assign(model, saved, manifest.buffers)
+    return model.eval()
+
+
+def _lacks_tensors(model: nn.Module, path: Path) -> bool:
+    values = (
+        v
+        for module in model.modules()
+        for v in (*vars(module).values(), *module.buffers(recurse=False))
+    )
+    lacking = sum(value.numel() for value in values if isinstance(value, Tensor) and value.is_meta)
+    if lacking > _MAX_COMPUTED:
+        raise Error(
+            f"The architecture needs {lacking:,} numbers that {path} does not hold. "
+            "Pass the uncompressed model as the second argument."
+        )
+    return lacking > 0

@@ -75,5 +75,5 @@ def _sklearn(A: Any, W: Any, steps: int) -> tuple[Tensor, Tensor]:
 
 
 def _scipy(A: Any, W: Any, tolerance: float) -> tuple[Tensor, Tensor]:
-    u, s, vh = svds(W * A, RANK, tol=tolerance, random_state=0)
+    u, s, vh = svds(W * A, RANK, tol=tolerance, rng=0)
     return torch.from_numpy(u * s), torch.from_numpy(vh.copy())

@@ -26,8 +26,8 @@ def describe(model: nn.Module) -> Architecture | None:
     return None
 
 
-def build(architecture: Architecture, tensors: int) -> nn.Module:
-    """Build the uncompressed model with no storage, if `tensors` saved tensors could fill it."""
+def build(architecture: Architecture, tensors: int, device: str) -> nn.Module:
+    """Build the uncompressed model on `device`, if `tensors` saved tensors could fill it."""
     limit, built, thread = (
         _SPARE_MODULES + _MODULES_PER_TENSOR * tensors,
         count(),
@@ -47,6 +47,6 @@ def build(architecture: Architecture, tensors: int) -> nn.Module:
             "The architecture in the manifest cannot be built",
             "Pass the uncompressed model as the second argument of load.",
         ),
-        torch.device("meta"),
+        torch.device(device),
     ):
         return _FAMILIES[architecture.family].build(architecture.description)

@@ -10,6 +10,8 @@ from torch.nn.functional import linear
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.weights.base import Weights, check_values, inverse
 
+# torch 2.6 cannot export a custom backward with dynamic shapes, nor tell exporting from compiling.
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 _TILE_ROWS = 256
 _FEWEST_TILES = 4
 
@@ -57,7 +59,8 @@ class LowRankWeights(Weights):
         if self.rank == 1:
             inner = linear(x * inverse(self.columns[0]), right)
             return linear(inner, left) * inverse(self.rows[:, 0]).to(inner.dtype)
-        return _TiledProduct.apply(left, right, x, self.rows, self.columns)
+        product = _tiled_product if _is_exporting() else _TiledProduct.apply
+        return product(left, right, x, self.rows, self.columns)
 
     def multiply_adds(self, rank: int) -> int:
         n, d = self.shape
@@ -71,6 +74,14 @@ def is_rank_one(weights: object) -> TypeGuard[LowRankWeights]:
     return isinstance(weights, LowRankWeights) and weights.rank == 1
 
 
+def _tiled_product(left: Tensor, right: Tensor, x: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    parts = [
+        linear(x, (left[tile] @ right) * inverse(rows[tile] @ columns))
+        for tile in _tiles(left.shape[0])
+    ]
+    return torch.cat(parts, dim=-1)
+
+
 class _TiledProduct(torch.autograd.Function):
     """Rebuilds each tile in backward, where plain autograd would keep them all."""
 
@@ -79,11 +90,7 @@ class _TiledProduct(torch.autograd.Function):
         ctx: Any, left: Tensor, right: Tensor, x: Tensor, rows: Tensor, columns: Tensor
     ) -> Tensor:
         ctx.save_for_backward(left, right, x, rows, columns)
-        parts = [
-            linear(x, (left[tile] @ right) * inverse(rows[tile] @ columns))
-            for tile in _tiles(left.shape[0])
-        ]
-        return torch.cat(parts, dim=-1)
+        return _tiled_product(left, right, x, rows, columns)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, Tensor, None, None]:
