@@ -10,6 +10,7 @@ from torch import Tensor
 
 from wlra_compress.calibration.batches import IGNORED, Batch
 from wlra_compress.errors import Error
+from wlra_compress.lowrank.precision import working_dtype
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 _IMPOSSIBLE = -1e4
@@ -52,7 +53,7 @@ def prediction(output: Any) -> Tensor:
 
 
 def widened(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor.to(working_dtype(tensor.dtype))
 
 
 def own_loss(output: Any) -> Tensor | None:

@@ -21,6 +21,7 @@ from wlra_compress.layers.factorized import (
 )
 from wlra_compress.layers.window import Window
 from wlra_compress.lowrank import Weights
+from wlra_compress.lowrank.precision import working_dtype
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Adapter:
     @property
     def dtype(self) -> torch.dtype:
         """The dtype of statistics and solves: at least float32."""
-        return torch.promote_types(self.parameter.dtype, torch.float32)
+        return working_dtype(self.parameter.dtype)
 
     @property
     def size(self) -> int:

@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from wlra_compress.errors import Error
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.window import Window
-from wlra_compress.lowrank import LowRankWeights, Weights, restore_weights
+from wlra_compress.lowrank import Weights, restore_weights
+from wlra_compress.lowrank.weights.base import inverse
+from wlra_compress.lowrank.weights.low_rank import is_rank_one
 
 
 class FactorizedLayer(nn.Module):
@@ -108,7 +110,7 @@ class ReweightedLinear(FactorizedLayer):
         return output if self.bias is None else output + self.bias.to(output.dtype)
 
     def to_dense(self) -> Tensor:
-        return super().to_dense() * _inverse(self.weights.to_dense())
+        return super().to_dense() * inverse(self.weights.to_dense())
 
     def multiply_adds(self) -> int:
         return self.weights.multiply_adds(self.rank)
@@ -116,9 +118,9 @@ class ReweightedLinear(FactorizedLayer):
     def fold(self) -> LowRankLinear:
         """Absorb a rank-1 W = uvᵀ: the weight is diag(1/u)·left·right·diag(1/v)."""
         weights = self.weights
-        if not isinstance(weights, LowRankWeights) or weights.rank != 1:
+        if not is_rank_one(weights):
             raise Error("Only a rank-1 W folds into two factors. Compress with weight_rank=1.")
-        left, right = self.left * _inverse(weights.rows), self.right * _inverse(weights.columns)
+        left, right = self.left * inverse(weights.rows), self.right * inverse(weights.columns)
         return LowRankLinear(left, right, self.bias)
 
 
@@ -158,7 +160,3 @@ def stored_numbers(module: nn.Module) -> int:
 def _own_copy(tensor: Tensor) -> Tensor:
     # A slice would keep, and save, all of the tensor that it was cut from.
     return tensor.detach().clone(memory_format=torch.contiguous_format)
-
-
-def _inverse(weights: Tensor) -> Tensor:
-    return torch.where(weights == 0, 0, weights.reciprocal())
