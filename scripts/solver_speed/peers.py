@@ -46,7 +46,7 @@ def _compare(A: Tensor, W: Tensor, bench: Bench) -> Table:
         solvers |= cheapest(peer, f"torch.svd_lowrank, q={q}, niter={{}}", range(50))
     solvers |= cheapest(partial(_sklearn, *arrays), "randomized_svd, n_iter={}", range(50))
     solvers |= cheapest(partial(_scipy, *arrays), "svds, tol={}", (0.9, 0.5, 0.3, 0.1, 0.01, 0))
-    seconds = medians(solvers, bench.rounds, bench.device, pause=0 if bench.quick else 0.2)
+    seconds = medians(solvers, 3 * bench.rounds, bench.device, pause=0 if bench.quick else 0.2)
     return [
         {
             "solver": name,

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from tests.lowrank.problems import low_rank_weights, tail, uneven_weights, with_spectrum
 from wlra_compress import Error, approximate, weighted_loss
 from wlra_compress.lowrank import singular_values, truncated_svd
-from wlra_compress.lowrank.svd import tiled, truncated
+from wlra_compress.lowrank.svd import krylov, products, tiled, truncated
 
 SPECTRA = {
     "flat": lambda i: 1.2 - 0.4 * i / len(i),
@@ -32,6 +32,12 @@ def test_float32_input_is_solved_to_the_tolerance(algorithm, shape, spectrum):
     matrix = with_spectrum(*shape, SPECTRA[spectrum](torch.arange(1.0, 151))).float()
     for rank in (1, 10, 60):
         assert excess(matrix, rank, algorithm=algorithm) < 1e-3
+
+
+def test_a_tail_below_the_rounding_of_the_total_is_solved_to_the_tolerance():
+    for _ in range(20):
+        matrix = with_spectrum(150, 150, SPECTRA["spike"](torch.arange(1.0, 151))).float()
+        assert excess(matrix, 10, algorithm="krylov") < 1e-3
 
 
 @pytest.mark.parametrize("tolerance", [1e-2, 1e-6, 0])
@@ -65,6 +71,49 @@ def test_a_matrix_of_lower_rank_is_reproduced_at_any_scale(algorithm, true_rank,
     svd = truncated_svd(matrix, 8, algorithm=algorithm)
     assert error(matrix, svd) <= 1e-5 * matrix.double().norm()
     assert torch.equal(svd.s, svd.s.sort(descending=True).values)
+
+
+@pytest.mark.parametrize("rank", [5, 20])
+def test_rows_that_share_few_columns_are_solved_to_the_tolerance(rank):
+    # A sample says little about such a matrix, so the start is poor and the gaps are narrow.
+    matrix = torch.randn(600, 600) * (torch.rand(600, 600) < 0.01) * torch.arange(1, 601) ** -0.3
+    assert all(excess(matrix, rank, algorithm="krylov", seed=seed) < 1e-3 for seed in range(3))
+
+
+def test_a_tall_matrix_takes_one_pass_and_a_narrow_one(monkeypatch):
+    matrix, passes = torch.randn(30_000, 200) * torch.arange(1, 201) ** -0.5, []
+    grow = krylov.KrylovSpace.grow
+
+    def noted(space, *towards):
+        grow(space, *towards)
+        passes.append(tuple(space.images[-1].shape))
+
+    monkeypatch.setattr(krylov.KrylovSpace, "grow", noted)
+    assert excess(matrix, 20, algorithm="krylov", tolerance=3e-3) < 3e-3
+    assert [rows for rows, _ in passes[:5]] == [300] * 3 + [3000] * 2
+    assert passes[5:] == [(30_000, 32), (30_000, 16)]
+
+
+@pytest.mark.parametrize("threads", [1, 2, 3])
+@pytest.mark.parametrize("rows", [5, 1000, 2501])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_pass_gives_both_products_however_it_is_divided(monkeypatch, threads, rows, weighted):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    monkeypatch.setattr(tiled, "_CPU_TILE", 30 * 1000)
+    A, W, block = torch.randn(rows, 30), torch.rand(rows, 30), torch.randn(30, 4)
+    matrix = tiled.Tiled(A, W) if weighted else tiled.Tiled(A * W)
+    image, gram_image = products.round_trip(matrix, block, torch.float32)
+    wanted = (A * W).double() @ block.double()
+    assert_close(image, wanted.float())
+    assert_close(gram_image, (wanted.T @ (A * W).double()).float(), atol=1e-2, rtol=0)
+
+
+def test_the_gram_route_skips_float32_where_a_sample_shows_a_tiny_tail(monkeypatch):
+    matrix, tried = with_spectrum(2000, 300, torch.arange(1.0, 301) ** -2).float(), []
+    solve = truncated.gram_svd
+    monkeypatch.setattr(truncated, "gram_svd", lambda *args: tried.append(args[2]) or solve(*args))
+    assert excess(matrix, 100, algorithm="gram") < 1e-3
+    assert tried == [torch.float64]
 
 
 def test_one_heavy_row_with_a_direction_of_its_own_is_found():

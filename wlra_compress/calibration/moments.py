@@ -1,13 +1,11 @@
 """Running second moments, in memory that does not grow with the data."""
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from wlra_compress.distributed import Team
+from wlra_compress.lowrank.gram import add_gram_, mirror_
 
-_BLOCK = 256
 _TINY = 1e-30
 
 
@@ -68,19 +66,6 @@ class Moments:
         self.cross /= weight
 
 
-def add_gram_(total: Tensor, rows: Tensor) -> None:
-    """Add rowsᵀ·rows to the upper block triangle of `total`, which is half the arithmetic."""
-    for start, stop in _blocks(total):
-        total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:])
-
-
-def mirror_(total: Tensor) -> Tensor:
-    """Fill in the blocks that `add_gram_` leaves out."""
-    for start, stop in _blocks(total):
-        total[stop:, start:stop] = total[start:stop, stop:].T
-    return total
-
-
 def add_fisher_(total: Tensor, inputs: Tensor, gradients: Tensor) -> None:
     """Add each example's squared weight gradient to `total`, which is (outputs, inputs).
 
@@ -93,8 +78,3 @@ def add_fisher_(total: Tensor, inputs: Tensor, gradients: Tensor) -> None:
     chunk = max(1, 2**22 // total.numel())
     for x, g in zip(inputs.split(chunk), gradients.split(chunk), strict=True):
         total += torch.bmm(g.mT, x).square_().sum(0)
-
-
-def _blocks(total: Tensor) -> Iterator[tuple[int, int]]:
-    size = max(_BLOCK, len(total) // 8)
-    return ((start, start + size) for start in range(0, len(total), size))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call, Step
-from wlra_compress.calibration.moments import Moments, add_fisher_, add_gram_, mirror_
+from wlra_compress.calibration.moments import Moments, add_fisher_
 from wlra_compress.calibration.needs import Needs
 from wlra_compress.calibration.state import full_precision
 from wlra_compress.calibration.statistics import LayerStatistics
@@ -15,6 +15,7 @@ from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Team
 from wlra_compress.errors import Error
 from wlra_compress.layers import Adapter
+from wlra_compress.lowrank.gram import add_gram_, mirror_
 
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
 

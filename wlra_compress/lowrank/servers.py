@@ -70,6 +70,6 @@ def _solve(problem: Problem, rounds: int, team: Team) -> Factors:
         space.grow()
     coordinates = space.ritz(problem.rank)[1].contiguous()
     team.broadcast_([coordinates], source=0)
-    left, right = space.basis @ coordinates, (torch.cat(space.images, dim=1) @ coordinates).T
+    left, right = space.basis @ coordinates, space.image(coordinates).T
     place = like.device, like.dtype
     return Factors(left.to(*place), right.contiguous().to(*place), problem.weights)

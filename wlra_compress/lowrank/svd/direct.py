@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from wlra_compress.lowrank.gram import add_gram_, mirror_
+from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.weights.base import inverse
 
@@ -24,7 +26,7 @@ class SVD(NamedTuple):
 
 def full_svd(matrix: Tiled, rank: int, dtype: torch.dtype) -> SVD:
     """Compute every singular triple, and keep `rank` of them. O(n·d²), with a large constant."""
-    u, s, vh = torch.linalg.svd(torch.cat(list(matrix.tiles(dtype))), full_matrices=False)
+    u, s, vh = torch.linalg.svd(cast(matrix.rows(slice(None)), dtype), full_matrices=False)
     return SVD(u[:, :rank], s[:rank], vh[:rank])
 
 
@@ -39,9 +41,8 @@ def gram_svd(matrix: Tiled, rank: int, dtype: torch.dtype) -> SVD:
 
 def gram(matrix: Tiled, dtype: torch.dtype) -> Tensor:
     """Return BᵀB."""
-    tiles = matrix.tiles(dtype)
-    first = next(tiles)
-    total = first.T @ first
-    for tile in tiles:
-        total.addmm_(tile.T, tile)
-    return total
+    d = matrix.matrix.shape[1]
+    total = cast(matrix.matrix[:0], dtype).new_zeros(d, d)
+    for tile in matrix.tiles(dtype):
+        add_gram_(total, tile)
+    return mirror_(total)

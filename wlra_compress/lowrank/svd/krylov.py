@@ -6,16 +6,19 @@ from torch import Tensor
 from wlra_compress.distributed import Team
 from wlra_compress.lowrank.precision import cast, working_dtype
 from wlra_compress.lowrank.svd.direct import SVD
+from wlra_compress.lowrank.svd.products import round_trip
 from wlra_compress.lowrank.svd.tiled import Survey, Tiled
 from wlra_compress.lowrank.weights.base import inverse
 
 _SAMPLE_SHARE = 0.1
 _SAMPLE_STEPS = 3
+_LANES = 8
+"""Blocks are a multiple of this wide, which fills the vector registers."""
 
 
 def block_size(rank: int) -> int:
     """Return the rank plus the spare directions that speed up the last ones."""
-    return (rank + rank // 8 + 15) // 8 * 8
+    return _whole_lanes(rank + rank // 8 + _LANES)
 
 
 class KrylovSpace:
@@ -32,22 +35,26 @@ class KrylovSpace:
         self.basis = self.gram_images = self._next[:, :0]
         self.images: list[Tensor] = []
 
-    def grow(self) -> None:
-        """Add one block, in one pass over the matrix."""
-        known = self.basis.shape[1]
+    def grow(self, towards: Tensor | None = None) -> None:
+        """Add one block, in one pass over the matrix. By default it is BᵀB times the last."""
+        known, towards = self.basis.shape[1], self._next if towards is None else towards
         # Householder QR finds new directions even where the iteration has run out of them.
-        block = torch.linalg.qr(torch.cat([self.basis, self._next], dim=1)).Q[:, known:]
+        block = torch.linalg.qr(torch.cat([self.basis, towards], dim=1)).Q[:, known:]
         self._team.broadcast_([block], source=0)
-        operand = block.to(self._dtype).contiguous()
-        images, gram_image = [], block.new_zeros(block.T.shape)
-        for tile in self._matrix.tiles(self._dtype):
-            images.append(tile @ operand)
-            gram_image += images[-1].T @ tile
+        image, gram_image = round_trip(self._matrix, block, self._dtype)
         self._team.sum_([gram_image])
         self._next = gram_image.T
         self.basis = torch.cat([self.basis, block], dim=1)
         self.gram_images = torch.cat([self.gram_images, self._next], dim=1)
-        self.images.append(torch.cat(images))
+        self.images.append(image)
+
+    def image(self, coordinates: Tensor) -> Tensor:
+        """Return B times the vectors that have these coordinates, without a pass over B."""
+        total = coordinates.new_zeros(len(self.images[0]), coordinates.shape[1])
+        parts = coordinates.split([image.shape[1] for image in self.images])
+        for image, part in zip(self.images, parts, strict=True):
+            total.addmm_(image.to(part.dtype), part)
+        return total
 
     def ritz(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the top eigenvalues of BᵀB within the space, and their vectors' coordinates."""
@@ -63,22 +70,19 @@ def sampled_start(
     Returns a (d, block) start, and the share of the sample's energy that lies beyond `rank`.
     """
     n, d = found.matrix.matrix.shape
-    device = found.energies.device
-    start = torch.randn(d, min(block_size(rank), d), generator=source).to(device)
+    width = min(block_size(rank), d)
+    start = torch.randn(d, width, generator=source).to(found.energies.device)
     if found.matrix.matrix.is_sparse or not found.total:
         return start, 1.0
-    count = max(int(n * _SAMPLE_SHARE), 8 * start.shape[1])
-    # Evenly spaced draws cannot miss a row that holds more than 1 / count of the energy.
-    points = (torch.arange(count) + torch.rand(1, generator=source)) / count
-    shares = found.energies.cumsum(0) / found.total
-    drawn = torch.searchsorted(shares, points.to(shares)).clamp_(max=n - 1)
-    index, repeats = drawn.unique_consecutive(return_counts=True)
-    rows = (found.rough if dtype == torch.bfloat16 else found.matrix).rows(index)
-    scales = (repeats * inverse(found.energies[index]) / count).sqrt_()
-    space = KrylovSpace(Tiled(cast(rows.mul_(scales[:, None].to(rows.dtype)), dtype)), start, dtype)
-    for _ in range(min(_SAMPLE_STEPS, d // start.shape[1])):
+    least, steps = 8 * width, _SAMPLE_STEPS
+    sample = _draw(found, max(int(n * _SAMPLE_SHARE), least), dtype, source)
+    if len(sample.energies) * _SAMPLE_SHARE > least:
+        # A large sample is worth a start from a sample of its own.
+        start, steps = sampled_start(sample, rank, dtype, source)[0], steps - 1
+    space = KrylovSpace(sample.matrix, start, dtype)
+    for _ in range(min(steps, d // width)):
         space.grow()
-    values, coordinates = space.ritz(start.shape[1])
+    values, coordinates = space.ritz(width)
     return space.gram_images @ coordinates, 1 - float(values[:rank].sum())
 
 
@@ -90,21 +94,58 @@ def krylov_svd(
     Each step is one pass over the tall matrix B, of O(n·d·rank).
     """
     space = KrylovSpace(found.rough if dtype == torch.bfloat16 else found.matrix, start, dtype)
+    # Beside a huge singular value, the rounding of the total can be more than the whole tail.
+    least_total = found.total * (1 - 16 * torch.finfo(found.energies.dtype).eps)
+    space.grow()
     while True:
-        space.grow()
         values, coordinates = space.ritz(start.shape[1])
-        spare, values, coordinates = values[-1], values[:rank], coordinates[:, :rank]
         pulled = space.gram_images @ coordinates
-        residuals = torch.linalg.vector_norm(pulled - space.basis @ coordinates * values, dim=0)
-        # What each vector would gain by turning to its residual, if that were worth `spare`.
-        gaps = (values - spare) / 2
-        excess, kept = torch.stack([torch.hypot(gaps, residuals) - gaps, values]).sum(1).tolist()
+        residuals = pulled - space.basis @ coordinates * values
+        gains, order = _gains(values, residuals)[:rank].sort(descending=True)
+        # Entry i of the sums is the excess that is left if the i largest gains are made.
+        sums = gains.flip(0).cumsum(0).flip(0)
+        parts = torch.stack([values[:rank].sum(), values[rank:].sum()])
+        *excesses, kept, spare = torch.cat([sums, parts]).tolist()
+        tail = max(least_total - kept, spare)
         # In a flat spectrum any subspace has a small excess, so ask for 1% of what is kept too.
-        allowed = tolerance * min(found.total - kept, 10 * kept)
-        if excess <= max(allowed, noise * found.total) or space.basis.shape[1] == len(start):
+        allowed = max(tolerance * min(tail, 10 * kept), noise * found.total)
+        if excesses[0] <= allowed or space.basis.shape[1] == len(start):
             break
+        # A start that was nearly good enough needs a second pass for its worst vectors alone.
+        needed = _whole_lanes(sum(excess > allowed / 2 for excess in excesses))
+        narrow = len(space.images) == 1 and needed < rank and 2 * needed <= len(values)
+        space.grow(residuals[:, order[:needed]] if narrow else residuals)
     # BᵀBV is at hand, so projecting B on the span of BV is half a step for free.
+    values, coordinates, pulled = values[:rank], coordinates[:, :rank], pulled[:, :rank]
     scales = torch.where(values > noise * found.total, values.rsqrt(), 0)
     v, s, turn = torch.linalg.svd(pulled * scales, full_matrices=False)
-    images = torch.cat(space.images, dim=1).to(s.dtype)
-    return SVD(images @ (coordinates * scales @ turn.T), s, v.T)
+    return SVD(space.image(coordinates * scales @ turn.T), s, v.T)
+
+
+def _draw(found: Survey, count: int, dtype: torch.dtype, source: torch.Generator) -> Survey:
+    """Draw `count` rows by energy, scaled so that their Gram matrix estimates BᵀB / ‖B‖²."""
+    # Evenly spaced draws cannot miss a row that holds more than 1 / count of the energy.
+    points = (torch.arange(count) + torch.rand(1, generator=source)) / count
+    shares = found.energies.cumsum(0) / found.total
+    drawn = torch.searchsorted(shares, points.to(shares)).clamp_(max=len(shares) - 1)
+    index, repeats = drawn.unique_consecutive(return_counts=True)
+    energies = repeats.to(shares) / count
+    scales = (energies * inverse(found.energies[index])).sqrt_()
+    rows = (found.rough if dtype == torch.bfloat16 else found.matrix).sample(index, scales, dtype)
+    return Survey(rows, rows, energies, 1.0)
+
+
+def _gains(values: Tensor, residuals: Tensor) -> Tensor:
+    """Estimate the energy that each Ritz vector would gain by turning to its residual.
+
+    The last half step makes most of that gain. To count on it breaks the tolerance on some spectra.
+    """
+    lengths = torch.linalg.vector_norm(residuals, dim=0)
+    # No direction outside the block is taken to be worth more than its last one may be.
+    gaps = (values - values[-1] - lengths[-1]).clamp_(min=0) / 2
+    return torch.hypot(gaps, lengths) - gaps
+
+
+def _whole_lanes(width: int) -> int:
+    # BLAS takes longer over one lane than over two.
+    return max(-(-width // _LANES), 2) * _LANES

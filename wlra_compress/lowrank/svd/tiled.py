@@ -14,8 +14,10 @@ from wlra_compress.lowrank.entries import check_weights, finite, peak, stored, w
 from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
 
-_CPU_TILE = 1 << 20
+_CPU_TILE = 1 << 19
 _ACCELERATOR_TILE = 1 << 26
+_GATHER_SHARE = 1 / 4
+"""Gathered rows land in fresh memory, which is cheap only while there is little of it."""
 _SAFE_ENERGY = (1e-16, 1e16)
 """Sums of squares whose own squares still fit float32."""
 
@@ -38,28 +40,46 @@ class Tiled:
         matrix = self.matrix.T.coalesce() if self.matrix.is_sparse else self.matrix.T
         return replace(self, matrix=matrix, weights=weights)
 
-    def spans(self) -> list[slice]:
-        """Return the rows of each tile."""
-        return [slice(None)] if self.matrix.is_sparse else spans(self.matrix)
-
     def tiles(self, dtype: torch.dtype) -> Iterator[Tensor]:
         """Yield all rows in `dtype`: at once if they are stored that way, or else in tiles."""
         if self.weights is None and self.divisor is None and self.matrix.dtype == dtype:
             return iter([self.matrix])
-        return (cast(self.rows(span), dtype) for span in self.spans())
+        return (cast(tile, dtype) for _, tile in self.walk())
 
-    def rows(self, index: slice | Tensor) -> Tensor:
-        """Return some rows. A sparse matrix gives all that it has."""
-        tile = self.matrix if self.matrix.is_sparse else self.matrix[index]
+    def walk(self) -> Iterator[tuple[slice, Tensor]]:
+        """Yield each span with its rows, which are valid until the next are asked for."""
+        if self.matrix.is_sparse:
+            yield slice(None), self.rows(slice(None))
+            return
+        # Fresh memory for each tile would cost more in page faults than the product itself.
+        scratch = self.matrix.new_empty(0)
+        for span in spans(self.matrix):
+            if scratch.shape != self.matrix[span].shape:
+                scratch = torch.empty_like(self.matrix[span])
+            yield span, self.rows(span, out=scratch)
+
+    def rows(self, index: slice | Tensor, out: Tensor | None = None) -> Tensor:
+        """Return some rows, in `out` if they have to be made. A sparse matrix gives all it has."""
+        tile = self.matrix if self.matrix.is_sparse else _take(self.matrix, index)
         if isinstance(self.weights, Tensor):
-            tile = tile * self.weights[index]
+            tile = torch.mul(tile, _take(self.weights, index), out=out)
         elif is_rank_one(self.weights):
-            tile = (tile * self.weights.rows[index]).mul_(self.weights.columns)
+            tile = torch.mul(tile, self.weights.rows[index], out=out).mul_(self.weights.columns)
         elif self.weights is not None:
-            tile = (self.weights.rows[index] @ self.weights.columns).mul_(tile)
+            tile = torch.mm(self.weights.rows[index], self.weights.columns, out=out).mul_(tile)
         if self.divisor is not None:
-            tile = with_values(tile, stored(tile).nan_to_num(0.0, 0.0, 0.0).div_(self.divisor))
+            values = torch.nan_to_num(stored(tile), 0.0, 0.0, 0.0, out=out)
+            tile = with_values(tile, values.div_(self.divisor))
         return tile
+
+    def sample(self, index: Tensor, scales: Tensor, dtype: torch.dtype) -> "Tiled":
+        """Copy the rows at `index`, each times its scale."""
+        like = self.matrix
+        sample = empty((len(index), like.shape[1]), like.dtype, like.device)
+        for span in spans(sample, _GATHER_SHARE):
+            rows = self.rows(index[span], out=sample[span])
+            torch.mul(rows, scales[span, None].to(sample.dtype), out=sample[span])
+        return Tiled(cast(sample, dtype))
 
 
 class Survey(NamedTuple):
@@ -78,18 +98,17 @@ class Survey(NamedTuple):
 def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
     """Make one pass over `matrix`. Return None if it needs to be `repaired`."""
     keep_rough = keep_rough and not is_rank_one(matrix.weights)
-    copy = _empty_bfloat16(matrix.matrix) if keep_rough else None
+    like = matrix.matrix
+    copy = _empty_bfloat16(like) if keep_rough else None
     # Small results that outlive their tiles would split up the heap, and make it grow.
-    energies = stored(matrix.matrix).new_empty(len(matrix.matrix))
+    energies = stored(like).new_empty(len(like))
     least_weight = energies.new_zeros(())
-    for span in matrix.spans():
-        tile = matrix.rows(span)
+    for span, tile in matrix.walk():
         energies[span] = row_energies(tile)
         if isinstance(matrix.weights, Tensor):
             least_weight.clamp_(max=matrix.weights[span].amin())
         if copy is not None:
             copy[span] = tile
-        del tile
     total = float(energies.sum())
     sound = _SAFE_ENERGY[0] < total < _SAFE_ENERGY[1] and least_weight >= 0
     if matrix.divisor is None and not sound:
@@ -110,10 +129,10 @@ def repaired(matrix: Tiled) -> Tiled:
     return replace(matrix, divisor=2.0 ** math.floor(math.log2(max(largest, limits.tiny))))
 
 
-def spans(matrix: Tensor) -> list[slice]:
-    """Cut the rows of `matrix` into tiles that suit its device."""
+def spans(matrix: Tensor, share: float = 1.0) -> list[slice]:
+    """Cut the rows of `matrix` into tiles that suit its device, or into a `share` of such tiles."""
     n, d = matrix.shape
-    height = max((_CPU_TILE if matrix.is_cpu else _ACCELERATOR_TILE) // (d or 1), 64)
+    height = max(int(share * (_CPU_TILE if matrix.is_cpu else _ACCELERATOR_TILE)) // (d or 1), 64)
     return [slice(start, start + height) for start in range(0, n or 1, height)]
 
 
@@ -128,7 +147,23 @@ def row_energies(matrix: Tensor) -> Tensor:
     return matrix.square().sum(1)
 
 
-def _empty_bfloat16(like: Tensor) -> Tensor:
+def _take(matrix: Tensor, index: slice | Tensor) -> Tensor:
+    # index_select copies whole rows at a time, where indexing goes entry by entry.
+    if isinstance(index, Tensor) and matrix.stride(1) == 1:
+        return matrix.index_select(0, index)
+    return matrix[index]
+
+
+def empty(shape: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Allocate a large matrix that is about to be written in full."""
+    if device.type != "cpu":
+        return torch.empty(shape, dtype=dtype, device=device)
     # NumPy asks Linux for huge pages, which makes the first write three times as fast.
-    array = np.empty(like.shape, np.int16, order="C" if like.stride(1) == 1 else "F")
-    return torch.from_numpy(array).view(torch.bfloat16)
+    return torch.from_numpy(np.empty(shape, f"i{dtype.itemsize}")).view(dtype)
+
+
+def _empty_bfloat16(like: Tensor) -> Tensor:
+    n, d = like.shape
+    if like.stride(1) == 1:
+        return empty((n, d), torch.bfloat16, like.device)
+    return empty((d, n), torch.bfloat16, like.device).T

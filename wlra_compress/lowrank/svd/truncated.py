@@ -22,6 +22,7 @@ ALGORITHMS = ("auto", "krylov", "gram", "exact")
 
 _SMALL_WORK = 3.5e8
 """Multiply-adds of the Gram route that take as long as the fixed costs of the Krylov route."""
+_PROBE_RANK = 20
 _NOISE = {torch.bfloat16: 3e-5, torch.float32: 2e-6, torch.float64: 4e-15}
 """The share of a matrix's energy that rounding can add to the squared loss."""
 
@@ -96,9 +97,13 @@ def _choose(algorithm: str, matrix: Tensor, rank: int) -> str:
         raise Error(f"algorithm={algorithm!r} needs a dense matrix. Use 'krylov' for a sparse one.")
     if algorithm != "auto":
         return algorithm
-    d, n = sorted(matrix.shape)
-    gram_is_quick = d * d * (n + 10 * d) < _SMALL_WORK or d < 8 * block_size(rank)
+    gram_is_quick = _is_small(matrix) or min(matrix.shape) < 8 * block_size(rank)
     return "gram" if gram_is_quick and not matrix.is_sparse else "krylov"
+
+
+def _is_small(matrix: Tensor) -> bool:
+    d, n = sorted(matrix.shape)
+    return d * d * (n + 10 * d) < _SMALL_WORK
 
 
 def _precisions(matrix: Tensor, algorithm: str, tolerance: float) -> list[torch.dtype]:
@@ -125,6 +130,9 @@ def _solve(
         return full_svd(matrix, rank, matrix.matrix.dtype)
     if algorithm == "krylov":
         start, tail_share = sampled_start(found, rank, dtypes[0], source)
+    elif len(dtypes) > 1 and not _is_small(matrix.matrix):
+        # The tail beyond a lower rank is larger. If even that is too small, float32 is no use.
+        tail_share = sampled_start(found, min(rank, _PROBE_RANK), dtypes[0], source)[1]
     for dtype in dtypes:
         if dtype != torch.float64 and _NOISE[dtype] > tolerance * tail_share:
             continue
