@@ -19,6 +19,7 @@ from wlra_compress.calibration.outputs import aligned_labels, prediction
 from wlra_compress.calibration.state import in_mode, seeded
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.layers import unwrap
+from wlra_compress.lowrank.precision import double
 from wlra_compress.progress import track
 
 Metric: TypeAlias = str | Callable[[nn.Module, Any], float]
@@ -54,18 +55,20 @@ def evaluate(
     model, criterion = unwrap(model), Loss(loss, reduction)
     batches = Batches(data, model, batch_size, batch_dim)
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
-    totals = torch.zeros(4, dtype=torch.float64)
-    examples, tokens = 0, False
+    totals = double(torch.zeros(4, device=device_of(model)))
+    examples, tokens, run = 0, False, _Runner(model)
     with seeded(0, device_of(model)), in_mode(model, training=False), torch.no_grad():
         for batch in track(batches, "Evaluating", progress):
-            output = _run(model, batch)
+            output = run(batch)
             with torch.enable_grad():
-                mean = float(criterion.mean(output, batch).detach())
-                right, labels = _right_answers(output, batch, criterion.ignored)
-            tokens = (batch.token_labels is not None and loss is None and labels > 0) or tokens
-            weight = labels if tokens else int(criterion.examples(batch))
-            if weight:
-                totals += totals.new_tensor([mean * weight, weight, right, labels])
+                mean = criterion.mean(output, batch).detach()
+                counts = _right_answers(output, batch, criterion.ignored)
+            tokens = tokens or bool(counts and batch.token_labels is not None and loss is None)
+            right, labels = counts or (0, 0)
+            weight = labels if tokens else criterion.examples(batch)
+            mean, weight, right, labels = (_like(totals, x) for x in (mean, weight, right, labels))
+            # A mean over no labels is NaN.
+            totals += torch.stack([mean * weight, weight, right, labels]).where(weight > 0, 0)
             examples += batch.size
     total, weight_sum, right_sum, label_sum = totals.tolist()
     if not weight_sum:
@@ -91,24 +94,40 @@ def score(model: nn.Module, data: Any, metric: Metric, **options: Any) -> float:
     return _SIGNS[metric] * value
 
 
-def _right_answers(output: Any, batch: Batch, ignored: int) -> tuple[int, int]:
-    """Count the right predictions and the labels, or give (0, 0) where there are no classes."""
+def _right_answers(output: Any, batch: Batch, ignored: int) -> tuple[Tensor, Tensor] | None:
+    """Count the right predictions and the labels, if there are classes."""
     target, scores = batch.target, prediction(output)
     if not isinstance(target, Tensor) or target.is_floating_point() or not scores.ndim:
-        return 0, 0
+        return None
     unclassed = scores.shape[:1] + scores.shape[2:]
     if target.numel() not in (scores.numel(), scores.shape[:-1].numel(), unclassed.numel()):
-        return 0, 0
+        return None
     scores, target = class_scores(scores, aligned_labels(output, target))
     counted = target != ignored
-    return int((scores.argmax(1) == target)[counted].sum()), int(counted.sum())
+    return ((scores.argmax(1) == target) & counted).sum(), counted.sum()
 
 
-def _run(model: nn.Module, batch: Batch) -> Any:
-    output = batch.run(model)
-    lowest, highest = prediction(output).aminmax()
-    if lowest < 0 or highest > 1:
-        return output
-    # Only a graph can tell probabilities from logits that happen to look like them.
-    with torch.enable_grad():
-        return batch.map(differentiable_input).run(model)
+def _like(totals: Tensor, value: Tensor | int) -> Tensor:
+    return double(value).to(totals) if isinstance(value, Tensor) else totals.new_full((), value)
+
+
+@dataclass
+class _Runner:
+    """Runs a model, with a graph if its first outputs look like probabilities.
+
+    Only a graph can tell probabilities from logits that happen to look like them.
+    """
+
+    model: nn.Module
+    with_graph: bool | None = None
+
+    def __call__(self, batch: Batch) -> Any:
+        if not self.with_graph:
+            output = batch.run(self.model)
+            if self.with_graph is None:
+                scores = prediction(output)
+                self.with_graph = not ((scores < 0) | (scores > 1)).any()
+            if not self.with_graph:
+                return output
+        with torch.enable_grad():
+            return batch.map(differentiable_input).run(self.model)

@@ -29,6 +29,7 @@ from wlra_compress.calibration.outputs import (
 from wlra_compress.calibration.spool import Spool
 from wlra_compress.calibration.state import in_mode, seeded
 from wlra_compress.errors import Error, check_count, check_number, explained
+from wlra_compress.host import all_finite
 from wlra_compress.layers import unwrap
 from wlra_compress.progress import length_of, track
 
@@ -92,7 +93,7 @@ def finetune(
             if not losses:
                 raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
             history.append(float(torch.stack(losses).mean()))
-            if not (math.isfinite(history[-1]) and all(p.isfinite().all() for p in trained)):
+            if not (math.isfinite(history[-1]) and all_finite(trained)):
                 raise Error(
                     f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
                     f"Check the data for NaN, or pass an lr below {peak:.2g}."
@@ -164,8 +165,14 @@ def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
         else:
             gaps = (mine - theirs).square()
         counted = counted_positions(mine, output, batch)
-        terms.append((gaps if counted is None else gaps[counted]).mean())
+        terms.append(gaps.mean() if counted is None else _mean_where(counted, gaps))
     return torch.stack(terms).sum()
+
+
+def _mean_where(counted: Tensor, values: Tensor) -> Tensor:
+    """Return values[counted].mean(), without the wait for the device that indexing takes."""
+    positions = values.reshape(*counted.shape, -1).mean(-1)
+    return positions.where(counted, 0).sum() / counted.sum()
 
 
 @contextmanager

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 from wlra_compress.calibration.calibrate import Calibration
 from wlra_compress.calibration.moments import Moments
 from wlra_compress.calibration.replay import Reading, Replayer
-from wlra_compress.calibration.state import full_precision, observed
+from wlra_compress.calibration.state import observed
 from wlra_compress.errors import Error
 from wlra_compress.layers import Adapter
+from wlra_compress.lowrank.precision import full_precision
 
 _FEW_STEPS = 4
 """With no more steps than this, keeping outputs would save too little to be worth memory."""

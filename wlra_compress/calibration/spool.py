@@ -5,6 +5,8 @@ import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
+from io import BufferedRandom
 from typing import Any
 
 import torch
@@ -25,23 +27,44 @@ class _Stored:
 
 
 class Spool:
-    """Keeps copies of nested tensors, and hands them back on `device`."""
+    """Keeps copies of nested tensors, and hands back fresh ones on `device`.
+
+    Copies stay there until `MEMORY_BYTES` have gathered, as taking them off waits for the device.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        self._items: list[Any] = []
-        self._file = tempfile.SpooledTemporaryFile(MEMORY_BYTES)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        self._written: list[Any] = []
+        self._held: list[Any] = []
+        self._held_bytes = 0
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self._written) + len(self._held)
 
     def __iter__(self) -> Iterator[Any]:
-        for item in self._items:
+        for item in self._written:
             yield tree_map_only(_Stored, self._read, item)
+        for item in self._held:
+            yield tree_map_only(Tensor, self._copy, item)
 
     def append(self, item: Any) -> None:
-        self._items.append(tree_map_only(Tensor, self._write, item))
+        self._held.append(tree_map_only(Tensor, self._hold, item))
+        if self._held_bytes > MEMORY_BYTES:
+            self._written += tree_map_only(Tensor, self._write, self._held)
+            self._held, self._held_bytes = [], 0
+
+    @cached_property
+    def _file(self) -> BufferedRandom:
+        file = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
+
+    def _copy(self, tensor: Tensor) -> Tensor:
+        return tensor.detach().to(self._device, copy=True)
+
+    def _hold(self, tensor: Tensor) -> Tensor:
+        self._held_bytes += tensor.numel() * tensor.element_size()
+        return self._copy(tensor)
 
     def _write(self, tensor: Tensor) -> _Stored:
         with _disk():

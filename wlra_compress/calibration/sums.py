@@ -9,13 +9,14 @@ from torch import Tensor
 from wlra_compress.calibration.hooks import Call, Step
 from wlra_compress.calibration.moments import Moments, add_fisher_
 from wlra_compress.calibration.needs import Needs
-from wlra_compress.calibration.state import full_precision
 from wlra_compress.calibration.statistics import LayerStatistics
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Team
 from wlra_compress.errors import Error
+from wlra_compress.host import read_together
 from wlra_compress.layers import Adapter
 from wlra_compress.lowrank.gram import add_gram_, mirror_
+from wlra_compress.lowrank.precision import full_precision
 
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
 
@@ -78,20 +79,18 @@ class Sums:
 
     def check_finite(self, where: str) -> None:
         """Refuse NaN or infinite sums. This waits for the device, so call it seldom."""
-        for what, totals in (
-            ("inputs", {name: moments.mean for name, moments in self._inputs.items()}),
-            (
-                "inputs",
-                {name: moments.scatter.diagonal() for name, moments in self._inputs.items()},
-            ),
-            ("inputs or gradients", self._totals),
-        ):
-            for name, total in totals.items():
-                if not total.max().isfinite():
-                    raise Error(
-                        f"Layer {name!r} saw NaN or infinite {what} in {where}. "
-                        "Check the data, or run the model in float32."
-                    )
+        totals = [
+            *((name, "inputs", moments.mean) for name, moments in self._inputs.items()),
+            *((name, "inputs", each.scatter.diagonal()) for name, each in self._inputs.items()),
+            *((name, "inputs or gradients", total) for name, total in self._totals.items()),
+        ]
+        sound = read_together([total.max().isfinite() for _, _, total in totals])
+        for (name, what, _), finite in zip(totals, sound, strict=True):
+            if not finite:
+                raise Error(
+                    f"Layer {name!r} saw NaN or infinite {what} in {where}. "
+                    "Check the data, or run the model in float32."
+                )
 
     def finish(self, team: Team) -> tuple[dict[str, LayerStatistics], float]:
         """Pool the team's sums. Return the statistics of the layers reached, and the examples."""

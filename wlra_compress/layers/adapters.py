@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
+from wlra_compress.host import all_finite
 from wlra_compress.layers.factorized import (
     FactorizedLayer,
     LowRankConv2d,
@@ -77,7 +78,7 @@ class Adapter:
 
     def check_values(self, name: str) -> None:
         """Refuse a layer whose weights are missing or not finite."""
-        if self.parameter.is_meta or not all(p.isfinite().all() for p in self.module.parameters()):
+        if self.parameter.is_meta or not all_finite(self.module.parameters()):
             raise Error(f"Layer {name!r} has NaN, infinite or no weights. Load a trained model.")
 
     def to_matrix(self, weight: Tensor) -> Tensor:

@@ -1,7 +1,8 @@
 """Arithmetic that does not depend on the caller's global settings, and leaves them alone."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,11 +10,17 @@ from torch import Tensor
 from wlra_compress.errors import check_count
 
 
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Turn off any autocast that the caller has on."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
 @contextmanager
 def exact_arithmetic(device: torch.device) -> Iterator[None]:
     """Turn off autograd and autocast."""
-    known = torch.amp.is_autocast_available(device.type)
-    with torch.no_grad(), torch.autocast(device.type, enabled=False) if known else nullcontext():
+    with torch.no_grad(), full_precision(device):
         yield
 
 

@@ -5,16 +5,16 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
-import torch
 from torch import nn
 
 from wlra_compress.calibration.drift import Drift
-from wlra_compress.calibration.state import full_precision
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Team, Tensors
 from wlra_compress.errors import Error
+from wlra_compress.host import all_finite
 from wlra_compress.layers import Adapter
 from wlra_compress.lowrank import LowRankWeights, singular_values
+from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.planning.budget import Costs
 from wlra_compress.planning.methods import Evidence, Method, refit_whole
 from wlra_compress.planning.problems import Problem, solve
@@ -128,12 +128,12 @@ class Factorizer:
         )
 
     def _spectrum(self, name: str, part: int) -> Tensors:
-        with torch.no_grad(), full_precision(self.layers[name].parameter.device):
+        with exact_arithmetic(self.layers[name].parameter.device):
             values = singular_values(self._pose(name, part, None).weighted())
         return {"energies": values.cpu().double().square()}
 
     def _tensors(self, name: str, part: int, drift: Drift | None, rank: int | None) -> Tensors:
-        with torch.no_grad(), full_precision(self.layers[name].parameter.device):
+        with exact_arithmetic(self.layers[name].parameter.device):
             if rank is not None:
                 return solve(self._pose(name, part, drift), rank, self.seed)
             assert drift is not None
@@ -151,7 +151,7 @@ class Factorizer:
             bias = tensors.get("bias", old.module.bias)
             new = old.build(tensors["left"], tensors["right"], bias, weights)
         old.adopt(new)
-        if not all(tensor.isfinite().all() for tensor in new.state_dict().values()):
+        if not all_finite(new.state_dict().values()):
             raise Error(
                 f"The factors of layer {name!r} are not finite in {old.parameter.dtype}. "
                 "Compress the model in float32, or leave the layer out with ignore=."
