@@ -10,24 +10,46 @@ from pathlib import Path
 
 import pytest
 
-import wlra_compress as wlra
-
 PINNED = json.loads(Path(__file__).with_name("public_interface.json").read_text())
+SUBPACKAGES = ["wlra_compress.lowrank", "wlra_compress.recipe"]
+# Users get these from the library, and never construct them.
+NOT_CONSTRUCTED = {"Error", "Statistics", "Fit", "Weights", "__version__"}
+
+
+def find(path):
+    module, _, name = path.partition(":")
+    return reduce(getattr, name.split("."), import_module(module))
 
 
 def arguments(path):
     """Spell out the arguments of `module:name`, with a * before the keyword-only ones."""
-    module, _, name = path.partition(":")
-    function = reduce(getattr, name.split("."), import_module(module))
     return [
         "*" * (p.kind is p.KEYWORD_ONLY)
         + p.name
+        + "..." * (p.kind is p.VAR_POSITIONAL)
         + ("" if p.default is p.empty else f"={p.default!r}")
-        for p in inspect.signature(function).parameters.values()
+        for p in inspect.signature(find(path)).parameters.values()
     ]
 
 
-@pytest.mark.parametrize("path", PINNED)
+def exported(module):
+    return {f"{module}:{name}" for name in set(import_module(module).__all__) - NOT_CONSTRUCTED}
+
+
+def members(module):
+    """List the public methods and properties of the classes that `module` exports."""
+    classes = {name: find(f"{module}:{name}") for name in import_module(module).__all__}
+    return {
+        f"{module}:{name}.{member}"
+        for name, cls in classes.items()
+        if inspect.isclass(cls)
+        for member, value in inspect.getmembers(cls)
+        if not member.startswith("_") and not hasattr(tuple, member)
+        if inspect.isroutine(value) or isinstance(value, property)
+    }
+
+
+@pytest.mark.parametrize("path", [path for path in PINNED if PINNED[path] is not None])
 def test_a_signature_only_grows(path):
     pinned, actual = PINNED[path].split(), arguments(path)
     positional = [argument for argument in pinned if not argument.startswith("*")]
@@ -36,9 +58,26 @@ def test_a_signature_only_grows(path):
     assert all("=" in argument for argument in set(actual) - set(pinned))
 
 
-def test_every_public_name_is_pinned():
-    names = set(wlra.__all__) - {"Error", "Statistics", "__version__"}
-    assert {f"wlra_compress:{name}" for name in names} <= PINNED.keys()
+def test_a_property_stays():
+    """The file pins a property as null."""
+    for path in (path for path in PINNED if PINNED[path] is None):
+        assert not callable(find(path)), path
+
+
+@pytest.mark.parametrize("module", ["wlra_compress", *SUBPACKAGES])
+def test_every_public_name_is_pinned(module):
+    assert exported(module) - PINNED.keys() == set()
+
+
+@pytest.mark.parametrize("module", ["wlra_compress", *SUBPACKAGES])
+def test_every_pinned_name_is_still_exported(module):
+    names = {path.split(":")[1].split(".")[0] for path in PINNED if path.startswith(f"{module}:")}
+    assert names <= set(import_module(module).__all__)
+
+
+@pytest.mark.parametrize("module", SUBPACKAGES)
+def test_every_public_method_and_property_is_pinned(module):
+    assert members(module) - PINNED.keys() == set()
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():
