@@ -1,11 +1,13 @@
-"""The manual's samples run, and its links lead somewhere."""
+"""The manual's samples give what their pages say, and its links lead somewhere."""
 
 import re
 
+import numpy as np
 import pytest
+import torch
 
 import wlra_compress as wlra
-from tests.models import examples, mlp
+from tests.models import assert_near, examples, mlp
 from tests.processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,20 +17,97 @@ def samples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [*filter(samples, PAGES)], ids=lambda page: page.name)
-def test_the_samples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+def accuracy(model, split):
+    return (model(split.inputs).argmax(1) == split.labels).float().mean()
+
+
+def stored(model):
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def check_api(names):
+    assert names["stats"]["0"].fisher.min() > 0
+    assert [layer.rank for layer in names["report"].layers] == [5, None]
+
+
+def check_choosing(names):
+    model, held_out = names["model"], names["held_out"]
+    for name, keep in [("result", 0.2), ("quarter", 0.25)]:
+        assert 0.95 * keep < names[name].report.kept <= keep
+        assert stored(names[name].model) == names[name].report.parameters_after
+    assert stored(names["smallest"].model) < stored(names["quarter"].model)
+    for name in ("result", "quarter", "smallest"):
+        assert accuracy(names[name].model, held_out) >= accuracy(model, held_out) - 0.01 > 0.9
+
+
+def check_hugging_face(names):
+    result, small, batch = names["result"], names["small"].eval(), names["batches"][0]
+    assert 0.45 < result.report.kept <= 0.5
+    assert stored(small) == result.report.parameters_after < stored(names["model"])
+    assert_near(small(**batch).logits, result.model.eval()(**batch).logits)
+    assert names["tokens"].shape == (1, 32 + 5)
+
+
+def check_matrices(names):
+    A, W, W2 = names["A"], names["W"], names["W2"]
+
+    def loss(matrix, weights):
+        return np.linalg.norm(weights * (A - matrix))
+
+    def truncated(rank):
+        u, s, vh = np.linalg.svd(A, full_matrices=False)
+        return u[:, :rank] * s[:rank] @ vh[:rank]
+
+    assert loss(names["fit"].to_dense(), W) < loss(truncated(5), W)
+    assert names["y"] == pytest.approx(names["fit"].to_dense().sum(1))
+    assert names["seeded"].losses[-1] == pytest.approx(loss(names["seeded"].to_dense(), W))
+    assert names["certificate"].weight_rank == 2
+    assert 0 < names["certificate"].lower_bound <= loss(truncated(5), W2)
+    assert loss(names["received"].to_dense(), W2) ** 2 <= 1.5 * loss(truncated(2), W2) ** 2
+    assert names["row_sums"].shape == (names["n"],)
+    assert names["row_sums"].isfinite().all()
+    tail = np.linalg.norm(np.linalg.svd(W * A, compute_uv=False)[5:])
+    assert loss(names["shard"].to_dense(), W) == pytest.approx(tail, rel=1e-3)
+
+
+def check_training(names):
+    model, optimizer = names["model"], names["optimizer"]
+    assert stored(model) <= 0.25 * (64 * 256 + 256 * 128) + 256 + 128 + 129 * 10
+    assert set(optimizer.param_groups[0]["params"]) == set(model.parameters())
+    assert set(optimizer.state) == set(model.parameters())
+    assert accuracy(model, names["load_dataset"]("digits").test) > 0.8
+    assert stored(names["smaller"].model) < 0.6 * stored(model)
+
+
+CHECKS = {
+    "api.md": check_api,
+    "choosing.md": check_choosing,
+    "hugging-face.md": check_hugging_face,
+    "matrices.md": check_matrices,
+    "training.md": check_training,
+}
+
+
+@pytest.mark.parametrize("name", sorted({page.name for page in PAGES if samples(page)} | {*CHECKS}))
+def test_the_samples_of_a_page_run_in_order_and_give_what_it_says(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (page,) = (page for page in PAGES if page.name == name)
     names = {"__name__": "__main__"}
     for sample in samples(page):
-        exec(compile(sample, page.name, "exec"), names)
-    assert len(names) > 2
+        exec(compile(sample, name, "exec"), names)
+    assert name in CHECKS, f"Add a check of the samples of {name} to CHECKS."
+    CHECKS[name](names)
 
 
 def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (sample,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)
-    exec(sample, {"model": mlp(), "batches": examples()[0].split(32)})
-    assert wlra.load("small", mlp()).fc1.rank < 24
+    inputs = examples()[0]
+    names = {"model": mlp(), "batches": inputs.split(32)}
+    exec(sample, names)
+    small = wlra.load("small", mlp())
+    assert stored(small) <= 0.25 * (24 * 32 + 32 * 28) + 32 + 28 + 29 * 4
+    assert torch.equal(small(inputs), names["result"].model(inputs))
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

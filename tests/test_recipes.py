@@ -15,17 +15,55 @@ def final_accuracy(printed):
     return float(re.findall(r"([\d.]+)%", printed)[-1])
 
 
+def accuracy(names, model):
+    inputs, labels = names["digits"].test
+    return 100 * (names[model](inputs).argmax(1) == labels).double().mean().item()
+
+
+def stored(model):
+    return sum(parameter.numel() for parameter in model.parameters())
+
+
+def check_compress_and_tune(names, printed):
+    assert names["result"].report.kept <= 0.1
+    assert stored(names["small"]) == names["result"].report.parameters_after
+    assert final_accuracy(printed) == pytest.approx(accuracy(names, "small"), abs=0.051)
+    assert final_accuracy(printed) > 90
+
+
+def check_training_loop(names, printed):
+    # Two stages keep 0.4 each of the hidden layers' weights. The rest is biases and the last layer.
+    assert stored(names["model"]) <= 0.4**2 * (64 * 256 + 256 * 128) + 256 + 128 + 129 * 10
+    assert names["scheduler"].last_epoch == 15
+    assert final_accuracy(printed) == pytest.approx(accuracy(names, "model"), abs=0.051)
+    assert final_accuracy(printed) > 90
+
+
+def check_weighted_matrix(names, printed):
+    rows = re.findall(r"(\w+): weighted loss +([\d.]+), .* ([\d.]+)%", printed)
+    loss, error = ({row[0]: float(row[column]) for row in rows} for column in (1, 2))
+    assert loss["auto"] < loss["em"] < loss["svd"]
+    # The best fit is closer to the measurements than the truth is.
+    noise = (names["weights"] * (names["measured"] - names["truth"]))[~names["missing"]]
+    assert loss["auto"] < (noise**2).sum() ** 0.5
+    assert error["auto"] < 5 < error["svd"]
+
+
+CHECKS = {
+    "compress_and_tune.py": check_compress_and_tune,
+    "training_loop.py": check_training_loop,
+    "weighted_matrix.py": check_weighted_matrix,
+}
+
+
 @pytest.mark.parametrize(
     "path", sorted((ROOT / "recipes").glob("*.py")), ids=lambda path: path.name
 )
-def test_a_recipe_runs(path, tmp_path, monkeypatch, capsys):
+def test_a_recipe_does_what_it_says(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [path.name])
-    runpy.run_path(str(path), run_name="__main__")
-    printed = capsys.readouterr().out
-    assert printed
-    if "accuracy" in printed:
-        assert final_accuracy(printed) > 90
+    names = runpy.run_path(str(path), run_name="__main__")
+    CHECKS[path.name](names, capsys.readouterr().out)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")

@@ -11,9 +11,13 @@ from tests.processes import ROOT
 def test_quick_mode_compares_every_contender_at_equal_loss():
     command = [sys.executable, ROOT / "scripts" / "benchmark_solvers.py", "--quick", "--json"]
     tables = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    rows = [row for table in tables.values() for row in table]
     assert len(tables) == 6
-    assert max(row.get("excess loss, %", 0) for row in rows) <= 0.1
-    assert all(row["its loss / em"] <= 1 for row in tables["auto against em at rank 20"])
-    peers = {row["solver"].partition(",")[0] for row in rows if "solver" in row}
-    assert peers == {"svd_w", "torch.svd_lowrank", "randomized_svd", "svds"}
+    peers = [rows for title, rows in tables.items() if title.startswith("svd_w at rank 20 on")]
+    assert len(peers) == 2
+    for rows in peers:
+        solvers = {row["solver"].partition(",")[0] for row in rows}
+        assert solvers == {"svd_w", "torch.svd_lowrank", "randomized_svd", "svds"}
+    # No fit beats the optimum by more than rounding, so a loss below it was measured wrongly.
+    for rows in (*peers, tables["Truncated SVD, in ms"]):
+        assert {-1e-3 <= row["excess loss, %"] <= 0.1 for row in rows} == {True}
+    assert {0 < row["its loss / em"] <= 1 for row in tables["auto against em at rank 20"]} == {True}
