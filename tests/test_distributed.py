@@ -10,7 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 import wlra_compress as wlra
 from tests.models import assert_near, batched, examples, mlp, residual_net, snapshot
 from tests.processes import run_processes
-from wlra_compress.planning import factorizer
+from wlra_compress.planning.objectives import Kronecker
 
 SHARDS = {1: [96], 2: [70, 26], 3: [0, 61, 35]}
 
@@ -40,9 +40,9 @@ def every_call(rank, count, folder):
         small = wlra.compress(model, fed, keep=0.3, **options).model
         found[f"{label} output"] = small(inputs).detach()
     wlra.save(small, folder / f"saved-{rank}")
-    solves, solve = [], factorizer.solve
+    solves, solve = [], Kronecker.solve
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(factorizer, "solve", lambda *args: solves.append(1) or solve(*args))
+        patch.setattr(Kronecker, "solve", lambda *args: solves.append(1) or solve(*args))
         wlra.compress(model, data, rank=2)
     return found, len(solves)
 

@@ -7,8 +7,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import assert_near, assert_same_statistics, fisher_one_at_a_time, layer_report
-from wlra_compress.calibration.outputs import prediction
 from wlra_compress.layers import LowRankLinear
+from wlra_compress.running.outputs import prediction
 
 hf = pytest.importorskip("transformers")
 

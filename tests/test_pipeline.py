@@ -11,16 +11,11 @@ from torch.utils.data import DataLoader, TensorDataset
 import wlra_compress as wlra
 from tests.models import assert_near, batched, examples, layer_report, mlp, snapshot, trained_mlp
 from wlra_compress.calibration import Calibration
-from wlra_compress.calibration.needs import NEEDS
 from wlra_compress.planning.methods import METHODS
 
 
 def numbers(model):
     return sum(tensor.numel() for tensor in model.state_dict().values())
-
-
-def test_every_method_says_what_it_needs():
-    assert METHODS.keys() == NEEDS.keys()
 
 
 @pytest.mark.parametrize("method", METHODS)

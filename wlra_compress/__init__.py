@@ -7,13 +7,14 @@ from wlra_compress.errors import Error
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
-    from wlra_compress.calibration import Statistics, calibrate, record
+    from wlra_compress.calibration import Statistics
     from wlra_compress.checkpoint import load, save
     from wlra_compress.compressor import Compressor
     from wlra_compress.evaluation import evaluate
     from wlra_compress.layers import ReweightedLinear, fold, to_torch
     from wlra_compress.lowrank import approximate, weighted_loss
-    from wlra_compress.pipeline import compress
+    from wlra_compress.pipeline import calibrate, compress
+    from wlra_compress.recording import record
     from wlra_compress.tuning import finetune
 
 __all__ = [
@@ -37,28 +38,23 @@ __all__ = [
 
 # Names load on first use, so that `wlra --help` does not wait for torch.
 _HOMES = {
-    "Compressor": "compressor",
-    "ReweightedLinear": "layers",
-    "Statistics": "calibration",
-    "approximate": "lowrank",
-    "calibrate": "calibration",
-    "compress": "pipeline",
-    "evaluate": "evaluation",
-    "finetune": "tuning",
-    "fold": "layers",
-    "load": "checkpoint",
-    "record": "calibration",
-    "save": "checkpoint",
-    "to_torch": "layers",
-    "weighted_loss": "lowrank",
+    "calibration": ["Statistics"],
+    "checkpoint": ["load", "save"],
+    "compressor": ["Compressor"],
+    "evaluation": ["evaluate"],
+    "layers": ["ReweightedLinear", "fold", "to_torch"],
+    "lowrank": ["approximate", "weighted_loss"],
+    "pipeline": ["calibrate", "compress"],
+    "recording": ["record"],
+    "tuning": ["finetune"],
 }
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name not in _HOMES:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        for home in (home for home, names in _HOMES.items() if name in names):
+            return getattr(import_module(f"{__name__}.{home}"), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return __all__

@@ -8,17 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.state import seeded
-from wlra_compress.distributed import Group, Team
+from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
-from wlra_compress.layers import (
-    FactorizedLayer,
-    plain_name,
-    stored_numbers,
-    swapping,
-    take_inventory,
-    unwrap,
-)
+from wlra_compress.layers import CompressedLayer, stored_numbers, take_inventory
+from wlra_compress.layers.site import assemble
+from wlra_compress.layers.swap import plain_name, swapping, unwrap
+from wlra_compress.running.modes import seeded
 from wlra_compress.storage import architectures, state
 from wlra_compress.storage import folder as files
 from wlra_compress.storage.entries import entry_of, layer_of
@@ -34,9 +29,9 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
     In a process group only process 0 writes, and the others do not wait for it.
     """
     model, path = unwrap(model), _path(folder)
-    if Team(group).rank:
+    if Communicator(group).rank:
         return
-    if isinstance(model, FactorizedLayer):
+    if isinstance(model, CompressedLayer):
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
     tensors, aliases, buffers = state.extract(model)
     fields = {
@@ -47,7 +42,7 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
         "layers": [
             entry_of(plain_name(name), layer)
             for name, layer in model.named_modules()
-            if isinstance(layer, FactorizedLayer)
+            if isinstance(layer, CompressedLayer)
         ],
         "aliases": aliases,
         "buffers": buffers,
@@ -81,14 +76,14 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     path = _path(folder)
     manifest = files.read_manifest(path)
     architecture = manifest.architecture
-    shown = {"name", "kind", "shape", "rank", "parameters"}
+    listed = {"name", "kind", "shape", "rank", "parameters"}
     return {
         "format_version": manifest.format_version,
         "library_version": manifest.library_version,
         "architecture": architecture and str(architecture.description.get("class", "Sequential")),
         "parameters": manifest.parameters,
         "file_bytes": (path / files.WEIGHTS).stat().st_size,
-        "layers": [layer.model_dump(mode="json", include=shown) for layer in manifest.layers],
+        "layers": [layer.model_dump(mode="json", include=listed) for layer in manifest.layers],
     }
 
 
@@ -109,40 +104,19 @@ def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
     return saved | {alias: saved[key] for alias, key in manifest.aliases.items()}
 
 
-def _replacements(
-    model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]
-) -> dict[nn.Module, nn.Module]:
-    layers = take_inventory(model).shown if manifest.layers else {}
-    replacements: dict[nn.Module, nn.Module] = {}
-    for entry in manifest.layers:
-        old, new = layers.get(entry.name), layer_of(entry, saved)
-        if old is None or (old.shape, old.input_form()) != (
-            entry.shape,
-            getattr(new, "window", None),
-        ):
-            found = "no such layer" if old is None else str(old.module)
-            raise Error(
-                f"The architectures differ: {entry.name!r} was saved as a {entry.kind} of shape "
-                f"{entry.shape}, and the model has {found}. Pass the model that was compressed."
-            )
-        old.adopt(new)
-        replacements[old.module] = new
-    return replacements
-
-
 def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
-    with swapping(model, _replacements(model, manifest, saved)):
+    sites = take_inventory(model).users if manifest.layers else {}
+    layers = {
+        entry.name: layer_of(entry, sites.get(entry.name), saved) for entry in manifest.layers
+    }
+    with swapping(model, assemble((sites[name], layer) for name, layer in layers.items())):
         state.check_fit(model, saved, manifest.buffers)
         state.assign(model, saved, manifest.buffers)
     return model.eval()
 
 
 def _lacks_tensors(model: nn.Module, path: Path) -> bool:
-    values = (
-        v
-        for module in model.modules()
-        for v in (*vars(module).values(), *module.buffers(recurse=False))
-    )
+    values = (v for m in model.modules() for v in (*vars(m).values(), *m.buffers(recurse=False)))
     lacking = sum(value.numel() for value in values if isinstance(value, Tensor) and value.is_meta)
     if lacking > _MAX_COMPUTED:
         raise Error(

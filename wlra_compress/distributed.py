@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 
 Group: TypeAlias = "dist.ProcessGroup | bool | None"
 """A process group; None or True for the default group if one is up; False to work alone."""
@@ -21,11 +21,11 @@ class PeerError(Error):
     """Another process failed, so this one stops too."""
 
 
-class Team:
-    """The processes that work on one call. A team of one communicates nothing.
+class Communicator:
+    """The processes that work on one call. One alone communicates nothing.
 
-    Each collective opens with a roll call of fixed size. A process that fails inside
-    `together()` answers the next roll call with its error, wherever the others are.
+    Each collective opens with a barrier that carries a failure flag. A process that fails inside
+    `barrier_after()` meets the next barrier with its error, wherever the others are.
     """
 
     def __init__(self, group: Group = None) -> None:
@@ -46,28 +46,28 @@ class Team:
         self._device = torch.device("cuda" if nccl else "cpu")
 
     @contextmanager
-    def together(self) -> Iterator[None]:
-        """Run a block that succeeds on every process or raises on every process."""
+    def barrier_after(self) -> Iterator[None]:
+        """Wait for the others after the block. If it raises on one process, it raises on all."""
         try:
             yield
         except PeerError:
             raise
         except BaseException as error:
             with suppress(PeerError):
-                self._roll_call(failure=f"{type(error).__name__}: {error}")
+                self._barrier(failure=f"{type(error).__name__}: {error}")
             raise
-        self._roll_call()
+        self._barrier()
 
     def gather(self, value: Any) -> list[Any]:
         """Return every process's JSON-ready `value`, in rank order."""
         if self.size == 1:
             return [value]
-        self._roll_call()
+        self._barrier()
         with self._connected():
             return self._gather(value)
 
     def sum_(self, tensors: Sequence[Tensor]) -> None:
-        """Replace each tensor by its sum over the team. Shapes and dtypes must agree."""
+        """Replace each tensor by its sum over the processes. Shapes and dtypes must agree."""
         self._exchange(tensors, None)
 
     def broadcast_(self, tensors: Sequence[Tensor], source: int) -> None:
@@ -97,7 +97,7 @@ class Team:
     def _exchange(self, tensors: Sequence[Tensor], source: int | None) -> None:
         if self.size == 1:
             return
-        self._roll_call()
+        self._barrier()
         with self._connected(), torch.no_grad():
             # gloo mishandles empty and non-contiguous tensors.
             for tensor in (tensor for tensor in tensors if tensor.numel()):
@@ -110,7 +110,7 @@ class Team:
                     self.bytes_sent += wire.nbytes
                 tensor.copy_(wire.view(tensor.shape))
 
-    def _roll_call(self, failure: str = "") -> None:
+    def _barrier(self, failure: str = "") -> None:
         if self.size == 1:
             return
         with self._connected():
@@ -134,7 +134,7 @@ class Team:
         return [json.loads(part.cpu().numpy().tobytes()) for part in parts]
 
     def _connected(self) -> AbstractContextManager[None]:
-        return explained(
+        return wrap_errors(
             f"Process {self.rank} lost contact with the others",
             "One of them died or did not make the same call: read its log, then restart the job.",
             PeerError,

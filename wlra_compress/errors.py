@@ -44,7 +44,7 @@ def check_number(name: str, value: object, *, zero: bool = False) -> float:
 
 
 @contextmanager
-def explained(what: str, fix: str, kind: type[Error] = Error) -> Iterator[None]:
+def wrap_errors(what: str, fix: str, kind: type[Error] = Error) -> Iterator[None]:
     """Turn a failure in code that is not ours into an `Error`, with the original chained."""
     try:
         yield

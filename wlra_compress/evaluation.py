@@ -2,29 +2,27 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import NO_BATCHES, Batch, Batches, Data, device_of
 from wlra_compress.calibration.hooks import differentiable_input
-from wlra_compress.calibration.losses import (
-    Loss,
-    LossFunction,
-    class_scores,
-)
-from wlra_compress.calibration.outputs import aligned_labels, prediction
-from wlra_compress.calibration.state import in_mode, seeded
-from wlra_compress.errors import Error, check_choice
+from wlra_compress.errors import Error
 from wlra_compress.layers import unwrap
 from wlra_compress.lowrank.precision import double
+from wlra_compress.options import flattened
 from wlra_compress.progress import track
+from wlra_compress.running.batches import NO_BATCHES, Batch, Data, device_of
+from wlra_compress.running.losses import class_scores
+from wlra_compress.running.modes import in_mode, seeded
+from wlra_compress.running.options import RunOptions
+from wlra_compress.running.outputs import aligned_labels, prediction
 
 Metric: TypeAlias = str | Callable[[nn.Module, Any], float]
 
-_SIGNS = {"accuracy": 1, "loss": -1, "perplexity": -1}
+METRIC_SIGNS = {"accuracy": 1, "loss": -1, "perplexity": -1}
 
 
 @dataclass(frozen=True)
@@ -41,29 +39,20 @@ class Evaluation:
         return asdict(self)
 
 
-def evaluate(
-    model: nn.Module,
-    data: Data,
-    *,
-    loss: LossFunction | None = None,
-    reduction: str | None = None,
-    batch_size: int = 128,
-    batch_dim: int = 0,
-    progress: bool = True,
-) -> Evaluation:
+@flattened
+def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
     """Measure `model` in eval mode, on this process's `data` alone."""
-    model, criterion = unwrap(model), Loss(loss, reduction)
-    batches = Batches(data, model, batch_size, batch_dim)
+    model, criterion = unwrap(model), run.criterion()
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
     totals = double(torch.zeros(4, device=device_of(model)))
-    examples, tokens, run = 0, False, _Runner(model)
+    examples, tokens, forward = 0, False, _Runner(model)
     with seeded(0, device_of(model)), in_mode(model, training=False), torch.no_grad():
-        for batch in track(batches, "Evaluating", progress):
-            output = run(batch)
+        for batch in track(run.reader(data, model), "Evaluating", run.progress):
+            output = forward(batch)
             with torch.enable_grad():
                 mean = criterion.mean(output, batch).detach()
                 counts = _right_answers(output, batch, criterion.ignored)
-            tokens = tokens or bool(counts and batch.token_labels is not None and loss is None)
+            tokens = tokens or bool(counts and batch.token_labels is not None and run.loss is None)
             right, labels = counts or (0, 0)
             weight = labels if tokens else criterion.examples(batch)
             mean, weight, right, labels = (_like(totals, x) for x in (mean, weight, right, labels))
@@ -78,20 +67,16 @@ def evaluate(
     return Evaluation(mean, right_sum / label_sum if label_sum else None, perplexity, examples)
 
 
-def check_metric(metric: Metric) -> None:
-    if not callable(metric):
-        check_choice("metric", metric, _SIGNS)
-
-
-def score(model: nn.Module, data: Any, metric: Metric, **options: Any) -> float:
-    """Return `metric` with the sign that makes higher better. `options` go to `evaluate`."""
+def score(model: nn.Module, data: Any, metric: Metric, run: RunOptions) -> float:
+    """Return `metric` with the sign that makes higher better."""
     if callable(metric):
         with in_mode(model, training=False):
             return float(metric(model, data))
+    options = {field.name: getattr(run, field.name) for field in fields(RunOptions)}
     value = getattr(evaluate(model, data, **options), metric)
     if value is None:
         raise Error(f"This data gives no {metric}. Pass metric='loss', or metric(model, data).")
-    return _SIGNS[metric] * value
+    return METRIC_SIGNS[metric] * value
 
 
 def _right_answers(output: Any, batch: Batch, ignored: int) -> tuple[Tensor, Tensor] | None:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from wlra_compress.errors import explained
+from wlra_compress.errors import wrap_errors
 
 
 def partial_pattern(name: str) -> str:
@@ -19,7 +19,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path with `path`'s suffix, which replaces `path` if the block succeeds."""
     scratch = path.with_name(partial_pattern(path.name).replace("*", secrets.token_hex(4), 1))
     try:
-        with explained(f"Could not write {path}", "Free some space, or choose another folder."):
+        with wrap_errors(f"Could not write {path}", "Free some space, or choose another folder."):
             path.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
             with scratch.open("rb+") as file:

@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import NO_BATCHES, Batches, device_of
 from wlra_compress.calibration.hooks import hooked
-from wlra_compress.calibration.state import in_mode, seeded
 from wlra_compress.errors import Error
 from wlra_compress.layers import take_inventory, unwrap
+from wlra_compress.running.batches import NO_BATCHES, BatchReader, device_of
+from wlra_compress.running.modes import in_mode, seeded
 
 _TURNS = range(5, 200)
 _MODEL_SECONDS = 0.5
@@ -35,10 +35,10 @@ def measure_latency(
     dense: nn.Module, small: nn.Module, batch: Any, names: Sequence[str]
 ) -> Latency:
     models = unwrap(dense), unwrap(small)
-    old, new = (take_inventory(model).shown for model in models)
+    old, new = (take_inventory(model).users for model in models)
     if models[0] is models[1] or not set(names) <= old.keys() & new.keys():
         raise Error("These are not the report's two models. Pass the dense one, then its copy.")
-    fed = next(iter(Batches([batch], models[0])), None)
+    fed = next(iter(BatchReader([batch], models[0])), None)
     if fed is None:
         raise Error(NO_BATCHES)
     device, inputs = device_of(models[0]), {}
@@ -52,14 +52,14 @@ def measure_latency(
             fed.run(models[0])
         fed.run(models[1])
         runs = [partial(model, *fed.args, **fed.kwargs) for model in (dense, small)]
-        whole = _in_turns(runs, _MODEL_SECONDS, device)
+        overall = _in_turns(runs, _MODEL_SECONDS, device)
         layers = {
             name: _in_turns(
                 [partial(side[name].module, x) for side in (old, new)], _LAYER_SECONDS, device
             )
             for name, x in inputs.items()
         }
-    return Latency(*whole, layers)
+    return Latency(*overall, layers)
 
 
 def _in_turns(

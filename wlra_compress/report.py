@@ -1,5 +1,6 @@
 """What a compression did, layer by layer."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -8,14 +9,7 @@ from torch import nn
 
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.latency import Latency, measure_latency
-from wlra_compress.layers import (
-    Adapter,
-    FactorizedLayer,
-    Inventory,
-    ReweightedLinear,
-    stored_numbers,
-)
-from wlra_compress.lowrank import LowRankWeights
+from wlra_compress.layers import CompressedLayer, Inventory, Site, stored_numbers
 from wlra_compress.planning.factorizer import Solved
 from wlra_compress.planning.plan import Plan
 from wlra_compress.tables import printable, table
@@ -76,14 +70,9 @@ class Report:
     @property
     def warnings(self) -> list[str]:
         """Name what is smaller but not faster: as timed, or else by its arithmetic."""
-        changed = [layer for layer in self.layers if layer.rank is not None]
         timed = self.latency.layers if self.latency else {}
-        costs = {
-            layer.name: timed.get(
-                layer.name, (layer.multiply_adds_before, layer.multiply_adds_after)
-            )
-            for layer in changed
-        }
+        changed = (layer for layer in self.layers if layer.rank is not None)
+        costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
         return [
             f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
             f"{'time' if name in timed else 'arithmetic'}."
@@ -97,26 +86,16 @@ class Report:
         return replace(self, latency=measure_latency(dense, small, batch, names))
 
     def to_dict(self) -> dict[str, Any]:
-        derived = (
-            "compression",
-            "multiply_adds_before",
-            "multiply_adds_after",
-            "error",
-            "warnings",
+        derived = (name for name, value in vars(Report).items() if isinstance(value, property))
+        return json.loads(
+            json.dumps(asdict(self) | {name: getattr(self, name) for name in derived})
         )
-        return _plain(asdict(self)) | {name: getattr(self, name) for name in derived}
 
     def __str__(self) -> str:
         header = ["layer", "shape", "rank", "stored numbers", "multiply-adds", "error", "note"]
         rows = [
-            [
-                layer.name,
-                " x ".join(map(str, layer.shape or "")),
-                layer.rank or "-",
-                *_figures(layer),
-                layer.note,
-            ]
-            for layer in self.layers
+            [r.name, " x ".join(map(str, r.shape or "")), r.rank or "-", *_figures(r), r.note]
+            for r in self.layers
         ]
         lines = [
             table(header, [*rows, ["whole model", "", "", *_figures(self), ""]], "<>>>>><"),
@@ -145,9 +124,8 @@ def build_report(
     solved: Mapping[str, Solved],
 ) -> Report:
     """Describe a model of `before` stored numbers as it will be with `solved` in it."""
-    shown = inventory.shown
     layers = tuple(
-        _describe(name, module, shown.get(name), trace, solved.get(name), plan.reasons)
+        _describe(name, module, inventory.users.get(name), trace, solved.get(name), plan.reasons)
         for name, module in inventory.modules.items()
     )
     saved = sum(layer.parameters_before - layer.parameters_after for layer in layers)
@@ -157,34 +135,23 @@ def build_report(
 def _describe(
     name: str,
     module: nn.Module,
-    adapter: Adapter | None,
+    site: Site | None,
     trace: Trace,
     solved: Solved | None,
     reasons: Mapping[str, str],
 ) -> LayerReport:
     positions = trace.positions.get(name, 1)
-    work = round(positions * adapter.multiply_adds()) if adapter else 0
+    work = round(positions * site.multiply_adds()) if site else 0
     stored = stored_numbers(module)
-    shape = adapter.shape if adapter else None
-    if solved is None or not isinstance(solved.layer, FactorizedLayer):
-        kind, note = type(module).__name__, reasons[name] + ("; refitted" if solved else "")
+    if site and site.attribute != "weight":
+        stored = site.numbers + (0 if site.bias is None else site.shape[0])
+    shape = site.shape if site else None
+    if solved is None or not isinstance(new := solved.layer, CompressedLayer):
+        kind, note = module._get_name(), reasons[name] + ("; refitted" if solved else "")
         return LayerReport(name, kind, shape, None, stored, stored, work, work, None, note)
-    new, notes = solved.layer, [solved.note]
-    weights = new.weights if isinstance(new, ReweightedLinear) else None
-    if isinstance(weights, LowRankWeights) and weights.rank > 1:
-        notes.append(f"a W of rank {weights.rank} saves storage, not arithmetic")
-    return LayerReport(
-        name=name,
-        kind=type(new).__name__,
-        shape=shape,
-        rank=new.rank,
-        parameters_before=stored,
-        parameters_after=stored_numbers(new),
-        multiply_adds_before=work,
-        multiply_adds_after=round(positions * new.multiply_adds()),
-        error=solved.error,
-        note="; ".join(filter(None, notes)),
-    )
+    counts = stored, stored_numbers(new), work, round(positions * new.multiply_adds())
+    note = "; ".join(filter(None, (solved.note, new.note)))
+    return LayerReport(name, new._get_name(), shape, new.rank, *counts, solved.error, note)
 
 
 def _figures(part: LayerReport | Report) -> list[str]:
@@ -196,9 +163,3 @@ def _figures(part: LayerReport | Report) -> list[str]:
         change(part.multiply_adds_before, part.multiply_adds_after),
         "-" if part.error is None else f"{part.error:.3f}",
     ]
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, tuple) else value

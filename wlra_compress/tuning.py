@@ -10,33 +10,22 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import (
-    NO_BATCHES,
-    Batch,
-    Batches,
-    Data,
-    device_of,
-    spooled,
-    unspooled,
-)
-from wlra_compress.calibration.losses import Loss, LossFunction
-from wlra_compress.calibration.outputs import (
-    as_logits,
-    counted_positions,
-    predictions,
-    widened,
-)
-from wlra_compress.calibration.spool import Spool
-from wlra_compress.calibration.state import in_mode, seeded
-from wlra_compress.errors import Error, check_count, check_number, explained
-from wlra_compress.host import all_finite
+from wlra_compress.errors import Error, check_count, check_number, wrap_errors
 from wlra_compress.layers import unwrap
+from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
+from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
+from wlra_compress.running.losses import Loss
+from wlra_compress.running.modes import in_mode, seeded
+from wlra_compress.running.options import SeededRunOptions
+from wlra_compress.running.outputs import as_logits, counted_positions, predictions, widened
+from wlra_compress.scalars import all_finite
 
 _WARM_UP = 0.1
 _HIGHEST_RATE = 0.01
 
 
+@flattened
 def finetune(
     model: nn.Module,
     data: Data,
@@ -44,24 +33,19 @@ def finetune(
     epochs: int = 1,
     lr: float | None = None,
     teacher: nn.Module | None = None,
-    loss: LossFunction | None = None,
-    reduction: str | None = None,
-    batch_size: int = 128,
-    batch_dim: int = 0,
-    seed: int = 0,
-    progress: bool = True,
+    run: SeededRunOptions,
 ) -> list[float]:
     """Train `model` in place with Adam, and return the mean loss of each epoch.
 
     Args:
         lr: The peak of a rate that rises, then falls to zero. The default is 0.5/√n for
             n parameters that train, and at most 0.01.
-        teacher: A model whose outputs are the targets, so that `data` needs no labels.
-        loss: `loss(output, target)`, where a teacher's output is the target if there is one.
+        teacher: A model whose outputs are the targets, so that `data` needs no labels. A `loss`
+            then gets the teacher's output as its target.
 
     A failure or an interruption puts the model back as it was.
     """
-    inner, criterion = unwrap(model), Loss(loss, reduction)
+    inner, criterion = unwrap(model), run.criterion()
     check_count("epochs", epochs)
     trained = [p for p in inner.parameters() if p.requires_grad]
     if not trained:
@@ -71,20 +55,22 @@ def finetune(
     if lr is None:
         lr = min(_HIGHEST_RATE, 0.5 / math.sqrt(sum(p.numel() for p in trained)))
     peak = check_number("lr", lr)
-    batches = Batches(data, inner, batch_size, batch_dim, shuffle=True)
+    reader = run.reader(data, inner, shuffle=True)
     with ExitStack() as stack:
-        stack.enter_context(seeded(seed, device_of(inner)))
+        stack.enter_context(seeded(run.seed, device_of(inner)))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(in_mode(model, training=True))
         if teacher is not None:
             stack.enter_context(in_mode(teacher, training=False))
-        steps, spool = _count(batches)
+        # The schedule needs the number of batches, so data of unknown length is stored.
+        batches = reader if length_of(reader) else StoredBatches(reader, device_of(inner))
+        if not (steps := length_of(batches)):
+            raise Error(NO_BATCHES)
         stack.enter_context(_undone_on_failure(inner))
         optimizer, history = _Adam(trained), []
         for epoch in range(epochs):
-            epoch_batches = batches if spool is None else unspooled(spool)
             label, losses = f"Tuning {epoch + 1}/{epochs}", []
-            for index, batch in enumerate(track(epoch_batches, label, progress, steps)):
+            for index, batch in enumerate(track(batches, label, run.progress, steps)):
                 # A mean over no labels is NaN.
                 if criterion.examples(batch):
                     losses.append(_backward(_objective(model, batch, teacher, criterion)))
@@ -121,24 +107,13 @@ class _Adam:
 
 
 def _backward(value: Tensor) -> Tensor:
-    with explained("The backward pass failed", "Check that the loss is differentiable."):
+    with wrap_errors("The backward pass failed", "Check that the loss is differentiable."):
         value.backward()
     return widened(value.detach())
 
 
 def _schedule(done: float) -> float:
     return max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
-
-
-def _count(batches: Batches) -> tuple[int, Spool | None]:
-    """Count the batches for the schedule. Data of unknown length is stored as it is counted."""
-    steps, spool = length_of(batches), None
-    if steps is None:
-        spool = spooled(batches, device_of(batches.model))
-        steps = len(spool)
-    if not steps:
-        raise Error(NO_BATCHES)
-    return steps, spool
 
 
 def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss) -> Tensor:
@@ -149,7 +124,9 @@ def _objective(model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: 
         taught = batch.map(lambda tensor: tensor.to(device_of(teacher))).run(teacher)
     if loss.function is not None:
         return loss.mean(output, replace(batch, target=taught))
-    with explained("The teacher's outputs do not fit the model's", "Pass the uncompressed model."):
+    with wrap_errors(
+        "The teacher's outputs do not fit the model's", "Pass the uncompressed model."
+    ):
         return _distance(output, taught, batch)
 
 
@@ -161,11 +138,13 @@ def _distance(output: Any, taught: Any, batch: Batch) -> Tensor:
         theirs = wanted[name].to(mine).view_as(mine)
         logits, aimed = (as_logits(name, each, batch) for each in (mine, theirs))
         if logits is not None and aimed is not None:
-            gaps = F.kl_div(logits.log_softmax(-1), aimed.softmax(-1), reduction="none").sum(-1)
+            distances = F.kl_div(logits.log_softmax(-1), aimed.softmax(-1), reduction="none").sum(
+                -1
+            )
         else:
-            gaps = (mine - theirs).square()
+            distances = (mine - theirs).square()
         counted = counted_positions(mine, output, batch)
-        terms.append(gaps.mean() if counted is None else _mean_where(counted, gaps))
+        terms.append(distances.mean() if counted is None else _mean_where(counted, distances))
     return torch.stack(terms).sum()
 
 

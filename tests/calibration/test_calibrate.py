@@ -16,10 +16,10 @@ from tests.models import (
     residual_net,
     snapshot,
 )
-from wlra_compress.calibration import spool
-from wlra_compress.calibration.drawn import HEDGE, LARGEST_LEAD
 from wlra_compress.calibration.moments import Moments
-from wlra_compress.distributed import Team
+from wlra_compress.calibration.sampled_labels import HEDGE, LARGEST_LEAD
+from wlra_compress.distributed import Communicator
+from wlra_compress.running import spool
 
 
 def test_kronecker_factors_match_the_oracle():
@@ -39,7 +39,7 @@ def test_weighted_moments_survive_a_large_mean():
     moments = Moments(5, rows, paired=3)
     for part in zip(rows.split(30), weights.split(30), paired.split(30), strict=True):
         moments.add(*part)
-    moments.finish_(Team(False))
+    moments.finish_(Communicator(False))
     both = torch.cat([rows, paired], 1).double().T.cov(correction=0, aweights=weights.double())
     assert_near(moments.scatter, both[:5, :5])
     assert_near(moments.cross, both[5:, :5], 1e-4)
@@ -48,7 +48,7 @@ def test_weighted_moments_survive_a_large_mean():
 @pytest.mark.parametrize(
     ("logits", "width", "tolerance"), [(False, 4, 0.03), (True, 2, 1e-4), (True, 6, 0.2)]
 )
-def test_drawn_gradients_have_the_covariance_of_drawn_labels(logits, width, tolerance):
+def test_sampled_gradients_have_the_covariance_of_sampled_labels(logits, width, tolerance):
     layer = nn.Linear(3, width)
     model = Wired(lambda m, x: {"logits" if logits else "value": m.a(x)}, a=layer)
     inputs = torch.rand(20_000, 3) - 0.5
@@ -74,7 +74,7 @@ def test_class_labels_mark_logits_and_sure_examples_still_count():
         assert_near(stats["fc1"].gradient_covariance, doubt * torch.tensor([[1, -1], [-1, 1]]))
 
 
-def test_drawn_gradients_depend_on_the_seed_and_not_on_order_or_batch_size():
+def test_sampled_gradients_depend_on_the_seed_and_not_on_order_or_batch_size():
     model, inputs = mlp(), examples()[0]
     stats = wlra.calibrate(model, inputs.split(50))
     assert_same_statistics(wlra.calibrate(model, inputs.flip(0).split(7)), stats)

@@ -7,9 +7,9 @@ import pytest
 from typer.main import get_command
 
 from wlra_compress import Error, __version__
-from wlra_compress.calibration.needs import NEEDS
 from wlra_compress.cli import main
 from wlra_compress.cli.commands import app
+from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.datasets import READERS
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.settings import Recipe
@@ -53,7 +53,7 @@ def test_the_manual_names_every_flag_and_key(request):
 
 def test_help_names_every_choice(wlra):
     text = wlra.text("compress --help")
-    assert [name for name in (*NEEDS, *READERS, *ACTIVATIONS) if name not in text] == []
+    assert [name for name in (*METHODS, *READERS, *ACTIVATIONS) if name not in text] == []
     assert wlra.text("--version") == f"{__version__}\n"
 
 

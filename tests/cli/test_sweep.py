@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from wlra_compress.calibration.needs import NEEDS
+from wlra_compress.planning.methods import METHODS
 
 
 def rows():
@@ -25,7 +25,7 @@ def test_each_point_is_what_compress_gives(wlra, mlp):
 
 def test_the_default_is_every_method(wlra, mlp):
     scores = wlra.json(f"sweep {mlp} --keep 0.5")["scores"]
-    assert [score["method"] for score in scores] == ["dense", *NEEDS]
+    assert [score["method"] for score in scores] == ["dense", *METHODS]
 
 
 def test_a_models_name_is_no_formula_in_the_table_or_the_plot(wlra, mlp):

@@ -7,7 +7,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import assert_near
-from wlra_compress.layers import LowRankLinear, adapt, stored_numbers
+from wlra_compress.layers import LowRankLinear, stored_numbers
+from wlra_compress.layers.site import sites_of
 from wlra_compress.lowrank import LowRankWeights, all_but_band, all_but_blocks, monotone_missing
 
 N = 40
@@ -102,9 +103,9 @@ def test_wrong_shapes_and_a_dense_w_are_refused():
 )
 def test_a_convolution_is_exact_at_full_rank(options):
     old, images = nn.Conv2d(3, 5, (3, 2), **options), torch.randn(2, 3, 8, 9)
-    adapter = adapt(old)
-    new = adapter.build(*torch.linalg.qr(adapter.matrix()), old.bias, None)
+    (site,) = sites_of(old)
+    new = LowRankLinear(*torch.linalg.qr(site.matrix()), old.bias, site.operation)
     assert_near(new(images), old(images))
     assert_near(wlra.to_torch(new)(images), old(images))
-    rows = F.linear(adapter.input_rows(images), adapter.matrix(), old.bias)
-    assert_near(rows, adapter.output_rows(old(images)))
+    rows = F.linear(site.operation.input_rows(images), site.matrix(), old.bias)
+    assert_near(rows, site.operation.output_rows(old(images)))

@@ -7,7 +7,7 @@ from torch.nn.utils import parametrizations, prune
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, layer_report, mlp, residual_net, snapshot
-from wlra_compress.layers import FactorizedLayer, LowRankLinear
+from wlra_compress.layers import CompressedLayer, LowRankLinear
 
 
 class Doubling(nn.Linear):
@@ -43,7 +43,7 @@ def test_a_special_layer_keeps_its_behaviour(change, reason):
     model, inputs, hidden = mlp(), examples()[0], torch.randn(3, 32)
     model.fc2 = change(model.fc2)
     result = wlra.compress(model, inputs, rank=4, method="whiten")
-    assert isinstance(result.model.fc1, FactorizedLayer)
+    assert isinstance(result.model.fc1, CompressedLayer)
     assert reason in layer_report(result, "fc2").note
     assert torch.equal(result.model.fc2(hidden), model.fc2(hidden))
 

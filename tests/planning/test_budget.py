@@ -3,54 +3,52 @@ from itertools import product
 
 import pytest
 
-from wlra_compress.planning.budget import Costs, allocate_by_error, allocate_uniformly, least_cost
+from wlra_compress.planning.budget import allocate_by_error, allocate_uniformly
 from wlra_compress.planning.search import smallest_passing
 
 
+def menu(n, d, energies, fixed=0, multiple=1):
+    """The costs and errors of each rank that makes a matrix smaller, then of leaving it dense."""
+    ranks = [r for r in range(multiple, n, multiple) if fixed + r * (n + d) < n * d]
+    return [fixed + r * (n + d) for r in ranks] + [n * d], [sum(energies[r:]) for r in ranks] + [0]
+
+
 def instance(seed):
-    draw, costs, energies = random.Random(seed), {}, {}
+    draw, costs, errors = random.Random(seed), {}, {}
     multiple = draw.choice([1, 1, 2, 4])
     for name in "abc":
         n, d = draw.randint(2, 30), draw.randint(2, 30)
-        costs[name] = Costs(n * d, n + d, draw.choice([0, n]), multiple)
-        scale, rate = 10 ** draw.uniform(-1, 1), draw.uniform(0.5, 1)
-        energies[name] = [scale * rate**i for i in range(min(n, d))]
-    return costs, energies, draw.randint(least_cost(costs), sum(c.current for c in costs.values()))
+        fixed, scale, rate = draw.choice([0, n]), 10 ** draw.uniform(-1, 1), draw.uniform(0.5, 1)
+        energies = [scale * rate**i for i in range(min(n, d))]
+        costs[name], errors[name] = menu(n, d, energies, fixed, multiple)
+    return costs, errors, draw.randint(*(sum(map(end, costs.values())) for end in (min, max)))
 
 
-def cost(costs, ranks):
-    return sum(costs[name].at(rank) for name, rank in ranks.items())
-
-
-def error(energies, ranks):
-    return sum(sum(energies[name][rank:]) for name, rank in ranks.items() if rank)
+def total(values, picks):
+    return sum(values[name][index] for name, index in picks.items())
 
 
 def test_no_allocation_exceeds_its_budget():
-    for costs, energies, budget in map(instance, range(200)):
-        for ranks in (
-            allocate_by_error(costs, energies, budget),
-            allocate_uniformly(costs, budget),
-        ):
-            assert cost(costs, ranks) <= budget
-            assert all(rank in costs[name].choices for name, rank in ranks.items())
+    for costs, errors, budget in map(instance, range(200)):
+        for picks in (allocate_by_error(costs, errors, budget), allocate_uniformly(costs, budget)):
+            assert total(costs, picks) <= budget
+            assert all(0 <= picks[name] < len(costs[name]) for name in costs)
 
 
 def test_allocation_by_error_is_near_the_best_of_all():
     found = best = 0
-    for costs, energies, budget in map(instance, range(100)):
-        every = (
-            dict(zip(costs, r, strict=True)) for r in product(*(c.choices for c in costs.values()))
-        )
-        best += min(error(energies, ranks) for ranks in every if cost(costs, ranks) <= budget)
-        found += error(energies, allocate_by_error(costs, energies, budget))
+    for costs, errors, budget in map(instance, range(100)):
+        indices = product(*(range(len(own)) for own in costs.values()))
+        every = (dict(zip(costs, each, strict=True)) for each in indices)
+        best += min(total(errors, picks) for picks in every if total(costs, picks) <= budget)
+        found += total(errors, allocate_by_error(costs, errors, budget))
     assert best <= found <= 1.05 * best
 
 
-def test_a_layer_with_a_flat_spectrum_stays_whole():
-    costs = dict.fromkeys("ab", Costs(400, 40, 0, 1))
-    energies = {"a": [1.0] * 20, "b": [9.0, 9.0] + [0.01] * 18}
-    assert allocate_by_error(costs, energies, 480) == {"a": None, "b": 2}
+def test_a_layer_with_a_flat_spectrum_stays_dense():
+    (costs, flat), (_, steep) = menu(20, 20, [1.0] * 20), menu(20, 20, [9.0, 9.0] + [0.01] * 18)
+    picks = allocate_by_error({"a": costs, "b": costs}, {"a": flat, "b": steep}, 480)
+    assert (costs[picks["a"]], costs[picks["b"]]) == (400, 80)
 
 
 @pytest.mark.parametrize("threshold", [0.001, 0.02, 0.3, 0.9])

@@ -9,10 +9,10 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, batched, examples, mlp, residual_net, trained_mlp
 from wlra_compress.calibration import drift
-from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.replay import Replayer
-from wlra_compress.planning.methods import GRADIENT_DAMPING, INPUT_DAMPING
-from wlra_compress.planning.problems import damped_root
+from wlra_compress.planning.auto import GRADIENT_DAMPING, INPUT_DAMPING
+from wlra_compress.planning.objectives import damped_root
+from wlra_compress.running.batches import Batch
 
 
 def root(covariance, damping):
@@ -148,10 +148,10 @@ def test_the_refit_runs_each_layer_a_fixed_number_of_times(monkeypatch):
 
 def test_a_replay_stops_at_the_first_use_of_the_layer():
     model = Wired(lambda m, x: m.a(x).chunk(2, 1)[0] + 1 / 0, a=nn.Linear(24, 8))
-    replayer, inputs = Replayer(model, {model.a}, set(), room=0), examples()[0]
+    replayer, inputs = Replayer(model, {model.a}, set(), capacity=0), examples()[0]
     reading = replayer.read(Batch((inputs,), {}), [model.a], {}, {model.a}, key=None)
     assert torch.equal(reading.outputs[model.a], model.a(inputs))
-    assert reading.residual_sum is None
+    assert reading.skip_sum is None
 
 
 def test_damping_rises_until_cholesky_succeeds():

@@ -1,7 +1,7 @@
-"""From batches to statistics: losses, hooks and running sums."""
+"""From batches to statistics: hooks and running sums."""
 
-from wlra_compress.calibration.calibrate import Calibration, calibrate
-from wlra_compress.calibration.record import record
+from wlra_compress.calibration.options import Needs
+from wlra_compress.calibration.passes import Calibration
 from wlra_compress.calibration.statistics import LayerStatistics, Statistics
 
-__all__ = ["Calibration", "LayerStatistics", "Statistics", "calibrate", "record"]
+__all__ = ["Calibration", "LayerStatistics", "Needs", "Statistics"]

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.calibrate import Calibration
 from wlra_compress.calibration.moments import Moments
+from wlra_compress.calibration.passes import Calibration
 from wlra_compress.calibration.replay import Reading, Replayer
-from wlra_compress.calibration.state import observed
 from wlra_compress.errors import Error
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Site
 from wlra_compress.lowrank.precision import full_precision
+from wlra_compress.running.modes import calibration_mode
 
 _FEW_STEPS = 4
 """With no more steps than this, keeping outputs would save too little to be worth memory."""
@@ -20,13 +20,13 @@ _FEW_STEPS = 4
 
 @dataclass(frozen=True)
 class Drift:
-    """Moments of the inputs that a layer now gets, and of what its output now lacks."""
+    """Moments of the inputs that a layer now gets, and of its residual: old output less new."""
 
     input_mean: Tensor
     input_covariance: Tensor
-    lack_mean: Tensor
-    lack_by_input: Tensor
-    """The (outputs, inputs) covariance of the two."""
+    residual_mean: Tensor
+    residual_covariance: Tensor
+    """(outputs, inputs): the covariance of the residual with the inputs."""
 
 
 class DriftMeter:
@@ -37,7 +37,7 @@ class DriftMeter:
         calibration: Calibration,
         names: Collection[str],
         row_weights: Callable[[str], Iterable[Mapping[str, Tensor]]],
-        room: int,
+        capacity: int,
     ) -> None:
         """`names` are to be replaced. `row_weights(name)` has that layer's, batch by batch."""
         self._calibration, self._row_weights = calibration, row_weights
@@ -46,10 +46,10 @@ class DriftMeter:
         self._steps = trace.grouped(once)
         self._once = {layers[name].module for name in once}
         others = {layers[name].module for name in names} - self._once
-        self._replayer = Replayer(calibration.model, self._once, others, room)
-        with observed(calibration.model):
+        self._replayer = Replayer(calibration.model, self._once, others, capacity)
+        with calibration_mode(calibration.model):
             if len(self._steps) <= _FEW_STEPS or not self._skipping_is_safe():
-                self._replayer.room = 0
+                self._replayer.capacity = 0
 
     def measure(
         self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module]
@@ -57,13 +57,13 @@ class DriftMeter:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
         if group not in self._steps:
             return {}
-        layers, team = [self._calibration.layers[name] for name in group], self._calibration.team
+        layers, comm = [self._calibration.layers[name] for name in group], self._calibration.comm
         modules, widths = [layer.module for layer in layers], [layer.shape[0] for layer in layers]
         like = layers[0].parameter.new_empty(0, dtype=layers[0].dtype)
         moments, aligned = Moments(layers[0].shape[1], like, paired=sum(widths)), True
         pending = self._once - stand_ins.keys()
         later, row_weights = pending - set(modules), self._row_weights(group[0])
-        with observed(self._calibration.model):
+        with calibration_mode(self._calibration.model):
             for index, (batch, kept) in enumerate(zip(self._calibration, row_weights, strict=True)):
                 before = self._replayer.read(batch, modules, {}, later, key=(index, "dense"))
                 after = self._replayer.read(batch, modules, stand_ins, pending, key=(index, "new"))
@@ -73,12 +73,14 @@ class DriftMeter:
                     break
                 assert after.inputs is not None
                 with full_precision(like.device):
-                    rows = layers[0].input_rows(after.inputs.to(like))
-                    lack = torch.cat([_lack(layer, before, after) for layer in layers], dim=1)
-                    moments.add(rows.reshape(len(lack), -1), weights.to(like), lack)
-        if not all(team.gather(aligned)):
+                    rows = layers[0].operation.input_rows(after.inputs.to(like))
+                    residual = torch.cat(
+                        [_residual(layer, before, after) for layer in layers], dim=1
+                    )
+                    moments.add(rows.reshape(len(residual), -1), weights.to(like), residual)
+        if not all(comm.gather(aligned)):
             return {}
-        moments.finish_(team)
+        moments.finish_(comm)
         means, crosses = moments.paired_mean.split(widths), moments.cross.split(widths)
         return {
             name: Drift(moments.mean, moments.scatter, mean, cross)
@@ -106,9 +108,7 @@ class DriftMeter:
         return True
 
 
-def _aligned(
-    readings: Iterable[Reading], layers: list[Adapter], weights: Tensor, size: int
-) -> bool:
+def _aligned(readings: Iterable[Reading], layers: list[Site], weights: Tensor, size: int) -> bool:
     return len(weights) % size == 0 and all(
         layer.module in reading.outputs
         and reading.outputs[layer.module].numel() == len(weights) * layer.shape[0]
@@ -117,9 +117,11 @@ def _aligned(
     )
 
 
-def _lack(layer: Adapter, before: Reading, after: Reading) -> Tensor:
+def _residual(layer: Site, before: Reading, after: Reading) -> Tensor:
     old, new = before.outputs[layer.module], after.outputs[layer.module]
     # A layer that writes to a residual stream can also make up for the stream's own drift.
-    if before.residual_sum is not None and after.residual_sum is not None:
-        old, new = before.residual_sum, after.residual_sum
-    return layer.output_rows(old.to(layer.dtype) - new.to(layer.dtype)).reshape(-1, layer.shape[0])
+    if before.skip_sum is not None and after.skip_sum is not None:
+        old, new = before.skip_sum, after.skip_sum
+    return layer.operation.output_rows(old.to(layer.dtype) - new.to(layer.dtype)).reshape(
+        -1, layer.shape[0]
+    )

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Site
 from wlra_compress.layers.references import OwnHook
 
 
@@ -78,7 +78,7 @@ def only_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
 
 @contextmanager
 def hooked(
-    layers: Mapping[str, Adapter], hook: Callable[[str, Tensor, Tensor], Tensor]
+    layers: Mapping[str, Site], hook: Callable[[str, Tensor, Tensor], Tensor]
 ) -> Iterator[None]:
     """Pass each layer's output through `hook(name, inputs, output)`."""
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import torch
 
-from wlra_compress.calibration.needs import Needs
+from wlra_compress.calibration.options import GatherOptions, Needs
+from wlra_compress.calibration.trace import Trace
 from wlra_compress.errors import Error, check_number
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Inventory, Site
 
 _UNITS = {"B": 1} | {
     f"{prefix}{suffix}": base ** (power + 1)
@@ -33,7 +34,7 @@ def memory_limit(max_memory: int | str | None, device: torch.device) -> int:
     return int(float(found[1]) * _UNITS[found[2] or "B"])
 
 
-def statistics_bytes(group: list[str], layers: Mapping[str, Adapter], needs: Needs) -> int:
+def statistics_bytes(group: list[str], layers: Mapping[str, Site], needs: Needs) -> int:
     """Size the statistics of layers that share an input."""
     inputs = layers[group[0]].shape[1]
     numbers = needs.inputs * inputs * (inputs + 1)
@@ -44,7 +45,7 @@ def statistics_bytes(group: list[str], layers: Mapping[str, Adapter], needs: Nee
 
 
 def split_to_fit(
-    groups: list[list[str]], layers: Mapping[str, Adapter], needs: Needs, limit: int
+    groups: list[list[str]], layers: Mapping[str, Site], needs: Needs, limit: int
 ) -> list[list[str]]:
     """Pack `groups`, in order, into the fewest parts whose statistics each fit in `limit`."""
     sizes = [statistics_bytes(group, layers, needs) for group in groups]
@@ -56,20 +57,25 @@ def split_to_fit(
             "ignore=, or use method='svd_w', whose statistics are the size of the weights."
         )
     parts: list[list[str]] = []
-    room = -1
+    capacity = -1
     for group, size in zip(groups, sizes, strict=True):
-        if size > room:
+        if size > capacity:
             parts.append([])
-            room = limit
+            capacity = limit
         parts[-1] += group
-        room -= size
+        capacity -= size
     return parts
 
 
-def check_all_fit(
-    groups: list[list[str]], layers: Mapping[str, Adapter], needs: Needs, limit: int
-) -> None:
-    """Refuse statistics that must be held all at once, and cannot."""
+def select_at_once(
+    inventory: Inventory, options: GatherOptions, trace: Trace, needs: Needs, limit: int
+) -> dict[str, Site]:
+    """Select the layers for statistics that are all held at once, and refuse too many."""
+    # An output layer's Fisher is no larger than its weight, but its gradient covariance is as
+    # wide as the vocabulary.
+    outputs = () if needs.fisher else trace.outputs
+    layers, _ = inventory.select(options.targets, options.ignore, outputs, trace.read)
+    groups = trace.grouped(layers)
     if len(split_to_fit(groups, layers, needs, limit)) > 1:
         total = sum(statistics_bytes(group, layers, needs) for group in groups)
         raise Error(
@@ -77,6 +83,7 @@ def check_all_fit(
             f"{describe_bytes(limit)}. Pass max_memory={total} or more, narrow targets=, or give "
             "the data to compress, which works through the layers a few at a time."
         )
+    return layers
 
 
 def describe_bytes(count: int) -> str:

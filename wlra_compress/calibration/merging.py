@@ -6,14 +6,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Site
+from wlra_compress.running.batches import Batch
 
 _ACTIVATIONS = 2**20
 
 
-def mergeable_rows(trace: Trace, layers: Mapping[str, Adapter]) -> int:
+def mergeable_rows(trace: Trace, layers: Mapping[str, Site]) -> int:
     """Return how many examples one pass may take, or 0 unless the trace showed them independent."""
     if trace.size < 2 or any(
         trace.positions.get(name) != 1 or trace.layouts.get(name) != "first" for name in layers
@@ -45,8 +45,8 @@ def merged(batches: Iterable[Batch], rows: int) -> Iterator[tuple[Batch, int]]:
         if not fits:
             store = [part.new_empty(rows, *part.shape[1:]) for part in parts]
         # Copied at once, because a loader may use its buffers again.
-        for whole, part in zip(store, parts, strict=True):
-            whole[filled : filled + batch.size] = part
+        for buffer, part in zip(store, parts, strict=True):
+            buffer[filled : filled + batch.size] = part
         first, filled, count = first or batch, filled + batch.size, count + 1
     if first is not None:
         yield joined(first)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from wlra_compress.distributed import Team
+from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 
 _TINY = 1e-30
@@ -49,18 +49,18 @@ class Moments:
         for total in (self.weight, self.scatter, self.cross):
             total *= factor
 
-    def finish_(self, team: Team) -> None:
-        """Pool the team's sums, and turn `scatter` and `cross` into covariances."""
+    def finish_(self, comm: Communicator) -> None:
+        """Pool all processes' sums, and turn `scatter` and `cross` into covariances."""
         weight = self.weight.clone()
         means = [self.mean * weight, self.paired_mean * weight]
-        team.sum_([weight, *means])
+        comm.sum_([weight, *means])
         weight = weight.clamp(min=_TINY)
         mean, paired_mean = (total / weight for total in means)
-        if team.size > 1:
+        if comm.size > 1:
             offset = self.mean - mean
             self.scatter.addr_(offset, offset * self.weight)
             self.cross.addr_(self.paired_mean - paired_mean, offset * self.weight)
-            team.sum_([self.scatter, self.cross])
+            comm.sum_([self.scatter, self.cross])
         self.mean, self.paired_mean = mean, paired_mean
         mirror_(self.scatter).div_(weight)
         self.cross /= weight

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.hooks import only_input
+from wlra_compress.running.batches import Batch
 
 _ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
 
@@ -23,7 +23,7 @@ class Reading:
 
     inputs: Tensor | None = None
     outputs: dict[nn.Module, Tensor] = field(default_factory=dict)
-    residual_sum: Tensor | None = None
+    skip_sum: Tensor | None = None
     """The last layer's output plus whatever the model adds it to next, if it does."""
 
 
@@ -44,7 +44,7 @@ class _Follower(TorchFunctionMode):
         if not any(leaf is followed for leaf in tree_leaves((args, kwargs))):
             return result
         if func in _ADDITIONS and not kwargs and args[0] is not args[1]:
-            self._reading.residual_sum = result if result.shape == followed.shape else None
+            self._reading.skip_sum = result if result.shape == followed.shape else None
         elif followed._version == version and (result is followed or not _size(result)):
             # A look at its shape, or a dropout that is off.
             return result
@@ -56,7 +56,7 @@ class Replayer:
 
     A module that returns before any pending layer is called will return the same in every
     later run, so its output is kept and it is not run again. That makes all the runs together
-    cost about as much as two passes. Outputs that do not fit in `room` bytes are recomputed.
+    cost about as much as two passes. Outputs that do not fit in `capacity` bytes are recomputed.
     """
 
     def __init__(
@@ -64,9 +64,9 @@ class Replayer:
         model: nn.Module,
         once: Collection[nn.Module],
         repeated: Collection[nn.Module],
-        room: int,
+        capacity: int,
     ) -> None:
-        self._model, self.room = model, room
+        self._model, self.capacity = model, capacity
         self._parts = {module: set(module.modules()) for module in model.modules()}
         self._skippable = {
             module
@@ -117,15 +117,15 @@ class Replayer:
         return reading
 
     def forget(self, key: object) -> None:
-        self.room += _size(list(self._kept.pop(key, {}).values()))
+        self.capacity += _size(list(self._kept.pop(key, {}).values()))
 
     def _keep(self, kept: dict[nn.Module, Any], module: nn.Module, output: Any) -> None:
         inner = self._parts[module] & kept.keys()
-        room = self.room + _size([kept[part] for part in inner]) - _size(output)
-        if room >= 0 and self.room > 0:
+        capacity = self.capacity + _size([kept[part] for part in inner]) - _size(output)
+        if capacity >= 0 and self.capacity > 0:
             for part in inner:
                 del kept[part]
-            kept[module], self.room = _cloned(output), room
+            kept[module], self.capacity = _cloned(output), capacity
 
 
 @contextmanager

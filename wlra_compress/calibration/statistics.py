@@ -12,10 +12,9 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from wlra_compress.calibration.needs import needs_of
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.distributed import Group, Team
-from wlra_compress.errors import Error, explained, suggest
+from wlra_compress.distributed import Communicator, Group
+from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.files import replacing
 
 _HEADER_KEY = "wlra_statistics"
@@ -112,7 +111,7 @@ class Statistics(Mapping[str, LayerStatistics]):
 
     def save(self, path: str | os.PathLike[str], *, group: Group = None) -> None:
         """Write one safetensors file. In a process group, only process 0 writes."""
-        if Team(group).rank:
+        if Communicator(group).rank:
             return
         keys: dict[int, str] = {}
         tensors: dict[str, Tensor] = {}
@@ -137,7 +136,7 @@ class Statistics(Mapping[str, LayerStatistics]):
     def load(cls, path: str | os.PathLike[str]) -> "Statistics":
         """Read a file that `save` wrote, onto the CPU."""
         with (
-            explained(
+            wrap_errors(
                 f"{path} holds no statistics that this version can read",
                 "Pass a whole file that Statistics.save wrote, or upgrade wlra_compress.",
             ),
@@ -153,7 +152,6 @@ class Statistics(Mapping[str, LayerStatistics]):
                 )
                 for name, layer in header.layers.items()
             }
-        needs_of(header.method)
         return cls(header.method, header.examples, header.trace, layers)
 
     def check_finished(self) -> dict[str, LayerStatistics]:

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call, Step
 from wlra_compress.calibration.moments import Moments, add_fisher_
-from wlra_compress.calibration.needs import Needs
+from wlra_compress.calibration.options import Needs
 from wlra_compress.calibration.statistics import LayerStatistics
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.distributed import Team
+from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
-from wlra_compress.host import read_together
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Site
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 from wlra_compress.lowrank.precision import full_precision
+from wlra_compress.scalars import read_together
 
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
 
@@ -25,7 +25,7 @@ class Sums:
     """The running sums of some layers. Layers that share an input share its moments."""
 
     def __init__(
-        self, layers: Mapping[str, Adapter], trace: Trace, needs: Needs, device: torch.device | None
+        self, layers: Mapping[str, Site], trace: Trace, needs: Needs, device: torch.device | None
     ) -> None:
         self._layers, self._needs, self._layouts = layers, needs, trace.layouts
         self._groups = trace.grouped(layers)
@@ -92,9 +92,9 @@ class Sums:
                     "Check the data, or run the model in float32."
                 )
 
-    def finish(self, team: Team) -> tuple[dict[str, LayerStatistics], float]:
-        """Pool the team's sums. Return the statistics of the layers reached, and the examples."""
-        shares = team.gather([float(self.examples), sorted(self._reached), sorted(self._mixed)])
+    def finish(self, comm: Communicator) -> tuple[dict[str, LayerStatistics], float]:
+        """Pool all processes' sums. Return the reached layers' statistics, and the examples."""
+        shares = comm.gather([float(self.examples), sorted(self._reached), sorted(self._mixed)])
         examples = sum(share[0] for share in shares)
         if not examples:
             raise Error("No example counted: all labels are ignored. Pass labelled examples.")
@@ -105,15 +105,15 @@ class Sums:
                 f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.",
                 stacklevel=2,
             )
-        team.sum_(list(self._totals.values()))
+        comm.sum_(list(self._totals.values()))
         for moments in self._inputs.values():
-            moments.finish_(team)
+            moments.finish_(comm)
         found = {}
         for group in self._groups:
             for name in (name for name in group if name in reached):
                 layer, tensors = self._layers[name], {}
                 if self._needs.fisher:
-                    tensors["fisher"] = layer.to_weight(self._totals[name].div_(examples))
+                    tensors["fisher"] = layer.operation.to_weight(self._totals[name].div_(examples))
                 if self._needs.gradients:
                     tensors["gradient_covariance"] = mirror_(self._totals[name]).div_(examples)
                 if self._needs.inputs:
@@ -159,12 +159,12 @@ class Sums:
         add_fisher_(self._totals[name], by_example(inputs), by_example(gradients))
 
     def _input_rows(self, name: str, call: Call) -> Tensor:
-        rows = self._layers[name].input_rows(call.inputs.to(self._like[name]))
+        rows = self._layers[name].operation.input_rows(call.inputs.to(self._like[name]))
         return rows.reshape(-1, rows.shape[-1])
 
     def _gradient_rows(self, name: str, call: Call) -> Tensor:
         assert call.gradient is not None
-        rows = self._layers[name].output_rows(call.gradient.to(self._like[name]))
+        rows = self._layers[name].operation.output_rows(call.gradient.to(self._like[name]))
         return rows.reshape(-1, rows.shape[-1])
 
 

@@ -12,15 +12,15 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from wlra_compress.calibration.batches import Batch
 from wlra_compress.calibration.hooks import (
     differentiable,
     differentiable_embeddings,
     differentiable_input,
     hooked,
 )
-from wlra_compress.calibration.outputs import predictions
-from wlra_compress.layers import Adapter
+from wlra_compress.layers import Site
+from wlra_compress.running.batches import Batch
+from wlra_compress.running.outputs import predictions
 
 Layout: TypeAlias = Literal["first", "last", "mixed"]
 """Whether a layer's rows run example by example, position by position, or in no known way."""
@@ -81,15 +81,13 @@ class _Uses(TorchFunctionMode):
         return result
 
 
-def trace_model(
-    model: nn.Module, layers: Mapping[str, Adapter], batch: Batch, layouts: bool
-) -> Trace:
-    """Run `batch` through an `observed` model. Finding `layouts` costs a backward pass too."""
+def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: bool) -> Trace:
+    """Run `batch` through a model in `calibration_mode`. `layouts` cost a backward pass too."""
     seen: list[_Sighting] = []
     supports: dict[str, list[Tensor]] = {}
 
     def note_support(name: str, gradient: Tensor) -> None:
-        supports.setdefault(name, []).append(layers[name].output_rows(gradient).any(-1))
+        supports.setdefault(name, []).append(layers[name].operation.output_rows(gradient).any(-1))
 
     def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
         if not (isinstance(inputs, Tensor) and isinstance(output, Tensor)):
@@ -105,7 +103,9 @@ def trace_model(
         with _Uses() as uses:
             results = list(predictions(batch.map(differentiable_input).run(model)).values())
         calls = Counter(call.name for call in seen)
-        weights = {name: layer.module._parameters.get("weight") for name, layer in layers.items()}
+        weights = {
+            name: layer.module._parameters.get(layer.attribute) for name, layer in layers.items()
+        }
         read = [
             name
             for name, w in weights.items()
@@ -122,7 +122,7 @@ def trace_model(
 
 
 def _summarize(
-    seen: list[_Sighting], results: list[Tensor], layers: Mapping[str, Adapter], size: int
+    seen: list[_Sighting], results: list[Tensor], layers: Mapping[str, Site], size: int
 ) -> Trace:
     names = [call.name for call in seen]
     repeated = [name for name in layers if names.count(name) > 1]
@@ -131,7 +131,9 @@ def _summarize(
     for call in seen:
         layer = layers[call.name]
         if call.name not in positions:
-            source = call.name if call.name in repeated else (call.source, layer.input_form())
+            source = (
+                call.name if call.name in repeated else (call.source, str(layer.operation.entry()))
+            )
             groups.setdefault(source, []).append(call.name)
         rows = call.output.numel() / max(1, layer.shape[0])
         positions[call.name] = positions.get(call.name, 0) + rows / size

@@ -10,6 +10,8 @@ import typer
 from typer import Argument, Option
 
 from wlra_compress.cli import options
+from wlra_compress.cli.options import flag
+from wlra_compress.options import flattened
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
@@ -39,7 +41,7 @@ def wlra(
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
-    debug: options.Debug = False,
+    debug: bool = options.DEBUG,
 ) -> None:
     """Make trained PyTorch models smaller by weighted low-rank approximation.
 
@@ -48,6 +50,7 @@ def wlra(
 
 
 @app.command()
+@flattened
 def run(
     recipe: Annotated[
         str,
@@ -56,23 +59,19 @@ def run(
             help="digits, mnist, fashion_mnist, smallnorb, colorectal_histology or a YAML file.",
         ),
     ],
-    overrides: Annotated[
-        list[str] | None,
-        Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="Change a key, such as method, rank, keep, max_drop, hidden, epochs, tune_epochs,"
-            " checkpoint, device or seed. Can be repeated.",
-        ),
-    ] = None,
-    data_dir: options.DataDir = None,
-    out: Annotated[
-        Path | None,
-        Option(metavar="FOLDER", help="For the model, report and plot.  [default: runs/RECIPE]"),
-    ] = None,
-    latency: options.Latency = False,
-    as_json: options.Json = False,
-    debug: options.Debug = False,
+    overrides: list[str] | None = flag(
+        None,
+        "--set KEY=VALUE",
+        "Change a key, such as method, rank, keep, max_drop, hidden, epochs, tune_epochs,"
+        " checkpoint, device or seed. Can be repeated.",
+    ),
+    data_dir: Path | None = options.DATA_DIR,
+    out: Path | None = flag(
+        None, "--out FOLDER", "For the model, report and plot.  [default: runs/RECIPE]"
+    ),
+    latency: bool = options.LATENCY,
+    *,
+    printing: options.Printing,
 ) -> None:
     """Train an MLP, compress and tune it, and compare with SVD.
 
@@ -85,54 +84,36 @@ def run(
     changes = list(overrides or [])
     if data_dir is not None:
         changes.append(f"data_dir={data_dir.expanduser().absolute()}")
-    _respond(lambda: run_recipe(recipe, changes, out and out.expanduser(), latency), as_json)
+    _respond(lambda: run_recipe(recipe, changes, out and out.expanduser(), latency), printing)
 
 
 @app.command()
+@flattened
 def compress(
     context: typer.Context,
     source: options.Model,
-    dataset: options.Data,
-    rank: Annotated[int | None, Option(metavar="N", help="Size: the rank of each layer.")] = None,
-    keep: Annotated[
-        float | None,
-        Option(metavar="SHARE", help="Size: the share of the targeted weights to keep, as 0.25."),
-    ] = None,
-    max_parameters: Annotated[
-        int | None, Option(metavar="N", help="Size: the most numbers in the whole model.")
-    ] = None,
-    max_drop: Annotated[
-        float | None,
-        Option(
-            metavar="DROP",
-            help="Size: the smallest that loses at most this on held-out training data."
-            " 0.01 is one point of accuracy.",
-        ),
-    ] = None,
-    method: Annotated[str, Option(metavar="NAME", help=f"{_METHODS}.")] = "auto",
-    tune_epochs: Annotated[int, Option(metavar="N", help="Epochs of tuning afterwards.")] = 0,
-    tune_lr: Annotated[
-        float | None, Option(metavar="RATE", help="The peak learning rate of tuning.")
-    ] = None,
-    out: Annotated[Path, Option(metavar="FOLDER", help="For the model and report.")] = Path(
-        "runs/compressed"
+    rank: int | None = flag(None, "--rank N", "Size: the rank of each layer."),
+    keep: float | None = flag(
+        None, "--keep SHARE", "Size: the share of the targeted weights to keep, as 0.25."
     ),
-    multiple: options.Multiple = 1,
-    targets: options.Targets = None,
-    ignore: options.Ignore = None,
-    factory: options.Factory = None,
-    activation: options.Activation = "relu",
-    normalize: options.Normalize = None,
-    data_dir: options.DataDir = None,
-    examples: options.Examples = None,
-    length: options.Length = None,
-    batch_size: options.BatchSize = None,
-    max_memory: options.MaxMemory = None,
-    device: options.Device = "cpu",
-    seed: options.Seed = 0,
-    latency: options.Latency = False,
-    as_json: options.Json = False,
-    debug: options.Debug = False,
+    max_parameters: int | None = flag(
+        None, "--max-parameters N", "Size: the most numbers in the whole model."
+    ),
+    max_drop: float | None = flag(
+        None,
+        "--max-drop DROP",
+        "Size: the smallest that loses at most this on held-out training data."
+        " 0.01 is one point of accuracy.",
+    ),
+    method: str = flag("auto", "--method NAME", f"{_METHODS}."),
+    tune_epochs: int = flag(0, "--tune-epochs N", "Epochs of tuning afterwards."),
+    tune_lr: float | None = flag(None, "--tune-lr RATE", "The peak learning rate of tuning."),
+    out: Path = flag(Path("runs/compressed"), "--out FOLDER", "For the model and report."),
+    latency: bool = options.LATENCY,
+    *,
+    reading: options.Reading,
+    shrinking: options.Shrinking,
+    printing: options.Printing,
 ) -> None:
     """Compress a trained model, and save it.
 
@@ -145,47 +126,28 @@ def compress(
     """
     from wlra_compress.recipe.jobs.compress import compress_source
 
-    _respond(lambda: compress_source(*_inputs(context), out.expanduser(), latency), as_json)
+    _respond(lambda: compress_source(*_inputs(context), out.expanduser(), latency), printing)
 
 
 @app.command()
+@flattened
 def sweep(
     context: typer.Context,
     source: options.Model,
-    dataset: options.Data,
-    shares: Annotated[
-        list[str] | None,
-        Option(
-            "--keep",
-            metavar="SHARE,...",
-            help="Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
-        ),
-    ] = None,
-    ranks: Annotated[
-        list[str] | None, Option("--rank", metavar="N,...", help="Ranks, in place of --keep.")
-    ] = None,
-    methods: Annotated[
-        list[str] | None,
-        Option("--method", metavar="NAME,...", help=f"{_METHODS}.  [default: all the data allows]"),
-    ] = None,
-    out: Annotated[Path, Option(metavar="FOLDER", help="For sweep.csv and sweep.png.")] = Path(
-        "runs/sweep"
+    shares: list[str] | None = flag(
+        None,
+        "--keep SHARE,...",
+        "Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
     ),
-    multiple: options.Multiple = 1,
-    targets: options.Targets = None,
-    ignore: options.Ignore = None,
-    factory: options.Factory = None,
-    activation: options.Activation = "relu",
-    normalize: options.Normalize = None,
-    data_dir: options.DataDir = None,
-    examples: options.Examples = None,
-    length: options.Length = None,
-    batch_size: options.BatchSize = None,
-    max_memory: options.MaxMemory = None,
-    device: options.Device = "cpu",
-    seed: options.Seed = 0,
-    as_json: options.Json = False,
-    debug: options.Debug = False,
+    ranks: list[str] | None = flag(None, "--rank N,...", "Ranks, in place of --keep."),
+    methods: list[str] | None = flag(
+        None, "--method NAME,...", f"{_METHODS}.  [default: all the data allows]"
+    ),
+    out: Path = flag(Path("runs/sweep"), "--out FOLDER", "For sweep.csv and sweep.png."),
+    *,
+    reading: options.Reading,
+    shrinking: options.Shrinking,
+    printing: options.Printing,
 ) -> None:
     """Tabulate and plot quality against size for each method.
 
@@ -196,33 +158,23 @@ def sweep(
     from wlra_compress.recipe.jobs.sweep import sweep_source
 
     lists = _items(methods), _items(shares), _items(ranks)
-    _respond(lambda: sweep_source(*_inputs(context), *lists, out.expanduser()), as_json)
+    _respond(lambda: sweep_source(*_inputs(context), *lists, out.expanduser()), printing)
 
 
 @app.command()
+@flattened
 def evaluate(
     context: typer.Context,
     source: options.Model,
-    dataset: options.Data,
-    everything: Annotated[
-        bool, Option("--all", help="Measure on all of the data, not only on its test split.")
-    ] = False,
-    original: Annotated[
-        str | None,
-        Option(
-            metavar="SOURCE", help="The dense model, to compare with. Unlabelled text needs it."
-        ),
-    ] = None,
-    factory: options.Factory = None,
-    activation: options.Activation = "relu",
-    normalize: options.Normalize = None,
-    data_dir: options.DataDir = None,
-    examples: options.Examples = None,
-    length: options.Length = None,
-    batch_size: options.BatchSize = None,
-    device: options.Device = "cpu",
-    as_json: options.Json = False,
-    debug: options.Debug = False,
+    everything: bool = flag(
+        False, "--all", "Measure on all of the data, not only on its test split."
+    ),
+    original: str | None = flag(
+        None, "--original SOURCE", "The dense model, to compare with. Unlabelled text needs it."
+    ),
+    *,
+    printing: options.Printing,
+    reading: options.Reading,
 ) -> None:
     """Measure a model's size and quality.
 
@@ -232,14 +184,15 @@ def evaluate(
     """
     from wlra_compress.recipe.jobs.evaluate import evaluate_source
 
-    _respond(lambda: evaluate_source(*_inputs(context), original, everything), as_json)
+    _respond(lambda: evaluate_source(*_inputs(context), original, everything), printing)
 
 
 @app.command()
+@flattened
 def inspect(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="A folder that wlra saved.")],
-    as_json: options.Json = False,
-    debug: options.Debug = False,
+    *,
+    printing: options.Printing,
 ) -> None:
     """List a saved model's size and compressed layers.
 
@@ -248,7 +201,7 @@ def inspect(
     """
     from wlra_compress.recipe.jobs.inspect import inspect_folder
 
-    _respond(lambda: inspect_folder(folder.expanduser()), as_json)
+    _respond(lambda: inspect_folder(folder.expanduser()), printing)
 
 
 def _inputs(context: typer.Context) -> tuple["Source", "Settings"]:
@@ -265,8 +218,8 @@ def _items(lists: list[str] | None) -> list[str]:
     return [item.strip() for text in lists or [] for item in text.split(",")]
 
 
-def _respond(job: Callable[[], "Outcome"], as_json: bool) -> None:
+def _respond(job: Callable[[], "Outcome"], printing: options.Printing) -> None:
     # What the user's own model prints must not end up in the JSON.
     with redirect_stdout(sys.stderr):
         outcome = job()
-    print(outcome.to_json() if as_json else outcome)
+    print(outcome.to_json() if printing.as_json else outcome)

@@ -1,13 +1,16 @@
 """Arguments and flags that several commands share."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text)
+def flag(default: Any, usage: str, text: str) -> Any:
+    """Declare a flag by its `usage`, such as "--rank N"."""
+    name, _, metavar = usage.partition(" ")
+    return Option(default, name, metavar=metavar or None, help=text)
 
 
 Model = Annotated[
@@ -18,78 +21,72 @@ Model = Annotated[
         " or a Hugging Face name or folder.",
     ),
 ]
-Data = Annotated[
-    str,
-    _flag(
-        "--data",
-        "NAME|FILE",
+DATA_DIR = flag(None, "--data-dir FOLDER", "Read the named data set here, and download nothing.")
+LATENCY = flag(False, "--latency", "Time the dense and the small model on one batch.")
+DEBUG = flag(False, "--debug", "Show the traceback of an error.")
+
+
+@dataclass(frozen=True)
+class Printing:
+    as_json: bool = flag(False, "--json", "Print only JSON on standard output.")
+    debug: bool = DEBUG
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The flags that say how to build a model and feed it."""
+
+    dataset: str = flag(
+        ...,
+        "--data NAME|FILE",
         "digits, mnist, fashion_mnist, smallnorb, colorectal_histology or an .npz file."
         " For a Hugging Face model, a text, .tsv or .csv file.",
-    ),
-]
-DataDir = Annotated[
-    Path | None,
-    _flag("--data-dir", "FOLDER", "Read the named data set from here, and download nothing."),
-]
-Factory = Annotated[
-    str | None,
-    _flag(
-        "--model",
-        "MODULE:FACTORY",
+    )
+    factory: str | None = flag(
+        None,
+        "--model MODULE:FACTORY",
         "Builds the architecture, if it is not a plain MLP: nets:MyNet or path/nets.py:build.",
-    ),
-]
-Activation = Annotated[
-    str,
-    _flag(
-        "--activation",
-        "NAME",
+    )
+    activation: str = flag(
+        "relu",
+        "--activation NAME",
         "Between the layers of an MLP's weights file:"
         " relu, gelu, tanh, sigmoid, silu, elu or leaky_relu.",
-    ),
-]
-Normalize = Annotated[
-    tuple[float, float] | None,
-    _flag("--normalize", "MEAN STD", "Give the model (x - MEAN) / STD, if it was trained so."),
-]
-Examples = Annotated[
-    int | None,
-    _flag(
-        "--examples",
-        "N",
+    )
+    normalize: tuple[float, float] | None = flag(
+        None, "--normalize MEAN STD", "Give the model (x - MEAN) / STD, if it was trained so."
+    )
+    data_dir: Path | None = DATA_DIR
+    examples: int | None = flag(
+        None,
+        "--examples N",
         "How many examples calibrate (10,000). For text, the most in any split"
         " (64 windows or 1,000 lines).",
-    ),
-]
-Length = Annotated[
-    int | None,
-    _flag("--length", "N", "Tokens in a window, and the most in a line (256, if the model can)."),
-]
-BatchSize = Annotated[
-    int | None,
-    _flag("--batch-size", "N", "Examples in a batch (128; for text, 4 windows or 16 lines)."),
-]
-Multiple = Annotated[int, _flag("--multiple", "N", "Make each rank a multiple of this.")]
-Targets = Annotated[
-    list[str] | None,
-    _flag(
-        "--targets",
-        "PATTERN",
+    )
+    length: int | None = flag(
+        None, "--length N", "Tokens in a window, and the most in a line (256, if the model can)."
+    )
+    batch_size: int | None = flag(
+        None, "--batch-size N", "Examples in a batch (128; for text, 4 windows or 16 lines)."
+    )
+    device: str = flag("cpu", "--device NAME", "Where to work: cpu, cuda, cuda:1, mps.")
+
+
+@dataclass(frozen=True)
+class Shrinking:
+    """The flags of the commands that compress."""
+
+    multiple: int = flag(1, "--multiple N", "Make each rank a multiple of this.")
+    targets: list[str] | None = flag(
+        None,
+        "--targets PATTERN",
         "Compress these layers: a name, a glob or re:PATTERN. Can be repeated."
         " The default is all but the output layer.",
-    ),
-]
-Ignore = Annotated[
-    list[str] | None, _flag("--ignore", "PATTERN", "Leave these layers dense. Can be repeated.")
-]
-MaxMemory = Annotated[
-    str | None,
-    _flag("--max-memory", "SIZE", "The most that statistics may take at once, such as 2GB."),
-]
-Device = Annotated[str, _flag("--device", "NAME", "Where to work: cpu, cuda, cuda:1, mps.")]
-Seed = Annotated[int, _flag("--seed", "N", "The same seed gives the same result.")]
-Latency = Annotated[
-    bool, Option("--latency", help="Time the dense and the small model on one batch.")
-]
-Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else, on standard output.")]
-Debug = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
+    )
+    ignore: list[str] | None = flag(
+        None, "--ignore PATTERN", "Leave these layers dense. Can be repeated."
+    )
+    max_memory: str | None = flag(
+        None, "--max-memory SIZE", "The most that statistics may take at once, such as 2GB."
+    )
+    seed: int = flag(0, "--seed N", "The same seed gives the same result.")

@@ -1,31 +1,22 @@
-"""Factorized modules, adapters for the layers that they replace, and the swap."""
+"""The sites of a model, the forms that they can be stored in, and the swap."""
 
-from wlra_compress.layers.adapters import Adapter, adapt
+from wlra_compress.layers.compressed import CompressedLayer, stored_numbers
 from wlra_compress.layers.convert import fold, to_torch
-from wlra_compress.layers.factorized import (
-    FactorizedLayer,
-    LowRankConv2d,
-    LowRankLinear,
-    ReweightedLinear,
-    stored_numbers,
-)
+from wlra_compress.layers.forms.low_rank import LowRankLinear
+from wlra_compress.layers.forms.reweighted import ReweightedLinear
 from wlra_compress.layers.selection import Inventory, Patterns, take_inventory
-from wlra_compress.layers.swap import copy_with, plain_name, swapping, unwrap
+from wlra_compress.layers.site import Site
+from wlra_compress.layers.swap import unwrap
 
 __all__ = [
-    "Adapter",
-    "FactorizedLayer",
+    "CompressedLayer",
     "Inventory",
-    "LowRankConv2d",
     "LowRankLinear",
     "Patterns",
     "ReweightedLinear",
-    "adapt",
-    "copy_with",
+    "Site",
     "fold",
-    "plain_name",
     "stored_numbers",
-    "swapping",
     "take_inventory",
     "to_torch",
     "unwrap",

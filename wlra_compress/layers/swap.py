@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers.references import captured_modules, plain_attributes
 
 Replacements = Mapping[nn.Module, nn.Module]
@@ -81,7 +81,7 @@ def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
         for value in vars(module).values():
             if isinstance(value, Tensor) and not value.is_leaf:
                 memo[id(value)] = value.detach().clone()
-    with explained("The model cannot be copied", "Pass inplace=True to change it directly."):
+    with wrap_errors("The model cannot be copied", "Pass inplace=True to change it directly."):
         twin = copy.deepcopy(model, memo)
     with swapping(twin, {new: new for new in replacements.values()}):
         return twin

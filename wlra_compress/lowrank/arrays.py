@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return a real tensor outside autograd, dense or coalesced COO, sharing memory if it can."""
-    with explained(f"{name} is not an array of numbers", "Pass a tensor or a NumPy array."):
+    with wrap_errors(f"{name} is not an array of numbers", "Pass a tensor or a NumPy array."):
         if hasattr(value, "tocoo"):
             value = _from_scipy(value.tocoo())
         tensor = value.detach() if isinstance(value, Tensor) else _from_numpy(value)

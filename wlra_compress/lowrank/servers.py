@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from wlra_compress.distributed import Group, Team
+from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, check_count
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.fit import Fit
@@ -41,35 +41,35 @@ def approximate_shards(
     same left factor. In each of the `rounds` of block Krylov iteration, a process sends O(n·rank)
     numbers, however many columns there are.
     """
-    team = Team(group)
-    with team.together():
+    comm = Communicator(group)
+    with comm.barrier_after():
         problem = Problem(*as_inputs(A, W))
         n, width = problem.matrix.shape
         rank, rounds = check_count("rank", rank), check_count("rounds", rounds)
-        calls = team.gather([n, rank, rounds])
+        calls = comm.gather([n, rank, rounds])
         if any(call != calls[0] for call in calls):
             raise Error(f"The processes differ in [rows, rank, rounds]: {calls}. Pass the same.")
         columns = torch.tensor([width])
-        team.sum_([columns])
+        comm.sum_([columns])
         check_rank(rank, (n, int(columns)))
         with exact_arithmetic(problem.matrix.device):
             factors = _solve(
-                replace(problem, rank=rank, seed=seed, progress=progress), rounds, team
+                replace(problem, rank=rank, seed=seed, progress=progress), rounds, comm
             )
-    return ShardFit(Fit(factors, rank, not isinstance(A, Tensor)), team.bytes_sent)
+    return ShardFit(Fit(factors, rank, not isinstance(A, Tensor)), comm.bytes_sent)
 
 
-def _solve(problem: Problem, rounds: int, team: Team) -> Factors:
+def _solve(problem: Problem, rounds: int, comm: Communicator) -> Factors:
     """Find the top eigenvectors of BBᵀ = Σ BᵢBᵢᵀ, for B = W∘A, and project each Bᵢ on them."""
     like, n = problem.matrix, len(problem.matrix)
     # Each shard would choose its own scale. float64 holds the squares without one.
     shard = replace(repaired(problem.reweighted()), divisor=1.0).transposed()
     start = torch.randn(n, min(block_size(problem.rank), n), generator=random_source(problem.seed))
-    space = KrylovSpace(shard, start.to(like.device), torch.float64, team)
+    space = KrylovSpace(shard, start.to(like.device), torch.float64, comm)
     for _ in track(range(min(rounds, -(-n // start.shape[1]))), "Rounds", problem.progress):
         space.grow()
     coordinates = space.ritz(problem.rank)[1].contiguous()
-    team.broadcast_([coordinates], source=0)
+    comm.broadcast_([coordinates], source=0)
     left, right = space.basis @ coordinates, space.image(coordinates).T
     place = like.device, like.dtype
     return Factors(left.to(*place), right.contiguous().to(*place), problem.weights)

@@ -1,1 +1,1 @@
-"""Which layers, by which method, at what rank."""
+"""Which form for each site, by which method, and in what order."""

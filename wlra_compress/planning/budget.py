@@ -1,99 +1,60 @@
-"""Spends a budget of stored numbers on ranks."""
+"""Spends a budget. It sees each site's choices only as costs and errors, by rising cost."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import accumulate, pairwise
-from typing import TypeAlias
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
-Ranks: TypeAlias = dict[str, int | None]
-"""The rank of each layer, or None where it stays as it is."""
+Key = TypeVar("Key")
 
 
-@dataclass(frozen=True)
-class Costs:
-    """The numbers that one layer stores, now and at each rank."""
-
-    current: int
-    per_rank: int
-    fixed: int
-    """What any rank costs besides its factors: W, or a bias that is new."""
-    multiple: int
-
-    def at(self, rank: int | None) -> int:
-        return self.current if rank is None else self.fixed + rank * self.per_rank
-
-    @property
-    def choices(self) -> list[int | None]:
-        """The ranks that make the layer smaller, then leaving it alone: by rising cost."""
-        highest = (self.current - 1 - self.fixed) // self.per_rank
-        return [*range(self.multiple, highest + 1, self.multiple), None]
+class _Point(NamedTuple):
+    place: int
+    cost: int
+    error: float
 
 
-def least_cost(costs: Mapping[str, Costs]) -> int:
-    return sum(layer.at(layer.choices[0]) for layer in costs.values())
+def allocate_uniformly(costs: Mapping[Key, Sequence[int]], budget: int) -> dict[Key, int]:
+    """Give each site the same share of its highest cost. Return the index of each choice."""
 
-
-def allocate_uniformly(costs: Mapping[str, Costs], budget: int) -> Ranks:
-    """Give every layer the same share of its size, as large as `budget` allows."""
-    prices = {name: [layer.at(rank) for rank in layer.choices] for name, layer in costs.items()}
-
-    def ranks_at(share: float) -> Ranks:
+    def picks(share: float) -> dict[Key, int]:
         return {
-            name: layer.choices[
-                max(0, bisect_right(prices[name], share * layer.current + 1e-6) - 1)
-            ]
-            for name, layer in costs.items()
+            key: max(0, bisect_right(own, share * own[-1] + 1e-6) - 1) for key, own in costs.items()
         }
 
     def total(share: float) -> int:
-        return sum(costs[name].at(rank) for name, rank in ranks_at(share).items())
+        return sum(costs[key][index] for key, index in picks(share).items())
 
-    shares = sorted({0.0} | {p / costs[name].current for name in costs for p in prices[name]})
-    return ranks_at(shares[bisect_right(shares, budget, key=total) - 1])
+    shares = sorted({0.0} | {cost / own[-1] for own in costs.values() for cost in own})
+    return picks(shares[bisect_right(shares, budget, key=total) - 1])
 
 
 def allocate_by_error(
-    costs: Mapping[str, Costs], energies: Mapping[str, Sequence[float]], budget: int
-) -> Ranks:
-    """Buy rank where it removes the most error for each number, until `budget` is spent.
+    costs: Mapping[Key, Sequence[int]], errors: Mapping[Key, Sequence[float]], budget: int
+) -> dict[Key, int]:
+    """Buy what removes the most error for its cost. Return the index of each site's choice.
 
-    `energies` are each layer's squared singular values, largest first. Leaving a layer alone
-    is one more choice, with no error, and the lower convex hull of (cost, error) shows when it
-    beats the highest ranks.
+    The best buys of a site lie on the lower convex hull of its (cost, error) points.
     """
-    points: dict[str, list[_Point]] = {}
-    for name, layer in costs.items():
-        tails = [*reversed([*accumulate(reversed(energies[name]))]), 0.0]
-        points[name] = [
-            _Point(rank, layer.at(rank), 0.0 if rank is None else tails[rank])
-            for rank in layer.choices
-        ]
-    chosen = {name: options[0] for name, options in points.items()}
+    points = {key: [*map(_Point, range(len(own)), own, errors[key])] for key, own in costs.items()}
+    chosen = {key: options[0] for key, options in points.items()}
     spare = budget - sum(point.cost for point in chosen.values())
     while True:
-        # A step that does not fit ends its layer's hull. Smaller steps may fit next time round.
+        # A step that does not fit ends its site's hull. Smaller steps may fit next time round.
         steps = [
-            (name, start, end)
-            for name, options in points.items()
+            (key, start, end)
+            for key, options in points.items()
             for start, end in pairwise(
-                _lower_hull([p for p in options if 0 <= p.cost - chosen[name].cost <= spare])
+                _lower_hull([p for p in options if 0 <= p.cost - chosen[key].cost <= spare])
             )
         ]
         if not steps:
-            return {name: point.rank for name, point in chosen.items()}
-        for name, start, end in sorted(steps, key=lambda step: -_gain(step[1], step[2])):
-            if chosen[name] is start:
+            return {key: point.place for key, point in chosen.items()}
+        for key, start, end in sorted(steps, key=lambda step: -_gain(step[1], step[2])):
+            if chosen[key] is start:
                 if end.cost - start.cost > spare:
                     break
-                chosen[name], spare = end, spare - (end.cost - start.cost)
-
-
-@dataclass(frozen=True)
-class _Point:
-    rank: int | None
-    cost: int
-    error: float
+                chosen[key], spare = end, spare - (end.cost - start.cost)
 
 
 def _gain(start: _Point, end: _Point) -> float:

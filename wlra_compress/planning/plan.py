@@ -1,62 +1,89 @@
-"""Turns a size into a rank for each targeted layer, or a reason why it has none."""
+"""Turns a size into a choice for each targeted site, or a reason why it stays as it is."""
 
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from wlra_compress.errors import Error
-from wlra_compress.layers import FactorizedLayer, Inventory
-from wlra_compress.planning.budget import Costs, Ranks, least_cost
+from wlra_compress.layers import Inventory
+from wlra_compress.layers.choice import DENSE, Choice
+from wlra_compress.planning.budget import allocate_by_error, allocate_uniformly
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.size import Size
+
+Menu = dict[Choice, int]
+"""A site's choices and their costs, from the cheapest up. The last is to leave it as it is."""
 
 
 @dataclass(frozen=True)
 class Plan:
-    ranks: dict[str, int]
-    whole: list[str]
-    """The dense layers that a budget leaves dense."""
+    choices: dict[str, Choice]
+    """The sites to solve. One that a budget leaves dense is only refitted."""
     reasons: dict[str, str]
-    """Why each of the other targeted layers stays as it is."""
+    """Why each site that gets no smaller stays as it is."""
     targeted: int
-    """The weights that `keep` is a share of. Layers with no statistics do not count."""
+    """The weights that `keep` is a share of. Sites with no statistics do not count."""
 
 
-def make_plan(size: Size, factorizer: Factorizer, inventory: Inventory, whole_model: int) -> Plan:
-    costs = {name: factorizer.costs(name, size.multiple) for name in factorizer.layers}
-    asked = size.named_ranks(inventory, list(costs))
+def make_plan(size: Size, factorizer: Factorizer, inventory: Inventory, total: int) -> Plan:
+    """Plan for a model that stores `total` numbers."""
+    menus = {name: _menu(factorizer, name, size.multiple) for name in factorizer.sites}
+    asked = size.named_ranks(inventory, list(menus))
     if size.rank is None:
         # A budget that is out of reach is refused before calibration starts.
-        size.budget(costs, whole_model)
+        size.budget(*_cost_range(menus.values()), total)
     reached = factorizer.reached
-    reasons = {name: "no rank was given for it" for name in costs if name not in asked}
+    reasons = {name: "no rank was given for it" for name in menus if name not in asked}
     reasons |= {name: factorizer.why_unreached(name) for name in asked if name not in reached}
-    costs = {name: cost for name, cost in costs.items() if name not in reasons}
-    if not costs:
+    menus = {name: menu for name, menu in menus.items() if name not in reasons}
+    if not menus:
         listed = "; ".join(f"{name!r}: {reason}" for name, reason in list(reasons.items())[:3])
         raise Error(f"No targeted layer can be compressed ({listed}). Check targets= and the data.")
-    ranks: Ranks
     if size.rank is None:
-        ranks = size.share_out(costs, whole_model, lambda: factorizer.energies)
+        choices = _share_out(size, menus, factorizer, total)
     else:
-        ranks = {
-            name: asked[name] if asked[name] in costs[name].choices else None for name in costs
-        }
-    reasons |= {name: _why_whole(costs[name], asked[name]) for name in costs if not ranks[name]}
-    chosen = {name: rank for name, rank in ranks.items() if rank}
-    dense = (
-        name for name in costs if not isinstance(factorizer.layers[name].module, FactorizedLayer)
-    )
-    whole = [name for name in dense if name not in chosen and size.rank is None]
-    return Plan(chosen, whole, reasons, targeted=sum(cost.current for cost in costs.values()))
+        choices = {n: next((c for c in menus[n] if c.rank == asked[n]), DENSE) for n in menus}
+    for name in [name for name in menus if choices[name] == DENSE]:
+        reasons[name] = "the budget is best spent on leaving it whole"
+        if asked[name] or len(menus[name]) == 1:
+            reasons[name] = f"rank {asked[name] or size.multiple} would be no smaller"
+        if asked[name] or factorizer.sites[name].compressed:
+            del choices[name]
+    return Plan(choices, reasons, targeted=_cost_range(menus.values())[1])
 
 
 def least_keep(factorizer: Factorizer, multiple: int) -> float:
     """Return the smallest `keep` that can be met."""
-    costs = {name: factorizer.costs(name, multiple) for name in factorizer.reached}
-    current = sum(cost.current for cost in costs.values())
-    return min(1.0, (least_cost(costs) + 0.5) / max(1, current))
+    least, current = _cost_range(_menu(factorizer, name, multiple) for name in factorizer.reached)
+    return min(1.0, (least + 0.5) / max(1, current))
 
 
-def _why_whole(costs: Costs, asked: int) -> str:
-    if asked or costs.choices == [None]:
-        return f"rank {asked or costs.multiple} would be no smaller"
-    return "the budget is best spent on leaving it whole"
+def _menu(factorizer: Factorizer, name: str, multiple: int) -> Menu:
+    site = factorizer.sites[name]
+    ranks = range(multiple, min(site.shape) + 1, multiple)
+    menu = dict(factorizer.priced(name, rank) for rank in ranks)
+    return {c: cost for c, cost in menu.items() if cost < site.numbers} | {DENSE: site.numbers}
+
+
+def _cost_range(menus: Iterable[Menu]) -> tuple[int, int]:
+    costs = [menu.values() for menu in menus]
+    return sum(map(min, costs)), sum(map(max, costs))
+
+
+def _share_out(
+    size: Size, menus: Mapping[str, Menu], factorizer: Factorizer, total: int
+) -> dict[str, Choice]:
+    budget = size.budget(*_cost_range(menus.values()), total)
+    costs = {name: list(menu.values()) for name, menu in menus.items()}
+    if (size.allocate or factorizer.method.allocate) == "uniform" or len(menus) == 1:
+        picks = allocate_uniformly(costs, budget)
+    else:
+        errors = {name: _errors(menus[name], factorizer.energies[name]) for name in menus}
+        picks = allocate_by_error(costs, errors, budget)
+    return {name: list(menus[name])[index] for name, index in picks.items()}
+
+
+def _errors(menu: Menu, energies: Sequence[float]) -> list[float]:
+    """A rank's error is the sum of the squared singular values that it drops."""
+    tails = [*reversed([*accumulate(reversed(energies))]), 0.0]
+    return [0.0 if choice.rank is None else tails[choice.rank] for choice in menu]

@@ -1,41 +1,39 @@
-"""The caller's wish for a size, checked, and turned into ranks."""
+"""The size that the caller asks for."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import Inventory
-from wlra_compress.planning.budget import (
-    Costs,
-    Ranks,
-    allocate_by_error,
-    allocate_uniformly,
-    least_cost,
-)
+from wlra_compress.options import option
+
+SIZES = ("rank", "keep", "max_parameters", "max_drop")
 
 
 @dataclass(frozen=True)
 class Size:
-    """One of `rank`, `keep`, `max_parameters` and `max_drop`, and how to share it out."""
+    rank: int | Mapping[str, int] | None = option(
+        None, "One rank, or one for each name or pattern."
+    )
+    keep: float | None = option(None, "The share of the targeted weights that remains, at most.")
+    max_parameters: int | None = option(None, "The numbers that the whole model stores, at most.")
+    max_drop: float | None = option(None, "Find the smallest model that loses at most this much.")
+    metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
+    validation: Any = option(None, "The held-out data on which max_drop measures the metric.")
+    multiple: int = option(1, "Make every rank a multiple of this.")
+    allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')
 
-    rank: int | Mapping[str, int] | None = None
-    keep: float | None = None
-    max_parameters: int | None = None
-    max_drop: float | None = None
-    multiple: int = 1
-    allocate: str = "error"
-
-    def __post_init__(self) -> None:
-        names = ("rank", "keep", "max_parameters", "max_drop")
-        given = [name for name in names if getattr(self, name) is not None]
+    def check(self) -> None:
+        given = [name for name in SIZES if getattr(self, name) is not None]
         if len(given) != 1:
             raise Error(
-                f"Give exactly one of {', '.join(names)}, for example keep=0.25. "
+                f"Give exactly one of {', '.join(SIZES)}, for example keep=0.25. "
                 f"Got: {' and '.join(given) or 'none'}."
             )
         check_count("multiple", self.multiple)
-        check_choice("allocate", self.allocate, ("error", "uniform"))
+        check_choice("allocate", self.allocate or "error", ("error", "uniform"))
         if self.keep is not None and check_number("keep", self.keep) > 1:
             example = f"{self.keep:g}% of the weights, pass keep={self.keep / 100:g}"
             advice = example if self.keep <= 100 else "a quarter of the weights, pass keep=0.25"
@@ -63,12 +61,11 @@ class Size:
         }
         return {name: asked[name] for name in names if name in asked}
 
-    def budget(self, costs: Mapping[str, Costs], whole_model: int) -> int:
-        """Return the numbers that the layers in `costs` may store. Refuse too few."""
-        current, least = sum(layer.current for layer in costs.values()), least_cost(costs)
+    def budget(self, least: int, current: int, total: int) -> int:
+        """Return what sites that cost `current` of a model's `total` may cost, from `least` up."""
         if self.max_parameters is not None:
-            budget, wish = self.max_parameters - (whole_model - current), "max_parameters"
-            smallest: float = whole_model - current + least
+            budget, wish = self.max_parameters - (total - current), "max_parameters"
+            smallest: float = total - current + least
         else:
             budget, wish = math.floor((self.keep or 1) * current), "keep"
             smallest = math.ceil(1e4 * least / current) / 1e4
@@ -78,15 +75,3 @@ class Size:
                 f"every targeted layer. Pass {wish}={smallest} or more, or target more layers."
             )
         return budget
-
-    def share_out(
-        self,
-        costs: Mapping[str, Costs],
-        whole_model: int,
-        energies: Callable[[], Mapping[str, Sequence[float]]],
-    ) -> Ranks:
-        """Turn `keep` or `max_parameters` into ranks."""
-        budget = self.budget(costs, whole_model)
-        if self.allocate == "uniform" or len(costs) == 1:
-            return allocate_uniformly(costs, budget)
-        return allocate_by_error(costs, energies(), budget)

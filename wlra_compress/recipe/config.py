@@ -7,10 +7,11 @@ from typing import Any
 
 import yaml
 
-from wlra_compress.errors import Error, explained, suggest
+from wlra_compress.errors import Error, suggest, wrap_errors
+from wlra_compress.planning.size import SIZES
 from wlra_compress.recipe.datasets import is_npz
 from wlra_compress.recipe.names import find_name
-from wlra_compress.recipe.settings import SIZES, Recipe
+from wlra_compress.recipe.settings import Recipe
 from wlra_compress.recipe.text_files import read_text
 
 MAX_CONFIG_BYTES = 2**16
@@ -72,7 +73,7 @@ def _read_override(override: str) -> tuple[str, Any]:
 
 def _compose(text: str, source: object) -> yaml.Node | None:
     # Nodes, not objects: no alias is expanded, no tag is run, and `010` or `no` stay as written.
-    with explained(f"{source} is not valid YAML", "Mend it, and try again."):
+    with wrap_errors(f"{source} is not valid YAML", "Mend it, and try again."):
         stream = io.StringIO(text)
         # PyYAML's messages name the stream.
         stream.name = str(source)

@@ -7,11 +7,11 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from wlra_compress.calibration.state import seeded
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.progress import track
 from wlra_compress.recipe.batches import BATCH_SIZE, Batches
 from wlra_compress.recipe.examples import Examples
+from wlra_compress.running.modes import seeded
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "relu": nn.ReLU,

@@ -19,13 +19,12 @@ from pydantic import (
 )
 
 from wlra_compress.calibration.memory import memory_limit
-from wlra_compress.calibration.needs import NEEDS
-from wlra_compress.errors import Error, explained, suggest
-from wlra_compress.planning.size import Size
+from wlra_compress.errors import Error, suggest, wrap_errors
+from wlra_compress.planning.methods import METHODS
+from wlra_compress.planning.size import SIZES, Size
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.names import choose
 
-SIZES = ("rank", "keep", "max_parameters", "max_drop")
 MAX_LAYERS = 100
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
@@ -85,13 +84,13 @@ class Settings(BaseModel):
     def size(self) -> dict[str, Any]:
         """Check that exactly one size is given, and return it as an argument of `compress`."""
         given = {key: value for key in SIZES if (value := getattr(self, key)) is not None}
-        Size(**given, multiple=self.multiple)
+        Size(**given, multiple=self.multiple).check()
         return given
 
     @field_validator("method")
     @classmethod
     def _known_method(cls, method: str) -> str:
-        return choose("method", method, NEEDS)
+        return choose("method", method, METHODS)
 
     @field_validator("activation")
     @classmethod
@@ -107,7 +106,7 @@ class Settings(BaseModel):
 
     @model_validator(mode="after")
     def _machine_can_do_it(self) -> Self:
-        with explained(f"device={self.device!r} cannot be used", "Try cpu, cuda, cuda:1 or mps."):
+        with wrap_errors(f"device={self.device!r} cannot be used", "Try cpu, cuda, cuda:1 or mps."):
             torch.zeros(1, device=self.device).item()
         memory_limit(self.max_memory, torch.device(self.device))
         return self

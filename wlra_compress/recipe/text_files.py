@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 
 # UTF-32 comes first: its little-endian mark starts with UTF-16's.
 _MARKS = {
@@ -14,7 +14,7 @@ _MARKS = {
 
 def read_text(path: Path, max_bytes: int) -> str:
     """Return the content of `path` with "\\n" line endings. An unmarked file must be UTF-8."""
-    with explained(f"Could not read {path}", "Check the path."), path.open("rb") as file:
+    with wrap_errors(f"Could not read {path}", "Check the path."), path.open("rb") as file:
         content = file.read(max_bytes + 1)
     if len(content) > max_bytes:
         raise Error(f"{path} is over the limit of {max_bytes:,} bytes. Pass a shorter file.")

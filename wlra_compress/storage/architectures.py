@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.storage import hugging_face, sequential
 from wlra_compress.storage.manifest import Architecture
 
@@ -43,7 +43,7 @@ def build(architecture: Architecture, tensors: int, device: str) -> nn.Module:
 
     with (
         register_module_module_registration_hook(guard),
-        explained(
+        wrap_errors(
             "The architecture in the manifest cannot be built",
             "Pass the uncompressed model as the second argument of load.",
         ),

@@ -13,7 +13,7 @@ from pathlib import Path
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import move, partial_pattern, replacing, write_text
 from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
 
@@ -24,7 +24,7 @@ PENDING = "manifest.pending.json"
 
 def write(folder: Path, tensors: dict[str, Tensor], describe: Callable[[str], Manifest]) -> None:
     """Write `tensors`, and the manifest that `describe` makes from their checksum."""
-    with explained(f"Could not write to {folder}", "Free some space, or choose another folder."):
+    with wrap_errors(f"Could not write to {folder}", "Free some space, or choose another folder."):
         check_ours(folder)
         _tidy(folder)
         try:
@@ -56,7 +56,7 @@ def read_manifest(folder: Path) -> Manifest:
     paths = [folder / name for name in (PENDING, MANIFEST) if (folder / name).exists()]
     if not paths:
         raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
-    with explained(f"Could not read {folder}", "Check that both of its files can be read."):
+    with wrap_errors(f"Could not read {folder}", "Check that both of its files can be read."):
         manifests = [parse(_text(path), str(path)) for path in paths]
         checksum = _checksum(_inside(folder / WEIGHTS))
     for manifest in manifests:
@@ -69,7 +69,7 @@ def read_manifest(folder: Path) -> Manifest:
 
 
 def read_tensors(folder: Path) -> dict[str, Tensor]:
-    with explained(f"{folder / WEIGHTS} is no safetensors file", "Save the model again."):
+    with wrap_errors(f"{folder / WEIGHTS} is no safetensors file", "Save the model again."):
         # Copies are aligned as fresh tensors are, and do not depend on the file any more.
         return {key: tensor.clone() for key, tensor in load_file(folder / WEIGHTS).items()}
 

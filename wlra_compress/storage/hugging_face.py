@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from wlra_compress.errors import Error
+from wlra_compress.errors import Error, wrap_errors
 
 _ATTENTION = ("eager", "sdpa")
 _MAX_COUNT = 10**6
@@ -35,12 +35,8 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
 
 
 def build(description: dict[str, Any]) -> nn.Module:
-    try:
+    with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
         import transformers
-    except ImportError as error:
-        raise Error(
-            'This is a Hugging Face model. Install the extra: pip install ".[hf]"'
-        ) from error
 
     if description["class"] not in _model_classes() or description["attention"] not in _ATTENTION:
         raise Error(

@@ -6,38 +6,29 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.forms import FORMS
 
 FORMAT = "wlra_compress"
 FORMAT_VERSION = 1
 MAX_BYTES = 16 * 2**20
 
 Extent = Annotated[int, Field(ge=1, le=2**31)]
-Margin = Annotated[int, Field(ge=0, le=2**16)]
-Reach = Annotated[int, Field(ge=1, le=2**16)]
 
 
 class Entry(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class WindowEntry(Entry):
-    in_channels: Extent
-    kernel_size: tuple[Reach, Reach]
-    stride: tuple[Reach, Reach]
-    padding: tuple[Margin, Margin] | Literal["same", "valid"]
-    dilation: tuple[Reach, Reach]
-    padding_mode: Literal["zeros", "reflect", "replicate", "circular"]
-
-
 class LayerEntry(Entry):
+    """The fields that every layer has. Its form and its operation add and check their own."""
+
+    model_config = ConfigDict(extra="allow")
+
     name: str
-    kind: Literal["low_rank_linear", "reweighted_linear", "low_rank_conv2d"]
+    kind: Annotated[str, Field(pattern=f"^({'|'.join(FORMS)})_[a-z0-9]+$")]
     shape: tuple[Extent, Extent]
     rank: Extent
     parameters: int
-    weights: str | None = None
-    """The form of W, in a reweighted layer."""
-    window: WindowEntry | None = None
 
 
 class Architecture(Entry):

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from wlra_compress.layers import LowRankLinear, ReweightedLinear
+from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.references import has_hooks
 
 _NORM = ("num_features", "eps", "momentum", "affine", "track_running_stats")
@@ -30,7 +30,8 @@ _TYPES = {kind.__name__: kind for kind in _ARGUMENTS}
 
 def describe(model: nn.Module) -> dict[str, Any] | None:
     """Describe `model` as it was before compression, or return None if it is not that plain."""
-    kind = nn.Linear if type(model) in (LowRankLinear, ReweightedLinear) else type(model)
+    linear = isinstance(model, CompressedLayer) and model.operation.kind == "linear"
+    kind = nn.Linear if linear else type(model)
     if has_hooks(model) or "forward" in vars(model):
         return None
     if kind is nn.Sequential:

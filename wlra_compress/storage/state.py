@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping
 
 from torch import Tensor, nn
 
-from wlra_compress.errors import Error, explained
-from wlra_compress.layers import plain_name
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers.swap import plain_name
 
 
 def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[str]]:
@@ -72,7 +72,7 @@ def assign(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]
     state = model.state_dict(keep_vars=True)
     for key, old in state.items():
         state[key] = place(key, old)
-    with explained("The model refused the saved tensors", "Pass the model that was compressed."):
+    with wrap_errors("The model refused the saved tensors", "Pass the model that was compressed."):
         model.load_state_dict(state, assign=True)
     for key, old in list(model.named_buffers(remove_duplicate=False)):
         if plain_name(key) in loose:

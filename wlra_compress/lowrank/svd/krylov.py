@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from wlra_compress.distributed import Team
+from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank.precision import cast, working_dtype
 from wlra_compress.lowrank.svd.direct import SVD
 from wlra_compress.lowrank.svd.products import round_trip
@@ -24,13 +24,13 @@ def block_size(rank: int) -> int:
 class KrylovSpace:
     """An orthonormal basis V of a growing Krylov space, with BV and BᵀBV.
 
-    With a `team`, `matrix` is this process's share of the rows of B.
+    With other processes in `comm`, `matrix` is this process's share of the rows of B.
     """
 
     def __init__(
-        self, matrix: Tiled, start: Tensor, dtype: torch.dtype, team: Team | None = None
+        self, matrix: Tiled, start: Tensor, dtype: torch.dtype, comm: Communicator | None = None
     ) -> None:
-        self._matrix, self._dtype, self._team = matrix, dtype, team or Team(group=False)
+        self._matrix, self._dtype, self._comm = matrix, dtype, comm or Communicator(group=False)
         self._next = cast(start, working_dtype(dtype))
         self.basis = self.gram_images = self._next[:, :0]
         self.images: list[Tensor] = []
@@ -40,9 +40,9 @@ class KrylovSpace:
         known, towards = self.basis.shape[1], self._next if towards is None else towards
         # Householder QR finds new directions even where the iteration has run out of them.
         block = torch.linalg.qr(torch.cat([self.basis, towards], dim=1)).Q[:, known:]
-        self._team.broadcast_([block], source=0)
+        self._comm.broadcast_([block], source=0)
         image, gram_image = round_trip(self._matrix, block, self._dtype)
-        self._team.sum_([gram_image])
+        self._comm.sum_([gram_image])
         self._next = gram_image.T
         self.basis = torch.cat([self.basis, block], dim=1)
         self.gram_images = torch.cat([self.gram_images, self._next], dim=1)

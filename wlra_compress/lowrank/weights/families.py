@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.errors import Error, check_count, explained
+from wlra_compress.errors import Error, check_count, wrap_errors
 from wlra_compress.lowrank.arrays import as_matrix, as_tensor
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.lowrank.weights.structured import Block, Entries, StructuredWeights
@@ -21,7 +21,7 @@ def structured(
     `sparse` may be negative on a block, as long as the sum is not.
     """
     shape = _check_shape(*shape)
-    with explained("A block is not four vectors", "Pass Block(rows, columns, u, v)."):
+    with wrap_errors("A block is not four vectors", "Pass Block(rows, columns, u, v)."):
         blocks = [Block(*(as_tensor("A block", vector) for vector in block)) for block in blocks]
     sparse = None if sparse is None else as_matrix("The sparse part", sparse).to_sparse()
     given = [t for block in blocks for t in block[2:]] + ([] if sparse is None else [sparse])
@@ -110,7 +110,7 @@ def monotone_missing(lengths: Sequence[int] | Tensor, d: int) -> StructuredWeigh
 
 
 def _listed(values: Any) -> list[Any]:
-    with explained(f"Expected a list of whole numbers, not {values!r}", "Pass one for each."):
+    with wrap_errors(f"Expected a list of whole numbers, not {values!r}", "Pass one for each."):
         return list(values.tolist() if hasattr(values, "tolist") else values)
 
 

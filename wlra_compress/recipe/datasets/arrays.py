@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.examples import Dataset, Examples
 
 Array = NDArray[Any]
@@ -35,7 +35,7 @@ def find_file(folders: Sequence[Path], *names: str) -> Path | None:
 @contextmanager
 def opened(path: Path) -> Iterator[Stream]:
     """Open a file that may be gzipped, whatever its name: browsers unpack without renaming."""
-    with explained(f"Could not read {path}", REPLACE_IT), path.open("rb") as file:
+    with wrap_errors(f"Could not read {path}", REPLACE_IT), path.open("rb") as file:
         if file.peek(2).startswith(_GZIP_MAGIC):
             with gzip.GzipFile(fileobj=file) as unpacked:
                 yield unpacked

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.progress import track
 from wlra_compress.recipe.datasets.arrays import REPLACE_IT, Array, check_shape, to_examples
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset, split_rows
@@ -60,7 +60,7 @@ def _tiles(folder: Path) -> list[Path]:
 
 def _read_tile(path: Path) -> Array:
     with (
-        explained(f"Could not read {path}", REPLACE_IT),
+        wrap_errors(f"Could not read {path}", REPLACE_IT),
         Image.open(path, formats=("TIFF", "PNG", "JPEG")) as image,
     ):
         if image.size != _SHAPE[1:]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from numpy.lib import format as npy
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.datasets.arrays import Array, read_values, to_dataset, to_examples
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset
 
@@ -23,7 +23,7 @@ def read_npz(path: Path) -> Dataset:
     """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`."""
     if not path.is_file():
         raise Error(f"There is no file {path}. Check the path.")
-    with explained(f"Could not read {path}", _HOW_TO_SAVE), zipfile.ZipFile(path) as archive:
+    with wrap_errors(f"Could not read {path}", _HOW_TO_SAVE), zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy").lower(): info for info in archive.infolist()}
         splits = []
         for names in _array_names(members, path):

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
-from wlra_compress.calibration.needs import NEEDS
 from wlra_compress.compressor import Compressor, Result
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
+from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
 from wlra_compress.tables import table
@@ -125,7 +125,7 @@ def format_quality(value: float | None, metric: Metric) -> str:
 
 
 def usable_methods(task: Task) -> list[str]:
-    return [name for name, needs in NEEDS.items() if task.labelled or not needs.labels]
+    return [name for name, method in METHODS.items() if task.labelled or not method.needs.labels]
 
 
 def check_methods(task: Task, methods: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from wlra_compress.errors import explained
+from wlra_compress.errors import wrap_errors
 from wlra_compress.files import write_text
 
 
@@ -30,7 +30,7 @@ class Outcome:
 
 def check_writable(folder: Path) -> None:
     """Refuse a folder that cannot be made or written to, and leave no trace."""
-    with explained(f"Cannot write to {folder}", "Pass another folder as --out."):
+    with wrap_errors(f"Cannot write to {folder}", "Pass another folder as --out."):
         nearest = next(
             path for path in (folder, *folder.parents) if path.exists() or path.is_symlink()
         )

@@ -4,9 +4,9 @@ import csv
 from collections.abc import Sequence
 from pathlib import Path
 
-from wlra_compress.calibration.needs import NEEDS
 from wlra_compress.errors import Error
 from wlra_compress.files import replacing
+from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.extras import require
 from wlra_compress.recipe.jobs.bench import (
     Bench,
@@ -41,7 +41,7 @@ def sweep_source(
     key, values = ("rank", rank) if rank else ("keep", keep or KEEP)
     base = settings.model_dump()
     sizes = sorted({Settings.checked(base | {key: value}).size()[key] for value in values})
-    methods = list(dict.fromkeys(choose("method", method, NEEDS) for method in methods))
+    methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
     task = open_task(source, settings)

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import nn
 
 from wlra_compress.checkpoint import load
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.models.factories import build_from_factory
 from wlra_compress.recipe.models.inference import infer_mlp
 from wlra_compress.recipe.models.pretrained import load_pretrained
@@ -46,7 +46,7 @@ class Source:
         if self.factory is None:
             return infer_mlp(state, activation, ordered=not is_safetensors(self.path))
         model = build_from_factory(self.factory)
-        with explained(
+        with wrap_errors(
             f"The weights in {self.name} do not fit --model {self.factory}",
             "Name the architecture that they were saved from.",
         ):

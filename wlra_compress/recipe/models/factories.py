@@ -7,8 +7,8 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from wlra_compress.calibration.state import seeded
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.running.modes import seeded
 
 
 def build_from_factory(reference: str) -> nn.Module:
@@ -23,7 +23,7 @@ def build_from_factory(reference: str) -> nn.Module:
     sys.path.insert(0, str(folder))
     try:
         with (
-            explained(
+            wrap_errors(
                 f"Could not build --model {reference}",
                 "Name a class or function that needs no arguments.",
             ),

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from wlra_compress.errors import Error, check_choice, explained
+from wlra_compress.errors import Error, check_choice, wrap_errors
 from wlra_compress.recipe.mlp import ACTIVATIONS
 
 Layers = Mapping[str, nn.Linear]
@@ -23,7 +23,7 @@ def infer_mlp(state: Mapping[str, Tensor], activation: str, *, ordered: bool) ->
     layers = _linear_layers(state)
     order = _order(layers, ordered)
     model = nn.Sequential()
-    with explained("These layer names do not fit an nn.Sequential", _FIX):
+    with wrap_errors("These layer names do not fit an nn.Sequential", _FIX):
         for name in order:
             _append(model, name or "0", layers[name])
             if name != order[-1]:

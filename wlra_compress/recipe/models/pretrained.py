@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from wlra_compress.calibration.state import seeded
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.recipe.extras import require
+from wlra_compress.running.modes import seeded
 
 
 def load_pretrained(name: str) -> Any:
@@ -18,7 +18,7 @@ def load_pretrained(name: str) -> Any:
     require("transformers", "A Hugging Face model")
     import transformers
 
-    with explained(
+    with wrap_errors(
         f"Could not load {name!r} as a Hugging Face model",
         "Check the name or path. Only architectures that come with transformers are run.",
     ):
@@ -53,7 +53,7 @@ def load_tokenizer(name: str) -> Any:
     import transformers
 
     fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
-    with explained(f"Could not load a tokenizer from {name}", fix):
+    with wrap_errors(f"Could not load a tokenizer from {name}", fix):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     # Where the files are missing, transformers builds a tokenizer that knows no words.
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
@@ -63,7 +63,7 @@ def load_tokenizer(name: str) -> Any:
 
 def save_tokenizer(tokenizer: Any, folder: Path) -> None:
     with (
-        explained("Could not save the tokenizer", "Free some space for temporary files."),
+        wrap_errors("Could not save the tokenizer", "Free some space for temporary files."),
         tempfile.TemporaryDirectory() as staging,
     ):
         for file in map(Path, tokenizer.save_pretrained(staging)):

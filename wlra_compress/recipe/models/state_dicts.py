@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 
 _WRAPPERS = ("state_dict", "model_state_dict", "model")
 _EXPORT = 'torch.save(model.state_dict(), "weights.pt")'
@@ -28,14 +28,14 @@ _HARMLESS: list[Any] = [
 
 
 def is_safetensors(path: Path) -> bool:
-    with explained(f"Could not read {path}", "Check the path."), path.open("rb") as file:
+    with wrap_errors(f"Could not read {path}", "Check the path."), path.open("rb") as file:
         # Eight bytes give the length of a JSON header.
         return file.read(9)[8:] == b"{"
 
 
 def read_state_dict(path: Path) -> dict[str, Tensor]:
     """Return the tensors in `path`, on the CPU, without the prefixes that wrappers add."""
-    with explained(f"Could not read {path}", "Pass a whole safetensors or torch.save file."):
+    with wrap_errors(f"Could not read {path}", "Pass a whole safetensors or torch.save file."):
         content = load_file(path) if is_safetensors(path) else _unpickle(path)
     state = _unwrap(content, path)
     for name, tensor in state.items():

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.batches import device_of
-from wlra_compress.calibration.outputs import prediction
 from wlra_compress.errors import Error
 from wlra_compress.recipe.batches import BATCH_SIZE, Batches
 from wlra_compress.recipe.examples import Dataset, Examples, shuffled_rows
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import VALIDATION_SHARE, Split, Task
+from wlra_compress.running.batches import device_of
+from wlra_compress.running.outputs import prediction
 
 CALIBRATION_EXAMPLES = 10_000
 

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.calibration.batches import IGNORED
 from wlra_compress.errors import Error
 from wlra_compress.recipe.examples import shuffled_rows
 from wlra_compress.recipe.tasks.task import Metric
 from wlra_compress.recipe.tasks.texts import Row
+from wlra_compress.running.batches import IGNORED
 
 Batch = dict[str, Tensor]
 

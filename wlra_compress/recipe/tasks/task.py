@@ -7,11 +7,11 @@ from typing import Any, Literal
 import torch
 from torch import nn
 
-from wlra_compress.calibration.batches import Batches
-from wlra_compress.calibration.outputs import counted_positions, predictions, widened
-from wlra_compress.calibration.state import in_mode
 from wlra_compress.evaluation import evaluate
 from wlra_compress.progress import track
+from wlra_compress.running.batches import BatchReader
+from wlra_compress.running.modes import in_mode
+from wlra_compress.running.outputs import counted_positions, predictions, widened
 
 Split = Literal["calibration", "tuning", "validation", "test", "all"]
 Metric = Literal["accuracy", "perplexity", "agreement", "fidelity"]
@@ -42,9 +42,9 @@ class Task:
 
     def _likeness(self, model: nn.Module, batches: Iterable[Any]) -> float:
         """Return 1 less the share of predictions changed, or of the outputs' energy lost."""
-        lost = whole = 0.0
+        lost = total = 0.0
         with torch.no_grad(), in_mode(model, training=False):
-            for batch in track(Batches(batches, model), "Evaluating", show=True):
+            for batch in track(BatchReader(batches, model), "Evaluating", show=True):
                 output = batch.run(self.model)
                 name, expected = next(iter(predictions(output).items()))
                 actual = predictions(batch.run(model))[name]
@@ -52,8 +52,8 @@ class Task:
                     expected, actual = expected[counted], actual[counted]
                 if self.metric == "agreement":
                     lost += float((actual.argmax(-1) != expected.argmax(-1)).sum())
-                    whole += len(expected)
+                    total += len(expected)
                 else:
                     lost += float(widened(actual - expected).square().sum())
-                    whole += float(widened(expected).square().sum())
-        return 1 - lost / whole if whole else float(lost == 0)
+                    total += float(widened(expected).square().sum())
+        return 1 - lost / total if total else float(lost == 0)

@@ -7,7 +7,7 @@ import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
-from wlra_compress.errors import Error, explained
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.text_files import read_text
 
 MAX_TEXT_BYTES = 2**26
@@ -76,7 +76,7 @@ def _records(content: str, path: Path) -> list[tuple[int, list[str]]]:
         records = [(number, list(map(_unquoted, line.split("\t")))) for number, line in lines]
     else:
         reader = csv.reader(io.StringIO(content), delimiter=delimiter, strict=True)
-        with explained(f"Could not read {path} as a table", "Check its quotes."):
+        with wrap_errors(f"Could not read {path} as a table", "Check its quotes."):
             records = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     return [(number, cells) for number, cells in records if any(cells)]
 

@@ -14,8 +14,8 @@ from torch.nn.utils.rnn import PackedSequence
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.data import DataLoader, Dataset, TensorDataset
 
-from wlra_compress.calibration.spool import Spool
-from wlra_compress.errors import Error, check_count, explained
+from wlra_compress.errors import Error, check_count, wrap_errors
+from wlra_compress.running.spool import Spool
 
 Data: TypeAlias = Iterable[Any] | Dataset[Any]
 
@@ -100,7 +100,7 @@ class Batch:
 
     def run(self, model: nn.Module) -> Any:
         """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
-        with explained(
+        with wrap_errors(
             f"The model failed on inputs of shape {tuple(self.inputs.shape)}, {self.inputs.dtype}",
             "Check that the data has the width, dtype and keys that the model takes.",
         ):
@@ -108,7 +108,7 @@ class Batch:
 
 
 @dataclass(frozen=True)
-class Batches:
+class BatchReader:
     """Reads `data` as batches for `model`, on the model's device."""
 
     data: Data
@@ -139,7 +139,7 @@ class Batches:
             # Tensors made under inference_mode cannot enter a graph.
             return tensor.detach().to(device, copy=tensor.is_inference())
 
-        with explained("Reading the data failed", "Check that it can be iterated on its own."):
+        with wrap_errors("Reading the data failed", "Check that it can be iterated on its own."):
             for item in self._source():
                 batch = self._parse(item).map(move, (Tensor, np.ndarray))
                 _check_batched(batch)
@@ -187,16 +187,16 @@ class Batches:
         return Batch((), kwargs, target, self.batch_dim, exclusive)
 
 
-def spooled(batches: Iterable[Batch], device: torch.device) -> Spool:
-    """Store `batches`, to be read any number of times by `unspooled`."""
-    spool = Spool(device)
-    for batch in batches:
-        spool.append([getattr(batch, field.name) for field in fields(batch)])
-    return spool
+class StoredBatches(Spool):
+    """Keeps `batches`, to be read any number of times."""
 
+    def __init__(self, batches: Iterable[Batch], device: torch.device) -> None:
+        super().__init__(device)
+        for batch in batches:
+            self.append([getattr(batch, field.name) for field in fields(batch)])
 
-def unspooled(spool: Spool) -> Iterator[Batch]:
-    return (Batch(*parts) for parts in spool)
+    def __iter__(self) -> Iterator[Batch]:
+        return (Batch(*parts) for parts in super().__iter__())
 
 
 def device_of(model: nn.Module) -> torch.device:

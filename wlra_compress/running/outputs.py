@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.calibration.batches import IGNORED, Batch
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.precision import working_dtype
+from wlra_compress.running.batches import IGNORED, Batch
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 _IMPOSSIBLE = -1e4
@@ -107,10 +107,10 @@ def aligned_labels(output: Any, labels: Tensor) -> Tensor:
         return labels
     options = labels, F.pad(labels[:, 1:], (0, 1), value=IGNORED)
     log_p = scores.log_softmax(-1).flatten(0, 1)
-    gaps = [
+    misfits = [
         (F.nll_loss(log_p, o.flatten()) - own.detach()).abs().nan_to_num(torch.inf) for o in options
     ]
-    return torch.where(gaps[1] < gaps[0], options[1], options[0])
+    return torch.where(misfits[1] < misfits[0], options[1], options[0])
 
 
 def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | None:

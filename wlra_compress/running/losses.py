@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.calibration.batches import IGNORED, Batch
-from wlra_compress.calibration.outputs import own_loss, prediction, predictions, unsquashed
-from wlra_compress.errors import Error, check_choice, explained
+from wlra_compress.errors import Error, check_choice, wrap_errors
+from wlra_compress.running.batches import IGNORED, Batch
+from wlra_compress.running.outputs import own_loss, prediction, predictions, unsquashed
 
 LossFunction: TypeAlias = Callable[[Any, Any], Tensor]
 
@@ -74,7 +74,7 @@ class Loss:
 
     def _value(self, output: Any, batch: Batch) -> Tensor:
         if self.function is not None:
-            with explained("The loss failed", "It is called as loss(output, target)."):
+            with wrap_errors("The loss failed", "It is called as loss(output, target)."):
                 value = self.function(output, batch.target)
             if not isinstance(value, Tensor):
                 raise Error(f"The loss returned a {type(value).__name__}. Return a tensor.")
@@ -87,7 +87,7 @@ class Loss:
                 "Without labels, use compress(method='auto') and finetune(teacher=model)."
             )
         scores, target = prediction(output), batch.target
-        with explained(
+        with wrap_errors(
             f"Targets of shape {tuple(target.shape)} do not fit outputs of shape "
             f"{tuple(scores.shape)}",
             "Number classes from 0, give regression targets as floats, or pass loss=.",

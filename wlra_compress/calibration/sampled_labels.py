@@ -1,9 +1,9 @@
-"""Output gradients that need no labels.
+"""Output gradients as labels sampled from the model would give, so that the data needs none.
 
-Labels drawn from the model's own distribution p give gradients with covariance diag(p) - ppᵀ.
+Labels sampled from the model's own distribution p give gradients with covariance diag(p) - ppᵀ.
 Noise with that covariance does the same and wastes no example, where a confident model would
 nearly always draw its own prediction. Outputs that are not logits get white noise, as labels
-drawn from a regressor would give.
+sampled from a regressor would give.
 
 The noise is a function of the seed and of the example itself. Batch size, order, padding and
 the split over processes therefore change nothing.
@@ -16,13 +16,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.calibration.batches import Batch
-from wlra_compress.calibration.outputs import (
-    as_logits,
-    counted_positions,
-    predictions,
-    widened,
-)
+from wlra_compress.running.batches import Batch
+from wlra_compress.running.outputs import as_logits, counted_positions, predictions, widened
 
 LARGEST_LEAD = 3.0
 """A logit's lead over the next is capped. Otherwise the few examples that a classifier doubts
@@ -36,7 +31,7 @@ _OFFSETS = 2**18
 _ODD = 0x2545F4914F6CDD1D
 
 
-def drawn_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor], list[Tensor]]:
+def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor], list[Tensor]]:
     """Return the model's outputs, and a gradient to send back from each."""
     keys = _example_keys(batch)
     outputs = {name: value for name, value in predictions(output).items() if value.requires_grad}

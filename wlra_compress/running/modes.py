@@ -24,7 +24,7 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 
 
 @contextmanager
-def observed(model: nn.Module) -> Iterator[None]:
+def calibration_mode(model: nn.Module) -> Iterator[None]:
     """Ready `model` for hooks: in eval mode, frozen, and with every layer really called.
 
     Frozen weights are what spares a backward pass the weight gradients.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from wlra_compress.errors import explained
+from wlra_compress.errors import wrap_errors
 
 MEMORY_BYTES = 32 * 2**20
 
@@ -87,7 +87,7 @@ def _bytes_of(tensor: Tensor) -> memoryview:
 
 
 def _disk() -> AbstractContextManager[None]:
-    return explained(
+    return wrap_errors(
         "Could not keep the calibration data in a temporary file",
         "Pass fewer batches, or point TMPDIR at a folder with more space.",
     )

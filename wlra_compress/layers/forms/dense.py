@@ -1,0 +1,25 @@
+"""The matrix in full, in the user's own kind of layer. It needs no manifest entry."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.layers.choice import DENSE, Choice
+from wlra_compress.layers.site import Site
+
+
+def serves(choice: Choice) -> bool:
+    return choice == DENSE
+
+
+def numbers(shape: tuple[int, int], choice: Choice) -> int:
+    return math.prod(shape)
+
+
+def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
+    layer = copy.deepcopy(site.module)
+    layer.load_state_dict(tensors, strict=False)
+    return layer

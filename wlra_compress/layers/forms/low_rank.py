@@ -1,0 +1,57 @@
+"""Two factors: the matrix is left @ right."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error
+from wlra_compress.layers.choice import Choice
+from wlra_compress.layers.compressed import LINEAR, CompressedLayer
+from wlra_compress.layers.site import Site
+from wlra_compress.layers.sites.linear import Operation
+
+
+def serves(choice: Choice) -> bool:
+    return choice.rank is not None and choice == Choice(choice.rank)
+
+
+def numbers(shape: tuple[int, int], choice: Choice) -> int:
+    return sum(shape) * (choice.rank or 0)
+
+
+def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
+    return LowRankLinear(tensors["left"], tensors["right"], tensors.get("bias"), site.operation)
+
+
+class LowRankLinear(CompressedLayer):
+    """A linear map whose matrix is `left` (outputs, rank) @ `right` (rank, inputs)."""
+
+    form = "low_rank"
+    left: nn.Parameter
+    right: nn.Parameter
+    rank: int
+
+    def __init__(
+        self, left: Tensor, right: Tensor, bias: Tensor | None = None, operation: Operation = LINEAR
+    ) -> None:
+        if not (left.ndim == right.ndim == 2 and left.shape[1] == right.shape[0]):
+            raise Error(
+                f"Factors of shapes {tuple(left.shape)} and {tuple(right.shape)} do not multiply. "
+                "Pass left as (outputs, rank) and right as (rank, inputs)."
+            )
+        super().__init__((len(left), right.shape[1]), operation, bias, left=left, right=right)
+        self.rank = len(right)
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.operation.mix(self.operation.apply(input, self.right), self.left, self.bias)
+
+    def to_dense(self) -> Tensor:
+        return self.left @ self.right
+
+    def to_stock(self) -> nn.Module:
+        stock = self.operation.stock
+        return nn.Sequential(stock(self.right), stock(self.left, self.bias, mix=True))
+
+    def multiply_adds(self) -> int:
+        return self.rank * sum(self.shape)

@@ -1,0 +1,71 @@
+"""`auto`, the default method: `kfac` with four additions, in the order in which they act.
+
+`kfac` minimizes ‖L_Gᵀ·(A - Â)·L_C‖, where A is a site's (outputs, inputs) matrix, and L_C and
+L_G are Cholesky factors of the covariances of its inputs and of its output gradients.
+"""
+
+from collections.abc import Callable, Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.calibration import Needs
+from wlra_compress.calibration.drift import Drift, DriftMeter
+from wlra_compress.planning.method import Evidence, Method
+from wlra_compress.planning.objectives import Kronecker, damped_root
+
+INPUT_DAMPING = 0.01
+GRADIENT_DAMPING = 0.1
+
+# 1. Sample labels from the model's own output, so that the data needs none. Each input then
+# counts in C by the size of the gradient at its position.
+NEEDS = Needs(inputs=True, gradients=True, labels=False, weighted=True)
+
+
+# 2. Centre the inputs, and put the mean error in the bias.
+def pose(known: Evidence, centred: bool = True) -> Kronecker:
+    """Aim at the outputs that the layer gave before any compression.
+
+    With drift (see 4), the aim is A plus the ridge regression of the residual on the inputs.
+    A layer that is to have no bias is not `centred`, and uses second moments.
+    """
+    matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
+    inputs = drift or known.statistics
+    mean, covariance = inputs.input_mean, inputs.input_covariance
+    input_root = damped_root(covariance if centred else covariance.addr(mean, mean), INPUT_DAMPING)
+    output_root = damped_root(known.statistics.gradient_covariance, GRADIENT_DAMPING)
+    output_mean = matrix @ mean + (0 if bias is None else bias.detach())
+    if drift is not None:
+        cross = drift.residual_covariance
+        cross = cross if centred else cross.addr(drift.residual_mean, mean)
+        matrix = matrix + torch.cholesky_solve(cross.T, input_root).T
+        output_mean = output_mean + drift.residual_mean
+    return Kronecker(matrix, input_root, output_root, (mean, output_mean) if centred else None)
+
+
+# 3. Give rank to the sites where it removes most error for each number stored. The error is the
+# expected change in the model's output, so it compares across sites.
+METHOD = Method(pose, NEEDS, allocate="error", refits=True)
+
+
+# 4. Refit in call order, so that each layer maps the inputs that it will really get to the
+# outputs that it used to give.
+def refit_in_order(
+    groups: Iterable[list[str]],
+    meter: DriftMeter | None,
+    solve: Callable[[list[str], Mapping[str, Drift] | None], Mapping[nn.Module, nn.Module]],
+) -> None:
+    """Solve each group against the drift that the new layers before it cause, if it is known.
+
+    A group's layers share an input. Layers that feed each other would both correct one error.
+    """
+    stand_ins: dict[nn.Module, nn.Module] = {}
+    for group in groups:
+        stand_ins |= solve(group, meter.measure(group, stand_ins) if meter and stand_ins else None)
+
+
+def refit_dense(known: Evidence) -> dict[str, Tensor]:
+    """Refit a layer that stays dense, which would otherwise pass all drift on."""
+    aim = pose(known, centred=known.site.bias is not None)
+    weight = known.site.operation.to_weight(aim.matrix).contiguous()
+    return {"weight": weight} | aim.bias(lambda x: aim.matrix @ x)

@@ -1,0 +1,100 @@
+"""The weighted errors that the methods minimize. Each is solved by one truncated SVD."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+
+from wlra_compress.errors import Error
+from wlra_compress.lowrank import LowRankWeights, truncated_svd
+from wlra_compress.lowrank.problem import Problem
+from wlra_compress.lowrank.solvers import svd_w
+
+_DAMPING_TRIES = 12
+
+
+class Objective(Protocol):
+    def weighted(self) -> Tensor:
+        """Return the matrix whose plain low-rank error is the weighted error of the site."""
+
+    def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
+        """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
+
+
+@dataclass(frozen=True)
+class Entrywise:
+    """Minimize ‖scale · W∘(A - fit)‖, by the paper's Algorithm 1."""
+
+    matrix: Tensor
+    weights: LowRankWeights
+    scale: Tensor
+    folded: bool
+    """Whether a rank-1 W goes into the factors, and is not stored."""
+
+    def weighted(self) -> Tensor:
+        return self.weights.multiply(self.matrix) * self.scale
+
+    def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
+        fit = svd_w.solve(Problem(self.matrix, self.weights, rank, seed))
+        error = _relative_error(self.weights.multiply(self.matrix), fit.left, fit.right)
+        stored = {} if self.folded else {f"w_{k}": t for k, t in self.weights.tensors().items()}
+        fit = fit.folded() if self.folded else fit
+        return _balanced(fit.left, fit.right) | stored | {"error": error}
+
+
+@dataclass(frozen=True)
+class Kronecker:
+    """Minimize ‖L_Gᵀ·(A - fit)·L_C‖ for Cholesky factors L. A missing one is the identity."""
+
+    matrix: Tensor
+    input_root: Tensor | None = None
+    output_root: Tensor | None = None
+    means: tuple[Tensor, Tensor] | None = None
+    """Where C is centred: the mean input, and the mean output that the bias must give for it."""
+
+    def weighted(self) -> Tensor:
+        matrix = self.matrix if self.input_root is None else self.matrix @ self.input_root
+        return matrix if self.output_root is None else self.output_root.T @ matrix
+
+    def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
+        weighted = self.weighted()
+        u, s, right = truncated_svd(weighted, rank, seed=seed)
+        left = u * s
+        error = _relative_error(weighted, left, right)
+        if self.output_root is not None:
+            left = solve_triangular(self.output_root.T, left, upper=True)
+        if self.input_root is not None:
+            right = solve_triangular(self.input_root, right, upper=False, left=False)
+        return _balanced(left, right) | self.bias(lambda x: left @ (right @ x)) | {"error": error}
+
+    def bias(self, fit: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        """Return the bias for a `fit` that multiplies a vector, if C is centred."""
+        return {} if self.means is None else {"bias": self.means[1] - fit(self.means[0])}
+
+
+def _relative_error(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    tiny = torch.finfo(matrix.dtype).tiny
+    return matrix.addmm(left, right, alpha=-1).norm() / matrix.norm().clamp(min=tiny)
+
+
+def _balanced(left: Tensor, right: Tensor) -> dict[str, Tensor]:
+    """Give the factors equal lengths. They train better so, and stay in range in half precision."""
+    lengths = left.norm(dim=0), right.norm(dim=1)
+    even = torch.where(lengths[0] * lengths[1] > 0, lengths[1].sqrt() / lengths[0].sqrt(), 1)
+    return {"left": left * even, "right": right / even[:, None]}
+
+
+def damped_root(covariance: Tensor, damping: float) -> Tensor:
+    """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds."""
+    level = covariance.diagonal().mean().clamp(min=1e-24)
+    for _ in range(_DAMPING_TRIES):
+        damped = covariance.clone()
+        damped.diagonal().add_(damping * level)
+        root, failed = torch.linalg.cholesky_ex(damped)
+        if not failed:
+            return root
+        damping *= 10
+    raise Error("A covariance is not finite. Calibrate again, with the model in float32.")

@@ -1,0 +1,1 @@
+"""Running a user's model: its batches, outputs, losses and modes."""
