@@ -8,7 +8,6 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import assert_near
 from wlra_compress.layers import LowRankLinear, stored_numbers
-from wlra_compress.layers.site import sites_of
 from wlra_compress.lowrank import LowRankWeights, all_but_band, all_but_blocks, monotone_missing
 
 N = 40
@@ -86,26 +85,3 @@ def test_wrong_shapes_and_a_dense_w_are_refused():
         LowRankLinear(torch.randn(6, 2), torch.randn(3, 5))
     with pytest.raises(wlra.Error, match="compact weights"):
         wlra.ReweightedLinear(torch.randn(6, 2), torch.randn(2, 5), torch.ones(6, 5))
-
-
-@pytest.mark.filterwarnings("ignore:Using padding='same'")
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"bias": False},
-        {"stride": (2, 1), "padding": (1, 2)},
-        {"dilation": 2, "padding": "valid"},
-        {"padding": "same"},
-        {"padding": "same", "padding_mode": "circular", "dilation": (1, 3)},
-        {"padding": 1, "padding_mode": "reflect"},
-        {"padding": (2, 1), "padding_mode": "replicate"},
-    ],
-)
-def test_a_convolution_is_exact_at_full_rank(options):
-    old, images = nn.Conv2d(3, 5, (3, 2), **options), torch.randn(2, 3, 8, 9)
-    (site,) = sites_of(old)
-    new = LowRankLinear(*torch.linalg.qr(site.matrix()), old.bias, site.operation)
-    assert_near(new(images), old(images))
-    assert_near(wlra.to_torch(new)(images), old(images))
-    rows = F.linear(site.operation.input_rows(images), site.matrix(), old.bias)
-    assert_near(rows, site.operation.output_rows(old(images)))

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.layers.references import captured_modules, has_hooks
-from wlra_compress.layers.site import Site, sites_of
+from wlra_compress.layers.site import Site, sites_of, tie_together
 from wlra_compress.layers.swap import plain_name
 
 Patterns: TypeAlias = str | Iterable[str] | None
@@ -108,7 +108,7 @@ def take_inventory(model: nn.Module) -> Inventory:
     for part in model.modules():
         if isinstance(part, nn.MultiheadAttention):
             held[part.out_proj] = "MultiheadAttention reads its weight and never calls it"
-    for site in _tied_together(inventory.users.values()):
+    for site in tie_together(inventory.users.values()):
         reasons = {u.name: held.get(u.module) or _obstacle(u, owners) for u in site.users}
         inventory.obstacles.update({name: reason for name, reason in reasons.items() if reason})
         if not any(reasons.values()):
@@ -116,7 +116,7 @@ def take_inventory(model: nn.Module) -> Inventory:
     if not inventory.aliases:
         raise Error(
             f"{type(model).__name__} has no layer to compress. "
-            "Pass a model that holds Linear, Conv2d or Hugging Face Conv1D layers."
+            "Pass a model that holds linear or convolutional layers."
         )
     return inventory
 
@@ -129,15 +129,6 @@ def _matching(pattern: str, names: Iterable[str]) -> list[str]:
     # A name also picks the layers inside that module, and the layers whose names end in it.
     globs = (pattern, f"{pattern}.*", f"*.{pattern}")
     return [name for name in names if any(fnmatchcase(name, glob) for glob in globs)]
-
-
-def _tied_together(users: Iterable[Site]) -> list[Site]:
-    """Make one site of the layers that share a weight."""
-    groups: dict[object, list[Site]] = {}
-    for user in users:
-        weight = user.module._parameters.get(user.attribute)
-        groups.setdefault(user.name if weight is None else id(weight), []).append(user)
-    return [replace(first, tied=tuple(others)) for first, *others in groups.values()]
 
 
 def _is_quantized(module: nn.Module) -> bool:

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -101,6 +101,15 @@ def sites_of(module: nn.Module, name: str = "") -> list[Site]:
         Site(name if attribute == "weight" else f"{name}.{attribute}", module, operation, attribute)
         for attribute, operation in found.items()
     ]
+
+
+def tie_together(users: Iterable[Site]) -> list[Site]:
+    """Make one site of the layers that share a weight."""
+    groups: dict[object, list[Site]] = {}
+    for user in users:
+        weight = user.module._parameters.get(user.attribute)
+        groups.setdefault(user.name if weight is None else id(weight), []).append(user)
+    return [replace(first, tied=tuple(others)) for first, *others in groups.values()]
 
 
 def assemble(layers: Iterable[tuple[Site, nn.Module]]) -> Mapping[nn.Module, nn.Module]:

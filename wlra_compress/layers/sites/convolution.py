@@ -87,5 +87,13 @@ class Convolution(Operation):
         )
 
 
+class Conv1d(Convolution):
+    kind, layer = "conv1d", nn.Conv1d
+
+
 class Conv2d(Convolution):
     kind, layer = "conv2d", nn.Conv2d
+
+
+class Conv3d(Convolution):
+    kind, layer = "conv3d", nn.Conv3d
