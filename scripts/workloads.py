@@ -2,17 +2,21 @@
 
 import csv
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
+from torch.nn.utils import fuse_conv_bn_eval
 
 from wlra_compress.recipe import Batches, Dataset, build_mlp, train
 
 CALIBRATION_EXAMPLES = 10_000
 DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 DISTILGPT2 = "distilbert/distilgpt2"
+RESNET18 = "resnet18.a1_in1k"
+IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
 
 @dataclass(frozen=True)
@@ -104,6 +108,45 @@ def distilgpt2(data_dir: Path) -> Workload:
         test=batches(windows("test.txt"), 24),
         metric="perplexity",
     )
+
+
+def resnet18(data_dir: Path) -> Workload:
+    """One picture a class: 0, 4, 8... calibrate, 2, 6, 10... are held out, the odd ones test."""
+    from PIL import Image
+    from torchvision.transforms.functional import normalize, to_tensor
+
+    def picture(label: int) -> torch.Tensor:
+        with Image.open(data_dir / "imagenet_sample" / f"{label:03}.jpg") as image:
+            return normalize(to_tensor(image.convert("RGB")), IMAGENET_MEAN, IMAGENET_STD)
+
+    def batches(start: int, step: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        return [
+            (torch.stack([picture(int(label)) for label in labels]), labels)
+            for labels in torch.arange(start, 1000, step).split(25)
+        ]
+
+    labelled = batches(0, 4)
+    return Workload(
+        folded_resnet18(),
+        labelled,
+        [pictures for pictures, _ in labelled],
+        held_out=batches(2, 4),
+        test=batches(1, 2),
+        metric="accuracy",
+    )
+
+
+def folded_resnet18(pretrained: bool = True) -> nn.Module:
+    """timm's ResNet-18 with each BatchNorm folded into the convolution before it."""
+    import timm
+
+    model = timm.create_model(RESNET18, pretrained=pretrained).eval()
+    for parent in list(model.modules()):
+        for (name, conv), (norm_name, norm) in pairwise(list(parent.named_children())):
+            if isinstance(conv, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
+                setattr(parent, name, fuse_conv_bn_eval(conv, norm))
+                setattr(parent, norm_name, nn.Identity())
+    return model.eval()
 
 
 TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}

@@ -1,0 +1,106 @@
+"""The sections that measure this library: `ours`, `curves` and `finetune`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from torch import nn
+
+import wlra_compress as wlra
+from byte_budgets.bench import Bench, saved_bytes, timed
+
+RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
+DEFAULTS = "rank and bits with gradient steps"
+FINETUNED = "rank and bits, then finetune"
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Values of `shrink`, except for `keep`."""
+
+    ours: Sequence[float]
+    more_rank_and_bits: Sequence[float]
+    bits_alone: Sequence[float]
+    keep: Sequence[float]
+    finetune_epochs: int = 1
+
+
+MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), 5)
+SIZES = {
+    "distilgpt2": Sizes((8, 16), (12,), (8, 16), (0.7, 0.5)),
+    "distilbert": Sizes((32,), (16,), (16, 24), (0.3, 0.1)),
+    "resnet18": Sizes((12, 16), (8,), (8, 12, 16), (0.7, 0.5)),
+}
+
+
+class Compression:
+    """The sections for one model. They share one calibration, which the first to use it times."""
+
+    def __init__(self, bench: Bench, shrink: Sequence[float] | None) -> None:
+        self.bench, self.sizes = bench, SIZES.get(bench.name, MLP_SIZES)
+        if shrink:
+            self.sizes = replace(self.sizes, ours=shrink, more_rank_and_bits=(), bits_alone=shrink)
+        self._smallest: nn.Module | None = None
+
+    def ours(self) -> None:
+        """One call, with no labels and every default."""
+        bench = self.bench
+        for shrink in self.sizes.ours:
+            if not bench.has(DEFAULTS, setting := f"shrink={shrink:g}"):
+                work = bench.work
+                result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
+                bench.record(DEFAULTS, setting, **bench.score_saved(result.model), **cost)
+
+    def curves(self, contenders: Sequence[str]) -> None:
+        """What rank and bits give, together and apart, with no gradient steps."""
+        if RANK_AND_BITS in contenders:
+            for shrink in sorted({*self.sizes.ours, *self.sizes.more_rank_and_bits}):
+                self._rank_and_bits(shrink)
+        if BITS_ALONE in contenders:
+            for shrink in self.sizes.bits_alone:
+                self._point(BITS_ALONE, "shrink", shrink, distill_epochs=0, factorize=False)
+        if RANK_ALONE in contenders:
+            for keep in self.sizes.keep:
+                self._point(RANK_ALONE, "keep", keep)
+
+    def finetune(self) -> None:
+        """The smallest model of `ours`, made without gradient steps, then taught by the dense."""
+        bench, shrink, epochs = self.bench, max(self.sizes.ours), self.sizes.finetune_epochs
+        if bench.has(FINETUNED, setting := f"shrink={shrink:g}, epochs={epochs}"):
+            return
+        self._rank_and_bits(shrink)
+        small, work = self._smallest, bench.work
+        if small is None:
+            small = self._compressor.compress(shrink=shrink, distill_epochs=0).model
+        before = saved_bytes(small)
+        _, cost = timed(wlra.finetune, small, work.unlabelled, teacher=work.model, epochs=epochs)
+        fields = bench.score_saved(small)
+        if fields["bytes"] != before:
+            fields["error"] = f"finetune changed the size from {before:,} bytes."
+        bench.record(FINETUNED, setting, **fields, **cost)
+
+    @cached_property
+    def _compressor(self) -> wlra.Compressor:
+        return wlra.Compressor(self.bench.work.model, self.bench.work.unlabelled)
+
+    def _rank_and_bits(self, shrink: float) -> None:
+        small = self._point(RANK_AND_BITS, "shrink", shrink, distill_epochs=0)
+        if small is not None and shrink == max(self.sizes.ours):
+            self._smallest = small
+
+    def _point(self, contender: str, unit: str, size: float, **options: Any) -> nn.Module | None:
+        """Record one size, and return the model unless it was skipped or out of reach."""
+        if self.bench.has(contender, setting := f"{unit}={size:g}"):
+            return None
+        options[unit] = size
+        try:
+            result, cost = timed(self._compressor.compress, **options)
+        except wlra.Error as error:
+            # Only bits alone has a floor that these sizes can pass: one bit a weight.
+            if contender != BITS_ALONE:
+                raise
+            self.bench.record(contender, setting, error=str(error))
+            return None
+        self.bench.record(contender, setting, **self.bench.score_saved(result.model), **cost)
+        return result.model

@@ -1,0 +1,73 @@
+"""The `peers` section: other quantization libraries, each over a grid of widths and groups."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from workloads import Workload
+
+from byte_budgets import quantizers, tuned_rounding
+from byte_budgets.bench import Bench, timed
+from byte_budgets.rounding import Setting, round_model
+
+AUTO_ROUND = "auto-round"
+# The quantizers to try on the layers, and the one for the table of tokens. torchao's asymmetric
+# range always includes zero, which wastes levels on the table's features of one sign.
+QUANTIZERS = {
+    "hqq": ([quantizers.HQQ], quantizers.HQQ),
+    "torchao": ([quantizers.TORCHAO_AFFINE, quantizers.TORCHAO_FITTED], quantizers.TORCHAO_FITTED),
+}
+PEERS = (*QUANTIZERS, AUTO_ROUND)
+
+MLP_GRID = [Setting(bits, size) for bits in (4, 3, 2, 1) for size in (32, 128, 1024)]
+GRIDS = {
+    "distilgpt2": [
+        Setting(5, 128, table_bits=4),
+        Setting(4, 128, table_bits=3),
+        Setting(3, 64),
+        Setting(2, 64),
+    ],
+    "distilbert": [Setting(3, 256, table_bits=2), Setting(2, 64), Setting(2, 256)],
+    "resnet18": [Setting(5, 128), Setting(4, 64), Setting(3, 64), Setting(2, 64)],
+}
+# auto-round tunes the blocks of causal language models.
+AUTO_ROUND_GRIDS = {"distilgpt2": [Setting(3, 128), Setting(2, 64, table_bits=3)]}
+
+
+def measure(bench: Bench, contenders: Sequence[str]) -> None:
+    for peer in (peer for peer in PEERS if peer in contenders):
+        tuned = peer == AUTO_ROUND
+        grid = AUTO_ROUND_GRIDS.get(bench.name, []) if tuned else GRIDS.get(bench.name, MLP_GRID)
+        for setting in grid:
+            if bench.has(peer, str(setting)):
+                continue
+            if tuned:
+                made, cost = timed(tuned_rounding.quantize, bench.work, setting)
+            else:
+                made, cost = timed(_closest, bench.work, peer, setting)
+            model, bits, variant = made
+            fields = bench.score(model, bits // 8)
+            bench.record(peer, str(setting), **fields, seconds=cost["seconds"], variant=variant)
+
+
+def _closest(work: Workload, peer: str, setting: Setting) -> tuple[nn.Module, int, str]:
+    """Round with each quantizer, and keep the model nearest the dense on a calibration batch."""
+    for_layers, for_tokens = QUANTIZERS[peer]
+    made = []
+    for quantizer in for_layers:
+        model = copy.deepcopy(work.model)
+        made.append((model, round_model(model, setting, quantizer, for_tokens), quantizer.name))
+    if len(made) == 1:
+        return made[0]
+    batch = work.unlabelled[len(work.unlabelled) // 2]
+    dense = _logits(work.model, batch).softmax(-1)
+    return min(made, key=lambda each: F.cross_entropy(_logits(each[0], batch), dense).item())
+
+
+@torch.no_grad()
+def _logits(model: nn.Module, batch: Any) -> Tensor:
+    logits = model.eval()(**batch).logits if isinstance(batch, dict) else model.eval()(batch)
+    return logits.flatten(0, -2)
