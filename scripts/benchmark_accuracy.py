@@ -25,6 +25,8 @@ DEEP = (512, 256)
 RANKS = (5, 10, 20)
 PLOTTED_RANKS = (3, 5, 7, 10, 14, 20, 30)
 FACTORS = (10, 15, 20, 25, 30, 35, 40, 50)
+CONTENDERS: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS}
+CONTENDERS["svd_w, refit=False"] = {"method": "svd_w", "refit": False}
 KEEP = {"distilbert": 0.1, "distilgpt2": 0.5}
 
 
@@ -78,7 +80,7 @@ class Bench:
                 method,
                 *(" / ".join(_rounded(c[method][r][1] for r in RANKS)) for c in curves.values()),
             ]
-            for method in ("dense", *METHODS)
+            for method in ("dense", *CONTENDERS)
         ]
         return table([f"rank {' / '.join(map(str, RANKS))}", *curves], rows)
 
@@ -135,7 +137,7 @@ class Bench:
             for method in self.options.methods:
                 fed, start = work.unlabelled if method == "auto" else work.labelled, time.time()
                 small = wlra.compress(
-                    work.model, fed, keep=KEEP[name], method=method, targets=work.targets
+                    work.model, fed, keep=KEEP[name], targets=work.targets, **CONTENDERS[method]
                 ).model
                 seconds = time.time() - start
                 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
@@ -148,17 +150,19 @@ class Bench:
     def _curves(self, name: str, ranks: tuple[int, ...]) -> dict[str, dict[int, tuple[int, float]]]:
         works = [self.mlp(name, DEEP, seed) for seed in self.seeds]
         curves = {"dense": dict.fromkeys(ranks, (0, mean(self.quality(w.model, w) for w in works)))}
-        for method in METHODS:
+        for method, options in CONTENDERS.items():
             compressors = [
                 wlra.Compressor(
-                    w.model, w.unlabelled if method == "auto" else w.labelled, method=method
+                    w.model, w.unlabelled if method == "auto" else w.labelled, **options
                 )
                 for w in works
             ]
             curves[method] = {}
             for rank in ranks:
                 # A rank-1 W stores as many numbers as one more rank does.
-                results = [each.compress(rank=rank - (method == "svd_w")) for each in compressors]
+                results = [
+                    each.compress(rank=rank - method.startswith("svd_w")) for each in compressors
+                ]
                 scores = (self.quality(r.model, w) for r, w in zip(results, works, strict=True))
                 curves[method][rank] = results[0].report.parameters_after, mean(scores)
         return curves
@@ -166,7 +170,7 @@ class Bench:
     def _plot(self, curves: dict[str, dict[str, dict[int, tuple[int, float]]]]) -> None:
         with figure(self.options.plot, columns=len(curves)) as panels:
             for panel, (name, curve) in zip(panels, curves.items(), strict=True):
-                lines: Any = {m: tuple(zip(*curve[m].values(), strict=True)) for m in METHODS}
+                lines: Any = {m: tuple(zip(*curve[m].values(), strict=True)) for m in CONTENDERS}
                 labels: Any = {"xlabel": "stored numbers", "ylabel": "accuracy, %", "title": name}
                 draw_lines(panel, lines, log="x", dense=curve["dense"][RANKS[0]][1], **labels)
 
@@ -201,7 +205,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
     parser.add_argument("--datasets", nargs="+", default=["mnist", "fashion_mnist"])
     parser.add_argument("--models", nargs="+", choices=KEEP, default=list(KEEP))
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=CONTENDERS, default=list(CONTENDERS))
     parser.add_argument("--factors", nargs="+", type=int, default=FACTORS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--split", choices=["test", "held_out"], default="test")

@@ -81,8 +81,8 @@ class Compressor:
                 data.check_finished()
             else:
                 batches = run.reader(data, self._model)
-                evidence = Calibration(batches, method.needs, gather, run, self._comm)
-                evidence.start(self._inventory)
+                evidence = Calibration(batches, gather, run, self._comm)
+                evidence.start(self._inventory, method.needs)
             trace = evidence.trace
             sites, self._reasons = self._inventory.select(
                 gather.targets, gather.ignore, trace.outputs, trace.read
@@ -94,7 +94,8 @@ class Compressor:
             elif isinstance(evidence, Statistics):
                 source = Given(sites, evidence, gather.method)
             else:
-                source = Gathered(sites, evidence, evidence.limit(), solve.refit and method.refits)
+                source = Gathered(sites, evidence, method, solve.refit)
+                method = source.method
         self._factorizer = Factorizer(method, source, trace, self._comm, solve, run)
 
     @flattened

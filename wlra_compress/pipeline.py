@@ -50,9 +50,9 @@ def calibrate(
     comm = Communicator(gather.group)
     with comm.barrier_after():
         model, needs = unwrap(model), method_named(gather.method).needs
-        calibration = Calibration(run.reader(data, model), needs, gather, run, comm)
+        calibration = Calibration(run.reader(data, model), gather, run, comm)
         with seeded(run.seed, device_of(model)):
             inventory = take_inventory(model)
-            trace = calibration.start(inventory)
+            trace = calibration.start(inventory, needs)
             layers = select_at_once(inventory, gather, trace, needs, calibration.limit())
-            return calibration.gather(layers)
+            return calibration.gather(layers, needs)

@@ -1,4 +1,4 @@
-"""Each kind of layer is a product of a matrix with rows, and a new kind needs only its own class."""
+"""Each kind of layer is a product of a matrix with rows, and a new kind needs only a class."""
 
 import pytest
 import torch

@@ -52,13 +52,44 @@ def test_the_fit_is_the_weighted_optimum(method):
 @pytest.mark.parametrize("weight_rank", [1, 2])
 def test_svd_w_is_algorithm_1_with_a_positive_compact_w(weight_rank):
     model, data = trained_mlp()
-    result = wlra.compress(model, data, rank=3, method="svd_w", weight_rank=weight_rank)
+    result = wlra.compress(
+        model, data, rank=3, method="svd_w", weight_rank=weight_rank, refit=False
+    )
     layer = result.model.fc1
     w = layer.weights.to_dense().double()
     assert w.min() > 0
     assert layer.weights.num_parameters == (24 + 32) * weight_rank
     assert_near(layer.to_dense(), truncated(w * model.fc1.weight, 3) / w, 1e-3)
     assert ("not arithmetic" in str(result.report)) == (weight_rank > 1)
+
+
+@pytest.mark.parametrize("bias", [True, False])
+@pytest.mark.parametrize("weight_rank", [1, 2])
+def test_the_refit_of_svd_w_keeps_its_w_and_size_and_lowers_the_error(weight_rank, bias):
+    model, (inputs, labels) = mlp(bias=bias), examples(512)
+    options = {"rank": 3, "method": "svd_w", "weight_rank": weight_rank}
+    paper, refitted = (
+        wlra.compress(model, (inputs, labels), refit=refit, **options) for refit in (False, True)
+    )
+    assert refitted.report.parameters_after == paper.report.parameters_after
+    assert_near(refitted.model.fc2.weights.to_dense(), paper.model.fc2.weights.to_dense())
+    errors = [(each.model(inputs) - model(inputs)).norm() for each in (refitted, paper)]
+    assert errors[0] < 0.5 * errors[1]
+
+
+def test_with_a_rank_1_w_the_refit_reaches_the_matrices_of_auto():
+    model, data = trained_mlp()
+    refitted, auto = (wlra.compress(model, data, rank=3, method=m).model for m in ("svd_w", "auto"))
+    assert type(refitted.fc2) is wlra.ReweightedLinear
+    assert_near(refitted.fc2.to_dense(), auto.fc2.to_dense(), 1e-3)
+
+
+def test_svd_w_says_when_the_memory_cap_rules_out_its_refit():
+    model, data = trained_mlp()
+    capped = wlra.compress(model, data, rank=3, method="svd_w", max_memory=4 * 32 * 28)
+    paper = wlra.compress(model, data, rank=3, method="svd_w", refit=False)
+    assert torch.equal(capped.model.fc2.left, paper.model.fc2.left)
+    assert "not refitted: that takes max_memory=" in capped.report.layers[0].note
 
 
 def test_w_follows_the_chosen_power_of_the_fisher():

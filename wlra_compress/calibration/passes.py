@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
 
@@ -38,7 +38,6 @@ class Calibration:
     """Runs a model over one stream of batches: once, or again and again after `keep`."""
 
     batches: BatchReader
-    needs: Needs
     options: GatherOptions
     run: SeededRunOptions
     comm: Communicator
@@ -51,14 +50,14 @@ class Calibration:
         self._opened: Iterator[Batch] | None = None
         self._kept: StoredBatches | None = None
 
-    def start(self, inventory: Inventory) -> Trace:
+    def start(self, inventory: Inventory, needs: Needs) -> Trace:
         """Trace the model on the first batch. Every process takes the same trace."""
         self.layers, own = inventory.users, None
         with seeded(self.run.seed, device_of(self.model)), calibration_mode(self.model):
             stream = iter(self.batches)
             opening = list(islice(stream, 1))
             if opening:
-                own = asdict(trace_model(self.model, self.layers, opening[0], self.needs.fisher))
+                own = asdict(trace_model(self.model, self.layers, opening[0], needs.fisher))
         traces = [trace for trace in self.comm.gather(own) if trace]
         if not traces:
             raise Error(NO_BATCHES)
@@ -84,15 +83,22 @@ class Calibration:
             raise Error("A call that failed used up part of the data. Make a new Compressor.")
         return opened or iter(self.batches)
 
-    def gather(self, layers: Mapping[str, Site], row_weights: Spool | None = None) -> Statistics:
+    def gather(
+        self, layers: Mapping[str, Site], needs: Needs, row_weights: Spool | None = None
+    ) -> Statistics:
         """Make one pass for `layers`. The weights of each batch's rows go to `row_weights`."""
-        if self.needs == Needs():
+        if needs.fisher and needs.gradients:
+            # The Fisher takes the true labels and the covariances sampled ones, so a pass each.
+            first = self.gather(layers, Needs(fisher=True, labels=True))
+            second = self.gather(layers, replace(needs, fisher=False), row_weights)
+            return first.joined(second)
+        if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
-        sums = Sums(layers, self.trace, self.needs, self._device)
+        sums = Sums(layers, self.trace, needs, self._device)
         intact = self.trace.positions.keys() - self.trace.overwritten
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
-        rows = mergeable_rows(self.trace, self.layers) if self.needs.fisher and plain_loss else 0
+        rows = mergeable_rows(self.trace, self.layers) if needs.fisher and plain_loss else 0
         step, checked, count = Step(0), 0, 0
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
@@ -105,10 +111,10 @@ class Calibration:
                 stack.enter_context(differentiable_embeddings(self.model))
             batches = track(self, "Calibrating", self.run.progress, length_of(self.batches))
             for batch, held in merged(batches, rows):
-                backward = self.needs.fisher or self.needs.gradients or batch.padded
+                backward = needs.fisher or needs.gradients or batch.padded
                 step = Step(batch.size, batch.padded, with_gradients=backward)
                 with torch.set_grad_enabled(backward):
-                    sums.examples += self._run(batch, backward)
+                    sums.examples += self._run(batch, backward, needs.labels)
                 weights = sums.add(step)
                 if row_weights is not None:
                     row_weights.append(weights)
@@ -121,7 +127,7 @@ class Calibration:
         found, examples = sums.finish(self.comm)
         return Statistics(self.options.method, examples, self.trace, found)
 
-    def _run(self, batch: Batch, backward: bool) -> Any:
+    def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
         """Run forward and backward, and return the number of examples that counted."""
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
         fed = batch.map(differentiable_input) if backward and self.trace.without_grad else batch
@@ -129,7 +135,7 @@ class Calibration:
         if not backward:
             return batch.size
         with wrap_errors("The backward pass failed", "Use method='svd', which needs none."):
-            if not self.needs.labels and self.loss.function is None:
+            if not labels and self.loss.function is None:
                 torch.autograd.backward(*sampled_gradients(output, batch, self.run.seed))
                 return batch.size
             return self.loss.send_back(output, batch)

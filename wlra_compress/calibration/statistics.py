@@ -109,6 +109,15 @@ class Statistics(Mapping[str, LayerStatistics]):
         }
         return replace(self, layers=layers)
 
+    def joined(self, other: "Statistics") -> "Statistics":
+        """Return these statistics with the tensors of `other`, for the layers that both have."""
+        layers = {
+            name: replace(layer, tensors=layer.tensors | other[name].tensors)
+            for name, layer in self.items()
+            if name in other
+        }
+        return replace(self, layers=layers)
+
     def save(self, path: str | os.PathLike[str], *, group: Group = None) -> None:
         """Write one safetensors file. In a process group, only process 0 writes."""
         if Communicator(group).rank:

@@ -45,7 +45,7 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
 
 # 3. Give rank to the sites where it removes most error for each number stored. The error is the
 # expected change in the model's output, so it compares across sites.
-METHOD = Method(pose, NEEDS, allocate="error", refits=True)
+METHOD = Method(pose, NEEDS, allocate="error", refits=True, adds_bias=True)
 
 
 # 4. Refit in call order, so that each layer maps the inputs that it will really get to the

@@ -53,7 +53,7 @@ class Factorizer:
         site = self.sites[name]
         stores_weights = self.method.stores_weights and site.operation.takes_rows
         choice = Choice(rank, self.options.weight_rank * stores_weights)
-        new_bias = site.shape[0] if self.method.refits and site.bias is None else 0
+        new_bias = site.shape[0] if self.method.adds_bias and site.bias is None else 0
         return choice, form_for(choice).numbers(site.shape, choice) + new_bias
 
     @cached_property
@@ -88,7 +88,11 @@ class Factorizer:
                 if drifts or choices[name] != DENSE
             }
             for name, tensors in self.comm.share(work).items():
-                note = _NOT_REFITTED if drifts == {} else self.source.statistics(name)[name].note
+                note = (
+                    _NOT_REFITTED
+                    if drifts == {}
+                    else self.source.statistics(name)[name].note or self.source.note
+                )
                 error = float(tensors.pop("error")) if "error" in tensors else None
                 solved[name] = Solved(self._build(name, choices[name], tensors), error, note)
             return {self.sites[name].module: solved[name].layer for name in work}

@@ -36,4 +36,8 @@ class Method:
     """How it shares out a budget. Only errors that foretell the loss compare across layers."""
     stores_weights: bool = False
     refits: bool = False
-    """Whether it takes `Evidence.drift`, and gives every layer a bias."""
+    """Whether it takes `Evidence.drift`."""
+    adds_bias: bool = False
+    """Whether a layer that had no bias gets one."""
+    with_refit: "Method | None" = None
+    """What it becomes when it has data, and may refit."""

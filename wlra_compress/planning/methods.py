@@ -1,5 +1,7 @@
 """Each method of `compress`: how it weights the error of a site. `auto` has its own file."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from wlra_compress.calibration import LayerStatistics, Needs
@@ -8,6 +10,7 @@ from wlra_compress.lowrank import LowRankWeights, fit_weights
 from wlra_compress.planning import auto
 from wlra_compress.planning.method import Evidence, Method
 from wlra_compress.planning.objectives import Entrywise, Kronecker, Objective, damped_root
+from wlra_compress.planning.reweighted_refit import ReweightedRefit
 
 _FLOOR = 0.1
 
@@ -17,7 +20,7 @@ def svd(known: Evidence) -> Objective:
     return Kronecker(known.site.matrix())
 
 
-def svd_w(known: Evidence) -> Objective:
+def svd_w(known: Evidence) -> Entrywise:
     """The paper's method, with W a positive low-rank fit to a power of the Fisher."""
     site, options = known.site, known.options
     dense = site.operation.to_matrix(known.statistics.fisher).pow(options.fisher_power)
@@ -25,6 +28,11 @@ def svd_w(known: Evidence) -> Objective:
     rank = min(options.weight_rank, *dense.shape) if stored else 1
     weights = fit_weights(dense, rank, floor=_FLOOR, seed=known.seed)
     return Entrywise(site.matrix(), weights, _level(dense), folded=not stored)
+
+
+def svd_w_refitted(known: Evidence) -> Objective:
+    """The paper's layer and W, with factors that are fitted to the layer's outputs."""
+    return ReweightedRefit(svd_w(known), auto.pose(known, centred=known.site.bias is not None))
 
 
 def fwsvd(known: Evidence) -> Objective:
@@ -47,11 +55,17 @@ def kfac(known: Evidence) -> Objective:
     return Kronecker(known.site.matrix(), _uncentred_root(known.statistics), output_root)
 
 
+_REFITTED = Method(
+    svd_w_refitted, replace(auto.NEEDS, fisher=True), stores_weights=True, refits=True
+)
+
 METHODS = {
     "auto": auto.METHOD,
     "kfac": Method(kfac, Needs(inputs=True, gradients=True, labels=True), allocate="error"),
     "whiten": Method(whiten, Needs(inputs=True)),
-    "svd_w": Method(svd_w, Needs(fisher=True, labels=True), stores_weights=True),
+    "svd_w": Method(
+        svd_w, Needs(fisher=True, labels=True), stores_weights=True, with_refit=_REFITTED
+    ),
     "fwsvd": Method(fwsvd, Needs(fisher=True, labels=True)),
     "svd": Method(svd, Needs()),
 }

@@ -40,9 +40,12 @@ class Entrywise:
     def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
         fit = svd_w.solve(Problem(self.matrix, self.weights, rank, seed))
         error = _relative_error(self.weights.multiply(self.matrix), fit.left, fit.right)
-        stored = {} if self.folded else {f"w_{k}": t for k, t in self.weights.tensors().items()}
         fit = fit.folded() if self.folded else fit
-        return _balanced(fit.left, fit.right) | stored | {"error": error}
+        return balanced(fit.left, fit.right) | self.stored() | {"error": error}
+
+    def stored(self) -> dict[str, Tensor]:
+        """Return W as the layer's buffers."""
+        return {} if self.folded else {f"w_{k}": t for k, t in self.weights.tensors().items()}
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class Kronecker:
             left = solve_triangular(self.output_root.T, left, upper=True)
         if self.input_root is not None:
             right = solve_triangular(self.input_root, right, upper=False, left=False)
-        return _balanced(left, right) | self.bias(lambda x: left @ (right @ x)) | {"error": error}
+        return balanced(left, right) | self.bias(lambda x: left @ (right @ x)) | {"error": error}
 
     def bias(self, fit: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         """Return the bias for a `fit` that multiplies a vector, if C is centred."""
@@ -80,7 +83,7 @@ def _relative_error(matrix: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return matrix.addmm(left, right, alpha=-1).norm() / matrix.norm().clamp(min=tiny)
 
 
-def _balanced(left: Tensor, right: Tensor) -> dict[str, Tensor]:
+def balanced(left: Tensor, right: Tensor) -> dict[str, Tensor]:
     """Give the factors equal lengths. They train better so, and stay in range in half precision."""
     lengths = left.norm(dim=0), right.norm(dim=1)
     even = torch.where(lengths[0] * lengths[1] > 0, lengths[1].sqrt() / lengths[0].sqrt(), 1)

@@ -7,6 +7,7 @@ from wlra_compress.calibration.drift import DriftMeter
 from wlra_compress.calibration.memory import split_to_fit, statistics_bytes
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
+from wlra_compress.planning.method import Method
 from wlra_compress.planning.methods import method_named
 from wlra_compress.running.batches import device_of
 from wlra_compress.running.spool import Spool
@@ -19,6 +20,9 @@ class StatisticsSource:
 
     why_missing = "it has no statistics"
     """Why a layer that the model calls may still have no statistics."""
+
+    note = ""
+    """What the report says of every site that is solved from this source."""
 
     def __init__(self, sites: Mapping[str, Site]) -> None:
         self.sites = sites
@@ -61,11 +65,17 @@ class Gathered(StatisticsSource):
     why_missing = "no gradient reaches it"
 
     def __init__(
-        self, sites: Mapping[str, Site], calibration: Calibration, limit: int, refits: bool
+        self, sites: Mapping[str, Site], calibration: Calibration, method: Method, refit: bool
     ) -> None:
         super().__init__(sites)
-        self._calibration, self._refits = calibration, refits
-        groups, needs = calibration.trace.grouped(sites), calibration.needs
+        groups, limit = calibration.trace.grouped(sites), calibration.limit()
+        if refit and (richer := method.with_refit):
+            if (needed := max(statistics_bytes(g, sites, richer.needs) for g in groups)) <= limit:
+                method = richer
+            else:
+                self.note = f"not refitted: that takes max_memory={needed}"
+        self.method, needs = method, method.needs
+        self._calibration, self._refits = calibration, refit and method.refits
         self.parts = split_to_fit(groups, sites, needs, limit)
         spare = limit - sum(statistics_bytes(group, sites, needs) for group in groups)
         self._replay_bytes = min(_REPLAY_BYTES, max(0, spare))
@@ -89,6 +99,8 @@ class Gathered(StatisticsSource):
                 self._calibration.keep()
             sites = {name: self.sites[name] for name in self.parts[part]}
             weights = Spool(device_of(self._calibration.model))
-            statistics = self._calibration.gather(sites, weights if self._refits else None)
+            statistics = self._calibration.gather(
+                sites, self.method.needs, weights if self._refits else None
+            )
             self._held[part] = statistics, weights
         return self._held[part]
