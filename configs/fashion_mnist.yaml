@@ -1,4 +1,5 @@
-# The paper's 784-128-10 network. For the paper's method too, add --set method=svd_w.
+# The paper's 784-128-10 network.
+# For the paper's method too, add --set method=svd_w --set refit=false.
 dataset: fashion_mnist
 hidden: [128]
 epochs: 5

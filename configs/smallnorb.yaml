@@ -5,5 +5,6 @@ epochs: 5
 lr: 1e-3
 batch_size: 128
 method: svd_w
+refit: false
 rank: 20
 tune_epochs: 1

@@ -117,3 +117,27 @@ def snapshot(model):
 
 def layer_report(result, name):
     return next(layer for layer in result.report.layers if layer.name == name)
+
+
+class TiedModel(nn.Module):
+    """A language model with one block, whose head is its embedding."""
+
+    def __init__(self, vocabulary=1100, width=32):
+        super().__init__()
+        self.table = nn.Embedding(vocabulary, width)
+        self.up, self.down = nn.Linear(width, 2 * width), nn.Linear(2 * width, width)
+        self.head = nn.Linear(width, vocabulary, bias=False)
+        self.head.weight = self.table.weight
+        self.table.weight.data *= 0.93 ** torch.arange(width) / 2
+        # Rare tokens have short rows.
+        self.table.weight.data[300:] /= 4
+
+    def forward(self, ids):
+        hidden = self.table(ids)
+        return self.head(hidden + self.down(self.up(hidden).relu()))
+
+
+def tokens(count=64, length=12, seen=300):
+    """Token numbers below `seen`, of which the low ones are frequent."""
+    shares = torch.rand(count, length, generator=torch.Generator().manual_seed(1))
+    return (seen**shares).long() - 1

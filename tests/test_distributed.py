@@ -1,5 +1,6 @@
 """Real processes on loopback reach the result of one process, or fail together."""
 
+import copy
 import os
 
 import pytest
@@ -8,7 +9,16 @@ import torch.nn.functional as F
 from torch.nn.parallel import DistributedDataParallel
 
 import wlra_compress as wlra
-from tests.models import assert_near, batched, examples, mlp, residual_net, snapshot
+from tests.models import (
+    TiedModel,
+    assert_near,
+    batched,
+    examples,
+    mlp,
+    residual_net,
+    snapshot,
+    tokens,
+)
 from tests.processes import run_processes
 from wlra_compress.planning.objectives import Kronecker
 
@@ -58,6 +68,27 @@ def test_uneven_and_empty_shards_give_the_result_of_one_process(count, tmp_path)
             assert_near(found[key], value)
             assert torch.equal(found[key], results[0][0][key])
     assert [path.name for path in tmp_path.glob("saved-*")] == ["saved-0"]
+
+
+def round_and_tune(rank, count, folder):
+    torch.manual_seed(0)
+    model, inputs = TiedModel(), tokens(96)
+    own = inputs.split(SHARDS[count])[rank].split(8)
+    small = wlra.compress(model, own, shrink=12, distill_epochs=2, max_memory=35_000).model
+    rounded = copy.deepcopy(small.state_dict())
+    error = (small(inputs) - model(inputs)).norm().item()
+    if count > 1:
+        wlra.finetune(DistributedDataParallel(small), inputs[rank::count].split(8), teacher=model)
+    return rounded, error, small.state_dict()
+
+
+def test_all_processes_end_with_one_packed_model_as_good_as_that_of_one(tmp_path):
+    _, expected, _ = round_and_tune(0, 1, tmp_path)
+    (rounded, error, tuned), *others = run_processes(round_and_tune, 3, tmp_path)
+    assert error == pytest.approx(expected, rel=0.1)
+    assert any(not torch.equal(rounded[key], tuned[key]) for key in tuned if "scale" in key)
+    for other in others:
+        torch.testing.assert_close([other[0], other[2]], [rounded, tuned], rtol=0, atol=0)
 
 
 def train_across_the_swap(rank, count, folder):

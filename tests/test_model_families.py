@@ -7,6 +7,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import assert_near, assert_same_statistics, fisher_one_at_a_time, layer_report
+from wlra_compress.checkpoint import describe
 from wlra_compress.layers import LowRankLinear
 from wlra_compress.running.outputs import prediction
 
@@ -113,6 +114,32 @@ def test_each_family_shrinks_runs_and_reloads(family, tmp_path):
         first, second = (m.generate(**prompt, max_new_tokens=4) for m in (result.model, loaded))
         assert torch.equal(first, second)
         assert layer_report(result, list(result.report.layers)[-1].name).rank is None
+
+
+@pytest.mark.parametrize("family", [*(f for f in FAMILIES if f != "resnet"), "masked"])
+def test_each_family_meets_a_byte_budget_and_reloads(family, tmp_path):
+    masked = (lambda: hf.BertForMaskedLM(hf.BertConfig(**BERT, **TOKENS)), lambda: text("tokens"))
+    build, data = FAMILIES.get(family, masked)
+    model, batch = build().eval(), data()
+    shrink = {"encoder": 1.5, "whisper": 3}.get(family, 4)
+    result = wlra.compress(model, [batch, data()], shrink=shrink, distill_epochs=1)
+    wlra.save(result.model, tmp_path)
+    saved = describe(tmp_path)["tensor_bytes"]
+    assert saved == result.report.bytes_after <= result.report.bytes_before / shrink
+    output = prediction(result.model(**batch))
+    assert_near(output, prediction(model(**batch)), 0.15)
+    assert torch.equal(prediction(wlra.load(tmp_path, build())(**batch)), output)
+    assert_near(prediction(wlra.to_torch(result.model)(**batch)), output)
+    if not isinstance(model, hf.PreTrainedModel):
+        return
+    loaded = wlra.load(tmp_path)
+    assert torch.equal(prediction(loaded(**batch)), output)
+    assert loaded.get_input_embeddings().bits
+    if model.can_generate():
+        assert loaded.get_output_embeddings().bits
+        prompt = {key: value[:1] for key, value in batch.items() if key != "labels"}
+        first, second = (m.generate(**prompt, max_new_tokens=4) for m in (result.model, loaded))
+        assert torch.equal(first, second)
 
 
 @pytest.mark.parametrize("family", ["bert", "gpt2", "t5"])

@@ -12,12 +12,12 @@ from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_numbers, take_inventory
 from wlra_compress.layers.site import assemble
-from wlra_compress.layers.swap import plain_name, swapping, unwrap
+from wlra_compress.layers.swap import swapping, unwrap
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage import architectures, state
 from wlra_compress.storage import folder as files
-from wlra_compress.storage.entries import entry_of, layer_of
-from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, Manifest
+from wlra_compress.storage.entries import entries_of, layers_of
+from wlra_compress.storage.manifest import FORMAT, Manifest, least_version
 from wlra_compress.version import __version__
 
 _MAX_COMPUTED = 2**28
@@ -34,16 +34,13 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
     if isinstance(model, CompressedLayer):
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
     tensors, aliases, buffers = state.extract(model)
+    layers = entries_of(model)
     fields = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": least_version(layer["kind"] for layer in layers),
         "library_version": __version__,
         "parameters": stored_numbers(model),
-        "layers": [
-            entry_of(plain_name(name), layer)
-            for name, layer in model.named_modules()
-            if isinstance(layer, CompressedLayer)
-        ],
+        "layers": layers,
         "aliases": aliases,
         "buffers": buffers,
         "architecture": architectures.describe(model),
@@ -76,14 +73,18 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     path = _path(folder)
     manifest = files.read_manifest(path)
     architecture = manifest.architecture
-    listed = {"name", "kind", "shape", "rank", "parameters"}
+    listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}
     return {
         "format_version": manifest.format_version,
         "library_version": manifest.library_version,
         "architecture": architecture and str(architecture.description.get("class", "Sequential")),
         "parameters": manifest.parameters,
+        "tensor_bytes": files.tensor_bytes(path),
         "file_bytes": (path / files.WEIGHTS).stat().st_size,
-        "layers": [layer.model_dump(mode="json", include=listed) for layer in manifest.layers],
+        "layers": [
+            {"rank": None} | layer.model_dump(mode="json", include=listed)
+            for layer in manifest.layers
+        ],
     }
 
 
@@ -105,11 +106,8 @@ def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
 
 
 def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
-    sites = take_inventory(model).users if manifest.layers else {}
-    layers = {
-        entry.name: layer_of(entry, sites.get(entry.name), saved) for entry in manifest.layers
-    }
-    with swapping(model, assemble((sites[name], layer) for name, layer in layers.items())):
+    sites = take_inventory(model, tables=True).users if manifest.layers else {}
+    with swapping(model, assemble(layers_of(manifest.layers, sites, saved))):
         state.check_fit(model, saved, manifest.buffers)
         state.assign(model, saved, manifest.buffers)
     return model.eval()

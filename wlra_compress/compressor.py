@@ -1,8 +1,10 @@
 """Compression from end to end: statistics, ranks, factors, the swap and the report."""
 
+import math
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
@@ -13,11 +15,13 @@ from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.evaluation import METRIC_SIGNS, score
-from wlra_compress.layers import stored_numbers, take_inventory, unwrap
+from wlra_compress.layers import Inventory, stored_bytes, stored_numbers, take_inventory, unwrap
 from wlra_compress.layers.optimizer import check_optimizer, retargeting
+from wlra_compress.layers.selection import NothingToCompress
 from wlra_compress.layers.site import assemble
 from wlra_compress.layers.swap import check_copyable, copy_with, swapping
 from wlra_compress.options import flattened, option
+from wlra_compress.planning.byte_plan import BytePlanner
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.method import SolveOptions
 from wlra_compress.planning.methods import method_named
@@ -29,6 +33,7 @@ from wlra_compress.report import Report, build_report
 from wlra_compress.running.batches import Data, device_of
 from wlra_compress.running.modes import seeded
 from wlra_compress.running.options import SeededRunOptions
+from wlra_compress.training.distillation import distil
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,15 @@ class _Draft:
     report: Report
 
 
+@dataclass(frozen=True)
+class _Workspace:
+    inventory: Inventory
+    reasons: dict[str, str]
+    """Why each layer that is not targeted stays as it is."""
+    factorizer: Factorizer
+    byte_planner: BytePlanner
+
+
 class Compressor:
     """Compresses one model to many sizes from one calibration."""
 
@@ -65,38 +79,24 @@ class Compressor:
         run: SeededRunOptions,
     ) -> None:
         """Take a model that will not change between calls, and the `data` of `compress`."""
-        self._comm, self._method, self._run = Communicator(gather.group), gather.method, run
+        self._comm, self._gather, self._solve, self._run = (
+            Communicator(gather.group),
+            gather,
+            solve,
+            run,
+        )
         with self._comm.barrier_after():
-            self._model, method = unwrap(model), method_named(gather.method)
-            self._inventory = take_inventory(self._model)
+            self._model, self._method = unwrap(model), method_named(gather.method)
+            self._inventory = take_inventory(self._model, tables=True)
             _check_weight_options(gather.method, solve)
-            evidence: Statistics | Calibration
-            if data is None:
-                if method.needs != Needs():
-                    raise Error(f"method={gather.method!r} needs data. Pass some, or method='svd'.")
-                # With nothing to run the model on, its last layer is taken for the output layer.
-                evidence = Statistics("svd", trace=Trace(outputs=[*self._inventory.modules][-1:]))
-            elif isinstance(data, Statistics):
-                evidence = data
-                data.check_finished()
-            else:
-                batches = run.reader(data, self._model)
-                evidence = Calibration(batches, gather, run, self._comm)
-                evidence.start(self._inventory, method.needs)
-            trace = evidence.trace
-            sites, self._reasons = self._inventory.select(
-                gather.targets, gather.ignore, trace.outputs, trace.read
-            )
+            self._evidence = self._open(data)
+            self._workspaces: dict[bool, _Workspace] = {}
+            # Refuse what is wrong for every size now. Only a byte budget can use some models.
+            sites, _ = self._inventory.select(gather.targets, gather.ignore, (), self._trace.read)
             for site in sites.values():
                 site.check_values()
-            if method.needs == Needs():
-                source = StatisticsSource(sites)
-            elif isinstance(evidence, Statistics):
-                source = Given(sites, evidence, gather.method)
-            else:
-                source = Gathered(sites, evidence, method, solve.refit)
-                method = source.method
-        self._factorizer = Factorizer(method, source, trace, self._comm, solve, run)
+            with suppress(NothingToCompress):
+                self._workspace(whole_model=False)
 
     @flattened
     def compress(self, *, size: Size, swap: SwapOptions) -> Result:
@@ -105,6 +105,7 @@ class Compressor:
         with ExitStack() as undo, self._comm.barrier_after(), self._seeded():
             size.check()
             self._check_call(swap.inplace, swap.optimizer)
+            self._prepare_rounding(size)
             searching = size.max_drop is not None or size.validation is not None
             draft = self._search(size) if searching else self._draft(size)
             if not swap.inplace:
@@ -113,6 +114,48 @@ class Compressor:
             if swap.optimizer is not None:
                 undo.enter_context(retargeting(swap.optimizer, draft.replacements))
             return Result(self._model, draft.report)
+
+    @property
+    def _trace(self) -> Trace:
+        return self._evidence.trace
+
+    def _open(self, data: Data | Statistics | None) -> Statistics | Calibration:
+        if isinstance(data, Statistics):
+            data.check_finished()
+            return data
+        if data is not None:
+            calibration = Calibration(
+                self._run.reader(data, self._model), self._gather, self._run, self._comm
+            )
+            calibration.start(self._inventory, self._method.needs)
+            return calibration
+        if self._method.needs != Needs():
+            raise Error(f"method={self._gather.method!r} needs data. Pass some, or method='svd'.")
+        # With nothing to run the model on, its last layer is taken for the output layer.
+        lookups = [name for name, user in self._inventory.users.items() if user.operation.looks_up]
+        layers = [name for name in self._inventory.modules if name not in lookups]
+        return Statistics("svd", trace=Trace(outputs=layers[-1:]))
+
+    def _workspace(self, whole_model: bool) -> _Workspace:
+        """Select the sites of a byte budget, or those of the other sizes, once."""
+        if whole_model not in self._workspaces:
+            gather, method, evidence = self._gather, self._method, self._evidence
+            inventory = take_inventory(self._model, tables=whole_model)
+            outputs = () if whole_model else self._trace.outputs
+            sites, reasons = inventory.select(
+                gather.targets, gather.ignore, outputs, self._trace.read
+            )
+            if method.needs == Needs():
+                source = StatisticsSource(sites, self._trace, whole_model)
+            elif isinstance(evidence, Statistics):
+                source = Given(sites, whole_model, evidence, gather.method)
+            else:
+                source = Gathered(sites, whole_model, evidence, method, self._solve.refit)
+                method = source.method
+            factorizer = Factorizer(method, source, self._comm, self._solve, self._run)
+            planner = BytePlanner(factorizer, stored_bytes(self._model))
+            self._workspaces[whole_model] = _Workspace(inventory, reasons, factorizer, planner)
+        return self._workspaces[whole_model]
 
     def _seeded(self) -> AbstractContextManager[None]:
         return seeded(self._run.seed, device_of(self._model))
@@ -127,13 +170,30 @@ class Compressor:
                 raise Error("An optimizer cannot follow a copy of its model. Pass inplace=True.")
             check_optimizer(optimizer, self._model)
 
+    def _prepare_rounding(self, size: Size) -> None:
+        if size.rounds and self._solve.weight_rank > 1:
+            raise Error("Only a rank-1 W folds into rounded factors. Leave weight_rank out.")
+        if isinstance(self._evidence, Calibration):
+            self._evidence.reused |= size.rounds
+        elif size.distill_epochs:
+            raise Error("distill_epochs needs data, and not statistics. Call finetune afterwards.")
+
     def _draft(self, size: Size) -> _Draft:
-        factorizer, total = self._factorizer, stored_numbers(self._model)
-        plan = make_plan(size, factorizer, self._inventory, total)
-        solved = factorizer.solve(plan.choices)
-        plan = replace(plan, reasons=self._reasons | plan.reasons)
-        report = build_report(self._method, total, self._inventory, factorizer.trace, plan, solved)
-        replacements = assemble((factorizer.sites[name], new.layer) for name, new in solved.items())
+        space, model = self._workspace(size.whole_model), self._model
+        inventory, evidence = space.inventory, self._evidence
+        if size.whole_model:
+            plan = space.byte_planner.plan(size)
+        else:
+            plan = make_plan(size, space.factorizer, inventory, stored_numbers(model))
+        solved = space.factorizer.solve(plan.choices)
+        replacements = assemble((inventory.users[name], new.layer) for name, new in solved.items())
+        plan = replace(plan, reasons=space.reasons | plan.reasons)
+        report = build_report(self._gather.method, model, inventory, self._trace, plan, solved)
+        if size.rounds and size.distill_epochs != 0 and isinstance(evidence, Calibration):
+            outcome = distil(
+                evidence, replacements, size.distill_epochs, report.multiply_adds_before
+            )
+            report = replace(report, distilled=outcome)
         return _Draft(replacements, report)
 
     def _search(self, size: Size) -> _Draft:
@@ -149,15 +209,23 @@ class Compressor:
                 own = score(self._model, held_out, metric, self._run)
             return sum(self._comm.gather(own)) / self._comm.size
 
-        def attempt(keep: float) -> _Draft | None:
-            draft = self._draft(replace(size, max_drop=None, keep=keep))
+        def attempt(share: float) -> _Draft | None:
+            wish: Any = (
+                {"max_bytes": math.ceil(share * total)} if size.in_bytes else {"keep": share}
+            )
+            draft = self._draft(replace(size, max_drop=None, minimize="parameters", **wish))
             with swapping(self._model, draft.replacements, trial=True):
                 drop = dense - quality()
             passed = drop <= allowed + 1e-12
             return replace(draft, report=replace(draft.report, drop=drop)) if passed else None
 
         dense = quality()
-        least = least_keep(self._factorizer, size.multiple)
+        space = self._workspace(size.whole_model)
+        total = space.byte_planner.total
+        if size.in_bytes:
+            least = space.byte_planner.least(size) / total
+        else:
+            least = least_keep(space.factorizer, size.multiple)
         found = smallest_passing(attempt, least, self._run.progress) or attempt(1.0)
         if found is None:
             raise Error(

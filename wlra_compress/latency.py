@@ -35,7 +35,7 @@ def measure_latency(
     dense: nn.Module, small: nn.Module, batch: Any, names: Sequence[str]
 ) -> Latency:
     models = unwrap(dense), unwrap(small)
-    old, new = (take_inventory(model).users for model in models)
+    old, new = (take_inventory(model, tables=True).users for model in models)
     if models[0] is models[1] or not set(names) <= old.keys() & new.keys():
         raise Error("These are not the report's two models. Pass the dense one, then its copy.")
     fed = next(iter(BatchReader([batch], models[0])), None)

@@ -6,8 +6,8 @@ from dataclasses import replace
 from torch import nn
 
 from wlra_compress.calibration import Calibration, Statistics
-from wlra_compress.calibration.memory import select_at_once
 from wlra_compress.calibration.options import GatherOptions
+from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.compressor import Compressor, Result, SwapOptions
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import take_inventory, unwrap
@@ -34,7 +34,7 @@ def compress(
     """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
 
     `data` is calibration batches, or statistics from `calibrate` or `record`. Give exactly one of
-    rank, keep, max_parameters and max_drop.
+    shrink, max_bytes, rank, keep, max_parameters and max_drop, or bits alone.
     """
     if isinstance(size.rank, Mapping) and size.rank and gather.targets is None:
         gather = replace(gather, targets=list(size.rank))
@@ -52,7 +52,6 @@ def calibrate(
         model, needs = unwrap(model), method_named(gather.method).needs
         calibration = Calibration(run.reader(data, model), gather, run, comm)
         with seeded(run.seed, device_of(model)):
-            inventory = take_inventory(model)
-            trace = calibration.start(inventory, needs)
-            layers = select_at_once(inventory, gather, trace, needs, calibration.limit())
-            return calibration.gather(layers, needs)
+            trace = calibration.start(take_inventory(model, tables=True), needs)
+            scope = all_at_once(model, gather, trace, needs, calibration.limit())
+            return calibration.gather(scope, needs)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.hooks import Call, Step, hooked
-from wlra_compress.calibration.memory import memory_limit, select_at_once
+from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.options import GatherOptions, Needs
+from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.calibration.statistics import Statistics
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
@@ -79,7 +80,7 @@ class _Recorder:
     def __post_init__(self) -> None:
         self.hooks, self.device = ExitStack(), self.options.statistics_device()
         self.limit = memory_limit(self.options.max_memory, self.device or device_of(self.model))
-        self.inventory = take_inventory(self.model)
+        self.inventory = take_inventory(self.model, tables=True)
         self.inventory.select(self.options.targets, self.options.ignore)
         self._trace: Trace | None = None
         self._layers: dict[str, Site] = {}
@@ -96,7 +97,7 @@ class _Recorder:
         if self._trace is None:
             self._tracing = True
             with seeded(0, device_of(self.model)), calibration_mode(self.model):
-                trace = trace_model(self.model, self.inventory.users, batch, self.needs.fisher)
+                trace = trace_model(self.model, self.inventory.traced, batch, self.needs.fisher)
             self._tracing = False
             self._prepare(trace)
             self.hooks.enter_context(hooked(self._layers, self._watch))
@@ -121,11 +122,12 @@ class _Recorder:
         sums = self._sums or self._prepare(traces[0])
         sums.check_finite("the recorded steps")
         statistics.trace = traces[0]
-        statistics.layers, statistics.examples = sums.finish(comm)
+        sums.finish(comm, statistics)
 
     def _prepare(self, trace: Trace) -> Sums:
-        self._layers = select_at_once(self.inventory, self.options, trace, self.needs, self.limit)
-        self._trace, self._sums = trace, Sums(self._layers, trace, self.needs, self.device)
+        scope = all_at_once(self.model, self.options, trace, self.needs, self.limit)
+        self._layers, self._trace = scope.watched, trace
+        self._sums = Sums(scope, trace, self.needs, self.device)
         return self._sums
 
     def _watch(self, name: str, inputs: Tensor, output: Tensor) -> Tensor:

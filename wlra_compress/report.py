@@ -1,15 +1,18 @@
 """What a compression did, layer by layer."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from torch import nn
 
+from wlra_compress.byte_sizes import describe_bytes
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.latency import Latency, measure_latency
-from wlra_compress.layers import CompressedLayer, Inventory, Site, stored_numbers
+from wlra_compress.layers import CompressedLayer, Inventory, Site, stored_bytes, stored_numbers
+from wlra_compress.layers.site import assemble
+from wlra_compress.layers.swap import swapping
 from wlra_compress.planning.factorizer import Solved
 from wlra_compress.planning.plan import Plan
 from wlra_compress.tables import printable, table
@@ -24,7 +27,7 @@ class LayerReport:
     shape: tuple[int, int] | None
     """(outputs, inputs), or None for a layer that cannot be seen as a matrix."""
     rank: int | None
-    """None where the layer kept its size, and `note` then says why."""
+    """None where it has no factors. If it has no bits either, `note` says why it is as it was."""
     parameters_before: int
     parameters_after: int
     multiply_adds_before: int
@@ -32,6 +35,10 @@ class LayerReport:
     error: float | None
     """The weighted error over the weighted norm, in the method's own weights."""
     note: str
+    bytes_before: int = 0
+    bytes_after: int = 0
+    bits: tuple[int, ...] = ()
+    """The width of each rounded matrix: one, the left and the right factor, or those of bands."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +55,16 @@ class Report:
     drop: float | None = None
     """What the metric lost on the validation data, after a search by `max_drop`."""
     latency: Latency | None = None
+    bytes_before: int = 0
+    bytes_after: int = 0
+    """Every tensor of the saved model."""
+    distilled: str = ""
+    """What matching the rounded layers to the dense model did."""
+
+    @property
+    def shrink(self) -> float:
+        """How many times fewer bytes the model takes."""
+        return self.bytes_before / max(1, self.bytes_after)
 
     @property
     def compression(self) -> float:
@@ -71,7 +88,7 @@ class Report:
     def warnings(self) -> list[str]:
         """Name what is smaller but not faster: as timed, or else by its arithmetic."""
         timed = self.latency.layers if self.latency else {}
-        changed = (layer for layer in self.layers if layer.rank is not None)
+        changed = (layer for layer in self.layers if layer.rank is not None and not layer.bits)
         costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
         return [
             f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
@@ -82,7 +99,7 @@ class Report:
 
     def timed(self, dense: nn.Module, small: nn.Module, batch: Any) -> "Report":
         """Return this report with the measured latency of both models on one `batch`."""
-        names = [layer.name for layer in self.layers if layer.rank is not None]
+        names = [layer.name for layer in self.layers if layer.rank or layer.bits]
         return replace(self, latency=measure_latency(dense, small, batch, names))
 
     def to_dict(self) -> dict[str, Any]:
@@ -92,16 +109,7 @@ class Report:
         )
 
     def __str__(self) -> str:
-        header = ["layer", "shape", "rank", "stored numbers", "multiply-adds", "error", "note"]
-        rows = [
-            [r.name, " x ".join(map(str, r.shape or "")), r.rank or "-", *_figures(r), r.note]
-            for r in self.layers
-        ]
-        lines = [
-            table(header, [*rows, ["whole model", "", "", *_figures(self), ""]], "<>>>>><"),
-            f"{self.method}: {self.compression:.2f}x fewer stored numbers, "
-            f"{self.kept:.1%} of the targeted weights kept",
-        ]
+        lines = self._by_bytes() if any(layer.bits for layer in self.layers) else self._by_numbers()
         if self.drop is not None:
             lines.append(f"Drop on the validation data: {self.drop:.4g}")
         if self.latency:
@@ -114,52 +122,126 @@ class Report:
 
     __repr__ = __str__
 
+    def _by_numbers(self) -> list[str]:
+        header = ["layer", "shape", "rank", "stored numbers", "multiply-adds", "error", "note"]
+        rows = [
+            [*_identity(layer), *_figures(layer, "parameters"), layer.note] for layer in self.layers
+        ]
+        return [
+            table(
+                header,
+                [*rows, ["whole model", "", "", *_figures(self, "parameters"), ""]],
+                "<>>>>><",
+            ),
+            f"{self.method}: {self.compression:.2f}x fewer stored numbers, "
+            f"{self.kept:.1%} of the targeted weights kept",
+        ]
+
+    def _by_bytes(self) -> list[str]:
+        header = ["layer", "shape", "rank", "bits", "bytes", "multiply-adds", "error", "note"]
+        rows = [
+            [*_identity(r), describe_bits(r.bits), *_figures(r, "bytes"), r.note]
+            for r in self.layers
+        ]
+        sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
+        return [
+            table(
+                header,
+                [*rows, ["whole model", "", "", "", *_figures(self, "bytes"), ""]],
+                "<>>>>>><",
+            ),
+            f"{self.method}: {self.shrink:.2f}x fewer bytes, {sizes}",
+            *filter(None, [self.distilled]),
+        ]
+
 
 def build_report(
     method: str,
-    before: int,
+    model: nn.Module,
     inventory: Inventory,
     trace: Trace,
     plan: Plan,
     solved: Mapping[str, Solved],
 ) -> Report:
-    """Describe a model of `before` stored numbers as it will be with `solved` in it."""
+    """Describe `model` as it will be with `solved` in it."""
+    tied = {user.name for site in inventory.sites.values() for user in site.tied}
     layers = tuple(
-        _describe(name, module, inventory.users.get(name), trace, solved.get(name), plan.reasons)
-        for name, module in inventory.modules.items()
+        _describe(name, inventory, trace, solved.get(name), plan.reasons, name in tied)
+        for name in inventory.modules
     )
-    saved = sum(layer.parameters_before - layer.parameters_after for layer in layers)
-    return Report(method, layers, before, before - saved, (plan.targeted - saved) / plan.targeted)
+    before = stored_numbers(model), stored_bytes(model)
+    with swapping(
+        model, assemble((inventory.users[n], s.layer) for n, s in solved.items()), trial=True
+    ):
+        after = stored_numbers(model), stored_bytes(model)
+    kept = (plan.targeted - before[0] + after[0]) / plan.targeted
+    return Report(
+        method, layers, before[0], after[0], kept, bytes_before=before[1], bytes_after=after[1]
+    )
+
+
+def describe_bits(bits: Sequence[int]) -> str:
+    """Write the widths of a matrix, of two factors, or of many."""
+    return f"{min(bits)} to {max(bits)}" if len(bits) > 2 else ", ".join(map(str, bits)) or "-"
 
 
 def _describe(
     name: str,
-    module: nn.Module,
-    site: Site | None,
+    inventory: Inventory,
     trace: Trace,
     solved: Solved | None,
     reasons: Mapping[str, str],
+    tied: bool,
 ) -> LayerReport:
-    positions = trace.positions.get(name, 1)
-    work = round(positions * site.multiply_adds()) if site else 0
-    stored = stored_numbers(module)
-    if site and site.attribute != "weight":
-        stored = site.numbers + (0 if site.bias is None else site.shape[0])
-    shape = site.shape if site else None
-    if solved is None or not isinstance(new := solved.layer, CompressedLayer):
-        kind, note = module._get_name(), reasons[name] + ("; refitted" if solved else "")
-        return LayerReport(name, kind, shape, None, stored, stored, work, work, None, note)
-    counts = stored, stored_numbers(new), work, round(positions * new.multiply_adds())
-    note = "; ".join(filter(None, (solved.note, new.note)))
-    return LayerReport(name, new._get_name(), shape, new.rank, *counts, solved.error, note)
+    """A `tied` layer's matrix is counted under its first user."""
+    module, site = inventory.modules[name], inventory.users.get(name)
+    shape, positions = site and site.shape, trace.positions.get(name, 1)
+
+    def counts(own: Site | None) -> tuple[int, int, int]:
+        if own is None:
+            return stored_numbers(module), 0, stored_bytes(module)
+        bias = (0, 0) if own.bias is None else (own.bias.numel(), own.bias.nbytes)
+        numbers, nbytes = (0, 0) if tied else (own.numbers, own.nbytes)
+        if own.attribute == "weight" and not tied:
+            (numbers, nbytes), bias = (stored_numbers(own.module), stored_bytes(own.module)), (0, 0)
+        return numbers + bias[0], round(positions * own.multiply_adds()), nbytes + bias[1]
+
+    old = counts(site)
+    if solved is None or not isinstance(layer := solved.layer, CompressedLayer):
+        note = reasons[name] + ("; refitted" if solved else "")
+        return LayerReport(
+            name,
+            module._get_name(),
+            shape,
+            None,
+            old[0],
+            old[0],
+            old[1],
+            old[1],
+            None,
+            note,
+            old[2],
+            old[2],
+        )
+    new = counts(Site(name, layer, layer.operation))
+    note = "; ".join(filter(None, (solved.note, "" if tied else layer.note)))
+    figures = old[0], new[0], old[1], new[1], solved.error
+    return LayerReport(
+        name, layer._get_name(), shape, layer.rank, *figures, note, old[2], new[2], layer.bits
+    )
 
 
-def _figures(part: LayerReport | Report) -> list[str]:
-    def change(before: int, after: int) -> str:
+def _identity(layer: LayerReport) -> list[object]:
+    return [layer.name, " x ".join(map(str, layer.shape or "")), layer.rank or "-"]
+
+
+def _figures(part: LayerReport | Report, size: str) -> list[str]:
+    def change(count: str) -> str:
+        before, after = getattr(part, f"{count}_before"), getattr(part, f"{count}_after")
         return f"{before:,}" if before == after else f"{before:,} -> {after:,}"
 
     return [
-        change(part.parameters_before, part.parameters_after),
-        change(part.multiply_adds_before, part.multiply_adds_after),
+        change(size),
+        change("multiply_adds"),
         "-" if part.error is None else f"{part.error:.3f}",
     ]

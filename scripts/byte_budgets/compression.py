@@ -1,14 +1,20 @@
 """The sections that measure this library: `ours`, `curves` and `finetune`."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from unittest.mock import patch
 
 from torch import nn
 
 import wlra_compress as wlra
 from byte_budgets.bench import Bench, saved_bytes, timed
+from wlra_compress.calibration import Calibration
+from wlra_compress.layers.swap import Replacements, copy_with
+from wlra_compress.training.distillation import distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
 DEFAULTS = "rank and bits with gradient steps"
@@ -28,10 +34,23 @@ class Sizes:
 
 MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), 5)
 SIZES = {
-    "distilgpt2": Sizes((8, 16), (12,), (8, 16), (0.7, 0.5)),
-    "distilbert": Sizes((32,), (16,), (16, 24), (0.3, 0.1)),
-    "resnet18": Sizes((12, 16), (8,), (8, 12, 16), (0.7, 0.5)),
+    "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,)),
+    "distilbert": Sizes((32,), (16,), (16, 24), (0.1,)),
+    "resnet18": Sizes((12, 16), (), (12,), (0.5,)),
 }
+
+
+@contextmanager
+def _before_distilling() -> Iterator[list[nn.Module]]:
+    """Catch the model that distill_epochs=0 gives, which spares compressing a second time."""
+    caught = []
+
+    def catching(calibration: Calibration, replacements: Replacements, *rest: Any) -> str:
+        caught.append(copy.deepcopy(copy_with(calibration.model, replacements)))
+        return distil(calibration, replacements, *rest)
+
+    with patch("wlra_compress.compressor.distil", catching):
+        yield caught
 
 
 class Compression:
@@ -49,8 +68,14 @@ class Compression:
         for shrink in self.sizes.ours:
             if not bench.has(DEFAULTS, setting := f"shrink={shrink:g}"):
                 work = bench.work
-                result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
+                with _before_distilling() as undistilled:
+                    result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
+                print(result.report)
                 bench.record(DEFAULTS, setting, **bench.score_saved(result.model), **cost)
+                if not bench.has(RANK_AND_BITS, setting):
+                    bench.record(RANK_AND_BITS, setting, **bench.score_saved(undistilled[0]))
+                if shrink == max(self.sizes.ours):
+                    self._smallest = undistilled[0]
 
     def curves(self, contenders: Sequence[str]) -> None:
         """What rank and bits give, together and apart, with no gradient steps."""

@@ -16,9 +16,11 @@ from wlra_compress.recipe.settings import Recipe
 
 READING = "data data-dir model activation normalize examples length batch-size device"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
+SHRINKING += " shrink bits distill-epochs refit"
 FLAGS = {
     "run": "set data-dir out latency",
-    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency",
+    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency"
+    " max-bytes minimize",
     "sweep": f"{READING} {SHRINKING}",
     "evaluate": f"{READING} all original",
     "inspect": "",
@@ -26,7 +28,7 @@ FLAGS = {
 KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
-    device seed
+    device seed shrink max_bytes bits minimize distill_epochs refit
 """
 
 

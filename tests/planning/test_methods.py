@@ -10,8 +10,8 @@ import wlra_compress as wlra
 from tests.models import Wired, assert_near, batched, examples, mlp, residual_net, trained_mlp
 from wlra_compress.calibration import drift
 from wlra_compress.calibration.replay import Replayer
-from wlra_compress.planning.auto import GRADIENT_DAMPING, INPUT_DAMPING
-from wlra_compress.planning.objectives import damped_root
+from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.planning.method import GRADIENT_DAMPING, INPUT_DAMPING
 from wlra_compress.running.batches import Batch
 
 

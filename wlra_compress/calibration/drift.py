@@ -36,16 +36,20 @@ class DriftMeter:
         self,
         calibration: Calibration,
         names: Collection[str],
+        tables: Collection[str],
         row_weights: Callable[[str], Iterable[Mapping[str, Tensor]]],
         capacity: int,
     ) -> None:
-        """`names` are to be replaced. `row_weights(name)` has that layer's, batch by batch."""
+        """`names` are to be replaced, after the users of `tables`, which are not refitted.
+
+        `row_weights(name)` has the weights of that layer's rows, batch by batch.
+        """
         self._calibration, self._row_weights = calibration, row_weights
         trace, layers = calibration.trace, calibration.layers
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
         self._steps = trace.grouped(once)
         self._once = {layers[name].module for name in once}
-        others = {layers[name].module for name in names} - self._once
+        others = {layers[name].module for name in (*names, *tables)} - self._once
         self._replayer = Replayer(calibration.model, self._once, others, capacity)
         with calibration_mode(calibration.model):
             if len(self._steps) <= _FEW_STEPS or not self._skipping_is_safe():

@@ -15,8 +15,13 @@ _ACTIVATIONS = 2**20
 
 def mergeable_rows(trace: Trace, layers: Mapping[str, Site]) -> int:
     """Return how many examples one pass may take, or 0 unless the trace showed them independent."""
-    if trace.size < 2 or any(
-        trace.positions.get(name) != 1 or trace.layouts.get(name) != "first" for name in layers
+    layers = {name: layer for name, layer in layers.items() if not layer.operation.looks_up}
+    if (
+        not layers
+        or trace.size < 2
+        or any(
+            trace.positions.get(name) != 1 or trace.layouts.get(name) != "first" for name in layers
+        )
     ):
         return 0
     return _ACTIVATIONS // sum(sum(layer.shape) for layer in layers.values())

@@ -20,6 +20,7 @@ from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.options import GatherOptions, Needs
 from wlra_compress.calibration.sampled_labels import sampled_gradients
+from wlra_compress.calibration.scope import Scope
 from wlra_compress.calibration.statistics import Statistics
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
@@ -42,6 +43,8 @@ class Calibration:
     run: SeededRunOptions
     comm: Communicator
     trace: Trace = field(default_factory=Trace, init=False)
+    reused: bool = field(default=False, init=False)
+    """Whether the batches will be needed again, so that the next pass must store them."""
 
     def __post_init__(self) -> None:
         self.model, self.loss = self.batches.model, self.run.criterion()
@@ -52,7 +55,7 @@ class Calibration:
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
         """Trace the model on the first batch. Every process takes the same trace."""
-        self.layers, own = inventory.users, None
+        self.layers, own = inventory.traced, None
         with seeded(self.run.seed, device_of(self.model)), calibration_mode(self.model):
             stream = iter(self.batches)
             opening = list(islice(stream, 1))
@@ -80,21 +83,21 @@ class Calibration:
         if self._kept is not None:
             return iter(self._kept)
         if opened is None and isinstance(self.batches.data, Iterator):
-            raise Error("A call that failed used up part of the data. Make a new Compressor.")
+            raise Error("An earlier call used up the data. Make a new Compressor, or pass a list.")
         return opened or iter(self.batches)
 
-    def gather(
-        self, layers: Mapping[str, Site], needs: Needs, row_weights: Spool | None = None
-    ) -> Statistics:
-        """Make one pass for `layers`. The weights of each batch's rows go to `row_weights`."""
+    def gather(self, scope: Scope, needs: Needs, row_weights: Spool | None = None) -> Statistics:
+        """Make one pass for `scope`. The weights of each batch's rows go to `row_weights`."""
+        if self.reused:
+            self.keep()
         if needs.fisher and needs.gradients:
             # The Fisher takes the true labels and the covariances sampled ones, so a pass each.
-            first = self.gather(layers, Needs(fisher=True, labels=True))
-            second = self.gather(layers, replace(needs, fisher=False), row_weights)
-            return first.joined(second)
+            first = self.gather(replace(scope, tables={}), Needs(fisher=True, labels=True))
+            second = self.gather(scope, replace(needs, fisher=False), row_weights)
+            return second.joined(first)
         if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
-        sums = Sums(layers, self.trace, needs, self._device)
+        sums = Sums(scope, self.trace, needs, self._device)
         intact = self.trace.positions.keys() - self.trace.overwritten
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
@@ -106,12 +109,12 @@ class Calibration:
 
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
-            stack.enter_context(hooked(layers, watch))
+            stack.enter_context(hooked(scope.watched, watch))
             if self.trace.without_grad:
                 stack.enter_context(differentiable_embeddings(self.model))
             batches = track(self, "Calibrating", self.run.progress, length_of(self.batches))
             for batch, held in merged(batches, rows):
-                backward = needs.fisher or needs.gradients or batch.padded
+                backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
                 step = Step(batch.size, batch.padded, with_gradients=backward)
                 with torch.set_grad_enabled(backward):
                     sums.examples += self._run(batch, backward, needs.labels)
@@ -124,8 +127,7 @@ class Calibration:
                     sums.check_finite(_span(checked, count))
                     checked = count
         sums.check_finite(_span(checked, count))
-        found, examples = sums.finish(self.comm)
-        return Statistics(self.options.method, examples, self.trace, found)
+        return sums.finish(self.comm, Statistics(self.options.method, trace=self.trace))
 
     def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
         """Run forward and backward, and return the number of examples that counted."""

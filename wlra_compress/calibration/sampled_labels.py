@@ -17,7 +17,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.running.batches import Batch
-from wlra_compress.running.outputs import as_logits, counted_positions, predictions, widened
+from wlra_compress.running.outputs import (
+    as_logits,
+    counted_positions,
+    may_be_logits,
+    predictions,
+    widened,
+)
 
 LARGEST_LEAD = 3.0
 """A logit's lead over the next is capped. Otherwise the few examples that a classifier doubts
@@ -41,7 +47,7 @@ def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
         if (logits := as_logits(name, tensor.detach(), batch)) is not None:
             noise = _through_softmax(noise, logits)
-        elif _may_be_logits(name, tensor, batch):
+        elif may_be_logits(name, tensor, batch):
             other = _noise(tensor, _scramble(~keys), None, batch.dim, seed)
             other = _through_softmax(other, widened(tensor.detach()))
             other = F.normalize(other, dim=-1).mul_(tensor.shape[-1] ** 0.5)
@@ -50,10 +56,6 @@ def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))
         gradients.append(noise.to(tensor.dtype))
     return list(outputs.values()), gradients
-
-
-def _may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
-    return not name and batch.target is None and tensor.ndim == 2 and tensor.shape[1] > 1
 
 
 def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:

@@ -55,6 +55,11 @@ class LayerStatistics:
         """Σ ggᵀ over the positions of an example, as a mean over examples."""
         return self._tensor("gradient_covariance", "auto")
 
+    @property
+    def of_table(self) -> bool:
+        """Whether `gradient_covariance` is only a diagonal, as it is for an embedding."""
+        return "gradient_covariance" in self.tensors and self.gradient_covariance.ndim == 1
+
     def _tensor(self, name: str, method: str) -> Tensor:
         if name not in self.tensors:
             raise Error(f"These statistics hold no {name}. Gather them with method={method!r}.")
@@ -73,6 +78,7 @@ class _Header(BaseModel):
     examples: float
     trace: Trace
     layers: dict[str, _LayerHeader]
+    reserve: dict[str, _LayerHeader] = {}
 
 
 @dataclass(eq=False)
@@ -84,6 +90,8 @@ class Statistics(Mapping[str, LayerStatistics]):
     trace: Trace = field(default_factory=Trace, repr=False)
     layers: dict[str, LayerStatistics] | None = field(default=None, repr=False)
     """None until `record` has ended."""
+    reserve: dict[str, LayerStatistics] = field(default_factory=dict, repr=False)
+    """Those of embeddings, tied heads and output layers, which only a byte budget compresses."""
 
     def __getitem__(self, name: str) -> LayerStatistics:
         if name not in self.check_finished():
@@ -101,21 +109,27 @@ class Statistics(Mapping[str, LayerStatistics]):
 
     def to(self, device: torch.device | str) -> "Statistics":
         """Return these statistics on `device`."""
-        moved = {id(t): t for layer in self.values() for t in layer.tensors.values()}
+        moved = {id(t): t for layer in self.everything().values() for t in layer.tensors.values()}
         moved = {key: tensor.to(device) for key, tensor in moved.items()}
         layers = {
             name: replace(layer, tensors={key: moved[id(t)] for key, t in layer.tensors.items()})
-            for name, layer in self.items()
+            for name, layer in self.everything().items()
         }
-        return replace(self, layers=layers)
+        return self._with(layers)
+
+    def everything(self) -> dict[str, LayerStatistics]:
+        """Return the statistics of all layers, with those in reserve."""
+        return self.check_finished() | self.reserve
+
+    def _with(self, layers: dict[str, LayerStatistics]) -> "Statistics":
+        reserve = {name: layers.pop(name) for name in self.reserve}
+        return replace(self, layers=layers, reserve=reserve)
 
     def joined(self, other: "Statistics") -> "Statistics":
-        """Return these statistics with the tensors of `other`, for the layers that both have."""
-        layers = {
-            name: replace(layer, tensors=layer.tensors | other[name].tensors)
-            for name, layer in self.items()
-            if name in other
-        }
+        """Return these statistics, with the tensors that `other` has for the same layers."""
+        layers = dict(self)
+        for name in self.keys() & other.keys():
+            layers[name] = replace(other[name], tensors=self[name].tensors | other[name].tensors)
         return replace(self, layers=layers)
 
     def save(self, path: str | os.PathLike[str], *, group: Group = None) -> None:
@@ -125,7 +139,7 @@ class Statistics(Mapping[str, LayerStatistics]):
         keys: dict[int, str] = {}
         tensors: dict[str, Tensor] = {}
         layers = {}
-        for name, layer in self.items():
+        for name, layer in self.everything().items():
             own = {
                 kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in layer.tensors.items()
             }
@@ -136,6 +150,7 @@ class Statistics(Mapping[str, LayerStatistics]):
             method=self.method,
             examples=self.examples,
             trace=self.trace,
+            reserve={name: layers.pop(name) for name in self.reserve},
             layers=layers,
         )
         with replacing(Path(path)) as scratch:
@@ -159,9 +174,10 @@ class Statistics(Mapping[str, LayerStatistics]):
                     {kind: tensors[key] for kind, key in layer.keys.items()},
                     layer.note,
                 )
-                for name, layer in header.layers.items()
+                for name, layer in (header.layers | header.reserve).items()
             }
-        return cls(header.method, header.examples, header.trace, layers)
+        reserve = {name: layers.pop(name) for name in header.reserve}
+        return cls(header.method, header.examples, header.trace, layers, reserve)
 
     def check_finished(self) -> dict[str, LayerStatistics]:
         """Return the layers, or refuse a recording that is not complete."""

@@ -9,11 +9,12 @@ from torch import Tensor
 from wlra_compress.calibration.hooks import Call, Step
 from wlra_compress.calibration.moments import Moments, add_fisher_
 from wlra_compress.calibration.options import Needs
-from wlra_compress.calibration.statistics import LayerStatistics
+from wlra_compress.calibration.scope import Scope
+from wlra_compress.calibration.statistics import LayerStatistics, Statistics
+from wlra_compress.calibration.tables import TableSums
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
-from wlra_compress.layers import Site
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.scalars import read_together
@@ -25,14 +26,19 @@ class Sums:
     """The running sums of some layers. Layers that share an input share its moments."""
 
     def __init__(
-        self, layers: Mapping[str, Site], trace: Trace, needs: Needs, device: torch.device | None
+        self, scope: Scope, trace: Trace, needs: Needs, device: torch.device | None
     ) -> None:
+        layers, self._reserved = scope.layers, scope.reserved
         self._layers, self._needs, self._layouts = layers, needs, trace.layouts
-        self._groups = trace.grouped(layers)
+        self._groups = scope.groups
         self._like = {
             name: torch.empty(0, dtype=layer.dtype, device=device or layer.parameter.device)
-            for name, layer in layers.items()
+            for name, layer in scope.watched.items()
         }
+        self._tables = {
+            name: TableSums(user, self._like[name]) for name, user in scope.tables.items()
+        }
+        self._shapes = {name: layer.shape for name, layer in scope.watched.items()}
         self._inputs = {
             first: Moments(layers[first].shape[1], self._like[first])
             for first, *_ in self._groups
@@ -53,6 +59,10 @@ class Sums:
         """Add one step. Return the weights of each layer's rows."""
         calls = step.calls
         row_weights: dict[str, Tensor] = {}
+        for name in self._tables.keys() & calls.keys():
+            self._reached.add(name)
+            with full_precision(self._like[name].device):
+                self._tables[name].add(calls[name])
         for group in self._groups:
             called = [name for name in group if name in calls]
             if not called:
@@ -74,6 +84,8 @@ class Sums:
         self.examples = self.examples * factor
         for moments in self._inputs.values():
             moments.decay_(factor.to(moments.mean))
+        for table in self._tables.values():
+            table.decay_(factor)
         for total in self._totals.values():
             total *= factor.to(total)
 
@@ -83,6 +95,7 @@ class Sums:
             *((name, "inputs", moments.mean) for name, moments in self._inputs.items()),
             *((name, "inputs", each.scatter.diagonal()) for name, each in self._inputs.items()),
             *((name, "inputs or gradients", total) for name, total in self._totals.items()),
+            *((name, "gradients", table.importance) for name, table in self._tables.items()),
         ]
         sound = read_together([total.max().isfinite() for _, _, total in totals])
         for (name, what, _), finite in zip(totals, sound, strict=True):
@@ -92,8 +105,8 @@ class Sums:
                     "Check the data, or run the model in float32."
                 )
 
-    def finish(self, comm: Communicator) -> tuple[dict[str, LayerStatistics], float]:
-        """Pool all processes' sums. Return the reached layers' statistics, and the examples."""
+    def finish(self, comm: Communicator, statistics: Statistics) -> Statistics:
+        """Pool all processes' sums, and fill `statistics` with those of the layers reached."""
         shares = comm.gather([float(self.examples), sorted(self._reached), sorted(self._mixed)])
         examples = sum(share[0] for share in shares)
         if not examples:
@@ -120,7 +133,15 @@ class Sums:
                     moments = self._inputs[group[0]]
                     tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
                 found[name] = LayerStatistics(layer.shape, tensors, _MIXED if name in mixed else "")
-        return found, examples
+        for name, table in self._tables.items():
+            tensors = table.finish(comm, examples)
+            found |= {name: LayerStatistics(self._shapes[name], tensors)} if name in reached else {}
+        statistics.examples = examples
+        statistics.reserve = {
+            name: found.pop(name) for name in list(found) if name in self._reserved
+        }
+        statistics.layers = found
+        return statistics
 
     def _add_gradients(
         self, names: list[str], calls: Mapping[str, list[Call]], padded: bool

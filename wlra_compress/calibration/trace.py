@@ -106,11 +106,9 @@ def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layo
         weights = {
             name: layer.module._parameters.get(layer.attribute) for name, layer in layers.items()
         }
-        read = [
-            name
-            for name, w in weights.items()
-            if w is not None and uses.counts[id(w)] > calls[name]
-        ]
+        for name, weight in weights.items():
+            uses.counts[id(weight)] -= calls[name]
+        read = [name for name, w in weights.items() if w is not None and uses.counts[id(w)] > 0]
         trace = replace(_summarize(seen, results, layers, batch.size), read=read)
         if not layouts:
             return trace
@@ -131,11 +129,10 @@ def _summarize(
     for call in seen:
         layer = layers[call.name]
         if call.name not in positions:
-            source = (
-                call.name if call.name in repeated else (call.source, str(layer.operation.entry()))
-            )
+            alone = call.name in repeated or layer.operation.looks_up
+            source = call.name if alone else (call.source, str(layer.operation.entry()))
             groups.setdefault(source, []).append(call.name)
-        rows = call.output.numel() / max(1, layer.shape[0])
+        rows = call.output.numel() / max(1, layer.shape[layer.operation.looks_up])
         positions[call.name] = positions.get(call.name, 0) + rows / size
     outputs = {name: None for result in results for name in _output_layer(result, seen)}
     return Trace(

@@ -62,7 +62,7 @@ def run(
     overrides: list[str] | None = flag(
         None,
         "--set KEY=VALUE",
-        "Change a key, such as method, rank, keep, max_drop, hidden, epochs, tune_epochs,"
+        "Change a key, such as method, shrink, rank, keep, max_drop, hidden, epochs, tune_epochs,"
         " checkpoint, device or seed. Can be repeated.",
     ),
     data_dir: Path | None = options.DATA_DIR,
@@ -92,6 +92,8 @@ def run(
 def compress(
     context: typer.Context,
     source: options.Model,
+    shrink: float | None = flag(None, "--shrink FACTOR", "Size: this many times fewer bytes."),
+    max_bytes: str | None = flag(None, "--max-bytes SIZE", "Size: the most bytes, such as 20MB."),
     rank: int | None = flag(None, "--rank N", "Size: the rank of each layer."),
     keep: float | None = flag(
         None, "--keep SHARE", "Size: the share of the targeted weights to keep, as 0.25."
@@ -105,6 +107,7 @@ def compress(
         "Size: the smallest that loses at most this on held-out training data."
         " 0.01 is one point of accuracy.",
     ),
+    minimize: str = flag("parameters", "--minimize WHAT", "For --max-drop: parameters or bytes."),
     method: str = flag("auto", "--method NAME", f"{_METHODS}."),
     tune_epochs: int = flag(0, "--tune-epochs N", "Epochs of tuning afterwards."),
     tune_lr: float | None = flag(None, "--tune-lr RATE", "The peak learning rate of tuning."),
@@ -117,12 +120,12 @@ def compress(
 ) -> None:
     """Compress a trained model, and save it.
 
-    It prints size and quality before and after. Give exactly one of the four sizes.
+    It prints size and quality before and after. Give exactly one size, or --bits alone.
 
     \b
     wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
     wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 0.01
-    wlra compress distilbert/distilgpt2 --data book.txt --keep 0.5
+    wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
     """
     from wlra_compress.recipe.jobs.compress import compress_source
 
@@ -140,6 +143,9 @@ def sweep(
         "Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
     ),
     ranks: list[str] | None = flag(None, "--rank N,...", "Ranks, in place of --keep."),
+    factors: list[str] | None = flag(
+        None, "--shrink FACTOR,...", "Byte budgets, in place of --keep."
+    ),
     methods: list[str] | None = flag(
         None, "--method NAME,...", f"{_METHODS}.  [default: all the data allows]"
     ),
@@ -154,11 +160,14 @@ def sweep(
     \b
     wlra sweep runs/digits/dense --data digits
     wlra sweep mlp.pt --data mnist --rank 5,10,20 --method auto,svd
+    wlra sweep mlp.pt --data mnist --shrink 25,50,100 --method auto
     """
     from wlra_compress.recipe.jobs.sweep import sweep_source
 
-    lists = _items(methods), _items(shares), _items(ranks)
-    _respond(lambda: sweep_source(*_inputs(context), *lists, out.expanduser()), printing)
+    sizes = {"keep": _items(shares), "rank": _items(ranks), "shrink": _items(factors)}
+    _respond(
+        lambda: sweep_source(*_inputs(context), _items(methods), sizes, out.expanduser()), printing
+    )
 
 
 @app.command()

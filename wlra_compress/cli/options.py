@@ -76,12 +76,23 @@ class Reading:
 class Shrinking:
     """The flags of the commands that compress."""
 
+    bits: str | None = flag(
+        None, "--bits N,...", "Round to this width. A byte budget takes several."
+    )
+    distill_epochs: int | None = flag(
+        None,
+        "--distill-epochs N",
+        "Passes that match rounded layers to the dense model. 0 is none.",
+    )
+    refit: bool = flag(
+        True, "--refit/--no-refit", "Refit each layer to the compressed ones before it."
+    )
     multiple: int = flag(1, "--multiple N", "Make each rank a multiple of this.")
     targets: list[str] | None = flag(
         None,
         "--targets PATTERN",
         "Compress these layers: a name, a glob or re:PATTERN. Can be repeated."
-        " The default is all but the output layer.",
+        " The default is all but the output layer, or all under a byte budget.",
     )
     ignore: list[str] | None = flag(
         None, "--ignore PATTERN", "Leave these layers dense. Can be repeated."

@@ -1,6 +1,6 @@
 """The sites of a model, the forms that they can be stored in, and the swap."""
 
-from wlra_compress.layers.compressed import CompressedLayer, stored_numbers
+from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.convert import fold, to_torch
 from wlra_compress.layers.forms.low_rank import LowRankLinear
 from wlra_compress.layers.forms.reweighted import ReweightedLinear
@@ -16,6 +16,7 @@ __all__ = [
     "ReweightedLinear",
     "Site",
     "fold",
+    "stored_bytes",
     "stored_numbers",
     "take_inventory",
     "to_torch",

@@ -19,6 +19,8 @@ class CompressedLayer(nn.Module):
     """The form's name in manifests."""
     bias: nn.Parameter | None
     rank: int | None = None
+    bits: tuple[int, ...] = ()
+    """The width of each matrix that it keeps rounded."""
     note = ""
     """What the report should say of this layer."""
 
@@ -77,27 +79,43 @@ class CompressedLayer(nn.Module):
         """Return the layer with any weights W absorbed in its factors."""
         return self
 
-    def buffered_numbers(self) -> int:
-        """Count the numbers of the matrix that are kept in buffers."""
-        return 0
+    def own_numbers(self) -> int:
+        """Count the numbers that this module stores itself, without its children."""
+        return sum(parameter.numel() for parameter in self.parameters(recurse=False))
 
     def entry(self) -> dict[str, Any]:
         """Return the manifest's fields from which, with the tensors, its form builds this layer."""
         return {"rank": self.rank}
 
     def extra_repr(self) -> str:
-        shown = {"in_features": self.shape[1], "out_features": self.shape[0], **self.entry()}
-        return ", ".join(f"{k}={v}" for k, v in (shown | {"bias": self.bias is not None}).items())
+        listed = {"in_features": self.shape[1], "out_features": self.shape[0]}
+        listed |= {"rank": self.rank} if self.rank else {}
+        return ", ".join(f"{k}={v}" for k, v in (listed | {"bias": self.bias is not None}).items())
 
     def _get_name(self) -> str:
         return "".join(word.capitalize() for word in self.kind.split("_"))
 
 
-def stored_numbers(module: nn.Module) -> int:
-    """Count a module's parameters, shared ones once, and what compressed layers keep in buffers."""
-    layers = (layer for layer in module.modules() if isinstance(layer, CompressedLayer))
-    parameters = (p for p in module.parameters() if not nn.parameter.is_lazy(p))
-    return sum(p.numel() for p in parameters) + sum(layer.buffered_numbers() for layer in layers)
+def compressed_layers(model: nn.Module) -> dict[str, CompressedLayer]:
+    """Return the compressed layers by name, without those that are a part of another."""
+    found = {name: m for name, m in model.named_modules() if isinstance(m, CompressedLayer)}
+    inner = {part for layer in found.values() for part in layer.modules() if part is not layer}
+    return {name: layer for name, layer in found.items() if layer not in inner}
+
+
+def stored_numbers(model: nn.Module) -> int:
+    """Count parameters, shared ones once, with every W and every rounded weight."""
+    ours: list[Any] = [module for module in model.modules() if hasattr(type(module), "own_numbers")]
+    counted = {parameter for module in ours for parameter in module.parameters(recurse=False)}
+    rest = (p for p in model.parameters() if p not in counted and not nn.parameter.is_lazy(p))
+    return sum(p.numel() for p in rest) + sum(module.own_numbers() for module in ours)
+
+
+def stored_bytes(model: nn.Module) -> int:
+    """Count the bytes of every tensor that saving `model` writes: tied ones once."""
+    values = (*model.state_dict(keep_vars=True).values(), *model.buffers())
+    tensors = {id(t): t for t in values if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)}
+    return sum(tensor.numel() * tensor.element_size() for tensor in tensors.values())
 
 
 def own_copy(tensor: Tensor) -> Tensor:

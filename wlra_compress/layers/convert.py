@@ -1,11 +1,13 @@
 """Copies of a compressed model for deployment."""
 
+from collections import Counter
 from collections.abc import Callable
+from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.compressed import CompressedLayer
+from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
 from wlra_compress.layers.site import Site
 from wlra_compress.layers.swap import copy_with, unwrap
 
@@ -18,26 +20,37 @@ def fold(model: nn.Module) -> nn.Module:
 def to_torch(model: nn.Module) -> nn.Module:
     """Return a copy made of stock `torch.nn` layers, which runs without this package.
 
-    A layer of two factors becomes an `nn.Sequential` of two layers.
+    A layer of two factors becomes an `nn.Sequential` of two layers. Rounded weights are unpacked
+    to the model's dtype, so they take their full size again. Ties are kept.
     """
-    return _convert(model, _stock)
+    layers = compressed_layers(unwrap(model)).values()
+    users, weights = Counter(layer.reference for layer in layers), dict[Tensor, Any]()
+
+    def stock(layer: CompressedLayer) -> nn.Module:
+        if users[layer.reference] == 1:
+            return _readable(layer, layer.to_stock())
+        tied = layer.operation.stock(layer.to_dense(), layer.bias)
+        tied.weight = weights.setdefault(layer.reference, tied.weight)
+        return tied
+
+    return _convert(model, stock)
 
 
 def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) -> nn.Module:
     model = unwrap(model)
     replacements: dict[nn.Module, nn.Module] = {}
-    for name, layer in model.named_modules():
+    for name, layer in compressed_layers(model).items():
         try:
-            if isinstance(layer, CompressedLayer) and (new := convert(layer)) is not layer:
+            if (new := convert(layer)) is not layer:
                 replacements[layer] = Site(name, layer, layer.operation).adopt(new)
         except Error as error:
             raise Error(f"Layer {name!r} cannot be converted. {error}") from error
     return copy_with(model, replacements)
 
 
-def _stock(layer: CompressedLayer) -> nn.Module:
-    stock = layer.to_stock()
-    # Models read these from their layers: T5, for one, takes its dtype from a weight.
-    vars(stock).update(layer.operation.attributes(*layer.shape))
-    stock.register_buffer("weight", layer.reference.new_empty(0), persistent=False)
+def _readable(layer: CompressedLayer, stock: nn.Module) -> nn.Module:
+    """Add what models read from their layers: T5, for one, takes its dtype from a weight."""
+    if not hasattr(stock, "weight"):
+        vars(stock).update(layer.operation.attributes(*layer.shape))
+        stock.register_buffer("weight", layer.reference.new_empty(0), persistent=False)
     return stock

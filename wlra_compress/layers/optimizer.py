@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import groupby
 from typing import Any
 
 from torch import Tensor, nn
@@ -35,7 +36,9 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
     the one that an optimizer built on the new model has, so that saved state loads into it.
     """
     heirs: dict[Tensor, dict[str, Tensor]] = {}
+    places: dict[Tensor, tuple[nn.Module, int]] = {}
     for old, new in replacements.items():
+        places = {p: (new, index) for index, p in enumerate(new.parameters())} | places
         before = dict(old.named_parameters())
         heirs |= {parameter: {} for parameter in before.values()}
         for name, parameter in new.named_parameters():
@@ -48,16 +51,21 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
 
         undo.callback(optimizer.state.update, dict(optimizer.state))
         for group in optimizer.param_groups:
-            parameters: list[Tensor] = []
-            names: list[str] = []
+            pairs: list[tuple[Tensor, str]] = []
             old_names = group.get("param_names", [""] * len(group["params"]))
             for parameter, name in zip(group["params"], old_names, strict=True):
                 prefix, dot, leaf = name.rpartition(".")
                 successors = heirs.get(parameter, {leaf: parameter})
-                parameters += successors.values()
-                names += [prefix + dot + successor for successor in successors]
-            refill(group["params"], parameters)
-            refill(group.get("param_names", []), names)
+                pairs += [(heir, prefix + dot + own) for own, heir in successors.items()]
+            # A new layer may list its bias before what stands for the weight.
+            runs = groupby(pairs, key=lambda pair: places.get(pair[0], (None, 0))[0])
+            pairs = [
+                p
+                for _, run in runs
+                for p in sorted(run, key=lambda p: places.get(p[0], (None, 0))[1])
+            ]
+            refill(group["params"], [parameter for parameter, _ in pairs])
+            refill(group.get("param_names", []), [name for _, name in pairs])
         for stale in heirs:
             optimizer.state.pop(stale, None)
         yield

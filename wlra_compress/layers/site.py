@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.compressed import CompressedLayer, stored_numbers
+from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.sites import KINDS
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank.precision import working_dtype
@@ -29,6 +29,8 @@ class Site:
     attribute: str = "weight"
     tied: tuple["Site", ...] = ()
     """The same matrix, as each other layer that shares it sees it."""
+    shared_biases: tuple[str, ...] = ()
+    """The users whose bias another module holds too, so that it outlives a swap."""
 
     @property
     def users(self) -> tuple["Site", ...]:
@@ -69,7 +71,16 @@ class Site:
             return math.prod(self.shape)
         return stored_numbers(self.module) - (0 if self.bias is None else self.shape[0])
 
+    @property
+    def nbytes(self) -> int:
+        """The bytes that the matrix is stored in."""
+        if not self.compressed:
+            return self.numbers * self.parameter.element_size()
+        return stored_bytes(self.module) - (0 if self.bias is None else self.bias.nbytes)
+
     def multiply_adds(self) -> int:
+        if self.operation.looks_up:
+            return 0
         return self.module.multiply_adds() if self.compressed else math.prod(self.shape)
 
     def matrix(self) -> Tensor:
@@ -107,7 +118,7 @@ def tie_together(users: Iterable[Site]) -> list[Site]:
     """Make one site of the layers that share a weight."""
     groups: dict[object, list[Site]] = {}
     for user in users:
-        weight = user.module._parameters.get(user.attribute)
+        weight = user.parameter if user.compressed else user.module._parameters.get(user.attribute)
         groups.setdefault(user.name if weight is None else id(weight), []).append(user)
     return [replace(first, tied=tuple(others)) for first, *others in groups.values()]
 

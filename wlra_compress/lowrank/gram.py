@@ -1,10 +1,14 @@
-"""Sums of rowsᵀ·rows, at about half the arithmetic of the plain product."""
+"""Gram matrices: summing them at half the arithmetic of the plain product, and factoring them."""
 
 from collections.abc import Iterator
 
+import torch
 from torch import Tensor
 
+from wlra_compress.errors import Error
+
 _BLOCK = 256
+_DAMPING_TRIES = 12
 
 
 def add_gram_(total: Tensor, rows: Tensor) -> None:
@@ -18,6 +22,24 @@ def mirror_(total: Tensor) -> Tensor:
     for start, stop in _blocks(total):
         total[stop:, start:stop] = total[start:stop, stop:].T
     return total
+
+
+def damped_root(covariance: Tensor, damping: float) -> Tensor:
+    """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds.
+
+    A vector is the diagonal of a covariance, and gives the diagonal of its Cholesky factor.
+    """
+    if covariance.ndim == 1:
+        return (covariance + damping * covariance.mean().clamp(min=1e-24)).sqrt()
+    level = covariance.diagonal().mean().clamp(min=1e-24)
+    for _ in range(_DAMPING_TRIES):
+        damped = covariance.clone()
+        damped.diagonal().add_(damping * level)
+        root, failed = torch.linalg.cholesky_ex(damped)
+        if not failed:
+            return root
+        damping *= 10
+    raise Error("A covariance is not finite. Calibrate again, with the model in float32.")
 
 
 def _blocks(total: Tensor) -> Iterator[tuple[int, int]]:

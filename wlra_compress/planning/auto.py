@@ -12,10 +12,7 @@ from torch import Tensor, nn
 from wlra_compress.calibration import Needs
 from wlra_compress.calibration.drift import Drift, DriftMeter
 from wlra_compress.planning.method import Evidence, Method
-from wlra_compress.planning.objectives import Kronecker, damped_root
-
-INPUT_DAMPING = 0.01
-GRADIENT_DAMPING = 0.1
+from wlra_compress.planning.objectives import Kronecker
 
 # 1. Sample labels from the model's own output, so that the data needs none. Each input then
 # counts in C by the size of the gradient at its position.
@@ -30,17 +27,16 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     A layer that is to have no bias is not `centred`, and uses second moments.
     """
     matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
-    inputs = drift or known.statistics
-    mean, covariance = inputs.input_mean, inputs.input_covariance
-    input_root = damped_root(covariance if centred else covariance.addr(mean, mean), INPUT_DAMPING)
-    output_root = damped_root(known.statistics.gradient_covariance, GRADIENT_DAMPING)
+    mean, input_root = (drift or known.statistics).input_mean, known.input_root(centred)
     output_mean = matrix @ mean + (0 if bias is None else bias.detach())
     if drift is not None:
         cross = drift.residual_covariance
         cross = cross if centred else cross.addr(drift.residual_mean, mean)
         matrix = matrix + torch.cholesky_solve(cross.T, input_root).T
         output_mean = output_mean + drift.residual_mean
-    return Kronecker(matrix, input_root, output_root, (mean, output_mean) if centred else None)
+    return Kronecker(
+        matrix, input_root, known.output_root(), (mean, output_mean) if centred else None
+    )
 
 
 # 3. Give rank to the sites where it removes most error for each number stored. The error is the

@@ -1,7 +1,7 @@
 """Spends a budget. It sees each site's choices only as costs and errors, by rising cost."""
 
 from bisect import bisect_right
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
@@ -55,6 +55,22 @@ def allocate_by_error(
                 if end.cost - start.cost > spare:
                     break
                 chosen[key], spare = end, spare - (end.cost - start.cost)
+
+
+def best_buys(
+    costs: Mapping[Key, Sequence[int]], errors: Mapping[Key, Sequence[float]]
+) -> Iterator[dict[Key, int]]:
+    """Yield the index of each site's choice as the price of error rises, from the cheapest up."""
+    hulls = {
+        key: _lower_hull([*map(_Point, range(len(own)), own, errors[key])])
+        for key, own in costs.items()
+    }
+    steps = [(key, start, end) for key, hull in hulls.items() for start, end in pairwise(hull)]
+    picks = dict.fromkeys(costs, 0)
+    yield picks
+    for key, _, end in sorted(steps, key=lambda step: -_gain(step[1], step[2])):
+        picks = picks | {key: end.place}
+        yield picks
 
 
 def _gain(start: _Point, end: _Point) -> float:

@@ -1,15 +1,17 @@
 """From statistics to new layers: spectra for the budget, then one solve a site."""
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 from torch import nn
 
+from wlra_compress.calibration import LayerStatistics
 from wlra_compress.calibration.drift import Drift
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator, Tensors
-from wlra_compress.errors import Error
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site
 from wlra_compress.layers.choice import DENSE, Choice
 from wlra_compress.layers.forms import form_for
@@ -17,12 +19,16 @@ from wlra_compress.lowrank import singular_values
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.planning.auto import refit_dense, refit_in_order
 from wlra_compress.planning.method import Evidence, Method, SolveOptions
+from wlra_compress.planning.objectives import Kronecker
+from wlra_compress.planning.rounded import solve_rounded
 from wlra_compress.planning.sources import StatisticsSource
+from wlra_compress.planning.tables import pose_table
 from wlra_compress.progress import track
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.scalars import all_finite
 
 _NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example"
+_FIX = "Compress the model in float32, or leave the layer out with ignore=."
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,6 @@ class Factorizer:
 
     method: Method
     source: StatisticsSource
-    trace: Trace
     comm: Communicator
     options: SolveOptions
     run: SeededRunOptions
@@ -47,6 +52,10 @@ class Factorizer:
     @property
     def sites(self) -> Mapping[str, Site]:
         return self.source.sites
+
+    @property
+    def trace(self) -> Trace:
+        return self.source.trace
 
     def priced(self, name: str, rank: int) -> tuple[Choice, int]:
         """Return the method's choice at `rank`, and its cost in numbers with any new bias."""
@@ -56,13 +65,24 @@ class Factorizer:
         new_bias = site.shape[0] if self.method.adds_bias and site.bias is None else 0
         return choice, form_for(choice).numbers(site.shape, choice) + new_bias
 
+    def new_bias_bytes(self, name: str) -> int:
+        """Count the bytes of the biases that a swap adds to the model."""
+        site = self.sites[name]
+        added = self.method.adds_bias and site.bias is None and name not in self.source.tables
+        return (added + len(site.shared_biases)) * site.shape[0] * site.parameter.element_size()
+
+    def saves_bytes(self, name: str, choice: Choice) -> bool:
+        site = self.sites[name]
+        nbytes = form_for(choice).nbytes(site.shape, choice, site.parameter.element_size())
+        return nbytes + self.new_bias_bytes(name) < site.nbytes
+
     @cached_property
     def reached(self) -> list[str]:
         """The sites that have statistics."""
         if len(self.source.parts) > 1:
             # Finding out takes a pass for each part, so get the spectra from the same passes.
             return list(self.energies)
-        return [name for name in self.sites if name in self.source.statistics(name)]
+        return [name for name in self.sites if self.measured(name)]
 
     def why_unreached(self, name: str) -> str:
         return self.source.why_missing if name in self.trace.positions else "no batch reaches it"
@@ -70,32 +90,63 @@ class Factorizer:
     @cached_property
     def energies(self) -> dict[str, list[float]]:
         """The squared weighted singular values of each site that has statistics."""
+
+        def spectrum(name: str) -> Tensors:
+            if not self.measured(name):
+                return {}
+            values = singular_values(self.method.pose(self._evidence(name)).weighted())
+            return {"energies": values.cpu().double().square()}
+
+        return {
+            n: t["energies"].tolist() for n, t in self.for_each(spectrum, "Ranking").items() if t
+        }
+
+    def for_each(self, job: Callable[[str], Tensors], label: str) -> dict[str, Tensors]:
+        """Share out a `job` for each site, a part of the statistics at a time."""
         found: dict[str, Tensors] = {}
-        for names in self._rounds(self.sites, "Ranking", by_input=False):
-            found |= self.comm.share({name: partial(self._spectrum, name) for name in names})
-        return {name: found[name]["energies"].tolist() for name in self.sites if name in found}
+        for names in self._rounds(self.sites, label, by_input=False):
+            found |= self.comm.share({name: partial(self._exactly, job, name) for name in names})
+        return {name: found[name] for name in self.sites}
+
+    def measured(self, name: str) -> bool:
+        """Tell whether there are statistics for the site."""
+        statistics = self.source.statistics(name)
+        return any(user.name in statistics for user in self.sites[name].users)
+
+    def aim(self, name: str, drift: Drift | None = None) -> Kronecker:
+        """Pose the site's problem for rounding. With no statistics, all entries count alike."""
+        site, statistics = self.sites[name], self.source.statistics(name)
+        users = [self._moved(site, statistics[u.name]) for u in site.users if u.name in statistics]
+        if users and users[0].of_table:
+            return pose_table(site.matrix(), users)
+        if not users:
+            return Kronecker(site.matrix())
+        rows = self.source.examples * self.trace.positions.get(name, 1)
+        return self.method.pose(replace(self._evidence(name, drift), rows=rows)).kronecker()
 
     def solve(self, choices: Mapping[str, Choice]) -> dict[str, Solved]:
-        """Make the layers. Where the source allows it, each makes up for those called before it."""
+        """Make a layer for each user of the sites. Where the source allows it, each is refitted."""
         solved: dict[str, Solved] = {}
 
         def solve_group(
             names: list[str], drifts: Mapping[str, Drift] | None
         ) -> dict[nn.Module, nn.Module]:
+            known = {n: drifts[n] if drifts and self.measured(n) else None for n in names}
             work = {
-                name: partial(self._tensors, name, choices[name], drifts[name] if drifts else None)
-                for name in names
-                if drifts or choices[name] != DENSE
+                name: partial(self._exactly, partial(self._tensors, choices[name], drift), name)
+                for name, drift in known.items()
+                if drift or choices[name] != DENSE
             }
+            stand_ins = {}
             for name, tensors in self.comm.share(work).items():
-                note = (
-                    _NOT_REFITTED
-                    if drifts == {}
-                    else self.source.statistics(name)[name].note or self.source.note
-                )
                 error = float(tensors.pop("error")) if "error" in tensors else None
-                solved[name] = Solved(self._build(name, choices[name], tensors), error, note)
-            return {self.sites[name].module: solved[name].layer for name in work}
+                layer, note = self._build(name, choices[name], tensors), self._note(name, drifts)
+                solved[name] = Solved(layer, error, note)
+                for user in self.sites[name].tied:
+                    twin = user.adopt(layer.for_user(user.operation, user.bias))
+                    solved[user.name] = Solved(twin, None, f"tied to {name!r}")
+                stand_ins |= {u.module: solved[u.name].layer for u in self.sites[name].users}
+            return stand_ins
 
         if any(choice != DENSE for choice in choices.values()):
             meter = self.source.meter(choices)
@@ -107,38 +158,55 @@ class Factorizer:
         rounds, size = [], self.comm.size
         for members in self.source.parts:
             names = [name for name in members if name in wanted]
-            dealt = [names[start : start + size] for start in range(0, len(names), size)]
-            rounds += self.trace.grouped(names) if by_input else dealt
+            if by_input:
+                rounds += [[name] for name in names if name in self.source.tables]
+                rounds += self.trace.grouped([n for n in names if n not in self.source.tables])
+            else:
+                rounds += [names[start : start + size] for start in range(0, len(names), size)]
         for names in track(rounds, label, self.run.progress):
-            if known := [name for name in names if name in self.source.statistics(name)]:
-                yield known
+            # All processes gather a part's statistics together, before any goes its own way.
+            self.source.statistics(names[0])
+            yield names
 
-    def _evidence(self, name: str, drift: Drift | None) -> Evidence:
+    def _exactly(self, job: Callable[[str], Tensors], name: str) -> Tensors:
+        with exact_arithmetic(self.sites[name].parameter.device):
+            return job(name)
+
+    def _evidence(self, name: str, drift: Drift | None = None) -> Evidence:
         site, statistics = self.sites[name], self.source.statistics(name)[name]
-        moved = {
-            key: t.to(site.parameter.device, site.dtype) for key, t in statistics.tensors.items()
-        }
-        statistics = replace(statistics, tensors=moved)
-        return Evidence(site, statistics, drift, self.options, self.run.seed)
+        return Evidence(site, self._moved(site, statistics), drift, self.options, self.run.seed)
 
-    def _spectrum(self, name: str) -> Tensors:
-        with exact_arithmetic(self.sites[name].parameter.device):
-            values = singular_values(self.method.pose(self._evidence(name, None)).weighted())
-        return {"energies": values.cpu().double().square()}
+    def _moved(self, site: Site, statistics: LayerStatistics) -> LayerStatistics:
+        place = site.parameter.device, site.dtype
+        return replace(statistics, tensors={k: t.to(*place) for k, t in statistics.tensors.items()})
 
-    def _tensors(self, name: str, choice: Choice, drift: Drift | None) -> Tensors:
-        with exact_arithmetic(self.sites[name].parameter.device):
-            if choice.rank is None:
-                return refit_dense(self._evidence(name, drift))
-            return self.method.pose(self._evidence(name, drift)).solve(choice.rank, self.run.seed)
+    def _tensors(self, choice: Choice, drift: Drift | None, name: str) -> Tensors:
+        if choice.packed:
+            return solve_rounded(
+                self.aim(name, drift), choice, name in self.source.tables, self.run.seed
+            )
+        if choice.rank is None:
+            return refit_dense(self._evidence(name, drift))
+        return self.method.pose(self._evidence(name, drift)).solve(choice.rank, self.run.seed)
 
-    def _build(self, name: str, choice: Choice, tensors: Tensors) -> nn.Module:
-        site = self.sites[name]
+    def _note(self, name: str, drifts: Mapping[str, Drift] | None) -> str:
+        if not self.measured(name):
+            return f"rounded by its plain weights: {self.why_unreached(name)}"
+        if name in self.source.tables:
+            return ""
+        return (
+            _NOT_REFITTED
+            if drifts == {}
+            else self.source.statistics(name)[name].note or self.source.note
+        )
+
+    def _build(self, name: str, choice: Choice, tensors: Tensors) -> Any:
+        site, form = self.sites[name], form_for(choice)
         kept = {} if site.bias is None else {"bias": site.bias}
-        new = site.adopt(form_for(choice).build(site, kept | tensors, choice._asdict()))
+        with wrap_errors(f"Layer {name!r} cannot be stored as planned", _FIX):
+            new = site.adopt(form.build(site, kept | tensors, form.entry(site.shape, choice)))
         if not all_finite(new.state_dict().values()):
             raise Error(
-                f"The factors of layer {name!r} are not finite in {site.parameter.dtype}. "
-                "Compress the model in float32, or leave the layer out with ignore=."
+                f"The factors of layer {name!r} are not finite in {site.parameter.dtype}. {_FIX}"
             )
         return new

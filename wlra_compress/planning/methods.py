@@ -4,12 +4,12 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from wlra_compress.calibration import LayerStatistics, Needs
+from wlra_compress.calibration import Needs
 from wlra_compress.errors import check_choice
 from wlra_compress.lowrank import LowRankWeights, fit_weights
 from wlra_compress.planning import auto
 from wlra_compress.planning.method import Evidence, Method
-from wlra_compress.planning.objectives import Entrywise, Kronecker, Objective, damped_root
+from wlra_compress.planning.objectives import Entrywise, Kronecker, Objective
 from wlra_compress.planning.reweighted_refit import ReweightedRefit
 
 _FLOOR = 0.1
@@ -46,13 +46,12 @@ def fwsvd(known: Evidence) -> Objective:
 
 def whiten(known: Evidence) -> Objective:
     """The error in the layer's output, on the calibration inputs."""
-    return Kronecker(known.site.matrix(), _uncentred_root(known.statistics))
+    return Kronecker(known.site.matrix(), known.input_root(centred=False))
 
 
 def kfac(known: Evidence) -> Objective:
     """The Fisher as G ⊗ C, the second moments of output gradients and of inputs."""
-    output_root = damped_root(known.statistics.gradient_covariance, auto.GRADIENT_DAMPING)
-    return Kronecker(known.site.matrix(), _uncentred_root(known.statistics), output_root)
+    return Kronecker(known.site.matrix(), known.input_root(centred=False), known.output_root())
 
 
 _REFITTED = Method(
@@ -74,11 +73,6 @@ METHODS = {
 def method_named(name: str) -> Method:
     check_choice("method", name, METHODS)
     return METHODS[name]
-
-
-def _uncentred_root(statistics: LayerStatistics) -> Tensor:
-    mean = statistics.input_mean
-    return damped_root(statistics.input_covariance.addr(mean, mean), auto.INPUT_DAMPING)
 
 
 def _level(weights: Tensor) -> Tensor:

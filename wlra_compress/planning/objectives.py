@@ -8,17 +8,17 @@ import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 
-from wlra_compress.errors import Error
 from wlra_compress.lowrank import LowRankWeights, truncated_svd
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import svd_w
-
-_DAMPING_TRIES = 12
 
 
 class Objective(Protocol):
     def weighted(self) -> Tensor:
         """Return the matrix whose plain low-rank error is the weighted error of the site."""
+
+    def kronecker(self) -> "Kronecker":
+        """Return the same error as one weighting a side, which is what rounding takes."""
 
     def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
         """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
@@ -43,6 +43,10 @@ class Entrywise:
         fit = fit.folded() if self.folded else fit
         return balanced(fit.left, fit.right) | self.stored() | {"error": error}
 
+    def kronecker(self) -> "Kronecker":
+        """A W of rank 1 weights each output and each input."""
+        return Kronecker(self.matrix, self.weights.columns[0], self.weights.rows[:, 0] * self.scale)
+
     def stored(self) -> dict[str, Tensor]:
         """Return W as the layer's buffers."""
         return {} if self.folded else {f"w_{k}": t for k, t in self.weights.tensors().items()}
@@ -50,7 +54,10 @@ class Entrywise:
 
 @dataclass(frozen=True)
 class Kronecker:
-    """Minimize ‖L_Gᵀ·(A - fit)·L_C‖ for Cholesky factors L. A missing one is the identity."""
+    """Minimize ‖L_Gᵀ·(A - fit)·L_C‖ for Cholesky factors L.
+
+    A missing one is the identity. For rounding, a diagonal one may be given as a vector.
+    """
 
     matrix: Tensor
     input_root: Tensor | None = None
@@ -73,6 +80,9 @@ class Kronecker:
             right = solve_triangular(self.input_root, right, upper=False, left=False)
         return balanced(left, right) | self.bias(lambda x: left @ (right @ x)) | {"error": error}
 
+    def kronecker(self) -> "Kronecker":
+        return self
+
     def bias(self, fit: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         """Return the bias for a `fit` that multiplies a vector, if C is centred."""
         return {} if self.means is None else {"bias": self.means[1] - fit(self.means[0])}
@@ -88,16 +98,3 @@ def balanced(left: Tensor, right: Tensor) -> dict[str, Tensor]:
     lengths = left.norm(dim=0), right.norm(dim=1)
     even = torch.where(lengths[0] * lengths[1] > 0, lengths[1].sqrt() / lengths[0].sqrt(), 1)
     return {"left": left * even, "right": right / even[:, None]}
-
-
-def damped_root(covariance: Tensor, damping: float) -> Tensor:
-    """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds."""
-    level = covariance.diagonal().mean().clamp(min=1e-24)
-    for _ in range(_DAMPING_TRIES):
-        damped = covariance.clone()
-        damped.diagonal().add_(damping * level)
-        root, failed = torch.linalg.cholesky_ex(damped)
-        if not failed:
-            return root
-        damping *= 10
-    raise Error("A covariance is not finite. Calibrate again, with the model in float32.")

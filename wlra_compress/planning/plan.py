@@ -43,6 +43,8 @@ def make_plan(size: Size, factorizer: Factorizer, inventory: Inventory, total: i
         choices = _share_out(size, menus, factorizer, total)
     else:
         choices = {n: next((c for c in menus[n] if c.rank == asked[n]), DENSE) for n in menus}
+    if size.bits is not None:
+        choices = {name: _rounded(factorizer, name, choices[name], *size.widths) for name in menus}
     for name in [name for name in menus if choices[name] == DENSE]:
         reasons[name] = "the budget is best spent on leaving it whole"
         if asked[name] or len(menus[name]) == 1:
@@ -56,6 +58,18 @@ def least_keep(factorizer: Factorizer, multiple: int) -> float:
     """Return the smallest `keep` that can be met."""
     least, current = _cost_range(_menu(factorizer, name, multiple) for name in factorizer.reached)
     return min(1.0, (least + 0.5) / max(1, current))
+
+
+def _rounded(factorizer: Factorizer, name: str, choice: Choice, bits: int) -> Choice:
+    """Round the factors of `choice`, or the matrix of a dense layer that gets none."""
+    if choice.rank is not None:
+        return Choice(choice.rank, bits=(bits, bits))
+    rounded = Choice(bits=(bits,))
+    return (
+        rounded
+        if not factorizer.sites[name].compressed and factorizer.saves_bytes(name, rounded)
+        else DENSE
+    )
 
 
 def _menu(factorizer: Factorizer, name: str, multiple: int) -> Menu:

@@ -26,6 +26,9 @@ class ReweightedRefit:
     def weighted(self) -> Tensor:
         return self.aim.weighted()
 
+    def kronecker(self) -> Kronecker:
+        return self.aim
+
     def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
         tensors, weights = self.aim.solve(rank, seed), self.paper.weights
         if self.paper.folded:

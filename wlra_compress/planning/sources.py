@@ -4,7 +4,9 @@ from collections.abc import Collection, Mapping
 
 from wlra_compress.calibration import Calibration, LayerStatistics, Statistics
 from wlra_compress.calibration.drift import DriftMeter
-from wlra_compress.calibration.memory import split_to_fit, statistics_bytes
+from wlra_compress.calibration.scope import Scope
+from wlra_compress.calibration.tables import tables_among, users_of
+from wlra_compress.calibration.trace import Trace
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
 from wlra_compress.planning.method import Method
@@ -16,16 +18,20 @@ _REPLAY_BYTES = 2 * 2**30
 
 
 class StatisticsSource:
-    """The statistics of sites, a part at a time. This one serves a method that needs none."""
+    """The statistics of sites, a part at a time. This one serves a method that needs none.
+
+    With `tables`, the sites are those of a byte budget.
+    """
 
     why_missing = "it has no statistics"
     """Why a layer that the model calls may still have no statistics."""
-
     note = ""
     """What the report says of every site that is solved from this source."""
+    examples = 0.0
 
-    def __init__(self, sites: Mapping[str, Site]) -> None:
-        self.sites = sites
+    def __init__(self, sites: Mapping[str, Site], trace: Trace, tables: bool) -> None:
+        self.sites, self.trace = sites, trace
+        self.tables = tables_among(sites, trace) if tables else {}
         self.parts = [list(sites)]
 
     def statistics(self, name: str) -> Mapping[str, LayerStatistics]:
@@ -40,45 +46,55 @@ class StatisticsSource:
 class Given(StatisticsSource):
     """Statistics that exist already."""
 
-    def __init__(self, sites: Mapping[str, Site], statistics: Statistics, method: str) -> None:
-        super().__init__(sites)
+    def __init__(
+        self, sites: Mapping[str, Site], tables: bool, statistics: Statistics, method: str
+    ) -> None:
+        super().__init__(sites, statistics.trace, tables)
         if not method_named(statistics.method).needs.covers(method_named(method).needs):
             raise Error(
                 f"Statistics gathered for {statistics.method!r} do not serve method={method!r}. "
                 f"Pass method={statistics.method!r}, or gather them with method={method!r}."
             )
-        for name in (name for name in sites if name in statistics):
-            if statistics[name].shape != sites[name].shape:
+        self._statistics = statistics.everything() if tables else statistics
+        self.examples = statistics.examples
+        for name, user in users_of(sites).items():
+            if name in self._statistics and (shape := self._statistics[name].shape) != user.shape:
                 raise Error(
-                    f"Layer {name!r} is {sites[name].shape}, but its statistics are for "
-                    f"{statistics[name].shape}. Gather statistics on this model."
+                    f"Layer {name!r} is {user.shape}, but its statistics are for {shape}. "
+                    "Gather statistics on this model."
                 )
-        self._statistics = statistics
 
-    def statistics(self, name: str) -> Statistics:
+    def statistics(self, name: str) -> Mapping[str, LayerStatistics]:
         return self._statistics
 
 
 class Gathered(StatisticsSource):
-    """Statistics made on demand, for as many sites at a time as fit in `limit` bytes."""
+    """Statistics made on demand, for as many sites at a time as fit in the memory limit."""
 
     why_missing = "no gradient reaches it"
 
     def __init__(
-        self, sites: Mapping[str, Site], calibration: Calibration, method: Method, refit: bool
+        self,
+        sites: Mapping[str, Site],
+        tables: bool,
+        calibration: Calibration,
+        method: Method,
+        refit: bool,
     ) -> None:
-        super().__init__(sites)
-        groups, limit = calibration.trace.grouped(sites), calibration.limit()
+        super().__init__(sites, calibration.trace, tables)
+        scope, limit = Scope.of(sites, self.trace, tables), calibration.limit()
         if refit and (richer := method.with_refit):
-            if (needed := max(statistics_bytes(g, sites, richer.needs) for g in groups)) <= limit:
+            if (needed := max(piece.nbytes(richer.needs) for piece in scope.pieces())) <= limit:
                 method = richer
             else:
                 self.note = f"not refitted: that takes max_memory={needed}"
-        self.method, needs = method, method.needs
-        self._calibration, self._refits = calibration, refit and method.refits
-        self.parts = split_to_fit(groups, sites, needs, limit)
-        spare = limit - sum(statistics_bytes(group, sites, needs) for group in groups)
-        self._replay_bytes = min(_REPLAY_BYTES, max(0, spare))
+        self.method, self._calibration, self._refits = method, calibration, refit and method.refits
+        self._scopes = scope.split_to_fit(method.needs, limit)
+        self.parts = [
+            [name for name in (*part.tables, *part.layers) if name in sites]
+            for part in self._scopes
+        ]
+        self._replay_bytes = min(_REPLAY_BYTES, max(0, limit - scope.nbytes(method.needs)))
         self._held: dict[int, tuple[Statistics, Spool]] = {}
 
     def statistics(self, name: str) -> Statistics:
@@ -87,8 +103,10 @@ class Gathered(StatisticsSource):
     def meter(self, names: Collection[str]) -> DriftMeter | None:
         if not self._refits:
             return None
+        tables = users_of({name: site for name, site in self.tables.items() if name in names})
+        layers = [name for name in names if name not in tables]
         return DriftMeter(
-            self._calibration, names, lambda name: self._hold(name)[1], self._replay_bytes
+            self._calibration, layers, tables, lambda name: self._hold(name)[1], self._replay_bytes
         )
 
     def _hold(self, name: str) -> tuple[Statistics, Spool]:
@@ -97,10 +115,9 @@ class Gathered(StatisticsSource):
             self._held.clear()
             if self._refits or len(self.parts) > 1:
                 self._calibration.keep()
-            sites = {name: self.sites[name] for name in self.parts[part]}
             weights = Spool(device_of(self._calibration.model))
             statistics = self._calibration.gather(
-                sites, self.method.needs, weights if self._refits else None
+                self._scopes[part], self.method.needs, weights if self._refits else None
             )
-            self._held[part] = statistics, weights
+            self._held[part], self.examples = (statistics, weights), statistics.examples
         return self._held[part]

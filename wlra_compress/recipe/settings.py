@@ -29,6 +29,8 @@ MAX_LAYERS = 100
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 Patterns = Annotated[list[str], _AS_LIST]
+_SPLIT = BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value)
+Bits = Annotated[list[int], _SPLIT]
 Widths = Annotated[list[PositiveInt], _AS_LIST]
 
 
@@ -49,6 +51,12 @@ class Settings(BaseModel):
     keep: float | None = None
     max_parameters: PositiveInt | None = None
     max_drop: float | None = None
+    shrink: float | None = None
+    max_bytes: str | None = None
+    bits: Bits | None = None
+    minimize: str = "parameters"
+    distill_epochs: NonNegativeInt | None = None
+    refit: bool = True
     multiple: PositiveInt = 1
     targets: Patterns | None = None
     ignore: Patterns | None = None
@@ -82,10 +90,16 @@ class Settings(BaseModel):
                 )
 
     def size(self) -> dict[str, Any]:
-        """Check that exactly one size is given, and return it as an argument of `compress`."""
-        given = {key: value for key in SIZES if (value := getattr(self, key)) is not None}
-        Size(**given, multiple=self.multiple).check()
+        """Check that exactly one size is given, and return the arguments of `compress` for it."""
+        keys = (*SIZES, "bits", "minimize", "distill_epochs", "multiple")
+        given = {key: value for key in keys if (value := getattr(self, key)) is not None}
+        Size(**given).check()
         return given
+
+    @property
+    def rounds(self) -> bool:
+        """Whether weights are rounded, so that sizes are best told in bytes."""
+        return Size(self.shrink, self.max_bytes, self.bits, minimize=self.minimize).rounds
 
     @field_validator("method")
     @classmethod

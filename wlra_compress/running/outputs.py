@@ -100,6 +100,11 @@ def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
     return logits
 
 
+def may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
+    """Tell whether an output is a bare (examples, outputs) tensor that no label explains."""
+    return not name and batch.target is None and tensor.ndim == 2 and tensor.shape[1] > 1
+
+
 def aligned_labels(output: Any, labels: Tensor) -> Tensor:
     """Shift `labels` if the model's own loss scores each position against the next one."""
     own, scores = own_loss(output), prediction(output).detach()

@@ -1,24 +1,51 @@
 """Compressed layers, to manifest entries and back."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.layers import CompressedLayer, Site, stored_numbers
+from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms import FORMS
+from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.swap import plain_name
 from wlra_compress.storage.manifest import LayerEntry
 
 
-def entry_of(name: str, layer: CompressedLayer) -> dict[str, Any]:
-    common = {"name": name, "kind": layer.kind, "shape": layer.shape}
+def entries_of(model: nn.Module) -> list[dict[str, Any]]:
+    """Describe each compressed layer of `model`."""
+    entries, owners = [], dict[Tensor, str]()
+    for path, layer in compressed_layers(model).items():
+        name = plain_name(path)
+        owner = owners.setdefault(layer.reference, name)
+        tied = {"tied_to": owner} if owner != name and isinstance(layer, PackedLayer) else {}
+        entries.append(_entry(name, layer) | tied)
+    return entries
+
+
+def layers_of(
+    entries: Iterable[LayerEntry], sites: Mapping[str, Site], state: Mapping[str, Tensor]
+) -> list[tuple[Site, nn.Module]]:
+    """Build layers from the tensors themselves, so that no size in a manifest allocates memory."""
+    built: dict[str, Any] = {}
+    for entry in entries:
+        built[entry.name] = _layer(entry, sites.get(entry.name), state, built)
+    return [(sites[name], sites[name].adopt(layer)) for name, layer in built.items()]
+
+
+def _entry(name: str, layer: CompressedLayer) -> dict[str, Any]:
+    common: dict[str, Any] = {"name": name, "kind": layer.kind, "shape": layer.shape}
+    if layer.bits:
+        common |= {"bits": list(layer.bits), "bytes": stored_bytes(layer)}
     return common | layer.entry() | {"parameters": stored_numbers(layer)} | layer.operation.entry()
 
 
-def layer_of(entry: LayerEntry, site: Site | None, state: Mapping[str, Tensor]) -> nn.Module:
-    """Build a layer from the tensors themselves, so that no size in a manifest allocates memory."""
-    fields, prefix = entry.model_dump(exclude_none=True), f"{entry.name}."
+def _layer(
+    entry: LayerEntry, site: Site | None, state: Mapping[str, Tensor], built: Mapping[str, Any]
+) -> nn.Module:
+    fields, prefix = entry.model_dump(exclude={"tied_to"}), f"{entry.name}."
     form, _, kind = entry.kind.rpartition("_")
     if (
         site is None
@@ -32,10 +59,13 @@ def layer_of(entry: LayerEntry, site: Site | None, state: Mapping[str, Tensor]) 
         )
     own = {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}
     with wrap_errors(f"Saved layer {entry.name!r} is damaged", "Save the model again."):
-        layer = FORMS[form].build(site, own, fields)
-    if not isinstance(layer, CompressedLayer) or entry_of(entry.name, layer) != fields:
+        if entry.tied_to is None:
+            layer = FORMS[form].build(site, own, fields)
+        else:
+            layer = built[entry.tied_to].for_user(site.operation, own.get("bias"))
+    if not isinstance(layer, CompressedLayer) or _entry(entry.name, layer) != fields:
         raise Error(
             f"Saved layer {entry.name!r} does not have the kind, shape and rank that the "
             "manifest gives it. Save the model again."
         )
-    return site.adopt(layer)
+    return layer

@@ -74,6 +74,13 @@ def read_tensors(folder: Path) -> dict[str, Tensor]:
         return {key: tensor.clone() for key, tensor in load_file(folder / WEIGHTS).items()}
 
 
+def tensor_bytes(folder: Path) -> int:
+    """Return the size of the weights file without its header, whose length it begins with."""
+    with (folder / WEIGHTS).open("rb") as file:
+        header = int.from_bytes(file.read(8), "little")
+    return (folder / WEIGHTS).stat().st_size - 8 - header
+
+
 def _tidy(folder: Path) -> None:
     """Complete or take back a write that did not end."""
     for name in (WEIGHTS, PENDING):

@@ -1,15 +1,17 @@
 """The JSON file that describes a saved model."""
 
 import json
+from collections.abc import Callable, Iterable
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_serializer
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.forms import FORMS
 
 FORMAT = "wlra_compress"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
 MAX_BYTES = 16 * 2**20
 
 Extent = Annotated[int, Field(ge=1, le=2**31)]
@@ -27,8 +29,16 @@ class LayerEntry(Entry):
     name: str
     kind: Annotated[str, Field(pattern=f"^({'|'.join(FORMS)})_[a-z0-9]+$")]
     shape: tuple[Extent, Extent]
-    rank: Extent
+    rank: Extent | None = None
+    bits: list[Annotated[int, Field(ge=1, le=8)]] | None = None
+    bytes: int | None = None
+    tied_to: str | None = None
+    """An earlier layer whose matrix this one shares."""
     parameters: int
+
+    @model_serializer(mode="wrap")
+    def _without_nulls(self, dump: Callable[[Any], dict[str, Any]], info: Any) -> dict[str, Any]:
+        return {key: value for key, value in dump(self).items() if value is not None}
 
 
 class Architecture(Entry):
@@ -38,7 +48,7 @@ class Architecture(Entry):
 
 class Manifest(Entry):
     format: Literal["wlra_compress"]
-    format_version: Literal[1]
+    format_version: Literal[1, 2]
     library_version: str
     sha256: str
     """Of the weights file."""
@@ -49,6 +59,11 @@ class Manifest(Entry):
     buffers: list[str]
     """Keys of the buffers that are not part of the state dict."""
     architecture: Architecture | None
+
+
+def least_version(kinds: Iterable[str]) -> int:
+    """Return the oldest format that has these kinds of layer, which the most releases can read."""
+    return 1 if _FIRST_KINDS.issuperset(kinds) else FORMAT_VERSION
 
 
 def is_ours(text: bytes) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from torch import Tensor, nn
 
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.forms import dense, low_rank, reweighted
+from wlra_compress.layers.forms import banded, dense, low_rank, reweighted, rounded, rounded_factors
 from wlra_compress.layers.site import Site
 
 
@@ -17,20 +17,33 @@ class Form(Protocol):
         """Tell whether this is the form for `choice`."""
 
     def numbers(self, shape: tuple[int, int], choice: Choice) -> int:
-        """Count what a matrix of `shape` would store."""
+        """Count what a matrix of `shape` would store, without scales and indices."""
+
+    def nbytes(self, shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
+        """Count all of its bytes, in a model whose numbers take `itemsize` each."""
+
+    def entry(self, shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
+        """Return the fields of its manifest entry that `build` reads."""
 
     def build(
         self, site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]
     ) -> nn.Module:
-        """Make the layer from its state dict, and from its manifest entry or its choice."""
+        """Make the layer from its state dict and its manifest entry."""
 
 
 FORMS: dict[str, Form] = {
     "dense": dense,
     "low_rank": low_rank,
     "reweighted": reweighted,
+    "rounded": rounded,
+    "rounded_factors": rounded_factors,
+    "banded": banded,
 }
 
 
+def name_for(choice: Choice) -> str:
+    return next(name for name, form in FORMS.items() if form.serves(choice))
+
+
 def form_for(choice: Choice) -> Form:
-    return next(form for form in FORMS.values() if form.serves(choice))
+    return FORMS[name_for(choice)]

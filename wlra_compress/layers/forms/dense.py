@@ -19,6 +19,14 @@ def numbers(shape: tuple[int, int], choice: Choice) -> int:
     return math.prod(shape)
 
 
+def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
+    return numbers(shape, choice) * itemsize
+
+
+def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
+    return {}
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
     layer = copy.deepcopy(site.module)
     layer.load_state_dict(tensors, strict=False)

@@ -20,6 +20,14 @@ def numbers(shape: tuple[int, int], choice: Choice) -> int:
     return sum(shape) * (choice.rank or 0)
 
 
+def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
+    return numbers(shape, choice) * itemsize
+
+
+def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
+    return {"rank": choice.rank}
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
     return LowRankLinear(tensors["left"], tensors["right"], tensors.get("bias"), site.operation)
 
@@ -50,8 +58,7 @@ class LowRankLinear(CompressedLayer):
         return self.left @ self.right
 
     def to_stock(self) -> nn.Module:
-        stock = self.operation.stock
-        return nn.Sequential(stock(self.right), stock(self.left, self.bias, mix=True))
+        return self.operation.stock_pair(self.left, self.right, self.bias)
 
     def multiply_adds(self) -> int:
         return self.rank * sum(self.shape)

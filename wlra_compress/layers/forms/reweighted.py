@@ -24,9 +24,17 @@ def numbers(shape: tuple[int, int], choice: Choice) -> int:
     return sum(shape) * ((choice.rank or 0) + choice.weight_rank)
 
 
+def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
+    return numbers(shape, choice) * itemsize
+
+
+def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
+    return {"rank": choice.rank, "weights": LowRankWeights.kind}
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
     parts = {key[2:]: tensor for key, tensor in tensors.items() if key.startswith("w_")}
-    weights = restore_weights(entry.get("weights", LowRankWeights.kind), site.shape, parts)
+    weights = restore_weights(entry["weights"], site.shape, parts)
     weights.validate()
     left, right, bias = tensors["left"], tensors["right"], tensors.get("bias")
     return ReweightedLinear(left, right, weights, bias, site.operation)
@@ -85,8 +93,8 @@ class ReweightedLinear(LowRankLinear):
             raise Error("Only a rank-1 W folds into two factors. Compress with weight_rank=1.")
         return LowRankLinear(factors.left, factors.right, self.bias, self.operation)
 
-    def buffered_numbers(self) -> int:
-        return self.weights.num_parameters
+    def own_numbers(self) -> int:
+        return super().own_numbers() + self.weights.num_parameters
 
     def entry(self) -> dict[str, Any]:
         return super().entry() | {"weights": self.weights_kind}

@@ -19,6 +19,8 @@ class Operation:
     """Its name in manifests and reports."""
     takes_rows: ClassVar[bool] = True
     """Whether the layer receives the rows themselves, so that a form may multiply in any way."""
+    looks_up: ClassVar[bool] = False
+    """Whether the layer receives indices and returns those rows of A, and multiplies nothing."""
 
     @classmethod
     def types(cls) -> tuple[type[nn.Module], ...]:
@@ -68,6 +70,10 @@ class Operation:
     def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
         """Make the `torch.nn` layer that does what `apply` does, or what `mix` does."""
         return filled(nn.Linear(matrix.shape[1], len(matrix), device="meta"), matrix, bias)
+
+    def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
+        """Make two `torch.nn` layers that compute with left @ right."""
+        return nn.Sequential(self.stock(right), self.stock(left, bias, mix=True))
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
         """Return the attributes that models read from such a layer."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from wlra_compress.compressor import Compressor, Result
 from wlra_compress.errors import Error
-from wlra_compress.layers import stored_numbers
+from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
@@ -24,6 +24,7 @@ class Score:
     compression: float
     quality: float
     tuned: float | None = None
+    bytes: int = 0
 
 
 class Bench:
@@ -37,7 +38,8 @@ class Bench:
     @cached_property
     def dense(self) -> Score:
         model = self.task.model
-        return Score("dense", stored_numbers(model), 1.0, self.task.quality(model, self.test))
+        quality = self.task.quality(model, self.test)
+        return Score("dense", stored_numbers(model), 1.0, quality, bytes=stored_bytes(model))
 
     def compressor(self, method: str) -> Compressor:
         settings = self._settings
@@ -49,6 +51,7 @@ class Bench:
             targets=settings.targets or ranked,
             ignore=settings.ignore,
             max_memory=settings.max_memory,
+            refit=settings.refit,
             seed=settings.seed,
         )
 
@@ -57,7 +60,7 @@ class Bench:
         self.compressor(self._settings.method)
         size = self._settings.size()
         if "max_drop" not in size:
-            self.compressor("svd").compress(multiple=self._settings.multiple, **size)
+            self.compressor("svd").compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:
         """Compress by the method and to the size that the settings give."""
@@ -66,7 +69,7 @@ class Bench:
             metric = self.task.metric if self.task.labelled else self.task.quality
             size |= {"metric": metric, "validation": self.task.batches("validation")}
         compressor = self.compressor(self._settings.method)
-        return compressor.compress(multiple=self._settings.multiple, **size)
+        return compressor.compress(**size)
 
     def score(self, result: Result) -> Score:
         """Measure the result, and tune it in place if the settings ask for that."""
@@ -82,21 +85,28 @@ class Bench:
             )
             tuned = self.task.quality(result.model, self.test)
         report = result.report
-        return Score(report.method, report.parameters_after, report.compression, quality, tuned)
+        return Score(
+            report.method,
+            report.parameters_after,
+            report.compression,
+            quality,
+            tuned,
+            report.bytes_after,
+        )
 
     def table(self, scores: Sequence[Score]) -> str:
-        metric = self.task.metric
+        metric, by_bytes = self.task.metric, self._settings.rounds
         rows = [
             [
                 score.method,
-                f"{score.parameters:,}",
-                f"{score.compression:.1f}x",
+                f"{score.bytes if by_bytes else score.parameters:,}",
+                f"{self.dense.bytes / score.bytes if by_bytes else score.compression:.1f}x",
                 format_quality(score.quality, metric),
                 format_quality(score.tuned, metric),
             ]
             for score in (self.dense, *scores)
         ]
-        header = ["method", "parameters", "smaller", f"test {metric}"]
+        header = ["method", "bytes" if by_bytes else "parameters", "smaller", f"test {metric}"]
         if self._settings.tune_epochs:
             header.append("after tuning")
         return table(header, [row[: len(header)] for row in rows])

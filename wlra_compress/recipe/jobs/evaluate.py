@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from wlra_compress.errors import Error
-from wlra_compress.layers import stored_numbers
+from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.recipe.jobs.bench import format_quality
 from wlra_compress.recipe.jobs.outcome import Outcome
 from wlra_compress.recipe.models import Source
@@ -29,15 +29,16 @@ def evaluate_source(
         )
     split: Split = "all" if everything else "test"
     batches = task.batches(split)
-    scores = [(name, stored_numbers(model), task.quality(model, batches)) for name, model in models]
-    rows = [[name, f"{size:,}", format_quality(value, task.metric)] for name, size, value in scores]
-    keys = ("model", "parameters", "quality")
+    scores = [
+        (name, stored_numbers(m), stored_bytes(m), task.quality(m, batches)) for name, m in models
+    ]
+    rows = [
+        [name, f"{count:,}", f"{size:,}", format_quality(q, task.metric)]
+        for name, count, size, q in scores
+    ]
+    keys = ("model", "parameters", "bytes", "quality")
     return Outcome(
-        [
-            table(
-                ["model", "parameters", task.metric if everything else f"test {task.metric}"], rows
-            )
-        ],
+        [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)],
         {
             "metric": task.metric,
             "split": split,

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from wlra_compress.checkpoint import describe
 from wlra_compress.recipe.jobs.outcome import Outcome
+from wlra_compress.report import describe_bits
 from wlra_compress.tables import printable, table
 
 
@@ -11,7 +12,8 @@ def inspect_folder(folder: Path) -> Outcome:
     saved = describe(folder)
     summary = (
         f"Architecture: {printable(saved['architecture'] or 'not stored; name it with --model')}\n"
-        f"Size: {saved['parameters']:,} parameters in {saved['file_bytes']:,} bytes\n"
+        f"Size: {saved['parameters']:,} parameters in {saved['file_bytes']:,} bytes,"
+        f" of which {saved['tensor_bytes']:,} are tensors\n"
         f"Format: version {saved['format_version']},"
         f" from wlra_compress {printable(saved['library_version'])}"
     )
@@ -20,10 +22,14 @@ def inspect_folder(folder: Path) -> Outcome:
             layer["name"],
             layer["kind"],
             " x ".join(map(str, layer["shape"])),
-            layer["rank"],
+            layer["rank"] or "-",
             f"{layer['parameters']:,}",
+            describe_bits(layer.get("bits", ())),
+            "tied" if "tied_to" in layer else f"{layer['bytes']:,}" if "bytes" in layer else "-",
         ]
         for layer in saved["layers"]
     ]
-    layers = table(["layer", "kind", "shape", "rank", "parameters"], rows, "<<")
+    header = ["layer", "kind", "shape", "rank", "parameters"]
+    header += ["bits", "bytes"] * any("bits" in layer for layer in saved["layers"])
+    layers = table(header, [row[: len(header)] for row in rows], "<<")
     return Outcome([summary, layers if rows else "No layer is compressed."], saved)

@@ -1,4 +1,4 @@
-"""`wlra run`: train, compress, tune and evaluate, with plain SVD at the same ranks beside it."""
+"""`wlra run`: train, compress, tune and evaluate, with plain SVD of the same size beside it."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -43,10 +43,20 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     result = bench.compress()
     scores = [bench.score(result)]
     ranks = {layer.name: layer.rank for layer in result.report.layers if layer.rank}
-    if ranks and recipe.method != "svd":
+    if recipe.rounds and recipe.method != "svd":
+        rival = bench.compressor("svd").compress(
+            max_bytes=result.report.bytes_after, distill_epochs=recipe.distill_epochs
+        )
+        scores.append(bench.score(rival))
+    elif ranks and recipe.method != "svd":
         scores.append(bench.score(bench.compressor("svd").compress(rank=ranks)))
     outcome = deliver(bench, result, scores, out, latency)
-    _plot([bench.dense, *scores], config.stem, out / "accuracy.png")
+    _plot(
+        [bench.dense, *scores],
+        config.stem,
+        "bytes" if recipe.rounds else "parameters",
+        out / "accuracy.png",
+    )
     return outcome
 
 
@@ -77,7 +87,7 @@ def _open(recipe: Recipe) -> Task:
     return open_task(Source(str(recipe.checkpoint)), recipe)
 
 
-def _plot(scores: Sequence[Score], title: str, path: Path) -> None:
+def _plot(scores: Sequence[Score], title: str, unit: str, path: Path) -> None:
     bars: dict[str, list[tuple[float, float]]] = {"before tuning": [], "after tuning": []}
     for place, score in enumerate(scores[1:]):
         shift = 0.0 if score.tuned is None else 0.19
@@ -91,9 +101,9 @@ def _plot(scores: Sequence[Score], title: str, path: Path) -> None:
                 places, heights = zip(*points, strict=True)
                 drawn = panel.bar(places, heights, width=0.36, label=label)
                 panel.bar_label(drawn, fmt="%.1f", padding=-16, color="white")
-        level = f"dense: {dense.quality:.1%}, {dense.parameters:,} parameters"
+        level = f"dense: {dense.quality:.1%}, {getattr(dense, unit):,} {unit}"
         panel.axhline(100 * dense.quality, color="gray", linestyle="--", linewidth=1, label=level)
-        names = [f"{score.method}\n{score.parameters:,} parameters" for score in scores[1:]]
+        names = [f"{score.method}\n{getattr(score, unit):,} {unit}" for score in scores[1:]]
         panel.set_xticks(range(len(names)), names)
         panel.set(ylabel="test accuracy (%)", ylim=(0, 100), title=printable(title))
         panel.legend(

@@ -1,7 +1,7 @@
 """`wlra sweep`: quality against size for each method, from one calibration a method."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from wlra_compress.errors import Error
@@ -32,15 +32,17 @@ def sweep_source(
     source: Source,
     settings: Settings,
     methods: Sequence[str],
-    keep: Sequence[str],
-    rank: Sequence[str],
+    lists: Mapping[str, Sequence[str]],
     out: Path,
 ) -> Outcome:
-    if keep and rank:
-        raise Error("Both --keep and --rank are given. Sweep over one of them.")
-    key, values = ("rank", rank) if rank else ("keep", keep or KEEP)
-    base = settings.model_dump()
-    sizes = sorted({Settings.checked(base | {key: value}).size()[key] for value in values})
+    """`lists` has the values given for each kind of size."""
+    given = {key: values for key, values in lists.items() if values} or {"keep": KEEP}
+    if len(given) > 1:
+        raise Error(f"Both --{' and --'.join([*given][:2])} are given. Sweep over one of them.")
+    ((key, values),) = given.items()
+    points = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
+    wishes = {getattr(point, key): point.size() for point in points}
+    sizes, unit = sorted(wishes), "bytes" if points[0].rounds else "parameters"
     methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
@@ -51,29 +53,32 @@ def sweep_source(
     curves: Curves = {}
     for method in methods or usable_methods(task):
         compressor = bench.compressor(method)
-        results = (compressor.compress(multiple=settings.multiple, **{key: s}) for s in sizes)
+        results = (compressor.compress(**wishes[size]) for size in sizes)
         curves[method] = [bench.score(result) for result in results]
 
     _write_csv(bench, curves, key, sizes, source.name, out / "sweep.csv")
-    _plot(bench, curves, source.name, out / "sweep.png")
+    _plot(bench, curves, unit, source.name, out / "sweep.png")
     scores = [score for curve in curves.values() for score in curve]
     return Outcome(
-        [_table(bench, curves, key, sizes), f"Wrote sweep.csv and sweep.png in {printable(out)}"],
+        [
+            _table(bench, curves, key, sizes, unit),
+            f"Wrote sweep.csv and sweep.png in {printable(out)}",
+        ],
         bench.data(scores) | {"sizes": {key: sizes}, "folder": str(out)},
         bench.warnings(),
     )
 
 
-def _table(bench: Bench, curves: Curves, key: str, sizes: Sequence[float]) -> str:
+def _table(bench: Bench, curves: Curves, key: str, sizes: Sequence[float], unit: str) -> str:
     metric, dense = bench.task.metric, bench.dense
     rows = []
     for size, scores in zip(sizes, zip(*curves.values(), strict=True), strict=True):
-        counts = sorted(score.parameters for score in scores)
+        counts = sorted(getattr(score, unit) for score in scores)
         span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
         rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
     return (
         f"Test {metric}. The dense model has {format_quality(dense.quality, metric)}"
-        f" with {dense.parameters:,} parameters.\n\n{table([key, 'parameters', *curves], rows)}"
+        f" with {getattr(dense, unit):,} {unit}.\n\n{table([key, unit, *curves], rows)}"
     )
 
 
@@ -85,26 +90,39 @@ def _write_csv(
     points = [pair for curve in curves.values() for pair in zip(sizes, curve, strict=True)]
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(["model", "method", key, "parameters", "compression", bench.task.metric])
+        writer.writerow(
+            ["model", "method", key, "parameters", "compression", bench.task.metric, "bytes"]
+        )
         writer.writerows(
-            [model, score.method, size, score.parameters, score.compression, score.quality]
+            [
+                model,
+                score.method,
+                size,
+                score.parameters,
+                score.compression,
+                score.quality,
+                score.bytes,
+            ]
             for size, score in [("", bench.dense), *points]
         )
 
 
-def _plot(bench: Bench, curves: Curves, name: str, path: Path) -> None:
+def _plot(bench: Bench, curves: Curves, unit: str, name: str, path: Path) -> None:
     metric = bench.task.metric
-    scale, unit, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
+    scale, percent, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
     lines = {
-        method: ([score.parameters for score in curve], [scale * score.quality for score in curve])
+        method: (
+            [getattr(score, unit) for score in curve],
+            [scale * score.quality for score in curve],
+        )
         for method, curve in curves.items()
     }
     with figure(path) as (panel,):
         draw_lines(
             panel,
             lines,
-            xlabel=f"parameters (dense: {bench.dense.parameters:,})",
-            ylabel=f"test {metric}{unit}",
+            xlabel=f"{unit} (dense: {getattr(bench.dense, unit):,})",
+            ylabel=f"test {metric}{percent}",
             title=name if len(name) <= 50 else f"...{name[-47:]}",
             log=log,
             dense=scale * bench.dense.quality,

@@ -1,0 +1,63 @@
+"""Two factors, each rounded to a few bits: the matrix is left @ right."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.layers.choice import Choice
+from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid
+from wlra_compress.layers.site import Site
+
+
+def serves(choice: Choice) -> bool:
+    return len(choice.bits) == 2
+
+
+def numbers(shape: tuple[int, int], choice: Choice) -> int:
+    return sum(shape) * (choice.rank or 0)
+
+
+def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
+    return sum(grid.nbytes(own) + itemsize for own, grid in choice.grids(shape))
+
+
+def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
+    left, right = (describe_grid(grid) for _, grid in choice.grids(shape))
+    return {"rank": choice.rank, "left": left, "right": right}
+
+
+def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:
+    left = PackedMatrix.restore("left", (site.shape[0], entry["rank"]), tensors, entry)
+    right = PackedMatrix.restore("right", (entry["rank"], site.shape[1]), tensors, entry)
+    return RoundedFactors(site.shape, site.operation, tensors.get("bias"), left=left, right=right)
+
+
+class RoundedFactors(PackedLayer):
+    form = "rounded_factors"
+    left: PackedMatrix
+    right: PackedMatrix
+
+    @property
+    def rank(self) -> int:  # type: ignore[override]
+        return self.right.shape[0]
+
+    def multiply(self, input: Tensor) -> Tensor:
+        return self.product(self.product(input, self.right, None), self.left, self.bias, mix=True)
+
+    def take(self, indices: Tensor) -> Tensor:
+        # A lookup keeps the table's dtype under autocast.
+        return (self.left.take(indices) @ self.right.rows()).to(self.right.gain.dtype)
+
+    def to_dense(self) -> Tensor:
+        return self.left.rows() @ self.right.rows()
+
+    def to_stock(self) -> nn.Module:
+        return self.operation.stock_pair(self.left.rows(), self.right.rows(), self.bias)
+
+    def multiply_adds(self) -> int:
+        return self.rank * sum(self.shape)
+
+    def entry(self) -> dict[str, Any]:
+        return {"rank": self.rank, "left": self.left.entry(), "right": self.right.entry()}

@@ -1,0 +1,123 @@
+"""A rounded matrix that stays packed, and is unpacked a few rows at a time."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from wlra_compress.errors import check_count
+from wlra_compress.layers.compressed import own_copy
+from wlra_compress.lowrank.precision import working_dtype
+from wlra_compress.rounding.grid import SCALE_DTYPE, Grid
+from wlra_compress.rounding.packing import unpack
+
+_TILE = 2**21
+
+
+class Latent(Protocol):
+    """Stands in for the codes and the scales while they are trained."""
+
+    def matrix(self) -> Tensor:
+        """Return the whole matrix, before its gain."""
+
+
+class PackedMatrix(nn.Module):
+    """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`.
+
+    `gain` is its one parameter. It has the model's dtype, and the matrix is unpacked to that.
+    """
+
+    codes: Tensor
+    scale: Tensor
+    latent: Latent | None = None
+
+    def __init__(
+        self, shape: tuple[int, int], grid: Grid, codes: Tensor, scale: Tensor, gain: Tensor
+    ) -> None:
+        super().__init__()
+        for name, tensor, size, dtype in (
+            ("codes", codes, grid.codes_shape(shape), torch.uint8),
+            ("scale", scale, grid.scales_shape(shape), SCALE_DTYPE),
+        ):
+            if (tuple(tensor.shape), tensor.dtype) != (size, dtype):
+                raise ValueError(
+                    f"its {name} are {tensor.dtype} of shape {tuple(tensor.shape)}, where "
+                    f"{grid.bits} bits for a {shape} matrix take {dtype} of shape {size}"
+                )
+            self.register_buffer(name, own_copy(tensor))
+        if gain.ndim or not (scale.isfinite().all() and gain.isfinite()):
+            raise ValueError("its scales are not finite, or its gain is not one finite number")
+        self.shape, self.grid, self.gain = shape, grid, nn.Parameter(own_copy(gain))
+
+    @classmethod
+    def restore(
+        cls,
+        name: str,
+        shape: tuple[int, int],
+        tensors: Mapping[str, Tensor],
+        entry: Mapping[str, Any],
+    ) -> Self:
+        """Make the matrix `name` of a layer, from the layer's tensors and its manifest entry."""
+        bits, (height, width) = entry[name]["bits"], entry[name]["block_size"]
+        grid = Grid(
+            check_count("bits", bits), (check_count("rows", height), check_count("columns", width))
+        )
+        if bits > 8 or height > 2**16 or width > shape[1]:
+            raise ValueError(f"{entry[name]} is no grid for a {shape} matrix")
+        return cls(shape, grid, *(tensors[f"{name}.{key}"] for key in ("codes", "scale", "gain")))
+
+    def entry(self) -> dict[str, Any]:
+        return describe_grid(self.grid)
+
+    def own_numbers(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def tiles(self) -> list[slice]:
+        """Cut the rows into runs that are small enough to unpack at once."""
+        height = self.grid.block_size[0]
+        step = self.shape[0] if self.latent else height * max(1, _TILE // (height * self.shape[1]))
+        return [slice(start, start + step) for start in range(0, self.shape[0], step)]
+
+    def rows(self, tile: slice = slice(0, None)) -> Tensor:
+        """Unpack one of the `tiles`, or all rows."""
+        if self.latent:
+            return (self.latent.matrix() * self.gain).to(self.gain.dtype)
+        codes, height = self.codes[tile], self.grid.block_size[0]
+        blocks = (torch.arange(len(codes), device=codes.device) + tile.start) // height
+        return self._values(codes, self.scale[blocks])
+
+    def take(self, indices: Tensor) -> Tensor:
+        """Unpack the rows at `indices` of any shape, as (..., columns)."""
+        if self.latent:
+            return F.embedding(indices, self.rows())
+        blocks = indices // self.grid.block_size[0]
+        return self._values(F.embedding(indices, self.codes), F.embedding(blocks, self.scale))
+
+    def _values(self, codes: Tensor, scale: Tensor) -> Tensor:
+        dtype, columns, width = (
+            working_dtype(self.gain.dtype),
+            self.shape[1],
+            self.grid.block_size[1],
+        )
+        levels = unpack(codes, self.grid.bits, columns).to(dtype).sub_(self.grid.middle)
+        if padding := -columns % width:
+            levels = F.pad(levels, (0, padding))
+        values = levels.unflatten(-1, (-1, width)) * (scale.to(dtype) * self.gain)[..., None]
+        return values.flatten(-2)[..., :columns].to(self.gain.dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Seen as integers, the scales follow `.to(device)` and keep their size under `.float()`.
+        self.scale = self.scale.view(torch.int16)
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self.scale = self.scale.view(SCALE_DTYPE)
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, bits={self.grid.bits}, block_size={self.grid.block_size}"
+
+
+def describe_grid(grid: Grid) -> dict[str, Any]:
+    return {"bits": grid.bits, "block_size": list(grid.block_size)}

@@ -1,0 +1,36 @@
+"""`nn.Embedding`: a table of (tokens, features), which a tied head sees as (outputs, inputs)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.layers.sites.linear import Operation
+
+
+@dataclass(frozen=True)
+class Lookup(Operation):
+    padding_idx: int | None = None
+
+    kind, looks_up = "embedding", True
+
+    @classmethod
+    def types(cls) -> tuple[type[nn.Module], ...]:
+        return (nn.Embedding,)
+
+    @classmethod
+    def find(cls, module: Any) -> dict[str, Operation]:
+        return {"weight": cls(module.padding_idx)}
+
+    def obstacle(self, module: Any) -> str:
+        return "max_norm rewrites its rows" if getattr(module, "max_norm", None) else ""
+
+    def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
+        table = matrix.detach().clone()
+        return nn.Embedding.from_pretrained(table, freeze=False, padding_idx=self.padding_idx)
+
+    def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
+        return nn.Sequential(self.stock(left), super().stock(right.T))
+
+    def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
+        return {"num_embeddings": outputs, "embedding_dim": inputs, "padding_idx": self.padding_idx}

@@ -1,0 +1,1 @@
+"""Rounding matrices under a weighted loss: grids, error feedback and bit packing."""

@@ -1,0 +1,1 @@
+"""Gradient steps on a compressed model: its optimizer, its packed weights, and distillation."""

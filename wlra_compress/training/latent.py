@@ -1,0 +1,87 @@
+"""Trains packed matrices through continuous copies of their scales and codes."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.layers.packed_matrix import PackedMatrix
+from wlra_compress.rounding.grid import SCALE_DTYPE
+from wlra_compress.rounding.packing import pack, unpack
+from wlra_compress.training.adam import Rate
+
+SCALE_RATE = 0.3
+CODE_RATE = 0.25
+"""Peak rates for Adam, times the square root of the number of steps."""
+_LEAST_STEPS_FOR_CODES = 200
+"""In fewer steps hardly a code would move by a whole level, so their memory is spared."""
+
+
+class LatentMatrix:
+    """A packed matrix whose forward pass rounds, and whose backward pass goes straight through."""
+
+    def __init__(self, packed: PackedMatrix, with_codes: bool) -> None:
+        self._packed, self._grid = packed, packed.grid
+        self._scale = packed.scale.float()
+        self.growth = torch.zeros_like(self._scale, requires_grad=True)
+        """The log of each scale's change, in units that are as fine as the grid."""
+        self.codes = self._stored_codes().requires_grad_() if with_codes else None
+
+    def matrix(self) -> Tensor:
+        if self.codes is None:
+            codes = self._stored_codes()
+        else:
+            codes = self.codes + (self._rounded_codes() - self.codes).detach()
+        scale = self._new_scale()
+        scale = scale + (scale.to(SCALE_DTYPE) - scale).detach()
+        return codes.sub_(self._grid.middle) * self._grid.spread(scale, self._packed.shape)
+
+    @torch.no_grad()
+    def store(self) -> None:
+        self._packed.scale.copy_(self._new_scale())
+        if self.codes is not None:
+            self._packed.codes.copy_(pack(self._rounded_codes().to(torch.uint8), self._grid.bits))
+
+    def _new_scale(self) -> Tensor:
+        return self._scale * (self.growth * 2.0 ** (2 - self._grid.bits)).exp()
+
+    def _stored_codes(self) -> Tensor:
+        return unpack(self._packed.codes, self._grid.bits, self._packed.shape[1]).float()
+
+    def _rounded_codes(self) -> Tensor:
+        assert self.codes is not None
+        # Kept within half a level of the grid, a code at its end can still come back.
+        top = 2**self._grid.bits - 1
+        return self.codes.detach().clamp_(-0.49, top + 0.49).round()
+
+
+def peak_rate(rate: float, steps: int) -> float:
+    """Keep the spread that noisy steps leave the same for any number of them."""
+    return rate / max(steps, 16) ** 0.5
+
+
+def packed_matrices(modules: Iterable[nn.Module]) -> list[PackedMatrix]:
+    parts = (part for module in modules for part in module.modules())
+    return list(dict.fromkeys(part for part in parts if isinstance(part, PackedMatrix)))
+
+
+@contextmanager
+def unpacked(matrices: Iterable[PackedMatrix], steps: int) -> Iterator[list[Rate]]:
+    """Yield the tensors that train `matrices` in so many `steps`, each with its peak rate.
+
+    If the block succeeds, the matrices take the result, in as many bytes as before.
+    """
+    latents = {matrix: LatentMatrix(matrix, steps >= _LEAST_STEPS_FOR_CODES) for matrix in matrices}
+    rates = [Rate(each.growth, peak_rate(SCALE_RATE, steps), "scales") for each in latents.values()]
+    codes = (latent.codes for latent in latents.values() if latent.codes is not None)
+    rates += [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes]
+    try:
+        for matrix, latent in latents.items():
+            matrix.latent = latent
+        yield rates
+    finally:
+        for matrix in latents:
+            matrix.latent = None
+    for latent in latents.values():
+        latent.store()

@@ -1,0 +1,30 @@
+"""Keeps training consistent: across processes, and after a failure."""
+
+from collections.abc import Iterable, Sequence
+
+import torch
+from torch import Tensor
+
+from wlra_compress.distributed import Communicator
+
+
+class Snapshot:
+    """Copies of some tensors' values, on the CPU."""
+
+    def __init__(self, tensors: Iterable[Tensor]) -> None:
+        self._values = {tensor: tensor.detach().to("cpu", copy=True) for tensor in tensors}
+
+    def restore(self) -> None:
+        for tensor, value in self._values.items():
+            tensor.detach().copy_(value)
+
+
+def average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicator) -> Tensor:
+    """Give each tensor the mean of its gradients in all processes, and return the mean `loss`."""
+    if comm.size == 1:
+        return loss
+    gradients = [torch.zeros_like(t) if t.grad is None else t.grad for t in tensors]
+    comm.sum_([*gradients, loss := loss.float().clone()])
+    for tensor, gradient in zip(tensors, gradients, strict=True):
+        tensor.grad = gradient.div_(comm.size)
+    return loss / comm.size
