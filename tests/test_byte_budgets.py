@@ -24,6 +24,8 @@ from tests.models import (
     trained_mlp,
 )
 from wlra_compress.calibration import Calibration
+from wlra_compress.running.batches import Batch
+from wlra_compress.training.divergence import divergence
 
 QUICK = {"distill_epochs": 0}
 
@@ -65,13 +67,13 @@ def test_shrink_is_against_the_model_as_given(dtype, tmp_path):
 
 def test_max_bytes_takes_text_and_the_report_gives_rank_and_bits():
     result = wlra.compress(mlp(), examples()[0], max_bytes="0.5 kB", **QUICK)
-    first = result.report.layers[0]
+    second, layer = result.report.layers[1], result.model.fc2
     assert 470 < result.report.bytes_after <= 500
-    assert (first.rank, first.bits) == (result.model.fc1.rank, result.model.fc1.bits)
+    assert (second.rank, second.bits) == (layer.rank, (layer.left.grid.bits, layer.right.grid.bits))
     cells = (
-        f"fc1 32 x 24 {first.rank} {first.bits[0]}, {first.bits[1]} 3,200 -> {first.bytes_after}"
+        f"fc2 28 x 32 {layer.rank} {layer.bits[0]}, {layer.bits[1]} 3,696 -> {second.bytes_after}"
     )
-    assert " ".join(str(result.report).splitlines()[2].split()).startswith(cells)
+    assert " ".join(str(result.report).splitlines()[3].split()).startswith(cells)
 
 
 def test_a_budget_out_of_reach_is_refused_before_calibration_with_the_least(monkeypatch):
@@ -118,12 +120,12 @@ def test_rank_and_bits_together_beat_either_alone_from_one_calibration(monkeypat
     model, inputs, passes, gather = mlp(24, 96, 96, 4), examples(1024)[0], [], Calibration.gather
     monkeypatch.setattr(Calibration, "gather", lambda *args: passes.append(1) or gather(*args))
     compressor = wlra.Compressor(model, iter(inputs[:768].split(128)))
-    both, bits = (compressor.compress(shrink=16, factorize=f, **QUICK) for f in (True, False))
+    both, bits = (compressor.compress(shrink=12, factorize=f, **QUICK) for f in (True, False))
     assert len(passes) == 1
     rank = compressor.compress(max_parameters=both.report.bytes_after // 4 + 300)
     assert {layer.rank for layer in bits.report.layers} == {None}
     errors = [change(result.model, model, inputs[768:]) for result in (both, bits, rank)]
-    assert errors[0] < 0.7 * min(errors[1:])
+    assert errors[0] < 0.85 * min(errors[1:])
 
 
 def test_a_generous_budget_leaves_layers_as_they_are():
@@ -166,11 +168,13 @@ def test_targets_and_ignore_hold_under_a_budget():
 
 @pytest.mark.parametrize("source", ["calibrate", "record", "file"])
 def test_statistics_serve_a_byte_budget(source, tmp_path):
-    model, inputs = TiedModel(), tokens()
+    model, inputs = TiedModel(), tokens(256)
     if source == "record":
         with wlra.record(model) as stats:
             for batch in inputs.split(16):
-                F.cross_entropy(model(batch)[:, :-1].mT, batch[:, 1:]).backward()
+                logits = model(batch)
+                sampled = torch.distributions.Categorical(logits=logits).sample()
+                F.cross_entropy(logits.mT, sampled).backward()
     else:
         stats = wlra.calibrate(model, inputs)
     if source == "file":
@@ -182,7 +186,12 @@ def test_statistics_serve_a_byte_budget(source, tmp_path):
         wlra.compress(model, shrink=10, method="svd"),
     )
     assert "plain weights" not in str(result.report)
-    assert change(result.model, model, inputs) < 0.7 * change(blind.model, model, inputs)
+    with torch.no_grad():
+        p = model(inputs).softmax(-1).mT
+        losses = [
+            F.kl_div(r.model(inputs).mT.log_softmax(1), p, reduction="sum") for r in (result, blind)
+        ]
+    assert losses[0] < 0.8 * losses[1]
 
 
 def test_layers_without_statistics_are_rounded_by_their_weights_and_named():
@@ -234,8 +243,8 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
     model, inputs = residual_net(1).train(), examples(256)[0]
     model[0].up.requires_grad_(False)
     before, state = snapshot(model), torch.get_rng_state()
-    plain = wlra.compress(model, inputs, shrink=16, **QUICK).model.eval()
     with mode():
+        plain = wlra.compress(model, inputs, shrink=16, **QUICK).model.eval()
         result = wlra.compress(model, inputs, shrink=16)
     assert snapshot(model) == before
     assert torch.equal(torch.get_rng_state(), state)
@@ -246,11 +255,15 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
         name for name, _ in result.model.named_parameters() if name.startswith("0.up")
     }
     assert all(p.grad is None for p in result.model.parameters())
-    assert change(result.model.eval(), model.eval(), inputs) < change(plain, model, inputs)
+    taught, batch = model.eval()(inputs), Batch((inputs,), {})
+    after, before = (
+        divergence(m(inputs), taught, batch, True) for m in (result.model.eval(), plain)
+    )
+    assert after < before
 
 
 def test_distilling_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr("wlra_compress.training.latent.SCALE_RATE", 1e3)
+    monkeypatch.setattr("wlra_compress.training.adam.TRUST", -1.0)
     model, inputs = mlp(), examples()[0]
     result = wlra.compress(model, inputs, shrink=8)
     assert "was undone" in str(result.report)

@@ -30,6 +30,14 @@ def check_api(names):
     assert [layer.rank for layer in names["report"].layers] == [5, None]
 
 
+def check_bytes(names):
+    model, held_out, result = names["model"], names["held_out"], names["result"]
+    assert 0.98 * 20 < result.report.shrink >= 20
+    assert names["capped"].report.bytes_after <= 20_000
+    assert [layer.bits for layer in names["factors"].report.layers] == [(4, 4), (4, 4), ()]
+    assert accuracy(result.model, held_out) >= accuracy(model, held_out) - 0.02 > 0.9
+
+
 def check_choosing(names):
     model, held_out = names["model"], names["held_out"]
     for name, keep in [("result", 0.2), ("quarter", 0.25)]:
@@ -42,8 +50,8 @@ def check_choosing(names):
 
 def check_hugging_face(names):
     result, small, batch = names["result"], names["small"].eval(), names["batches"][0]
-    assert 0.45 < result.report.kept <= 0.5
-    assert stored(small) == result.report.parameters_after < stored(names["model"])
+    assert 4 <= result.report.shrink < 4.1
+    assert small.lm_head.reference is small.transformer.wte.reference
     assert_near(small(**batch).logits, result.model.eval()(**batch).logits)
     assert names["tokens"].shape == (1, 32 + 5)
 
@@ -81,6 +89,7 @@ def check_training(names):
 
 CHECKS = {
     "api.md": check_api,
+    "bytes.md": check_bytes,
     "choosing.md": check_choosing,
     "hugging-face.md": check_hugging_face,
     "matrices.md": check_matrices,

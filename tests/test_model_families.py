@@ -121,7 +121,7 @@ def test_each_family_meets_a_byte_budget_and_reloads(family, tmp_path):
     masked = (lambda: hf.BertForMaskedLM(hf.BertConfig(**BERT, **TOKENS)), lambda: text("tokens"))
     build, data = FAMILIES.get(family, masked)
     model, batch = build().eval(), data()
-    shrink = {"encoder": 1.5, "whisper": 3}.get(family, 4)
+    shrink = {"encoder": 1.5, "whisper": 6}.get(family, 4)
     result = wlra.compress(model, [batch, data()], shrink=shrink, distill_epochs=1)
     wlra.save(result.model, tmp_path)
     saved = describe(tmp_path)["tensor_bytes"]

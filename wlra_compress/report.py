@@ -195,7 +195,7 @@ def _describe(
 ) -> LayerReport:
     """A `tied` layer's matrix is counted under its first user."""
     module, site = inventory.modules[name], inventory.users.get(name)
-    shape, positions = site and site.shape, trace.positions.get(name, 1)
+    shape, positions = site.shape if site else None, trace.positions.get(name, 1)
 
     def counts(own: Site | None) -> tuple[int, int, int]:
         if own is None:

@@ -1,6 +1,7 @@
 """A short training run that wins back what compression lost."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -22,10 +23,11 @@ from wlra_compress.running.outputs import widened
 from wlra_compress.scalars import all_finite
 from wlra_compress.training.adam import Adam, Rate
 from wlra_compress.training.divergence import divergence
-from wlra_compress.training.latent import packed_matrices, unpacked
-from wlra_compress.training.restoring import Snapshot, average_gradients
+from wlra_compress.training.latent import improve, packed_matrices
+from wlra_compress.training.restoring import Snapshot, average_gradients, mean_loss
 
 _HIGHEST_RATE = 0.01
+_UNDONE = "Tuning did not lower the loss, so it was undone. Pass more data, or a lower lr."
 
 
 @flattened
@@ -46,7 +48,8 @@ def finetune(
         teacher: A model whose outputs are the targets, so that `data` needs no labels. A `loss`
             then gets the teacher's output as its target.
 
-    A failure or an interruption puts the model back as it was.
+    Rounded layers train their scales and codes, and keep their size. A model that has any is put
+    back as it was if its loss on `data` did not fall. So is any model after a failure.
     """
     inner, criterion = unwrap(model), run.criterion()
     check_count("epochs", epochs)
@@ -74,31 +77,51 @@ def finetune(
         batches = reader if length_of(reader) else StoredBatches(reader, device_of(inner))
         if not (steps := length_of(batches)):
             raise Error(NO_BATCHES)
-        stack.enter_context(_undone_on_failure(inner))
-        latents = stack.enter_context(unpacked(matrices, epochs * steps))
-        # The few free numbers of a packed model are near their optimum, as its scales are.
-        rates = [Rate(p, peak, "parameters" if matrices else "") for p in trained]
-        rates += [rate._replace(peak=rate.peak * peak / usual) for rate in latents]
-        optimizer, history = Adam(rates), []
-        for epoch in range(epochs):
-            label, losses = f"Tuning {epoch + 1}/{epochs}", []
-            for index, batch in enumerate(track(batches, label, run.progress, steps)):
-                # A mean over no labels is NaN.
-                if criterion.examples(batch):
-                    losses.append(
-                        _backward(_objective(model, batch, teacher, criterion, bool(matrices)))
-                    )
-                    value = average_gradients([rate.tensor for rate in latents], losses[-1], comm)
-                    optimizer.step((epoch * steps + index + 0.5) / (epochs * steps), value)
-            if not losses:
-                raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
-            history.append(float(torch.stack(losses).mean()))
-            if not (math.isfinite(history[-1]) and all_finite(rate.tensor for rate in rates)):
-                raise Error(
-                    f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
-                    f"Check the data for NaN, or pass an lr below {peak:.2g}."
-                )
+        start, history = stack.enter_context(_undone_on_failure(inner)), list[float]()
+
+        def objective(module: nn.Module, batch: Batch) -> Tensor:
+            return _objective(module, batch, teacher, criterion, hedged=bool(matrices))
+
+        def counted(label: str) -> Iterator[tuple[int, Batch]]:
+            # A mean over no labels is NaN.
+            pairs = enumerate(track(batches, label, run.progress, steps))
+            return (pair for pair in pairs if criterion.examples(pair[1]))
+
+        def train(latents: list[Rate]) -> None:
+            # The few free numbers of a packed model are near their optimum, as its scales are.
+            rates = [Rate(p, peak, "parameters" if matrices else "") for p in trained]
+            rates += [rate._replace(peak=rate.peak * peak / usual) for rate in latents]
+            optimizer, history[:] = Adam(rates), []
+            for epoch in range(epochs):
+                losses = []
+                for index, batch in counted(f"Tuning {epoch + 1}/{epochs}"):
+                    losses.append(_backward(objective(model, batch)))
+                    loss = average_gradients([rate.tensor for rate in latents], losses[-1], comm)
+                    optimizer.step((epoch * steps + index + 0.5) / (epochs * steps), loss)
+                history.append(_checked_mean(losses, rates, epoch, peak))
+
+        def judge() -> float:
+            with seeded(run.seed, device_of(inner)), in_mode(inner, training=False):
+                losses = [(objective(inner, b).detach(), b.size) for _, b in counted("Measuring")]
+            return mean_loss(losses, comm)
+
+        if not matrices:
+            train([])
+        elif improve(matrices, epochs * steps, train, judge, start)[1] is None:
+            warnings.warn(_UNDONE, stacklevel=3)
     return history
+
+
+def _checked_mean(losses: list[Tensor], rates: list[Rate], epoch: int, peak: float) -> float:
+    if not losses:
+        raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
+    mean = float(torch.stack(losses).mean())
+    if not (math.isfinite(mean) and all_finite(rate.tensor for rate in rates)):
+        raise Error(
+            f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
+            f"Check the data for NaN, or pass an lr below {peak:.2g}."
+        )
+    return mean
 
 
 def _backward(value: Tensor) -> Tensor:
@@ -108,7 +131,7 @@ def _backward(value: Tensor) -> Tensor:
 
 
 def _objective(
-    model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss, packed: bool
+    model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss, hedged: bool
 ) -> Tensor:
     output = batch.run(model)
     if teacher is None:
@@ -120,17 +143,17 @@ def _objective(
     with wrap_errors(
         "The teacher's outputs do not fit the model's", "Pass the uncompressed model."
     ):
-        return divergence(output, taught, batch, hedged=packed)
+        return divergence(output, taught, batch, hedged)
 
 
 @contextmanager
-def _undone_on_failure(model: nn.Module) -> Iterator[None]:
+def _undone_on_failure(model: nn.Module) -> Iterator[Snapshot]:
     """Restore the model's values if the block fails, and its gradients in any case."""
     start = Snapshot([*(p for p in model.parameters() if p.requires_grad), *model.buffers()])
     gradients = {p: p.grad for p in model.parameters()}
     model.zero_grad()
     try:
-        yield
+        yield start
     except BaseException:
         start.restore()
         raise

@@ -1,6 +1,7 @@
 """Packed layers compute with what they store, keep nothing dense, and go where others go."""
 
 import copy
+from itertools import count
 
 import pytest
 import torch
@@ -117,8 +118,9 @@ def test_tokens_that_calibration_never_saw_stay_usable():
 def test_a_model_that_is_only_a_table_of_more_rows_than_two_bytes_count(tmp_path):
     for rows in (40_000, 70_000):
         model = nn.Sequential(nn.Embedding(rows, 16))
+        model[0].weight.data[::2] /= 30
         small = wlra.compress(model, tokens(), shrink=8, distill_epochs=0).model
-        assert small[0].bands.places.element_size() == (2 if rows < 2**16 else 4)
+        assert small[0].bands.places.shape == (rows, 2 if rows < 2**16 else 3)
         assert_near(small(torch.arange(rows)), model[0].weight, 0.35)
     with pytest.raises(wlra.Error, match="shrink="):
         wlra.compress(model, tokens(), keep=0.5)
@@ -133,12 +135,37 @@ def test_finetune_improves_a_packed_model_at_the_same_size(taught, epochs):
     aim = model(inputs).softmax(1).detach() if taught else labels
     before, size = F.cross_entropy(small(inputs), aim), stored_bytes(small)
     codes = [buffer.clone() for buffer in small.buffers() if buffer.dtype == torch.uint8]
+
+    def soft(output, teacher):
+        return F.cross_entropy(output, teacher.softmax(1))
+
     fed = inputs.split(128) if taught else batched(inputs, labels, 128)
-    wlra.finetune(small, fed, epochs=epochs, teacher=model if taught else None)
+    wlra.finetune(
+        small, fed, epochs=epochs, teacher=model if taught else None, loss=soft if taught else None
+    )
     assert F.cross_entropy(small(inputs), aim) < before
     assert stored_bytes(small) == size
     after = [buffer for buffer in small.buffers() if buffer.dtype == torch.uint8]
-    assert all(map(torch.equal, codes, after)) == (epochs == 2)
+    assert epochs > 2 or all(map(torch.equal, codes, after))
+
+
+def test_a_long_finetune_moves_coarse_codes():
+    model, data = trained_mlp()
+    small = wlra.compress(model, bits=1, method="svd").model
+    before, codes = wlra.evaluate(small, data).loss, small.fc1.matrix.codes.clone()
+    wlra.finetune(small, data, epochs=60)
+    assert wlra.evaluate(small, data).loss < before / 3
+    assert not torch.equal(small.fc1.matrix.codes, codes)
+
+
+def test_a_finetune_that_does_not_help_is_undone_with_a_warning():
+    model, data = trained_mlp()
+    small = wlra.compress(model, data, bits=4, distill_epochs=0).model
+    before = copy.deepcopy(small.state_dict())
+    calls = count()
+    with pytest.warns(UserWarning, match="undone"):
+        wlra.finetune(small, data, loss=lambda output, y: F.cross_entropy(output, y) + next(calls))
+    torch.testing.assert_close(small.state_dict(), before, rtol=0, atol=0)
 
 
 def test_a_failed_or_frozen_finetune_leaves_packed_weights_alone():

@@ -42,7 +42,8 @@ def read_matrix(tensors, prefix, form, entry, rows, columns):
         read_matrix(tensors, f"{prefix}.bands.{index}", band["form"], band, band["rows"], columns)
         for index, band in enumerate(entry["bands"])
     ]
-    return torch.cat(bands)[tensors[f"{prefix}.bands.places"].long()]
+    places = tensors[f"{prefix}.bands.places"].tolist()
+    return torch.cat(bands)[[int.from_bytes(bytes(place), "little") for place in places]]
 
 
 def assert_documented(folder, model):

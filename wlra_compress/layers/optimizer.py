@@ -36,7 +36,7 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
     the one that an optimizer built on the new model has, so that saved state loads into it.
     """
     heirs: dict[Tensor, dict[str, Tensor]] = {}
-    places: dict[Tensor, tuple[nn.Module, int]] = {}
+    places: dict[Tensor, tuple[nn.Module | None, int]] = {}
     for old, new in replacements.items():
         places = {p: (new, index) for index, p in enumerate(new.parameters())} | places
         before = dict(old.named_parameters())

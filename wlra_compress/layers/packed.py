@@ -64,9 +64,7 @@ class PackedLayer(CompressedLayer):
         def part(input: Tensor, tile: slice) -> Tensor:
             return function(input, matrix.rows(tile), None if bias is None else bias[tile])
 
-        again = torch.is_grad_enabled() and not (
-            matrix.latent or torch.compiler.is_compiling() or torch.jit.is_tracing()
-        )
+        again = torch.is_grad_enabled() and not (matrix.latent or torch.compiler.is_compiling())
         parts = [
             checkpoint(part, input, tile, use_reentrant=False, preserve_rng_state=False)
             if again

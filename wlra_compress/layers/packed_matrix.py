@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.errors import check_count
 from wlra_compress.layers.compressed import own_copy
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.rounding.grid import SCALE_DTYPE, Grid
@@ -61,11 +60,10 @@ class PackedMatrix(nn.Module):
     ) -> Self:
         """Make the matrix `name` of a layer, from the layer's tensors and its manifest entry."""
         bits, (height, width) = entry[name]["bits"], entry[name]["block_size"]
-        grid = Grid(
-            check_count("bits", bits), (check_count("rows", height), check_count("columns", width))
-        )
-        if bits > 8 or height > 2**16 or width > shape[1]:
+        limits = zip((bits, height, width), (8, 2**16, shape[1]), strict=True)
+        if not all(type(value) is int and 1 <= value <= most for value, most in limits):
             raise ValueError(f"{entry[name]} is no grid for a {shape} matrix")
+        grid = Grid(bits, (height, width))
         return cls(shape, grid, *(tensors[f"{name}.{key}"] for key in ("codes", "scale", "gain")))
 
     def entry(self) -> dict[str, Any]:

@@ -115,9 +115,8 @@ class ByteMenu:
         }
         menu = menus.pop("all")
         # The bands are bought in the order that one price for a byte gives.
-        costs, losses = (
-            {k: [point[i] for point in m.values()] for k, m in menus.items()} for i in (0, 1)
-        )
+        costs = {key: [cost for cost, _ in own.values()] for key, own in menus.items()}
+        losses = {key: [error for _, error in own.values()] for key, own in menus.items()}
         for picks in best_buys(costs, losses) if menus else ():
             bands = tuple((self._parts[k].shape[0], list(menus[k])[i]) for k, i in picks.items())
             error = sum(losses[key][index] for key, index in picks.items())

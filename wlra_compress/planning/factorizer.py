@@ -137,7 +137,7 @@ class Factorizer:
                 for name, drift in known.items()
                 if drift or choices[name] != DENSE
             }
-            stand_ins = {}
+            stand_ins: dict[nn.Module, nn.Module] = {}
             for name, tensors in self.comm.share(work).items():
                 error = float(tensors.pop("error")) if "error" in tensors else None
                 layer, note = self._build(name, choices[name], tensors), self._note(name, drifts)

@@ -14,7 +14,7 @@ from wlra_compress.planning.objectives import Objective
 
 INPUT_DAMPING = 0.01
 GRADIENT_DAMPING = 0.1
-THIN_INPUTS = 0.3
+THIN_INPUTS = 1.2
 THIN_GRADIENTS = 1.0
 """For rounding, the damping rises by this much for each dimension that a row must inform."""
 

@@ -11,6 +11,7 @@ from wlra_compress.layers.choice import Choice
 from wlra_compress.planning.objectives import Kronecker
 from wlra_compress.rounding.factors import Factorization
 from wlra_compress.rounding.matrix import Rounded, round_matrix
+from wlra_compress.rounding.packing import pack_places
 from wlra_compress.rounding.weighting import Weighting, weighted
 
 
@@ -52,13 +53,13 @@ class Rounding:
     def round(self, choice: Choice, seed: int) -> tuple[Tensors, Tensor]:
         """Return the state dict of the layer for `choice`, and the matrix that it holds."""
         if choice.bands:
-            places, tensors, values = self.by_importance.argsort(), {}, []
+            places, tensors, values = self.by_importance.argsort(), Tensors(), []
             sizes, choices = zip(*choice.bands, strict=True)
             for index, (band, own) in enumerate(zip(self.bands(list(sizes)), choices, strict=True)):
                 parts, fit = band.round(own, seed)
                 tensors |= {f"bands.{index}.{key}": tensor for key, tensor in parts.items()}
                 values.append(fit)
-            return tensors | {"bands.places": places}, torch.cat(values)[places]
+            return tensors | {"bands.places": pack_places(places)}, torch.cat(values)[places]
         grids = [grid for _, grid in choice.grids((len(self.matrix), self.matrix.shape[1]))]
         if choice.rank is None:
             rounded = round_matrix(self.matrix, grids[0], self.rows, self.columns)

@@ -39,6 +39,21 @@ def unpack(packed: Tensor, bits: int, columns: int) -> Tensor:
     return torch.stack(codes, -1).flatten(-2)[..., :columns]
 
 
+def place_bytes(count: int) -> int:
+    return max(1, row_bytes(1, (count - 1).bit_length()))
+
+
+def pack_places(places: Tensor) -> Tensor:
+    """Turn an order of (count,) things into (count, place_bytes) little-endian bytes."""
+    shifts = 8 * torch.arange(place_bytes(len(places)), device=places.device)
+    return (places[:, None] >> shifts & 255).to(torch.uint8)
+
+
+def unpack_places(packed: Tensor) -> Tensor:
+    """Undo `pack_places`, for any of its rows."""
+    return (packed.long() << 8 * torch.arange(packed.shape[-1], device=packed.device)).sum(-1)
+
+
 def _period(bits: int) -> tuple[int, int]:
     """Return the fewest codes that fill whole bytes, and the number of those bytes."""
     common = math.gcd(bits, 8)

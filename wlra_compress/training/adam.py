@@ -56,3 +56,5 @@ class Adam:
         for rate, copy in zip(self._rates, self._copies, strict=True):
             if copy.dtype != rate.tensor.dtype:
                 rate.tensor.copy_(copy)
+        # Inside one autocast block, the narrow copies of the old values would be used again.
+        torch.clear_autocast_cache()

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain, islice, repeat
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from wlra_compress.calibration import Calibration
+from wlra_compress.errors import wrap_errors
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.swap import Replacements, swapping
 from wlra_compress.progress import track
@@ -17,8 +17,8 @@ from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.outputs import predictions
 from wlra_compress.training.adam import Adam, Rate
 from wlra_compress.training.divergence import divergence
-from wlra_compress.training.latent import packed_matrices, peak_rate, unpacked
-from wlra_compress.training.restoring import Snapshot, average_gradients
+from wlra_compress.training.latent import improve, packed_matrices, peak_rate
+from wlra_compress.training.restoring import Snapshot, average_gradients, mean_loss
 
 MOST_EPOCHS = 30
 MULTIPLY_ADDS = 3e12
@@ -35,92 +35,101 @@ def distil(
 ) -> str:
     """Tune the packed layers among `replacements`, and say how that went.
 
-    `multiply_adds` are those of one example. The model itself is not changed.
+    `multiply_adds` are those of one example of the first batch. The model itself is not changed.
     """
-    layers = [
-        m for new in replacements.values() for m in new.modules() if isinstance(m, PackedLayer)
-    ]
+    layers = [new for new in replacements.values() if isinstance(new, PackedLayer)]
     if not layers:
         return ""
-    calibration.keep()
-    model, comm = calibration.model, calibration.comm
-    sizes = [batch.size for batch in calibration]
-    held = set(range(_HOLD_OUT // 2, len(sizes), _HOLD_OUT))
-    # The trace counted the arithmetic of an example of the first batch. Others may be longer.
-    volumes = [batch.inputs.numel() for batch in calibration]
-    examples = sum(volumes) * sizes[0] / max(1, volumes[0]) if sizes else 0
-    shares = comm.gather([examples, len(sizes) - len(held), len(held)])
-    examples, steps = sum(share[0] for share in shares), max(share[1] for share in shares)
-    if epochs is None:
-        epochs = max(1, min(MOST_EPOCHS, int(MULTIPLY_ADDS / max(1, examples * multiply_adds))))
-    judged = held if any(share[2] for share in shares) else range(len(sizes))
-
-    remembered: dict[int, Any] = {}
-
-    def loss(index: int, batch: Batch, backward: bool) -> Tensor:
-        if (taught := remembered.get(index)) is None:
-            with torch.no_grad():
-                taught = predictions(batch.map(torch.clone).run(model))
-            if sum(tensor.nbytes for tensor in taught.values()) * len(sizes) <= _REMEMBERED_BYTES:
-                remembered[index] = taught
-        with swapping(model, replacements, trial=True), torch.set_grad_enabled(backward):
-            value = divergence(batch.map(torch.clone).run(model), taught, batch, hedged=True)
-            if value.requires_grad:
-                value.backward()
-        return value.detach()
-
-    def judge() -> float:
-        losses = [loss(i, b, False) * b.size for i, b in enumerate(calibration) if i in judged]
-        totals = comm.gather([float(sum(losses)), sum(sizes[index] for index in judged)])
-        return sum(total for total, _ in totals) / sum(count for _, count in totals)
-
-    def batches() -> Iterator[tuple[int, Batch] | None]:
-        for _ in range(epochs):
-            own = (pair for pair in enumerate(calibration) if pair[0] not in held)
-            yield from islice(chain(own, repeat(None)), steps)
-
-    total, matrices = epochs * steps, packed_matrices(layers)
-    free = [
-        Rate(m.gain, peak_rate(GAIN_RATE * 2.0 ** (2 - m.grid.bits), total), "gains")
-        for m in matrices
-    ]
-    for layer in (layer for layer in layers if layer.bias is not None):
-        free.append(
-            Rate(
-                layer.get_parameter("bias"),
-                peak_rate(BIAS_RATE * _bias_unit(layer), total),
-                "biases",
-            )
-        )
     with ExitStack() as stack:
-        for module in (model, *replacements.values()):
+        for module in (calibration.model, *replacements.values()):
             stack.enter_context(calibration_mode(module))
-        before = judge()
-        start = Snapshot(t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
+        lessons = _Lessons(calibration, replacements)
+        if epochs is None:
+            affordable = int(MULTIPLY_ADDS / max(1, lessons.examples * multiply_adds))
+            epochs = max(1, min(MOST_EPOCHS, affordable))
+        steps = epochs * lessons.steps
+        free = _free_numbers(layers, steps)
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
             rate.tensor.requires_grad_(True)
-        with unpacked(matrices, total) as latents:
+
+        def train(latents: list[Rate]) -> None:
             optimizer, tensors = Adam(free + latents), [rate.tensor for rate in free + latents]
-            for index, pair in enumerate(
-                track(batches(), "Distilling", calibration.run.progress, total)
+            losses = chain.from_iterable(lessons.epoch() for _ in range(epochs))
+            for index, loss in enumerate(
+                track(losses, "Distilling", calibration.run.progress, steps)
             ):
-                value = (
-                    torch.zeros((), device=device_of(model)) if pair is None else loss(*pair, True)
-                )
-                optimizer.step((index + 0.5) / total, average_gradients(tensors, value, comm))
-        after = judge()
+                loss = average_gradients(tensors, loss, calibration.comm)
+                optimizer.step((index + 0.5) / steps, loss)
+
+        tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
+        before, after = improve(
+            packed_matrices(layers), steps, train, lessons.judge, Snapshot(tensors)
+        )
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
-    if after < before:
-        return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
-    start.restore()
-    return f"{done} did not lower the divergence from the dense model, {before:.3g}, and was undone"
+    if after is None:
+        return f"{done} did not lower the divergence of {before:.3g}, and was undone"
+    return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
+
+
+class _Lessons:
+    """The calibration batches, split into those to learn from and those that judge."""
+
+    def __init__(self, calibration: Calibration, replacements: Replacements) -> None:
+        calibration.keep()
+        self._calibration, self._replacements = calibration, replacements
+        self._remembered: dict[int, dict[str, Tensor]] = {}
+        sizes = [(batch.size, batch.inputs.numel()) for batch in calibration]
+        self._count, self._held = len(sizes), range(_HOLD_OUT // 2, len(sizes), _HOLD_OUT)
+        # Examples count by their length, against that of the first batch's.
+        own = sum(volume for _, volume in sizes) * sizes[0][0] / max(1, sizes[0][1]) if sizes else 0
+        shares = calibration.comm.gather([own, self._count - len(self._held), len(self._held)])
+        examples, steps, held = zip(*shares, strict=True)
+        self.examples, self.steps = sum(examples), max(steps)
+        self._judged = self._held if any(held) else range(self._count)
+
+    def epoch(self) -> Iterator[Tensor]:
+        """Backpropagate and yield each batch's loss, then zeros while other processes have more."""
+        batches = (pair for pair in enumerate(self._calibration) if pair[0] not in self._held)
+        idle = repeat(torch.zeros((), device=device_of(self._calibration.model)))
+        return islice(chain((self._loss(*pair, learn=True) for pair in batches), idle), self.steps)
+
+    def judge(self) -> float:
+        batches = (pair for pair in enumerate(self._calibration) if pair[0] in self._judged)
+        losses = [(self._loss(index, batch, learn=False), batch.size) for index, batch in batches]
+        return mean_loss(losses, self._calibration.comm)
+
+    def _loss(self, index: int, batch: Batch, learn: bool) -> Tensor:
+        model = self._calibration.model
+        if (taught := self._remembered.get(index)) is None:
+            with torch.no_grad():
+                taught = predictions(batch.map(torch.clone).run(model))
+            if sum(tensor.nbytes for tensor in taught.values()) * self._count <= _REMEMBERED_BYTES:
+                self._remembered[index] = taught
+        with (
+            swapping(model, self._replacements, trial=True),
+            torch.set_grad_enabled(learn),
+            wrap_errors("Distilling failed", "Pass distill_epochs=0 to go without it."),
+        ):
+            loss = divergence(batch.map(torch.clone).run(model), taught, batch, hedged=True)
+            if loss.requires_grad:
+                loss.backward()
+        return loss.detach()
 
 
 @torch.no_grad()
-def _bias_unit(layer: PackedLayer) -> float:
-    """Return about what rounding does to one output, for inputs of unit size."""
-    probe = torch.arange(
-        0, layer.shape[0], max(1, layer.shape[0] // 64), device=layer.reference.device
-    )
-    return float(layer.take(probe).float().norm(dim=1).mean()) * 2.0 ** (2 - min(layer.bits))
+def _free_numbers(layers: list[PackedLayer], steps: int) -> list[Rate]:
+    """Give each gain and bias a rate that goes with what rounding did to its layer."""
+    rates = [
+        Rate(matrix.gain, peak_rate(GAIN_RATE * 2.0 ** (2 - matrix.grid.bits), steps), "gains")
+        for matrix in packed_matrices(layers)
+    ]
+    for layer in layers:
+        if layer.bias is not None:
+            outputs = layer.shape[0]
+            rows = layer.take(
+                torch.arange(0, outputs, max(1, outputs // 64), device=layer.bias.device)
+            )
+            unit = float(rows.float().norm(dim=1).mean()) * 2.0 ** (2 - min(layer.bits))
+            rates.append(Rate(layer.bias, peak_rate(BIAS_RATE * unit, steps), "biases"))
+    return rates

@@ -22,7 +22,7 @@ SOFT_SPREAD = 3.0
 def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> Tensor:
     """Return the KL divergence of logits, plus the squared error of other outputs.
 
-    If `hedged`, a bare output that may be logits or not counts both ways, whatever its scale.
+    If `hedged`, (examples, outputs) that are or may be logits count both ways, at any scale.
     """
     wanted, terms = predictions(taught), []
     for name, tensor in predictions(output).items():
@@ -31,16 +31,22 @@ def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> 
         logits, aimed = (as_logits(name, each, batch) for each in (mine, theirs))
         if logits is not None and aimed is not None:
             distances = _kl(logits, aimed)
+            # One distribution an example says little once a classifier is sure of it.
+            distances = (
+                distances + _squares(mine, theirs) if hedged and mine.ndim == 2 else distances
+            )
         elif hedged and may_be_logits(name, mine, batch):
-            spread = theirs.std().clamp(min=1e-12)
-            temperature = (spread / SOFT_SPREAD).clamp(min=1)
-            squares = ((mine - theirs) / spread).square().mean(-1)
-            distances = _kl(mine / temperature, theirs / temperature) + SQUARED_SHARE * squares
+            temperature = (theirs.std() / SOFT_SPREAD).clamp(min=1)
+            distances = _kl(mine / temperature, theirs / temperature) + _squares(mine, theirs)
         else:
             distances = (mine - theirs).square()
         counted = counted_positions(mine, output, batch)
         terms.append(distances.mean() if counted is None else _mean_where(counted, distances))
     return torch.stack(terms).sum()
+
+
+def _squares(mine: Tensor, theirs: Tensor) -> Tensor:
+    return SQUARED_SHARE * ((mine - theirs) / theirs.std().clamp(min=1e-12)).square().mean(-1)
 
 
 def _kl(logits: Tensor, aimed: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """Trains packed matrices through continuous copies of their scales and codes."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -10,6 +10,7 @@ from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.rounding.grid import SCALE_DTYPE
 from wlra_compress.rounding.packing import pack, unpack
 from wlra_compress.training.adam import Rate
+from wlra_compress.training.restoring import Snapshot
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
@@ -66,13 +67,35 @@ def packed_matrices(modules: Iterable[nn.Module]) -> list[PackedMatrix]:
     return list(dict.fromkeys(part for part in parts if isinstance(part, PackedMatrix)))
 
 
-@contextmanager
-def unpacked(matrices: Iterable[PackedMatrix], steps: int) -> Iterator[list[Rate]]:
-    """Yield the tensors that train `matrices` in so many `steps`, each with its peak rate.
+def improve(
+    matrices: Sequence[PackedMatrix],
+    steps: int,
+    train: Callable[[list[Rate]], None],
+    judge: Callable[[], float],
+    start: Snapshot,
+) -> tuple[float, float | None]:
+    """Let `train` take `steps` on the matrices, and go back to `start` unless `judge` falls.
 
-    If the block succeeds, the matrices take the result, in as many bytes as before.
+    Moving codes gains most where rounding is coarse. Elsewhere it can spoil errors that were
+    made to cancel, and then the scales get a second try alone.
+    Return the loss before, and the loss after unless all was undone.
     """
-    latents = {matrix: LatentMatrix(matrix, steps >= _LEAST_STEPS_FOR_CODES) for matrix in matrices}
+    before = judge()
+    for with_codes in (True, False) if steps >= _LEAST_STEPS_FOR_CODES else (False,):
+        with _unpacked(matrices, steps, with_codes) as rates:
+            train(rates)
+        if (after := judge()) < before:
+            return before, after
+        start.restore()
+    return before, None
+
+
+@contextmanager
+def _unpacked(
+    matrices: Sequence[PackedMatrix], steps: int, with_codes: bool
+) -> Iterator[list[Rate]]:
+    """Yield the tensors that train `matrices`. If the block succeeds, those take the result."""
+    latents = {matrix: LatentMatrix(matrix, with_codes) for matrix in matrices}
     rates = [Rate(each.growth, peak_rate(SCALE_RATE, steps), "scales") for each in latents.values()]
     codes = (latent.codes for latent in latents.values() if latent.codes is not None)
     rates += [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes]

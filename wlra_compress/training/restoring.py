@@ -17,6 +17,7 @@ class Snapshot:
     def restore(self) -> None:
         for tensor, value in self._values.items():
             tensor.detach().copy_(value)
+        torch.clear_autocast_cache()
 
 
 def average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicator) -> Tensor:
@@ -28,3 +29,10 @@ def average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicato
     for tensor, gradient in zip(tensors, gradients, strict=True):
         tensor.grad = gradient.div_(comm.size)
     return loss / comm.size
+
+
+def mean_loss(losses: Sequence[tuple[Tensor, int]], comm: Communicator) -> float:
+    """Return the mean over all processes' examples, from each batch's mean and size."""
+    own = float(sum(loss * size for loss, size in losses)), sum(size for _, size in losses)
+    totals, sizes = zip(*comm.gather(own), strict=True)
+    return sum(totals) / max(1, sum(sizes))

@@ -12,6 +12,7 @@ from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import own_copy
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.site import Site, sites_of
+from wlra_compress.rounding.packing import place_bytes, unpack_places
 
 
 def serves(choice: Choice) -> bool:
@@ -24,7 +25,7 @@ def numbers(shape: tuple[int, int], choice: Choice) -> int:
 
 def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
     sizes = (forms.form_for(own).nbytes((n, shape[1]), own, itemsize) for n, own in choice.bands)
-    return sum(sizes) + shape[0] * _place_dtype(shape[0]).itemsize
+    return sum(sizes) + shape[0] * place_bytes(shape[0])
 
 
 def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
@@ -38,9 +39,11 @@ def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:
     count, places, bands = site.shape[0], tensors["bands.places"], Bands()
-    if sum(band["rows"] for band in entry["bands"]) != count or places.is_floating_point():
+    if sum(band["rows"] for band in entry["bands"]) != count:
         raise ValueError(f"its bands do not hold the table's {count} rows")
-    bands.register_buffer("places", own_copy(places.long().to(_place_dtype(count))))
+    if (places.dtype, places.shape) != (torch.uint8, (count, place_bytes(count))):
+        raise ValueError(f"its places are {places.dtype} of shape {tuple(places.shape)}")
+    bands.register_buffer("places", own_copy(places))
     if not torch.equal(bands.indices().sort().values.cpu(), torch.arange(count, device="cpu")):
         raise ValueError("its places are no order of its rows")
     for index, band in enumerate(entry["bands"]):
@@ -53,19 +56,14 @@ def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -
     return BandedLayer(site.shape, site.operation, tensors.get("bias"), bands=bands)
 
 
-def _place_dtype(count: int) -> torch.dtype:
-    return torch.int16 if count <= 2**16 else torch.int32
-
-
 class Bands(nn.ModuleList):
     """The bands, and the place of each row of the table among all of their rows."""
 
     places: Tensor
 
     def indices(self, rows: Tensor | None = None) -> Tensor:
-        """Return the places of `rows`, or of all. Those of two bytes are read as unsigned."""
-        places = self.places if rows is None else F.embedding(rows, self.places[:, None])[..., 0]
-        return places.long() % 2 ** (8 * places.element_size())
+        """Return the places of `rows`, or of all."""
+        return unpack_places(self.places if rows is None else F.embedding(rows, self.places))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._modules.values())
