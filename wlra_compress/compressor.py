@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from torch import nn
 from torch.optim import Optimizer
 
 from wlra_compress.calibration import Calibration, Needs, Statistics
+from wlra_compress.calibration.arithmetic import count_arithmetic
 from wlra_compress.calibration.options import GatherOptions
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
@@ -21,6 +23,7 @@ from wlra_compress.layers.selection import NothingToCompress
 from wlra_compress.layers.site import assemble
 from wlra_compress.layers.swap import check_copyable, copy_with, swapping
 from wlra_compress.options import flattened, option
+from wlra_compress.planning.arithmetic import Arithmetic, plan_arithmetic
 from wlra_compress.planning.byte_plan import BytePlanner
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.method import SolveOptions
@@ -119,6 +122,21 @@ class Compressor:
     def _trace(self) -> Trace:
         return self._evidence.trace
 
+    @cached_property
+    def _counted(self) -> Trace:
+        """The trace for a budget in multiply-adds. Statistics know only the layers' own."""
+        if self._solve.weight_rank > 1:
+            raise Error("A W above rank 1 saves no arithmetic. Leave weight_rank out.")
+        if isinstance(self._evidence, Calibration):
+            return count_arithmetic(self._evidence)
+        if not self._trace.positions:
+            raise Error(
+                "keep_flops counts multiply-adds on data. Pass some, even for method='svd'."
+            )
+        return replace(
+            self._trace, positions=dict.fromkeys(self._inventory.users, 0.0) | self._trace.positions
+        )
+
     def _open(self, data: Data | Statistics | None) -> Statistics | Calibration:
         if isinstance(data, Statistics):
             data.check_finished()
@@ -181,14 +199,20 @@ class Compressor:
     def _draft(self, size: Size) -> _Draft:
         space, model = self._workspace(size.whole_model), self._model
         inventory, evidence = space.inventory, self._evidence
+        trace, arithmetic = self._trace, None
+        if size.keep_flops is not None:
+            trace = self._counted
+            arithmetic = Arithmetic(trace, inventory, space.factorizer.sites)
         if size.whole_model:
-            plan = space.byte_planner.plan(size)
+            plan = space.byte_planner.plan(size, arithmetic)
+        elif arithmetic:
+            plan = plan_arithmetic(size, space.factorizer, arithmetic)
         else:
             plan = make_plan(size, space.factorizer, inventory, stored_numbers(model))
         solved = space.factorizer.solve(plan.choices)
         replacements = assemble((inventory.users[name], new.layer) for name, new in solved.items())
         plan = replace(plan, reasons=space.reasons | plan.reasons)
-        report = build_report(self._gather.method, model, inventory, self._trace, plan, solved)
+        report = build_report(self._gather.method, model, inventory, trace, plan, solved)
         if size.rounds and size.distill_epochs != 0 and isinstance(evidence, Calibration):
             outcome = distil(
                 evidence, replacements, size.distill_epochs, report.multiply_adds_before

@@ -34,7 +34,8 @@ def compress(
     """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
 
     `data` is calibration batches, or statistics from `calibrate` or `record`. Give exactly one of
-    shrink, max_bytes, rank, keep, max_parameters and max_drop, or bits alone.
+    shrink, max_bytes, rank, keep, max_parameters, keep_flops and max_drop, or bits alone.
+    keep_flops may also join shrink or max_bytes.
     """
     if isinstance(size.rank, Mapping) and size.rank and gather.targets is None:
         gather = replace(gather, targets=list(size.rank))

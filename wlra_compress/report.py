@@ -60,6 +60,8 @@ class Report:
     """Every tensor of the saved model."""
     distilled: str = ""
     """What matching the rounded layers to the dense model did."""
+    other_multiply_adds: int | None = None
+    """Those outside of the layers, such as attention's. Only `keep_flops` with data counts them."""
 
     @property
     def shrink(self) -> float:
@@ -72,11 +74,15 @@ class Report:
 
     @property
     def multiply_adds_before(self) -> int:
-        return sum(layer.multiply_adds_before for layer in self.layers)
+        return sum(
+            (layer.multiply_adds_before for layer in self.layers), self.other_multiply_adds or 0
+        )
 
     @property
     def multiply_adds_after(self) -> int:
-        return sum(layer.multiply_adds_after for layer in self.layers)
+        return sum(
+            (layer.multiply_adds_after for layer in self.layers), self.other_multiply_adds or 0
+        )
 
     @property
     def error(self) -> float | None:
@@ -110,6 +116,11 @@ class Report:
 
     def __str__(self) -> str:
         lines = self._by_bytes() if any(layer.bits for layer in self.layers) else self._by_numbers()
+        if self.other_multiply_adds is not None and self.multiply_adds_before:
+            lines.append(
+                f"Multiply-adds: {self.multiply_adds_after / self.multiply_adds_before:.1%} kept, "
+                f"with {self.other_multiply_adds:,} outside of the layers"
+            )
         if self.drop is not None:
             lines.append(f"Drop on the validation data: {self.drop:.4g}")
         if self.latency:
@@ -176,7 +187,14 @@ def build_report(
         after = stored_numbers(model), stored_bytes(model)
     kept = (plan.targeted - before[0] + after[0]) / plan.targeted
     return Report(
-        method, layers, before[0], after[0], kept, bytes_before=before[1], bytes_after=after[1]
+        method,
+        layers,
+        before[0],
+        after[0],
+        kept,
+        bytes_before=before[1],
+        bytes_after=after[1],
+        other_multiply_adds=trace.other_multiply_adds,
     )
 
 
@@ -204,7 +222,11 @@ def _describe(
         numbers, nbytes = (0, 0) if tied else (own.numbers, own.nbytes)
         if own.attribute == "weight" and not tied:
             (numbers, nbytes), bias = (stored_numbers(own.module), stored_bytes(own.module)), (0, 0)
-        return numbers + bias[0], round(positions * own.multiply_adds()), nbytes + bias[1]
+        return (
+            numbers + bias[0],
+            round(positions * own.multiply_adds(trace.stretch.get(name, 1))),
+            nbytes + bias[1],
+        )
 
     old = counts(site)
     if solved is None or not isinstance(layer := solved.layer, CompressedLayer):

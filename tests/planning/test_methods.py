@@ -8,11 +8,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, batched, examples, mlp, residual_net, trained_mlp
-from wlra_compress.calibration import drift
-from wlra_compress.calibration.replay import Replayer
 from wlra_compress.lowrank.gram import damped_root
 from wlra_compress.planning.method import GRADIENT_DAMPING, INPUT_DAMPING
-from wlra_compress.running.batches import Batch
 
 
 def root(covariance, damping):
@@ -141,48 +138,6 @@ def test_a_layer_that_the_budget_leaves_whole_is_refitted_too(bias):
     assert (result.model.second.bias is not None) == bias
     assert result.report.layers[1].note.endswith("whole; refitted")
     assert gap(model, inputs, keep=0.55) < 0.3 * gap(model, inputs, keep=0.55, refit=False)
-
-
-@pytest.mark.parametrize("side_effect", [False, True])
-def test_skipping_finished_modules_changes_nothing(side_effect, monkeypatch):
-    model, inputs = residual_net(), examples()[0]
-    for block in model[:3]:
-        block.down = nn.Sequential(block.down)
-    if side_effect:
-
-        def noting(m, x, notes):
-            notes.append(x.tanh())
-            return m.block(x)
-
-        def wiring(m, x):
-            notes = [x]
-            return m.rest(m.first(x, notes) + notes[-1])
-
-        model = Wired(wiring, first=Wired(noting, block=model[0]), rest=model[1:])
-    skipping = wlra.compress(model, inputs.split(32), rank=3).model
-    monkeypatch.setattr(drift, "_FEW_STEPS", 100)
-    assert torch.equal(
-        wlra.compress(model, inputs.split(32), rank=3).model(inputs), skipping(inputs)
-    )
-
-
-def test_the_refit_runs_each_layer_a_fixed_number_of_times(monkeypatch):
-    calls, forward = [], nn.Linear.forward
-    monkeypatch.setattr(nn.Linear, "forward", lambda m, x: calls.append(m) or forward(m, x))
-    counts = []
-    for depth in (4, 8):
-        model = residual_net(depth)
-        wlra.compress(model, examples()[0].split(32), rank=3)
-        counts.append(calls.count(model[1].up))
-    assert counts[0] == counts[1]
-
-
-def test_a_replay_stops_at_the_first_use_of_the_layer():
-    model = Wired(lambda m, x: m.a(x).chunk(2, 1)[0] + 1 / 0, a=nn.Linear(24, 8))
-    replayer, inputs = Replayer(model, {model.a}, set(), capacity=0), examples()[0]
-    reading = replayer.read(Batch((inputs,), {}), [model.a], {}, {model.a}, key=None)
-    assert torch.equal(reading.outputs[model.a], model.a(inputs))
-    assert reading.skip_sum is None
 
 
 def test_damping_rises_until_cholesky_succeeds():

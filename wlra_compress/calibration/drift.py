@@ -1,21 +1,26 @@
 """Measures how far compressing earlier layers has moved a layer's inputs and outputs."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import repeat
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.moments import Moments
 from wlra_compress.calibration.passes import Calibration
-from wlra_compress.calibration.replay import Reading, Replayer
+from wlra_compress.calibration.replay import Reading, Replayer, Resumption
+from wlra_compress.calibration.sampling import counted_rows
+from wlra_compress.calibration.witness import Witness
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
 from wlra_compress.lowrank.precision import full_precision
+from wlra_compress.running.batches import device_of
 from wlra_compress.running.modes import calibration_mode
+from wlra_compress.running.spool import Spool
 
 _FEW_STEPS = 4
-"""With no more steps than this, keeping outputs would save too little to be worth memory."""
+"""With no more steps than this, resuming would save too little."""
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,11 @@ class Drift:
 
 
 class DriftMeter:
-    """Compares a model with its partly compressed self, one group of layers at a time."""
+    """Compares a model with its partly compressed self, one group of layers at a time.
+
+    Each batch's two passes go on from where the last group left them, so all groups together cost
+    about two passes. Between groups they are stored: `capacity` bytes in memory, the rest on disk.
+    """
 
     def __init__(
         self,
@@ -44,88 +53,130 @@ class DriftMeter:
 
         `row_weights(name)` has the weights of that layer's rows, batch by batch.
         """
-        self._calibration, self._row_weights = calibration, row_weights
+        self._calibration, self._row_weights, self._capacity = calibration, row_weights, capacity
         trace, layers = calibration.trace, calibration.layers
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
         self._steps = trace.grouped(once)
-        self._once = {layers[name].module for name in once}
-        others = {layers[name].module for name in (*names, *tables)} - self._once
-        self._replayer = Replayer(calibration.model, self._once, others, capacity)
-        with calibration_mode(calibration.model):
-            if len(self._steps) <= _FEW_STEPS or not self._skipping_is_safe():
-                self._replayer.capacity = 0
+        self._order = [name for group in trace.grouped(names) for name in group]
+        self._replayer = Replayer(calibration.model, {layers[n].module for n in (*names, *tables)})
+        self._suspended: list[Spool] = []
+        self._summed: set[str] = set()
+        self._witness: Witness | None = None
+        if len(self._steps) > _FEW_STEPS and (batch := next(iter(calibration), None)):
+            with calibration_mode(calibration.model):
+                self._witness = Witness(calibration.model, {n: layers[n] for n in once}, batch)
 
     def measure(
         self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module]
     ) -> dict[str, Drift]:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
-        if group not in self._steps:
+        # Before any stand-in, only sampled inputs are worth another look.
+        if group not in self._steps or not (
+            stand_ins or self._calibration.trace.positions[group[0]] > 1
+        ):
             return {}
         layers, comm = [self._calibration.layers[name] for name in group], self._calibration.comm
-        modules, widths = [layer.module for layer in layers], [layer.shape[0] for layer in layers]
-        like = layers[0].parameter.new_empty(0, dtype=layers[0].dtype)
-        moments, aligned = Moments(layers[0].shape[1], like, paired=sum(widths)), True
-        pending = self._once - stand_ins.keys()
-        later, row_weights = pending - set(modules), self._row_weights(group[0])
+        moments = None
         with calibration_mode(self._calibration.model):
-            for index, (batch, kept) in enumerate(zip(self._calibration, row_weights, strict=True)):
-                before = self._replayer.read(batch, modules, {}, later, key=(index, "dense"))
-                after = self._replayer.read(batch, modules, stand_ins, pending, key=(index, "new"))
-                weights = kept.get(group[0])
-                if weights is None or not _aligned((before, after), layers, weights, batch.size):
-                    aligned = False
-                    break
-                assert after.inputs is not None
-                with full_precision(like.device):
-                    rows = layers[0].operation.input_rows(after.inputs.to(like))
-                    residual = torch.cat(
-                        [_residual(layer, before, after) for layer in layers], dim=1
-                    )
-                    moments.add(rows.reshape(len(residual), -1), weights.to(like), residual)
-        if not all(comm.gather(aligned)):
+            if self._witness:
+                try:
+                    moments = self._moments(layers, stand_ins)
+                except Error:
+                    # A model that keeps state outside of its local variables cannot be resumed.
+                    self._witness, self._suspended = None, []
+            if not self._witness:
+                moments = self._moments(layers, stand_ins)
+        paired = comm.gather(None if moments is None else len(moments.cross))
+        if moments is None or len(set(paired)) > 1:
             return {}
         moments.finish_(comm)
-        means, crosses = moments.paired_mean.split(widths), moments.cross.split(widths)
-        return {
-            name: Drift(moments.mean, moments.scatter, mean, cross)
-            for name, mean, cross in zip(group, means, crosses, strict=True)
-        }
+        with torch.no_grad(), full_precision(moments.mean.device):
+            return dict(zip(group, _drifts(layers, moments), strict=True))
 
-    def _skipping_is_safe(self) -> bool:
-        """Rehearse on one batch: a module with side effects cannot be skipped."""
-        batch = next(iter(self._calibration), None)
-        if batch is None:
-            return False
-        modules = [self._calibration.layers[group[0]].module for group in self._steps]
-        try:
-            expected = self._replayer.read(batch, modules, {}, self._once, key=None).outputs
-            for index, module in enumerate(modules):
-                found = self._replayer.read(
-                    batch, [module], {}, modules[index + 1 :], key=None
-                ).outputs
-                if module not in found or not torch.equal(found[module], expected[module]):
-                    return False
-        except Error:
-            return False
-        finally:
-            self._replayer.forget(None)
-        return True
+    def _moments(
+        self, layers: list[Site], stand_ins: Mapping[nn.Module, nn.Module]
+    ) -> Moments | None:
+        """Sum up the new inputs, paired with the outputs that the layers should give for them.
+
+        Where those are the old outputs, and the old inputs are narrower, these take their place.
+        """
+        first, outputs = layers[0], sum(layer.shape[0] for layer in layers)
+        like, width = first.parameter.new_empty(0, dtype=first.dtype), first.shape[1]
+        by_inputs = outputs > width and first.name not in self._summed
+        moments = Moments(width, like, paired=width if by_inputs else outputs)
+        readings = zip(
+            self._readings(layers, stand_ins), self._row_weights(first.name), strict=True
+        )
+        for (size, old, new), kept in readings:
+            weights = kept.get(first.name)
+            if weights is None or not _aligned(old, new, layers, len(weights), size):
+                return None
+            assert old.inputs is not None and new.inputs is not None
+            if by_inputs and new.skip_sum is not None:
+                self._summed.add(first.name)
+                return self._moments(layers, stand_ins)
+            weights, rows = counted_rows(weights.to(like))
+            with full_precision(like.device):
+                if by_inputs:
+                    paired = first.operation.some_inputs(old.inputs.to(like), rows)
+                else:
+                    aims = [s.operation.some_outputs(_aim(s, old, new), rows) for s in layers]
+                    paired = torch.cat(aims, 1)
+                moments.add(first.operation.some_inputs(new.inputs.to(like), rows), weights, paired)
+        return moments
+
+    def _readings(
+        self, layers: list[Site], stand_ins: Mapping[nn.Module, nn.Module]
+    ) -> Iterator[tuple[int, Reading, Reading]]:
+        """Yield each batch's size, its dense reading and its new one."""
+        modules, device = [layer.module for layer in layers], device_of(self._calibration.model)
+        later = self._order[self._order.index(layers[-1].name) + 1 :]
+        pending = {self._calibration.layers[name].module for name in later}
+        # Two stores are read while two are written, and seldom are all four large.
+        stores = [Spool(device, self._capacity // 3) for _ in range(2)]
+        starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
+        for index, (batch, start) in enumerate(zip(self._calibration, starts, strict=False)):
+            dense, changed = (
+                Resumption(own, store, pending) if self._witness else None
+                for own, store in zip(start, stores, strict=True)
+            )
+            old = self._replayer.outputs(batch, modules, dense)
+            if index == 0 and self._witness:
+                self._witness.check(old, modules)
+            yield batch.size, old, self._replayer.inputs(batch, old, stand_ins, changed)
+        self._suspended = stores if self._witness else []
 
 
-def _aligned(readings: Iterable[Reading], layers: list[Site], weights: Tensor, size: int) -> bool:
-    return len(weights) % size == 0 and all(
-        layer.module in reading.outputs
-        and reading.outputs[layer.module].numel() == len(weights) * layer.shape[0]
-        for reading in readings
-        for layer in layers
+def _aligned(old: Reading, new: Reading, layers: list[Site], rows: int, size: int) -> bool:
+    """Tell whether both passes, and the calibration before them, gave the layers `rows` rows."""
+    if rows % size or new.inputs is None or len(old.outputs) < len(layers):
+        return False
+    inputs = layers[0].operation.input_rows(new.inputs.to("meta"))
+    return inputs.numel() == rows * layers[0].shape[1] and all(
+        old.outputs[layer.module].numel() == rows * layer.shape[0] for layer in layers
     )
 
 
-def _residual(layer: Site, before: Reading, after: Reading) -> Tensor:
-    old, new = before.outputs[layer.module], after.outputs[layer.module]
+def _aim(layer: Site, old: Reading, new: Reading) -> Tensor:
     # A layer that writes to a residual stream can also make up for the stream's own drift.
-    if before.skip_sum is not None and after.skip_sum is not None:
-        old, new = before.skip_sum, after.skip_sum
-    return layer.operation.output_rows(old.to(layer.dtype) - new.to(layer.dtype)).reshape(
-        -1, layer.shape[0]
-    )
+    if old.skip_sum is not None and new.skip_sum is not None:
+        return old.skip_sum.to(layer.dtype) - new.skip_sum.to(layer.dtype)
+    return old.outputs[layer.module].to(layer.dtype)
+
+
+def _drifts(layers: list[Site], moments: Moments) -> Iterator[Drift]:
+    """Take away what each layer as it is makes of the new inputs, which leaves its residual."""
+    mean, covariance, start = moments.mean, moments.scatter, 0
+    by_inputs = len(moments.cross) < sum(layer.shape[0] for layer in layers)
+    for layer in layers:
+        matrix, own = layer.matrix(), slice(start, start := start + layer.shape[0])
+        if by_inputs:
+            residual = matrix @ (moments.paired_mean - mean), matrix @ (moments.cross - covariance)
+        else:
+            residual = (
+                moments.paired_mean[own]
+                - matrix @ mean
+                - (0 if layer.bias is None else layer.bias),
+                moments.cross[own].addmm(matrix, covariance, alpha=-1),
+            )
+        yield Drift(mean, covariance, *residual)

@@ -24,10 +24,6 @@ class Moments:
         """Take in (count, width) rows with (count,) weights."""
         if weights is None:
             weights = rows.new_ones(len(rows))
-        elif rows.is_cpu and not (kept := weights != 0).all():
-            # Padding can be most of a batch. On a GPU, dropping it would cost a host sync.
-            rows, weights = rows[kept], weights[kept]
-            paired = None if paired is None else paired[kept]
         added = weights.sum()
         share = added / (self.weight + added).clamp(min=_TINY)
         fractions, roots = weights / added.clamp(min=_TINY), weights.sqrt()[:, None]

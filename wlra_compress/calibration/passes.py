@@ -20,6 +20,7 @@ from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.options import GatherOptions, Needs
 from wlra_compress.calibration.sampled_labels import sampled_gradients
+from wlra_compress.calibration.sampling import Sampling
 from wlra_compress.calibration.scope import Scope
 from wlra_compress.calibration.statistics import Statistics
 from wlra_compress.calibration.sums import Sums
@@ -78,6 +79,11 @@ class Calibration:
             reading = track(self, "Reading", self.run.progress, length_of(self.batches))
             self._kept = StoredBatches(reading, device_of(self.model))
 
+    def count_examples(self) -> int:
+        """Count those of all processes. The batches are stored for this."""
+        self.keep()
+        return sum(self.comm.gather(sum(batch.size for batch in self)))
+
     def __iter__(self) -> Iterator[Batch]:
         opened, self._opened = self._opened, None
         if self._kept is not None:
@@ -86,18 +92,24 @@ class Calibration:
             raise Error("An earlier call used up the data. Make a new Compressor, or pass a list.")
         return opened or iter(self.batches)
 
-    def gather(self, scope: Scope, needs: Needs, row_weights: Spool | None = None) -> Statistics:
+    def gather(
+        self,
+        scope: Scope,
+        needs: Needs,
+        row_weights: Spool | None = None,
+        sampling: Sampling | None = None,
+    ) -> Statistics:
         """Make one pass for `scope`. The weights of each batch's rows go to `row_weights`."""
         if self.reused:
             self.keep()
         if needs.fisher and needs.gradients:
             # The Fisher takes the true labels and the covariances sampled ones, so a pass each.
             first = self.gather(replace(scope, tables={}), Needs(fisher=True, labels=True))
-            second = self.gather(scope, replace(needs, fisher=False), row_weights)
+            second = self.gather(scope, replace(needs, fisher=False), row_weights, sampling)
             return second.joined(first)
         if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
-        sums = Sums(scope, self.trace, needs, self._device)
+        sums = Sums(scope, self.trace, needs, self._device, sampling)
         intact = self.trace.positions.keys() - self.trace.overwritten
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)

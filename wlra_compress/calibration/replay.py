@@ -1,4 +1,4 @@
-"""Runs a model only as far as some layers, without repeating what earlier runs finished."""
+"""Runs a model only as far as some layers, and reads what they receive and return."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,12 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
 from wlra_compress.calibration.hooks import only_input
 from wlra_compress.running.batches import Batch
+from wlra_compress.running.resuming import Resumable, Suspended
+from wlra_compress.running.spool import Spool
 
-_ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
+ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
 
 
 @dataclass
@@ -43,89 +45,123 @@ class _Follower(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         if not any(leaf is followed for leaf in tree_leaves((args, kwargs))):
             return result
-        if func in _ADDITIONS and not kwargs and args[0] is not args[1]:
+        if func in ADDITIONS and not kwargs and args[0] is not args[1]:
             self._reading.skip_sum = result if result.shape == followed.shape else None
-        elif followed._version == version and (result is followed or not _size(result)):
+        elif followed._version == version and (result is followed or not _has_values(result)):
             # A look at its shape, or a dropout that is off.
             return result
         raise _Stop
 
 
+@dataclass(frozen=True)
+class Resumption:
+    """Where a run starts, and where the point that the next one starts from is stored."""
+
+    start: Suspended | None
+    store: Spool
+    pending: Collection[nn.Module]
+    """The layers that a later run may read or stand in for, which that point must come before."""
+
+
 class Replayer:
-    """Reads layers in call order, from the model as it is and with some layers stood in for.
+    """Reads some of `layers` at a time, from the model as it is or with stand-ins in it."""
 
-    A module that returns before any pending layer is called will return the same in every
-    later run, so its output is kept and it is not run again. That makes all the runs together
-    cost about as much as two passes. Outputs that do not fit in `capacity` bytes are recomputed.
-    """
+    def __init__(self, model: nn.Module, layers: Collection[nn.Module]) -> None:
+        self._model = model
+        self._routed = [m for m in model.modules() if not set(m.modules()).isdisjoint(layers)]
 
-    def __init__(
-        self,
-        model: nn.Module,
-        once: Collection[nn.Module],
-        repeated: Collection[nn.Module],
-        capacity: int,
-    ) -> None:
-        self._model, self.capacity = model, capacity
-        self._parts = {module: set(module.modules()) for module in model.modules()}
-        self._skippable = {
-            module
-            for module, parts in self._parts.items()
-            if module is not model and not parts.isdisjoint(once) and parts.isdisjoint(repeated)
-        }
-        self._patched = self._skippable | set(repeated)
-        self._kept: dict[object, dict[nn.Module, Any]] = {}
-
-    def read(
-        self,
-        batch: Batch,
-        layers: list[nn.Module],
-        stand_ins: Mapping[nn.Module, nn.Module],
-        pending: Collection[nn.Module],
-        key: object,
+    def outputs(
+        self, batch: Batch, layers: Collection[nn.Module], resumption: Resumption | None
     ) -> Reading:
-        """Run `batch` up to `layers`. Runs with one `key` continue from each other.
+        """Run the model as it is, until all of `layers` have returned."""
+        reading = Reading()
 
-        `pending` are the layers that a later run with this key may read or stand in for.
-        """
-        reading, kept = Reading(), self._kept.setdefault(key, {})
-        called: set[nn.Module] = set()
-
-        def forward(module: nn.Module, own: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-            first = module not in called
-            called.add(module)
-            if first and module in kept:
-                return _cloned(kept[module])
-            output = stand_ins.get(module, own)(*args, **kwargs)
-            # Copying an output that is being followed would count as its first use.
-            finished = first and not reading.outputs and called.isdisjoint(pending)
-            if finished and module in self._skippable:
-                self._keep(kept, module, output)
-            if module in layers:
-                if reading.inputs is None:
-                    reading.inputs = only_input(args, kwargs).clone()
+        def read(run: _Run, module: nn.Module, compute: Callable[[], Any], inputs: Tensor) -> Any:
+            if reading.inputs is None:
+                with torch._C.DisableTorchFunction():
+                    reading.inputs = inputs.clone()
+            output = compute()
+            if len(reading.outputs) + 1 == len(layers):
+                run.suspend()
+            with torch._C.DisableTorchFunction():
                 reading.outputs[module] = output.clone()
-                if len(layers) == 1:
-                    stack.enter_context(_Follower(reading, output))
-                elif len(reading.outputs) == len(layers):
-                    raise _Stop
+            if len(layers) == 1:
+                run.stack.enter_context(_Follower(reading, output))
+            elif len(reading.outputs) == len(layers):
+                raise _Stop
             return output
 
-        with ExitStack() as stack, suppress(_Stop), torch.no_grad():
-            stack.enter_context(_routed(self._patched | set(stand_ins), forward))
-            batch.map(torch.clone).run(self._model)
+        _Run(layers, read, {}, resumption).go(self._model, self._routed, batch)
         return reading
 
-    def forget(self, key: object) -> None:
-        self.capacity += _size(list(self._kept.pop(key, {}).values()))
+    def inputs(
+        self,
+        batch: Batch,
+        dense: Reading,
+        stand_ins: Mapping[nn.Module, nn.Module],
+        resumption: Resumption | None,
+    ) -> Reading:
+        """Run with `stand_ins` as far as the layers of `dense`, whose arithmetic is spared.
 
-    def _keep(self, kept: dict[nn.Module, Any], module: nn.Module, output: Any) -> None:
-        inner = self._parts[module] & kept.keys()
-        capacity = self.capacity + _size([kept[part] for part in inner]) - _size(output)
-        if capacity >= 0 and self.capacity > 0:
-            for part in inner:
-                del kept[part]
-            kept[module], self.capacity = _cloned(output), capacity
+        A `skip_sum` is that of an output of zeros.
+        """
+        reading = Reading()
+
+        def read(run: _Run, module: nn.Module, compute: Callable[[], Any], inputs: Tensor) -> Any:
+            run.suspend()
+            reading.inputs = inputs.clone()
+            if dense.skip_sum is None:
+                raise _Stop
+            output = torch.zeros_like(dense.outputs[module])
+            run.stack.enter_context(_Follower(reading, output))
+            return output
+
+        _Run(dense.outputs, read, stand_ins, resumption).go(self._model, self._routed, batch)
+        return reading
+
+
+@dataclass
+class _Run:
+    """One forward pass, in which the first call of each of `layers` goes to `read`."""
+
+    layers: Collection[nn.Module]
+    read: Callable[["_Run", nn.Module, Callable[[], Any], Tensor], Any]
+    stand_ins: Mapping[nn.Module, nn.Module]
+    resumption: Resumption | None
+
+    def go(self, model: nn.Module, routed: Collection[nn.Module], batch: Batch) -> None:
+        self._log = Resumable(self.resumption and self.resumption.start)
+        self._unread, self._stored, self.stack = set(self.layers), False, ExitStack()
+        with self.stack, suppress(_Stop), torch.no_grad():
+            self.stack.enter_context(_routed(routed, self._forward))
+            fed = batch.map(partial(self._call, "input", torch.clone))
+            if self.resumption:
+                self.stack.enter_context(self._log)
+            fed.run(model)
+        if self.resumption and not self._stored:
+            self.resumption.store.append(None)
+
+    def suspend(self) -> None:
+        if self.resumption and (suspended := self._log.suspend()):
+            self.resumption.store.append(suspended)
+            self._stored = True
+
+    def _call(self, key: object, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        compute = partial(function, *args, **kwargs)
+        return self._log.call(key, compute) if self.resumption else compute()
+
+    def _forward(
+        self, module: nn.Module, own: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        if self.resumption and module in self.resumption.pending:
+            self.suspend()
+        compute = partial(
+            self._call, module, partial(self.stand_ins.get(module, own), *args, **kwargs)
+        )
+        if module not in self._unread:
+            return compute()
+        self._unread.remove(module)
+        return self.read(self, module, compute, only_input(args, kwargs))
 
 
 @contextmanager
@@ -142,9 +178,5 @@ def _routed(modules: Collection[nn.Module], forward: Callable[..., Any]) -> Iter
         yield
 
 
-def _cloned(output: Any) -> Any:
-    return tree_map_only(Tensor, torch.clone, output)
-
-
-def _size(output: Any) -> int:
-    return sum(leaf.nbytes for leaf in tree_leaves(output) if isinstance(leaf, Tensor))
+def _has_values(result: Any) -> bool:
+    return any(isinstance(leaf, Tensor) and leaf.numel() for leaf in tree_leaves(result))

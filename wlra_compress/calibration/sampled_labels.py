@@ -33,6 +33,7 @@ HEDGE = 0.75
 """A bare (examples, outputs) tensor with no labels may be logits or not. This share of its noise
 takes it for logits, and the rest keeps every direction of a regressor's output in view."""
 
+_CHUNK = 2**19
 _OFFSETS = 2**18
 _ODD = 0x2545F4914F6CDD1D
 
@@ -59,16 +60,24 @@ def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor
 
 
 def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:
+    """Give white `noise` the covariance diag(p) - ppᵀ, a few rows at a time to stay in cache."""
+    width, noise = logits.shape[-1], noise.to(logits.dtype).contiguous()
+    step = max(1, _CHUNK // width) if logits.is_cpu else logits.numel()
+    parts = noise.view(-1, width).split(step), logits.reshape(-1, width).split(step)
+    for own, scores in zip(*parts, strict=True):
+        _shape_noise_(own, scores)
+    return noise
+
+
+def _shape_noise_(noise: Tensor, logits: Tensor) -> None:
     runner_up = logits.topk(2).values[..., 1:]
     p = logits.minimum(runner_up.clamp(min=-1e30) + LARGEST_LEAD).softmax(-1)
-    noise = noise.to(p.dtype).mul_(p.sqrt())
+    noise.mul_(p.sqrt())
     noise.addcmul_(p, noise.sum(-1, keepdim=True), value=-1)
     # Each row gets its expected length, since that length weights the row's input. The
     # covariance keeps its trace, and is exact for two classes and a little flatter for more.
     length = (1 - torch.linalg.vector_norm(p, dim=-1, keepdim=True).square()).clamp(min=0).sqrt()
-    return noise.mul_(
-        length / torch.linalg.vector_norm(noise, dim=-1, keepdim=True).clamp(min=1e-20)
-    )
+    noise.mul_(length / torch.linalg.vector_norm(noise, dim=-1, keepdim=True).clamp(min=1e-20))
 
 
 def _noise(like: Tensor, keys: Tensor, counted: Tensor | None, dim: int, seed: int) -> Tensor:
@@ -81,7 +90,11 @@ def _noise(like: Tensor, keys: Tensor, counted: Tensor | None, dim: int, seed: i
     if counted is not None and len(shape) == 3:
         places = counted.movedim(dim, 0).cumsum(1) - 1
     offsets = _scramble(keys[:, None] + places) % _OFFSETS
-    rows = _random_vector(seed, width, like.device).unfold(0, width, 1)[offsets]
+    rows = (
+        _random_vector(seed, width, like.device)
+        .unfold(0, width, 1)
+        .index_select(0, offsets.flatten())
+    )
     rows = F.normalize(rows, dim=-1, out=rows).mul_(width**0.5)
     return rows.reshape(shape).movedim(0, dim)
 

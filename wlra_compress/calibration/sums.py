@@ -9,6 +9,7 @@ from torch import Tensor
 from wlra_compress.calibration.hooks import Call, Step
 from wlra_compress.calibration.moments import Moments, add_fisher_
 from wlra_compress.calibration.options import Needs
+from wlra_compress.calibration.sampling import Sampling, counted_rows
 from wlra_compress.calibration.scope import Scope
 from wlra_compress.calibration.statistics import LayerStatistics, Statistics
 from wlra_compress.calibration.tables import TableSums
@@ -26,8 +27,16 @@ class Sums:
     """The running sums of some layers. Layers that share an input share its moments."""
 
     def __init__(
-        self, scope: Scope, trace: Trace, needs: Needs, device: torch.device | None
+        self,
+        scope: Scope,
+        trace: Trace,
+        needs: Needs,
+        device: torch.device | None,
+        sampling: Sampling | None = None,
     ) -> None:
+        self._sampling = sampling
+        # These have their inputs gathered again, finely, when they are refitted.
+        self._refitted = trace.positions.keys() - trace.repeated
         layers, self._reserved = scope.layers, scope.reserved
         self._layers, self._needs, self._layouts = layers, needs, trace.layouts
         self._groups = scope.groups
@@ -73,9 +82,10 @@ class Sums:
                     for name in called:
                         self._add_fisher(name, calls[name], step.size)
                     continue
-                weights = self._add_gradients(called, calls, step.padded)
-                rows = _joined([self._input_rows(called[0], call) for call in calls[called[0]]])
-                self._inputs[group[0]].add(rows, weights)
+                weights = self._add_gradients(called, calls, step)
+                weights = self._add_inputs(
+                    group[0], called[0], calls[called[0]], weights, step.size
+                )
             if weights is not None:
                 row_weights |= dict.fromkeys(called, weights)
         return row_weights
@@ -143,22 +153,49 @@ class Sums:
         statistics.layers = found
         return statistics
 
-    def _add_gradients(
-        self, names: list[str], calls: Mapping[str, list[Call]], padded: bool
+    def _add_inputs(
+        self, group: str, name: str, calls: list[Call], weights: Tensor | None, size: int
     ) -> Tensor | None:
+        """Return the weights of the rows for a refit."""
+        layer, own = self._layers[name], weights
+        if weights is not None and self._sampling:
+            own = weights = self._sampling.thinned(weights, layer.shape[1], size, fine=True)
+            if name in self._refitted and len(weights) % size == 0:
+                own = self._sampling.thinned(weights, layer.shape[1], size)
+        own, places = counted_rows(own)
+        if len(calls) == 1:
+            rows = layer.operation.some_inputs(calls[0].inputs.to(self._like[name]), places)
+        else:
+            rows = torch.cat([self._input_rows(name, call) for call in calls])
+            rows = rows if places is None else rows[places]
+        self._inputs[group].add(rows, own)
+        return weights
+
+    def _add_gradients(
+        self, names: list[str], calls: Mapping[str, list[Call]], step: Step
+    ) -> Tensor | None:
+        """Return the weights of the input rows, or None if they count alike."""
         if calls[names[0]][0].gradient is None:
             return None
         squares = []
         for name in names:
             rows = _joined([self._gradient_rows(name, call) for call in calls[name]])
-            if self._needs.gradients:
-                add_gram_(self._totals[name], rows[rows.any(1)] if padded and rows.is_cpu else rows)
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
+            if self._needs.gradients:
+                add_gram_(self._totals[name], self._sampled(rows, squares[-1], step.size))
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:
             return total.sqrt()
         # No gradient reaches padding, wherever the model has put it among the rows.
-        return (total != 0).to(total.dtype) if padded else None
+        return (total != 0).to(total.dtype) if step.padded else None
+
+    def _sampled(self, rows: Tensor, squares: Tensor, size: int) -> Tensor:
+        """Return fewer rows with about the same Gram matrix. `squares` are their squared norms."""
+        wanted = self._sampling.thinned(squares, rows.shape[1], size) if self._sampling else squares
+        kept, places = counted_rows(wanted)
+        if places is None or kept is None:
+            return rows
+        return rows.index_select(0, places).mul_((kept / squares[places]).sqrt_()[:, None])
 
     def _add_fisher(self, name: str, calls: list[Call], size: int) -> None:
         inputs = [self._input_rows(name, call) for call in calls]
@@ -180,13 +217,11 @@ class Sums:
         add_fisher_(self._totals[name], by_example(inputs), by_example(gradients))
 
     def _input_rows(self, name: str, call: Call) -> Tensor:
-        rows = self._layers[name].operation.input_rows(call.inputs.to(self._like[name]))
-        return rows.reshape(-1, rows.shape[-1])
+        return self._layers[name].operation.some_inputs(call.inputs.to(self._like[name]))
 
     def _gradient_rows(self, name: str, call: Call) -> Tensor:
         assert call.gradient is not None
-        rows = self._layers[name].operation.output_rows(call.gradient.to(self._like[name]))
-        return rows.reshape(-1, rows.shape[-1])
+        return self._layers[name].operation.some_outputs(call.gradient.to(self._like[name]))
 
 
 def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call
 from wlra_compress.calibration.moments import Moments
+from wlra_compress.calibration.sampling import counted_rows
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import Site
@@ -53,10 +54,14 @@ class TableSums:
                 )
                 self.importance.index_add_(0, tokens, lengths.square())
                 self._counts.index_add_(0, tokens, used)
-                self.moments.add(gradients / lengths.clamp(min=1e-30)[:, None], lengths.square())
+                self._add_rows(gradients / lengths.clamp(min=1e-30)[:, None], lengths.square())
             else:
                 self.importance += torch.linalg.vector_norm(gradients, dim=0).square()
-                self.moments.add(call.inputs.to(self._like).reshape(len(lengths), -1), lengths)
+                self._add_rows(call.inputs.to(self._like).reshape(len(lengths), -1), lengths)
+
+    def _add_rows(self, rows: Tensor, weights: Tensor) -> None:
+        counted, places = counted_rows(weights)
+        self.moments.add(rows if places is None else rows[places], counted)
 
     def decay_(self, factor: Tensor) -> None:
         self.importance *= factor.to(self._like)

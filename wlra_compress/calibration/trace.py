@@ -47,6 +47,10 @@ class Trace:
     layouts: dict[str, Layout] = field(default_factory=dict)
     without_grad: bool = False
     """Whether a layer ran with gradients off, as it does in a reentrant checkpoint."""
+    stretch: dict[str, float] = field(default_factory=dict)
+    """The rows that a separable right factor would multiply for each of a layer's, if not 1."""
+    other_multiply_adds: int | None = None
+    """Those of one example outside of the layers, such as attention's, if they were counted."""
 
     def grouped(self, names: Collection[str]) -> list[list[str]]:
         """Arrange `names` in groups: first the layers that were not called, then in call order."""
@@ -126,6 +130,7 @@ def _summarize(
     repeated = [name for name in layers if names.count(name) > 1]
     groups: dict[Any, list[str]] = {}
     positions: dict[str, float] = {}
+    stretched: Counter[str] = Counter()
     for call in seen:
         layer = layers[call.name]
         if call.name not in positions:
@@ -134,6 +139,7 @@ def _summarize(
             groups.setdefault(source, []).append(call.name)
         rows = call.output.numel() / max(1, layer.shape[layer.operation.looks_up])
         positions[call.name] = positions.get(call.name, 0) + rows / size
+        stretched[call.name] += rows / size * layer.operation.stretch(call.inputs, call.output)  # type: ignore[assignment]
     outputs = {name: None for result in results for name in _output_layer(result, seen)}
     return Trace(
         size=size,
@@ -142,6 +148,7 @@ def _summarize(
         overwritten=[call.name for call in seen if call.inputs._version != call.source[1]],
         outputs=[name for name in outputs if name not in repeated],
         positions=positions,
+        stretch={n: stretched[n] / rows for n, rows in positions.items() if stretched[n] != rows},
         without_grad=any(call.node is None for call in seen),
     )
 

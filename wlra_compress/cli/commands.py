@@ -98,6 +98,11 @@ def compress(
     keep: float | None = flag(
         None, "--keep SHARE", "Size: the share of the targeted weights to keep, as 0.25."
     ),
+    keep_flops: float | None = flag(
+        None,
+        "--keep-flops SHARE",
+        "Size: the share of the whole model's multiply-adds to keep. It can join a size in bytes.",
+    ),
     max_parameters: int | None = flag(
         None, "--max-parameters N", "Size: the most numbers in the whole model."
     ),

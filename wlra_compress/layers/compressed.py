@@ -71,8 +71,8 @@ class CompressedLayer(nn.Module):
         """Make the same layer of `torch.nn` modules."""
         raise NotImplementedError
 
-    def multiply_adds(self) -> int:
-        """Count the arithmetic for one row of inputs."""
+    def multiply_adds(self, stretch: float = 1) -> float:
+        """Count the arithmetic for one row of inputs, with the operation's `stretch`."""
         raise NotImplementedError
 
     def fold(self) -> "CompressedLayer":

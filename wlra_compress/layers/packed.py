@@ -1,6 +1,6 @@
 """What the layers that hold rounded matrices have in common."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,29 @@ from torch.utils.checkpoint import checkpoint
 from wlra_compress.layers.compressed import CompressedLayer
 from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.sites.linear import Operation
+
+
+class Stage(NamedTuple):
+    """One product with a rounded matrix."""
+
+    operation: Operation
+    matrix: PackedMatrix
+
+    def apply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+        """Unpack and multiply a tile at a time. A backward pass unpacks the matrix again."""
+        operation, matrix = self
+
+        def part(input: Tensor, tile: slice) -> Tensor:
+            return operation.apply(input, matrix.rows(tile), None if bias is None else bias[tile])
+
+        again = torch.is_grad_enabled() and not (matrix.latent or torch.compiler.is_compiling())
+        parts = [
+            checkpoint(part, input, tile, use_reentrant=False, preserve_rng_state=False)
+            if again
+            else part(input, tile)
+            for tile in (matrix.tiles() if operation.takes_rows else [slice(0, None)])
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
 
 
 class PackedLayer(CompressedLayer):
@@ -39,9 +62,16 @@ class PackedLayer(CompressedLayer):
     def forward(self, input: Tensor) -> Tensor:
         return self.take(input) if self.operation.looks_up else self.multiply(input)
 
+    def stages(self) -> list[Stage]:
+        """List the products that the layer's inputs go through, in order."""
+        raise NotImplementedError
+
     def multiply(self, input: Tensor) -> Tensor:
         """Apply the operation, with the bias."""
-        raise NotImplementedError
+        *early, last = self.stages()
+        for stage in early:
+            input = stage.apply(input, None)
+        return last.apply(input, self.bias)
 
     def take(self, indices: Tensor) -> Tensor:
         """Return the rows at `indices`, as (..., inputs)."""
@@ -53,22 +83,3 @@ class PackedLayer(CompressedLayer):
     def for_user(self, operation: Operation, bias: Tensor | None) -> Self:
         """Make a layer that is tied to this one: it uses the same matrix in its own way."""
         return type(self)(self.shape, operation, bias, **dict(self.named_children()))
-
-    def product(
-        self, input: Tensor, matrix: PackedMatrix, bias: Tensor | None, mix: bool = False
-    ) -> Tensor:
-        """Do the operation's `apply` or `mix`. A backward pass unpacks the matrix again."""
-        tiles = matrix.tiles() if self.operation.takes_rows else [slice(0, None)]
-        function = self.operation.mix if mix else self.operation.apply
-
-        def part(input: Tensor, tile: slice) -> Tensor:
-            return function(input, matrix.rows(tile), None if bias is None else bias[tile])
-
-        again = torch.is_grad_enabled() and not (matrix.latent or torch.compiler.is_compiling())
-        parts = [
-            checkpoint(part, input, tile, use_reentrant=False, preserve_rng_state=False)
-            if again
-            else part(input, tile)
-            for tile in tiles
-        ]
-        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)

@@ -78,10 +78,10 @@ class Site:
             return self.numbers * self.parameter.element_size()
         return stored_bytes(self.module) - (0 if self.bias is None else self.bias.nbytes)
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         if self.operation.looks_up:
             return 0
-        return self.module.multiply_adds() if self.compressed else math.prod(self.shape)
+        return self.module.multiply_adds(stretch) if self.compressed else math.prod(self.shape)
 
     def matrix(self) -> Tensor:
         weight = getattr(self.module, self.attribute).detach()

@@ -24,6 +24,11 @@ def mirror_(total: Tensor) -> Tensor:
     return total
 
 
+def times_lower(matrix: Tensor, lower: Tensor) -> Tensor:
+    """Return matrix @ lower, and skip the blocks of zeros above its diagonal."""
+    return torch.cat([matrix[..., a:] @ lower[a:, a:b] for a, b in _blocks(lower)], -1)
+
+
 def damped_root(covariance: Tensor, damping: float) -> Tensor:
     """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds.
 

@@ -57,7 +57,7 @@ def refit_in_order(
     """
     stand_ins: dict[nn.Module, nn.Module] = {}
     for group in groups:
-        stand_ins |= solve(group, meter.measure(group, stand_ins) if meter and stand_ins else None)
+        stand_ins |= solve(group, meter.measure(group, stand_ins) if meter else None)
 
 
 def refit_dense(known: Evidence) -> dict[str, Tensor]:

@@ -1,17 +1,41 @@
 """Spends a budget. It sees each site's choices only as costs and errors, by rising cost."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 Key = TypeVar("Key")
+Item = TypeVar("Item")
 
 
 class _Point(NamedTuple):
     place: int
     cost: int
     error: float
+
+
+def frontier(menu: Mapping[Item, tuple[int, float]]) -> dict[Item, tuple[int, float]]:
+    """Keep, by rising cost, each (cost, error) that no cheaper one beats."""
+    kept, least = {}, math.inf
+    for item, (cost, error) in sorted(menu.items(), key=lambda pair: pair[1]):
+        if error < least:
+            kept[item], least = (cost, error), error
+    return kept
+
+
+def allocate(
+    menus: Mapping[Key, Mapping[Item, tuple[int, float]]], budget: int, rule: str
+) -> dict[Key, Item]:
+    """Pick from each site's `frontier`, by "error" or as a "uniform" share."""
+    costs = {key: [cost for cost, _ in menu.values()] for key, menu in menus.items()}
+    errors = {key: [error for _, error in menu.values()] for key, menu in menus.items()}
+    uniform = rule == "uniform"
+    picks = (
+        allocate_uniformly(costs, budget) if uniform else allocate_by_error(costs, errors, budget)
+    )
+    return {key: list(menus[key])[index] for key, index in picks.items()}
 
 
 def allocate_uniformly(costs: Mapping[Key, Sequence[int]], budget: int) -> dict[Key, int]:
@@ -25,7 +49,7 @@ def allocate_uniformly(costs: Mapping[Key, Sequence[int]], budget: int) -> dict[
     def total(share: float) -> int:
         return sum(costs[key][index] for key, index in picks(share).items())
 
-    shares = sorted({0.0} | {cost / own[-1] for own in costs.values() for cost in own})
+    shares = sorted({0.0} | {cost / max(1, own[-1]) for own in costs.values() for cost in own})
     return picks(shares[bisect_right(shares, budget, key=total) - 1])
 
 

@@ -1,23 +1,27 @@
 """Turns a number of bytes into a choice for each site: one price for a byte picks rank and bits."""
 
+import math
 from collections.abc import Mapping
-from functools import cache
+from dataclasses import replace
+from functools import cache, partial
 from statistics import median
 
 import torch
 
 from wlra_compress.calibration.tables import users_of
 from wlra_compress.distributed import Tensors
+from wlra_compress.errors import Error
 from wlra_compress.layers.choice import DENSE, Choice
-from wlra_compress.planning.budget import allocate_by_error, allocate_uniformly
-from wlra_compress.planning.byte_menus import ByteMenu
+from wlra_compress.planning.arithmetic import Arithmetic
+from wlra_compress.planning.budget import allocate
+from wlra_compress.planning.byte_menus import ByteMenu, Terms
 from wlra_compress.planning.factorizer import Factorizer
 from wlra_compress.planning.plan import Plan
-from wlra_compress.planning.rounded import Rounding
 from wlra_compress.planning.size import Size
 
-Menu = dict[Choice, tuple[int, float]]
-"""A site's choices with their bytes and errors, from the cheapest up. The last is no change."""
+_PRICES = (1e-12, 1e6)
+"""The range of a multiply-add's price, in units where all that are allowed cost the worst error."""
+_RESOLUTION = 1.005
 
 
 class BytePlanner:
@@ -27,12 +31,16 @@ class BytePlanner:
         self._factorizer, self._sites, self.total = factorizer, factorizer.sites, total
         self._menu, self._estimates = cache(self._new_menu), cache(self._estimate)
 
-    def plan(self, size: Size) -> Plan:
+    def plan(self, size: Size, arithmetic: Arithmetic | None) -> Plan:
         if size.in_bytes:
             # A budget that is out of reach is refused before calibration starts.
             budget = size.byte_budget(self.least(size), self.total)
-            rest = self.total - sum(site.nbytes for site in self._sites.values())
-            choices = self._share_out(size, budget - rest)
+            budget -= self.total - sum(site.nbytes for site in self._sites.values())
+            choices = (
+                self._meet_both(size, budget, arithmetic)
+                if arithmetic
+                else self._share_out(size, budget)
+            )
             reason = "the budget is best spent on leaving it as it is"
         else:
             rounded = Choice(bits=tuple(size.widths))
@@ -52,39 +60,81 @@ class BytePlanner:
         """Return the fewest bytes that the whole model can be brought to."""
         saved = 0
         for name, site in self._sites.items():
-            least = self._menu(name, size.multiple).least(size.widths, size.factorize)
+            least = min(self._menu(name, size.multiple).allowed(_terms(size)).values())
             saved += max(0, site.nbytes - least - self._factorizer.new_bias_bytes(name))
         return self.total - saved
 
-    def _share_out(self, size: Size, budget: int) -> dict[str, Choice]:
-        menus = {name: self._listed(name, size) for name in self._sites}
-        costs = {name: [cost for cost, _ in menu.values()] for name, menu in menus.items()}
-        if (size.allocate or self._factorizer.method.allocate) == "uniform":
-            picks = allocate_uniformly(costs, budget)
-        else:
-            errors = {name: [error for _, error in menu.values()] for name, menu in menus.items()}
-            picks = allocate_by_error(costs, errors, budget)
-        return {name: list(menus[name])[index] for name, index in picks.items()}
+    def _meet_both(self, size: Size, budget: int, arithmetic: Arithmetic) -> dict[str, Choice]:
+        """Find the lowest price for a multiply-add at which the bytes buy few enough of them."""
 
-    def _listed(self, name: str, size: Size) -> Menu:
-        errors, current = self._estimates(size.multiple)[name], self._sites[name].nbytes
-        listed = self._menu(name, size.multiple).listed(errors, size.widths, size.factorize)
-        bias = self._factorizer.new_bias_bytes(name)
-        menu = {choice: (cost + bias, error) for choice, (cost, error) in listed.items()}
-        return {c: point for c, point in menu.items() if point[0] < current} | {
-            DENSE: (current, 0.0)
-        }
+        def cheapest(name: str, multiple: int) -> Choice:
+            choices = self._menu(name, multiple).allowed(_terms(size))
+            return min(choices, key=partial(arithmetic.cost, name))
+
+        def affordable(multiple: int) -> bool:
+            return self.least(replace(size, multiple=multiple)) - self.total + current <= budget
+
+        current = sum(site.nbytes for site in self._sites.values())
+        limit, multiple = arithmetic.budget(size, cheapest, affordable)
+        size = replace(size, multiple=multiple)
+        unit = sum(float(e["all"].max()) for e in self._estimates(multiple).values()) / max(
+            1, limit
+        )
+
+        def attempt(price: float) -> dict[str, Choice] | None:
+            choices = self._share_out(size, budget, price * (unit or 1), arithmetic)
+            return (
+                choices if sum(map(arithmetic.cost, choices, choices.values())) <= limit else None
+            )
+
+        if found := attempt(0):
+            return found
+        low, high = _PRICES
+        found = attempt(high)
+        while found and high > _RESOLUTION * low:
+            middle = math.sqrt(low * high)
+            cheaper = attempt(middle)
+            low, high, found = (low, middle, cheaper) if cheaper else (middle, high, found)
+        if not found:
+            raise Error(
+                f"keep_flops={size.keep_flops} is out of reach in so few bytes. Raise either budget."
+            )
+        return found
+
+    def _share_out(
+        self, size: Size, budget: int, price: float = 0, arithmetic: Arithmetic | None = None
+    ) -> dict[str, Choice]:
+        menus = {}
+        for name, site in self._sites.items():
+            terms, unchanged = _terms(size), 0.0
+            if arithmetic:
+                stretch = arithmetic.trace.stretch.get(name, 1)
+                terms = terms._replace(price=price * arithmetic.rows(name), stretch=stretch)
+                unchanged = price * arithmetic.cost(name, DENSE)
+            listed = self._menu(name, size.multiple).listed(
+                self._estimates(size.multiple)[name], terms
+            )
+            bias = self._factorizer.new_bias_bytes(name)
+            menu = {
+                c: (cost + bias, error)
+                for c, (cost, error) in listed.items()
+                if cost + bias < site.nbytes
+            }
+            beaten = any(error < unchanged for _, error in menu.values())
+            menus[name] = menu if beaten else menu | {DENSE: (site.nbytes, unchanged)}
+        return allocate(menus, budget, size.allocate or self._factorizer.method.allocate)
 
     def _new_menu(self, name: str, multiple: int) -> ByteMenu:
         site, tables = self._sites[name], self._factorizer.source.tables
-        return ByteMenu(site.shape, site.parameter.element_size(), name in tables, multiple)
+        return ByteMenu(
+            site.shape, site.parameter.element_size(), name in tables, multiple, site.operation.taps
+        )
 
     def _estimate(self, multiple: int) -> Mapping[str, Tensors]:
         factorizer = self._factorizer
 
         def estimate(name: str) -> Tensors:
-            problem = Rounding.of(factorizer.aim(name), name in factorizer.source.tables)
-            errors = self._menu(name, multiple).estimate(problem, factorizer.run.seed)
+            errors = self._menu(name, multiple).estimate(factorizer.aim(name), factorizer.run.seed)
             return errors | {"measured": torch.tensor(float(factorizer.measured(name)))}
 
         found = factorizer.for_each(estimate, "Ranking")
@@ -97,3 +147,7 @@ class BytePlanner:
                     key: own * (median(known) / worst[name]) for key, own in errors.items()
                 }
         return found
+
+
+def _terms(size: Size) -> Terms:
+    return Terms(size.widths, size.factorize)

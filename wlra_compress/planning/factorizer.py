@@ -21,6 +21,7 @@ from wlra_compress.planning.auto import refit_dense, refit_in_order
 from wlra_compress.planning.method import Evidence, Method, SolveOptions
 from wlra_compress.planning.objectives import Kronecker
 from wlra_compress.planning.rounded import solve_rounded
+from wlra_compress.planning.separable import Separable, highest_rank
 from wlra_compress.planning.sources import StatisticsSource
 from wlra_compress.planning.tables import pose_table
 from wlra_compress.progress import track
@@ -65,6 +66,17 @@ class Factorizer:
         new_bias = site.shape[0] if self.method.adds_bias and site.bias is None else 0
         return choice, form_for(choice).numbers(site.shape, choice) + new_bias
 
+    def factored(self, name: str, multiple: int) -> list[Choice]:
+        """List the site's factors, plain and separable, that store fewer numbers than it does."""
+        site, taps = self.sites[name], self.sites[name].operation.taps
+        choices = [
+            self.priced(name, rank)[0] for rank in range(multiple, min(site.shape) + 1, multiple)
+        ]
+        if taps > 1:
+            ranks = range(multiple, highest_rank(site.shape, taps) + 1, multiple)
+            choices += [Choice(rank, taps=taps) for rank in ranks]
+        return [c for c in choices if form_for(c).numbers(site.shape, c) < site.numbers]
+
     def new_bias_bytes(self, name: str) -> int:
         """Count the bytes of the biases that a swap adds to the model."""
         site = self.sites[name]
@@ -101,6 +113,21 @@ class Factorizer:
             n: t["energies"].tolist() for n, t in self.for_each(spectrum, "Ranking").items() if t
         }
 
+    @cached_property
+    def separable_tails(self) -> dict[str, dict[int, list[float]]]:
+        """The error at each rank of the sites that have separable factors, under their taps."""
+
+        def tails(name: str) -> Tensors:
+            site, taps = self.sites[name], self.sites[name].operation.taps
+            if taps == 1 or not self.measured(name) or not (rank := highest_rank(site.shape, taps)):
+                return {}
+            return {str(taps): self._separable(name, None).tails(rank, self.run.seed)}
+
+        if all(site.operation.taps == 1 for site in self.sites.values()):
+            return {}
+        found = self.for_each(tails, "Ranking separable factors")
+        return {name: {int(k): t.tolist() for k, t in own.items()} for name, own in found.items()}
+
     def for_each(self, job: Callable[[str], Tensors], label: str) -> dict[str, Tensors]:
         """Share out a `job` for each site, a part of the statistics at a time."""
         found: dict[str, Tensors] = {}
@@ -131,11 +158,13 @@ class Factorizer:
         def solve_group(
             names: list[str], drifts: Mapping[str, Drift] | None
         ) -> dict[nn.Module, nn.Module]:
+            # Nothing has drifted before the first new layer.
+            drifts = drifts if solved else drifts or None
             known = {n: drifts[n] if drifts and self.measured(n) else None for n in names}
             work = {
                 name: partial(self._exactly, partial(self._tensors, choices[name], drift), name)
                 for name, drift in known.items()
-                if drift or choices[name] != DENSE
+                if (drift and solved) or choices[name] != DENSE
             }
             stand_ins: dict[nn.Module, nn.Module] = {}
             for name, tensors in self.comm.share(work).items():
@@ -187,7 +216,16 @@ class Factorizer:
             )
         if choice.rank is None:
             return refit_dense(self._evidence(name, drift))
-        return self.method.pose(self._evidence(name, drift)).solve(choice.rank, self.run.seed)
+        problem = (
+            self._separable(name, drift)
+            if choice.taps > 1
+            else self.method.pose(self._evidence(name, drift))
+        )
+        return problem.solve(choice.rank, self.run.seed)
+
+    def _separable(self, name: str, drift: Drift | None) -> Separable:
+        aim = self.method.pose(self._evidence(name, drift)).kronecker()
+        return Separable.of(aim, self.sites[name].operation.taps)
 
     def _note(self, name: str, drifts: Mapping[str, Drift] | None) -> str:
         if not self.measured(name):

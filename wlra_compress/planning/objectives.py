@@ -1,7 +1,7 @@
 """The weighted errors that the methods minimize. Each is solved by one truncated SVD."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from wlra_compress.lowrank import LowRankWeights, truncated_svd
+from wlra_compress.lowrank.gram import times_lower
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import svd_w
 
@@ -66,8 +67,10 @@ class Kronecker:
     """Where C is centred: the mean input, and the mean output that the bias must give for it."""
 
     def weighted(self) -> Tensor:
-        matrix = self.matrix if self.input_root is None else self.matrix @ self.input_root
-        return matrix if self.output_root is None else self.output_root.T @ matrix
+        matrix = (
+            self.matrix if self.input_root is None else times_lower(self.matrix, self.input_root)
+        )
+        return matrix if self.output_root is None else times_lower(matrix.T, self.output_root).T
 
     def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
         weighted = self.weighted()
@@ -82,6 +85,14 @@ class Kronecker:
 
     def kronecker(self) -> "Kronecker":
         return self
+
+    def outcome(self, fit: Tensor) -> dict[str, Tensor]:
+        """Return the bias and the "error" of any matrix `fit`."""
+        error, norm = (
+            replace(self, matrix=fit - self.matrix).weighted().norm(),
+            self.weighted().norm(),
+        )
+        return self.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
 
     def bias(self, fit: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         """Return the bias for a `fit` that multiplies a vector, if C is centred."""

@@ -1,11 +1,11 @@
 """Turns a size into a choice for each targeted site, or a reason why it stays as it is."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
 from wlra_compress.errors import Error
-from wlra_compress.layers import Inventory
+from wlra_compress.layers import Inventory, Site
 from wlra_compress.layers.choice import DENSE, Choice
 from wlra_compress.planning.budget import allocate_by_error, allocate_uniformly
 from wlra_compress.planning.factorizer import Factorizer
@@ -32,19 +32,17 @@ def make_plan(size: Size, factorizer: Factorizer, inventory: Inventory, total: i
     if size.rank is None:
         # A budget that is out of reach is refused before calibration starts.
         size.budget(*_cost_range(menus.values()), total)
-    reached = factorizer.reached
-    reasons = {name: "no rank was given for it" for name in menus if name not in asked}
-    reasons |= {name: factorizer.why_unreached(name) for name in asked if name not in reached}
-    menus = {name: menu for name, menu in menus.items() if name not in reasons}
-    if not menus:
-        listed = "; ".join(f"{name!r}: {reason}" for name, reason in list(reasons.items())[:3])
-        raise Error(f"No targeted layer can be compressed ({listed}). Check targets= and the data.")
+    reached, reasons = reached_sites(factorizer, asked)
+    reasons = {name: "no rank was given for it" for name in menus if name not in asked} | reasons
+    menus = {name: menu for name, menu in menus.items() if name in reached}
     if size.rank is None:
         choices = _share_out(size, menus, factorizer, total)
     else:
         choices = {n: next((c for c in menus[n] if c.rank == asked[n]), DENSE) for n in menus}
     if size.bits is not None:
-        choices = {name: _rounded(factorizer, name, choices[name], *size.widths) for name in menus}
+        choices = {
+            name: rounded_choice(factorizer, name, choices[name], *size.widths) for name in menus
+        }
     for name in [name for name in menus if choices[name] == DENSE]:
         reasons[name] = "the budget is best spent on leaving it whole"
         if asked[name] or len(menus[name]) == 1:
@@ -60,10 +58,29 @@ def least_keep(factorizer: Factorizer, multiple: int) -> float:
     return min(1.0, (least + 0.5) / max(1, current))
 
 
-def _rounded(factorizer: Factorizer, name: str, choice: Choice, bits: int) -> Choice:
+def reached_sites(
+    factorizer: Factorizer, names: Collection[str]
+) -> tuple[dict[str, Site], dict[str, str]]:
+    """Split `names` into the sites that have statistics, and the others with the reason."""
+    reasons = {n: factorizer.why_unreached(n) for n in names if n not in factorizer.reached}
+    if len(reasons) == len(names):
+        listed = "; ".join(f"{name!r}: {reason}" for name, reason in list(reasons.items())[:3])
+        raise Error(
+            f"No targeted layer can be compressed ({listed or 'none has a rank'}). "
+            "Check targets= and the data."
+        )
+    return {name: factorizer.sites[name] for name in names if name not in reasons}, reasons
+
+
+def tails_of(energies: Sequence[float]) -> list[float]:
+    """List each rank's error from 0 up: the sum of the squared singular values that it drops."""
+    return [*reversed([*accumulate(reversed(energies))]), 0.0]
+
+
+def rounded_choice(factorizer: Factorizer, name: str, choice: Choice, bits: int) -> Choice:
     """Round the factors of `choice`, or the matrix of a dense layer that gets none."""
     if choice.rank is not None:
-        return Choice(choice.rank, bits=(bits, bits))
+        return Choice(choice.rank, bits=(bits, bits), taps=choice.taps)
     rounded = Choice(bits=(bits,))
     return (
         rounded
@@ -98,6 +115,5 @@ def _share_out(
 
 
 def _errors(menu: Menu, energies: Sequence[float]) -> list[float]:
-    """A rank's error is the sum of the squared singular values that it drops."""
-    tails = [*reversed([*accumulate(reversed(energies))]), 0.0]
+    tails = tails_of(energies)
     return [0.0 if choice.rank is None else tails[choice.rank] for choice in menu]

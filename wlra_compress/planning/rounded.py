@@ -8,7 +8,9 @@ from torch import Tensor
 
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers.choice import Choice
+from wlra_compress.layers.forms.separable import joined
 from wlra_compress.planning.objectives import Kronecker
+from wlra_compress.planning.separable import Separable
 from wlra_compress.rounding.factors import Factorization
 from wlra_compress.rounding.matrix import Rounded, round_matrix
 from wlra_compress.rounding.packing import pack_places
@@ -73,6 +75,8 @@ class Rounding:
 
 def solve_rounded(aim: Kronecker, choice: Choice, table: bool, seed: int) -> Tensors:
     """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
+    if choice.taps > 1:
+        return _solve_separable(Separable.of(aim, choice.taps), choice, seed)
     problem = Rounding.of(aim, table)
     tensors, fit = problem.round(choice, seed)
     error, norm = (
@@ -80,6 +84,25 @@ def solve_rounded(aim: Kronecker, choice: Choice, table: bool, seed: int) -> Ten
     )
     error = error / norm if norm > 0 else norm
     return tensors | aim.bias(lambda x: fit @ x) | {"error": error}
+
+
+def _solve_separable(problem: Separable, choice: Choice, seed: int) -> Tensors:
+    """Round the k x 1 kernels, refit the 1 x k ones to them, and round those."""
+    assert choice.rank is not None
+    aim, nearest = problem.aim, Rounding.of(problem.rearranged, table=False)
+    (_, left_grid), (_, right_grid) = choice.grids((len(aim.matrix), aim.matrix.shape[1]))
+    factorization = Factorization(
+        nearest.matrix, nearest.rows, nearest.columns, choice.rank, seed, True
+    )
+    right = factorization.round_right(left_grid, right_grid)
+    values, root = problem.left_for(right.values)
+    own = Rounding.of(Kronecker(values, root, aim.output_root), table=False)
+    left = round_matrix(values, left_grid, own.rows, own.columns)
+    return (
+        _state("left", left)
+        | _state("right", right)
+        | aim.outcome(joined(left.values, right.values))
+    )
 
 
 def _state(name: str, rounded: Rounded) -> Tensors:

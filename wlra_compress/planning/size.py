@@ -11,7 +11,7 @@ from wlra_compress.layers import Inventory
 from wlra_compress.options import option
 from wlra_compress.rounding.grid import WIDTHS
 
-SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes")
+SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "keep_flops")
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,9 @@ class Size:
         None, "One rank, or one for each name or pattern."
     )
     keep: float | None = option(None, "The share of the targeted weights that remains, at most.")
+    keep_flops: float | None = option(
+        None, "The share of the whole model's multiply-adds that remains, at most."
+    )
     max_parameters: int | None = option(None, "The numbers that the whole model stores, at most.")
     max_drop: float | None = option(None, "Find the smallest model that loses at most this much.")
     metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
@@ -66,9 +69,12 @@ class Size:
 
     def check(self) -> None:
         given = [name for name in SIZES if getattr(self, name) is not None]
+        if given in (["shrink", "keep_flops"], ["max_bytes", "keep_flops"]):
+            given.pop()
         if len(given) != 1 and (given or self.bits is None):
             raise Error(
                 f"Give exactly one of {', '.join(SIZES)}, for example shrink=8. "
+                "keep_flops may also join shrink or max_bytes. "
                 f"Got: {' and '.join(given) or 'none'}."
             )
         self._check_rounding()
@@ -78,6 +84,11 @@ class Size:
             example = f"{self.keep:g}% of the weights, pass keep={self.keep / 100:g}"
             advice = example if self.keep <= 100 else "a quarter of the weights, pass keep=0.25"
             raise Error(f"keep={self.keep} is not between 0 and 1. To keep {advice}.")
+        if self.keep_flops is not None and check_number("keep_flops", self.keep_flops) > 1:
+            raise Error(
+                f"keep_flops={self.keep_flops} is not between 0 and 1. "
+                "To keep half of the multiply-adds, pass keep_flops=0.5."
+            )
         if self.max_parameters is not None:
             check_count("max_parameters", self.max_parameters)
         if self.max_drop is not None:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 from wlra_compress.calibration import Calibration, LayerStatistics, Statistics
 from wlra_compress.calibration.drift import DriftMeter
+from wlra_compress.calibration.sampling import FINE, ROUGH, Sampling
 from wlra_compress.calibration.scope import Scope
 from wlra_compress.calibration.tables import tables_among, users_of
 from wlra_compress.calibration.trace import Trace
@@ -95,6 +96,7 @@ class Gathered(StatisticsSource):
             for part in self._scopes
         ]
         self._replay_bytes = min(_REPLAY_BYTES, max(0, limit - scope.nbytes(method.needs)))
+        self._density = FINE if tables else ROUGH
         self._held: dict[int, tuple[Statistics, Spool]] = {}
 
     def statistics(self, name: str) -> Statistics:
@@ -113,11 +115,14 @@ class Gathered(StatisticsSource):
         part = next(index for index, names in enumerate(self.parts) if name in names)
         if part not in self._held:
             self._held.clear()
-            if self._refits or len(self.parts) > 1:
-                self._calibration.keep()
-            weights = Spool(device_of(self._calibration.model))
-            statistics = self._calibration.gather(
-                self._scopes[part], self.method.needs, weights if self._refits else None
-            )
+            calibration, scope, needs = self._calibration, self._scopes[part], self.method.needs
+            weights = Spool(device_of(calibration.model))
+            if self._refits:
+                sampling = Sampling(calibration.count_examples(), self._density)
+                statistics = calibration.gather(scope, needs, weights, sampling)
+            else:
+                if len(self.parts) > 1:
+                    calibration.keep()
+                statistics = calibration.gather(scope, needs)
             self._held[part], self.examples = (statistics, weights), statistics.examples
         return self._held[part]

@@ -17,10 +17,6 @@ from wlra_compress.planning.objectives import Kronecker
 IMPORTANCE_FLOOR = 0.2
 """The share of the mean importance that every row gets, for text unlike the calibration's."""
 
-TRUNCATION_COST = 3.0
-"""A token's row matters when the input points its way, which one C for all rows cannot show.
-Truncation shortens the row along just that way, and so costs more than its weighted error."""
-
 _DAMPING = 0.1
 _FIRST_BAND = 512
 _NEIGHBOURHOODS = 32

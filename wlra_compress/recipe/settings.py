@@ -49,6 +49,7 @@ class Settings(BaseModel):
     method: str = "auto"
     rank: PositiveInt | dict[str, PositiveInt] | None = None
     keep: float | None = None
+    keep_flops: float | None = None
     max_parameters: PositiveInt | None = None
     max_drop: float | None = None
     shrink: float | None = None

@@ -49,10 +49,19 @@ class _Side:
 
 
 class Factorization:
-    """The weighted SVD of an (n, d) matrix, up to `rank`."""
+    """The weighted SVD of an (n, d) matrix, up to `rank`.
+
+    The smaller factor is rounded first, or the right one if `right_first`.
+    """
 
     def __init__(
-        self, matrix: Tensor, rows: Weighting, columns: Weighting, rank: int, seed: int
+        self,
+        matrix: Tensor,
+        rows: Weighting,
+        columns: Weighting,
+        rank: int,
+        seed: int,
+        right_first: bool = False,
     ) -> None:
         self._target, self._seed = weighted(matrix, rows, columns), seed
         u, s, vh = truncated_svd(self._target, rank, seed=seed)
@@ -65,7 +74,7 @@ class Factorization:
             _Side(rows, u.T, rows.unweigh(u.T)),
             _Side(columns, vh, columns.unweigh(vh)),
         )
-        self._right_first = len(matrix) >= matrix.shape[1]
+        self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
     def errors(
         self, ranks: Sequence[int], widths: Sequence[tuple[int, int]], truncation: float = 1
@@ -91,7 +100,27 @@ class Factorization:
 
     def round(self, left_grid: Grid, right_grid: Grid) -> tuple[Rounded, Rounded]:
         """Round the (n, rank) left and the (rank, d) right factor."""
-        rank, rows, columns = len(self._values), self._left.weighting, self._right.weighting
+        rows, columns = self._left.weighting, self._right.weighting
+        if self._right_first:
+            first = self.round_right(left_grid, right_grid)
+            basis = columns.weigh(first.values)
+            left = rows.unweigh(_least_squares(basis, self._target))
+            return round_matrix(left.T, left_grid, rows, _inner(basis)), first
+        left, right = self._factors(left_grid, right_grid)
+        first = round_matrix(left.T, left_grid, rows, _inner(columns.weigh(right)))
+        basis = rows.weigh(first.values.T)
+        right = columns.unweigh(_least_squares(basis, self._target.T))
+        return first, round_matrix(right, right_grid, _inner(basis), columns)
+
+    def round_right(self, left_grid: Grid, right_grid: Grid) -> Rounded:
+        """Round the right factor alone, for a left one that is yet to be fitted to it."""
+        left, right = self._factors(left_grid, right_grid)
+        inner = _inner(self._left.weighting.weigh(left))
+        return round_matrix(right, right_grid, inner, self._right.weighting)
+
+    def _factors(self, left_grid: Grid, right_grid: Grid) -> tuple[Tensor, Tensor]:
+        """Return both factors before rounding, as (rank, n) and (rank, d)."""
+        rank = len(self._values)
         split = _SPLITS[
             int(self._rounding_errors([rank], [(left_grid.bits, right_grid.bits)]).argmin())
         ]
@@ -102,16 +131,7 @@ class Factorization:
         # Factors of one size stay in range in half precision.
         tiny = torch.finfo(left.dtype).tiny
         even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()
-        left, right = left * (even * self._size.sqrt()), right * (self._size.sqrt() / even)
-        if self._right_first:
-            first = round_matrix(right, right_grid, _inner(rows.weigh(left)), columns)
-            basis = columns.weigh(first.values)
-            left = rows.unweigh(_least_squares(basis, self._target))
-            return round_matrix(left.T, left_grid, rows, _inner(basis)), first
-        first = round_matrix(left.T, left_grid, rows, _inner(columns.weigh(right)))
-        basis = rows.weigh(first.values.T)
-        right = columns.unweigh(_least_squares(basis, self._target.T))
-        return first, round_matrix(right, right_grid, _inner(basis), columns)
+        return left * (even * self._size.sqrt()), right * (self._size.sqrt() / even)
 
     def _rounding_errors(self, ranks: Sequence[int], widths: Sequence[tuple[int, int]]) -> Tensor:
         """Return (splits, ranks, widths)."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.lowrank.gram import damped_root, times_lower
 
 _LEAST_DAMPING = 1e-7
 
@@ -58,7 +58,9 @@ class Weighting:
 
     def weigh(self, matrix: Tensor) -> Tensor:
         """Multiply (..., k) by the root, so that plain norms of the result are weighted ones."""
-        return matrix * self.root if self.diagonal else matrix[..., self.order] @ self.root
+        return (
+            matrix * self.root if self.diagonal else times_lower(matrix[..., self.order], self.root)
+        )
 
     def unweigh(self, matrix: Tensor) -> Tensor:
         """Undo `weigh`."""

@@ -24,16 +24,18 @@ class _Stored:
     shape: torch.Size
     dtype: torch.dtype
     layout: torch.layout
+    order: list[int]
+    """The axes from the slowest in memory to the fastest. `shape` is in this order."""
 
 
 class Spool:
     """Keeps copies of nested tensors, and hands back fresh ones on `device`.
 
-    Copies stay there until `MEMORY_BYTES` have gathered, as taking them off waits for the device.
+    Copies stay there until `capacity` bytes have gathered, as taking them off waits for the device.
     """
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    def __init__(self, device: torch.device, capacity: int = 0) -> None:
+        self._device, self._capacity = device, max(capacity, MEMORY_BYTES)
         self._written: list[Any] = []
         self._held: list[Any] = []
         self._held_bytes = 0
@@ -49,7 +51,7 @@ class Spool:
 
     def append(self, item: Any) -> None:
         self._held.append(tree_map_only(Tensor, self._hold, item))
-        if self._held_bytes > MEMORY_BYTES:
+        if self._held_bytes > self._capacity:
             self._written += tree_map_only(Tensor, self._write, self._held)
             self._held, self._held_bytes = [], 0
 
@@ -67,9 +69,12 @@ class Spool:
         return self._copy(tensor)
 
     def _write(self, tensor: Tensor) -> _Stored:
+        dense = tensor.to_dense()
+        order = sorted(range(dense.ndim), key=lambda axis: -dense.stride(axis))
+        dense = dense.permute(order).cpu().contiguous()
         with _disk():
-            stored = _Stored(self._file.seek(0, 2), tensor.shape, tensor.dtype, tensor.layout)
-            self._file.write(_bytes_of(tensor.to_dense().cpu().contiguous()))
+            stored = _Stored(self._file.seek(0, 2), dense.shape, dense.dtype, tensor.layout, order)
+            self._file.write(_bytes_of(dense))
         return stored
 
     def _read(self, stored: _Stored) -> Tensor:
@@ -77,7 +82,7 @@ class Spool:
         with _disk():
             self._file.seek(stored.offset)
             self._file.readinto(_bytes_of(tensor))
-        tensor = tensor.to(self._device)
+        tensor = tensor.to(self._device).permute([*map(stored.order.index, range(tensor.ndim))])
         return tensor if stored.layout is torch.strided else tensor.to_sparse(layout=stored.layout)
 
 

@@ -6,7 +6,16 @@ from typing import Any, Protocol
 from torch import Tensor, nn
 
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.forms import banded, dense, low_rank, reweighted, rounded, rounded_factors
+from wlra_compress.layers.forms import (
+    banded,
+    dense,
+    low_rank,
+    reweighted,
+    rounded,
+    rounded_factors,
+    rounded_separable,
+    separable,
+)
 from wlra_compress.layers.site import Site
 
 
@@ -38,6 +47,8 @@ FORMS: dict[str, Form] = {
     "rounded": rounded,
     "rounded_factors": rounded_factors,
     "banded": banded,
+    "separable": separable,
+    "rounded_separable": rounded_separable,
 }
 
 

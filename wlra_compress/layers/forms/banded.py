@@ -99,7 +99,7 @@ class BandedLayer(PackedLayer):
     def to_dense(self) -> Tensor:
         return torch.cat([band.to_dense() for band in self.bands])[self.bands.indices()]
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         return sum(band.multiply_adds() for band in self.bands)
 
     def entry(self) -> dict[str, Any]:

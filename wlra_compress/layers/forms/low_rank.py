@@ -60,5 +60,5 @@ class LowRankLinear(CompressedLayer):
     def to_stock(self) -> nn.Module:
         return self.operation.stock_pair(self.left, self.right, self.bias)
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         return self.rank * sum(self.shape)

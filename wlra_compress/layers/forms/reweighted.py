@@ -83,7 +83,7 @@ class ReweightedLinear(LowRankLinear):
     def to_stock(self) -> nn.Module:
         return self.fold().to_stock()
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         return self.weights.multiply_adds(self.rank)
 
     def fold(self) -> LowRankLinear:

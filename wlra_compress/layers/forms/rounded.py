@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.packed import PackedLayer, Stage
 from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid
 from wlra_compress.layers.site import Site
 
@@ -37,8 +37,8 @@ class RoundedLayer(PackedLayer):
     form = "rounded"
     matrix: PackedMatrix
 
-    def multiply(self, input: Tensor) -> Tensor:
-        return self.product(input, self.matrix, self.bias)
+    def stages(self) -> list[Stage]:
+        return [Stage(self.operation, self.matrix)]
 
     def take(self, indices: Tensor) -> Tensor:
         return self.matrix.take(indices)
@@ -46,7 +46,7 @@ class RoundedLayer(PackedLayer):
     def to_dense(self) -> Tensor:
         return self.matrix.rows()
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         return math.prod(self.shape)
 
     def entry(self) -> dict[str, Any]:

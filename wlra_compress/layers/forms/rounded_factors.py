@@ -6,13 +6,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.packed import PackedLayer, Stage
 from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid
 from wlra_compress.layers.site import Site
 
 
 def serves(choice: Choice) -> bool:
-    return len(choice.bits) == 2
+    return len(choice.bits) == 2 and choice.taps == 1
 
 
 def numbers(shape: tuple[int, int], choice: Choice) -> int:
@@ -43,8 +43,11 @@ class RoundedFactors(PackedLayer):
     def rank(self) -> int:  # type: ignore[override]
         return self.right.shape[0]
 
-    def multiply(self, input: Tensor) -> Tensor:
-        return self.product(self.product(input, self.right, None), self.left, self.bias, mix=True)
+    def stages(self) -> list[Stage]:
+        return [
+            Stage(self.operation, self.right),
+            Stage(self.operation.mixer(self.rank), self.left),
+        ]
 
     def take(self, indices: Tensor) -> Tensor:
         # A lookup keeps the table's dtype under autocast.
@@ -56,7 +59,7 @@ class RoundedFactors(PackedLayer):
     def to_stock(self) -> nn.Module:
         return self.operation.stock_pair(self.left.rows(), self.right.rows(), self.bias)
 
-    def multiply_adds(self) -> int:
+    def multiply_adds(self, stretch: float = 1) -> float:
         return self.rank * sum(self.shape)
 
     def entry(self) -> dict[str, Any]:

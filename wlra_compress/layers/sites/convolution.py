@@ -4,6 +4,7 @@ import json
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -41,12 +42,17 @@ class Convolution(Operation):
         return matrix.reshape(len(matrix), -1, *self.kernel_size)
 
     def input_rows(self, inputs: Tensor) -> Tensor:
-        axes, windows = len(self.kernel_size), self._pad(inputs)
-        for size, stride, dilation in zip(
-            self.kernel_size, self.stride, self.dilation, strict=True
-        ):
-            windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
-        return windows.movedim(-2 * axes - 1, -axes - 1).flatten(-axes - 1).flatten(-axes - 1, -2)
+        axes = len(self.kernel_size)
+        return self._patches(inputs).flatten(-axes - 1).flatten(-axes - 1, -2)
+
+    def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
+        if places is None:
+            return super().some_inputs(inputs)
+        # Only the patches that are asked for are copied.
+        patches = self._patches(inputs)
+        return patches[
+            torch.unravel_index(places, patches.shape[: -len(self.kernel_size) - 1])
+        ].flatten(1)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
         return outputs.flatten(-len(self.kernel_size)).mT
@@ -62,6 +68,10 @@ class Convolution(Operation):
         kernel = matrix.reshape(*matrix.shape, *[1] * len(self.kernel_size))
         return getattr(F, self.kind)(outputs, kernel, bias)
 
+    def mixer(self, rank: int) -> Operation:
+        ones = (1,) * len(self.kernel_size)
+        return type(self)(rank, ones, ones, (0,) * len(ones), ones, "zeros")
+
     def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
         window = {"in_channels": matrix.shape[1], "kernel_size": 1} if mix else vars(self)
         return filled(self.layer(out_channels=len(matrix), device="meta", **window), matrix, bias)
@@ -72,6 +82,15 @@ class Convolution(Operation):
 
     def entry(self) -> dict[str, Any]:
         return {"window": json.loads(json.dumps(vars(self)))}
+
+    def _patches(self, inputs: Tensor) -> Tensor:
+        """View the inputs as (..., *positions, channels, *kernel_size)."""
+        axes, windows = len(self.kernel_size), self._pad(inputs)
+        for size, stride, dilation in zip(
+            self.kernel_size, self.stride, self.dilation, strict=True
+        ):
+            windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
+        return windows.movedim(-2 * axes - 1, -axes - 1)
 
     def _pad(self, inputs: Tensor) -> Tensor:
         edges = []
@@ -93,6 +112,32 @@ class Conv1d(Convolution):
 
 class Conv2d(Convolution):
     kind, layer = "conv2d", nn.Conv2d
+
+    @property
+    def taps(self) -> int:
+        return self.kernel_size[1] if self.kernel_size[0] > 1 else 1
+
+    def separated(self, rank: int) -> tuple[Operation, Operation]:
+        """A k x 1 convolution, then a 1 x k one."""
+
+        def along(axis: int, channels: int) -> Operation:
+            def only(sizes: Any, other: int) -> Any:
+                return (
+                    sizes if isinstance(sizes, str) else (other, sizes[axis])[:: 1 if axis else -1]
+                )
+
+            sizes = zip(
+                (self.kernel_size, self.stride, self.padding, self.dilation),
+                (1, 1, 0, 1),
+                strict=True,
+            )
+            kernel, stride, padding, dilation = (only(*pair) for pair in sizes)
+            return Conv2d(channels, kernel, stride, padding, dilation, self.padding_mode)
+
+        return along(0, self.in_channels), along(1, rank)
+
+    def stretch(self, inputs: Tensor, outputs: Tensor) -> float:
+        return inputs.shape[-1] / outputs.shape[-1]
 
 
 class Conv3d(Convolution):

@@ -59,6 +59,14 @@ class Operation:
         """Bring what the layer returns, or its gradient, to (..., outputs)."""
         return outputs
 
+    def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
+        """Return the input rows at `places`, or all, as a matrix."""
+        return _some(self.input_rows(inputs), places)
+
+    def some_outputs(self, outputs: Tensor, places: Tensor | None = None) -> Tensor:
+        """Return the output rows at `places`, or all, as a matrix."""
+        return _some(self.output_rows(outputs), places)
+
     def apply(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
         """Compute the layer's output with any (k, inputs) `matrix` in the place of A."""
         return F.linear(inputs, matrix, bias)
@@ -66,6 +74,23 @@ class Operation:
     def mix(self, outputs: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
         """Multiply the k features of a result of `apply` by an (n, k) `matrix`."""
         return F.linear(outputs, matrix, bias)
+
+    def mixer(self, rank: int) -> "Operation":
+        """Return the operation that does what `mix` does, on `rank` features."""
+        return Operation()
+
+    @property
+    def taps(self) -> int:
+        """The columns of a kernel that can be split along its axes, or else 1."""
+        return 1
+
+    def separated(self, rank: int) -> tuple["Operation", "Operation"]:
+        """Return the operations of separable factors: the right one's, then the left one's."""
+        raise ValueError(f"a {self.kind} layer is not separable")
+
+    def stretch(self, inputs: Tensor, outputs: Tensor) -> float:
+        """Return the rows that a separable right factor takes for each row of this call."""
+        return 1
 
     def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
         """Make the `torch.nn` layer that does what `apply` does, or what `mix` does."""
@@ -89,3 +114,8 @@ def filled(layer: Any, matrix: Tensor, bias: Tensor | None) -> nn.Module:
     layer.weight = nn.Parameter(matrix.detach().reshape(layer.weight.shape).clone())
     layer.bias = None if bias is None else nn.Parameter(bias.detach().clone())
     return layer
+
+
+def _some(rows: Tensor, places: Tensor | None) -> Tensor:
+    rows = rows.reshape(-1, rows.shape[-1])
+    return rows if places is None else rows.index_select(0, places)
