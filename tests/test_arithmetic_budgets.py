@@ -70,8 +70,7 @@ def test_it_cuts_where_the_arithmetic_is_and_not_where_the_weights_are():
     by_flops, by_weights = (
         wlra.compress(model, IMAGES, **{k: 0.5}) for k in ("keep_flops", "keep")
     )
-    assert layer_report(by_flops, "8").rank is None
-    assert layer_report(by_weights, "8").rank is not None
+    assert layer_report(by_flops, "8").rank > 2 * layer_report(by_weights, "8").rank
 
 
 def test_with_a_byte_budget_both_hold_and_a_tied_head_takes_part():
@@ -116,7 +115,9 @@ def test_refusals(data, options, message):
 @pytest.mark.parametrize("more", [{}, {"bits": 6, "distill_epochs": 1}])
 def test_separable_layers_are_saved_converted_and_tuned(more, tmp_path):
     model = cnn()
-    small = wlra.compress(model, IMAGES, keep_flops=0.4, **more).model
+    kernels = torch.einsum("orj,rci->ocij", torch.randn(48, 16, 3), torch.randn(16, 48, 3))
+    model[5].weight.data = kernels / 50
+    small = wlra.compress(model, IMAGES, keep_flops=0.6, **more).model
     assert any("separable" in getattr(layer, "kind", "") for layer in small)
     wlra.finetune(small, IMAGES, teacher=model, lr=1e-4)
     wlra.save(small, tmp_path)

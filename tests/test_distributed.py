@@ -78,7 +78,8 @@ def round_and_tune(rank, count, folder):
     rounded = copy.deepcopy(small.state_dict())
     error = (small(inputs) - model(inputs)).norm().item()
     if count > 1:
-        wlra.finetune(DistributedDataParallel(small), inputs[rank::count].split(8), teacher=model)
+        wrapped = DistributedDataParallel(small)
+        wlra.finetune(wrapped, inputs[rank::count].split(8), teacher=model, epochs=8)
     return rounded, error, small.state_dict()
 
 

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from wlra_compress.checkpoint import load, save
     from wlra_compress.compressor import Compressor
     from wlra_compress.evaluation import evaluate
+    from wlra_compress.exporting import export_onnx
+    from wlra_compress.inference import for_inference
     from wlra_compress.layers import ReweightedLinear, fold, to_torch
     from wlra_compress.lowrank import approximate, weighted_loss
     from wlra_compress.pipeline import calibrate, compress
@@ -27,8 +29,10 @@ __all__ = [
     "calibrate",
     "compress",
     "evaluate",
+    "export_onnx",
     "finetune",
     "fold",
+    "for_inference",
     "load",
     "record",
     "save",
@@ -42,6 +46,8 @@ _HOMES = {
     "checkpoint": ["load", "save"],
     "compressor": ["Compressor"],
     "evaluation": ["evaluate"],
+    "exporting": ["export_onnx"],
+    "inference": ["for_inference"],
     "layers": ["ReweightedLinear", "fold", "to_torch"],
     "lowrank": ["approximate", "weighted_loss"],
     "pipeline": ["calibrate", "compress"],

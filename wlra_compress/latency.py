@@ -1,6 +1,5 @@
 """Times a dense and a compressed model, and their layers, in turns."""
 
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.hooks import hooked
+from wlra_compress.deployment.trials import now
 from wlra_compress.errors import Error
 from wlra_compress.layers import take_inventory, unwrap
 from wlra_compress.running.batches import NO_BATCHES, BatchReader, device_of
@@ -65,18 +65,13 @@ def measure_latency(
 def _in_turns(
     runs: Sequence[Callable[[], Any]], seconds: float, device: torch.device
 ) -> tuple[float, float]:
-    def now() -> float:
-        if device.type != "cpu":
-            torch.accelerator.synchronize(device)
-        return time.perf_counter()
-
     times: list[list[float]] = [[], []]
-    deadline = now() + seconds
+    deadline = now(device) + seconds
     for turn in range(_TURNS.stop):
-        if turn in _TURNS and now() > deadline:
+        if turn in _TURNS and now(device) > deadline:
             break
         for run, taken in zip(runs, times, strict=True):
-            start = now()
+            start = now(device)
             run()
-            taken.append(now() - start)
+            taken.append(now(device) - start)
     return median(times[0]), median(times[1])

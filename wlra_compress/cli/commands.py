@@ -186,11 +186,15 @@ def evaluate(
     original: str | None = flag(
         None, "--original SOURCE", "The dense model, to compare with. Unlabelled text needs it."
     ),
+    latency: bool = flag(
+        True, "--latency/--no-latency", "Time one batch, also on the fastest kernels."
+    ),
+    onnx_file: Path | None = flag(None, "--onnx FILE", "Also time this export of the model."),
     *,
     printing: options.Printing,
     reading: options.Reading,
 ) -> None:
-    """Measure a model's size and quality.
+    """Measure a model's size, quality and speed.
 
     \b
     wlra evaluate runs/digits --data digits
@@ -198,7 +202,33 @@ def evaluate(
     """
     from wlra_compress.recipe.jobs.evaluate import evaluate_source
 
-    _respond(lambda: evaluate_source(*_inputs(context), original, everything), printing)
+    timing = latency, onnx_file and onnx_file.expanduser()
+    _respond(lambda: evaluate_source(*_inputs(context), original, everything, *timing), printing)
+
+
+@app.command()
+@flattened
+def export(
+    context: typer.Context,
+    source: options.Model,
+    out: Path = flag(Path("model.onnx"), "--out FILE", "The ONNX file to write."),
+    int8: bool = flag(
+        True, "--int8/--no-int8", "Let packed products round their inputs to 8 bits."
+    ),
+    *,
+    printing: options.Printing,
+    reading: options.Reading,
+) -> None:
+    """Write an ONNX file in which rounded weights stay packed.
+
+    The file is checked against the model on one batch of the data.
+
+    \b
+    wlra export runs/digits --data digits --out digits.onnx
+    """
+    from wlra_compress.recipe.jobs.export import export_source
+
+    _respond(lambda: export_source(*_inputs(context), out.expanduser(), int8), printing)
 
 
 @app.command()

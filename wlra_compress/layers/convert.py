@@ -28,7 +28,7 @@ def to_torch(model: nn.Module) -> nn.Module:
 
     def stock(layer: CompressedLayer) -> nn.Module:
         if users[layer.reference] == 1:
-            return _readable(layer, layer.to_stock())
+            return readable_stock(layer)
         tied = layer.operation.stock(layer.to_dense(), layer.bias)
         tied.weight = weights.setdefault(layer.reference, tied.weight)
         return tied
@@ -48,8 +48,9 @@ def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) 
     return copy_with(model, replacements)
 
 
-def _readable(layer: CompressedLayer, stock: nn.Module) -> nn.Module:
-    """Add what models read from their layers: T5, for one, takes its dtype from a weight."""
+def readable_stock(layer: CompressedLayer) -> nn.Module:
+    """Make stock layers, with what models read from theirs: T5 takes its dtype from a weight."""
+    stock = layer.to_stock()
     if not hasattr(stock, "weight"):
         vars(stock).update(layer.operation.attributes(*layer.shape))
         stock.register_buffer("weight", layer.reference.new_empty(0), persistent=False)

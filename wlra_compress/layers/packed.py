@@ -66,6 +66,10 @@ class PackedLayer(CompressedLayer):
         """List the products that the layer's inputs go through, in order."""
         raise NotImplementedError
 
+    def pieces(self) -> tuple[list["PackedLayer"], Tensor | None]:
+        """Return the layers with `stages` whose rows make up this one's, and each row's place."""
+        return [self], None
+
     def multiply(self, input: Tensor) -> Tensor:
         """Apply the operation, with the bias."""
         *early, last = self.stages()

@@ -24,8 +24,8 @@ from wlra_compress.rounding.matrix import matrix_errors
 TRUNCATION_COST = 3.0
 """In tables and convolutions, truncation harms the output more than rounding of equal error does.
 
-A token's row matters when the input points its way, and truncation shortens it along just that way.
-In an image, what truncation loses adds up over neighbouring positions, and rounding's noise cancels.
+A token's row matters when the input points its way, and truncation shortens it along that way.
+In an image, what truncation loses adds up over positions, whereas rounding's noise cancels.
 One C for all rows shows neither."""
 
 _RANK_GROWTH = 1.06

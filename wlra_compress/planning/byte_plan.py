@@ -97,7 +97,7 @@ class BytePlanner:
             low, high, found = (low, middle, cheaper) if cheaper else (middle, high, found)
         if not found:
             raise Error(
-                f"keep_flops={size.keep_flops} is out of reach in so few bytes. Raise either budget."
+                f"keep_flops={size.keep_flops} is out of reach in so few bytes. Raise either."
             )
         return found
 
@@ -127,7 +127,7 @@ class BytePlanner:
     def _new_menu(self, name: str, multiple: int) -> ByteMenu:
         site, tables = self._sites[name], self._factorizer.source.tables
         return ByteMenu(
-            site.shape, site.parameter.element_size(), name in tables, multiple, site.operation.taps
+            site.shape, site.parameter.element_size(), name in tables, multiple, site.operation
         )
 
     def _estimate(self, multiple: int) -> Mapping[str, Tensors]:

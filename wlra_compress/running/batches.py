@@ -2,8 +2,9 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
+from itertools import chain
 from numbers import Number
 from typing import Any, TypeAlias
 
@@ -199,8 +200,17 @@ class StoredBatches(Spool):
         return (Batch(*parts) for parts in super().__iter__())
 
 
+def one_batch(example: Any, model: nn.Module) -> Batch:
+    """Read `example` as a single batch for `model`, without its labels."""
+    for batch in BatchReader([example], model):
+        kwargs = {key: value for key, value in batch.kwargs.items() if key not in _LABEL_KEYS}
+        return replace(batch, kwargs=kwargs, target=None)
+    raise Error(NO_BATCHES)
+
+
 def device_of(model: nn.Module) -> torch.device:
-    return next((p.device for p in model.parameters()), torch.device("cpu"))
+    tensors = chain(model.parameters(), model.buffers())
+    return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
 
 def _check_batched(batch: Batch) -> None:

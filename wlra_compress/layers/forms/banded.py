@@ -81,6 +81,9 @@ class BandedLayer(PackedLayer):
         )
         return f"rows and bits of its bands: {', '.join(sizes)}"
 
+    def pieces(self) -> tuple[list[PackedLayer], Tensor | None]:
+        return list(self.bands), self.bands.indices()
+
     def multiply(self, input: Tensor) -> Tensor:
         output = torch.cat([band.multiply(input) for band in self.bands], -1)
         output = output.gather(-1, self.bands.indices().expand(output.shape))

@@ -1,10 +1,12 @@
-"""`wlra evaluate`: the size and quality of one model."""
+"""`wlra evaluate`: the size, quality and speed of one model."""
 
 from dataclasses import replace
+from pathlib import Path
 
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.recipe.jobs.bench import format_quality
+from wlra_compress.recipe.jobs.deployed import time_deployed
 from wlra_compress.recipe.jobs.outcome import Outcome
 from wlra_compress.recipe.models import Source
 from wlra_compress.recipe.settings import Settings
@@ -14,7 +16,12 @@ from wlra_compress.tables import table
 
 
 def evaluate_source(
-    source: Source, settings: Settings, original: str | None, everything: bool
+    source: Source,
+    settings: Settings,
+    original: str | None,
+    everything: bool,
+    latency: bool = True,
+    onnx_file: Path | None = None,
 ) -> Outcome:
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
     task = open_task(replace(source, name=original or source.name), settings)
@@ -37,11 +44,13 @@ def evaluate_source(
         for name, count, size, q in scores
     ]
     keys = ("model", "parameters", "bytes", "quality")
-    return Outcome(
-        [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)],
-        {
-            "metric": task.metric,
-            "split": split,
-            "scores": [dict(zip(keys, score, strict=True)) for score in scores],
-        },
-    )
+    sections = [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
+    data = {
+        "metric": task.metric,
+        "split": split,
+        "scores": [dict(zip(keys, score, strict=True)) for score in scores],
+    }
+    if latency or onnx_file:
+        text, timings = time_deployed(task, dict(models), split, onnx_file)
+        return Outcome([*sections, text], data | {"latency": timings})
+    return Outcome(sections, data)

@@ -1,0 +1,1 @@
+"""Turns compressed layers into what a fast runtime takes: kernels, folded norms and layouts."""

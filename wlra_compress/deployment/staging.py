@@ -1,0 +1,70 @@
+"""Rebuilds a rounded layer of other modules, one for each of its products."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.layers.packed import PackedLayer, Stage
+
+
+class StagedLayer(nn.Module):
+    """Computes `body`, and shows the model the attributes of the layer that it stands for."""
+
+    _source: PackedLayer
+
+    def __init__(self, source: PackedLayer, body: nn.Module) -> None:
+        super().__init__()
+        vars(self).update(source.operation.attributes(*source.shape), _source=source)
+        self.body = body
+
+    @property
+    def weight(self) -> Tensor:
+        return self._source.weight
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self._source.bias
+
+    def forward(self, input: Tensor) -> Tensor:
+        return self.body.forward(input)
+
+
+def staged_product(
+    layer: PackedLayer, make: Callable[[Stage, Tensor | None], nn.Module]
+) -> StagedLayer:
+    """Multiply as `layer` does, by the modules that `make(stage, bias)` gives."""
+    pieces, places = layer.pieces()
+
+    def chain(piece: PackedLayer) -> nn.Module:
+        *early, last = piece.stages()
+        modules = [*(make(stage, None) for stage in early), make(last, piece.bias)]
+        return nn.Sequential(*modules) if early else modules[0]
+
+    chains = [chain(piece) for piece in pieces]
+    return StagedLayer(
+        layer, chains[0] if places is None else _SideBySide(chains, places, layer.bias)
+    )
+
+
+def constant(module: nn.Module, **tensors: Tensor | None) -> None:
+    """Give `module` tensors that no gradient reaches."""
+    for name, tensor in tensors.items():
+        module.register_buffer(name, None if tensor is None else tensor.detach())
+
+
+class _SideBySide(nn.Module):
+    places: Tensor
+    bias: Any
+
+    def __init__(self, chains: list[nn.Module], places: Tensor, bias: Tensor | None) -> None:
+        super().__init__()
+        self.chains = nn.ModuleList(chains)
+        constant(self, places=places.int(), bias=bias)
+
+    def forward(self, input: Tensor) -> Tensor:
+        output = torch.cat([chain(input) for chain in self.chains], -1)
+        output = output.view(-1, len(self.places))
+        output = output.index_select(1, self.places).view(*input.shape[:-1], len(self.places))
+        return output if self.bias is None else output + self.bias.to(output.dtype)

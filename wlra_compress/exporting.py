@@ -1,0 +1,168 @@
+"""Export to ONNX: a file that stays small, and is checked against the model."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.byte_sizes import describe_bytes
+from wlra_compress.deployment.trials import difference
+from wlra_compress.errors import Error, check_number, wrap_errors
+from wlra_compress.files import replacing
+from wlra_compress.inference import check_not_frozen
+from wlra_compress.layers import stored_bytes, unwrap
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.swap import copy_with, swapping
+from wlra_compress.lowrank.precision import exact_arithmetic
+from wlra_compress.running.batches import Batch, one_batch
+from wlra_compress.running.modes import seeded
+from wlra_compress.running.outputs import predictions
+
+if TYPE_CHECKING:
+    from wlra_compress.hosts.onnx import Session
+
+_EXACT = 1e-3
+"""The relative difference that float32 arithmetic in another order may make."""
+
+
+@dataclass(frozen=True)
+class Export:
+    """Prints as a few lines."""
+
+    path: Path
+    file_bytes: int
+    model_bytes: int
+    inputs: dict[str, list[Any]]
+    """Each input's shape, with names for the dynamic axes."""
+    outputs: list[str]
+    difference: float
+    """The largest relative difference from the model's outputs."""
+    int8_activations: bool
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        shapes = (f"{name} ({', '.join(map(str, shape))})" for name, shape in self.inputs.items())
+        return "\n".join(
+            [
+                f"{self.path}: {describe_bytes(self.file_bytes)}, "
+                f"{self.file_bytes / self.model_bytes:.2f}x the model's tensors",
+                f"Inputs: {', '.join(shapes)}. Outputs: {', '.join(self.outputs)}",
+                f"Difference from the model's outputs: {self.difference:.2g}",
+                *self.notes,
+            ]
+        )
+
+    __repr__ = __str__
+
+
+def export_onnx(
+    model: nn.Module,
+    example: Any,
+    path: str | os.PathLike[str],
+    *,
+    int8_activations: bool = True,
+    tolerance: float = 0.02,
+) -> Export:
+    """Write one file for onnxruntime, in float32 but for the rounded weights, which stay packed.
+
+    Args:
+        example: One batch. The file's outputs are compared with the model's on it, and on another
+            size of it. After a mismatch, `path` is as it was.
+        int8_activations: Let packed products round their inputs to 8 bits, which is much faster.
+        tolerance: The relative difference that this may make. Beyond it, inputs stay in float32.
+    """
+    onnx = load_onnx_host()
+    model, tolerance, cpu = unwrap(model), check_number("tolerance", tolerance), torch.device("cpu")
+    check_not_frozen(model)
+    if not isinstance(path, str | os.PathLike) or (path := Path(path).expanduser()).is_dir():
+        raise Error(
+            "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
+        )
+    with seeded(0, cpu), exact_arithmetic(cpu), replacing(path) as scratch:
+        twin = copy_with(model, {}).to(cpu, torch.float32).eval().requires_grad_(False)
+        batch = _of_several(one_batch(example, twin), twin)
+        outputs = [
+            name if name[:1].isalpha() else f"output{name}" for name in _outputs(twin, batch)
+        ]
+        packed = [m for m in compressed_layers(twin).values() if isinstance(m, PackedLayer)]
+        notes = _widening(packed)
+        multiplies = any(m.operation.takes_rows and not m.operation.looks_up for m in packed)
+        for int8 in (True, False) if int8_activations and multiplies else (False,):
+            with swapping(twin, onnx.stand_ins(packed, int8), trial=True):
+                onnx.write(twin, batch, outputs, scratch)
+            session = onnx.Session(scratch)
+            if (found := _compare(twin, batch, session)) <= (tolerance if int8 else _EXACT):
+                break
+            notes.append(
+                f"Activations stay in float32, since 8 bits changed the outputs by {found:.1%}."
+            )
+        else:
+            raise Error(
+                f"The ONNX file's outputs differ from the model's by {found:.1%}, so it was not "
+                "kept. Check the model for random numbers, and for Python code that depends on "
+                "the values or sizes of its inputs."
+            )
+    notes += ["Packed products round their inputs to 8 bits."] if int8 else []
+    size = path.stat().st_size
+    return Export(
+        path, size, stored_bytes(model), session.inputs, outputs, found, int8, tuple(notes)
+    )
+
+
+def load_onnx_host() -> Any:
+    with wrap_errors("ONNX needs more packages", 'Install the extra: pip install ".[onnx]"'):
+        return import_module("wlra_compress.hosts.onnx")
+
+
+def _outputs(model: nn.Module, batch: Batch) -> dict[str, Tensor]:
+    return predictions(batch.map(torch.clone).run(model))
+
+
+def _of_several(batch: Batch, model: nn.Module) -> Batch:
+    """Return `batch` in float32, and doubled if it has one example: an axis of 1 would be fixed."""
+    batch = batch.map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
+    if batch.size == 1:
+        with suppress(Error):
+            doubled = batch.map(lambda t: torch.cat([t, t]) if t.shape[:1] == (1,) else t)
+            _outputs(model, doubled)
+            return doubled
+    return batch
+
+
+def _compare(model: nn.Module, batch: Batch, session: "Session") -> float:
+    onnx, differences = load_onnx_host(), list[float]()
+    for index, tensors in enumerate(_sizes(onnx.named_inputs(model, batch), session)):
+        try:
+            expected = _outputs(model, onnx.with_inputs(batch, list(tensors.values())))
+        except Error:
+            if index:
+                continue
+            raise
+        differences += map(difference, session.run(tensors), expected.values())
+    return max(differences)
+
+
+def _sizes(tensors: dict[str, Tensor], session: "Session") -> Iterator[dict[str, Tensor]]:
+    """Yield `tensors`, then the same with one example more and every dynamic length one less."""
+    yield tensors
+    others = dict(tensors)
+    for name, shape in session.inputs.items():
+        for axis in (axis for axis, size in enumerate(shape) if not isinstance(size, int)):
+            own = others[name]
+            others[name] = (
+                own.narrow(axis, 0, own.shape[axis] - 1) if axis else torch.cat([own, own[:1]])
+            )
+    yield {name: tensor.contiguous() for name, tensor in others.items()}
+
+
+def _widening(layers: list[PackedLayer]) -> list[str]:
+    odd = sorted({bits for layer in layers for bits in layer.bits} - {2, 4, 8})
+    advice = "For the smallest file, compress with bits=[2, 4, 8]."
+    return [f"Codes of {', '.join(map(str, odd))} bits were widened. {advice}"] if odd else []

@@ -1,0 +1,159 @@
+"""Writes a model as an ONNX graph, and runs such a file in onnxruntime."""
+
+import inspect
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import onnxruntime
+import torch
+from onnx_ir.passes.common import DeduplicateInitializersPass
+from onnxscript import ir, optimizer
+from torch import Tensor, nn
+from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map_only
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.hosts.onnx_layers import TRANSLATIONS, stand_ins
+from wlra_compress.running.batches import Batch
+from wlra_compress.running.outputs import predictions
+
+__all__ = ["Session", "named_inputs", "stand_ins", "with_inputs", "write"]
+
+_FOLDED_NUMBERS = 16
+"""Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
+
+
+class Session:
+    """An ONNX file on the CPU, with as many threads as torch has."""
+
+    def __init__(self, path: Path) -> None:
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+        with wrap_errors(
+            f"onnxruntime cannot load {path.name}", "Upgrade onnxruntime, or export again."
+        ):
+            self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
+        self.inputs: dict[str, list[Any]] = {i.name: i.shape for i in self._session.get_inputs()}
+        """Each input's shape, with a name for each axis that is dynamic."""
+        self.outputs: list[str] = [output.name for output in self._session.get_outputs()]
+
+    def run(self, tensors: dict[str, Tensor]) -> list[Tensor]:
+        with wrap_errors("onnxruntime failed on the inputs", "Pass some like those of the export."):
+            feed = {name: tensors[name].detach().cpu().numpy() for name in self.inputs}
+            return [torch.from_numpy(array) for array in self._session.run(None, feed)]
+
+
+def named_inputs(model: nn.Module, batch: Batch) -> dict[str, Tensor]:
+    """Name the batch's tensors after the arguments of the model that they go to."""
+    parameters = inspect.signature(model.forward).parameters.values()
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    names += [f"input_{index}" for index in range(len(names), len(batch.args))]
+    arguments = dict(zip(names, batch.args, strict=False)) | batch.kwargs
+    return {
+        name + keystr(path): leaf
+        for name, value in arguments.items()
+        for path, leaf in tree_flatten_with_path(value)[0]
+        if isinstance(leaf, Tensor)
+    }
+
+
+def with_inputs(batch: Batch, tensors: Sequence[Tensor]) -> Batch:
+    """Put `tensors` in the places of those of `named_inputs`."""
+    fed = iter(tensors)
+    args, kwargs = tree_map_only(Tensor, lambda _: next(fed), (batch.args, batch.kwargs))
+    return replace(batch, args=args, kwargs=kwargs)
+
+
+class _Flat(nn.Module):
+    def __init__(self, model: nn.Module, batch: Batch) -> None:
+        super().__init__()
+        self.model, self._place = model, lambda tensors: with_inputs(batch, tensors)
+
+    def forward(self, tensors: list[Tensor]) -> tuple[Tensor, ...]:
+        batch = self._place(tensors)
+        return tuple(predictions(self.model(*batch.args, **batch.kwargs)).values())
+
+
+def write(model: nn.Module, batch: Batch, outputs: list[str], path: Path) -> None:
+    """Export `model`. Axes are dynamic wherever it lets them be, but for an image's own."""
+    inputs, auto = named_inputs(model, batch), torch.export.Dim.AUTO
+    shapes = [dict.fromkeys(range(t.ndim if t.ndim < 4 else 1), auto) for t in inputs.values()]
+    # Inputs that are one tensor would be exported as one.
+    tensors = [tensor.clone() for tensor in inputs.values()]
+    with _quiet():
+        traced = torch.export.export(
+            _Flat(model, batch), (tensors,), dynamic_shapes=(shapes,), strict=False
+        )
+        program: Any = torch.onnx.export(
+            traced,
+            input_names=list(inputs),
+            output_names=outputs,
+            custom_translation_table=TRANSLATIONS,
+            dynamo=True,
+            optimize=False,
+            verbose=False,
+        )
+        graph = optimizer.optimize(
+            program.model, input_size_limit=_FOLDED_NUMBERS, output_size_limit=_FOLDED_NUMBERS
+        )
+    # The users of a tied table each bring the order of its rows.
+    DeduplicateInitializersPass(size_limit=2**22)(graph)
+    _tidy(graph)
+    with wrap_errors(
+        f"Could not write {path.name}", "One ONNX file holds 2 GB at most; check the disk too."
+    ):
+        ir.save(graph, path, format="protobuf")
+
+
+def _tidy(model: Any) -> None:
+    """Drop the notes for debugging, which can outweigh a small model, and name the axes."""
+    graph = model.graph
+    for index, node in enumerate(ir.traversal.RecursiveGraphIterator(graph)):
+        node.name = f"n{index}"
+        for part in (node, *node.outputs):
+            part.metadata_props.clear()
+        for value in node.outputs:
+            if value not in graph.outputs:
+                value.name, value.shape, value.type = f"v{index}_{value.index()}", None, None
+    for part in (graph, *graph.inputs, *graph.initializers.values()):
+        part.metadata_props.clear()
+    names: dict[Any, str] = {}
+    for value in graph.inputs:
+        for axis, size in enumerate(value.shape):
+            if not isinstance(size, int) and size.value not in names:
+                word = "length" if axis else "batch"
+                names[size.value] = word if word not in names.values() else f"{word}_{len(names)}"
+    for value in (*graph.inputs, *graph.outputs):
+        value.shape = ir.Shape(
+            [s if isinstance(s, int) else names.get(s.value) for s in value.shape]
+        )
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Silence the exporter's remarks on its own workings, and cut its errors to their cause."""
+    loggers = {
+        log: log.level for log in map(logging.getLogger, ("torch.onnx", "onnxscript", "onnx_ir"))
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        except Exception as error:
+            cause: BaseException = error
+            while cause.__cause__:
+                cause = cause.__cause__
+            line = str(cause).strip().partition("\n")[0]
+            raise Error(
+                f"The model cannot be exported ({type(cause).__name__}: {line}). "
+                "Check that torch.onnx.export takes the dense model, or upgrade torch."
+            ) from error
+        finally:
+            for logger, level in loggers.items():
+                logger.setLevel(level)
