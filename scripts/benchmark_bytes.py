@@ -8,8 +8,9 @@ import argparse
 from pathlib import Path
 
 from byte_budgets import peers, report, results
-from byte_budgets.bench import PRETRAINED, Bench
+from byte_budgets.bench import Bench
 from byte_budgets.compression import CURVES, Compression
+from workloads import PRETRAINED
 
 SECTIONS = ("ours", "curves", "finetune", "peers", "report")
 MODELS = ("mnist", "fashion_mnist", "distilgpt2", "distilbert", "resnet18")

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from timing import medians
+from timing import medians, peak_bytes
 from torch import Tensor, nn
 from workloads import DISTILBERT, DISTILGPT2
 
@@ -154,8 +154,7 @@ def _peak_of(job: str, examples: int) -> int:
         wlra.calibrate(model, stream, progress=False)
     else:
         wlra.compress(model, stream, keep=0.1, progress=False)
-    # getrusage would count what the parent process held when it started this one.
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 // 10**6
+    return peak_bytes() // 10**6
 
 
 def _name(widths: list[int]) -> str:

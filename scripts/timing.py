@@ -3,6 +3,7 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import torch
 
@@ -34,6 +35,12 @@ def medians(
 
     turns = [{name: turn(work) for name, work in contenders.items()} for _ in range(rounds + 1)]
     return {name: statistics.median(times[name] for times in turns[1:]) for name in contenders}
+
+
+def peak_bytes() -> int:
+    """Return the peak resident memory of this process, on Linux."""
+    # getrusage would count what the parent process held when it started this one.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
 
 
 def _wait_for(device: torch.device | str) -> None:

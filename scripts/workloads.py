@@ -15,6 +15,7 @@ from wlra_compress.recipe import Batches, Dataset, build_mlp, train
 CALIBRATION_EXAMPLES = 10_000
 DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 DISTILGPT2 = "distilbert/distilgpt2"
+SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 RESNET18 = "resnet18.a1_in1k"
 IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
@@ -82,10 +83,18 @@ def distilbert(data_dir: Path) -> Workload:
 
 
 def distilgpt2(data_dir: Path) -> Workload:
+    return _on_wikitext(DISTILGPT2, data_dir)
+
+
+def smollm2(data_dir: Path) -> Workload:
+    return _on_wikitext(SMOLLM2, data_dir)
+
+
+def _on_wikitext(model: str, data_dir: Path) -> Workload:
     """WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test."""
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
-    tokenizer = AutoTokenizer.from_pretrained(DISTILGPT2)
+    tokenizer = AutoTokenizer.from_pretrained(model)
 
     def windows(name: str) -> torch.Tensor:
         text = (data_dir / "wikitext2" / name).read_text(encoding="utf-8")
@@ -101,7 +110,7 @@ def distilgpt2(data_dir: Path) -> Workload:
     used = torch.cat([batch["input_ids"] for batch in labelled])
     unused = validation[~(validation[:, None] == used).all(2).any(1)]
     return Workload(
-        AutoModelForCausalLM.from_pretrained(DISTILGPT2),
+        AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
         labelled,
         _without_labels(labelled),
         held_out=batches(unused, 12),
@@ -149,7 +158,13 @@ def folded_resnet18(pretrained: bool = True) -> nn.Module:
     return model.eval()
 
 
+def blank(name: str) -> nn.Module | None:
+    """Return the model that `wlra.load` needs, if a folder cannot rebuild it."""
+    return folded_resnet18(pretrained=False) if name == "resnet18" else None
+
+
 TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}
+PRETRAINED = TRANSFORMERS | {"resnet18": resnet18}
 
 
 def _without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:

@@ -1,6 +1,7 @@
 """The manual's samples give what their pages say, and its links lead somewhere."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -48,6 +49,13 @@ def check_choosing(names):
         assert accuracy(names[name].model, held_out) >= accuracy(model, held_out) - 0.01 > 0.9
 
 
+def check_deployment(names):
+    model, held_out, report = names["model"], names["held_out"], names["result"].report
+    assert report.multiply_adds_after <= 0.25 * report.multiply_adds_before
+    assert accuracy(names["fast"], held_out) >= accuracy(model, held_out) - 0.02 > 0.9
+    assert Path("small.onnx").stat().st_size < report.bytes_before / 5
+
+
 def check_hugging_face(names):
     result, small, batch = names["result"], names["small"].eval(), names["batches"][0]
     assert 4 <= result.report.shrink < 4.1
@@ -91,6 +99,7 @@ CHECKS = {
     "api.md": check_api,
     "bytes.md": check_bytes,
     "choosing.md": check_choosing,
+    "deployment.md": check_deployment,
     "hugging-face.md": check_hugging_face,
     "matrices.md": check_matrices,
     "training.md": check_training,

@@ -19,7 +19,6 @@ from wlra_compress.recipe import load_dataset
 
 T = TypeVar("T")
 
-PRETRAINED = workloads.TRANSFORMERS | {"resnet18": workloads.resnet18}
 DENSE = "dense"
 
 
@@ -32,8 +31,8 @@ class Bench:
 
     @cached_property
     def work(self) -> workloads.Workload:
-        if self.name in PRETRAINED:
-            return PRETRAINED[self.name](self.data_dir)
+        if self.name in workloads.PRETRAINED:
+            return workloads.PRETRAINED[self.name](self.data_dir)
         return workloads.mlp(load_dataset(self.name, self.data_dir), (512, 256), seed=0)
 
     @property
@@ -63,8 +62,8 @@ class Bench:
         with TemporaryDirectory() as scratch:
             folder = Path(scratch) / "model"
             wlra.save(model, folder)
-            blank = workloads.folded_resnet18(pretrained=False) if self.name == "resnet18" else None
-            fields = self.score(wlra.load(folder, blank), _tensor_bytes(folder))
+            loaded = wlra.load(folder, workloads.blank(self.name))
+            fields = self.score(loaded, _tensor_bytes(folder))
             return fields | {"folder_bytes": sum(file.stat().st_size for file in folder.iterdir())}
 
 

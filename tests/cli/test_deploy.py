@@ -1,3 +1,43 @@
-import pytest
+"""From the command line to a model that runs fast."""
 
-pytest.importorskip("onnxruntime")
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from wlra_compress import load
+
+onnxruntime = pytest.importorskip("onnxruntime")
+
+
+def test_compress_export_and_evaluate(wlra, mlp, blobs):
+    flags = "--keep-flops 0.7 --shrink 4 --bits 4,8 --distill-epochs 0 --out small"
+    report = wlra.json(f"compress {mlp} {flags}")["report"]
+    assert report["multiply_adds_after"] <= 0.7 * report["multiply_adds_before"]
+    assert 4 * report["bytes_after"] <= report["bytes_before"]
+
+    export = wlra.json("export small --data blobs.npz --no-int8 --out deployed/small.onnx")
+    assert export["file_bytes"] == Path("deployed/small.onnx").stat().st_size
+    inputs = blobs[1].reshape(400, 16)
+    (found,) = onnxruntime.InferenceSession("deployed/small.onnx").run(None, {"input": inputs})
+    np.testing.assert_allclose(found, load("small")(torch.tensor(inputs)).detach(), atol=1e-3)
+
+    line = "evaluate small --data blobs.npz --original mlp.pt"
+    outcome = wlra.json(f"{line} --onnx deployed/small.onnx")
+    timed = list(outcome["latency"]["seconds"])
+    assert timed == ["mlp.pt", "small", "for_inference", "deployed/small.onnx"]
+    assert outcome["latency"]["quality"] == pytest.approx(outcome["scores"][1]["quality"], abs=0.03)
+    assert "latency" not in wlra.json(f"{line} --no-latency")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("export {} --out model.pt", "does not end in .onnx"),
+        ("evaluate {} --onnx missing.onnx", "cannot load missing.onnx"),
+        ("compress {} --keep-flops 50", "not between 0 and 1"),
+    ],
+)
+def test_refusals(wlra, mlp, line, message):
+    assert message in wlra.refusal(line.format(mlp))

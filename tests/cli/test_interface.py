@@ -20,15 +20,16 @@ SHRINKING += " shrink bits distill-epochs refit"
 FLAGS = {
     "run": "set data-dir out latency",
     "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency"
-    " max-bytes minimize",
+    " max-bytes minimize keep-flops",
     "sweep": f"{READING} {SHRINKING}",
-    "evaluate": f"{READING} all original",
+    "evaluate": f"{READING} all original latency onnx",
+    "export": f"{READING} out int8",
     "inspect": "",
 }
 KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
-    device seed shrink max_bytes bits minimize distill_epochs refit
+    device seed shrink max_bytes bits minimize distill_epochs refit keep_flops
 """
 
 
@@ -70,7 +71,7 @@ assert not {{"torch", "numpy"}} & set(sys.modules)
 """
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
-    assert child.stdout.count("Usage: wlra") == 6
+    assert child.stdout.count("Usage: wlra") == 7
 
 
 @pytest.mark.parametrize("line", ["inspect nowhere --debug", "--debug inspect nowhere"])

@@ -43,3 +43,14 @@ def test_overhead(run):
     )
     assert sum(row[-1].endswith("x") for row in rows) == 4 + 1 + 3 + 2
     assert int(run("benchmark_overhead", "--peak-of", "compress", "--examples", 256)[0][0]) > 0
+
+
+def test_bytes_on_digits(run, tmp_path):
+    options = "--models", "digits", "--shrink", 30, "--results", tmp_path / "results.jsonl"
+    run("benchmark_bytes", "ours", *options, "--split", "held_out")
+    rows = run("benchmark_bytes", "report", *options, "--split", "held_out")
+    ours = [row[row.index("shrink=30") + 1 :] for row in rows if "shrink=30" in row]
+    assert len(ours) == 2
+    for _, _, smaller, accuracy, *_ in ours:
+        assert float(smaller.rstrip("x")) >= 30
+        assert float(accuracy) > 85

@@ -1,0 +1,43 @@
+"""Times deployed models and `compress` itself, as ratios in one run, with quality beside each.
+
+Compressed models are kept in --cache, and `prepare` only makes them. Run the other sections
+with nothing else on the machine. They need the extras hf, onnx and peers.
+"""
+
+import argparse
+from pathlib import Path
+
+from model_speed import compressing, images, text
+from model_speed.cache import SIZES, Cache
+from result_tables import as_text
+
+DEPLOYED = {"generate": text.generate, "sentences": text.sentences, "images": images.classify}
+SECTIONS = ("prepare", *DEPLOYED, "sooner", "scale")
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="+", choices=SECTIONS)
+    parser.add_argument("--data-dir", type=Path, required=True, help="holds sst2/ and so on")
+    parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
+    parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--baseline", type=Path, help="a checkout for `sooner` to compare with")
+    parser.add_argument(
+        "--scale", nargs="+", choices=compressing.SCALE, default=list(compressing.SCALE)
+    )
+    options = parser.parse_args(arguments)
+    cache = Cache(options.data_dir, options.cache)
+    for section in options.sections:
+        if section == "prepare":
+            for name in options.models:
+                cache.models(name)
+        elif section == "sooner":
+            print(as_text(compressing.sooner(options.data_dir, options.models, options.baseline)))
+        elif section == "scale":
+            print(as_text(compressing.scale(options.data_dir, options.scale)))
+        else:
+            print(as_text(DEPLOYED[section](cache)), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,33 @@
+"""The compressed models that are timed. Each is made once, and then loaded from its folder."""
+
+from pathlib import Path
+from typing import Any
+
+import workloads
+from torch import nn
+
+import wlra_compress as wlra
+
+SIZES: dict[str, list[dict[str, Any]]] = {
+    "distilgpt2": [{"shrink": 8}],
+    "distilbert": [{"keep_flops": share, "shrink": 8, "bits": [2, 4, 8]} for share in (0.2, 0.1)],
+    "resnet18": [{"keep_flops": 0.5}],
+}
+
+
+class Cache:
+    def __init__(self, data_dir: Path, folder: Path) -> None:
+        self._data_dir, self.folder = data_dir, folder
+
+    def models(self, name: str) -> tuple[workloads.Workload, dict[Path, nn.Module]]:
+        """Return the dense model with its data, and the compressed ones by their folders."""
+        work = workloads.PRETRAINED[name](self._data_dir)
+        compressor, models = wlra.Compressor(work.model.eval(), work.unlabelled), {}
+        for size in SIZES[name]:
+            label = ",".join(f"{key}={value}" for key, value in size.items()).replace(" ", "")
+            if not (folder := self.folder / name / label).exists():
+                result = compressor.compress(**size)
+                print(result.report, flush=True)
+                wlra.save(result.model, folder)
+            models[folder] = wlra.load(folder, workloads.blank(name))
+        return work, models

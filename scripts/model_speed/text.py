@@ -1,0 +1,97 @@
+"""The sections `generate` and `sentences`."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+from result_tables import Table, Tables
+from timing import medians
+from torch import nn
+
+import wlra_compress as wlra
+from model_speed.cache import Cache
+from model_speed.runtimes import OnnxModel, onnxruntime_int8, torch_int8
+
+PROMPT_TOKENS, NEW_TOKENS = 16, 64
+CALLS = {1: 20, 32: 2}
+"""The calls in one timed turn, for each number of sentences."""
+
+
+@torch.no_grad()
+def generate(cache: Cache) -> Tables:
+    work, packed = cache.models("distilgpt2")
+    ((folder, small),) = packed.items()
+    example = {"input_ids": work.unlabelled[0]["input_ids"][:1]}
+    models: dict[str, Any] = {
+        "dense": work.model,
+        "packed": small,
+        "for_inference": wlra.for_inference(small),
+        "for_inference with an example": wlra.for_inference(small, example, rows=1),
+    }
+    prompt = work.test[0]["input_ids"][:1, :PROMPT_TOKENS]
+    greedy = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS, "pad_token_id": 0}
+    seconds = medians({n: partial(m.generate, prompt, **greedy) for n, m in models.items()})
+    rows: Table = [
+        {
+            "model": name,
+            "tokens a second": NEW_TOKENS / seconds[name],
+            "speed": seconds["dense"] / seconds[name],
+            "perplexity": wlra.evaluate(model, work.test, progress=False).perplexity or "",
+            "MB": model.inference_report.bytes_after / 1e6 if "inference" in name else "",
+        }
+        for name, model in models.items()
+    ]
+    with TemporaryDirectory() as scratch:
+        sizes = [_export(small, example, folder, Path(scratch) / "small.onnx")]
+    return {"distilgpt2 in generate": rows, "Its ONNX file": sizes}
+
+
+@torch.no_grad()
+def sentences(cache: Cache) -> Tables:
+    """Time sentences of the median length. `for_inference` gets an example of each batch size."""
+    work, packed = cache.models("distilbert")
+    example, middle = work.unlabelled[-2], work.test[len(work.test) // 2]
+    with TemporaryDirectory() as scratch:
+        models = {"dense": work.model, "torch's int8": torch_int8(work.model)}
+        models |= onnxruntime_int8(work.model, example, Path(scratch))
+        peers, sizes = [name for name in models if "int8" in name], []
+        for folder, small in packed.items():
+            sizes.append(_export(small, example, folder, path := Path(scratch) / folder.name))
+            models[f"{folder.name}, ONNX"] = OnnxModel(path)
+    tables = {"The ONNX files": sizes}
+    for count, calls in CALLS.items():
+        few = {key: tensor[:count] for key, tensor in example.items()}
+        models |= {f"{f.name}, for_inference": wlra.for_inference(m, few) for f, m in packed.items()}
+        batch = {key: middle[key][:count] for key in example}
+        runs = {name: _repeated(model, batch, calls) for name, model in models.items()}
+        seconds = medians(runs, rounds=9, pause=0.1)
+        tables[f"DistilBERT on {count} x {batch['input_ids'].shape[1]} tokens"] = [
+            {
+                "model": name,
+                "ms": 1e3 * seconds[name] / calls,
+                "over dense": seconds["dense"] / seconds[name],
+                "over int8": min(seconds[peer] for peer in peers) / seconds[name],
+                "accuracy": 100 * (wlra.evaluate(model, work.test, progress=False).accuracy or 0),
+            }
+            for name, model in models.items()
+        ]
+    return tables
+
+
+def _repeated(model: nn.Module, batch: dict[str, Any], calls: int) -> Callable[[], object]:
+    return lambda: [model(**batch) for _ in range(calls)]
+
+
+def _export(model: nn.Module, example: Any, folder: Path, path: Path) -> dict[str, float | str]:
+    export = wlra.export_onnx(model, example, path)
+    saved = sum(file.stat().st_size for file in folder.iterdir())
+    return {
+        "model": folder.name,
+        "MB": export.file_bytes / 1e6,
+        "over the folder": export.file_bytes / saved,
+        "difference": export.difference,
+        "activations": "int8" if export.int8_activations else "float32",
+    }
