@@ -81,11 +81,11 @@ def export_onnx(
     onnx = load_onnx_host()
     model, tolerance, cpu = unwrap(model), check_number("tolerance", tolerance), torch.device("cpu")
     check_not_frozen(model)
-    if not isinstance(path, str | os.PathLike) or (path := Path(path).expanduser()).is_dir():
+    if not isinstance(path, str | os.PathLike) or (target := Path(path).expanduser()).is_dir():
         raise Error(
             "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
         )
-    with seeded(0, cpu), exact_arithmetic(cpu), replacing(path) as scratch:
+    with seeded(0, cpu), exact_arithmetic(cpu), replacing(target) as scratch:
         twin = copy_with(model, {}).to(cpu, torch.float32).eval().requires_grad_(False)
         batch = _of_several(one_batch(example, twin), twin)
         outputs = [
@@ -110,9 +110,9 @@ def export_onnx(
                 "the values or sizes of its inputs."
             )
     notes += ["Packed products round their inputs to 8 bits."] if int8 else []
-    size = path.stat().st_size
+    size = target.stat().st_size
     return Export(
-        path, size, stored_bytes(model), session.inputs, outputs, found, int8, tuple(notes)
+        target, size, stored_bytes(model), session.inputs, outputs, found, int8, tuple(notes)
     )
 
 

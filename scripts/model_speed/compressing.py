@@ -66,7 +66,10 @@ def _measure(name: str, data_dir: Path) -> dict[str, float | str]:
         key: getattr(wlra.evaluate(model, work.test), work.metric) if work.test else ""
         for key, model in models.items()
     }
-    sizes = {"M weights": result.report.parameters_before / 1e6, "smaller": result.report.compression}
+    sizes = {
+        "M weights": result.report.parameters_before / 1e6,
+        "smaller": result.report.compression,
+    }
     return sizes | cost | scores
 
 

@@ -64,7 +64,9 @@ def sentences(cache: Cache) -> Tables:
     tables = {"The ONNX files": sizes}
     for count, calls in CALLS.items():
         few = {key: tensor[:count] for key, tensor in example.items()}
-        models |= {f"{f.name}, for_inference": wlra.for_inference(m, few) for f, m in packed.items()}
+        models |= {
+            f"{f.name}, for_inference": wlra.for_inference(m, few) for f, m in packed.items()
+        }
         batch = {key: middle[key][:count] for key in example}
         runs = {name: _repeated(model, batch, calls) for name, model in models.items()}
         seconds = medians(runs, rounds=9, pause=0.1)

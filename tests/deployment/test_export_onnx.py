@@ -59,7 +59,9 @@ def test_convolutions_stay_small(more, tmp_path):
 
 def test_a_padded_transformer_in_bfloat16(tmp_path):
     transformers = pytest.importorskip("transformers")
-    config = transformers.DistilBertConfig(vocab_size=200, n_layers=1, n_heads=2, dim=64, hidden_dim=128)
+    config = transformers.DistilBertConfig(
+        vocab_size=200, n_layers=1, n_heads=2, dim=64, hidden_dim=128
+    )
     model = transformers.DistilBertForSequenceClassification(config).bfloat16()
     small = wlra.compress(model, method="svd", bits=8).model
     ids = torch.randint(200, (3, 11))

@@ -38,6 +38,11 @@ def read_matrix(tensors, prefix, form, entry, rows, columns):
         return left @ read_rounded(
             tensors, f"{prefix}.right", entry["right"], entry["rank"], columns
         )
+    if form == "rounded_separable":
+        rank, taps = entry["rank"], entry["window"]["kernel_size"][-1]
+        left = read_rounded(tensors, f"{prefix}.left", entry["left"], rows, rank * taps)
+        right = read_rounded(tensors, f"{prefix}.right", entry["right"], rank, columns // taps)
+        return torch.stack([left[:, s::taps] @ right for s in range(taps)], -1).flatten(1)
     bands = [
         read_matrix(tensors, f"{prefix}.bands.{index}", band["form"], band, band["rows"], columns)
         for index, band in enumerate(entry["bands"])
@@ -144,3 +149,21 @@ def test_format_2_opens_with_the_outputs_it_was_saved_with():
     expected = load_file(FIXTURES / "expected.safetensors")
     model = wlra.load(FIXTURES / "every_form", format_2_architecture())
     torch.testing.assert_close(model(expected["ids"]), expected["every_form"])
+
+
+def separable_architecture():
+    return nn.Sequential(nn.Conv2d(6, 20, 3), nn.ReLU(), nn.Conv2d(20, 12, 3, 2, padding=1))
+
+
+@pytest.mark.parametrize("form", ["separable", "rounded_separable"])
+def test_separable_convolutions_open_with_the_outputs_they_were_saved_with(form):
+    expected = load_file(FIXTURES / "separable.safetensors")
+    model = wlra.load(FIXTURES / form, separable_architecture())
+    assert {model[0].form, model[2].form} == {form}
+    torch.testing.assert_close(model(expected["images"]), expected[form])
+
+
+def test_a_rounded_separable_convolution_is_stored_as_documented():
+    folder = FIXTURES / "rounded_separable"
+    model = wlra.load(folder, separable_architecture())
+    assert assert_documented(folder, model) == {"rounded_separable_conv2d"}

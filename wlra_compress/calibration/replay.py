@@ -130,7 +130,7 @@ class _Run:
     resumption: Resumption | None
 
     def go(self, model: nn.Module, routed: Collection[nn.Module], batch: Batch) -> None:
-        self._log = Resumable(self.resumption and self.resumption.start)
+        self._log = Resumable(self.resumption.start if self.resumption else None)
         self._unread, self._stored, self.stack = set(self.layers), False, ExitStack()
         with self.stack, suppress(_Stop), torch.no_grad():
             self.stack.enter_context(_routed(routed, self._forward))

@@ -34,14 +34,16 @@ torch.library.define(
 )
 
 
-@torch.library.register_fake("wlra::product")
 def _product_shape(x: Tensor, codes: Tensor, scales: Tensor, sizes: list[int]) -> Tensor:
     return x.new_empty(*x.shape[:-1], len(codes))
 
 
-@torch.library.register_fake("wlra::rows")
 def _rows_shape(codes: Tensor, rows: Tensor, scales: Tensor, sizes: list[int]) -> Tensor:
     return scales.new_empty(*rows.shape, scales.shape[1] * sizes[1])
+
+
+torch.library.register_fake("wlra::product", _product_shape)
+torch.library.register_fake("wlra::rows", _rows_shape)
 
 
 def _operator(name: str, inputs: int, *attributes: str) -> Any:

@@ -72,7 +72,7 @@ class Resumable(TorchFunctionMode):
         """End the log here. Return None if it has ended before."""
         if not self._logging:
             return None
-        self._logging, places, tensors = False, dict[int, int](), []
+        self._logging, places, tensors = False, dict[int, int](), list[Tensor]()
 
         def settle(result: _Result) -> _Result:
             tensor = result.value() if isinstance(result.value, weakref.ref) else None

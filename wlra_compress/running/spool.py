@@ -70,7 +70,8 @@ class Spool:
 
     def _write(self, tensor: Tensor) -> _Stored:
         dense = tensor.to_dense()
-        order = sorted(range(dense.ndim), key=lambda axis: -dense.stride(axis))
+        strides = dense.stride()
+        order = sorted(range(dense.ndim), key=lambda axis: -strides[axis])
         dense = dense.permute(order).cpu().contiguous()
         with _disk():
             stored = _Stored(self._file.seek(0, 2), dense.shape, dense.dtype, tensor.layout, order)
