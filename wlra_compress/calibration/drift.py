@@ -63,7 +63,7 @@ class DriftMeter:
         self._summed: set[str] = set()
         self._witness: Witness | None = None
         if len(self._steps) > _FEW_STEPS and (batch := next(iter(calibration), None)):
-            with calibration_mode(calibration.model):
+            with calibration_mode(calibration.model), calibration.precision():
                 self._witness = Witness(calibration.model, {n: layers[n] for n in once}, batch)
 
     def measure(
@@ -77,7 +77,7 @@ class DriftMeter:
             return {}
         layers, comm = [self._calibration.layers[name] for name in group], self._calibration.comm
         moments = None
-        with calibration_mode(self._calibration.model):
+        with calibration_mode(self._calibration.model), self._calibration.precision():
             if self._witness:
                 try:
                     moments = self._moments(layers, stand_ins)

@@ -1,7 +1,7 @@
 """The calibration pass: batches in, statistics out."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
 from typing import Any
@@ -27,12 +27,15 @@ from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.layers import Inventory, Site
+from wlra_compress.layers import Inventory, Site, stored_numbers
+from wlra_compress.lowrank.precision import bfloat16_products
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, BatchReader, StoredBatches, device_of
 from wlra_compress.running.modes import calibration_mode, seeded
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.running.spool import Spool
+
+_LARGE_MODEL = 2**23
 
 
 @dataclass
@@ -72,6 +75,12 @@ class Calibration:
         """Return the bytes that statistics may take, the same on every process."""
         device = self._device or device_of(self.model)
         return min(self.comm.gather(memory_limit(self.options.max_memory, device)))
+
+    def precision(self) -> AbstractContextManager[None]:
+        """Speed up a large model's passes under `auto`, whose damping covers the rounding."""
+        if self.options.method == "auto" and stored_numbers(self.model) >= _LARGE_MODEL:
+            return bfloat16_products(device_of(self.model))
+        return nullcontext()
 
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
@@ -121,6 +130,7 @@ class Calibration:
 
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
+            stack.enter_context(self.precision())
             stack.enter_context(hooked(scope.watched, watch))
             if self.trace.without_grad:
                 stack.enter_context(differentiable_embeddings(self.model))

@@ -1,7 +1,7 @@
-"""Arithmetic that does not depend on the caller's global settings, and leaves them alone."""
+"""The precision of arithmetic. The caller's global settings end as they were."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -53,6 +53,20 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     """Tell whether `device` is a CPU with instructions for bfloat16 products."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
+
+
+@contextmanager
+def bfloat16_products(device: torch.device) -> Iterator[None]:
+    """Let float32 products round their operands to bfloat16, on a CPU where that is faster.
+
+    Sums and results stay float32. Older releases of torch lack the setting, and stay exact.
+    """
+    with ExitStack() as stack:
+        for name in ("matmul", "conv") if has_fast_bfloat16(device) else ():
+            if settings := getattr(torch.backends.mkldnn, name, None):
+                stack.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
+                settings.fp32_precision = "bf16"
+        yield
 
 
 def random_source(seed: int) -> torch.Generator:

@@ -43,6 +43,7 @@ def distil(
     with ExitStack() as stack:
         for module in (calibration.model, *replacements.values()):
             stack.enter_context(calibration_mode(module))
+        stack.enter_context(calibration.precision())
         lessons = _Lessons(calibration, replacements)
         if epochs is None:
             affordable = int(MULTIPLY_ADDS / max(1, lessons.examples * multiply_adds))
