@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import wlra_compress as wlra
-from tests.models import examples, mlp
+from tests.models import mlp
 from wlra_compress.calibration import passes
 from wlra_compress.lowrank.precision import has_fast_bfloat16, rounds_float32
 
@@ -22,7 +22,7 @@ def settings_seen(model, data, **options):
 
 
 def test_only_a_large_model_under_auto_gets_bfloat16_products(monkeypatch):
-    data = examples(width=64)
+    data = torch.randn(96, 64), torch.randint(3, (96,))
     assert "bf16" not in settings_seen(mlp(64, 96, 96, 3), data)[0]
     monkeypatch.setattr(passes, "_LARGE_MODEL", 0)
     assert "bf16" not in settings_seen(mlp(64, 96, 96, 3), data, method="svd_w")[0]

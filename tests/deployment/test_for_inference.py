@@ -49,6 +49,13 @@ def test_the_copy_is_frozen_and_the_model_is_untouched(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_the_copy_still_shows_its_weights_to_the_model():
+    small = rounded()
+    fast = wlra.for_inference(small)
+    assert torch.equal(fast.fc1.weight, small.fc1.to_dense())
+    assert torch.equal(fast.fc1.bias, small.fc1.bias)
+
+
 def test_the_report_gives_the_memory_of_the_kernels():
     small = rounded((256, 512, 256))
     reports = [
@@ -72,7 +79,9 @@ def test_outliers_in_the_example_rule_out_rounding_the_inputs_once():
     model.fc1.weight.data[:, 0] = 0
     small = wlra.compress(model, method="svd", bits=8).model
     inputs = torch.randn(40, 64).index_fill(1, torch.tensor(0), 60)
-    once, twice = (wlra.for_inference(small, inputs, kernels=k) for k in ("int8", "int8 twice"))
+    once, twice = (
+        wlra.for_inference(small, inputs, kernels=k, tolerance=0.08) for k in ("int8", "int8 twice")
+    )
     assert "no int8: it changes the outputs" in once.inference_report.layers[0].note
     assert twice.inference_report.layers[0].kernels == ("int8 twice",)
     assert wlra.for_inference(small, kernels="int8").inference_report.layers[0].kernels == (

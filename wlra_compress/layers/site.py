@@ -40,20 +40,22 @@ class Site:
     def compressed(self) -> bool:
         return isinstance(self.module, CompressedLayer)
 
+    @property
+    def _weight(self) -> Tensor:
+        # In train mode, reading a spectral norm's weight moves its power iteration on.
+        computed = parametrize.is_parametrized(self.module)
+        return getattr(copy.deepcopy(self.module) if computed else self.module, self.attribute)
+
     @cached_property
     def shape(self) -> tuple[int, int]:
-        # In train mode, reading a spectral norm's weight moves its power iteration on.
-        module = (
-            copy.deepcopy(self.module) if parametrize.is_parametrized(self.module) else self.module
-        )
-        hollow = torch.empty(getattr(module, self.attribute).shape, device="meta")
+        hollow = torch.empty(self._weight.shape, device="meta")
         outputs, inputs = self.operation.to_matrix(hollow).shape
         return outputs, inputs
 
     @property
     def parameter(self) -> Tensor:
         """The tensor whose dtype, device and `requires_grad` a replacement takes."""
-        return self.module.reference if self.compressed else getattr(self.module, self.attribute)
+        return self.module.reference if self.compressed else self._weight
 
     @property
     def bias(self) -> Tensor | None:
@@ -84,8 +86,7 @@ class Site:
         return self.module.multiply_adds(stretch) if self.compressed else math.prod(self.shape)
 
     def matrix(self) -> Tensor:
-        weight = getattr(self.module, self.attribute).detach()
-        return self.operation.to_matrix(weight).to(self.dtype)
+        return self.operation.to_matrix(self._weight.detach()).to(self.dtype)
 
     def check_values(self) -> None:
         """Refuse weights that are missing or not finite."""

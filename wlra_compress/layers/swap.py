@@ -47,7 +47,9 @@ def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) 
                 if child is not None and child in replacements:
                     assign(parent, name, replacements[child])
         for parent, name, value in plain_attributes(model):
-            if any(isinstance(v, nn.Module) and v in replacements for v in tree_leaves(value)):
+            held = (leaf for leaf in tree_leaves(value) if isinstance(leaf, nn.Module))
+            # A new layer may hold the one that it stands for.
+            if parent not in new and any(module in replacements for module in held):
                 undo.callback(vars(parent).__setitem__, name, value)
                 vars(parent)[name] = tree_map_only(
                     nn.Module, lambda m: replacements.get(m, m), value

@@ -91,10 +91,10 @@ class Settings(BaseModel):
                 )
 
     def size(self) -> dict[str, Any]:
-        """Check that exactly one size is given, and return the arguments of `compress` for it."""
-        keys = (*SIZES, "bits", "minimize", "distill_epochs", "multiple")
-        given = {key: value for key in keys if (value := getattr(self, key)) is not None}
-        Size(**given).check()
+        """Check the size, and return the arguments of `compress` for it, all but `multiple`."""
+        keys, fields = (*SIZES, "bits", "minimize", "distill_epochs"), type(self).model_fields
+        given = {key: value for key in keys if (value := getattr(self, key)) != fields[key].default}
+        Size(**given, multiple=self.multiple).check()
         return given
 
     @property

@@ -204,6 +204,10 @@ def one_batch(example: Any, model: nn.Module) -> Batch:
     """Read `example` as a single batch for `model`, without its labels."""
     for batch in BatchReader([example], model):
         kwargs = {key: value for key, value in batch.kwargs.items() if key not in _LABEL_KEYS}
+        # A Hugging Face encoder-decoder makes its decoder's inputs from the labels.
+        shift = getattr(model, "prepare_decoder_input_ids_from_labels", None)
+        if shift and batch.token_labels is not None and "decoder_input_ids" not in kwargs:
+            kwargs["decoder_input_ids"] = shift(batch.token_labels)
         return replace(batch, kwargs=kwargs, target=None)
     raise Error(NO_BATCHES)
 

@@ -58,18 +58,21 @@ class Bench:
     def rehearse(self) -> None:
         """Meet, without calibrating, the refusals of layer names, sizes and memory."""
         self.compressor(self._settings.method)
-        size = self._settings.size()
+        size = self._size()
         if "max_drop" not in size:
             self.compressor("svd").compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:
         """Compress by the method and to the size that the settings give."""
-        size = self._settings.size()
+        size = self._size()
         if "max_drop" in size:
             metric = self.task.metric if self.task.labelled else self.task.quality
             size |= {"metric": metric, "validation": self.task.batches("validation")}
         compressor = self.compressor(self._settings.method)
         return compressor.compress(**size)
+
+    def _size(self) -> dict[str, Any]:
+        return self._settings.size() | {"multiple": self._settings.multiple}
 
     def score(self, result: Result) -> Score:
         """Measure the result, and tune it in place if the settings ask for that."""

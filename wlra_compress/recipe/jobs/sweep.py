@@ -53,7 +53,9 @@ def sweep_source(
     curves: Curves = {}
     for method in methods or usable_methods(task):
         compressor = bench.compressor(method)
-        results = (compressor.compress(**wishes[size]) for size in sizes)
+        results = (
+            compressor.compress(**wishes[size], multiple=settings.multiple) for size in sizes
+        )
         curves[method] = [bench.score(result) for result in results]
 
     _write_csv(bench, curves, key, sizes, source.name, out / "sweep.csv")
