@@ -124,8 +124,9 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     names = {"model": mlp(), "batches": inputs.split(32)}
     exec(sample, names)
     small = wlra.load("small", mlp())
-    assert stored(small) <= 0.25 * (24 * 32 + 32 * 28) + 32 + 28 + 29 * 4
+    assert 8 * sum(tensor.nbytes for tensor in small.state_dict().values()) <= 4 * stored(mlp())
     assert torch.equal(small(inputs), names["result"].model(inputs))
+    assert (names["fast"](inputs) - small(inputs)).norm() < 0.05 * small(inputs).norm()
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
