@@ -141,3 +141,18 @@ def tokens(count=64, length=12, seen=300):
     """Token numbers below `seen`, of which the low ones are frequent."""
     shares = torch.rand(count, length, generator=torch.Generator().manual_seed(1))
     return (seen**shares).long() - 1
+
+
+@torch.no_grad()
+def planted(model, rank=3):
+    """Give every weight, seen as a matrix of its first axis by the rest, a low rank."""
+    for weight in model.parameters():
+        if weight.ndim > 1 and min(weight.flatten(1).shape) > rank and weight.any():
+            u, s, vh = torch.linalg.svd(weight.flatten(1), full_matrices=False)
+            thin = (u[:, :rank] * s[:rank]) @ vh[:rank]
+            weight.copy_((thin * weight.norm() / thin.norm()).view_as(weight))
+    return model.eval()
+
+
+def numbers(model):
+    return sum(parameter.numel() for parameter in model.parameters())

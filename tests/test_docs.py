@@ -86,6 +86,12 @@ def check_matrices(names):
     assert loss(names["shard"].to_dense(), W) == pytest.approx(tail, rel=1e-3)
 
 
+def check_models(names):
+    result = names["result"]
+    assert [layer.name for layer in result.report.layers] == ["weight_ih_l0", "weight_hh_l0"]
+    assert stored(result.model) < 0.55 * stored(names["model"])
+
+
 def check_training(names):
     model, optimizer = names["model"], names["optimizer"]
     assert stored(model) <= 0.25 * (64 * 256 + 256 * 128) + 256 + 128 + 129 * 10
@@ -102,6 +108,7 @@ CHECKS = {
     "deployment.md": check_deployment,
     "hugging-face.md": check_hugging_face,
     "matrices.md": check_matrices,
+    "models.md": check_models,
     "training.md": check_training,
 }
 

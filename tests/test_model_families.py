@@ -6,9 +6,16 @@ import torchvision
 from torch import nn
 
 import wlra_compress as wlra
-from tests.models import assert_near, assert_same_statistics, fisher_one_at_a_time, layer_report
+from tests.models import (
+    assert_near,
+    assert_same_statistics,
+    fisher_one_at_a_time,
+    layer_report,
+    planted,
+)
 from wlra_compress.checkpoint import describe
 from wlra_compress.layers import LowRankLinear
+from wlra_compress.layers.inventory import owner_of
 from wlra_compress.running.outputs import prediction
 
 hf = pytest.importorskip("transformers")
@@ -139,6 +146,53 @@ def test_each_family_meets_a_byte_budget_and_reloads(family, tmp_path):
         assert loaded.get_output_embeddings().bits
         prompt = {key: value[:1] for key, value in batch.items() if key != "labels"}
         first, second = (m.generate(**prompt, max_new_tokens=4) for m in (result.model, loaded))
+        assert torch.equal(first, second)
+
+
+def wav2vec2():
+    front = {"conv_dim": (16, 16), "conv_kernel": (6, 3), "conv_stride": (4, 2)}
+    places = {"num_conv_pos_embeddings": 4, "num_conv_pos_embedding_groups": 4}
+    return hf.Wav2Vec2ForCTC(hf.Wav2Vec2Config(**front, **places, **BERT, **TOKENS))
+
+
+UNUSUAL = {
+    "falcon": lambda: hf.FalconForCausalLM(hf.FalconConfig(**BERT, **TOKENS)),
+    "mamba": lambda: hf.MambaForCausalLM(
+        hf.MambaConfig(hidden_size=32, num_hidden_layers=2, time_step_rank=16, **TOKENS)
+    ),
+    "mixtral": lambda: hf.MixtralForCausalLM(
+        hf.MixtralConfig(num_key_value_heads=2, num_local_experts=4, **BERT, **TOKENS)
+    ),
+    "bart": lambda: hf.BartForConditionalGeneration(
+        hf.BartConfig(d_model=32, max_position_embeddings=64, **WHISPER, **TOKENS)
+    ),
+    "wav2vec2": wav2vec2,
+}
+
+
+@pytest.mark.parametrize("size", [{"keep": 0.5}, {"shrink": 4, "distill_epochs": 1}])
+@pytest.mark.parametrize("family", UNUSUAL)
+def test_a_family_with_unusual_layers_shrinks_and_reloads(family, size, tmp_path):
+    model = planted(UNUSUAL[family]())
+    batch = {"input_values": torch.randn(12, 90)} if family == "wav2vec2" else text()
+    result = wlra.compress(model, [batch], **size)
+    assert result.report.shrink >= size.get("shrink", 1.05 if family == "mixtral" else 1.3)
+    output = prediction(result.model(**batch))
+    counted = batch.get("attention_mask", torch.ones(output.shape[:2])).bool()
+    assert_near(output[counted], prediction(model(**batch))[counted], 0.1)
+    listed = {layer.name for layer in result.report.layers}
+    weights = dict(model.named_parameters(remove_duplicate=False))
+    shown = {p for name, p in weights.items() if listed & {name, owner_of(name)}}
+    assert shown >= {p for p in weights.values() if p.ndim > 1 and p.numel() >= 1024}
+    if "shrink" in size:
+        large = (layer for layer in result.report.layers if layer.parameters_before > 1000)
+        assert all(layer.bits or "the budget" in layer.note for layer in large)
+    wlra.save(result.model, tmp_path)
+    for loaded in (wlra.load(tmp_path), wlra.load(tmp_path, UNUSUAL[family]())):
+        assert torch.equal(prediction(loaded(**batch)), output)
+    if model.can_generate():
+        prompt = batch["input_ids"][:1, :3]
+        first, second = (m.generate(prompt, max_new_tokens=3) for m in (result.model, loaded))
         assert torch.equal(first, second)
 
 

@@ -1,6 +1,7 @@
 """Saving and loading compressed models."""
 
 import os
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_numbers, take_inventory
-from wlra_compress.layers.site import assemble
+from wlra_compress.layers.opened import Opened, opened
+from wlra_compress.layers.openings import saved_openings
 from wlra_compress.layers.swap import swapping, unwrap
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage import architectures, state
@@ -37,7 +39,9 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
     layers = entries_of(model)
     fields = {
         "format": FORMAT,
-        "format_version": least_version(layer["kind"] for layer in layers),
+        "format_version": least_version(
+            layers, any(isinstance(m, Opened) for m in model.modules())
+        ),
         "library_version": __version__,
         "parameters": stored_numbers(model),
         "layers": layers,
@@ -106,8 +110,10 @@ def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
 
 
 def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
-    sites = take_inventory(model, tables=True).users if manifest.layers else {}
-    with swapping(model, assemble(layers_of(manifest.layers, sites, saved))):
+    with ExitStack() as undo:
+        undo.enter_context(opened(saved_openings(model, saved), trial=False))
+        sites = take_inventory(model, tables=True).users if manifest.layers else {}
+        undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
         state.check_fit(model, saved, manifest.buffers)
         state.assign(model, saved, manifest.buffers)
     return model.eval()

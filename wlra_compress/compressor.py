@@ -18,9 +18,10 @@ from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.evaluation import METRIC_SIGNS, score
 from wlra_compress.layers import Inventory, stored_bytes, stored_numbers, take_inventory, unwrap
+from wlra_compress.layers.opened import opened
+from wlra_compress.layers.openings import fused_openings, loose_openings
 from wlra_compress.layers.optimizer import check_optimizer, retargeting
 from wlra_compress.layers.selection import NothingToCompress
-from wlra_compress.layers.site import assemble
 from wlra_compress.layers.swap import check_copyable, copy_with, swapping
 from wlra_compress.options import flattened, option
 from wlra_compress.planning.arithmetic import Arithmetic, plan_arithmetic
@@ -82,24 +83,25 @@ class Compressor:
         run: SeededRunOptions,
     ) -> None:
         """Take a model that will not change between calls, and the `data` of `compress`."""
-        self._comm, self._gather, self._solve, self._run = (
-            Communicator(gather.group),
-            gather,
-            solve,
-            run,
-        )
+        self._gather, self._solve, self._run = gather, solve, run
+        self._comm = Communicator(gather.group, device_of(model))
         with self._comm.barrier_after():
             self._model, self._method = unwrap(model), method_named(gather.method)
-            self._inventory = take_inventory(self._model, tables=True)
-            _check_weight_options(gather.method, solve)
-            self._evidence = self._open(data)
+            self._fused = fused_openings(self._model)
             self._workspaces: dict[bool, _Workspace] = {}
-            # Refuse what is wrong for every size now. Only a byte budget can use some models.
-            sites, _ = self._inventory.select(gather.targets, gather.ignore, (), self._trace.read)
-            for site in sites.values():
-                site.check_values()
-            with suppress(NothingToCompress):
-                self._workspace(whole_model=False)
+            with opened(self._fused):
+                self._inventory = take_inventory(self._model, tables=True)
+                _check_weight_options(gather.method, solve)
+                self._evidence = self._open(data)
+                self._loose = loose_openings(self._model, self._inventory, self._trace.read)
+                # Refuse what is wrong for every size now. Only a byte budget can use some models.
+                with opened(self._loose):
+                    inventory = take_inventory(self._model, tables=True)
+                    sites, _ = inventory.select(gather.targets, gather.ignore, (), self._trace.read)
+                    for site in sites.values():
+                        site.check_values()
+                with suppress(NothingToCompress):
+                    self._workspace(whole_model=False)
 
     @flattened
     def compress(self, *, size: Size, swap: SwapOptions) -> Result:
@@ -110,12 +112,18 @@ class Compressor:
             self._check_call(swap.inplace, swap.optimizer)
             self._prepare_rounding(size)
             searching = size.max_drop is not None or size.validation is not None
-            draft = self._search(size) if searching else self._draft(size)
+            openings = self._fused + (self._loose if size.whole_model else [])
+            with opened(openings):
+                draft = self._search(size) if searching else self._draft(size)
+            new = draft.replacements
+            openings = [opening for opening in openings if opening.serves(new)]
             if not swap.inplace:
-                return Result(copy_with(self._model, draft.replacements), draft.report)
-            undo.enter_context(swapping(self._model, draft.replacements))
+                with opened(openings):
+                    return Result(copy_with(self._model, new), draft.report)
+            undo.enter_context(opened(openings, trial=False))
+            undo.enter_context(swapping(self._model, new))
             if swap.optimizer is not None:
-                undo.enter_context(retargeting(swap.optimizer, draft.replacements))
+                undo.enter_context(retargeting(swap.optimizer, new, openings, self._model))
             return Result(self._model, draft.report)
 
     @property
@@ -176,11 +184,12 @@ class Compressor:
         return self._workspaces[whole_model]
 
     def _seeded(self) -> AbstractContextManager[None]:
-        return seeded(self._run.seed, device_of(self._model))
+        return seeded(self._run.seed, self._model)
 
     def _check_call(self, inplace: bool, optimizer: Optimizer | None) -> None:
-        if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
-            raise Error("The model's layers have been replaced since. Make a new Compressor.")
+        with opened(self._fused):
+            if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
+                raise Error("The model's layers have been replaced since. Make a new Compressor.")
         if not inplace:
             check_copyable(self._model)
         if optimizer is not None:
@@ -210,7 +219,7 @@ class Compressor:
         else:
             plan = make_plan(size, space.factorizer, inventory, stored_numbers(model))
         solved = space.factorizer.solve(plan.choices)
-        replacements = assemble((inventory.users[name], new.layer) for name, new in solved.items())
+        replacements = {inventory.users[name].module: new.layer for name, new in solved.items()}
         plan = replace(plan, reasons=space.reasons | plan.reasons)
         report = build_report(self._gather.method, model, inventory, trace, plan, solved)
         if size.rounds and size.distill_epochs != 0 and isinstance(evidence, Calibration):

@@ -21,6 +21,14 @@ class PeerError(Error):
     """Another process failed, so this one stops too."""
 
 
+def wire_device(backends: str, own: torch.device | None) -> torch.device:
+    """Pick a device that a group with `backends`, such as "cpu:gloo,cuda:nccl", can send from."""
+    kinds = [pair.partition(":")[0] for pair in backends.split(",") if ":" in pair]
+    if not kinds or "cpu" in kinds:
+        return torch.device("cpu")
+    return own if own is not None and own.type in kinds else torch.device(kinds[0])
+
+
 class Communicator:
     """The processes that work on one call. One alone communicates nothing.
 
@@ -28,7 +36,8 @@ class Communicator:
     `barrier_after()` meets the next barrier with its error, wherever the others are.
     """
 
-    def __init__(self, group: Group = None) -> None:
+    def __init__(self, group: Group = None, device: torch.device | None = None) -> None:
+        """`device` is where the caller works. It carries messages if the CPU cannot."""
         up = dist.is_available() and dist.is_initialized()
         self._group = None if isinstance(group, bool) else group
         if self._group is not None and not (up and isinstance(group, dist.ProcessGroup)):
@@ -42,8 +51,7 @@ class Communicator:
         self.bytes_sent = 0
         """What this process has handed to collectives, before the backend's own routing."""
         self._dealt = 0
-        nccl = not alone and dist.get_backend(self._group) == "nccl"
-        self._device = torch.device("cuda" if nccl else "cpu")
+        self._device = wire_device("" if alone else dist.get_backend_config(self._group), device)
 
     @contextmanager
     def barrier_after(self) -> Iterator[None]:

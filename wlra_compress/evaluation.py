@@ -46,7 +46,7 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
     totals = double(torch.zeros(4, device=device_of(model)))
     examples, tokens, forward = 0, False, _Runner(model)
-    with seeded(0, device_of(model)), in_mode(model, training=False), torch.no_grad():
+    with seeded(0, model), in_mode(model, training=False), torch.no_grad():
         for batch in track(run.reader(data, model), "Evaluating", run.progress):
             output = forward(batch)
             with torch.enable_grad():

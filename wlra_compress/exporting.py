@@ -21,9 +21,10 @@ from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.swap import copy_with, swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
-from wlra_compress.running.batches import Batch, one_batch
+from wlra_compress.running.batches import Batch, Forward
 from wlra_compress.running.modes import seeded
 from wlra_compress.running.outputs import predictions
+from wlra_compress.running.reading import one_batch
 
 if TYPE_CHECKING:
     from wlra_compress.hosts.onnx import Session
@@ -69,6 +70,7 @@ def export_onnx(
     *,
     int8_activations: bool = True,
     tolerance: float = 0.02,
+    forward: Forward | None = None,
 ) -> Export:
     """Write one file for onnxruntime, in float32 but for the rounded weights, which stay packed.
 
@@ -77,6 +79,7 @@ def export_onnx(
             size of it. After a mismatch, `path` is as it was.
         int8_activations: Let packed products round their inputs to 8 bits, which is much faster.
         tolerance: The relative difference that this may make. Beyond it, inputs stay in float32.
+        forward: forward(model, example) runs the model in your own way. The file computes that.
     """
     onnx = load_onnx_host()
     model, tolerance, cpu = unwrap(model), check_number("tolerance", tolerance), torch.device("cpu")
@@ -87,7 +90,7 @@ def export_onnx(
         )
     with seeded(0, cpu), exact_arithmetic(cpu), replacing(target) as scratch:
         twin = copy_with(model, {}).to(cpu, torch.float32).eval().requires_grad_(False)
-        batch = _of_several(one_batch(example, twin), twin)
+        batch = _of_several(one_batch(example, twin, forward), twin)
         outputs = [
             name if name[:1].isalpha() else f"output{name}" for name in _outputs(twin, batch)
         ]

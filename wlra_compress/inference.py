@@ -21,9 +21,10 @@ from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.swap import copy_with, swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
-from wlra_compress.running.batches import Batch, device_of, one_batch
+from wlra_compress.running.batches import Batch, Forward, device_of
 from wlra_compress.running.modes import seeded
 from wlra_compress.running.outputs import prediction
+from wlra_compress.running.reading import one_batch
 
 
 def for_inference(
@@ -34,6 +35,7 @@ def for_inference(
     tolerance: float = 0.02,
     kernels: Sequence[str] | None = None,
     progress: bool = True,
+    forward: Forward | None = None,
 ) -> nn.Module:
     """Return a frozen copy on the fastest kernels. Its `inference_report` says which.
 
@@ -44,6 +46,7 @@ def for_inference(
         tolerance: The relative change in a rounded layer's output that a kernel may make.
             Layers that were not rounded stay exact.
         kernels: The kernels to choose from, by the names in the report.
+        forward: forward(model, example) runs the model in your own way.
 
     The copy is for this device and process. To save or to tune, use `model`.
     """
@@ -55,9 +58,9 @@ def for_inference(
     for name in names:
         check_choice("kernels", name, KERNELS)
     device = device_of(model)
-    with seeded(0, device), exact_arithmetic(device):
+    with seeded(0, model), exact_arithmetic(device):
         twin = copy_with(model, {}).eval()
-        batch = None if example is None else one_batch(example, twin)
+        batch = None if example is None else one_batch(example, twin, forward)
         expected, inputs = _watch(twin, batch) if batch else (None, {})
         notes = _fold_norms(twin, batch, expected, inputs)
         replacements, layers = rebuild_layers(

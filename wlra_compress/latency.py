@@ -13,8 +13,12 @@ from wlra_compress.calibration.hooks import hooked
 from wlra_compress.deployment.trials import now
 from wlra_compress.errors import Error
 from wlra_compress.layers import take_inventory, unwrap
-from wlra_compress.running.batches import NO_BATCHES, BatchReader, device_of
+from wlra_compress.layers.opened import opened
+from wlra_compress.layers.openings import saved_openings
+from wlra_compress.layers.swap import plain_name
+from wlra_compress.running.batches import NO_BATCHES, Forward, device_of
 from wlra_compress.running.modes import in_mode, seeded
+from wlra_compress.running.reading import BatchReader
 
 _TURNS = range(5, 200)
 _MODEL_SECONDS = 0.5
@@ -32,13 +36,16 @@ class Latency:
 
 
 def measure_latency(
-    dense: nn.Module, small: nn.Module, batch: Any, names: Sequence[str]
+    dense: nn.Module, small: nn.Module, batch: Any, names: Sequence[str], forward: Forward | None
 ) -> Latency:
     models = unwrap(dense), unwrap(small)
-    old, new = (take_inventory(model, tables=True).users for model in models)
+    new = take_inventory(models[1], tables=True).users
+    twins = saved_openings(models[0], map(plain_name, models[1].state_dict()))
+    with opened(twins):
+        old = take_inventory(models[0], tables=True).users
     if models[0] is models[1] or not set(names) <= old.keys() & new.keys():
         raise Error("These are not the report's two models. Pass the dense one, then its copy.")
-    fed = next(iter(BatchReader([batch], models[0])), None)
+    fed = next(iter(BatchReader([batch], models[0], forward=forward)), None)
     if fed is None:
         raise Error(NO_BATCHES)
     device, inputs = device_of(models[0]), {}
@@ -47,11 +54,11 @@ def measure_latency(
         inputs[name] = given
         return output
 
-    with seeded(0, device), in_mode(dense, False), in_mode(small, False), torch.no_grad():
-        with hooked({name: old[name] for name in names}, catch):
+    with seeded(0, dense), in_mode(dense, False), in_mode(small, False), torch.no_grad():
+        with opened(twins), hooked({name: old[name] for name in names}, catch):
             fed.run(models[0])
         fed.run(models[1])
-        runs = [partial(model, *fed.args, **fed.kwargs) for model in (dense, small)]
+        runs = [partial(fed.call, model) for model in (dense, small)]
         overall = _in_turns(runs, _MODEL_SECONDS, device)
         layers = {
             name: _in_turns(

@@ -11,6 +11,8 @@ from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.compressor import Compressor, Result, SwapOptions
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import take_inventory, unwrap
+from wlra_compress.layers.opened import opened
+from wlra_compress.layers.openings import fused_openings
 from wlra_compress.options import flattened
 from wlra_compress.planning.method import SolveOptions
 from wlra_compress.planning.methods import method_named
@@ -48,11 +50,11 @@ def calibrate(
     model: nn.Module, data: Data, *, gather: GatherOptions, run: SeededRunOptions
 ) -> Statistics:
     """Gather what `method` needs in one pass over `data`. The model ends as it began."""
-    comm = Communicator(gather.group)
+    comm = Communicator(gather.group, device_of(model))
     with comm.barrier_after():
         model, needs = unwrap(model), method_named(gather.method).needs
         calibration = Calibration(run.reader(data, model), gather, run, comm)
-        with seeded(run.seed, device_of(model)):
+        with seeded(run.seed, model), opened(fused_openings(model)):
             trace = calibration.start(take_inventory(model, tables=True), needs)
             scope = all_at_once(model, gather, trace, needs, calibration.limit())
             return calibration.gather(scope, needs)

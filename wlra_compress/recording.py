@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from wlra_compress.calibration.hooks import Call, Step, hooked
 from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.options import GatherOptions, Needs
 from wlra_compress.calibration.scope import all_at_once
+from wlra_compress.calibration.shadows import Shadows
 from wlra_compress.calibration.statistics import Statistics
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
@@ -24,6 +25,7 @@ from wlra_compress.planning.methods import method_named
 from wlra_compress.running.batches import Batch, device_of
 from wlra_compress.running.modes import calibration_mode, seeded, uncompiled
 from wlra_compress.running.outputs import widened
+from wlra_compress.running.parsing import example_axis
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Ite
     """
     model, comm, needs = (
         unwrap(model),
-        Communicator(gather.group),
+        Communicator(gather.group, device_of(model)),
         method_named(gather.method).needs,
     )
     if needs == Needs():
@@ -80,27 +82,32 @@ class _Recorder:
     def __post_init__(self) -> None:
         self.hooks, self.device = ExitStack(), self.options.statistics_device()
         self.limit = memory_limit(self.options.max_memory, self.device or device_of(self.model))
-        self.inventory = take_inventory(self.model, tables=True)
+        self._shadows = Shadows(self.model)
+        with self._shadows.in_place() as model:
+            self.inventory = take_inventory(model, tables=True)
         self.inventory.select(self.options.targets, self.options.ignore)
         self._trace: Trace | None = None
         self._layers: dict[str, Site] = {}
         self._sums: Sums | None = None
         self._step: Step | None = None
         self._waiting: dict[Step, Tensor] = {}
-        self._passes = 0
+        self._passes, self._dim = 0, self.loop.batch_dim
         self._tracing = False
 
     def begin_step(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if self._tracing or not torch.is_grad_enabled():
             return
-        batch = Batch(args, kwargs, kwargs.get("labels"), self.loop.batch_dim)
+        batch = Batch(args, kwargs, kwargs.get("labels"), self._dim)
         if self._trace is None:
             self._tracing = True
-            with seeded(0, device_of(self.model)), calibration_mode(self.model):
-                trace = trace_model(self.model, self.inventory.traced, batch, self.needs.fisher)
+            self._dim = self._dim or example_axis(self.model, batch) or 0
+            batch = replace(batch, dim=self._dim)
+            with self._shadows.in_place() as model, seeded(0, model), calibration_mode(model):
+                trace = trace_model(model, self.inventory.traced, batch, self.needs.fisher)
             self._tracing = False
             self._prepare(trace)
             self.hooks.enter_context(hooked(self._layers, self._watch))
+            self._shadows.follow(self.hooks, lambda: self._step is not None)
         self._add_waiting()
         sampled = self._passes % self.loop.every == 0
         # An overflowed step has its gradients zeroed, and so drops out as padding does.
@@ -125,7 +132,8 @@ class _Recorder:
         sums.finish(comm, statistics)
 
     def _prepare(self, trace: Trace) -> Sums:
-        scope = all_at_once(self.model, self.options, trace, self.needs, self.limit)
+        with self._shadows.in_place() as model:
+            scope = all_at_once(model, self.options, trace, self.needs, self.limit)
         self._layers, self._trace = scope.watched, trace
         self._sums = Sums(scope, trace, self.needs, self.device)
         return self._sums

@@ -5,16 +5,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from wlra_compress.byte_sizes import describe_bytes
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.latency import Latency, measure_latency
 from wlra_compress.layers import CompressedLayer, Inventory, Site, stored_bytes, stored_numbers
-from wlra_compress.layers.site import assemble
+from wlra_compress.layers.inventory import owner_of
+from wlra_compress.layers.sites.loose import table_shape
 from wlra_compress.layers.swap import swapping
 from wlra_compress.planning.factorizer import Solved
 from wlra_compress.planning.plan import Plan
+from wlra_compress.running.batches import Forward
 from wlra_compress.tables import printable, table
 
 
@@ -103,10 +105,12 @@ class Report:
             if after >= before > 0
         ]
 
-    def timed(self, dense: nn.Module, small: nn.Module, batch: Any) -> "Report":
+    def timed(
+        self, dense: nn.Module, small: nn.Module, batch: Any, *, forward: Forward | None = None
+    ) -> "Report":
         """Return this report with the measured latency of both models on one `batch`."""
         names = [layer.name for layer in self.layers if layer.rank or layer.bits]
-        return replace(self, latency=measure_latency(dense, small, batch, names))
+        return replace(self, latency=measure_latency(dense, small, batch, names, forward))
 
     def to_dict(self) -> dict[str, Any]:
         derived = (name for name, value in vars(Report).items() if isinstance(value, property))
@@ -180,10 +184,10 @@ def build_report(
         _describe(name, inventory, trace, solved.get(name), plan.reasons, name in tied)
         for name in inventory.modules
     )
+    layers += tuple(_whole(name, *other) for name, other in inventory.others.items())
     before = stored_numbers(model), stored_bytes(model)
-    with swapping(
-        model, assemble((inventory.users[n], s.layer) for n, s in solved.items()), trial=True
-    ):
+    replacements = {inventory.users[name].module: new.layer for name, new in solved.items()}
+    with swapping(model, replacements, trial=True):
         after = stored_numbers(model), stored_bytes(model)
     kept = (plan.targeted - before[0] + after[0]) / plan.targeted
     return Report(
@@ -214,17 +218,20 @@ def _describe(
     """A `tied` layer's matrix is counted under its first user."""
     module, site = inventory.modules[name], inventory.users.get(name)
     shape, positions = site.shape if site else None, trace.positions.get(name, 1)
+    # A layer whose weight is rounded on its own still multiplies by all of it.
+    owner = inventory.users.get(owner_of(name)) if site and site.enclosed else None
+    owners = round(trace.positions.get(owner.name, 1) * owner.multiply_adds()) if owner else 0
 
     def counts(own: Site | None) -> tuple[int, int, int]:
         if own is None:
             return stored_numbers(module), 0, stored_bytes(module)
         bias = (0, 0) if own.bias is None else (own.bias.numel(), own.bias.nbytes)
         numbers, nbytes = (0, 0) if tied else (own.numbers, own.nbytes)
-        if own.attribute == "weight" and not tied:
+        if not tied:
             (numbers, nbytes), bias = (stored_numbers(own.module), stored_bytes(own.module)), (0, 0)
         return (
             numbers + bias[0],
-            round(positions * own.multiply_adds(trace.stretch.get(name, 1))),
+            round(positions * own.multiply_adds(trace.stretch.get(name, 1))) + owners,
             nbytes + bias[1],
         )
 
@@ -251,6 +258,12 @@ def _describe(
     return LayerReport(
         name, layer._get_name(), shape, layer.rank, *figures, note, old[2], new[2], layer.bits
     )
+
+
+def _whole(name: str, weight: Tensor, reason: str) -> LayerReport:
+    counts, sizes = (weight.numel(),) * 2, (weight.numel() * weight.element_size(),) * 2
+    shape = table_shape(weight.shape)
+    return LayerReport(name, "Weight", shape, None, *counts, 0, 0, None, reason, *sizes)
 
 
 def _identity(layer: LayerReport) -> list[object]:

@@ -20,6 +20,7 @@ from wlra_compress.running.losses import Loss
 from wlra_compress.running.modes import in_mode, seeded
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.running.outputs import widened
+from wlra_compress.running.trees import moved, tensors_in
 from wlra_compress.scalars import all_finite
 from wlra_compress.training.adam import Adam, Rate
 from wlra_compress.training.divergence import divergence
@@ -63,12 +64,11 @@ def finetune(
     usual = min(_HIGHEST_RATE, 0.5 / math.sqrt(count))
     peak = usual if lr is None else check_number("lr", lr)
     # DDP averages only the gradients of parameters.
-    comm = Communicator(
-        model.process_group if matrices and isinstance(model, DistributedDataParallel) else False
-    )
+    shared = matrices and isinstance(model, DistributedDataParallel)
+    comm = Communicator(model.process_group if shared else False, device_of(inner))  # type: ignore[arg-type]
     reader = run.reader(data, inner, shuffle=True)
     with ExitStack() as stack:
-        stack.enter_context(seeded(run.seed, device_of(inner)))
+        stack.enter_context(seeded(run.seed, inner))
         stack.enter_context(torch.enable_grad())
         stack.enter_context(in_mode(model, training=True))
         if teacher is not None:
@@ -101,7 +101,7 @@ def finetune(
                 history.append(_checked_mean(losses, rates, epoch, peak))
 
         def judge() -> float:
-            with seeded(run.seed, device_of(inner)), in_mode(inner, training=False):
+            with seeded(run.seed, inner), in_mode(inner, training=False):
                 losses = [(objective(inner, b).detach(), b.size) for _, b in counted("Measuring")]
             return mean_loss(losses, comm)
 
@@ -137,8 +137,9 @@ def _objective(
     if teacher is None:
         return loss.mean(output, batch)
     with torch.no_grad():
-        taught = batch.map(lambda tensor: tensor.to(device_of(teacher))).run(teacher)
+        taught = batch.to(device_of(teacher)).run(teacher)
     if loss.function is not None:
+        taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
         return loss.mean(output, replace(batch, target=taught))
     with wrap_errors(
         "The teacher's outputs do not fit the model's", "Pass the uncompressed model."

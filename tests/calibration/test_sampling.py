@@ -6,7 +6,7 @@ import wlra_compress as wlra
 from tests.models import assert_near, examples, residual_net
 from wlra_compress.calibration import sampling
 from wlra_compress.calibration.sampling import Density, Sampling
-from wlra_compress.layers.site import sites_of
+from wlra_compress.layers.site import site_of
 from wlra_compress.planning import sources
 
 
@@ -36,7 +36,7 @@ def test_few_rows_and_whole_examples_are_never_left_out(rows, size):
     ],
 )
 def test_picked_rows_give_the_picked_outputs(layer, shape):
-    (site,), inputs, places = sites_of(layer), torch.randn(shape), torch.tensor([0, 3, 4, 11])
+    site, inputs, places = site_of(layer), torch.randn(shape), torch.tensor([0, 3, 4, 11])
     rows = site.operation.some_inputs(inputs, places)
     assert_near(
         rows @ site.matrix().T + layer.bias, site.operation.some_outputs(layer(inputs), places)

@@ -8,7 +8,6 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import METHODS, assert_near, fisher_one_at_a_time, layer_report
 from wlra_compress.layers import LowRankLinear, site, take_inventory
-from wlra_compress.layers.sites.linear import Operation
 
 CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
@@ -31,7 +30,7 @@ CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 def test_a_convolution_is_exact_at_full_rank(axes, batch, options):
     options = {key: v[:axes] if isinstance(v, tuple) else v for key, v in options.items()}
     old = CONVOLUTIONS[axes](3, 5, (3, 2, 2)[:axes], **options)
-    inputs, (found,) = torch.randn(*batch, 3, *(8, 9, 7)[:axes]), site.sites_of(old)
+    inputs, found = torch.randn(*batch, 3, *(8, 9, 7)[:axes]), site.site_of(old)
     new = LowRankLinear(*torch.linalg.qr(found.matrix()), old.bias, found.operation)
     assert_near(new(inputs), old(inputs))
     assert_near(wlra.to_torch(new)(inputs), old(inputs))
@@ -79,42 +78,3 @@ def test_a_tied_weight_is_one_site_with_two_users():
     model[1].weight = model[0].weight
     tied = site.tie_together(take_inventory(model).users.values())
     assert [[user.name for user in each.users] for each in tied] == [["0", "1"], ["2"]]
-
-
-class Gate(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.weight_a, self.weight_b = (
-            nn.Parameter(torch.randn(9, 1) * torch.randn(8)) for _ in "ab"
-        )
-
-    def forward(self, x):
-        return F.linear(x, self.weight_a) * F.linear(x, self.weight_b)
-
-
-class SmallGate(nn.ModuleDict):
-    def forward(self, x):
-        return self["weight_a"](x) * self["weight_b"](x)
-
-
-class GateOperation(Operation):
-    @classmethod
-    def types(cls):
-        return (Gate,)
-
-    @classmethod
-    def find(cls, module):
-        return {"weight_a": cls(), "weight_b": cls()}
-
-    def assemble(self, module, layers):
-        return SmallGate(layers)
-
-
-def test_a_new_kind_can_have_several_matrices(monkeypatch, tmp_path):
-    monkeypatch.setattr(site, "KINDS", [*site.KINDS, GateOperation])
-    model, x = nn.Sequential(Gate()), torch.randn(5, 8)
-    result = wlra.compress(model, rank=1, method="svd", targets="*")
-    assert [layer.name for layer in result.report.layers] == ["0.weight_a", "0.weight_b"]
-    assert (result.report.parameters_before, result.report.parameters_after) == (144, 34)
-    wlra.save(result.model, tmp_path)
-    assert_near(wlra.load(tmp_path, nn.Sequential(Gate()))(x), model(x))

@@ -66,11 +66,11 @@ def test_a_lazy_layer_is_refused_until_it_has_run():
     assert layer_report(wlra.compress(model, examples()[0], rank=4), "fc2").rank == 4
 
 
-def test_a_grouped_convolution_stays():
-    model = nn.Sequential(nn.Conv2d(4, 16, 3), nn.Conv2d(16, 16, 3, groups=4), nn.Conv2d(16, 2, 1))
+def test_a_depthwise_convolution_stays():
+    model = nn.Sequential(nn.Conv2d(4, 16, 3), nn.Conv2d(16, 16, 3, groups=16), nn.Conv2d(16, 2, 1))
     result = wlra.compress(model, torch.randn(9, 4, 8, 8), rank=2, method="auto")
     assert [layer.rank for layer in result.report.layers] == [2, None, None]
-    assert "grouped" in layer_report(result, "1").note
+    assert "depthwise" in layer_report(result, "1").note
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -82,13 +82,14 @@ def test_transformer_encoder_runs_its_new_layers_in_eval(padded, inplace, monkey
     if padded:
         batch["src_key_padding_mask"] = torch.arange(6) > torch.randint(6, (20, 1))
     result = wlra.compress(model, [batch], rank=4, inplace=inplace)
-    assert "MultiheadAttention" in layer_report(result, "layers.0.self_attn.out_proj").note
+    assert layer_report(result, "layers.0.self_attn.out_proj").rank == 4
     assert layer_report(result, "layers.2.linear2").rank == 4
+    stock = wlra.to_torch(result.model)
     monkeypatch.setattr(LowRankLinear, "to_dense", None)
     slow = result.model(**batch)
     with torch.no_grad():
         assert_near(result.model(**batch), slow)
-        assert_near(wlra.to_torch(result.model)(**batch), slow)
+        assert_near(stock(**batch), slow)
 
 
 @pytest.mark.parametrize("inplace", [False, True])

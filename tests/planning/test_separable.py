@@ -6,7 +6,7 @@ from torch import nn
 
 from tests.models import assert_near
 from wlra_compress.layers.forms import separable
-from wlra_compress.layers.site import sites_of
+from wlra_compress.layers.site import site_of
 from wlra_compress.planning.objectives import Kronecker
 from wlra_compress.planning.separable import Separable
 
@@ -33,7 +33,7 @@ def loss(aim, fit):
 )
 def test_the_two_convolutions_are_the_one_that_they_multiply_out_to(window):
     dense, inputs = nn.Conv2d(4, 6, **window), torch.randn(2, 4, 9, 11)
-    (site,) = sites_of(dense)
+    site = site_of(dense)
     left, right = map(torch.randn, separable.factor_shapes(site, 2))
     layer = separable.build(site, {"left": left, "right": right, "bias": dense.bias}, {"rank": 2})
     dense.weight.data = layer.weight + 0

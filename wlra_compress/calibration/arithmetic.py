@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from wlra_compress.calibration.hooks import hooked
 from wlra_compress.calibration.passes import Calibration
@@ -15,6 +14,7 @@ from wlra_compress.calibration.trace import Trace
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.modes import calibration_mode
+from wlra_compress.running.trees import tensors_in
 
 _Counts = dict[str, float]
 
@@ -32,11 +32,11 @@ def count_arithmetic(calibration: Calibration) -> Trace:
     )
     with calibration_mode(calibration.model), torch.no_grad():
         for batch in batches:
-            shapes = tuple(
-                t.shape for t in tree_leaves((batch.args, batch.kwargs)) if isinstance(t, Tensor)
-            )
+            shapes = tuple(tensor.shape for tensor in tensors_in((batch.args, batch.kwargs)))
             counts = known.get(shapes) or _count(calibration, batch)
-            if not any(counts[key] % batch.size for key in counts if key.startswith("rows ")):
+            if shapes and not any(
+                counts[key] % batch.size for key in counts if key.startswith("rows ")
+            ):
                 known[shapes] = counts
             for key, count in counts.items():
                 totals[key] += count
@@ -67,7 +67,7 @@ def _count(calibration: Calibration, batch: Batch) -> _Counts:
     def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
         layer = calibration.layers[name]
         if isinstance(inputs, Tensor) and isinstance(output, Tensor):
-            rows = output.numel() / max(1, layer.shape[layer.operation.looks_up])
+            rows = layer.operation.count_rows(inputs, output, layer.shape)
             counts[f"rows {name}"] += rows
             counts[f"stretched {name}"] += rows * layer.operation.stretch(inputs, output)
         return output

@@ -45,7 +45,7 @@ class DriftMeter:
         self,
         calibration: Calibration,
         names: Collection[str],
-        tables: Collection[str],
+        tables: Mapping[str, Site],
         row_weights: Callable[[str], Iterable[Mapping[str, Tensor]]],
         capacity: int,
     ) -> None:
@@ -56,9 +56,11 @@ class DriftMeter:
         self._calibration, self._row_weights, self._capacity = calibration, row_weights, capacity
         trace, layers = calibration.trace, calibration.layers
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
+        once = [name for name in once if layers[name].operation.maps_rows]
         self._steps = trace.grouped(once)
         self._order = [name for group in trace.grouped(names) for name in group]
-        self._replayer = Replayer(calibration.model, {layers[n].module for n in (*names, *tables)})
+        sites = (*(layers[name] for name in names), *tables.values())
+        self._replayer = Replayer(calibration.model, {site.module for site in sites})
         self._suspended: list[Spool] = []
         self._summed: set[str] = set()
         self._witness: Witness | None = None

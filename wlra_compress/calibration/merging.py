@@ -58,7 +58,7 @@ def merged(batches: Iterable[Batch], rows: int) -> Iterator[tuple[Batch, int]]:
 
 
 def _is_rows(batch: Batch) -> bool:
-    if len(batch.args) != 1 or batch.kwargs or batch.dim or batch.args[0] is not batch.inputs:
+    if batch.forward or batch.kwargs or batch.dim or [*map(id, batch.args)] != [id(batch.inputs)]:
         return False
     return isinstance(batch.target, Tensor) and batch.target.shape[:1] == (batch.size,)
 

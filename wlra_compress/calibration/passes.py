@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from wlra_compress.calibration.gradientless import with_inputs_alone, without_gradients
 from wlra_compress.calibration.hooks import (
     Step,
     differentiable_embeddings,
@@ -30,9 +31,15 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Inventory, Site, stored_numbers
 from wlra_compress.lowrank.precision import bfloat16_products
 from wlra_compress.progress import length_of, track
-from wlra_compress.running.batches import NO_BATCHES, Batch, BatchReader, StoredBatches, device_of
-from wlra_compress.running.modes import calibration_mode, seeded
+from wlra_compress.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
+from wlra_compress.running.modes import (
+    calibration_mode,
+    copying_saved_tensors,
+    overwrote_saved_tensor,
+    seeded,
+)
 from wlra_compress.running.options import SeededRunOptions
+from wlra_compress.running.reading import BatchReader
 from wlra_compress.running.spool import Spool
 
 _LARGE_MODEL = 2**23
@@ -56,11 +63,12 @@ class Calibration:
         self.layers: Mapping[str, Site] = {}
         self._opened: Iterator[Batch] | None = None
         self._kept: StoredBatches | None = None
+        self._overwrites_saved = False
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
         """Trace the model on the first batch. Every process takes the same trace."""
         self.layers, own = inventory.traced, None
-        with seeded(self.run.seed, device_of(self.model)), calibration_mode(self.model):
+        with seeded(self.run.seed, self.model), calibration_mode(self.model):
             stream = iter(self.batches)
             opening = list(islice(stream, 1))
             if opening:
@@ -109,7 +117,7 @@ class Calibration:
         sampling: Sampling | None = None,
     ) -> Statistics:
         """Make one pass for `scope`. The weights of each batch's rows go to `row_weights`."""
-        if self.reused:
+        if self.reused or not self.trace.differentiable:
             self.keep()
         if needs.fisher and needs.gradients:
             # The Fisher takes the true labels and the covariances sampled ones, so a pass each.
@@ -118,6 +126,34 @@ class Calibration:
             return second.joined(first)
         if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
+        statistics = self._pass(scope, needs, row_weights, sampling)
+        if not needs.weighted or self._used_up:
+            return statistics
+        called = [name for name in scope.layers if self.trace.positions.get(name)]
+        if not (names := without_gradients(statistics, called)):
+            return statistics
+        rest = Scope(
+            self.trace.grouped(names), {n: scope.layers[n] for n in names}, {}, scope.reserved
+        )
+        inputs = self._pass(rest, Needs(inputs=True), forward_only=True)
+        return with_inputs_alone(statistics, inputs, scope.layers)
+
+    def differentiating(self) -> AbstractContextManager[Any]:
+        """Go round a forward pass that a backward pass will follow."""
+        return copying_saved_tensors() if self._overwrites_saved else nullcontext()
+
+    @property
+    def _used_up(self) -> bool:
+        return self._kept is None and isinstance(self.batches.data, Iterator)
+
+    def _pass(
+        self,
+        scope: Scope,
+        needs: Needs,
+        row_weights: Spool | None = None,
+        sampling: Sampling | None = None,
+        forward_only: bool = False,
+    ) -> Statistics:
         sums = Sums(scope, self.trace, needs, self._device, sampling)
         intact = self.trace.positions.keys() - self.trace.overwritten
         # A loss that is not ours may tie the examples of a batch together.
@@ -137,9 +173,12 @@ class Calibration:
             batches = track(self, "Calibrating", self.run.progress, length_of(self.batches))
             for batch, held in merged(batches, rows):
                 backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
-                step = Step(batch.size, batch.padded, with_gradients=backward)
-                with torch.set_grad_enabled(backward):
-                    sums.examples += self._run(batch, backward, needs.labels)
+                backward = backward and not forward_only
+                examples = None
+                while examples is None:
+                    step = Step(batch.size, batch.padded, with_gradients=backward)
+                    examples = self._run(batch, backward, needs.labels)
+                sums.examples += examples
                 weights = sums.add(step)
                 if row_weights is not None:
                     row_weights.append(weights)
@@ -152,17 +191,31 @@ class Calibration:
         return sums.finish(self.comm, Statistics(self.options.method, trace=self.trace))
 
     def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
-        """Run forward and backward, and return the number of examples that counted."""
+        """Run forward and backward. Return the examples that counted, or None to be run again."""
+        fed = batch.map(torch.clone) if self.trace.overwrites_batch else batch
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
-        fed = batch.map(differentiable_input) if backward and self.trace.without_grad else batch
-        output = fed.run(self.model)
+        fed = fed.map(differentiable_input) if backward and self.trace.without_grad else fed
+        with torch.set_grad_enabled(backward), self.differentiating():
+            output = fed.run(self.model)
         if not backward:
             return batch.size
+        try:
+            return self._send_back(output, batch, labels)
+        except Error as error:
+            if self._overwrites_saved or not overwrote_saved_tensor(error):
+                raise
+        self._overwrites_saved = True
+        return None
+
+    @torch.enable_grad()
+    def _send_back(self, output: Any, batch: Batch, labels: bool) -> Any:
         with wrap_errors("The backward pass failed", "Use method='svd', which needs none."):
-            if not labels and self.loss.function is None:
-                torch.autograd.backward(*sampled_gradients(output, batch, self.run.seed))
-                return batch.size
-            return self.loss.send_back(output, batch)
+            if labels or self.loss.function is not None:
+                return self.loss.send_back(output, batch)
+            outputs, gradients = sampled_gradients(output, batch, self.run.seed)
+            if outputs:
+                torch.autograd.backward(outputs, gradients)
+            return batch.size
 
 
 def _span(checked: int, count: int) -> str:

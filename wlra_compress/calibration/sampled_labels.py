@@ -11,6 +11,7 @@ the split over processes therefore change nothing.
 
 from functools import lru_cache
 from typing import Any
+from zlib import crc32
 
 import torch
 import torch.nn.functional as F
@@ -41,10 +42,11 @@ _ODD = 0x2545F4914F6CDD1D
 def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor], list[Tensor]]:
     """Return the model's outputs, and a gradient to send back from each."""
     keys = _example_keys(batch)
-    outputs = {name: value for name, value in predictions(output).items() if value.requires_grad}
+    found = predictions(output, required=False).items()
+    outputs = {name: value for name, value in found if value.requires_grad and value.numel()}
     gradients = []
     for index, (name, tensor) in enumerate(outputs.items()):
-        counted = counted_positions(tensor, output, batch)
+        counted, keys = counted_positions(tensor, output, batch), keys.to(tensor.device)
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
         if (logits := as_logits(name, tensor.detach(), batch)) is not None:
             noise = _through_softmax(noise, logits)
@@ -107,10 +109,17 @@ def _random_vector(seed: int, width: int, device: torch.device) -> Tensor:
 
 def _example_keys(batch: Batch) -> Tensor:
     """Hash the unpadded part of each example's inputs to one integer."""
-    inputs = (tensor.movedim(batch.dim, 0) for tensor in batch.all_inputs())
-    return torch.stack(
-        [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]
-    ).sum(0)
+    inputs = [t.movedim(batch.dim, 0) for t in batch.all_inputs() if t.layout is torch.strided]
+    if own := [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]:
+        return torch.stack(own).sum(0)
+    # The examples are no rows of any tensor, so each is known by its place in this batch.
+    keys = [_keys(tensor.reshape(1, -1), batch) for tensor in inputs]
+    whole = (
+        torch.cat(keys).sum()
+        if keys
+        else torch.tensor(crc32(repr(batch.args).encode()), device="cpu")
+    )
+    return _scramble(whole + torch.arange(batch.size, device=whole.device))
 
 
 def _keys(inputs: Tensor, batch: Batch) -> Tensor:

@@ -36,7 +36,8 @@ class Sums:
     ) -> None:
         self._sampling = sampling
         # These have their inputs gathered again, finely, when they are refitted.
-        self._refitted = trace.positions.keys() - trace.repeated
+        once = trace.positions.keys() - trace.repeated
+        self._refitted = {n for n, s in scope.layers.items() if n in once and s.operation.maps_rows}
         layers, self._reserved = scope.layers, scope.reserved
         self._layers, self._needs, self._layouts = layers, needs, trace.layouts
         self._groups = scope.groups
@@ -138,7 +139,8 @@ class Sums:
                 if self._needs.fisher:
                     tensors["fisher"] = layer.operation.to_weight(self._totals[name].div_(examples))
                 if self._needs.gradients:
-                    tensors["gradient_covariance"] = mirror_(self._totals[name]).div_(examples)
+                    total = _within_groups(mirror_(self._totals[name]), layer.operation.groups)
+                    tensors["gradient_covariance"] = total.div_(examples)
                 if self._needs.inputs:
                     moments = self._inputs[group[0]]
                     tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
@@ -168,6 +170,10 @@ class Sums:
         else:
             rows = torch.cat([self._input_rows(name, call) for call in calls])
             rows = rows if places is None else rows[places]
+        if (groups := layer.operation.groups) > 1:
+            # The groups pool their inputs.
+            rows = rows.reshape(-1, layer.shape[1])
+            own = None if own is None else own.repeat_interleave(groups)
         self._inputs[group].add(rows, own)
         return weights
 
@@ -214,7 +220,10 @@ class Sums:
                 return _joined(parts).unflatten(0, (-1, size)).transpose(0, 1)
             return _joined([rows.unflatten(0, (size, -1)) for rows in parts], dim=1)
 
-        add_fisher_(self._totals[name], by_example(inputs), by_example(gradients))
+        groups = self._layers[name].operation.groups
+        sides = (by_example(rows).chunk(groups, -1) for rows in (inputs, gradients))
+        for parts in zip(self._totals[name].chunk(groups), *sides, strict=True):
+            add_fisher_(*parts)
 
     def _input_rows(self, name: str, call: Call) -> Tensor:
         return self._layers[name].operation.some_inputs(call.inputs.to(self._like[name]))
@@ -222,6 +231,15 @@ class Sums:
     def _gradient_rows(self, name: str, call: Call) -> Tensor:
         assert call.gradient is not None
         return self._layers[name].operation.some_outputs(call.gradient.to(self._like[name]))
+
+
+def _within_groups(covariance: Tensor, groups: int) -> Tensor:
+    """Keep the diagonal blocks: the errors of two groups meet different inputs."""
+    if groups == 1:
+        return covariance
+    return torch.block_diag(
+        *(r.chunk(groups, 1)[i] for i, r in enumerate(covariance.chunk(groups)))
+    )
 
 
 def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:

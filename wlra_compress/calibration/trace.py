@@ -1,7 +1,8 @@
 """Learns how a model uses its layers, by watching it run one batch."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias
@@ -20,7 +21,9 @@ from wlra_compress.calibration.hooks import (
 )
 from wlra_compress.layers import Site
 from wlra_compress.running.batches import Batch
+from wlra_compress.running.modes import copying_saved_tensors, overwrote_saved_tensor
 from wlra_compress.running.outputs import predictions
+from wlra_compress.running.trees import tensors_in
 
 Layout: TypeAlias = Literal["first", "last", "mixed"]
 """Whether a layer's rows run example by example, position by position, or in no known way."""
@@ -51,6 +54,10 @@ class Trace:
     """The rows that a separable right factor would multiply for each of a layer's, if not 1."""
     other_multiply_adds: int | None = None
     """Those of one example outside of the layers, such as attention's, if they were counted."""
+    differentiable: bool = True
+    """Whether a gradient leads back from the model's outputs."""
+    overwrites_batch: bool = False
+    """Whether the model changes its own inputs in place."""
 
     def grouped(self, names: Collection[str]) -> list[list[str]]:
         """Arrange `names` in groups: first the layers that were not called, then in call order."""
@@ -76,6 +83,24 @@ class _Uses(TorchFunctionMode):
         super().__init__()
         self.counts: Counter[int] = Counter()
 
+    @contextmanager
+    def outside_of(self, layers: Iterable[nn.Module]) -> Iterator[None]:
+        """Leave out what each of `layers` does with its weight in its own calls."""
+        before: dict[int, int] = {}
+
+        def note(weight: int, *_: Any) -> None:
+            before[weight] = self.counts[weight]
+
+        def forget(weight: int, *_: Any) -> None:
+            self.counts[weight] = before[weight]
+
+        with ExitStack() as hooks:
+            for layer in layers:
+                weight = id(layer._parameters.get("weight"))
+                hooks.enter_context(layer.register_forward_pre_hook(partial(note, weight)))
+                hooks.enter_context(layer.register_forward_hook(partial(forget, weight)))
+            yield
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         if any(isinstance(leaf, Tensor) for leaf in tree_leaves(result)):
@@ -87,6 +112,16 @@ class _Uses(TorchFunctionMode):
 
 def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: bool) -> Trace:
     """Run `batch` through a model in `calibration_mode`. `layouts` cost a backward pass too."""
+    try:
+        return _trace(model, layers, batch, layouts)
+    except RuntimeError as error:
+        if not overwrote_saved_tensor(error):
+            raise
+    with copying_saved_tensors():
+        return _trace(model, layers, batch, layouts)
+
+
+def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: bool) -> Trace:
     seen: list[_Sighting] = []
     supports: dict[str, list[Tensor]] = {}
 
@@ -104,17 +139,23 @@ def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layo
         return output
 
     with torch.enable_grad(), hooked(layers, watch), differentiable_embeddings(model):
-        with _Uses() as uses:
-            results = list(predictions(batch.map(differentiable_input).run(model)).values())
-        calls = Counter(call.name for call in seen)
-        weights = {
-            name: layer.module._parameters.get(layer.attribute) for name, layer in layers.items()
-        }
-        for name, weight in weights.items():
-            uses.counts[id(weight)] -= calls[name]
+        fed = batch.map(lambda tensor: differentiable_input(tensor).clone())
+        given = {tensor: tensor._version for tensor in tensors_in((fed.args, fed.kwargs))}
+        weights = {name: layer.module._parameters.get("weight") for name, layer in layers.items()}
+        own = {id(weight) for weight in weights.values() if weight is not None}
+        users = [
+            module for module in model.modules() if id(module._parameters.get("weight")) in own
+        ]
+        with _Uses() as uses, uses.outside_of(users):
+            results = list(predictions(fed.run(model), required=False).values())
         read = [name for name, w in weights.items() if w is not None and uses.counts[id(w)] > 0]
-        trace = replace(_summarize(seen, results, layers, batch.size), read=read)
-        if not layouts:
+        trace = replace(
+            _summarize(seen, results, layers, batch.size),
+            read=read,
+            differentiable=any(result.requires_grad for result in results),
+            overwrites_batch=any(tensor._version > old for tensor, old in given.items()),
+        )
+        if not (layouts and results):
             return trace
         example = _send_back_one_example(results, batch)
     found: dict[str, Layout] = {
@@ -126,8 +167,8 @@ def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layo
 def _summarize(
     seen: list[_Sighting], results: list[Tensor], layers: Mapping[str, Site], size: int
 ) -> Trace:
-    names = [call.name for call in seen]
-    repeated = [name for name in layers if names.count(name) > 1]
+    counts = Counter(call.name for call in seen)
+    repeated = [name for name in layers if counts[name] > 1]
     groups: dict[Any, list[str]] = {}
     positions: dict[str, float] = {}
     stretched: Counter[str] = Counter()
@@ -137,10 +178,12 @@ def _summarize(
             alone = call.name in repeated or layer.operation.looks_up
             source = call.name if alone else (call.source, str(layer.operation.entry()))
             groups.setdefault(source, []).append(call.name)
-        rows = call.output.numel() / max(1, layer.shape[layer.operation.looks_up])
+        rows = layer.operation.count_rows(call.inputs, call.output, layer.shape)
         positions[call.name] = positions.get(call.name, 0) + rows / size
         stretched[call.name] += rows / size * layer.operation.stretch(call.inputs, call.output)  # type: ignore[assignment]
     outputs = {name: None for result in results for name in _output_layer(result, seen)}
+    if seen and not any(result.requires_grad for result in results):
+        outputs = {seen[-1].name: None}
     return Trace(
         size=size,
         groups=list(groups.values()),

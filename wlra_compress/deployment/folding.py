@@ -70,6 +70,8 @@ def _fold(layer: nn.Module, norm: Any, flat: bool) -> nn.Module | None:
     else:
         return None
     last: Any = new[-1] if isinstance(new, nn.Sequential) else new
+    if type(last) not in _LAYERS:
+        return None
     if norm.running_mean is None or (isinstance(last, nn.Linear) and not flat):
         return None
     factor = (widened(norm.running_var) + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)

@@ -14,12 +14,12 @@ import torch
 from onnx_ir.passes.common import DeduplicateInitializersPass
 from onnxscript import ir, optimizer
 from torch import Tensor, nn
-from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map_only
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.onnx_layers import TRANSLATIONS, stand_ins
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.outputs import predictions
+from wlra_compress.running.trees import map_tensors, named_tensors
 
 __all__ = ["Session", "named_inputs", "stand_ins", "with_inputs", "write"]
 
@@ -53,18 +53,19 @@ def named_inputs(model: nn.Module, batch: Batch) -> dict[str, Tensor]:
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     names += [f"input_{index}" for index in range(len(names), len(batch.args))]
     arguments = dict(zip(names, batch.args, strict=False)) | batch.kwargs
+    if batch.forward:
+        arguments = dict(batch.named) or {"input": batch.args[0]}
     return {
-        name + keystr(path): leaf
+        f"{name}{path}": tensor
         for name, value in arguments.items()
-        for path, leaf in tree_flatten_with_path(value)[0]
-        if isinstance(leaf, Tensor)
+        for path, tensor in named_tensors(value)
     }
 
 
 def with_inputs(batch: Batch, tensors: Sequence[Tensor]) -> Batch:
     """Put `tensors` in the places of those of `named_inputs`."""
     fed = iter(tensors)
-    args, kwargs = tree_map_only(Tensor, lambda _: next(fed), (batch.args, batch.kwargs))
+    args, kwargs = map_tensors(lambda _: next(fed), (batch.args, batch.kwargs))
     return replace(batch, args=args, kwargs=kwargs)
 
 
@@ -75,7 +76,7 @@ class _Flat(nn.Module):
 
     def forward(self, tensors: list[Tensor]) -> tuple[Tensor, ...]:
         batch = self._place(tensors)
-        return tuple(predictions(self.model(*batch.args, **batch.kwargs)).values())
+        return tuple(predictions(batch.call(self.model)).values())
 
 
 def write(model: nn.Module, batch: Batch, outputs: list[str], path: Path) -> None:

@@ -4,7 +4,8 @@ from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, store
 from wlra_compress.layers.convert import fold, to_torch
 from wlra_compress.layers.forms.low_rank import LowRankLinear
 from wlra_compress.layers.forms.reweighted import ReweightedLinear
-from wlra_compress.layers.selection import Inventory, Patterns, take_inventory
+from wlra_compress.layers.inventory import take_inventory
+from wlra_compress.layers.selection import Inventory, Patterns
 from wlra_compress.layers.site import Site
 from wlra_compress.layers.swap import unwrap
 

@@ -33,13 +33,13 @@ class Choice(NamedTuple):
             return [shape]
         return [(shape[0], self.rank * self.taps), (self.rank, shape[1] // self.taps)]
 
-    def multiply_adds(self, shape: tuple[int, int], stretch: float = 1) -> float:
-        """Count the arithmetic for one row. A separable right factor has `stretch` rows for it."""
+    def multiply_adds(self, shape: tuple[int, int], stretch: float = 1, groups: int = 1) -> float:
+        """Count the arithmetic of a row. A right factor has `groups` rows for it, or `stretch`."""
         if self.bands:
             return sum(own.multiply_adds((rows, shape[1])) for rows, own in self.bands)
         left, *right = map(math.prod, self.shapes(shape))
         scaling = self.weight_rank * sum(shape)
-        return left + sum(right) * (stretch if self.taps > 1 else 1) + scaling
+        return left + sum(right) * (stretch if self.taps > 1 else groups) + scaling
 
     def grids(self, shape: tuple[int, int]) -> list[tuple[tuple[int, int], Grid]]:
         """Return the shape and the grid of each rounded matrix that stands for one of `shape`."""

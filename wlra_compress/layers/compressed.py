@@ -32,8 +32,8 @@ class CompressedLayer(nn.Module):
         **parameters: Tensor,
     ) -> None:
         super().__init__()
-        if bias is not None and bias.shape != shape[:1]:
-            raise Error(f"The bias has shape {tuple(bias.shape)}. Pass ({shape[0]},), or None.")
+        if bias is not None and bias.shape != (wanted := (operation.biases(shape[0]),)):
+            raise Error(f"The bias has shape {tuple(bias.shape)}. Pass {wanted}, or None.")
         self.shape, self.operation = shape, operation
         vars(self).update(operation.attributes(*shape))
         for name, tensor in (parameters | {"bias": bias}).items():
@@ -57,11 +57,11 @@ class CompressedLayer(nn.Module):
         def build() -> Tensor:
             return self.operation.to_weight(self.to_dense())
 
-        # A compiler drops the product itself where only its dtype or shape is read.
         if torch.compiler.is_compiling():
             return build()
-        shape = self.operation.to_weight(torch.empty(self.shape, device="meta")).shape
-        return LazyWeight.of(build, shape, like=self.reference)
+        with torch._C.DisableTorchFunction():
+            shape = self.operation.to_weight(torch.empty(self.shape, device="meta")).shape
+        return LazyWeight.of(build, shape, self.reference, self)
 
     def to_dense(self) -> Tensor:
         """Build the (outputs, inputs) matrix."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
+from wlra_compress.layers.opened import Opened, close, enclosed_layers
 from wlra_compress.layers.site import Site
 from wlra_compress.layers.swap import copy_with, unwrap
 
@@ -21,19 +22,24 @@ def to_torch(model: nn.Module) -> nn.Module:
     """Return a copy made of stock `torch.nn` layers, which runs without this package.
 
     A layer of two factors becomes an `nn.Sequential` of two layers. Rounded weights are unpacked
-    to the model's dtype, so they take their full size again. Ties are kept.
+    to the model's dtype, so they take their full size again. So do the weights of recurrent and
+    attention modules. Ties are kept.
     """
-    layers = compressed_layers(unwrap(model)).values()
+    layers, enclosed = compressed_layers(unwrap(model)).values(), enclosed_layers(unwrap(model))
     users, weights = Counter(layer.reference for layer in layers), dict[Tensor, Any]()
 
     def stock(layer: CompressedLayer) -> nn.Module:
-        if users[layer.reference] == 1:
+        if users[layer.reference] == 1 and layer not in enclosed:
             return readable_stock(layer)
         tied = layer.operation.stock(layer.to_dense(), layer.bias)
         tied.weight = weights.setdefault(layer.reference, tied.weight)
         return tied
 
-    return _convert(model, stock)
+    twin = _convert(model, stock)
+    for module in list(twin.modules()):
+        if isinstance(module, Opened):
+            close(module)
+    return twin
 
 
 def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) -> nn.Module:

@@ -1,14 +1,15 @@
 """Carries an optimizer across a swap."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import LBFGS, Optimizer
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.opened import Opening
 from wlra_compress.layers.swap import Replacements
 
 
@@ -29,7 +30,9 @@ def check_optimizer(optimizer: Optimizer, model: nn.Module) -> None:
 
 
 @contextmanager
-def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[None]:
+def retargeting(
+    optimizer: Optimizer, replacements: Replacements, openings: Sequence[Opening], model: nn.Module
+) -> Iterator[None]:
     """Put new parameters in the places of old ones, and undo that if the block fails.
 
     The groups stay the same objects, so schedulers go on working. The order within a group is
@@ -43,6 +46,15 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
         heirs |= {parameter: {} for parameter in before.values()}
         for name, parameter in new.named_parameters():
             heirs[before.get(name, next(iter(before.values())))][name] = parameter
+    for opening in openings:
+        for whole, pieces in opening.pieces.items():
+            parts = (heirs.get(piece, {"": piece}).values() for piece in pieces)
+            heirs[whole] = {str(index): heir for index, heir in enumerate(chain(*parts))}
+    names: dict[Tensor, str] = {}
+    for path, module in reversed(list(model.named_modules())):
+        if any(module is opening.module for opening in openings):
+            places |= {p: (module, index) for index, p in enumerate(module.parameters())}
+            names |= {parameter: name for name, parameter in module.named_parameters(path)}
     with ExitStack() as undo:
 
         def refill(items: list[Any], content: Iterable[Any]) -> None:
@@ -65,7 +77,7 @@ def retargeting(optimizer: Optimizer, replacements: Replacements) -> Iterator[No
                 for p in sorted(run, key=lambda p: places.get(p[0], (None, 0))[1])
             ]
             refill(group["params"], [parameter for parameter, _ in pairs])
-            refill(group.get("param_names", []), [name for _, name in pairs])
+            refill(group.get("param_names", []), [names.get(*pair) for pair in pairs])
         for stale in heirs:
             optimizer.state.pop(stale, None)
         yield

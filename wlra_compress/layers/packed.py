@@ -1,5 +1,6 @@
 """What the layers that hold rounded matrices have in common."""
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -59,8 +60,26 @@ class PackedLayer(CompressedLayer):
     def bits(self) -> tuple[int, ...]:  # type: ignore[override]
         return tuple(matrix.grid.bits for matrix in self.matrices)
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        if output_size is not None:
+            sized = self.for_user(self.operation.sized(input, output_size), None)
+            sized.bias = self.bias
+            return sized(input)
         return self.take(input) if self.operation.looks_up else self.multiply(input)
+
+    def unpacked(self) -> Callable[[Tensor], Tensor]:
+        """Return what computes as this layer does, for a run of calls, and unpacks only once."""
+        pieces, places = self.pieces()
+        if places is not None or self._forward_hooks or "forward" in vars(self):
+            return self
+        *early, last = [(stage.operation, stage.matrix.rows()) for stage in pieces[0].stages()]
+
+        def multiply(input: Tensor) -> Tensor:
+            for operation, matrix in early:
+                input = operation.apply(input, matrix)
+            return last[0].apply(input, last[1], self.bias)
+
+        return multiply
 
     def stages(self) -> list[Stage]:
         """List the products that the layer's inputs go through, in order."""

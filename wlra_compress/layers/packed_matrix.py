@@ -21,6 +21,9 @@ class Latent(Protocol):
     def matrix(self) -> Tensor:
         """Return the whole matrix, before its gain."""
 
+    def tensors(self) -> list[Tensor]:
+        """Return what is trained."""
+
 
 class PackedMatrix(nn.Module):
     """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`.

@@ -1,21 +1,15 @@
-"""Finds the layers of a model that can be replaced, and those that the caller means."""
+"""Picks the layers that the caller means."""
 
 import re
-from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import torch
-from torch import nn
-from torch.nn.utils import parametrize
+from torch import Tensor, nn
 
 from wlra_compress.errors import Error, suggest, wrap_errors
-from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
-from wlra_compress.layers.references import captured_modules, has_hooks
-from wlra_compress.layers.site import Site, sites_of, tie_together
-from wlra_compress.layers.swap import plain_name
+from wlra_compress.layers.site import Site
 
 Patterns: TypeAlias = str | Iterable[str] | None
 
@@ -38,6 +32,10 @@ class Inventory:
     """Why each of the other layers cannot."""
     aliases: dict[str, str]
     """Every name of every layer, in the model's order, and the first name of that layer."""
+    owners: dict[str, list[str]]
+    """Further names that a pattern may match, such as an LSTM's, and the layers that they mean."""
+    others: dict[str, tuple[Tensor, str]]
+    """The large tensors that belong to no layer here, and why each stays as it is."""
 
     @property
     def traced(self) -> dict[str, Site]:
@@ -52,17 +50,19 @@ class Inventory:
         """Return the layers that `patterns` pick. Each pattern must pick at least one."""
         several = isinstance(patterns, Iterable) and not isinstance(patterns, str)
         picked: set[str] = set()
+        known = {name: [first] for name, first in self.aliases.items()}
+        known |= {name: own for name, own in self.owners.items() if name not in known}
         for pattern in [] if patterns is None else patterns if several else [patterns]:
             if not isinstance(pattern, str):
                 raise Error(f"{argument} holds {pattern!r}. Pass layer names or patterns as text.")
             # A full name means that layer alone, also where it is the ending of others.
-            names = [pattern] if pattern in self.aliases else _matching(pattern, self.aliases)
+            names = [pattern] if pattern in self.aliases else _matching(pattern, known)
             if not names:
                 raise NothingToCompress(
-                    f"{argument}={pattern!r} matches no layer.{suggest(pattern, self.aliases)} "
-                    f"The model's layers begin with: {', '.join(list(self.aliases)[:8])}."
+                    f"{argument}={pattern!r} matches no layer.{suggest(pattern, known)} "
+                    f"The model's layers begin with: {', '.join(list(known)[:8])}."
                 )
-            picked.update(self.aliases[name] for name in names)
+            picked.update(first for name in names for first in known[name])
         return [name for name in self.aliases if name in picked]
 
     def select(
@@ -95,73 +95,14 @@ class Inventory:
                 reasons = {user.name: f"it is tied to {name!r}" for user in site.users} | reasons
         chosen = {name: site for name, site in self.sites.items() if name not in reasons}
         if not chosen:
+            reasons |= {name: reason for name, (_, reason) in self.others.items()}
             listed = sorted(reasons.items(), key=lambda item: item[0] not in wanted)[:5]
             why = "; ".join(f"{name!r}: {reason}" for name, reason in listed)
             raise NothingToCompress(
                 f"No layer is left to compress ({why}). Name others with targets=; "
-                "targets='*' includes the output layer."
+                "targets='*' includes the output layer, and shrink= all other weights."
             )
         return chosen, reasons
-
-
-def take_inventory(model: nn.Module, tables: bool = False) -> Inventory:
-    """List the layers of an unwrapped `model`. Embeddings and ties are sites only with `tables`."""
-    if sites_of(model):
-        raise Error(
-            f"The model is itself one {type(model).__name__}, so there is no place to swap it. "
-            "Pass torch.nn.Sequential(layer) with targets='0'."
-        )
-    inventory = Inventory({}, {}, {}, {}, {})
-    first_names: dict[tuple[nn.Module, str], str] = {}
-    inner = {
-        part
-        for layer in compressed_layers(model).values()
-        for child in layer.children()
-        for part in child.modules()
-    }
-    for path, module in model.named_modules(remove_duplicate=False):
-        if _is_quantized(module):
-            name = first_names.setdefault((module, ""), plain_name(path))
-            inventory.aliases[plain_name(path)], inventory.modules[name] = name, module
-            inventory.obstacles[name] = "it is quantized"
-        for site in [] if module in inner else sites_of(module, plain_name(path)):
-            if site.operation.looks_up and not tables:
-                continue
-            name = first_names.setdefault((module, site.attribute), site.name)
-            inventory.aliases[site.name], inventory.modules[name] = name, module
-            if any(nn.parameter.is_lazy(p) for p in module.parameters()):
-                inventory.obstacles[name] = "it is lazy and has not run yet"
-            else:
-                inventory.users.setdefault(name, site)
-    owners = Counter(
-        id(p)
-        for m in model.modules()
-        if m not in inner
-        for p in m.parameters(isinstance(m, CompressedLayer))
-    )
-    held = {
-        m: f"the function {name!r} holds on to it"
-        for m, name in captured_modules(model).items()
-        if "forward" not in vars(m)
-    }
-    for part in model.modules():
-        if isinstance(part, nn.MultiheadAttention):
-            held[part.out_proj] = "MultiheadAttention reads its weight and never calls it"
-    for site in tie_together(inventory.users.values()):
-        reasons = {user.name: held.get(user.module) or _obstacle(user) for user in site.users}
-        if any(reasons.values()) or _stays_tied(site, owners, tables):
-            inventory.obstacles.update(
-                {n: r or "it is tied to another module" for n, r in reasons.items()}
-            )
-        else:
-            shared = (user.name for user in site.users if owners[id(user.bias)] > 1)
-            inventory.sites[site.name] = replace(site, shared_biases=tuple(shared))
-    if not inventory.aliases:
-        raise NothingToCompress(
-            f"{type(model).__name__} has no layer to compress. "
-            "Pass a model that holds linear or convolutional layers. Embeddings take shrink=."
-        )
-    return inventory
 
 
 def _matching(pattern: str, names: Iterable[str]) -> list[str]:
@@ -172,35 +113,3 @@ def _matching(pattern: str, names: Iterable[str]) -> list[str]:
     # A name also picks the layers inside that module, and the layers whose names end in it.
     globs = (pattern, f"{pattern}.*", f"*.{pattern}")
     return [name for name in names if any(fnmatchcase(name, glob) for glob in globs)]
-
-
-def _is_quantized(module: nn.Module) -> bool:
-    quantized = type(module).__module__.startswith("torch.ao.nn.") and hasattr(module, "scale")
-    return quantized and hasattr(module, "weight")
-
-
-def _stays_tied(site: Site, owners: Counter[int], tables: bool) -> bool:
-    """Tell whether a swap would undo a tie. Only a rounded matrix can serve several users."""
-    if not tables:
-        return any(owners[id(p)] > 1 for p in site.module.parameters())
-    alike = all(user.operation.takes_rows and user.shape == site.shape for user in site.users)
-    ways = {user.operation.to_matrix(torch.empty(1, 2, device="meta")).shape for user in site.users}
-    return owners[id(site.parameter)] > len(site.users) or (
-        bool(site.tied) and not (alike and len(ways) == 1)
-    )
-
-
-def _obstacle(site: Site) -> str:
-    module = site.module
-    ours = (kind for kind in type(module).__mro__ if kind.__module__.startswith("wlra_compress."))
-    known: tuple[Any, ...] = (*ours, *site.operation.types())
-    if parametrize.is_parametrized(module) or not isinstance(site.parameter, nn.Parameter):
-        return "its weight is computed (weight norm, pruning or a parametrization)"
-    if "forward" in vars(module) or all(type(module).forward is not kind.forward for kind in known):
-        return "it has its own forward"
-    if has_hooks(module):
-        return "it has hooks, which a swap would lose"
-    weight = site.parameter
-    if type(weight) is not nn.Parameter or not weight.is_floating_point() or weight.itemsize < 2:
-        return "its weight is quantized, sharded or complex"
-    return site.operation.obstacle(module) if weight.numel() else "it is empty"

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,22 +15,24 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.sites import KINDS
 from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.layers.sites.own_linear import linear_operation
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.scalars import all_finite
 
 
 @dataclass(frozen=True)
 class Site:
-    """The weight `attribute` of `module`, dense or compressed, seen as (outputs, inputs)."""
+    """The weight of `module`, dense or compressed, seen as (outputs, inputs)."""
 
     name: str
     module: Any
     operation: Operation
-    attribute: str = "weight"
     tied: tuple["Site", ...] = ()
     """The same matrix, as each other layer that shares it sees it."""
     shared_biases: tuple[str, ...] = ()
     """The users whose bias another module holds too, so that it outlives a swap."""
+    enclosed: bool = False
+    """Whether it stands for a weight of an opened module, which has no place for a new bias."""
 
     @property
     def users(self) -> tuple["Site", ...]:
@@ -44,7 +46,7 @@ class Site:
     def _weight(self) -> Tensor:
         # In train mode, reading a spectral norm's weight moves its power iteration on.
         computed = parametrize.is_parametrized(self.module)
-        return getattr(copy.deepcopy(self.module) if computed else self.module, self.attribute)
+        return getattr(copy.deepcopy(self.module) if computed else self.module, "weight")  # noqa: B009
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -59,7 +61,12 @@ class Site:
 
     @property
     def bias(self) -> Tensor | None:
-        return getattr(self.module, self.attribute.replace("weight", "bias"), None)
+        return getattr(self.module, "bias", None)
+
+    @property
+    def centres(self) -> bool:
+        """Whether a bias, old or new, can take the mean error."""
+        return self.operation.maps_rows and not (self.enclosed and self.bias is None)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -71,7 +78,7 @@ class Site:
         """The numbers that the matrix is stored in."""
         if not self.compressed:
             return math.prod(self.shape)
-        return stored_numbers(self.module) - (0 if self.bias is None else self.shape[0])
+        return stored_numbers(self.module) - (0 if self.bias is None else self.bias.numel())
 
     @property
     def nbytes(self) -> int:
@@ -86,7 +93,10 @@ class Site:
         return self.module.multiply_adds(stretch) if self.compressed else math.prod(self.shape)
 
     def matrix(self) -> Tensor:
-        return self.operation.to_matrix(self._weight.detach()).to(self.dtype)
+        matrix = (
+            self.module.to_dense() if self.compressed else self.operation.to_matrix(self._weight)
+        )
+        return matrix.detach().to(self.dtype)
 
     def check_values(self) -> None:
         """Refuse weights that are missing or not finite."""
@@ -104,29 +114,19 @@ class Site:
         return layer
 
 
-def sites_of(module: nn.Module, name: str = "") -> list[Site]:
-    """Return a site for each weight matrix of `module`, or none if its kind is unknown."""
+def site_of(module: nn.Module, name: str = "") -> Site | None:
+    """Return the site of a layer of one matrix, or None for any other module."""
     if isinstance(module, CompressedLayer):
-        return [Site(name, module, module.operation)]
-    found = next((kind.find(module) for kind in KINDS if isinstance(module, kind.types())), {})
-    return [
-        Site(name if attribute == "weight" else f"{name}.{attribute}", module, operation, attribute)
-        for attribute, operation in found.items()
-    ]
+        return Site(name, module, module.operation)
+    known = (kind.of(module) for kind in KINDS if isinstance(module, kind.types()))
+    operation = next(known, None) or linear_operation(module)
+    return None if operation is None else Site(name, module, operation)
 
 
 def tie_together(users: Iterable[Site]) -> list[Site]:
     """Make one site of the layers that share a weight."""
     groups: dict[object, list[Site]] = {}
     for user in users:
-        weight = user.parameter if user.compressed else user.module._parameters.get(user.attribute)
+        weight = user.parameter if user.compressed else user.module._parameters.get("weight")
         groups.setdefault(user.name if weight is None else id(weight), []).append(user)
     return [replace(first, tied=tuple(others)) for first, *others in groups.values()]
-
-
-def assemble(layers: Iterable[tuple[Site, nn.Module]]) -> Mapping[nn.Module, nn.Module]:
-    """Turn a new layer for each site into a replacement for each module."""
-    parts: dict[nn.Module, tuple[Operation, dict[str, nn.Module]]] = {}
-    for site, layer in layers:
-        parts.setdefault(site.module, (site.operation, {}))[1][site.attribute] = layer
-    return {module: operation.assemble(module, new) for module, (operation, new) in parts.items()}

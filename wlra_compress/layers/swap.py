@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers.opened import LAYERS
 from wlra_compress.layers.references import captured_modules, plain_attributes
 
 Replacements = Mapping[nn.Module, nn.Module]
@@ -28,8 +29,8 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def plain_name(name: str) -> str:
-    """Drop the marks that compiled submodules leave in a name."""
-    return name.replace("_orig_mod.", "").removesuffix("._orig_mod")
+    """Drop the marks that compiled and opened modules leave in a name."""
+    return name.replace("_orig_mod.", "").replace(f"{LAYERS}.", "").removesuffix("._orig_mod")
 
 
 @contextmanager

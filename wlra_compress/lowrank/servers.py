@@ -41,7 +41,7 @@ def approximate_shards(
     same left factor. In each of the `rounds` of block Krylov iteration, a process sends O(n·rank)
     numbers, however many columns there are.
     """
-    comm = Communicator(group)
+    comm = Communicator(group, A.device if isinstance(A, Tensor) else None)
     with comm.barrier_after():
         problem = Problem(*as_inputs(A, W))
         n, width = problem.matrix.shape
@@ -49,7 +49,7 @@ def approximate_shards(
         calls = comm.gather([n, rank, rounds])
         if any(call != calls[0] for call in calls):
             raise Error(f"The processes differ in [rows, rank, rounds]: {calls}. Pass the same.")
-        columns = torch.tensor([width])
+        columns = torch.tensor([width], device="cpu")
         comm.sum_([columns])
         check_rank(rank, (n, int(columns)))
         with exact_arithmetic(problem.matrix.device):
@@ -64,7 +64,9 @@ def _solve(problem: Problem, rounds: int, comm: Communicator) -> Factors:
     like, n = problem.matrix, len(problem.matrix)
     # Each shard would choose its own scale. float64 holds the squares without one.
     shard = replace(repaired(problem.reweighted()), divisor=1.0).transposed()
-    start = torch.randn(n, min(block_size(problem.rank), n), generator=random_source(problem.seed))
+    start = torch.randn(
+        n, min(block_size(problem.rank), n), generator=random_source(problem.seed), device="cpu"
+    )
     space = KrylovSpace(shard, start.to(like.device), torch.float64, comm)
     for _ in track(range(min(rounds, -(-n // start.shape[1]))), "Rounds", problem.progress):
         space.grow()

@@ -30,7 +30,7 @@ class Arithmetic:
         if choice == DENSE:
             each = max(user.multiply_adds(stretch) for user in site.users)
         else:
-            each = choice.multiply_adds(site.shape, stretch)
+            each = choice.multiply_adds(site.shape, stretch, site.operation.groups)
         return math.ceil(self.rows(name) * each)
 
     def rows(self, name: str) -> float:

@@ -27,7 +27,10 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     A layer that is to have no bias is not `centred`, and uses second moments.
     """
     matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
+    centred = centred and known.site.centres
     mean, input_root = (drift or known.statistics).input_mean, known.input_root(centred)
+    if not known.site.operation.maps_rows:
+        return Kronecker(matrix, input_root, known.output_root())
     output_mean = matrix @ mean + (0 if bias is None else bias.detach())
     if drift is not None:
         cross = drift.residual_covariance

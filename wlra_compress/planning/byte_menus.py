@@ -110,6 +110,7 @@ class Terms(NamedTuple):
     factorize: bool
     price: float = 0
     stretch: float = 1
+    groups: int = 1
 
     def allow(self, choice: Choice) -> bool:
         return (self.factorize or choice.rank is None) and all(
@@ -117,7 +118,7 @@ class Terms(NamedTuple):
         )
 
     def charge(self, shape: tuple[int, int], choice: Choice) -> float:
-        return self.price and self.price * choice.multiply_adds(shape, self.stretch)
+        return self.price and self.price * choice.multiply_adds(shape, self.stretch, self.groups)
 
 
 @dataclass(frozen=True)

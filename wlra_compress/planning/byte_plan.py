@@ -109,7 +109,11 @@ class BytePlanner:
             terms, unchanged = _terms(size), 0.0
             if arithmetic:
                 stretch = arithmetic.trace.stretch.get(name, 1)
-                terms = terms._replace(price=price * arithmetic.rows(name), stretch=stretch)
+                terms = terms._replace(
+                    price=price * arithmetic.rows(name),
+                    stretch=stretch,
+                    groups=site.operation.groups,
+                )
                 unchanged = price * arithmetic.cost(name, DENSE)
             listed = self._menu(name, size.multiple).listed(
                 self._estimates(size.multiple)[name], terms
@@ -135,7 +139,9 @@ class BytePlanner:
 
         def estimate(name: str) -> Tensors:
             errors = self._menu(name, multiple).estimate(factorizer.aim(name), factorizer.run.seed)
-            return errors | {"measured": torch.tensor(float(factorizer.measured(name)))}
+            return errors | {
+                "measured": torch.tensor(float(factorizer.measured(name)), device="cpu")
+            }
 
         found = factorizer.for_each(estimate, "Ranking")
         # A site without statistics is taken to matter as much as the median site does.

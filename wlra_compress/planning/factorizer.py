@@ -63,7 +63,7 @@ class Factorizer:
         site = self.sites[name]
         stores_weights = self.method.stores_weights and site.operation.takes_rows
         choice = Choice(rank, self.options.weight_rank * stores_weights)
-        new_bias = site.shape[0] if self.method.adds_bias and site.bias is None else 0
+        new_bias = site.shape[0] * self._gains_bias(name)
         return choice, form_for(choice).numbers(site.shape, choice) + new_bias
 
     def factored(self, name: str, multiple: int) -> list[Choice]:
@@ -80,7 +80,7 @@ class Factorizer:
     def new_bias_bytes(self, name: str) -> int:
         """Count the bytes of the biases that a swap adds to the model."""
         site = self.sites[name]
-        added = self.method.adds_bias and site.bias is None and name not in self.source.tables
+        added = self._gains_bias(name) and name not in self.source.tables
         return (added + len(site.shared_biases)) * site.shape[0] * site.parameter.element_size()
 
     def saves_bytes(self, name: str, choice: Choice) -> bool:
@@ -97,7 +97,8 @@ class Factorizer:
         return [name for name in self.sites if self.measured(name)]
 
     def why_unreached(self, name: str) -> str:
-        return self.source.why_missing if name in self.trace.positions else "no batch reaches it"
+        traced = name in self.trace.positions or self.sites[name].operation.kind == "weight"
+        return self.source.why_missing if traced else "no batch reaches it"
 
     @cached_property
     def energies(self) -> dict[str, list[float]]:
@@ -164,7 +165,7 @@ class Factorizer:
             work = {
                 name: partial(self._exactly, partial(self._tensors, choices[name], drift), name)
                 for name, drift in known.items()
-                if (drift and solved) or choices[name] != DENSE
+                if (drift and solved and not self.sites[name].enclosed) or choices[name] != DENSE
             }
             stand_ins: dict[nn.Module, nn.Module] = {}
             for name, tensors in self.comm.share(work).items():
@@ -181,6 +182,10 @@ class Factorizer:
             meter = self.source.meter(choices)
             refit_in_order(self._rounds(choices, "Solving", meter is not None), meter, solve_group)
         return solved
+
+    def _gains_bias(self, name: str) -> bool:
+        site = self.sites[name]
+        return self.method.adds_bias and site.centres and site.bias is None
 
     def _rounds(self, wanted: Collection[str], label: str, by_input: bool) -> Iterator[list[str]]:
         """Yield the next sites: those that share an input, or one for each process."""
@@ -232,10 +237,9 @@ class Factorizer:
             return f"rounded by its plain weights: {self.why_unreached(name)}"
         if name in self.source.tables:
             return ""
-        return (
-            _NOT_REFITTED
-            if drifts == {}
-            else self.source.statistics(name)[name].note or self.source.note
+        unfitted = drifts == {} and self.sites[name].operation.maps_rows
+        return self.source.statistics(name)[name].note or (
+            _NOT_REFITTED if unfitted else self.source.note
         )
 
     def _build(self, name: str, choice: Choice, tensors: Tensors) -> Any:

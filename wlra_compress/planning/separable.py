@@ -53,7 +53,7 @@ class Separable:
         assert self.aim.output_root is not None
         blocks = self._covariance.view(-1, self.taps, len(self._covariance) // self.taps, self.taps)
         blocks = blocks.permute(1, 3, 0, 2).reshape(self.taps**2, -1)
-        across = torch.eye(self.taps).to(blocks).flatten()
+        across = torch.eye(self.taps, device="cpu").to(blocks).flatten()
         for _ in range(_TURNS):
             across = F.normalize(
                 blocks @ F.normalize(across @ blocks, dim=0, eps=1e-30), dim=0, eps=1e-30

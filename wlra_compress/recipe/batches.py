@@ -33,4 +33,4 @@ class Batches:
         count = len(self._tensors[0])
         if self._generator is None:
             return tuple(slice(start, start + self._size) for start in range(0, count, self._size))
-        return torch.randperm(count, generator=self._generator).split(self._size)
+        return torch.randperm(count, generator=self._generator, device="cpu").split(self._size)

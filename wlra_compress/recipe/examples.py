@@ -52,7 +52,7 @@ class Dataset:
 
 
 def shuffled_rows(count: int, seed: int) -> Tensor:
-    return torch.randperm(count, generator=torch.Generator().manual_seed(seed))
+    return torch.randperm(count, generator=torch.Generator().manual_seed(seed), device="cpu")
 
 
 def split_rows(count: int, share: float) -> tuple[Tensor, Tensor]:

@@ -1,37 +1,35 @@
-"""Brings the many forms of data to one form of batch."""
+"""One form of batch: the arguments of a forward pass, and the labels that go with them."""
 
-import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cache, cached_property
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
-from numbers import Number
 from typing import Any, TypeAlias
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
-from torch.utils._pytree import tree_leaves, tree_map_only
-from torch.utils.data import DataLoader, Dataset, TensorDataset
+from torch.utils.data import Dataset
 
-from wlra_compress.errors import Error, check_count, wrap_errors
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.running.spool import Spool
+from wlra_compress.running.trees import can_move, map_tensors, moved, tensors_in
 
 Data: TypeAlias = Iterable[Any] | Dataset[Any]
+Forward: TypeAlias = Callable[[Any, Any], Any]
 
 IGNORED = -100
 """The class label that torch's and Hugging Face's losses skip."""
 
 NO_BATCHES = "The data holds no batches. Pass at least one; a generator may have been used up."
+OWN_FORWARD = "forward=lambda model, batch: ..."
+LABEL_KEYS = ("labels", "label", "targets", "target")
 
-_LABEL_KEYS = ("labels", "label", "targets", "target")
+_MOST_CHANNELS = 4
 
 
 @dataclass(frozen=True)
 class Batch:
-    """The arguments of one forward pass, and the labels that go with them."""
-
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     target: Any = None
@@ -39,28 +37,41 @@ class Batch:
     """The axis of the inputs that runs over examples."""
     exclusive: bool = True
     """False if the model says that its logits are no choice of one class."""
+    forward: Forward | None = None
+    """The caller's way to run a model. `args` then holds the item of the data, and nothing else."""
+
+    @property
+    def named(self) -> Mapping[str, Any]:
+        """The parts of the batch that have names."""
+        return self.args[0] if self.forward and isinstance(self.args[0], Mapping) else self.kwargs
 
     def all_inputs(self) -> Iterator[Tensor]:
         """Yield the tensors that are neither masks nor the labels."""
-        named = [v for key, v in self.kwargs.items() if "mask" not in key and key != "labels"]
-        for part in (*self.args, *named):
-            for value in [part] if isinstance(part, Tensor) else tree_leaves(part):
-                if isinstance(value, Tensor) and value.ndim > self.dim:
-                    yield value
+        return (t for part in self._parts for t in tensors_in(part) if t.ndim > self.dim)
 
     @cached_property
-    def inputs(self) -> Tensor:
+    def inputs(self) -> Tensor | None:
         """The first of `all_inputs`."""
-        for value in self.all_inputs():
-            return value
-        raise Error(
-            f"A batch holds no input tensor with an axis {self.dim}. "
-            "Give each batch as a tensor, (inputs, targets) or a mapping of keyword arguments."
-        )
+        return next(self.all_inputs(), None)
 
     @cached_property
     def size(self) -> int:
-        return self.inputs.shape[self.dim]
+        """The number of examples."""
+        first = next(iter(self._parts), None)
+        if isinstance(first, PackedSequence):
+            return int(first.batch_sizes[0])
+        if are_examples(first, self.target):
+            return len(first)  # type: ignore[arg-type]
+        if lengths := [tensor.shape[self.dim] for tensor in self.all_inputs()]:
+            # The first input may be one that all examples share, such as a grid or a graph.
+            axes = self.target.shape[self.dim :] if isinstance(self.target, Tensor) else ()
+            return axes[0] if axes and axes[0] in lengths else lengths[0]
+        if self.forward or can_move(first):
+            return len(first) if hasattr(first, "__len__") and not isinstance(first, str) else 1  # type: ignore[arg-type]
+        raise Error(
+            f"A batch holds no input tensor with an axis {self.dim}. Give each batch as a tensor, "
+            f"(inputs, targets) or a mapping of keyword arguments, or pass {OWN_FORWARD}"
+        )
 
     @cached_property
     def token_labels(self) -> Tensor | None:
@@ -74,8 +85,8 @@ class Batch:
         """The padding masks by name, as (examples, positions) and True where a position counts."""
         return {
             key: mask != 0 if key.endswith("attention_mask") else mask == 0
-            for key, mask in self.kwargs.items()
-            if key.endswith(("attention_mask", "padding_mask"))
+            for key, mask in self.named.items()
+            if str(key).endswith(("attention_mask", "padding_mask"))
             and isinstance(mask, Tensor)
             and mask.ndim == 2
         }
@@ -85,155 +96,95 @@ class Batch:
         """Whether the batch has a way to mark positions that do not count."""
         return bool(self.masks) or self.token_labels is not None
 
-    def map(self, change: Callable[[Any], Tensor], kinds: Any = Tensor) -> "Batch":
+    def map(self, change: Callable[[Any], Any], kinds: Any = Tensor) -> "Batch":
         """Apply `change` to every tensor, or to every value of these `kinds`."""
+        return self._with(lambda value: map_tensors(change, value, kinds))
 
-        def changed(value: Any) -> Any:
-            # Walking a tree costs a small model a tenth of its pass, and most values are no tree.
-            if isinstance(value, kinds):
-                return change(value)
-            return tree_map_only(kinds, change, value)
+    def to(self, device: torch.device) -> "Batch":
+        return self._with(lambda value: moved(value, device))
 
-        kwargs = {key: changed(value) for key, value in self.kwargs.items()}
-        return Batch(
-            tuple(map(changed, self.args)), kwargs, changed(self.target), self.dim, self.exclusive
-        )
+    def call(self, model: nn.Module) -> Any:
+        return self.forward(model, *self.args) if self.forward else model(*self.args, **self.kwargs)
 
     def run(self, model: nn.Module) -> Any:
         """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
+        given = self.inputs
+        shown = (
+            "a batch" if given is None else f"inputs of shape {tuple(given.shape)}, {given.dtype}"
+        )
         with wrap_errors(
-            f"The model failed on inputs of shape {tuple(self.inputs.shape)}, {self.inputs.dtype}",
-            "Check that the data has the width, dtype and keys that the model takes.",
+            f"The model failed on {shown}",
+            "forward= is called as forward(model, batch)."
+            if self.forward
+            else "Check that the data has the width, dtype and keys that the model takes, or pass "
+            + OWN_FORWARD,
         ):
-            return model(*self.args, **self.kwargs)
+            return self.call(model)
+
+    @cached_property
+    def _parts(self) -> list[Any]:
+        named = [v for key, v in self.named.items() if "mask" not in str(key) and key != "labels"]
+        if not self.forward:
+            return [*self.args, *named]
+        (item,) = self.args
+        return named or (
+            list(item[:-1]) if is_sequence(item) and self.target is not None else [item]
+        )
+
+    def _with(self, change: Callable[[Any], Any]) -> "Batch":
+        args, kwargs = tuple(map(change, self.args)), {k: change(v) for k, v in self.kwargs.items()}
+        return Batch(args, kwargs, change(self.target), self.dim, self.exclusive, self.forward)
 
 
 @dataclass(frozen=True)
-class BatchReader:
-    """Reads `data` as batches for `model`, on the model's device."""
-
-    data: Data
-    model: nn.Module
-    batch_size: int = 128
-    batch_dim: int = 0
-    shuffle: bool = False
-    """Whether to shuffle where the batching is ours."""
-
-    def __post_init__(self) -> None:
-        check_count("batch_size", self.batch_size)
-        check_count("batch_dim", self.batch_dim, least=0)
-        if isinstance(self.data, str | bytes) or not isinstance(self.data, Iterable | Dataset):
-            raise Error(
-                f"The data is {type(self.data).__name__}. "
-                "Pass a DataLoader, a Dataset or an iterable of batches."
-            )
-
-    def __len__(self) -> int:
-        return len(self._source())  # type: ignore[arg-type]
-
-    def __iter__(self) -> Iterator[Batch]:
-        device = device_of(self.model)
-
-        def move(tensor: Tensor | np.ndarray) -> Tensor:
-            if isinstance(tensor, np.ndarray):
-                return torch.tensor(np.ascontiguousarray(tensor), device=device)
-            # Tensors made under inference_mode cannot enter a graph.
-            return tensor.detach().to(device, copy=tensor.is_inference())
-
-        with wrap_errors("Reading the data failed", "Check that it can be iterated on its own."):
-            for item in self._source():
-                batch = self._parse(item).map(move, (Tensor, np.ndarray))
-                _check_batched(batch)
-                if batch.size:
-                    yield batch
-
-    def _source(self) -> Iterable[Any]:
-        data = self.data
-        if isinstance(data, Mapping):
-            return [data]
-        # Iterating over these would take single examples for batches.
-        if isinstance(data, Tensor | np.ndarray):
-            data = TensorDataset(torch.as_tensor(data))
-        elif _is_inputs_and_targets(data):
-            data = TensorDataset(*map(torch.as_tensor, data))  # type: ignore[arg-type]
-        if isinstance(data, Dataset):
-            shuffle = self.shuffle and not isinstance(data, Iterable)
-            # BatchNorm cannot train on a last batch of one. Each epoch leaves out another.
-            lone = shuffle and len(data) > self.batch_size and len(data) % self.batch_size == 1  # type: ignore[arg-type]
-            return DataLoader(data, self.batch_size, shuffle=shuffle, drop_last=lone)
-        return data
-
-    def _parse(self, item: Any) -> Batch:
-        inputs, target = item, None
-        if isinstance(inputs, tuple | list) and not isinstance(inputs, PackedSequence):
-            if len(inputs) not in (1, 2):
-                raise Error(
-                    f"A batch has {len(inputs)} parts. Give (inputs, targets), "
-                    "((first, second), targets) or a mapping of keyword arguments."
-                )
-            inputs, target = (*inputs, None)[:2]
-        if isinstance(inputs, PackedSequence):
-            raise Error("A PackedSequence hides its examples. Pad them, and pack inside the model.")
-        problem = getattr(vars(self.model).get("config"), "problem_type", None)
-        exclusive = problem not in ("multi_label_classification", "regression")
-        if not isinstance(inputs, Mapping):
-            args = tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,)
-            return Batch(args, {}, target, self.batch_dim, exclusive)
-        kwargs, accepted = dict(inputs), _arguments(type(self.model).forward)
-        for key in _LABEL_KEYS:
-            if key in kwargs and target is None:
-                target = kwargs[key] if key in accepted else kwargs.pop(key)
-        if "use_cache" in accepted:
-            kwargs.setdefault("use_cache", False)
-        return Batch((), kwargs, target, self.batch_dim, exclusive)
+class _Place:
+    number: int
 
 
-class StoredBatches(Spool):
+class StoredBatches:
     """Keeps `batches`, to be read any number of times."""
 
     def __init__(self, batches: Iterable[Batch], device: torch.device) -> None:
-        super().__init__(device)
+        self._tensors, self._outlines = Spool(device), list[Batch]()
         for batch in batches:
-            self.append([getattr(batch, field.name) for field in fields(batch)])
+            self._append(batch)
+
+    def __len__(self) -> int:
+        return len(self._outlines)
 
     def __iter__(self) -> Iterator[Batch]:
-        return (Batch(*parts) for parts in super().__iter__())
+        for outline, tensors in zip(self._outlines, self._tensors, strict=True):
+            yield outline.map(lambda place, own=tensors: own[place.number], _Place)  # type: ignore[misc]
 
+    def _append(self, batch: Batch) -> None:
+        tensors: list[Tensor] = []
 
-def one_batch(example: Any, model: nn.Module) -> Batch:
-    """Read `example` as a single batch for `model`, without its labels."""
-    for batch in BatchReader([example], model):
-        kwargs = {key: value for key, value in batch.kwargs.items() if key not in _LABEL_KEYS}
-        # A Hugging Face encoder-decoder makes its decoder's inputs from the labels.
-        shift = getattr(model, "prepare_decoder_input_ids_from_labels", None)
-        if shift and batch.token_labels is not None and "decoder_input_ids" not in kwargs:
-            kwargs["decoder_input_ids"] = shift(batch.token_labels)
-        return replace(batch, kwargs=kwargs, target=None)
-    raise Error(NO_BATCHES)
+        def take(tensor: Tensor) -> _Place:
+            tensors.append(tensor)
+            return _Place(len(tensors) - 1)
+
+        self._outlines.append(batch.map(take))
+        self._tensors.append(tensors)
 
 
 def device_of(model: nn.Module) -> torch.device:
-    tensors = chain(model.parameters(), model.buffers())
+    tensors = chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
     return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
 
-def _check_batched(batch: Batch) -> None:
-    target = batch.target
-    if batch.size > 1 and (isinstance(target, Number) or getattr(target, "ndim", 1) == 0):
-        raise Error(
-            f"An item of the data has inputs of shape {tuple(batch.inputs.shape)} and one target, "
-            "so it is an example and no batch. Pass torch.utils.data.DataLoader(data, 128)."
-        )
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, tuple | list) and not isinstance(value, PackedSequence)
 
 
-def _is_inputs_and_targets(data: object) -> bool:
-    if not (isinstance(data, tuple) and len(data) == 2):
+def are_examples(value: Any, target: Any = None) -> bool:
+    """Tell a list of single examples, such as a detector's images, from one of whole batches."""
+    if type(value) not in (list, tuple) or not all(isinstance(t, Tensor) and t.ndim for t in value):
         return False
-    if not all(isinstance(part, Tensor | np.ndarray) and part.ndim for part in data):
+    if len({(tensor.ndim, tensor.dtype) for tensor in value}) != 1:
         return False
-    return len(data[0]) == len(data[1])
-
-
-@cache
-def _arguments(forward: Callable[..., Any]) -> frozenset[str]:
-    return frozenset(inspect.signature(forward).parameters)
+    lengths = {len(tensor) for tensor in value}
+    if (is_sequence(target) or (isinstance(target, Tensor) and target.ndim)) and lengths != {
+        len(value)
+    }:
+        return len(target) == len(value)
+    return len(lengths) > 1 or (value[0].ndim == 3 and len(value[0]) <= _MOST_CHANNELS)

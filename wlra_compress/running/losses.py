@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.errors import Error, check_choice, wrap_errors
 from wlra_compress.running.batches import IGNORED, Batch
 from wlra_compress.running.outputs import own_loss, prediction, predictions, unsquashed
+from wlra_compress.running.trees import tensors_in
 
 LossFunction: TypeAlias = Callable[[Any, Any], Tensor]
 
@@ -31,11 +33,12 @@ class Loss:
 
     def send_back(self, output: Any, batch: Batch) -> Tensor | int:
         """Backpropagate the gradients that the examples give one at a time, and count those."""
-        value, examples = self._value(output, batch), self.examples(batch)
+        value = self._value(output, batch)
+        examples = self.examples(batch)
         if value.ndim or self._sums:
             value = value.sum()
         elif batch.token_labels is None or not _even_out_tokens(output, batch):
-            value = value * examples
+            value = value * _beside(value, examples)
         if value.requires_grad:
             value.backward()
         return examples
@@ -43,7 +46,8 @@ class Loss:
     def mean(self, output: Any, batch: Batch) -> Tensor:
         """Return the batch's mean loss."""
         value = self._value(output, batch)
-        return value.sum() / self.examples(batch) if value.ndim or self._sums else value
+        summed = value.ndim or self._sums
+        return value.sum() / _beside(value, self.examples(batch)) if summed else value
 
     def examples(self, batch: Batch) -> Tensor | int:
         """Count the examples that have a label which is not ignored."""
@@ -75,7 +79,7 @@ class Loss:
     def _value(self, output: Any, batch: Batch) -> Tensor:
         if self.function is not None:
             with wrap_errors("The loss failed", "It is called as loss(output, target)."):
-                value = self.function(output, batch.target)
+                value = self.function(output, _beside(output, batch.target))
             if not isinstance(value, Tensor):
                 raise Error(f"The loss returned a {type(value).__name__}. Return a tensor.")
             return value
@@ -86,7 +90,7 @@ class Loss:
                 "The batches have no labels. Give (inputs, targets) or a 'labels' key. "
                 "Without labels, use compress(method='auto') and finetune(teacher=model)."
             )
-        scores, target = prediction(output), batch.target
+        scores, target = prediction(output), _beside(output, batch.target)
         with wrap_errors(
             f"Targets of shape {tuple(target.shape)} do not fit outputs of shape "
             f"{tuple(scores.shape)}",
@@ -103,7 +107,13 @@ def class_scores(scores: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         scores = F.pad(scores.reshape(-1, 1), (1, 0))
     elif scores.ndim > 2 and scores.shape[:-1] != target.shape:
         scores = scores.movedim(1, -1)
-    return scores.reshape(-1, scores.shape[-1]), target.reshape(-1).long()
+    return scores.reshape(-1, scores.shape[-1]), target.reshape(-1).to(scores.device, torch.long)
+
+
+def _beside(output: Any, value: Any) -> Any:
+    """Move a tensor to the device of `output`, which may not be that of the model's first layer."""
+    found = tensors_in(output) if isinstance(value, Tensor) else []
+    return value.to(found[0].device) if found else value
 
 
 def _default_loss(scores: Tensor, target: Tensor) -> Tensor:

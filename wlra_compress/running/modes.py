@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from wlra_compress.errors import Error, check_count
 
@@ -38,6 +38,11 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
             if parameter.requires_grad:
                 stack.callback(parameter.requires_grad_, True)
                 parameter.requires_grad_(False)
+        # cuDNN has no backward pass in eval mode. With no dropout, train mode computes the same.
+        for module in model.modules():
+            if type(module) in (nn.RNN, nn.LSTM, nn.GRU):
+                stack.callback(setattr, module, "dropout", module.dropout)
+                vars(module).update(training=True, dropout=0.0)
         attention = torch.backends.mha
         stack.callback(attention.set_fastpath_enabled, attention.get_fastpath_enabled())
         attention.set_fastpath_enabled(False)
@@ -45,15 +50,31 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def seeded(seed: int, device: torch.device) -> Iterator[None]:
-    """Run with a random state of our own, and outside any `inference_mode`."""
+def seeded(seed: int, place: nn.Module | torch.device) -> Iterator[None]:
+    """Run outside any `inference_mode`, with our own random state on the devices of `place`."""
     seed = check_count("seed", seed, least=0) % 2**63
-    devices = [device] if device.type == "cuda" else []
-    with torch.inference_mode(False), torch.random.fork_rng(devices, device_type="cuda"):
+    devices = {t.device for t in place.parameters()} if isinstance(place, nn.Module) else {place}
+    with torch.inference_mode(False), ExitStack() as stack:
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
         torch.default_generator.manual_seed(seed)
-        for gpu in devices:
-            torch.cuda.default_generators[gpu.index].manual_seed(seed)
+        for device in (device for device in devices if device.type not in ("cpu", "meta")):
+            backend = torch.get_device_module(device)
+            stack.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+            backend.set_rng_state(torch.Generator(device).manual_seed(seed).get_state(), device)
         yield
+
+
+def copying_saved_tensors() -> AbstractContextManager[Any]:
+    """Let a backward pass work although the forward pass overwrites tensors that it needs."""
+
+    def kept(tensor: Tensor) -> Tensor:
+        return tensor if isinstance(tensor, nn.Parameter) else tensor.detach().clone()
+
+    return torch.autograd.graph.saved_tensors_hooks(kept, lambda tensor: tensor)
+
+
+def overwrote_saved_tensor(error: Exception) -> bool:
+    return "modified by an inplace operation" in str(error)
 
 
 def uncompiled() -> AbstractContextManager[Any]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from torch import nn
 
 from wlra_compress.options import option
-from wlra_compress.running.batches import BatchReader, Data
+from wlra_compress.running.batches import Data, Forward
 from wlra_compress.running.losses import Loss, LossFunction
+from wlra_compress.running.reading import BatchReader
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,13 @@ class RunOptions:
     batch_size: int = option(128, "The size of batches made from a Dataset or from bare tensors.")
     batch_dim: int = option(0, "The axis of the inputs that runs over examples.")
     progress: bool = option(True, "Show a progress bar for work that takes over two seconds.")
+    forward: Forward | None = option(None, "forward(model, batch) runs the model in your own way.")
 
     def criterion(self) -> Loss:
         return Loss(self.loss, self.reduction)
 
     def reader(self, data: Data, model: nn.Module, shuffle: bool = False) -> BatchReader:
-        return BatchReader(data, model, self.batch_size, self.batch_dim, shuffle)
+        return BatchReader(data, model, self.batch_size, self.batch_dim, shuffle, self.forward)
 
 
 @dataclass(frozen=True)

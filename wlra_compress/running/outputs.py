@@ -1,6 +1,6 @@
 """Finds the predictions in whatever a model returns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -10,10 +10,12 @@ from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.running.batches import IGNORED, Batch
+from wlra_compress.running.batches import IGNORED, OWN_FORWARD, Batch
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 _IMPOSSIBLE = -1e4
+_INSIDES = ("hidden_states", "attentions", "past_key_values", "router_logits")
+"""What Hugging Face models return beside their predictions."""
 
 
 def parts_of(output: Any) -> dict[str, Any]:
@@ -30,21 +32,30 @@ def parts_of(output: Any) -> dict[str, Any]:
     return getattr(output, "__dict__", {})
 
 
-def predictions(output: Any) -> dict[str, Tensor]:
+def predictions(output: Any, required: bool = True) -> dict[str, Tensor]:
     """Return the logits if the output names any, and otherwise its floating-point tensors."""
-    tensors = {
-        name: value
-        for name, value in parts_of(output).items()
-        if isinstance(value, Tensor) and value.is_floating_point()
-    }
+    # The top level comes first.
+    tensors = dict(sorted(_floats(output), key=lambda pair: "." in pair[0]))
     arrays = {name: value for name, value in tensors.items() if value.ndim}
-    if not tensors:
+    if required and not tensors:
         raise Error(
             f"The model returned a {type(output).__name__} with no floating-point tensor in it. "
-            "Wrap the model so that it returns its logits, predictions or embeddings."
+            f"Pass {OWN_FORWARD} that returns its logits, predictions or embeddings."
         )
     logits = {name: value for name, value in arrays.items() if name.endswith("logits")}
     return logits or arrays or tensors
+
+
+def _floats(output: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
+    for name, value in parts_of(output).items():
+        if isinstance(value, Tensor):
+            yield from [(prefix + name, value)] if value.is_floating_point() else []
+        elif _is_container(value) and not name.endswith(_INSIDES):
+            yield from _floats(value, f"{prefix}{name}.")
+
+
+def _is_container(value: Any) -> bool:
+    return isinstance(value, Mapping | tuple | list) or is_dataclass(type(value))
 
 
 def prediction(output: Any) -> Tensor:
@@ -60,6 +71,9 @@ def own_loss(output: Any) -> Tensor | None:
     """Return the loss that the model computed itself, if it did."""
     parts = parts_of(output)
     value = parts.get("loss", parts.get("0", parts.get("")))
+    # A detector in train mode returns the terms of its loss.
+    if value is None and parts and all(name.startswith("loss") for name in parts):
+        value = sum(parts.values())
     return value if isinstance(value, Tensor) and value.ndim == 0 else None
 
 
@@ -96,7 +110,7 @@ def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
     # The start and the end of an answer are choices among the positions.
     mask = batch.masks.get("attention_mask")
     if name in ("start_logits", "end_logits") and mask is not None and mask.shape == tensor.shape:
-        return logits.masked_fill(~mask, _IMPOSSIBLE)
+        return logits.masked_fill(~mask.to(logits.device), _IMPOSSIBLE)
     return logits
 
 
@@ -110,6 +124,7 @@ def aligned_labels(output: Any, labels: Tensor) -> Tensor:
     own, scores = own_loss(output), prediction(output).detach()
     if own is None or labels.ndim != 2 or scores.shape[:-1] != labels.shape:
         return labels
+    labels = labels.to(scores.device)
     options = labels, F.pad(labels[:, 1:], (0, 1), value=IGNORED)
     log_p = scores.log_softmax(-1).flatten(0, 1)
     misfits = [
@@ -126,12 +141,12 @@ def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | Non
     # In an encoder-decoder model, the output follows the decoder's positions.
     decoder = ("decoder_", "tgt")
     if "encoder_last_hidden_state" in parts_of(output) or any(
-        key.startswith(decoder) for key in batch.kwargs
+        key.startswith(decoder) for key in map(str, batch.named)
     ):
         masks = {key: mask for key, mask in masks.items() if key.startswith(decoder)}
     marks = list(masks.values())
     if (labels := batch.token_labels) is not None and labels.ndim == 2:
         marks.append(aligned_labels(output, labels).movedim(batch.dim, 0) != IGNORED)
     shape = tensor.movedim(batch.dim, 0).shape[:2]
-    marks = [mark for mark in marks if mark.shape == shape]
+    marks = [mark.to(tensor.device) for mark in marks if mark.shape == shape]
     return torch.stack(marks).all(0).movedim(0, batch.dim) if marks else None

@@ -27,12 +27,12 @@ def entries_of(model: nn.Module) -> list[dict[str, Any]]:
 
 def layers_of(
     entries: Iterable[LayerEntry], sites: Mapping[str, Site], state: Mapping[str, Tensor]
-) -> list[tuple[Site, nn.Module]]:
+) -> dict[nn.Module, nn.Module]:
     """Build layers from the tensors themselves, so that no size in a manifest allocates memory."""
     built: dict[str, Any] = {}
     for entry in entries:
         built[entry.name] = _layer(entry, sites.get(entry.name), state, built)
-    return [(sites[name], sites[name].adopt(layer)) for name, layer in built.items()]
+    return {sites[name].module: sites[name].adopt(layer) for name, layer in built.items()}
 
 
 def _entry(name: str, layer: CompressedLayer) -> dict[str, Any]:

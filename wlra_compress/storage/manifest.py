@@ -1,7 +1,7 @@
 """The JSON file that describes a saved model."""
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_serializer
@@ -61,9 +61,10 @@ class Manifest(Entry):
     architecture: Architecture | None
 
 
-def least_version(kinds: Iterable[str]) -> int:
-    """Return the oldest format that has these kinds of layer, which the most releases can read."""
-    return 1 if _FIRST_KINDS.issuperset(kinds) else FORMAT_VERSION
+def least_version(layers: Iterable[Mapping[str, Any]], opened: bool) -> int:
+    """Return the oldest format that has these layers, which the most releases can read."""
+    old = (own["kind"] in _FIRST_KINDS and "groups" not in own.get("window", ()) for own in layers)
+    return 1 if all(old) and not opened else FORMAT_VERSION
 
 
 def is_ours(text: bytes) -> bool:

@@ -40,6 +40,8 @@ def distil(
     layers = [new for new in replacements.values() if isinstance(new, PackedLayer)]
     if not layers:
         return ""
+    if not calibration.trace.differentiable:
+        return "No distilling: no gradient leads back from the model's outputs"
     with ExitStack() as stack:
         for module in (calibration.model, *replacements.values()):
             stack.enter_context(calibration_mode(module))
@@ -80,7 +82,7 @@ class _Lessons:
         calibration.keep()
         self._calibration, self._replacements = calibration, replacements
         self._remembered: dict[int, dict[str, Tensor]] = {}
-        sizes = [(batch.size, batch.inputs.numel()) for batch in calibration]
+        sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
         self._count, self._held = len(sizes), range(_HOLD_OUT // 2, len(sizes), _HOLD_OUT)
         # Examples count by their length, against that of the first batch's.
         own = sum(volume for _, volume in sizes) * sizes[0][0] / max(1, sizes[0][1]) if sizes else 0
@@ -110,6 +112,7 @@ class _Lessons:
         with (
             swapping(model, self._replacements, trial=True),
             torch.set_grad_enabled(learn),
+            self._calibration.differentiating(),
             wrap_errors("Distilling failed", "Pass distill_epochs=0 to go without it."),
         ):
             loss = divergence(batch.map(torch.clone).run(model), taught, batch, hedged=True)

@@ -26,8 +26,10 @@ def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> 
     """
     wanted, terms = predictions(taught), []
     for name, tensor in predictions(output).items():
-        mine = widened(tensor)
-        theirs = wanted[name].to(mine).view_as(mine)
+        mine, theirs = _paired(widened(tensor), wanted[name], name, batch)
+        if not mine.numel():
+            terms.append(mine.sum())
+            continue
         logits, aimed = (as_logits(name, each, batch) for each in (mine, theirs))
         if logits is not None and aimed is not None:
             distances = _kl(logits, aimed)
@@ -42,7 +44,15 @@ def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> 
             distances = (mine - theirs).square()
         counted = counted_positions(mine, output, batch)
         terms.append(distances.mean() if counted is None else _mean_where(counted, distances))
-    return torch.stack(terms).sum()
+    return torch.stack([term.to(terms[0].device) for term in terms]).sum()
+
+
+def _paired(mine: Tensor, theirs: Tensor, name: str, batch: Batch) -> tuple[Tensor, Tensor]:
+    """Compare lists whose length depends on the weights, such as detections, as far as both go."""
+    alike = mine.ndim and theirs.ndim and mine.shape[1:] == theirs.shape[1:]
+    if alike and ("." in name or len(theirs) != batch.size):
+        mine, theirs = mine[: len(theirs)], theirs[: len(mine)]
+    return mine, theirs.to(mine).view_as(mine)
 
 
 def _squares(mine: Tensor, theirs: Tensor) -> Tensor:

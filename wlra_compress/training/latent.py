@@ -38,6 +38,9 @@ class LatentMatrix:
         scale = scale + (scale.to(SCALE_DTYPE) - scale).detach()
         return codes.sub_(self._grid.middle) * self._grid.spread(scale, self._packed.shape)
 
+    def tensors(self) -> list[Tensor]:
+        return [self.growth] if self.codes is None else [self.growth, self.codes]
+
     @torch.no_grad()
     def store(self) -> None:
         self._packed.scale.copy_(self._new_scale())

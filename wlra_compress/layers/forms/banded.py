@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from wlra_compress.layers import forms
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import own_copy
+from wlra_compress.layers.compressed import LINEAR, own_copy
 from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.site import Site, sites_of
+from wlra_compress.layers.site import Site
 from wlra_compress.rounding.packing import place_bytes, unpack_places
 
 
@@ -49,7 +49,7 @@ def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -
     for index, band in enumerate(entry["bands"]):
         prefix = f"bands.{index}."
         own = {key.removeprefix(prefix): t for key, t in tensors.items() if key.startswith(prefix)}
-        (part,) = sites_of(nn.Linear(site.shape[1], band["rows"], device="meta"))
+        part = Site("", nn.Linear(site.shape[1], band["rows"], device="meta"), LINEAR)
         bands.append(forms.FORMS[band["form"]].build(part, own, band))
     if not all(isinstance(band, PackedLayer) and band.bits and band.bias is None for band in bands):
         raise ValueError("a band is not rounded")

@@ -1,6 +1,6 @@
 """Two factors: the matrix is left @ right."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -51,8 +51,9 @@ class LowRankLinear(CompressedLayer):
         super().__init__((len(left), right.shape[1]), operation, bias, left=left, right=right)
         self.rank = len(right)
 
-    def forward(self, input: Tensor) -> Tensor:
-        return self.operation.mix(self.operation.apply(input, self.right), self.left, self.bias)
+    def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        first, second = self.operation.sized(input, output_size).factored(self.rank)
+        return second.apply(first.apply(input, self.right), self.left, self.bias)
 
     def to_dense(self) -> Tensor:
         return self.left @ self.right
@@ -61,4 +62,4 @@ class LowRankLinear(CompressedLayer):
         return self.operation.stock_pair(self.left, self.right, self.bias)
 
     def multiply_adds(self, stretch: float = 1) -> float:
-        return self.rank * sum(self.shape)
+        return Choice(self.rank).multiply_adds(self.shape, groups=self.operation.groups)

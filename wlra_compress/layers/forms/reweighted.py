@@ -73,7 +73,7 @@ class ReweightedLinear(LowRankLinear):
         tensors = {name: getattr(self, f"w_{name}") for name in self._weight_names}
         return restore_weights(self.weights_kind, self.shape, tensors)
 
-    def forward(self, input: Tensor) -> Tensor:
+    def forward(self, input: Tensor) -> Tensor:  # type: ignore[override]
         output = self.weights.apply_inverse(self.left, self.right, input)
         return output if self.bias is None else output + self.bias.to(output.dtype)
 

@@ -44,10 +44,8 @@ class RoundedFactors(PackedLayer):
         return self.right.shape[0]
 
     def stages(self) -> list[Stage]:
-        return [
-            Stage(self.operation, self.right),
-            Stage(self.operation.mixer(self.rank), self.left),
-        ]
+        first, second = self.operation.factored(self.rank)
+        return [Stage(first, self.right), Stage(second, self.left)]
 
     def take(self, indices: Tensor) -> Tensor:
         # A lookup keeps the table's dtype under autocast.
@@ -60,7 +58,7 @@ class RoundedFactors(PackedLayer):
         return self.operation.stock_pair(self.left.rows(), self.right.rows(), self.bias)
 
     def multiply_adds(self, stretch: float = 1) -> float:
-        return self.rank * sum(self.shape)
+        return Choice(self.rank).multiply_adds(self.shape, groups=self.operation.groups)
 
     def entry(self) -> dict[str, Any]:
         return {"rank": self.rank, "left": self.left.entry(), "right": self.right.entry()}

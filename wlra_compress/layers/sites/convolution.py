@@ -1,7 +1,10 @@
-"""Convolutions. Their rows are patches, of in_channels x the kernel's volume."""
+"""Convolutions. Their rows are patches, of in_channels x the kernel's volume.
+
+The matrix of a grouped one is its groups' matrices, one below the other. They share a right factor.
+"""
 
 import json
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -9,6 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.layers.sites.linear import Operation, filled
+
+_WINDOW = ("in_channels", "kernel_size", "stride", "padding", "dilation", "padding_mode")
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,9 @@ class Convolution(Operation):
     padding: tuple[int, ...] | str
     dilation: tuple[int, ...]
     padding_mode: str
+    groups: int = 1
+    shared: bool = False
+    """Whether every group goes through the whole matrix, as it does through a right factor."""
 
     layer: ClassVar[Any]
     takes_rows = False
@@ -30,13 +38,17 @@ class Convolution(Operation):
         return (cls.layer,)
 
     @classmethod
-    def find(cls, module: Any) -> dict[str, Operation]:
-        return {"weight": cls(*(getattr(module, field.name) for field in fields(cls)))}
+    def of(cls, module: Any) -> Operation:
+        return cls(*(getattr(module, name) for name in (*_WINDOW, "groups")))
 
     def obstacle(self, module: Any) -> str:
         if getattr(type(module), "_conv_forward", None) not in (None, self.layer._conv_forward):
             return "its class has its own convolution"
-        return "a grouped convolution is not one matrix" if module.groups > 1 else ""
+        return (
+            "a depthwise convolution has no rank to cut"
+            if 1 < self.groups == self.in_channels
+            else ""
+        )
 
     def to_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(len(matrix), -1, *self.kernel_size)
@@ -61,27 +73,37 @@ class Convolution(Operation):
         padded, padding = (
             (inputs, self.padding) if self.padding_mode == "zeros" else (self._pad(inputs), 0)
         )
-        convolve = getattr(F, self.kind)
-        return convolve(padded, self.to_weight(matrix), bias, self.stride, padding, self.dilation)
+        convolve, weight = getattr(F, self.kind), self.to_weight(self._for_all_groups(matrix))
+        return convolve(padded, weight, bias, self.stride, padding, self.dilation, self.groups)
 
-    def mix(self, outputs: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
-        kernel = matrix.reshape(*matrix.shape, *[1] * len(self.kernel_size))
-        return getattr(F, self.kind)(outputs, kernel, bias)
+    def factored(self, rank: int) -> tuple[Operation, Operation]:
+        """The same window into few channels, then a 1 x 1 convolution."""
+        first = replace(self, shared=True) if self.groups > 1 else self
+        return first, self.pointwise(rank * self.groups, len(self.kernel_size), self.groups)
 
-    def mixer(self, rank: int) -> Operation:
-        ones = (1,) * len(self.kernel_size)
-        return type(self)(rank, ones, ones, (0,) * len(ones), ones, "zeros")
+    @staticmethod
+    def pointwise(channels: int, axes: int, groups: int = 1) -> Operation:
+        ones, kind = (1,) * axes, (Conv1d, Conv2d, Conv3d)[axes - 1]
+        return kind(channels, ones, ones, (0,) * axes, ones, "zeros", groups)
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
-        window = {"in_channels": matrix.shape[1], "kernel_size": 1} if mix else vars(self)
-        return filled(self.layer(out_channels=len(matrix), device="meta", **window), matrix, bias)
+    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+        matrix = self._for_all_groups(matrix)
+        layer = self.layer(out_channels=len(matrix), device="meta", **self._arguments())
+        return filled(layer, matrix, bias)
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
-        own = vars(self) | {"out_channels": outputs, "groups": 1}
+        own = {"out_channels": self.biases(outputs), "groups": 1} | self._arguments()
         return super().attributes(outputs, inputs) | own
 
     def entry(self) -> dict[str, Any]:
-        return {"window": json.loads(json.dumps(vars(self)))}
+        return {"window": json.loads(json.dumps(self._arguments()))}
+
+    def _arguments(self) -> dict[str, Any]:
+        grouping = {"groups": self.groups} if self.groups > 1 else {}
+        return {name: getattr(self, name) for name in _WINDOW} | grouping
+
+    def _for_all_groups(self, matrix: Tensor) -> Tensor:
+        return matrix.repeat(self.groups, 1) if self.shared else matrix
 
     def _patches(self, inputs: Tensor) -> Tensor:
         """View the inputs as (..., *positions, channels, *kernel_size)."""
@@ -115,7 +137,7 @@ class Conv2d(Convolution):
 
     @property
     def taps(self) -> int:
-        return self.kernel_size[1] if self.kernel_size[0] > 1 else 1
+        return self.kernel_size[1] if self.kernel_size[0] > 1 and self.groups == 1 else 1
 
     def separated(self, rank: int) -> tuple[Operation, Operation]:
         """A k x 1 convolution, then a 1 x k one."""

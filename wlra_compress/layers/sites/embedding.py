@@ -19,13 +19,13 @@ class Lookup(Operation):
         return (nn.Embedding,)
 
     @classmethod
-    def find(cls, module: Any) -> dict[str, Operation]:
-        return {"weight": cls(module.padding_idx)}
+    def of(cls, module: Any) -> Operation:
+        return cls(module.padding_idx)
 
     def obstacle(self, module: Any) -> str:
         return "max_norm rewrites its rows" if getattr(module, "max_norm", None) else ""
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
+    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
         table = matrix.detach().clone()
         return nn.Embedding.from_pretrained(table, freeze=False, padding_idx=self.padding_idx)
 

@@ -1,6 +1,6 @@
 """`nn.Linear`, and the interface that every other kind of layer overrides."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -21,6 +21,8 @@ class Operation:
     """Whether the layer receives the rows themselves, so that a form may multiply in any way."""
     looks_up: ClassVar[bool] = False
     """Whether the layer receives indices and returns those rows of A, and multiplies nothing."""
+    groups = 1
+    """The parts of a row of inputs. Each goes through its own share of the rows of A."""
 
     @classmethod
     def types(cls) -> tuple[type[nn.Module], ...]:
@@ -28,16 +30,28 @@ class Operation:
         return (nn.Linear,)
 
     @classmethod
-    def find(cls, module: Any) -> dict[str, "Operation"]:
-        """Return the operation on each weight matrix of `module`, by the weight's attribute."""
-        return {"weight": cls()}
+    def of(cls, module: Any) -> "Operation":
+        """Return the operation of a `module` of this kind."""
+        return cls()
 
-    def assemble(self, module: Any, layers: Mapping[str, nn.Module]) -> nn.Module:
-        """Make what replaces `module`, from new layers for some of the weights of `find`.
+    @property
+    def maps_rows(self) -> bool:
+        """Whether each row of outputs is A·x + b for one row x, as centring and the refit need."""
+        return self.groups == 1
 
-        A kind with several weights returns a module that has each layer under that name.
-        """
-        return layers["weight"]
+    def biases(self, outputs: int) -> int:
+        """Return the length of the bias, for a matrix with so many `outputs`."""
+        return outputs
+
+    def count_rows(self, inputs: Tensor, outputs: Tensor, shape: tuple[int, int]) -> float:
+        """Count the rows in one call, for a matrix of `shape`."""
+        return outputs.numel() / max(1, shape[self.looks_up])
+
+    def sized(self, inputs: Tensor, output_size: Sequence[int] | None) -> "Operation":
+        """Return the operation for a call that asks for an `output_size`."""
+        if output_size is not None:
+            raise TypeError(f"a {self.kind} layer takes one argument")
+        return self
 
     def obstacle(self, module: Any) -> str:
         """Say what about `module` rules out a replacement, if anything."""
@@ -71,13 +85,9 @@ class Operation:
         """Compute the layer's output with any (k, inputs) `matrix` in the place of A."""
         return F.linear(inputs, matrix, bias)
 
-    def mix(self, outputs: Tensor, matrix: Tensor, bias: Tensor | None) -> Tensor:
-        """Multiply the k features of a result of `apply` by an (n, k) `matrix`."""
-        return F.linear(outputs, matrix, bias)
-
-    def mixer(self, rank: int) -> "Operation":
-        """Return the operation that does what `mix` does, on `rank` features."""
-        return Operation()
+    def factored(self, rank: int) -> tuple["Operation", "Operation"]:
+        """Return the operations of two factors: the right one's, then the left one's."""
+        return self, self
 
     @property
     def taps(self) -> int:
@@ -92,13 +102,14 @@ class Operation:
         """Return the rows that a separable right factor takes for each row of this call."""
         return 1
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None, mix: bool = False) -> nn.Module:
-        """Make the `torch.nn` layer that does what `apply` does, or what `mix` does."""
+    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+        """Make the `torch.nn` layer that does what `apply` does."""
         return filled(nn.Linear(matrix.shape[1], len(matrix), device="meta"), matrix, bias)
 
     def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
         """Make two `torch.nn` layers that compute with left @ right."""
-        return nn.Sequential(self.stock(right), self.stock(left, bias, mix=True))
+        first, second = self.factored(len(right))
+        return nn.Sequential(first.stock(right), second.stock(left, bias))
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
         """Return the attributes that models read from such a layer."""
@@ -111,7 +122,7 @@ class Operation:
 
 def filled(layer: Any, matrix: Tensor, bias: Tensor | None) -> nn.Module:
     """Give a stock `layer` on the meta device copies of `matrix` and `bias`."""
-    layer.weight = nn.Parameter(matrix.detach().reshape(layer.weight.shape).clone())
+    layer.weight = nn.Parameter(matrix.detach().reshape(layer.weight.shape).contiguous().clone())
     layer.bias = None if bias is None else nn.Parameter(bias.detach().clone())
     return layer
 

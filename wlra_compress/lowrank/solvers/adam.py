@@ -26,7 +26,7 @@ def solve(problem: Problem, *, tolerance: float = 0, max_steps: int = 100) -> Fa
     matrix, squares = matrix / scale, weights.square_()
     (n, d), source = matrix.shape, random_source(problem.seed)
     left, right = (
-        _INITIAL_SIZE * torch.randn(shape, generator=source).to(matrix)
+        _INITIAL_SIZE * torch.randn(shape, generator=source, device="cpu").to(matrix)
         for shape in ((n, problem.rank), (problem.rank, d))
     )
     optimizer = torch.optim.Adam([left, right], lr=_LEARNING_RATE)

@@ -71,7 +71,7 @@ def sampled_start(
     """
     n, d = found.matrix.matrix.shape
     width = min(block_size(rank), d)
-    start = torch.randn(d, width, generator=source).to(found.energies.device)
+    start = torch.randn(d, width, generator=source, device="cpu").to(found.energies.device)
     if found.matrix.matrix.is_sparse or not found.total:
         return start, 1.0
     least, steps = 8 * width, _SAMPLE_STEPS
@@ -125,7 +125,8 @@ def krylov_svd(
 def _draw(found: Survey, count: int, dtype: torch.dtype, source: torch.Generator) -> Survey:
     """Draw `count` rows by energy, scaled so that their Gram matrix estimates BᵀB / ‖B‖²."""
     # Evenly spaced draws cannot miss a row that holds more than 1 / count of the energy.
-    points = (torch.arange(count) + torch.rand(1, generator=source)) / count
+    offset = torch.rand(1, generator=source, device="cpu")
+    points = (torch.arange(count, device="cpu") + offset) / count
     shares = found.energies.cumsum(0) / found.total
     drawn = torch.searchsorted(shares, points.to(shares)).clamp_(max=len(shares) - 1)
     index, repeats = drawn.unique_consecutive(return_counts=True)

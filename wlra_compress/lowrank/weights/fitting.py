@@ -33,7 +33,10 @@ def fit_weights(dense: Tensor, rank: int, *, floor: float = 0.1, seed: int = 0) 
         if rank > 1:
             source = random_source(seed)
             rows, columns = (
-                side * torch.rand(len(side), rank, generator=source).to(side) * 2 / rank**0.5
+                side
+                * torch.rand(len(side), rank, generator=source, device="cpu").to(side)
+                * 2
+                / rank**0.5
                 for side in (rows, columns)
             )
         for _ in range(_SWEEPS if rank > 1 else _RANK_ONE_SWEEPS):

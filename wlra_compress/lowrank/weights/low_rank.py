@@ -22,8 +22,8 @@ class LowRankWeights(Weights):
     kind = "low_rank"
 
     def __init__(self, rows: Tensor, columns: Tensor) -> None:
-        self.rows = torch.as_tensor(rows)
-        self.columns = torch.as_tensor(columns)
+        self.rows = _as_tensor(rows)
+        self.columns = _as_tensor(columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -112,3 +112,8 @@ def _tiles(n: int) -> Iterator[slice]:
     height = min(_TILE_ROWS, -(-n // _FEWEST_TILES))
     for start in range(0, n, height):
         yield slice(start, start + height)
+
+
+def _as_tensor(values: Any) -> Tensor:
+    # torch.as_tensor would move a tensor to the default device.
+    return values if isinstance(values, Tensor) else torch.as_tensor(values)

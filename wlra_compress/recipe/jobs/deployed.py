@@ -13,8 +13,9 @@ from wlra_compress.exporting import load_onnx_host
 from wlra_compress.inference import for_inference
 from wlra_compress.recipe.jobs.bench import format_quality
 from wlra_compress.recipe.tasks.task import Split, Task
-from wlra_compress.running.batches import device_of, one_batch
+from wlra_compress.running.batches import device_of
 from wlra_compress.running.outputs import prediction
+from wlra_compress.running.reading import one_batch
 from wlra_compress.tables import table
 
 

@@ -9,9 +9,9 @@ from torch import nn
 
 from wlra_compress.evaluation import evaluate
 from wlra_compress.progress import track
-from wlra_compress.running.batches import BatchReader
 from wlra_compress.running.modes import in_mode
 from wlra_compress.running.outputs import counted_positions, predictions, widened
+from wlra_compress.running.reading import BatchReader
 
 Split = Literal["calibration", "tuning", "validation", "test", "all"]
 Metric = Literal["accuracy", "perplexity", "agreement", "fidelity"]

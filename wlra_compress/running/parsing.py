@@ -1,0 +1,181 @@
+"""Works out which parts of an item of data are the model's arguments, and which is the target."""
+
+import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error
+from wlra_compress.running.batches import (
+    LABEL_KEYS,
+    OWN_FORWARD,
+    Batch,
+    Forward,
+    are_examples,
+    device_of,
+    is_sequence,
+)
+from wlra_compress.running.modes import in_mode, seeded, uncompiled
+from wlra_compress.running.trees import moved, tensors_in
+
+_Split = tuple[tuple[Any, ...], Any]
+"""The arguments and the target."""
+
+
+class Parser:
+    """Parses the items of one stream of data.
+
+    Where the model's signature leaves a doubt, a trial on the first item settles it for all.
+    """
+
+    def __init__(self, model: nn.Module, dim: int, forward: Forward | None) -> None:
+        self._model, self._dim, self._forward = model, dim, forward
+        self._signature = inspect.signature(_forward_of(model))
+        self.names = frozenset(self._signature.parameters)
+        problem = getattr(vars(model).get("config"), "problem_type", None)
+        self._exclusive = problem not in ("multi_label_classification", "regression")
+        self._way: str | None = None
+        self._axis_known = dim > 0
+
+    def parse(self, item: Any) -> Batch:
+        """Return the batch, on the model's device."""
+        item = moved(dict(item) if self._spreads(item) else item, device_of(self._model))
+        if self._forward:
+            batch = Batch((item,), {}, _target_in(item), self._dim, self._exclusive, self._forward)
+        else:
+            args, target = self._split(item)
+            batch = self._batch(self._way, args, target)
+        if not self._axis_known and batch.size > 1:
+            found = example_axis(self._model, batch)
+            self._axis_known, self._dim = found is not None, found or 0
+        return batch if batch.dim == self._dim else replace(batch, dim=self._dim)
+
+    def _spreads(self, item: Any) -> bool:
+        return isinstance(item, Mapping) and not self._forward
+
+    def _split(self, item: Any) -> _Split:
+        ways = _ways(item)
+        if self._way is not None and self._way in ways:
+            return ways[self._way]
+        fitting = [way for way, (args, _) in ways.items() if self._takes(args)]
+        plain = type(item) in (tuple, list) and "spread" not in ways and not are_examples(item)
+        if len(ways) == 1 or (plain and "pair" in fitting):
+            return next(iter(ways.values()))
+        working = (way for way in fitting if fitting == [way] or self._works(way, *ways[way]))
+        self._way = next(working, None) if tensors_in(item) else None
+        if self._way is None and len(item) not in (1, 2):
+            raise Error(
+                f"A batch has {len(item)} parts, and the model takes neither all of them nor all "
+                f"but the last. Give (inputs, targets), or pass {OWN_FORWARD}"
+            )
+        # If nothing works, the usual way gives the clearest error.
+        return ways[self._way or next(iter(ways))]
+
+    def _takes(self, args: tuple[Any, ...]) -> bool:
+        with suppress(TypeError):
+            return (len(args) == 1 and isinstance(args[0], Mapping)) or bool(
+                self._signature.bind(*args)
+            )
+        return False
+
+    def _works(self, way: str, args: tuple[Any, ...], target: Any) -> bool:
+        with suppress(Error), _trying(self._model):
+            self._batch(way, args, target).map(torch.clone).run(self._model)
+            return True
+        return False
+
+    def _batch(self, way: str | None, args: tuple[Any, ...], target: Any) -> Batch:
+        if not (len(args) == 1 and isinstance(args[0], Mapping)) or way == "spread":
+            return Batch(args, {}, target, self._dim, self._exclusive)
+        kwargs = dict(args[0])
+        if self._takes_whole(kwargs):
+            target = _target_in(kwargs) if target is None else target
+            return Batch(args, {}, target, self._dim, self._exclusive)
+        for key in LABEL_KEYS:
+            if key in kwargs and target is None:
+                target = kwargs[key] if key in self.names else kwargs.pop(key)
+        if "use_cache" in self.names:
+            kwargs.setdefault("use_cache", False)
+        return Batch((), kwargs, target, self._dim, self._exclusive)
+
+    def _takes_whole(self, mapping: Mapping[str, Any]) -> bool:
+        """Tell whether the model is one like forward(batch), whose first argument is no key."""
+        first = next(iter(self._signature.parameters.values()), None)
+        if first is None or first.kind > first.POSITIONAL_OR_KEYWORD:
+            return False
+        return first.default is first.empty and self.names.isdisjoint(mapping)
+
+
+def example_axis(model: nn.Module, batch: Batch) -> int | None:
+    """Return 1 for sequence-first inputs and 0 for others, or None if `batch` cannot show which.
+
+    The target shows it, or else a layer that takes the inputs' two axes as (positions, examples).
+    """
+    inputs, target = batch.inputs, batch.target
+    if inputs is None or inputs.ndim < 2 or len(inputs) != batch.size:
+        return 0
+    if inputs.shape[0] == inputs.shape[1]:
+        return None if _sequence_first_layers(model) else 0
+    if isinstance(target, Tensor) and target.ndim and target.shape[:2] != inputs.shape[:2]:
+        return int(len(inputs) not in target.shape and len(target) == inputs.shape[1])
+    seen: list[Tensor] = []
+    if layers := _sequence_first_layers(model):
+        with suppress(Error), _trying(model), ExitStack() as hooks:
+            for layer in layers:
+                hooks.enter_context(
+                    layer.register_forward_pre_hook(
+                        lambda _, *given: seen.extend(tensors_in(given)[:1]), with_kwargs=True
+                    )
+                )
+            batch.map(torch.clone).run(model)
+    return int(bool(seen) and seen[0].ndim == 3 and seen[0].shape[:2] == inputs.shape[:2])
+
+
+def _sequence_first_layers(model: nn.Module) -> list[nn.Module]:
+    kinds = nn.RNNBase, nn.MultiheadAttention
+    return [
+        module for module in model.modules() if isinstance(module, kinds) and not module.batch_first
+    ]
+
+
+def _ways(item: Any) -> dict[str, _Split]:
+    """List the ways to split `item`, from the most usual."""
+    ways: dict[str, _Split] = {}
+    if is_sequence(item):
+        if len(item) in (1, 2):
+            inputs, target = item[0], item[1] if item[1:] else None
+            ways |= {"spread": (tuple(inputs), target)} if is_sequence(inputs) else {}
+            ways["pair"] = (inputs,), target
+        elif item:
+            ways["several"] = tuple(item[:-1]), item[-1]
+        ways["unlabelled"] = tuple(item), None
+    return ways | {"whole": ((item,), None)}
+
+
+def _target_in(item: Any) -> Any:
+    """Return the likely target of an item that the model is given whole."""
+    if isinstance(item, Mapping):
+        return next((item[key] for key in LABEL_KEYS if key in item), None)
+    if is_sequence(item) and len(item) > 1:
+        alone = isinstance(item[-1], str) and isinstance(item[0], str)
+        pair = len(item) == 2 and len({getattr(part, "shape", ())[:1] for part in item}) == 1
+        return None if alone or (are_examples(item) and not pair) else item[-1]
+    return next((getattr(item, key) for key in LABEL_KEYS if hasattr(item, key)), None)
+
+
+def _forward_of(model: nn.Module) -> Any:
+    return type(model).forward.__get__(model) if inspect.isfunction(type(model).forward) else _any
+
+
+def _any(*args: Any, **kwargs: Any) -> None:
+    """Stands for a forward whose signature is unknown, such as a scripted one."""
+
+
+@contextmanager
+def _trying(model: nn.Module) -> Iterator[None]:
+    with seeded(0, model), in_mode(model, training=False), uncompiled(), torch.no_grad():
+        yield

@@ -1,0 +1,135 @@
+"""Reads data in any of its forms as batches."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+
+from wlra_compress.errors import Error, check_count, wrap_errors
+from wlra_compress.running import columns
+from wlra_compress.running.batches import LABEL_KEYS, NO_BATCHES, Batch, Data, Forward
+from wlra_compress.running.parsing import Parser
+
+
+@dataclass(frozen=True)
+class BatchReader:
+    """Reads `data` as batches for `model`, on the model's device."""
+
+    data: Data
+    model: nn.Module
+    batch_size: int = 128
+    batch_dim: int = 0
+    shuffle: bool = False
+    """Whether to shuffle where the batching is ours."""
+    forward: Forward | None = None
+
+    def __post_init__(self) -> None:
+        check_count("batch_size", self.batch_size)
+        check_count("batch_dim", self.batch_dim, least=0)
+        if self.forward is not None and not callable(self.forward):
+            raise Error(f"forward={self.forward!r} cannot be called. Pass forward(model, batch).")
+        if isinstance(self.data, str | bytes) or not isinstance(self.data, Iterable | Dataset):
+            raise Error(
+                f"The data is {type(self.data).__name__}. "
+                "Pass a DataLoader, a Dataset or an iterable of batches."
+            )
+        columns.check_one_split(self.data)
+
+    def __len__(self) -> int:
+        return len(self._source())  # type: ignore[arg-type]
+
+    def __iter__(self) -> Iterator[Batch]:
+        with wrap_errors("Reading the data failed", "Check that it can be iterated on its own."):
+            source = self._source()
+            for item in source if source is self.data else _on_cpu(source):
+                batch = self._parser.parse(item)
+                _check_batched(batch)
+                if batch.size:
+                    yield batch
+
+    @cached_property
+    def _parser(self) -> Parser:
+        return Parser(self.model, self.batch_dim, self.forward)
+
+    def _source(self) -> Iterable[Any]:
+        data: Any = self.data
+        collate: Any = None
+        if isinstance(data, Mapping):
+            return [data]
+        # Iterating over these would take single examples for batches.
+        if isinstance(data, Tensor | np.ndarray):
+            data = TensorDataset(_as_tensor(data))
+        elif _is_inputs_and_targets(data):
+            data = TensorDataset(*map(_as_tensor, data))
+        elif columns.is_table(data):
+            collate = partial(columns.collate, wanted=None if self.forward else self._parser.names)
+        if not (collate or isinstance(data, Dataset)):
+            return data
+        if self.forward and isinstance(self.data, Tensor | np.ndarray):
+            collate = _bare
+        streamed = isinstance(data, IterableDataset if collate else Iterable)
+        shuffle = self.shuffle and not streamed
+        # BatchNorm cannot train on a last batch of one. Each epoch leaves out another.
+        lone = shuffle and len(data) > self.batch_size and len(data) % self.batch_size == 1
+        return DataLoader(data, self.batch_size, shuffle, collate_fn=collate, drop_last=lone)
+
+
+def one_batch(example: Any, model: nn.Module, forward: Forward | None = None) -> Batch:
+    """Read `example` as a single batch for `model`, without its labels."""
+    for batch in BatchReader([example], model, forward=forward):
+        if forward:
+            return batch
+        kwargs = {key: value for key, value in batch.kwargs.items() if key not in LABEL_KEYS}
+        # A Hugging Face encoder-decoder makes its decoder's inputs from the labels.
+        shift = getattr(model, "prepare_decoder_input_ids_from_labels", None)
+        if shift and batch.token_labels is not None and "decoder_input_ids" not in kwargs:
+            kwargs["decoder_input_ids"] = shift(batch.token_labels)
+        return replace(batch, kwargs=kwargs, target=None)
+    raise Error(NO_BATCHES)
+
+
+def _on_cpu(loader: Iterable[Any]) -> Iterator[Any]:
+    """Iterate with the CPU as the default device, which a DataLoader's random order needs."""
+    if torch.get_default_device().type == "cpu":
+        yield from loader
+        return
+    with torch.device("cpu"):
+        items = iter(loader)
+    while True:
+        with torch.device("cpu"):
+            item = next(items, None)
+        if item is None:
+            return
+        yield item
+
+
+def _as_tensor(values: Any) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
+
+
+def _bare(rows: list[tuple[Tensor]]) -> Tensor:
+    return torch.stack([row for (row,) in rows])
+
+
+def _check_batched(batch: Batch) -> None:
+    target = batch.target
+    lone = isinstance(target, Number) or getattr(target, "ndim", 1) == 0
+    if batch.size > 1 and lone and batch.inputs is not None and not batch.forward:
+        raise Error(
+            f"An item of the data has inputs of shape {tuple(batch.inputs.shape)} and one target, "
+            "so it is an example and no batch. Pass torch.utils.data.DataLoader(data, 128)."
+        )
+
+
+def _is_inputs_and_targets(data: object) -> bool:
+    if not (isinstance(data, tuple) and len(data) == 2):
+        return False
+    if not all(isinstance(part, Tensor | np.ndarray) and part.ndim for part in data):
+        return False
+    return len(data[0]) == len(data[1])
