@@ -48,8 +48,11 @@ def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
     )
 
 
-def distilbert(data_dir: Path) -> Workload:
-    """SST-2: every 67th training row calibrates, and the development set is the test."""
+def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
+    """SST-2: 1,000 evenly spaced training rows calibrate, and the development set is the test.
+
+    Most training rows are short phrases, and `least_words` leaves those out.
+    """
     from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(DISTILBERT)
@@ -69,13 +72,14 @@ def distilbert(data_dir: Path) -> Workload:
             made.append(inputs | {"labels": torch.tensor([int(label) for label in labels])})
         return made
 
-    rows = read("train.tsv")
-    labelled = batches(rows[::67][:1000])
+    rows = [row for row in read("train.tsv") if len(row[1].split()) >= least_words]
+    step = len(rows) // 1000
+    labelled = batches(rows[::step][:1000])
     return Workload(
         AutoModelForSequenceClassification.from_pretrained(DISTILBERT),
         labelled,
         _without_labels(labelled),
-        held_out=batches(rows[33::67][:1000]),
+        held_out=batches(rows[step // 2 :: step][:1000]),
         test=batches(read("dev.tsv")),
         metric="accuracy",
         targets="distilbert.transformer",

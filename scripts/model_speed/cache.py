@@ -1,5 +1,6 @@
 """The compressed models that are timed. Each is made once, and then loaded from its folder."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,10 @@ import wlra_compress as wlra
 
 SIZES: dict[str, list[dict[str, Any]]] = {
     "distilgpt2": [{"shrink": 8}],
-    "distilbert": [{"keep_flops": share, "shrink": 8, "bits": [2, 4, 8]} for share in (0.2, 0.1)],
+    "distilbert": [{"keep_flops": 0.2}, {"keep_flops": 0.15}, {"keep_flops": 0.1}],
     "resnet18": [{"keep_flops": 0.5}],
 }
+WORKLOADS = workloads.PRETRAINED | {"distilbert": partial(workloads.distilbert, least_words=15)}
 
 
 class Cache:
@@ -21,7 +23,7 @@ class Cache:
 
     def models(self, name: str) -> tuple[workloads.Workload, dict[Path, nn.Module]]:
         """Return the dense model with its data, and the compressed ones by their folders."""
-        work = workloads.PRETRAINED[name](self._data_dir)
+        work = WORKLOADS[name](self._data_dir)
         compressor, models = wlra.Compressor(work.model.eval(), work.unlabelled), {}
         for size in SIZES[name]:
             label = ",".join(f"{key}={value}" for key, value in size.items()).replace(" ", "")

@@ -53,7 +53,7 @@ def generate(cache: Cache) -> Tables:
 def sentences(cache: Cache) -> Tables:
     """Time sentences of the median length. `for_inference` gets an example of each batch size."""
     work, packed = cache.models("distilbert")
-    example, middle = work.unlabelled[-2], work.test[len(work.test) // 2]
+    example, middle = work.unlabelled[len(work.unlabelled) // 2], work.test[len(work.test) // 2]
     with TemporaryDirectory() as scratch:
         models = {"dense": work.model, "torch's int8": torch_int8(work.model)}
         models |= onnxruntime_int8(work.model, example, Path(scratch))
@@ -61,6 +61,7 @@ def sentences(cache: Cache) -> Tables:
         for folder, small in packed.items():
             sizes.append(_export(small, example, folder, path := Path(scratch) / folder.name))
             models[f"{folder.name}, ONNX"] = OnnxModel(path)
+    accuracy = {name: _accuracy(model, work.test) for name, model in models.items()}
     tables = {"The ONNX files": sizes}
     for count, calls in CALLS.items():
         few = {key: tensor[:count] for key, tensor in example.items()}
@@ -76,11 +77,15 @@ def sentences(cache: Cache) -> Tables:
                 "ms": 1e3 * seconds[name] / calls,
                 "over dense": seconds["dense"] / seconds[name],
                 "over int8": min(seconds[peer] for peer in peers) / seconds[name],
-                "accuracy": 100 * (wlra.evaluate(model, work.test, progress=False).accuracy or 0),
+                "accuracy": accuracy.get(name) or _accuracy(model, work.test),
             }
             for name, model in models.items()
         ]
     return tables
+
+
+def _accuracy(model: nn.Module, batches: list[Any]) -> float:
+    return 100 * (wlra.evaluate(model, batches, progress=False).accuracy or 0)
 
 
 def _repeated(model: nn.Module, batch: dict[str, Any], calls: int) -> Callable[[], object]:
