@@ -95,11 +95,11 @@ def export_onnx(
             name if name[:1].isalpha() else f"output{name}" for name in _outputs(twin, batch)
         ]
         packed = [m for m in compressed_layers(twin).values() if isinstance(m, PackedLayer)]
-        notes = _widening(packed)
+        notes, free_axes = _widening(packed), _free_axes(twin, batch)
         multiplies = any(m.operation.takes_rows and not m.operation.looks_up for m in packed)
         for int8 in (True, False) if int8_activations and multiplies else (False,):
             with swapping(twin, onnx.stand_ins(packed, int8), trial=True):
-                onnx.write(twin, batch, outputs, scratch)
+                onnx.write(twin, batch, outputs, free_axes, scratch)
             session = onnx.Session(scratch)
             if (found := _compare(twin, batch, session)) <= (tolerance if int8 else _EXACT):
                 break
@@ -137,6 +137,29 @@ def _of_several(batch: Batch, model: nn.Module) -> Batch:
             _outputs(model, doubled)
             return doubled
     return batch
+
+
+def _free_axes(model: nn.Module, batch: Batch) -> list[list[int]]:
+    """List each input's first axis, and those that the model takes shorter, but for an image's."""
+    onnx = load_onnx_host()
+    tensors = list(onnx.named_inputs(model, batch).values())
+    axes = [(i, axis) for i, t in enumerate(tensors) if t.ndim < 4 for axis in range(1, t.ndim)]
+    free: set[tuple[int, int]] = set()
+    for index, axis in axes:
+        # An input's length may have to go with its mask's.
+        alike = [
+            (i, a) for i, a in axes if a == axis and tensors[i].shape[a] == tensors[index].shape[a]
+        ]
+        for together in ([(index, axis)], alike) if (index, axis) not in free else ():
+            shorter = [
+                t.narrow(axis, 0, t.shape[axis] - 1) if (i, axis) in together else t
+                for i, t in enumerate(tensors)
+            ]
+            with suppress(Error):
+                _outputs(model, onnx.with_inputs(batch, shorter))
+                free.update(together)
+                break
+    return [[a for a in range(t.ndim) if a == 0 or (i, a) in free] for i, t in enumerate(tensors)]
 
 
 def _compare(model: nn.Module, batch: Batch, session: "Session") -> float:

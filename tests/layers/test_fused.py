@@ -230,3 +230,13 @@ def test_a_failed_load_leaves_the_module_closed(tmp_path):
     with pytest.raises(wlra.Error, match="architectures differ"):
         wlra.load(tmp_path, other)
     assert snapshot(other) == before and type(other.rnn) is nn.LSTM
+
+
+@pytest.mark.parametrize(("build", "length"), [(tagger, 3), (encoder, "length")])
+def test_an_export_says_which_axes_are_dynamic(build, length, tmp_path):
+    pytest.importorskip("onnxruntime")
+    x = data()[0][:2, :3]
+    small = wlra.compress(build(), x, rank=2).model
+    assert [*wlra.export_onnx(small, x, tmp_path / "a.onnx").inputs.values()] == [
+        ["batch", length, 24]
+    ]

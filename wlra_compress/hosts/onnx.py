@@ -79,10 +79,12 @@ class _Flat(nn.Module):
         return tuple(predictions(batch.call(self.model)).values())
 
 
-def write(model: nn.Module, batch: Batch, outputs: list[str], path: Path) -> None:
-    """Export `model`. Axes are dynamic wherever it lets them be, but for an image's own."""
+def write(
+    model: nn.Module, batch: Batch, outputs: list[str], free_axes: list[list[int]], path: Path
+) -> None:
+    """Export `model`. Each input's `free_axes` are dynamic, unless the trace depends on them."""
     inputs, auto = named_inputs(model, batch), torch.export.Dim.AUTO
-    shapes = [dict.fromkeys(range(t.ndim if t.ndim < 4 else 1), auto) for t in inputs.values()]
+    shapes = [dict.fromkeys(axes, auto) for axes in free_axes]
     # Inputs that are one tensor would be exported as one.
     tensors = [tensor.clone() for tensor in inputs.values()]
     with _quiet():
@@ -122,6 +124,9 @@ def _tidy(model: Any) -> None:
                 value.name, value.shape, value.type = f"v{index}_{value.index()}", None, None
     for part in (graph, *graph.inputs, *graph.initializers.values()):
         part.metadata_props.clear()
+    for value in (*graph.inputs, *graph.outputs):
+        # An axis that the trace fixed comes as a symbol that is named for its size.
+        value.shape = ir.Shape([int(str(s)) if str(s).isdigit() else s for s in value.shape])
     names: dict[Any, str] = {}
     for value in graph.inputs:
         for axis, size in enumerate(value.shape):

@@ -68,7 +68,8 @@ class Recurrent(Opened):
         )
         # An input of two axes is one example, and all steps work on it as it is.
         time = int(self.batch_first and lengths is None and x.ndim == 3)
-        steps, sides = x.shape[time], ["", "_reverse"][: 1 + self.bidirectional]
+        # int() tells an exporter that the loop is for this length alone.
+        steps, sides = int(x.shape[time]), ["", "_reverse"][: 1 + self.bidirectional]
         live = None
         if lengths is not None:
             live = (torch.arange(steps, device="cpu")[:, None] < lengths).to(x.device)[..., None]
