@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, mlp, snapshot, trained_mlp
@@ -101,3 +102,15 @@ def test_logits_of_an_image_are_not_taken_for_classes_along_its_width():
     teacher = copy.deepcopy(student)
     teacher.net.bias.data += torch.tensor([2.0, -2.0])
     assert wlra.finetune(student, torch.randn(3, 1, 4, 4), teacher=teacher) == [pytest.approx(4)]
+
+
+def test_a_rounded_model_learns_from_a_teacher_without_dropout():
+    model, inputs = (
+        nn.Sequential(mlp(24, 32, 28), nn.Dropout(0.9), nn.Linear(28, 4)),
+        examples(256)[0],
+    )
+    small = wlra.compress(model, inputs, bits=2, distill_epochs=0).model
+    before = (small.eval()(inputs) - model.eval()(inputs)).norm()
+    wlra.finetune(small.train(), inputs, teacher=model, epochs=5, batch_size=32)
+    assert small.training
+    assert (small.eval()(inputs) - model(inputs)).norm() < 0.9 * before

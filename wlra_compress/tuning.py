@@ -17,7 +17,7 @@ from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
 from wlra_compress.running.losses import Loss
-from wlra_compress.running.modes import in_mode, seeded
+from wlra_compress.running.modes import differentiable_eval, in_mode, seeded
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.running.outputs import widened
 from wlra_compress.running.trees import moved, tensors_in
@@ -50,7 +50,8 @@ def finetune(
             then gets the teacher's output as its target.
 
     Rounded layers train their scales and codes, and keep their size. A model that has any is put
-    back as it was if its loss on `data` did not fall. So is any model after a failure.
+    back as it was if its loss on `data` did not fall. So is any model after a failure. It learns
+    from a teacher in eval mode, with no dropout.
     """
     inner, criterion = unwrap(model), run.criterion()
     check_count("epochs", epochs)
@@ -70,7 +71,9 @@ def finetune(
     with ExitStack() as stack:
         stack.enter_context(seeded(run.seed, inner))
         stack.enter_context(torch.enable_grad())
-        stack.enter_context(in_mode(model, training=True))
+        # Dropout's noise would drown the small errors that rounding leaves.
+        steady = matrices and teacher is not None
+        stack.enter_context(differentiable_eval(model) if steady else in_mode(model, training=True))
         if teacher is not None:
             stack.enter_context(in_mode(teacher, training=False))
         # The schedule needs the number of batches, so data of unknown length is stored.

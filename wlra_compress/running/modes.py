@@ -24,13 +24,25 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 
 
 @contextmanager
+def differentiable_eval(model: nn.Module) -> Iterator[None]:
+    """Let `model` compute as in eval mode, in a way that has a backward pass on every device."""
+    with in_mode(model, training=False), ExitStack() as stack:
+        # cuDNN has no backward pass in eval mode. With no dropout, train mode computes the same.
+        for module in model.modules():
+            if type(module) in (nn.RNN, nn.LSTM, nn.GRU):
+                stack.callback(setattr, module, "dropout", module.dropout)
+                vars(module).update(training=True, dropout=0.0)
+        yield
+
+
+@contextmanager
 def calibration_mode(model: nn.Module) -> Iterator[None]:
     """Ready `model` for hooks: in eval mode, frozen, and with every layer really called.
 
     Frozen weights are what spares a backward pass the weight gradients.
     """
     with ExitStack() as stack:
-        stack.enter_context(in_mode(model, training=False))
+        stack.enter_context(differentiable_eval(model))
         stack.enter_context(uncompiled())
         for name, parameter in model.named_parameters():
             if nn.parameter.is_lazy(parameter):
@@ -38,11 +50,6 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
             if parameter.requires_grad:
                 stack.callback(parameter.requires_grad_, True)
                 parameter.requires_grad_(False)
-        # cuDNN has no backward pass in eval mode. With no dropout, train mode computes the same.
-        for module in model.modules():
-            if type(module) in (nn.RNN, nn.LSTM, nn.GRU):
-                stack.callback(setattr, module, "dropout", module.dropout)
-                vars(module).update(training=True, dropout=0.0)
         attention = torch.backends.mha
         stack.callback(attention.set_fastpath_enabled, attention.get_fastpath_enabled())
         attention.set_fastpath_enabled(False)
