@@ -1,16 +1,16 @@
 """Measures what whole models keep of their quality at a budget of bytes, beside other libraries.
 
 Each measurement is appended to --results at once, and one that is there already is skipped.
-`peers` needs the extra of that name, and so does resnet18.
+`peers` needs the extra of that name, and so does resnet18. whisper needs the program flite.
 """
 
 import argparse
 from pathlib import Path
 
 from byte_budgets import peers, report, results
-from byte_budgets.bench import Bench
+from byte_budgets.bench import PRETRAINED, Bench
 from byte_budgets.compression import CURVES, Compression
-from workloads import PRETRAINED
+from families import FAMILIES
 
 SECTIONS = ("ours", "curves", "finetune", "peers", "report")
 MODELS = ("mnist", "fashion_mnist", "distilgpt2", "distilbert", "resnet18")
@@ -48,7 +48,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
-    parser.add_argument("--models", nargs="+", choices=[*MODELS, "digits"], default=MODELS)
+    parser.add_argument(
+        "--models", nargs="+", choices=[*MODELS, *FAMILIES, "digits"], default=MODELS
+    )
     parser.add_argument("--results", type=Path, required=True, help="a file of JSON lines")
     parser.add_argument("--split", choices=["test", "held_out"], default="test")
     parser.add_argument("--shrink", nargs="+", type=float, help="replaces each model's own sizes")

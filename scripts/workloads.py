@@ -2,6 +2,7 @@
 
 import csv
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,11 @@ def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
     )
 
 
+def sst2_rows(data_dir: Path, name: str) -> list[list[str]]:
+    with (data_dir / "sst2" / name).open(encoding="utf-8", newline="") as file:
+        return list(csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE))[1:]
+
+
 def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
     """SST-2: 1,000 evenly spaced training rows calibrate, and the development set is the test.
 
@@ -56,10 +62,6 @@ def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
     from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(DISTILBERT)
-
-    def read(name: str) -> list[list[str]]:
-        with (data_dir / "sst2" / name).open(encoding="utf-8", newline="") as file:
-            return list(csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE))[1:]
 
     def batches(rows: list[list[str]]) -> list[dict[str, torch.Tensor]]:
         # Texts of like length go together, which saves padding and changes no statistic.
@@ -72,15 +74,15 @@ def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
             made.append(inputs | {"labels": torch.tensor([int(label) for label in labels])})
         return made
 
-    rows = [row for row in read("train.tsv") if len(row[1].split()) >= least_words]
+    rows = [row for row in sst2_rows(data_dir, "train.tsv") if len(row[1].split()) >= least_words]
     step = len(rows) // 1000
     labelled = batches(rows[::step][:1000])
     return Workload(
         AutoModelForSequenceClassification.from_pretrained(DISTILBERT),
         labelled,
-        _without_labels(labelled),
+        without_labels(labelled),
         held_out=batches(rows[step // 2 :: step][:1000]),
-        test=batches(read("dev.tsv")),
+        test=batches(sst2_rows(data_dir, "dev.tsv")),
         metric="accuracy",
         targets="distilbert.transformer",
     )
@@ -116,33 +118,38 @@ def _on_wikitext(model: str, data_dir: Path) -> Workload:
     return Workload(
         AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
         labelled,
-        _without_labels(labelled),
+        without_labels(labelled),
         held_out=batches(unused, 12),
         test=batches(windows("test.txt"), 24),
         metric="perplexity",
     )
 
 
-def resnet18(data_dir: Path) -> Workload:
-    """One picture a class: 0, 4, 8... calibrate, 2, 6, 10... are held out, the odd ones test."""
+def pictures(
+    data_dir: Path, start: int, step: int, size: int, mean: list[float], std: list[float]
+) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """Return batches of `size` normalized pictures and their classes: start, start + step..."""
     from PIL import Image
     from torchvision.transforms.functional import normalize, to_tensor
 
     def picture(label: int) -> torch.Tensor:
         with Image.open(data_dir / "imagenet_sample" / f"{label:03}.jpg") as image:
-            return normalize(to_tensor(image.convert("RGB")), IMAGENET_MEAN, IMAGENET_STD)
+            return normalize(to_tensor(image.convert("RGB")), mean, std)
 
-    def batches(start: int, step: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        return [
-            (torch.stack([picture(int(label)) for label in labels]), labels)
-            for labels in torch.arange(start, 1000, step).split(25)
-        ]
+    return [
+        (torch.stack([picture(int(label)) for label in labels]), labels)
+        for labels in torch.arange(start, 1000, step).split(size)
+    ]
 
+
+def resnet18(data_dir: Path) -> Workload:
+    """One picture a class: 0, 4, 8... calibrate, 2, 6, 10... are held out, the odd ones test."""
+    batches = partial(pictures, data_dir, size=25, mean=IMAGENET_MEAN, std=IMAGENET_STD)
     labelled = batches(0, 4)
     return Workload(
         folded_resnet18(),
         labelled,
-        [pictures for pictures, _ in labelled],
+        [pixels for pixels, _ in labelled],
         held_out=batches(2, 4),
         test=batches(1, 2),
         metric="accuracy",
@@ -171,5 +178,5 @@ TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}
 PRETRAINED = TRANSFORMERS | {"resnet18": resnet18}
 
 
-def _without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:
+def without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:
     return [{key: value for key, value in batch.items() if key != "labels"} for batch in batches]

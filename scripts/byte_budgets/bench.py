@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 import workloads
+from families import FAMILIES
 from safetensors.torch import load_file
 from torch import nn
 
@@ -20,6 +21,7 @@ from wlra_compress.recipe import load_dataset
 T = TypeVar("T")
 
 DENSE = "dense"
+PRETRAINED = workloads.PRETRAINED | FAMILIES
 
 
 @dataclass
@@ -31,8 +33,8 @@ class Bench:
 
     @cached_property
     def work(self) -> workloads.Workload:
-        if self.name in workloads.PRETRAINED:
-            return workloads.PRETRAINED[self.name](self.data_dir)
+        if self.name in PRETRAINED:
+            return PRETRAINED[self.name](self.data_dir)
         return workloads.mlp(load_dataset(self.name, self.data_dir), (512, 256), seed=0)
 
     @property

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 from unittest.mock import patch
 
+from families import FAMILIES
 from torch import nn
 
 import wlra_compress as wlra
@@ -37,7 +38,7 @@ SIZES = {
     "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,)),
     "distilbert": Sizes((32,), (16,), (16, 24), (0.1,)),
     "resnet18": Sizes((12, 16), (), (12,), (0.5,)),
-}
+} | dict.fromkeys(FAMILIES, Sizes((8,), (), (), (0.5,)))
 
 
 @contextmanager
