@@ -60,7 +60,10 @@ def check_hugging_face(names):
     result, small, batch = names["result"], names["small"].eval(), names["batches"][0]
     assert 4 <= result.report.shrink < 4.1
     assert small.lm_head.reference is small.transformer.wte.reference
-    assert_near(small(**batch).logits, result.model.eval()(**batch).logits)
+    assert_near(wlra.load("small-gpt2")(**batch).logits, result.model.eval()(**batch).logits)
+    models = names["merged"].eval(), result.model
+    merged, untuned = (model(**batch, labels=batch["input_ids"]).loss for model in models)
+    assert merged < untuned
     assert names["tokens"].shape == (1, 32 + 5)
 
 
@@ -98,6 +101,9 @@ def check_training(names):
     assert set(optimizer.param_groups[0]["params"]) == set(model.parameters())
     assert set(optimizer.state) == set(model.parameters())
     assert accuracy(model, names["load_dataset"]("digits").test) > 0.8
+    for loaded in (names["fresh"], names["restored"].net):
+        assert stored(loaded) < 0.3 * stored(names["build_mlp"]([64, 256, 128, 10]))
+        assert accuracy(loaded, names["load_dataset"]("digits").test) > 0.8
     assert stored(names["smaller"].model) < 0.6 * stored(model)
 
 

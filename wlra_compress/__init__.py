@@ -4,11 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wlra_compress.errors import Error
+from wlra_compress.hosts import follow_imports
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
-    from wlra_compress.checkpoint import load, save
+    from wlra_compress.checkpoint import load, reshape_for, save
     from wlra_compress.compressor import Compressor
     from wlra_compress.evaluation import evaluate
     from wlra_compress.exporting import export_onnx
@@ -35,6 +36,7 @@ __all__ = [
     "for_inference",
     "load",
     "record",
+    "reshape_for",
     "save",
     "to_torch",
     "weighted_loss",
@@ -43,7 +45,7 @@ __all__ = [
 # Names load on first use, so that `wlra --help` does not wait for torch.
 _HOMES = {
     "calibration": ["Statistics"],
-    "checkpoint": ["load", "save"],
+    "checkpoint": ["load", "reshape_for", "save"],
     "compressor": ["Compressor"],
     "evaluation": ["evaluate"],
     "exporting": ["export_onnx"],
@@ -64,3 +66,6 @@ if not TYPE_CHECKING:
 
     def __dir__() -> list[str]:
         return __all__
+
+
+follow_imports()

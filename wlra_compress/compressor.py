@@ -1,7 +1,7 @@
 """Compression from end to end: statistics, ranks, factors, the swap and the report."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.evaluation import METRIC_SIGNS, score
+from wlra_compress.hosts.accelerate import Undispatched
 from wlra_compress.layers import Inventory, stored_bytes, stored_numbers, take_inventory, unwrap
 from wlra_compress.layers.opened import opened
 from wlra_compress.layers.openings import fused_openings, loose_openings
@@ -43,7 +44,15 @@ from wlra_compress.training.distillation import distil
 @dataclass(frozen=True)
 class SwapOptions:
     inplace: bool = option(False, "Change the model itself, and not a copy.")
-    optimizer: Optimizer | None = option(None, "With inplace, moves to the new parameters.")
+    optimizer: Optimizer | Sequence[Optimizer] | None = option(
+        None, "With inplace, one or several, which move to the new parameters."
+    )
+
+    @property
+    def optimizers(self) -> Sequence[Optimizer]:
+        if self.optimizer is None or isinstance(self.optimizer, Sequence):
+            return self.optimizer or []
+        return [self.optimizer]
 
 
 @dataclass(frozen=True)
@@ -85,8 +94,10 @@ class Compressor:
         """Take a model that will not change between calls, and the `data` of `compress`."""
         self._gather, self._solve, self._run = gather, solve, run
         self._comm = Communicator(gather.group, device_of(model))
-        with self._comm.barrier_after():
+        with self._comm.barrier_after(), ExitStack() as borrowed:
             self._model, self._method = unwrap(model), method_named(gather.method)
+            self._undispatched = Undispatched(self._model)
+            borrowed.enter_context(self._undispatched.applied())
             self._fused = fused_openings(self._model)
             self._workspaces: dict[bool, _Workspace] = {}
             with opened(self._fused):
@@ -109,7 +120,8 @@ class Compressor:
         # The swap is undone unless every process gets to the end.
         with ExitStack() as undo, self._comm.barrier_after(), self._seeded():
             size.check()
-            self._check_call(swap.inplace, swap.optimizer)
+            undo.enter_context(self._undispatched.applied(trial=not swap.inplace))
+            self._check_call(swap.inplace, swap.optimizers)
             self._prepare_rounding(size)
             searching = size.max_drop is not None or size.validation is not None
             openings = self._fused + (self._loose if size.whole_model else [])
@@ -122,8 +134,8 @@ class Compressor:
                     return Result(copy_with(self._model, new), draft.report)
             undo.enter_context(opened(openings, trial=False))
             undo.enter_context(swapping(self._model, new))
-            if swap.optimizer is not None:
-                undo.enter_context(retargeting(swap.optimizer, new, openings, self._model))
+            for optimizer in swap.optimizers:
+                undo.enter_context(retargeting(optimizer, new, openings, self._model))
             return Result(self._model, draft.report)
 
     @property
@@ -186,13 +198,13 @@ class Compressor:
     def _seeded(self) -> AbstractContextManager[None]:
         return seeded(self._run.seed, self._model)
 
-    def _check_call(self, inplace: bool, optimizer: Optimizer | None) -> None:
+    def _check_call(self, inplace: bool, optimizers: Sequence[Optimizer]) -> None:
         with opened(self._fused):
             if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
                 raise Error("The model's layers have been replaced since. Make a new Compressor.")
         if not inplace:
             check_copyable(self._model)
-        if optimizer is not None:
+        for optimizer in optimizers:
             if not inplace:
                 raise Error("An optimizer cannot follow a copy of its model. Pass inplace=True.")
             check_optimizer(optimizer, self._model)

@@ -18,6 +18,7 @@ from wlra_compress.files import replacing
 from wlra_compress.inference import check_not_frozen
 from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.swap import copy_with, swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
@@ -89,7 +90,9 @@ def export_onnx(
             "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
         )
     with seeded(0, cpu), exact_arithmetic(cpu), replacing(target) as scratch:
-        twin = copy_with(model, {}).to(cpu, torch.float32).eval().requires_grad_(False)
+        twin = copy_with(model, {})
+        with swapping(twin, in_two_terms(twin)):
+            twin.to(cpu, torch.float32).eval().requires_grad_(False)
         batch = _of_several(one_batch(example, twin, forward), twin)
         outputs = [
             name if name[:1].isalpha() else f"output{name}" for name in _outputs(twin, batch)

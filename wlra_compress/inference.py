@@ -19,6 +19,7 @@ from wlra_compress.deployment.trials import difference, fastest_times
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.swap import copy_with, swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.running.batches import Batch, Forward, device_of
@@ -59,7 +60,9 @@ def for_inference(
         check_choice("kernels", name, KERNELS)
     device = device_of(model)
     with seeded(0, model), exact_arithmetic(device):
-        twin = copy_with(model, {}).eval()
+        twin = copy_with(model, {})
+        with swapping(twin, in_two_terms(twin)):
+            twin.eval()
         batch = None if example is None else one_batch(example, twin, forward)
         expected, inputs = _watch(twin, batch) if batch else (None, {})
         notes = _fold_norms(twin, batch, expected, inputs)

@@ -10,6 +10,7 @@ from wlra_compress.calibration.options import GatherOptions
 from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.compressor import Compressor, Result, SwapOptions
 from wlra_compress.distributed import Communicator
+from wlra_compress.hosts.accelerate import Undispatched
 from wlra_compress.layers import take_inventory, unwrap
 from wlra_compress.layers.opened import opened
 from wlra_compress.layers.openings import fused_openings
@@ -51,7 +52,7 @@ def calibrate(
 ) -> Statistics:
     """Gather what `method` needs in one pass over `data`. The model ends as it began."""
     comm = Communicator(gather.group, device_of(model))
-    with comm.barrier_after():
+    with comm.barrier_after(), Undispatched(unwrap(model)).applied():
         model, needs = unwrap(model), method_named(gather.method).needs
         calibration = Calibration(run.reader(data, model), gather, run, comm)
         with seeded(run.seed, model), opened(fused_openings(model)):

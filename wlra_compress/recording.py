@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.hooks import Call, Step, hooked
+from wlra_compress.calibration.inner_calls import InnerCalls
 from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.options import GatherOptions, Needs
 from wlra_compress.calibration.scope import all_at_once
@@ -65,8 +66,7 @@ def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Ite
     loop.check()
     recorder, statistics = _Recorder(model, needs, gather, loop), Statistics(gather.method)
     with recorder.hooks, uncompiled():
-        handle = model.register_forward_pre_hook(OwnHook(recorder.begin_step), with_kwargs=True)
-        recorder.hooks.callback(handle.remove)
+        recorder.start()
         yield statistics
     with comm.barrier_after():
         recorder.finish(statistics, comm)
@@ -91,28 +91,61 @@ class _Recorder:
         self._sums: Sums | None = None
         self._step: Step | None = None
         self._waiting: dict[Step, Tensor] = {}
-        self._passes, self._dim = 0, self.loop.batch_dim
-        self._tracing = False
+        self._passes, self._calls, self._dim = 0, 0, self.loop.batch_dim
+        self._first, self._following = self.model, self.hooks.enter_context(ExitStack())
 
-    def begin_step(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        if self._tracing or not torch.is_grad_enabled():
-            return
-        batch = Batch(args, kwargs, kwargs.get("labels"), self._dim)
-        if self._trace is None:
-            self._tracing = True
+    def start(self) -> None:
+        self._inner = InnerCalls(self.model, self._dim, self._first_call)
+        self.hooks.callback(self._inner.stop)
+
+    def _first_call(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        """From now on, a call of `module` begins a step."""
+        if module is self.model:
+            self._inner.stop()
+            batch = Batch(args, kwargs, kwargs.get("labels"), self._dim)
             self._dim = self._dim or example_axis(self.model, batch) or 0
-            batch = replace(batch, dim=self._dim)
-            with self._shadows.in_place() as model, seeded(0, model), calibration_mode(model):
+            with self._looking() as model:
+                batch = replace(batch, dim=self._dim)
                 trace = trace_model(model, self.inventory.traced, batch, self.needs.fisher)
-            self._tracing = False
             self._prepare(trace)
-            self.hooks.enter_context(hooked(self._layers, self._watch))
-            self._shadows.follow(self.hooks, lambda: self._step is not None)
-        self._add_waiting()
+        # Otherwise the layers are chosen after the first step, which shows what else is called.
+        self._first = module
+        self._follow(self._layers or self.inventory.traced)
+        self._begin_step(args, kwargs)
+
+    def _follow(self, layers: dict[str, Site]) -> None:
+        hooks, hook = self._following, OwnHook(self._next_call)
+        hooks.enter_context(hooked(layers, self._watch))
+        self._shadows.follow(hooks, lambda: self._step is not None)
+        hooks.enter_context(self._first.register_forward_pre_hook(hook, with_kwargs=True))
+
+    def _next_call(self, _: nn.Module, args: Any, kwargs: Any) -> None:
+        if not torch.is_grad_enabled():
+            return
+        self._calls += 1
+        # An inner network may be called several times in a step.
+        usual = next(iter(self._inner.counts.values()))
+        choosing = self._trace is None
+        if self._waiting or (not choosing and self._calls >= usual):
+            self._add_waiting()
+            if choosing:
+                self._follow(self._layers)
+            self._begin_step(args, kwargs)
+
+    def _begin_step(self, args: Any, kwargs: Any) -> None:
+        size = Batch(args, kwargs, kwargs.get("labels"), self._dim).size
         sampled = self._passes % self.loop.every == 0
         # An overflowed step has its gradients zeroed, and so drops out as padding does.
-        self._step = Step(batch.size, padded=True, on_gradient=self._queue) if sampled else None
-        self._passes += 1
+        self._step = Step(size, padded=True, on_gradient=self._queue) if sampled else None
+        self._passes, self._calls = self._passes + 1, 0
+
+    @contextmanager
+    def _looking(self) -> Iterator[nn.Module]:
+        """Yield the model for a pass of our own, which the recording does not see."""
+        self._inner.stop()
+        self._following.close()
+        with self._shadows.in_place() as model, seeded(0, model), calibration_mode(model):
+            yield model
 
     def finish(self, statistics: Statistics, comm: Communicator) -> None:
         self._add_waiting()
@@ -120,8 +153,8 @@ class _Recorder:
         shares = comm.gather([asdict(self._trace) if self._trace else None, counted])
         if not any(share[1] for share in shares):
             raise Error(
-                "Nothing was recorded. Inside the block, call the model as model(...) and run "
-                "backward on its loss. Steps whose gradients overflow do not count."
+                "Nothing was recorded. Inside the block, call the model or its layers, and run "
+                "backward on the loss. Steps whose gradients overflow do not count."
             )
         traces = [Trace(**share[0]) for share in shares if share[0]]
         if any((t.groups, t.outputs) != (traces[0].groups, traces[0].outputs) for t in traces):
@@ -144,6 +177,7 @@ class _Recorder:
     def _queue(self, step: Step) -> None:
         """Note the factor that turns this step's gradients into each example's own."""
         if step not in self._waiting:
+            self._inner.stop()
             one = torch.ones((), device=device_of(self.model))
             scale = one if self.loop.scaler is None else self.loop.scaler.scale(one)
             size = step.size if self.loop.reduction == "mean" else 1
@@ -152,6 +186,10 @@ class _Recorder:
     @torch.no_grad()
     def _add_waiting(self) -> None:
         """Add the steps whose backward passes have run. One that overflowed counts as none."""
+        if self._waiting and self._trace is None:
+            with self._looking() as model:
+                trace = self._inner.trace(model, self.inventory.traced, self.needs.fisher)
+            self._prepare(trace)
         for step, factor in self._waiting.items():
             assert self._sums is not None
             calls = [call for calls in step.calls.values() for call in calls]

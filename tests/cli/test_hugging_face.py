@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import transformers
-from tokenizers import Tokenizer, models, pre_tokenizers
+from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from wlra_compress import load
 from wlra_compress.recipe.models import Source
@@ -180,3 +180,42 @@ def test_incomplete_models_and_installs_are_refused(wlra, monkeypatch):
     assert "no weights for classifier.bias" in wlra.refusal(line)
     monkeypatch.setitem(sys.modules, "transformers", None)
     assert 'pip install ".[hf]"' in wlra.refusal(line)
+
+
+def test_each_window_begins_with_the_token_that_the_tokenizer_adds(lines):
+    save_tiny("GPT2LMHeadModel")
+    tokenizer = transformers.AutoTokenizer.from_pretrained("tiny", bos_token="[mask]")
+    tokenizer.backend_tokenizer.post_processor = processors.TemplateProcessing(
+        "[mask] $A", special_tokens=[("[mask]", 3)]
+    )
+    tokenizer.save_pretrained("tiny")
+    task = open_task(Source("tiny"), Settings(dataset="lines.txt"))
+    windows = torch.cat([batch["input_ids"] for batch in task.batches("all")])
+    assert windows[:, 0].tolist() == [3] * len(windows)
+    assert torch.equal(windows[:, 1:].flatten(), token_ids(" ".join(lines))[: 15 * len(windows)])
+
+
+@pytest.mark.parametrize(
+    ("stored", "flag", "working"),
+    [
+        (torch.bfloat16, "auto", torch.float32),
+        (torch.bfloat16, "bfloat16", torch.bfloat16),
+        (torch.float32, "bfloat16", torch.bfloat16),
+    ],
+)
+def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, monkeypatch):
+    monkeypatch.setattr("wlra_compress.recipe.dtypes.has_fast_bfloat16", lambda _: False)
+    dense = save_tiny("GPT2LMHeadModel").to(stored)
+    dense.save_pretrained("tiny")
+    assert (
+        open_task(Source("tiny"), Settings(dataset="lines.txt", dtype=flag)).model.dtype == working
+    )
+    flags = f"--data lines.txt --dtype {flag}"
+    before, after = wlra.json(f"compress tiny {flags} --shrink 2 --out small")["scores"]
+    assert {parameter.dtype for parameter in load("small").parameters()} == {stored}
+    assert before["bytes"] == sum(parameter.nbytes for parameter in dense.parameters())
+    assert 0.4 < after["bytes"] / before["bytes"] <= 0.5
+    load("small").save_pretrained("tiny")
+    for name in ("small", "tiny"):
+        (score,) = wlra.json(f"evaluate {name} {flags} --no-latency")["scores"]
+        assert (score["bytes"], score["quality"]) == (after["bytes"], after["quality"])

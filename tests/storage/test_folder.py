@@ -1,9 +1,11 @@
 """Whatever happens during a save, the folder holds the old model or the new one."""
 
+import errno
 import os
 import signal
 import sys
 from itertools import count
+from stat import S_ISDIR
 
 import pytest
 import torch
@@ -102,3 +104,66 @@ def test_a_file_that_is_not_ours_is_not_replaced(tmp_path, name):
     with pytest.raises(wlra.Error, match="not ours"):
         wlra.save(at_rank(2), tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["{}"]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("kind", ["model", "statistics"])
+def test_the_temporary_file_of_a_killed_writer_is_cleared(kind, tmp_path):
+    stats = wlra.calibrate(mlp(), torch.randn(8, 24))
+    savers = {
+        "model": lambda: wlra.save(at_rank(2), tmp_path),
+        "statistics": lambda: stats.save(tmp_path / "stats"),
+    }
+
+    def killed_while_writing():
+        import resource
+
+        signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (500, 500))
+        savers[kind]()
+
+    assert in_a_child(killed_while_writing) == -signal.SIGXFSZ
+    assert any(tmp_path.iterdir())
+    savers[kind]()
+    assert not list(tmp_path.rglob(".*"))
+
+
+def test_a_file_system_without_chmod_or_a_sync_of_folders(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise OSError(errno.ENOTSUP, "not supported")
+
+    fsync = os.fsync
+    monkeypatch.setattr(os, "chmod", refuse)
+    monkeypatch.setattr(
+        os, "fsync", lambda f: (refuse if S_ISDIR(os.fstat(f).st_mode) else fsync)(f)
+    )
+    wlra.save(model := at_rank(2), tmp_path)
+    assert_holds_one_of(tmp_path, [model])
+
+
+@pytest.mark.parametrize("umask", [0o022, 0o007])
+def test_every_file_follows_the_umask(umask, tmp_path):
+    old = os.umask(umask)
+    try:
+        wlra.save(at_rank(2), tmp_path)
+        wlra.calibrate(mlp(), torch.randn(8, 24)).save(tmp_path / "stats")
+    finally:
+        os.umask(old)
+    assert [path.stat().st_mode & 0o777 for path in tmp_path.iterdir()] == [0o666 & ~umask] * 3
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64, torch.complex128])
+@pytest.mark.parametrize("layout", [torch.strided, torch.sparse_coo, torch.sparse_csr])
+def test_sparse_and_complex_buffers_are_saved(layout, dtype, tmp_path):
+    def build():
+        model, matrix = mlp(), torch.randn(5, 5, dtype=dtype) * (torch.rand(5, 5) < 0.3)
+        model.register_buffer(
+            "graph", matrix if layout == torch.strided else matrix.to_sparse(layout=layout)
+        )
+        return model
+
+    small = wlra.compress(build(), torch.randn(8, 24), rank=2, inplace=True).model
+    wlra.save(small, tmp_path)
+    torch.testing.assert_close(wlra.load(tmp_path, build()).graph, small.graph, rtol=0, atol=0)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -15,7 +16,7 @@ from torch import Tensor
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, suggest, wrap_errors
-from wlra_compress.files import replacing
+from wlra_compress.files import clear_leftovers, replacing
 
 _HEADER_KEY = "wlra_statistics"
 
@@ -153,6 +154,8 @@ class Statistics(Mapping[str, LayerStatistics]):
             reserve={name: layers.pop(name) for name in self.reserve},
             layers=layers,
         )
+        with suppress(OSError):
+            clear_leftovers(Path(path))
         with replacing(Path(path)) as scratch:
             save_file(tensors, scratch, {_HEADER_KEY: header.model_dump_json()})
 

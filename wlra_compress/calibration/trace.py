@@ -199,18 +199,18 @@ def _summarize(
 def _output_layer(result: Tensor, seen: list[_Sighting]) -> list[str]:
     """Name the one layer that `result` comes from, unless a residual path goes round it."""
     calls = {call.node: call for call in seen if call.node is not None}
-    behind = _ancestors([result.grad_fn], stop=calls)
+    behind = ancestors([result.grad_fn], stop=calls)
     last = [calls[node] for node in behind if node in calls]
     if not last and seen and seen[-1].node is None:
         return [seen[-1].name] if seen[-1].output.shape == result.shape else []
-    if len(last) != 1 or behind & _ancestors([last[0].inputs.grad_fn], stop=()):
+    if len(last) != 1 or behind & ancestors([last[0].inputs.grad_fn], stop=()):
         return []
     # Two ways into the graph mean that something joins the output behind the layer.
     joined = any(not node.next_functions for node in behind if node not in calls)
     return [] if joined else [last[0].name]
 
 
-def _ancestors(start: Iterable[Node | None], stop: Collection[Node]) -> set[Node]:
+def ancestors(start: Iterable[Node | None], stop: Collection[Node]) -> set[Node]:
     found: set[Node] = set()
     waiting = list(start)
     while waiting:

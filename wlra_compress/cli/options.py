@@ -70,6 +70,12 @@ class Reading:
         None, "--batch-size N", "Examples in a batch (128; for text, 4 windows or 16 lines)."
     )
     device: str = flag("cpu", "--device NAME", "Where to work: cpu, cuda, cuda:1, mps.")
+    dtype: str = flag(
+        "auto",
+        "--dtype NAME",
+        "What to compute in: float32, bfloat16 or float16. auto is the model's own, or float32"
+        " on a CPU that is slow at that. The saved model keeps its own.",
+    )
 
 
 @dataclass(frozen=True)

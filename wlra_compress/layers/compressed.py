@@ -1,5 +1,6 @@
 """What all the modules that stand in for dense layers have in common."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import torch
@@ -79,6 +80,10 @@ class CompressedLayer(nn.Module):
         """Return the layer with any weights W absorbed in its factors."""
         return self
 
+    def plus(self, left: Tensor, right: Tensor) -> "CompressedLayer | None":
+        """Return a layer for this matrix + left @ right, if the same form holds that exactly."""
+        return None
+
     def own_numbers(self) -> int:
         """Count the numbers that this module stores itself, without its children."""
         return sum(parameter.numel() for parameter in self.parameters(recurse=False))
@@ -91,6 +96,12 @@ class CompressedLayer(nn.Module):
         listed = {"in_features": self.shape[1], "out_features": self.shape[0]}
         listed |= {"rank": self.rank} if self.rank else {}
         return ", ".join(f"{k}={v}" for k, v in (listed | {"bias": self.bias is not None}).items())
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # A Hugging Face checkpoint has an empty weight here, to stop readers that lack this class.
+        if (weight := state_dict.get(f"{prefix}weight")) is not None and not weight.numel():
+            del state_dict[f"{prefix}weight"]
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _get_name(self) -> str:
         return "".join(word.capitalize() for word in self.kind.split("_"))
@@ -115,9 +126,22 @@ def stored_bytes(model: nn.Module) -> int:
     """Count the bytes of every tensor that saving `model` writes: tied ones once."""
     values = (*model.state_dict(keep_vars=True).values(), *model.buffers())
     tensors = {id(t): t for t in values if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)}
-    return sum(tensor.numel() * tensor.element_size() for tensor in tensors.values())
+    return sum(map(_bytes_of, tensors.values()))
+
+
+def _bytes_of(tensor: Tensor) -> int:
+    if tensor.layout == torch.strided:
+        return tensor.numel() * tensor.element_size()
+    sparse = tensor.detach().to_sparse_coo().coalesce()
+    return sparse.values().nbytes + sparse.indices().nbytes
 
 
 def own_copy(tensor: Tensor) -> Tensor:
     """Copy `tensor`, since a slice would keep, and save, all that it was cut from."""
     return tensor.detach().clone(memory_format=torch.contiguous_format)
+
+
+def tensors_under(name: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the state dict of the module `name`, from that of a module that holds it."""
+    prefix = f"{name}."
+    return {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}

@@ -1,16 +1,20 @@
 """Copies of a compressed model for deployment."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
+from wlra_compress.layers.forms import form_for
 from wlra_compress.layers.opened import Opened, close, enclosed_layers
 from wlra_compress.layers.site import Site
 from wlra_compress.layers.swap import copy_with, unwrap
+
+_MARK = "_was_compressed"
 
 
 def fold(model: nn.Module) -> nn.Module:
@@ -31,7 +35,7 @@ def to_torch(model: nn.Module) -> nn.Module:
     def stock(layer: CompressedLayer) -> nn.Module:
         if users[layer.reference] == 1 and layer not in enclosed:
             return readable_stock(layer)
-        tied = layer.operation.stock(layer.to_dense(), layer.bias)
+        tied = marked(layer.operation.stock(layer.to_dense(), layer.bias))
         tied.weight = weights.setdefault(layer.reference, tied.weight)
         return tied
 
@@ -56,8 +60,44 @@ def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) 
 
 def readable_stock(layer: CompressedLayer) -> nn.Module:
     """Make stock layers, with what models read from theirs: T5 takes its dtype from a weight."""
-    stock = layer.to_stock()
+    return _readable(layer.to_stock(), layer)
+
+
+def marked(stock: nn.Module) -> nn.Module:
+    """Note on a stock module that it stands for a compressed layer, for `was_compressed`."""
+    vars(stock)[_MARK] = True
+    return stock
+
+
+def was_compressed(module: nn.Module) -> bool:
+    return _MARK in vars(module)
+
+
+def stock_for(site: Site, tensors: Mapping[str, Tensor]) -> nn.Module | None:
+    """Make the `nn.Sequential` that `to_torch` gave for `site`, if `tensors` are its state."""
+    if "0.weight" not in tensors:
+        return None
+    first, operation = tensors["0.weight"], site.operation
+    bias = tensors.get("1.bias", tensors.get("0.bias"))
+    ranks = {size // groups for size in first.shape[:2] for groups in (1, operation.groups)} - {0}
+    for choice in (Choice(rank, taps=taps) for rank in ranks for taps in {1, operation.taps}):
+        left, right = map(first.new_zeros, choice.shapes(site.shape))
+        factors = {"left": left, "right": right} | ({} if bias is None else {"bias": bias})
+        layer: Any = form_for(choice).build(site, factors, {"rank": choice.rank})
+        paired = "1.weight" in tensors
+        stock = layer.to_stock() if paired else nn.Sequential(operation.stock(left @ right, bias))
+        if shapes_of(stock.state_dict()) == shapes_of(tensors):
+            stock.load_state_dict(tensors)
+            return _readable(stock, layer)
+    return None
+
+
+def shapes_of(state: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
+    return {key: tensor.shape for key, tensor in state.items()}
+
+
+def _readable(stock: nn.Module, layer: CompressedLayer) -> nn.Module:
     if not hasattr(stock, "weight"):
         vars(stock).update(layer.operation.attributes(*layer.shape))
         stock.register_buffer("weight", layer.reference.new_empty(0), persistent=False)
-    return stock
+    return marked(stock)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.adapters import adapter_parts
 from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
 from wlra_compress.layers.opened import Opened, enclosed_layers
 from wlra_compress.layers.references import captured_modules, has_hooks
@@ -66,7 +67,7 @@ def _list_layers(model: nn.Module, inner: set[nn.Module], tables: bool) -> Inven
         name = first_names.setdefault(module, plain_name(path))
         if not any(isinstance(part, Opened) for part in module.modules()):
             inventory.aliases[plain_name(path)], inventory.modules[name] = name, module
-        if module in enclosed:
+        if module in enclosed or path.endswith(".base_layer"):
             inventory.owners.setdefault(owner_of(plain_name(path)), []).append(name)
         if site is None:
             inventory.obstacles[name] = "it is quantized"
@@ -91,6 +92,7 @@ def _sort_out_sites(
         for m, name in captured_modules(model).items()
         if "forward" not in vars(m)
     }
+    held |= dict.fromkeys(adapter_parts(model), "it belongs to an adapter")
     for part in model.modules():
         if isinstance(part, nn.MultiheadAttention) and not isinstance(part, Opened):
             held[part.out_proj] = "MultiheadAttention reads its weight and never calls it"

@@ -101,7 +101,7 @@ class PackedLayer(CompressedLayer):
         raise NotImplementedError
 
     def to_stock(self) -> nn.Module:
-        return self.operation.stock(self.to_dense(), self.bias)
+        return self.operation.whole(self.to_dense(), self.bias)
 
     def for_user(self, operation: Operation, bias: Tensor | None) -> Self:
         """Make a layer that is tied to this one: it uses the same matrix in its own way."""

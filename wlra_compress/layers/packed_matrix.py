@@ -12,6 +12,8 @@ from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.rounding.grid import SCALE_DTYPE, Grid
 from wlra_compress.rounding.packing import unpack
 
+GRID = "grid_shape"
+"""An empty buffer of shape (0, columns, bits, *block_size): a state dict's record of the grid."""
 _TILE = 2**21
 
 
@@ -49,6 +51,7 @@ class PackedMatrix(nn.Module):
                     f"{grid.bits} bits for a {shape} matrix take {dtype} of shape {size}"
                 )
             self.register_buffer(name, own_copy(tensor))
+        self.register_buffer(GRID, codes.new_empty(0, shape[1], grid.bits, *grid.block_size))
         if gain.ndim or not (scale.isfinite().all() and gain.isfinite()):
             raise ValueError("its scales are not finite, or its gain is not one finite number")
         self.shape, self.grid, self.gain = shape, grid, nn.Parameter(own_copy(gain))
@@ -122,3 +125,11 @@ class PackedMatrix(nn.Module):
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
     return {"bits": grid.bits, "block_size": list(grid.block_size)}
+
+
+def recognize_grids(tensors: Mapping[str, Tensor], *names: str) -> dict[str, Any] | None:
+    """Return the manifest's fields for the matrices `names` of a state dict, if it has them."""
+    if not all(f"{name}.{GRID}" in tensors for name in names):
+        return None
+    shapes = {name: tensors[f"{name}.{GRID}"].shape for name in names}
+    return {name: {"bits": own[2], "block_size": list(own[3:])} for name, own in shapes.items()}

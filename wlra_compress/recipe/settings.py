@@ -22,6 +22,7 @@ from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.planning.size import SIZES, Size
+from wlra_compress.recipe.dtypes import DTYPES
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.names import choose
 
@@ -66,6 +67,7 @@ class Settings(BaseModel):
     tune_epochs: NonNegativeInt = 0
     tune_lr: PositiveFloat | None = None
     device: str = "cpu"
+    dtype: str = "auto"
     seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
 
     @classmethod
@@ -111,6 +113,11 @@ class Settings(BaseModel):
     @classmethod
     def _known_activation(cls, activation: str) -> str:
         return choose("activation", activation, ACTIVATIONS)
+
+    @field_validator("dtype")
+    @classmethod
+    def _known_dtype(cls, dtype: str) -> str:
+        return choose("dtype", dtype, DTYPES)
 
     @field_validator("data_dir")
     @classmethod

@@ -168,7 +168,12 @@ class StoredBatches:
 
 
 def device_of(model: nn.Module) -> torch.device:
-    tensors = chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
+    tensors: Iterable[Tensor] = (
+        chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
+    )
+    if hasattr(model, "_hf_hook") or hasattr(model, "hf_device_map"):
+        # accelerate keeps offloaded weights on the meta device between calls.
+        tensors = (tensor for tensor in tensors if not tensor.is_meta)
     return next((tensor.device for tensor in tensors), torch.device("cpu"))
 
 

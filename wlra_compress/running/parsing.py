@@ -34,6 +34,7 @@ class Parser:
 
     def __init__(self, model: nn.Module, dim: int, forward: Forward | None) -> None:
         self._model, self._dim, self._forward = model, dim, forward
+        model = _behind_wrappers(model)
         self._signature = inspect.signature(_forward_of(model))
         self.names = frozenset(self._signature.parameters)
         problem = getattr(vars(model).get("config"), "problem_type", None)
@@ -165,6 +166,18 @@ def _target_in(item: Any) -> Any:
         pair = len(item) == 2 and len({getattr(part, "shape", ())[:1] for part in item}) == 1
         return None if alone or (are_examples(item) and not pair) else item[-1]
     return next((getattr(item, key) for key in LABEL_KEYS if hasattr(item, key)), None)
+
+
+def _behind_wrappers(model: nn.Module) -> nn.Module:
+    """Look through modules that pass all arguments on to their one child, as PEFT's do."""
+    parameters = inspect.signature(_forward_of(model)).parameters.values()
+    children = list(model.children())
+    if len(children) == 1 and [p.kind.name for p in parameters] == [
+        "VAR_POSITIONAL",
+        "VAR_KEYWORD",
+    ]:
+        return model if _forward_of(model) is _any else _behind_wrappers(children[0])
+    return model
 
 
 def _forward_of(model: nn.Module) -> Any:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
-from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.compressed import compressed_layers, tensors_under
 from wlra_compress.layers.forms import FORMS
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.swap import plain_name
@@ -45,7 +45,7 @@ def _entry(name: str, layer: CompressedLayer) -> dict[str, Any]:
 def _layer(
     entry: LayerEntry, site: Site | None, state: Mapping[str, Tensor], built: Mapping[str, Any]
 ) -> nn.Module:
-    fields, prefix = entry.model_dump(exclude={"tied_to"}), f"{entry.name}."
+    fields = entry.model_dump(exclude={"tied_to"})
     form, _, kind = entry.kind.rpartition("_")
     if (
         site is None
@@ -57,7 +57,7 @@ def _layer(
             f"{entry.shape}, and the model has {site.module if site else 'no such layer'}. "
             "Pass the model that was compressed."
         )
-    own = {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}
+    own = tensors_under(entry.name, state)
     with wrap_errors(f"Saved layer {entry.name!r} is damaged", "Save the model again."):
         if entry.tied_to is None:
             layer = FORMS[form].build(site, own, fields)

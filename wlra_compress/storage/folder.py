@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.files import move, partial_pattern, replacing, write_text
+from wlra_compress.files import clear_leftovers, move, replacing, write_text
 from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
 
 WEIGHTS = "model.safetensors"
@@ -29,16 +29,26 @@ def write(folder: Path, tensors: dict[str, Tensor], describe: Callable[[str], Ma
         _tidy(folder)
         try:
             with replacing(folder / WEIGHTS) as scratch:
-                save_file(tensors, scratch, {"format": "pt"})
+                save_file(apart(tensors), scratch, {"format": "pt"})
                 manifest = describe(_checksum(scratch))
-                write_text(folder / PENDING, manifest.model_dump_json(indent=1) + "\n")
-                # safetensors makes its file readable by the owner alone, whatever the umask.
-                scratch.chmod((folder / PENDING).stat().st_mode)
+                text = manifest.model_dump_json(indent=1, exclude_defaults=True)
+                write_text(folder / PENDING, text + "\n")
             move(folder / PENDING, folder / MANIFEST)
         except BaseException:
             with suppress(OSError, Error):
                 _tidy(folder)
             raise
+
+
+def apart(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Make the tensors contiguous, and copy those that overlap, which safetensors refuses."""
+    storages, found = set[int](), {}
+    for key, tensor in tensors.items():
+        tensor = tensor.contiguous()
+        storage = tensor.untyped_storage().data_ptr()
+        found[key] = tensor.clone() if storage in storages else tensor
+        storages.add(storage)
+    return found
 
 
 def check_ours(folder: Path) -> None:
@@ -58,7 +68,7 @@ def read_manifest(folder: Path) -> Manifest:
         raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
     with wrap_errors(f"Could not read {folder}", "Check that both of its files can be read."):
         manifests = [parse(_text(path), str(path)) for path in paths]
-        checksum = _checksum(_inside(folder / WEIGHTS))
+        checksum = _checksum(inside(folder / WEIGHTS))
     for manifest in manifests:
         if manifest.sha256 == checksum:
             return manifest
@@ -84,8 +94,7 @@ def tensor_bytes(folder: Path) -> int:
 def _tidy(folder: Path) -> None:
     """Complete or take back a write that did not end."""
     for name in (WEIGHTS, PENDING):
-        for leftover in folder.glob(partial_pattern(name)):
-            leftover.unlink()
+        clear_leftovers(folder / name)
     pending, weights = folder / PENDING, folder / WEIGHTS
     if not pending.exists():
         return
@@ -95,16 +104,20 @@ def _tidy(folder: Path) -> None:
         pending.unlink()
 
 
-def _inside(path: Path) -> Path:
+def inside(path: Path) -> Path:
+    """Refuse a missing file, and a link to another place than its folder or its hub cache."""
     if not path.is_file():
         raise Error(f"{path} is missing, or is no file. Copy or save the folder again.")
-    if path.resolve().parent != path.parent.resolve():
+    home = path.parent.resolve()
+    caches = (up.parents[1] for up in home.parents if up.match("models--*/snapshots"))
+    cached = "blobs" in path.resolve().parts and any(map(path.resolve().is_relative_to, caches))
+    if path.resolve().parent != home and not cached:
         raise Error(f"{path} is a link that leaves its folder. Put the file itself there.")
     return path
 
 
 def _text(path: Path) -> bytes:
-    if _inside(path).stat().st_size > MAX_BYTES:
+    if inside(path).stat().st_size > MAX_BYTES:
         raise Error(f"{path} is over {MAX_BYTES:,} bytes, so it is no manifest. Check the folder.")
     return path.read_bytes()
 

@@ -35,6 +35,17 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
 
 
 def build(description: dict[str, Any]) -> nn.Module:
+    kind, config = configured(description)
+    model = kind._from_config(config, attn_implementation=description["attention"])
+    if description["generation"]:
+        from transformers import GenerationConfig
+
+        model.generation_config = GenerationConfig.from_dict(_cleaned(description["generation"]))
+    return model
+
+
+def configured(description: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the model's class and its configuration, without anything that would run code."""
     with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
         import transformers
 
@@ -50,12 +61,7 @@ def build(description: dict[str, Any]) -> nn.Module:
     fields = json.loads(
         text, object_hook=lambda o: float(o["__float__"]) if "__float__" in o else o
     )
-    config = kind.config_class.from_dict(fields)
-    model = kind._from_config(config, attn_implementation=description["attention"])
-    if description["generation"]:
-        generation = _cleaned(description["generation"])
-        model.generation_config = transformers.GenerationConfig.from_dict(generation)
-    return model
+    return kind, kind.config_class.from_dict(fields)
 
 
 def _model_classes() -> set[str]:

@@ -59,12 +59,14 @@ class Manifest(Entry):
     buffers: list[str]
     """Keys of the buffers that are not part of the state dict."""
     architecture: Architecture | None
+    encodings: dict[str, dict[str, Any]] = {}
+    """How each sparse or complex tensor is stored."""
 
 
-def least_version(layers: Iterable[Mapping[str, Any]], opened: bool) -> int:
+def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
     """Return the oldest format that has these layers, which the most releases can read."""
     old = (own["kind"] in _FIRST_KINDS and "groups" not in own.get("window", ()) for own in layers)
-    return 1 if all(old) and not opened else FORMAT_VERSION
+    return 1 if all(old) and not needs_more else FORMAT_VERSION
 
 
 def is_ours(text: bytes) -> bool:

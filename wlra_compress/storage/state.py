@@ -2,10 +2,13 @@
 
 from collections.abc import Collection, Mapping
 
+import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers.packed_matrix import GRID, PackedMatrix
 from wlra_compress.layers.swap import plain_name
+from wlra_compress.storage.encodings import can_encode
 
 
 def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[str]]:
@@ -14,13 +17,16 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
     loose = {k: b for k, b in model.named_buffers(remove_duplicate=False) if k not in state}
     tensors, aliases = {}, {}
     first_keys: dict[int, str] = {}
-    storages: set[int] = set()
+    grids = grid_shapes(model)
     for path, value in (state | loose).items():
         key = plain_name(path)
+        if key in grids:
+            continue
         if (
             not isinstance(value, Tensor)
             or value.is_quantized
             or value.is_meta
+            or not can_encode(value)
             or nn.parameter.is_lazy(value)
         ):
             raise Error(
@@ -30,12 +36,18 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
         if first_keys.setdefault(id(value), key) != key:
             aliases[key] = first_keys[id(value)]
             continue
-        tensor = value.detach().cpu().contiguous()
-        # safetensors refuses tensors that overlap.
-        storage = tensor.untyped_storage().data_ptr()
-        tensors[key] = tensor.clone() if storage in storages else tensor
-        storages.add(storage)
+        tensors[key] = value.detach().cpu()
     return tensors, aliases, [plain_name(key) for key in loose]
+
+
+def grid_shapes(model: nn.Module) -> dict[str, Tensor]:
+    """Return the empty tensors that describe grids. A manifest takes their place."""
+    modules = model.named_modules(remove_duplicate=False)
+    matrices = ((path, m) for path, m in modules if isinstance(m, PackedMatrix))
+    return {
+        plain_name(f"{path}.{GRID}"): torch.empty_like(matrix.get_buffer(GRID), device="cpu")
+        for path, matrix in matrices
+    }
 
 
 def check_fit(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]) -> None:

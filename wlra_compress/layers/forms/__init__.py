@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.forms import (
     banded,
+    corrected,
     dense,
     low_rank,
     reweighted,
@@ -34,6 +35,9 @@ class Form(Protocol):
     def entry(self, shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
         """Return the fields of its manifest entry that `build` reads."""
 
+    def recognize(self, site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+        """Return those fields for a layer's state dict, if it is one of this form."""
+
     def build(
         self, site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]
     ) -> nn.Module:
@@ -49,6 +53,7 @@ FORMS: dict[str, Form] = {
     "banded": banded,
     "separable": separable,
     "rounded_separable": rounded_separable,
+    "corrected": corrected,
 }
 
 
@@ -58,3 +63,9 @@ def name_for(choice: Choice) -> str:
 
 def form_for(choice: Choice) -> Form:
     return FORMS[name_for(choice)]
+
+
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> tuple[str, dict[str, Any]] | None:
+    """Return the form of a layer's state dict and its manifest fields, unless it is dense."""
+    entries = ((name, form.recognize(site, tensors)) for name, form in FORMS.items())
+    return next(((name, entry) for name, entry in entries if entry is not None), None)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from wlra_compress.layers import forms
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import LINEAR, own_copy
+from wlra_compress.layers.compressed import LINEAR, own_copy, tensors_under
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.site import Site
 from wlra_compress.rounding.packing import place_bytes, unpack_places
@@ -37,6 +37,17 @@ def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {"bands": bands}
 
 
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    if "bands.places" not in tensors:
+        return None
+    bands: list[dict[str, Any]] = []
+    while own := tensors_under(f"bands.{len(bands)}", tensors):
+        form, fields = forms.recognize(site, own) or ("", {})
+        rows = len(own["matrix.codes" if "matrix.codes" in own else "left.codes"])
+        bands.append({"form": form, "rows": rows} | fields)
+    return {"bands": bands}
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:
     count, places, bands = site.shape[0], tensors["bands.places"], Bands()
     if sum(band["rows"] for band in entry["bands"]) != count:
@@ -47,8 +58,7 @@ def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -
     if not torch.equal(bands.indices().sort().values.cpu(), torch.arange(count, device="cpu")):
         raise ValueError("its places are no order of its rows")
     for index, band in enumerate(entry["bands"]):
-        prefix = f"bands.{index}."
-        own = {key.removeprefix(prefix): t for key, t in tensors.items() if key.startswith(prefix)}
+        own = tensors_under(f"bands.{index}", tensors)
         part = Site("", nn.Linear(site.shape[1], band["rows"], device="meta"), LINEAR)
         bands.append(forms.FORMS[band["form"]].build(part, own, band))
     if not all(isinstance(band, PackedLayer) and band.bits and band.bias is None for band in bands):

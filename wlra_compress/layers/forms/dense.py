@@ -27,6 +27,10 @@ def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {}
 
 
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    return None
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
     layer = copy.deepcopy(site.module)
     layer.load_state_dict(tensors, strict=False)

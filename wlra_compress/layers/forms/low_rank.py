@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
@@ -26,6 +27,13 @@ def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
 
 def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {"rank": choice.rank}
+
+
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    if tensors.keys() - {"bias"} != {"left", "right"}:
+        return None
+    rank = len(tensors["right"])
+    return {"rank": rank} if tensors["left"].shape[1] == rank else None
 
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
@@ -57,6 +65,10 @@ class LowRankLinear(CompressedLayer):
 
     def to_dense(self) -> Tensor:
         return self.left @ self.right
+
+    def plus(self, left: Tensor, right: Tensor) -> CompressedLayer | None:
+        factors = torch.cat([self.left, left], 1), torch.cat([self.right, right])
+        return LowRankLinear(*factors, self.bias, self.operation)
 
     def to_stock(self) -> nn.Module:
         return self.operation.stock_pair(self.left, self.right, self.bias)

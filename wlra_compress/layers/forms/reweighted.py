@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import LINEAR, own_copy
+from wlra_compress.layers.compressed import LINEAR, CompressedLayer, own_copy
 from wlra_compress.layers.forms.low_rank import LowRankLinear
 from wlra_compress.layers.site import Site
 from wlra_compress.layers.sites.linear import Operation
-from wlra_compress.lowrank import LowRankWeights, Weights, restore_weights
+from wlra_compress.lowrank import LowRankWeights, StructuredWeights, Weights, restore_weights
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.weights.base import inverse
 
@@ -30,6 +30,13 @@ def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
 
 def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {"rank": choice.rank, "weights": LowRankWeights.kind}
+
+
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    if not any(key.startswith("w_") for key in tensors):
+        return None
+    kind = StructuredWeights.kind if "w_entry_rows" in tensors else LowRankWeights.kind
+    return {"rank": len(tensors["right"]), "weights": kind}
 
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
@@ -92,6 +99,10 @@ class ReweightedLinear(LowRankLinear):
         if factors.weights is not None:
             raise Error("Only a rank-1 W folds into two factors. Compress with weight_rank=1.")
         return LowRankLinear(factors.left, factors.right, self.bias, self.operation)
+
+    def plus(self, left: Tensor, right: Tensor) -> CompressedLayer | None:
+        folds = isinstance(self.weights, LowRankWeights) and self.weights.rank == 1
+        return self.fold().plus(left, right) if folds else None
 
     def own_numbers(self) -> int:
         return super().own_numbers() + self.weights.num_parameters

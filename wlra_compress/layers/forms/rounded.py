@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.packed import PackedLayer, Stage
-from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid
+from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid, recognize_grids
 from wlra_compress.layers.site import Site
 
 
@@ -26,6 +26,10 @@ def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
 
 def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {"matrix": describe_grid(choice.grids(shape)[0][1])}
+
+
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    return recognize_grids(tensors, "matrix")
 
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:

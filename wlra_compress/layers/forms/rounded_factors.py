@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.packed import PackedLayer, Stage
-from wlra_compress.layers.packed_matrix import PackedMatrix, describe_grid
+from wlra_compress.layers.packed_matrix import GRID, PackedMatrix, describe_grid, recognize_grids
 from wlra_compress.layers.site import Site
 
 
@@ -26,6 +26,17 @@ def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
 def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     left, right = (describe_grid(grid) for _, grid in choice.grids(shape))
     return {"rank": choice.rank, "left": left, "right": right}
+
+
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    return recognize_factors(tensors, taps=1)
+
+
+def recognize_factors(tensors: Mapping[str, Tensor], taps: int) -> dict[str, Any] | None:
+    if (grids := recognize_grids(tensors, "left", "right")) is None:
+        return None
+    rank = len(tensors["right.codes"])
+    return {"rank": rank} | grids if tensors[f"left.{GRID}"].shape[1] == rank * taps else None
 
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:

@@ -18,6 +18,11 @@ def serves(choice: Choice) -> bool:
     return choice.taps > 1 and bool(choice.bits)
 
 
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    taps = site.operation.taps
+    return rounded_factors.recognize_factors(tensors, taps) if taps > 1 else None
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:
     shapes = zip(("left", "right"), separable.factor_shapes(site, entry["rank"]), strict=True)
     parts = {name: PackedMatrix.restore(name, shape, tensors, entry) for name, shape in shapes}

@@ -29,6 +29,13 @@ def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
     return {"rank": choice.rank}
 
 
+def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
+    if tensors.keys() - {"bias"} != {"left", "right"}:
+        return None
+    rank = len(tensors["right"])
+    return None if tensors["left"].shape[1] == rank else {"rank": rank}
+
+
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
     left, right = tensors["left"], tensors["right"]
     if [left.shape, right.shape] != factor_shapes(site, entry["rank"]):

@@ -33,4 +33,10 @@ class Lookup(Operation):
         return nn.Sequential(self.stock(left), super().stock(right.T))
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
-        return {"num_embeddings": outputs, "embedding_dim": inputs, "padding_idx": self.padding_idx}
+        own = {"num_embeddings": outputs, "embedding_dim": inputs, "padding_idx": self.padding_idx}
+        return own | {
+            "max_norm": None,
+            "norm_type": 2.0,
+            "scale_grad_by_freq": False,
+            "sparse": False,
+        }

@@ -106,6 +106,10 @@ class Operation:
         """Make the `torch.nn` layer that does what `apply` does."""
         return filled(nn.Linear(matrix.shape[1], len(matrix), device="meta"), matrix, bias)
 
+    def whole(self, matrix: Tensor, bias: Tensor | None) -> nn.Module:
+        """Make a dense layer whose state dict cannot be misread as that of the user's layer."""
+        return self.stock(matrix, bias)
+
     def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
         """Make two `torch.nn` layers that compute with left @ right."""
         first, second = self.factored(len(right))

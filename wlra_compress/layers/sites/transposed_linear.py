@@ -2,9 +2,10 @@
 
 import sys
 
+import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.layers.sites.linear import Operation, filled
 
 
 class TransposedLinear(Operation):
@@ -19,3 +20,10 @@ class TransposedLinear(Operation):
 
     def to_weight(self, matrix: Tensor) -> Tensor:
         return matrix.T
+
+    def whole(self, matrix: Tensor, bias: Tensor | None) -> nn.Module:
+        if bias is None or not self.types():
+            return nn.Sequential(self.stock(matrix, bias))
+        with torch.device("meta"):
+            layer = self.types()[0](*matrix.shape)
+        return filled(layer, matrix.T, bias)

@@ -7,7 +7,7 @@ from typing import Any
 
 from wlra_compress.compressor import Compressor, Result
 from wlra_compress.errors import Error
-from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.layers import stored_numbers
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
@@ -39,7 +39,8 @@ class Bench:
     def dense(self) -> Score:
         model = self.task.model
         quality = self.task.quality(model, self.test)
-        return Score("dense", stored_numbers(model), 1.0, quality, bytes=stored_bytes(model))
+        size = self.task.dtypes.stored_bytes(model)
+        return Score("dense", stored_numbers(model), 1.0, quality, bytes=size)
 
     def compressor(self, method: str) -> Compressor:
         settings = self._settings
@@ -69,7 +70,7 @@ class Bench:
             metric = self.task.metric if self.task.labelled else self.task.quality
             size |= {"metric": metric, "validation": self.task.batches("validation")}
         compressor = self.compressor(self._settings.method)
-        return compressor.compress(**size)
+        return self.task.dtypes.compress(compressor, **size)
 
     def _size(self) -> dict[str, Any]:
         return self._settings.size() | {"multiple": self._settings.multiple}
@@ -86,6 +87,8 @@ class Bench:
                 teacher=None if self.task.labelled else self.task.model,
                 seed=self._settings.seed,
             )
+            with self.task.dtypes.as_stored(result.model):
+                pass  # Round the tuned weights as saving will.
             tuned = self.task.quality(result.model, self.test)
         report = result.report
         return Score(

@@ -43,7 +43,8 @@ def deliver(
     task, report = bench.task, result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(bench.test)))
-    save(result.model, out)
+    with task.dtypes.as_stored(result.model):
+        save(result.model, out)
     if task.tokenizer is not None:
         save_tokenizer(task.tokenizer, out)
     outcome = Outcome(

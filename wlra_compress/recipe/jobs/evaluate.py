@@ -4,7 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from wlra_compress.errors import Error
-from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.layers import stored_numbers
+from wlra_compress.recipe.dtypes import Dtypes
 from wlra_compress.recipe.jobs.bench import format_quality
 from wlra_compress.recipe.jobs.deployed import time_deployed
 from wlra_compress.recipe.jobs.outcome import Outcome
@@ -26,8 +27,10 @@ def evaluate_source(
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
     task = open_task(replace(source, name=original or source.name), settings)
     models = [(original or source.name, task.model)]
+    sizes = [task.dtypes.stored_bytes(task.model)]
     if original is not None:
         model = source.open(settings.activation, hub=task.tokenizer is not None)
+        sizes.append(Dtypes(model, settings.dtype, settings.device).stored_bytes(model))
         models.append((source.name, model.to(settings.device).eval()))
     elif not task.labelled:
         raise Error(
@@ -37,7 +40,8 @@ def evaluate_source(
     split: Split = "all" if everything else "test"
     batches = task.batches(split)
     scores = [
-        (name, stored_numbers(m), stored_bytes(m), task.quality(m, batches)) for name, m in models
+        (name, stored_numbers(m), size, task.quality(m, batches))
+        for (name, m), size in zip(models, sizes, strict=True)
     ]
     rows = [
         [name, f"{count:,}", f"{size:,}", format_quality(q, task.metric)]

@@ -54,7 +54,8 @@ def sweep_source(
     for method in methods or usable_methods(task):
         compressor = bench.compressor(method)
         results = (
-            compressor.compress(**wishes[size], multiple=settings.multiple) for size in sizes
+            task.dtypes.compress(compressor, **wishes[size], multiple=settings.multiple)
+            for size in sizes
         )
         curves[method] = [bench.score(result) for result in results]
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from torch import nn
 
-from wlra_compress.checkpoint import load
+from wlra_compress.checkpoint import load, reshape_for
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.models.factories import build_from_factory
 from wlra_compress.recipe.models.inference import infer_mlp
@@ -50,5 +50,5 @@ class Source:
             f"The weights in {self.name} do not fit --model {self.factory}",
             "Name the architecture that they were saved from.",
         ):
-            model.load_state_dict(state)
+            reshape_for(model, state).load_state_dict(state)
         return model

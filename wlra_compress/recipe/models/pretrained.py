@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 
+from wlra_compress.checkpoint import load
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.recipe.extras import require
 from wlra_compress.running.modes import seeded
+from wlra_compress.storage.manifest import FORMAT
 
 
 def load_pretrained(name: str) -> Any:
@@ -23,7 +25,9 @@ def load_pretrained(name: str) -> Any:
         "Check the name or path. Only architectures that come with transformers are run.",
     ):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-        if getattr(config, "quantization_config", None):
+        if quantization := getattr(config, "quantization_config", None):
+            if quantization.get("quant_method") == FORMAT:
+                return load(name)
             raise Error(f"{name} is quantized. Pass the model in floating point.")
         architecture = (config.architectures or [""])[0]
         kind: Any = getattr(transformers, architecture, None)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error
 from wlra_compress.recipe.batches import BATCH_SIZE, Batches
+from wlra_compress.recipe.dtypes import Dtypes
 from wlra_compress.recipe.examples import Dataset, Examples, shuffled_rows
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import VALIDATION_SHARE, Split, Task
@@ -19,6 +20,9 @@ class Classification:
 
     def __init__(self, model: nn.Module, data: Dataset, settings: Settings) -> None:
         self._model, self._settings = model, settings
+        if settings.dtype not in ("auto", "float32"):
+            raise Error(f"--dtype {settings.dtype} is for text models. Leave it out for arrays.")
+        self._dtypes = Dtypes(model, settings.dtype, settings.device)
         self._shape, self._classes = _probe(model, data)
         self._first_label = _first_label(data, self._classes)
         self._test = self._prepared(data.test)
@@ -27,7 +31,7 @@ class Classification:
             self.train, self._validation = self.train.split(VALIDATION_SHARE)
 
     def task(self) -> Task:
-        return Task(self._model, self._batches, "accuracy", chance=1 / self._classes)
+        return Task(self._model, self._batches, "accuracy", self._dtypes, chance=1 / self._classes)
 
     def _prepared(self, examples: Examples) -> Examples:
         inputs = examples.inputs.view(-1, *self._shape)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.progress import track
+from wlra_compress.recipe.dtypes import Dtypes
 from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.lines import Batch, Lines
@@ -25,6 +26,7 @@ def language_task(
 ) -> Task:
     """Cut `text` into windows for a causal language model, and into lines for any other."""
     length = _checked_length(model, tokenizer, length)
+    dtypes = Dtypes(model, settings.dtype, settings.device)
     metric: Metric
     if model.can_generate() and not model.config.is_encoder_decoder:
         windows = _windows(tokenizer, text.running, length)
@@ -42,7 +44,7 @@ def language_task(
         return [encode(rows) for rows in track(splits.rows(split), "Preparing text", show=True)]
 
     chance = 1 / model.config.num_labels if metric == "accuracy" else 0.0
-    return Task(model, batches, metric, chance, tokenizer)
+    return Task(model, batches, metric, dtypes, chance, tokenizer)
 
 
 class _Splits:
@@ -88,12 +90,15 @@ def _windows(tokenizer: Any, text: str, length: int) -> Tensor:
             for piece in track(pieces, "Tokenizing", show=True)
         ]
     )
-    if len(tokens) < length:
+    # A model that always saw this token first is far worse without it.
+    start = [token for token in tokenizer.encode("a")[:1] if token == tokenizer.bos_token_id]
+    if len(tokens) < (step := length - len(start)):
         raise Error(
             f"The text has {len(tokens)} tokens, fewer than one window of {length}."
             " Pass more text, or a lower --length."
         )
-    return tokens.unfold(0, length, length)
+    windows = tokens.unfold(0, step, step)
+    return torch.cat([windows.new_tensor(start).expand(len(windows), -1), windows], 1)
 
 
 def _checked_length(model: Any, tokenizer: Any, length: int | None) -> int:

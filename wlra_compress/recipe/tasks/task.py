@@ -9,6 +9,7 @@ from torch import nn
 
 from wlra_compress.evaluation import evaluate
 from wlra_compress.progress import track
+from wlra_compress.recipe.dtypes import Dtypes
 from wlra_compress.running.modes import in_mode
 from wlra_compress.running.outputs import counted_positions, predictions, widened
 from wlra_compress.running.reading import BatchReader
@@ -26,6 +27,7 @@ class Task:
     batches: Callable[[Split], Iterable[Any]]
     """Makes a split's batches, which can be gone through many times."""
     metric: Metric
+    dtypes: Dtypes
     chance: float = 0.0
     """The accuracy of guessing."""
     tokenizer: Any = None

@@ -1,0 +1,102 @@
+"""LoRA on a compressed model, and compression of a model that has an adapter."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+import wlra_compress as wlra
+from tests.hosts.families import SIZES, batch, dense, logits, small
+from tests.models import assert_near
+from wlra_compress.layers import stored_bytes
+from wlra_compress.layers.compressed import compressed_layers
+
+peft = pytest.importorskip("peft")
+pytestmark = pytest.mark.filterwarnings("ignore:fan_in_fan_out")
+both_sizes = pytest.mark.parametrize("size", SIZES)
+
+
+def with_lora(model, targets, **options):
+    config = peft.LoraConfig(r=2, target_modules=targets, init_lora_weights=False, **options)
+    return peft.get_peft_model(model, config)
+
+
+def adapted(model):
+    return {name for name, _ in model.named_modules() if name.endswith("lora_A")}
+
+
+@both_sizes
+@pytest.mark.parametrize(
+    ("family", "targets"),
+    [("llama", "all-linear"), ("gpt2", ["c_attn", "c_proj"]), ("t5", ["q", "wo"])],
+)
+def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
+    model = with_lora(small(family, size), targets)
+    assert adapted(model) == adapted(with_lora(dense(family), targets))
+    model(**batch()).loss.backward()
+    assert all((p.grad is not None) == ("lora" in name) for name, p in model.named_parameters())
+    expected, before = logits(model), stored_bytes(model)
+    model.save_pretrained(tmp_path / "adapter")
+    loaded = peft.PeftModel.from_pretrained(small(family, size), tmp_path / "adapter")
+    assert torch.equal(logits(loaded), expected)
+
+    model.merge_adapter()
+    assert_near(logits(model), expected)
+    with model.disable_adapter():
+        assert torch.equal(logits(model), logits(small(family, size)))
+    merged = model.merge_and_unload(safe_merge=True)
+    assert stored_bytes(merged) == before
+    merged.save_pretrained(tmp_path / "theirs")
+    wlra.save(merged, tmp_path / "ours")
+    copies = wlra.to_torch(merged), wlra.for_inference(merged, kernels=["float"], tolerance=0)
+    for each in (merged, wlra.load(tmp_path / "theirs"), wlra.load(tmp_path / "ours"), *copies):
+        assert_near(logits(each), expected, 0.02 if each is copies[1] else 1e-5)
+
+
+@both_sizes
+@pytest.mark.parametrize("task", [None, "CAUSAL_LM"])
+def test_a_wrapped_model_compresses_and_merges_afterwards(task, size):
+    model = with_lora(dense("llama"), ["q_proj", "up_proj"], task_type=task).eval()
+    assert wlra.evaluate(model, [batch()]).loss == pytest.approx(model(**batch()).loss.item())
+    result = wlra.compress(
+        model, [batch()], **SIZES[size] | ({"shrink": 4} if size == "packed" else {})
+    )
+    for name, parameter in model.named_parameters():
+        assert "lora" not in name or torch.equal(result.model.get_parameter(name), parameter)
+    assert any(name.endswith("q_proj.base_layer") for name in compressed_layers(result.model))
+    expected = logits(result.model)
+    assert_near(logits(result.model.merge_and_unload()), expected)
+
+
+def test_targets_name_a_layer_under_an_adapter_as_before():
+    model = with_lora(dense("llama"), ["q_proj"])
+    small = wlra.compress(model, [batch()], rank=4, targets="q_proj").model
+    assert [name.split(".", 6)[-1] for name in compressed_layers(small)] == [
+        "q_proj.base_layer"
+    ] * 2
+
+
+@pytest.mark.parametrize("size", [{"rank": 3}, {"bits": 4}])
+def test_lora_on_a_convolution(size):
+    data = torch.randn(8, 6, 5, 5), torch.randint(4, (8,))
+    model = nn.Sequential(nn.Conv2d(6, 24, 3, stride=2), nn.Flatten(), nn.Linear(96, 4))
+    model = with_lora(wlra.compress(model, data, **size).model, ["0"])
+    assert_near(copy.deepcopy(model).merge_and_unload()(data[0]), model(data[0]))
+
+
+@pytest.mark.parametrize(
+    "options", [{"targets": ["q_proj"], "use_dora": True}, {"targets": ["embed_tokens"]}]
+)
+def test_an_adapter_that_is_no_sum_of_factors_merges_at_full_size_and_says_so(options, tmp_path):
+    model = with_lora(small("llama", "packed"), **options)
+    expected = logits(model)
+    with pytest.warns(UserWarning, match="full size again"):
+        model.merge_and_unload().save_pretrained(tmp_path)
+    assert_near(logits(wlra.load(tmp_path)), expected)
+
+
+def test_an_initialization_that_rewrites_the_base_is_refused():
+    config = peft.LoraConfig(r=2, target_modules=["q_proj"], init_lora_weights="pissa")
+    with pytest.raises(wlra.Error, match="default initialization"):
+        peft.get_peft_model(small("llama", "rank"), config)

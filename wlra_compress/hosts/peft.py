@@ -1,0 +1,124 @@
+"""Lets PEFT's LoRA attach to compressed layers, and merge into them.
+
+PEFT picks layers by their class and merges by writing to their weights. It has no registry for
+other classes that outlives one config, so those steps are wrapped.
+"""
+
+import warnings
+from functools import wraps
+from typing import Any
+
+import torch
+from peft.tuners import lora, tuners_utils
+from peft.tuners.lora import model as lora_model
+from torch import nn
+
+from wlra_compress.errors import Error
+from wlra_compress.layers import CompressedLayer, Site
+from wlra_compress.layers.adapters import adapter_parts
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.convert import marked
+from wlra_compress.layers.forms.corrected import add_product
+from wlra_compress.layers.opened import enclosed_layers
+
+_UNMERGED = "_layers_before_merging"
+_dispatch = lora_model.dispatch_default
+_with_all_linear = tuners_utils._maybe_include_all_linear_layers
+
+
+def _dense(layer: CompressedLayer) -> Any:
+    whole = layer.operation.whole(layer.to_dense(), layer.bias)
+    return _like(layer, marked(whole))
+
+
+def _like(old: CompressedLayer, new: nn.Module) -> nn.Module:
+    return Site("", old, old.operation).adopt(new)
+
+
+def _attach(target: nn.Module, *args: Any, **kwargs: Any) -> Any:
+    """Let PEFT build its layer around a dense stand-in, then put the compressed layer there."""
+    if not isinstance(target, CompressedLayer):
+        return _dispatch(target, *args, **kwargs)
+    stand_in = _dense(target)
+    if (adapted := _dispatch(stand_in, *args, **kwargs)) is None:
+        return None
+    if not torch.equal(stand_in.weight, _dense(target).weight):
+        raise Error(
+            "This init_lora_weights rewrites the base weights, and these are compressed. "
+            "Use the default initialization."
+        )
+    adapted.base_layer = target
+    return adapted
+
+
+def _all_linear(config: Any, model: Any) -> Any:
+    asked = str(getattr(config, "target_modules", "")).lower() == "all-linear"
+    config = _with_all_linear(config, model)
+    if asked:
+        head = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
+        skipped = {head, *enclosed_layers(model), *adapter_parts(model)}
+        config.target_modules = set(config.target_modules) | {
+            name
+            for name, layer in compressed_layers(model).items()
+            if layer.operation.kind == "linear"
+            and layer not in skipped
+            and not name.endswith(".base_layer")
+        }
+    return config
+
+
+def _merged(module: Any, adapter: str, safe_merge: bool) -> CompressedLayer | None:
+    """Return the base layer plus one adapter, or None if that is no sum of two factors."""
+    layer = module.base_layer
+    plain = adapter not in module.lora_variant and not module.lora_bias.get(adapter)
+    if not (plain and adapter in module.lora_A and layer.operation.groups == 1):
+        return None
+    left = module.lora_B[adapter].weight.flatten(1) * module.scaling[adapter]
+    right = module.lora_A[adapter].weight.flatten(1)
+    if safe_merge and not (left.isfinite().all() and right.isfinite().all()):
+        raise Error(f"The adapter {adapter!r} has NaN or infinite weights. Train it again.")
+    return _like(layer, add_product(layer, left.to(layer.reference), right.to(layer.reference)))  # type: ignore[return-value]
+
+
+def _wrap_merging(kind: Any) -> None:
+    dense_merge, dense_unmerge = kind.merge, kind.unmerge
+
+    @wraps(dense_merge)
+    def merge(self: Any, safe_merge: bool = False, adapter_names: Any = None) -> None:
+        if not isinstance(self.base_layer, CompressedLayer):
+            return dense_merge(self, safe_merge, adapter_names)
+        for adapter in tuners_utils.check_adapters_to_merge(self, adapter_names):
+            if adapter not in self.r:
+                continue
+            vars(self).setdefault(_UNMERGED, [self.base_layer])
+            compressed = isinstance(self.base_layer, CompressedLayer)
+            if compressed and (layer := _merged(self, adapter, safe_merge)) is not None:
+                self.base_layer = layer
+                self.merged_adapters.append(adapter)
+                continue
+            if compressed:
+                warnings.warn(
+                    "This kind of adapter merges only into dense weights, so its layers take "
+                    "their full size again. Leave it unmerged, or compress once more.",
+                    stacklevel=2,
+                )
+                self.base_layer = _dense(self.base_layer)
+            dense_merge(self, safe_merge, [adapter])
+        return None
+
+    @wraps(dense_unmerge)
+    def unmerge(self: Any) -> None:
+        if _UNMERGED not in vars(self):
+            return dense_unmerge(self)
+        (layer,), like = vars(self).pop(_UNMERGED), next(self.base_layer.parameters())
+        self.base_layer = layer.to(like.device, like.dtype).train(self.training)
+        self.merged_adapters.clear()
+        return None
+
+    kind.merge, kind.unmerge = merge, unmerge
+
+
+lora_model.dispatch_default = _attach
+tuners_utils._maybe_include_all_linear_layers = _all_linear
+for _kind in (lora.Linear, lora.Embedding, lora.Conv2d.__base__):
+    _wrap_merging(_kind)

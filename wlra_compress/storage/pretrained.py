@@ -1,0 +1,84 @@
+"""The folders that transformers' `save_pretrained` writes for a compressed model."""
+
+import json
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers.compressed import CompressedLayer
+from wlra_compress.layers.convert import was_compressed
+from wlra_compress.layers.opened import Opened, layers_of
+from wlra_compress.storage.folder import WEIGHTS, inside
+from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION
+
+CONFIG, INDEX = "config.json", f"{WEIGHTS}.index.json"
+
+
+def stand_ins(model: nn.Module) -> dict[str, Tensor]:
+    """Return an empty tensor for each weight that the dense model has, and `model` has not.
+
+    transformers fills a missing weight with random numbers, but refuses one of the wrong shape.
+    """
+    keys, inner = list[str](), set[nn.Module]()
+    for path, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, Opened):
+            keys += [f"{path}.{name}".lstrip(".") for name in module._opened_layout]
+            inner.update(part for layer in layers_of(module).values() for part in layer.modules())
+        elif has_other_tensors(module) and module not in inner:
+            keys.append(f"{path}.weight")
+            inner.update(part for part in module.modules() if part is not module)
+    return {key: torch.empty(0, device="cpu") for key in keys}
+
+
+def has_other_tensors(module: nn.Module) -> bool:
+    """Tell whether `module` keeps the dense model's weights under other keys."""
+    stock_pair = was_compressed(module) and isinstance(module, nn.Sequential)
+    return stock_pair or isinstance(module, CompressedLayer | Opened)
+
+
+def settings_for(aliases: Mapping[str, str]) -> dict[str, Any]:
+    """Return the `quantization_config` of config.json."""
+    return {"quant_method": FORMAT, "format_version": FORMAT_VERSION, "aliases": dict(aliases)}
+
+
+def read_config(folder: Path) -> dict[str, Any] | None:
+    """Return the folder's configuration, if it is that of a compressed model."""
+    with suppress(OSError, ValueError, AttributeError, RecursionError):
+        config = json.loads((folder / CONFIG).read_bytes())
+        if config.get("quantization_config", {}).get("quant_method") == FORMAT:
+            inside(folder / CONFIG)
+            return config
+    return None
+
+
+def weight_files(folder: Path) -> list[Path]:
+    if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
+        return [inside(folder / WEIGHTS)]
+    with wrap_errors(f"{folder / INDEX} is damaged", "Save the model again."):
+        names = set(json.loads(inside(folder / INDEX).read_bytes())["weight_map"].values())
+    for name in (name for name in names if Path(name).name != name):
+        raise Error(
+            f"{folder / INDEX} names {name!r}, outside of its folder. Save the model again."
+        )
+    return [inside(folder / name) for name in sorted(names)]
+
+
+def read_tensors(files: Iterable[str | Path], settings: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Map the files into memory, with tied tensors under all of their keys."""
+    if (version := settings.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise Error(
+            f"The model has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade wlra_compress."
+        )
+    tensors: dict[str, Tensor] = {}
+    for file in files:
+        with wrap_errors(f"{file} is no safetensors file", "Copy or save the model again."):
+            tensors |= load_file(file)
+    with wrap_errors(f"{CONFIG} names a tensor that is not stored", "Save the model again."):
+        return tensors | {alias: tensors[key] for alias, key in settings["aliases"].items()}

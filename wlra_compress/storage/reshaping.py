@@ -1,0 +1,123 @@
+"""Reads from a state dict alone which layers were compressed, and into what."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.errors import wrap_errors
+from wlra_compress.layers import Site, forms, take_inventory
+from wlra_compress.layers.convert import marked, shapes_of, stock_for
+from wlra_compress.layers.opened import Opening, opened
+from wlra_compress.layers.openings import saved_openings
+from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.selection import NothingToCompress
+from wlra_compress.layers.site import tie_together
+from wlra_compress.layers.swap import plain_name, swapping
+
+State = Mapping[str, Tensor]
+
+
+@dataclass
+class Reshaping:
+    """The changes that give `model` the keys and the shapes of a state dict."""
+
+    model: nn.Module
+    openings: list[Opening]
+    replacements: dict[nn.Module, nn.Module] = field(default_factory=dict)
+    biases: dict[nn.Module, nn.Parameter] = field(default_factory=dict)
+    """Those that dense layers gained while they were compressed."""
+
+    @classmethod
+    def of(cls, model: nn.Module, state: Mapping[str, Any]) -> "Reshaping":
+        """Work out the changes, and make none. Layers that fit already stay."""
+        tensors = {plain_name(k): t.detach() for k, t in state.items() if isinstance(t, Tensor)}
+        reshaping = cls(model, saved_openings(model, tensors))
+        with opened(reshaping.openings), suppress(NothingToCompress):
+            sites = take_inventory(model, tables=True).users
+            reshaping._match(tie_together(sites.values()), _by_layer(tensors, sites))
+        return reshaping
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Make the changes, and undo them if the block fails."""
+        with ExitStack() as undo:
+            undo.enter_context(opened(self.openings, trial=False))
+            undo.enter_context(swapping(self.model, self.replacements))
+            try:
+                self.add_biases()
+                yield
+            except BaseException:
+                for module in self.biases:
+                    module._parameters["bias"] = None
+                raise
+
+    def add_biases(self) -> None:
+        for module, bias in self.biases.items():
+            marked(module)._parameters["bias"] = bias
+
+    def _match(self, sites: list[Site], states: Mapping[str, State]) -> None:
+        packed: list[tuple[Site, State, PackedLayer]] = []
+        for site in sites:
+            # Some writers keep one copy of a tied matrix.
+            stored = [user.name for user in site.users if _has_matrix(states[user.name])]
+            shared = _matrix(states[stored[0]]) if stored else {}
+            for user in site.users:
+                state = (
+                    states[user.name] if user.name in stored else {**shared, **states[user.name]}
+                )
+                if shapes_of(state) == shapes_of(user.module.state_dict()):
+                    continue
+                with wrap_errors(
+                    f"The tensors of {user.name!r} do not fit the model's layer",
+                    "Pass the whole state dict, and the model that was compressed.",
+                ):
+                    layer = _layer(user, state)
+                if isinstance(layer, PackedLayer):
+                    ties = (old for at, own, old in packed if _tied(own, state, at is site))
+                    if (first := next(ties, None)) is not None:
+                        layer = first.for_user(user.operation, state.get("bias"))
+                    packed.append((site, state, layer))
+                if layer is not None:
+                    self.replacements[user.module] = user.adopt(layer)
+                elif "bias" in state and user.module._parameters.get("bias", False) is None:
+                    bias = user.parameter.new_zeros(user.operation.biases(user.shape[0]))
+                    self.biases[user.module] = nn.Parameter(bias, user.parameter.requires_grad)
+
+
+def _by_layer(tensors: State, sites: Mapping[str, Site]) -> dict[str, dict[str, Tensor]]:
+    states: dict[str, dict[str, Tensor]] = {name: {} for name in sites}
+    for key, tensor in tensors.items():
+        for end in (end for end, mark in enumerate(key) if mark == "." and key[:end] in states):
+            if tensor.numel() or key[end:] != ".weight":
+                states[key[:end]][key[end + 1 :]] = tensor
+    return states
+
+
+def _layer(site: Site, state: State) -> nn.Module | None:
+    if (found := forms.recognize(site, state)) is None:
+        return stock_for(site, state)
+    layer = forms.FORMS[found[0]].build(site, state, found[1])
+    if layer.shape != site.shape:
+        raise ValueError(f"they make a matrix of shape {layer.shape}, not {site.shape}")
+    return layer
+
+
+def _matrix(state: State) -> State:
+    return {key: tensor for key, tensor in state.items() if key != "bias"}
+
+
+def _has_matrix(state: State) -> bool:
+    return any(tensor.numel() for tensor in _matrix(state).values())
+
+
+def _tied(first: State, second: State, tied_when_dense: bool) -> bool:
+    first, second = _matrix(first), _matrix(second)
+    if shapes_of(first) != shapes_of(second):
+        return False
+    if tied_when_dense:
+        return all(torch.equal(tensor, second[key]) for key, tensor in first.items())
+    return all(tensor.data_ptr() == second[key].data_ptr() for key, tensor in first.items())
