@@ -12,14 +12,18 @@ from typing import Any
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-import wlra_compress as wlra
+from wlra_compress.checkpoint import reshape_for
 from wlra_compress.errors import Error, check_count, suggest
+from wlra_compress.pipeline import compress
 from wlra_compress.planning.size import Size
+from wlra_compress.recording import record
 
 
 def _callback_classes() -> list[type]:
     """Lightning has two package names, and its Trainer takes only the callbacks of its own."""
-    names = [name for name in ("lightning.pytorch", "pytorch_lightning") if name in sys.modules]
+    names: list[str] = [
+        name for name in ("lightning.pytorch", "pytorch_lightning") if name in sys.modules
+    ]
     default = "lightning.pytorch" if find_spec("lightning") else "pytorch_lightning"
     return [import_module(name).Callback for name in names or [default]]
 
@@ -28,7 +32,7 @@ class Compressible(nn.Module):
     """A base class before `LightningModule`, that lets it load compressed checkpoints."""
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
-        wlra.reshape_for(self, state_dict)
+        reshape_for(self, state_dict)
         return super().load_state_dict(state_dict, *args, **kwargs)
 
 
@@ -44,9 +48,7 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
         self.epoch, self.done = check_count("epoch", epoch, least=0), False
         self.report: Any = None
         """The report of `compress`, in the run that called it."""
-        records, compresses = (
-            inspect.signature(f).parameters for f in (wlra.record, wlra.compress)
-        )
+        records, compresses = (inspect.signature(f).parameters for f in (record, compress))
         known = (records.keys() | compresses.keys()) - {"model", "data", "inplace", "optimizer"}
         for name in options.keys() - known:
             raise Error(f"Compress has no option {name!r}.{suggest(name, known)} See compress.")
@@ -81,7 +83,7 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
                 "scaler": getattr(trainer.precision_plugin, "scaler", None),
                 "accumulation": trainer.accumulate_grad_batches,
             }
-            recording = wlra.record(pl_module, **loop | self._record)
+            recording = record(pl_module, **loop | self._record)
             self._statistics = self._recording.enter_context(recording)
 
     def on_train_batch_end(
@@ -96,7 +98,7 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
             return
         statistics, self._statistics = self._statistics, None
         self._recording.close()
-        self.report = wlra.compress(
+        self.report = compress(
             pl_module, statistics, inplace=True, optimizer=trainer.optimizers, **self._compress
         ).report
         self.done = True
@@ -123,4 +125,4 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
 
 
 def _reshape(module: nn.Module, state: Mapping[str, Any], *_: Any) -> None:
-    wlra.reshape_for(module, state)
+    reshape_for(module, state)

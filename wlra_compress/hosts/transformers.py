@@ -33,7 +33,7 @@ from wlra_compress.storage.reshaping import Reshaping
 @register_quantization_config(FORMAT)
 class WlraConfig(QuantizationConfigMixin):  # type: ignore[misc]
     def __init__(self, **settings: Any) -> None:
-        vars(self).update(settings, quant_method=FORMAT)
+        self.__dict__.update(settings, quant_method=FORMAT)
 
 
 @register_quantizer(FORMAT)
