@@ -100,3 +100,12 @@ def test_an_initialization_that_rewrites_the_base_is_refused():
     config = peft.LoraConfig(r=2, target_modules=["q_proj"], init_lora_weights="pissa")
     with pytest.raises(wlra.Error, match="default initialization"):
         peft.get_peft_model(small("llama", "rank"), config)
+
+
+@pytest.mark.filterwarnings("ignore:.*tie")
+def test_a_merged_head_still_shares_its_table(tmp_path):
+    model = with_lora(small("gpt2", "packed"), ["lm_head"])
+    expected, before = logits(model), stored_bytes(model)
+    model.merge_and_unload().save_pretrained(tmp_path)
+    assert_near(logits(loaded := wlra.load(tmp_path)), expected)
+    assert stored_bytes(loaded) == before

@@ -122,7 +122,7 @@ def _hide(module: nn.Module, names: list[str], undo: ExitStack) -> None:
 
 def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
     """Give the `fresh` tensors, which are on the meta device, their values and their devices."""
-    dtype = model.config.dtype
+    dtype, placed = model.config.dtype, dict[int | str, Tensor]()
     wide = model._get_dtype_plan(dtype) if hasattr(model, "_get_dtype_plan") else {}
     for path, module in model.named_modules():
         for name, old in [*module._parameters.items(), *module._buffers.items()]:
@@ -133,11 +133,12 @@ def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
             if value is None or (old.numel() and value.shape != old.shape):
                 raise Error(f"The folder lacks {key!r} of shape {tuple(old.shape)}. Save again.")
             widened = old.dtype == dtype and name != "scale" and any(part in key for part in wide)
-            new = value.to(
-                _device_at(model, path), torch.float32 if widened else old.dtype, copy=True
-            )
-            is_parameter = isinstance(old, nn.Parameter)
-            setattr(module, name, nn.Parameter(new, old.requires_grad) if is_parameter else new)
+            if (source := id(saved[key]) if key in saved else key) not in placed:
+                wanted = torch.float32 if widened else old.dtype
+                new = value.to(_device_at(model, path), wanted, copy=True)
+                is_parameter = isinstance(old, nn.Parameter)
+                placed[source] = nn.Parameter(new, old.requires_grad) if is_parameter else new
+            setattr(module, name, placed[source])
 
 
 def _device_at(model: nn.Module, path: str) -> Any:
