@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from wlra_compress.exporting import export_onnx
     from wlra_compress.inference import for_inference
     from wlra_compress.layers import ReweightedLinear, fold, to_torch
-    from wlra_compress.lowrank import approximate, weighted_loss
+    from wlra_compress.lowrank import approximate, complete, weighted_loss
     from wlra_compress.pipeline import calibrate, compress
     from wlra_compress.recording import record
     from wlra_compress.tuning import finetune
@@ -28,6 +28,7 @@ __all__ = [
     "__version__",
     "approximate",
     "calibrate",
+    "complete",
     "compress",
     "evaluate",
     "export_onnx",
@@ -51,7 +52,7 @@ _HOMES = {
     "exporting": ["export_onnx"],
     "inference": ["for_inference"],
     "layers": ["ReweightedLinear", "fold", "to_torch"],
-    "lowrank": ["approximate", "weighted_loss"],
+    "lowrank": ["approximate", "complete", "weighted_loss"],
     "pipeline": ["calibrate", "compress"],
     "recording": ["record"],
     "tuning": ["finetune"],

@@ -13,9 +13,10 @@ from torch import Tensor
 import wlra_compress as wlra
 from paper.setting import Setting
 from wlra_compress.lowrank import Fit
-from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.progress import track
 from wlra_compress.recipe import draw_lines
+
+METHODS = ("auto", "svd_w", "als", "em", "adam", "greedy", "sample", "columns", "svd")
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,14 +59,14 @@ class Sweep:
 
 
 def sweep(problems: Problems, setting: Setting) -> Sweep:
-    results = torch.zeros(2, len(SOLVERS), len(setting.ranks), dtype=torch.float64)
-    for method in SOLVERS:
+    results = torch.zeros(2, len(METHODS), len(setting.ranks), dtype=torch.float64)
+    for method in METHODS:
         measure(*problems[0], 1, method, seed=0)  # The first call of a method imports and warms up.
-    cases = list(product(enumerate(problems), enumerate(setting.ranks), enumerate(SOLVERS)))
+    cases = list(product(enumerate(problems), enumerate(setting.ranks), enumerate(METHODS)))
     for (seed, (A, W)), (j, rank), (i, method) in track(cases, "Solving", setting.progress):
         _, loss, seconds = measure(A, W, rank, method, seed=seed)
         results[:, i, j] += torch.tensor([loss, seconds]) / len(problems)
-    losses, times = (dict(zip(SOLVERS, rows, strict=True)) for rows in results.tolist())
+    losses, times = (dict(zip(METHODS, rows, strict=True)) for rows in results.tolist())
     return Sweep(setting.ranks, losses, times)
 
 

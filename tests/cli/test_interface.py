@@ -14,7 +14,7 @@ from wlra_compress.recipe.datasets import READERS
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.settings import Recipe
 
-READING = "data data-dir model activation normalize examples length batch-size device"
+READING = "data data-dir model activation normalize examples length batch-size device dtype"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
 SHRINKING += " shrink bits distill-epochs refit"
 FLAGS = {
@@ -25,11 +25,13 @@ FLAGS = {
     "evaluate": f"{READING} all original latency onnx",
     "export": f"{READING} out int8",
     "inspect": "",
+    "approximate": "rank method ridge seed out weights uncertainty header index",
+    "complete": "rank seed out weights uncertainty header index",
 }
 KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
-    device seed shrink max_bytes bits minimize distill_epochs refit keep_flops
+    device seed shrink max_bytes bits minimize distill_epochs refit keep_flops dtype
 """
 
 
@@ -71,7 +73,7 @@ assert not {{"torch", "numpy"}} & set(sys.modules)
 """
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
-    assert child.stdout.count("Usage: wlra") == 7
+    assert child.stdout.count("Usage: wlra") == 9
 
 
 @pytest.mark.parametrize("line", ["inspect nowhere --debug", "--debug inspect nowhere"])

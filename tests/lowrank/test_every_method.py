@@ -10,7 +10,10 @@ from wlra_compress import Error, approximate, weighted_loss
 from wlra_compress.lowrank import LowRankWeights
 from wlra_compress.lowrank.solvers import SOLVERS
 
-pytestmark = pytest.mark.parametrize("method", SOLVERS)
+pytestmark = [
+    pytest.mark.parametrize("method", SOLVERS),
+    pytest.mark.filterwarnings("ignore:.*too few entries"),
+]
 
 
 @pytest.fixture
@@ -164,7 +167,6 @@ ONES = torch.ones(5, 4)
         (ONES.to("meta"), ONES, 1, "on meta"),
         ([["a"]], ONES, 1, "not an array of numbers"),
         (ONES, None, 1, "W is not an array"),
-        (np.ma.masked_equal(np.eye(3), 0), np.eye(3), 1, "masked"),
     ],
 )
 def test_bad_input_is_refused(method, A, W, rank, message):

@@ -248,6 +248,54 @@ def inspect(
     _respond(lambda: inspect_folder(folder.expanduser()), printing)
 
 
+@app.command()
+@flattened
+def approximate(
+    data: options.Table,
+    rank: int = flag(..., "--rank N", "The rank of the fit."),
+    method: str = flag("auto", "--method NAME", "auto, varpro, als or em."),
+    ridge: float | None = flag(None, "--ridge PENALTY", "Keeps the factors small."),
+    seed: int = options.SEED,
+    out: Path = flag(Path("runs/factors"), "--out FOLDER", "For left.csv and right.csv."),
+    *,
+    weighing: options.Weighing,
+    printing: options.Printing,
+) -> None:
+    """Fit a table of numbers at a low rank, and write its factors.
+
+    \b
+    wlra approximate data.csv --uncertainty errors.csv --rank 5
+    """
+    from wlra_compress.recipe.jobs.matrices import approximate_files
+    from wlra_compress.recipe.matrix_files import MatrixFiles
+
+    files, given = MatrixFiles(data, **vars(weighing)), {"method": method, "ridge": ridge}
+    _respond(lambda: approximate_files(files, out.expanduser(), rank, seed=seed, **given), printing)
+
+
+@app.command()
+@flattened
+def complete(
+    data: options.Table,
+    rank: int | None = flag(None, "--rank N", "By default, the best on held-out entries."),
+    seed: int = options.SEED,
+    out: Path | None = flag(None, "--out FILE", "CSV, .npy or .mat.  [default: NAME_filled]"),
+    *,
+    weighing: options.Weighing,
+    printing: options.Printing,
+) -> None:
+    """Fill in the missing entries of a table of numbers.
+
+    \b
+    wlra complete data.csv
+    """
+    from wlra_compress.recipe.jobs.matrices import complete_files
+    from wlra_compress.recipe.matrix_files import MatrixFiles
+
+    files = MatrixFiles(data, **vars(weighing))
+    _respond(lambda: complete_files(files, out and out.expanduser(), rank, seed=seed), printing)
+
+
 def _inputs(context: typer.Context) -> tuple["Source", "Settings"]:
     """Gather the command's parameters that name the model, and those that are settings."""
     from wlra_compress.recipe.models import Source

@@ -23,6 +23,7 @@ Model = Annotated[
 ]
 DATA_DIR = flag(None, "--data-dir FOLDER", "Read the named data set here, and download nothing.")
 LATENCY = flag(False, "--latency", "Time the dense and the small model on one batch.")
+SEED = flag(0, "--seed N", "The same seed gives the same result.")
 DEBUG = flag(False, "--debug", "Show the traceback of an error.")
 
 
@@ -106,4 +107,26 @@ class Shrinking:
     max_memory: str | None = flag(
         None, "--max-memory SIZE", "The most that statistics may take at once, such as 2GB."
     )
-    seed: int = flag(0, "--seed N", "The same seed gives the same result.")
+    seed: int = SEED
+
+
+Table = Annotated[
+    str,
+    Argument(metavar="FILE", help="A CSV, .npy or .mat file. FILE.mat:NAME picks a variable."),
+]
+
+
+@dataclass(frozen=True)
+class Weighing:
+    """The flags that say how to read a table, and how far to trust its entries."""
+
+    weights: str | None = flag(None, "--weights FILE", "A weight for each entry. 0 ignores it.")
+    uncertainty: str | None = flag(
+        None, "--uncertainty FILE", "Each entry's standard deviation, in place of --weights."
+    )
+    header: bool | None = flag(
+        None, "--header/--no-header", "Whether the first row holds names, if the guess is wrong."
+    )
+    index: bool | None = flag(
+        None, "--index/--no-index", "Whether a first column of numbers only labels the rows."
+    )

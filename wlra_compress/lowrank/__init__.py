@@ -2,6 +2,7 @@
 
 from wlra_compress.lowrank.approximation import approximate
 from wlra_compress.lowrank.certificate import Certificate
+from wlra_compress.lowrank.completion import Completion, complete
 from wlra_compress.lowrank.fit import Fit, weighted_loss
 from wlra_compress.lowrank.message import decode, encode
 from wlra_compress.lowrank.servers import ShardFit, approximate_shards
@@ -23,6 +24,7 @@ from wlra_compress.lowrank.weights.structured import Block, StructuredWeights
 __all__ = [
     "Block",
     "Certificate",
+    "Completion",
     "Fit",
     "LowRankWeights",
     "ShardFit",
@@ -33,6 +35,7 @@ __all__ = [
     "all_but_diagonal",
     "approximate",
     "approximate_shards",
+    "complete",
     "decode",
     "encode",
     "fit_weights",

@@ -1,16 +1,19 @@
 """The door to every solver."""
 
 import inspect
+import warnings
 from typing import Any
 
 from torch import Tensor
 
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.lowrank.fit import Fit, factors_for
+from wlra_compress.lowrank.labelled import labels_of
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.lowrank.problem import Problem, as_inputs
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.lowrank.svd.truncated import check_rank
+from wlra_compress.lowrank.weights.low_rank import is_rank_one
 
 
 def approximate(
@@ -26,25 +29,30 @@ def approximate(
     bicriteria: bool = False,
     eps: float | None = None,
     algorithm: str | None = None,
+    ridge: float | None = None,
+    starts: int | None = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Fit:
     """Fit the (n, d) matrix `A` at `rank`, so that ‖W∘(A - fit)‖_F is small.
 
-    `A` and `W` are tensors or NumPy arrays, dense or sparse, and `W` may be compact `Weights`.
+    `A` and `W` are tensors, arrays or frames, dense or sparse, and `W` may be compact `Weights`.
     An option that is left out takes the method's own default.
 
     Args:
-        method: "auto", "svd_w", "als", "em", "adam", "greedy", "sample", "columns" or "svd".
+        method: "auto", "svd_w", "varpro", "als", "em", "adam", "greedy", "sample", "columns"
+            or "svd".
         tolerance: An iterative method stops once a step changes the loss by this share or less.
             For "svd" and "svd_w", it is the share by which the squared loss may exceed its best.
-        max_steps: The step limit of "auto", "als", "em" and "adam".
-        start: An earlier fit of the same rank, for "als" and "em" to improve.
+        max_steps: The step limit of "auto", "varpro", "als", "em" and "adam".
+        start: An earlier fit of the same rank, for "varpro", "als" and "em" to improve.
         weight_rank: Makes "svd_w" replace W by a positive fit of this rank, which is small to keep.
         bicriteria: Makes "svd_w" and "columns" keep inner rank r·k for a W of rank r, as the
             paper's theorem needs.
         eps: "columns" adds columns until its squared loss is within 1 + eps of that of "svd_w".
         algorithm: The truncated SVD of "svd" and "svd_w": "auto", "krylov", "gram" or "exact".
+        ridge: Makes "auto" and "als" add ridge · (‖left‖² + ‖right‖²) to the squared loss.
+        starts: How many random starts "varpro" makes.
     """
     check_choice("method", method, SOLVERS)
     matrix, weights = as_inputs(A, W)
@@ -60,12 +68,39 @@ def approximate(
         "bicriteria": bool(bicriteria),
         "eps": eps is not None and check_number("eps", eps),
         "algorithm": algorithm is not None and algorithm,
+        "ridge": ridge is not None and check_number("ridge", ridge, zero=True),
+        "starts": starts is not None and check_count("starts", starts),
     }
     given = {name: value for name, value in options.items() if value is not False}
     for name in given:
         _check_applies(name, method)
     with exact_arithmetic(matrix.device):
-        return Fit(SOLVERS[method](problem, **given), rank, not isinstance(A, Tensor))
+        factors = SOLVERS[method](problem, **given)
+        if factors.losses and not ridge and not is_rank_one(weights):
+            _warn_of_thin_lines(problem)
+    return Fit(factors, rank, not isinstance(A, Tensor), labels_of(A))
+
+
+def _warn_of_thin_lines(problem: Problem) -> None:
+    weights, (n, d) = problem.observed.weights, problem.matrix.shape
+    if weights.is_sparse:
+        places = weights.indices()[:, weights.values() != 0]
+        counts = places[0].bincount(minlength=n), places[1].bincount(minlength=d)
+    elif weights.amin() > 0:
+        return
+    else:
+        counts = weights.count_nonzero(1), weights.count_nonzero(0)
+    rows, columns = (
+        int((own <= min(problem.rank, length - 1)).sum())
+        for own, length in zip(counts, (d, n), strict=True)
+    )
+    if rows or columns:
+        warnings.warn(
+            f"{rows:,} rows and {columns:,} columns have too few entries for rank {problem.rank}, "
+            "so their missing entries may be far off. To predict those, call complete, or pass "
+            "ridge=.",
+            stacklevel=3,
+        )
 
 
 def _check_applies(option: str, method: str) -> None:

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.lowrank.labelled import unlabelled
 
 
 def as_tensor(name: str, value: Any) -> Tensor:
     """Return a real tensor outside autograd, dense or coalesced COO, sharing memory if it can."""
     with wrap_errors(f"{name} is not an array of numbers", "Pass a tensor or a NumPy array."):
+        value = unlabelled(name, value)
         if hasattr(value, "tocoo"):
             value = _from_scipy(value.tocoo())
         tensor = value.detach() if isinstance(value, Tensor) else _from_numpy(value)
@@ -36,7 +38,7 @@ def like_input(tensor: Tensor, numpy: bool) -> Any:
 
 def _from_numpy(value: Any) -> Tensor:
     if np.ma.is_masked(value):
-        raise Error("An array has masked entries. Fill them in, and give them a weight of 0.")
+        value = value.astype(np.result_type(value.dtype, np.float32)).filled(np.nan)
     array = np.asarray(value)
     if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")

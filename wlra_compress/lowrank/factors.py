@@ -56,6 +56,13 @@ class Factors:
         return replace(self, left=left, right=right, weights=None)
 
 
+def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the (n, k) and (d, k) factors of left @ rightᵀ with the least sum of squares."""
+    (left, first), (right, second) = torch.linalg.qr(left), torch.linalg.qr(right)
+    u, s, vh = torch.linalg.svd(first @ second.T)
+    return left @ (u * s.sqrt()), right @ (vh.T * s.sqrt())
+
+
 def tile_of(matrix: Tensor | Weights | Factors, span: slice) -> Tensor:
     """Return some consecutive rows of any kind of matrix, as a dense tensor."""
     if not isinstance(matrix, Tensor):

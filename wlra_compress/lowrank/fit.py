@@ -11,6 +11,7 @@ from wlra_compress.lowrank.arrays import as_matrix, as_tensor, like_input
 from wlra_compress.lowrank.certificate import Certificate, certify
 from wlra_compress.lowrank.entries import finite
 from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.labelled import Labels
 from wlra_compress.lowrank.loss import loss_of
 from wlra_compress.lowrank.precision import exact_arithmetic, working_dtype
 from wlra_compress.lowrank.problem import Problem, as_inputs
@@ -28,6 +29,7 @@ class Fit:
     rank: int
     """The rank k that was asked for."""
     _numpy: bool
+    _labels: Labels | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -73,6 +75,12 @@ class Fit:
         """Return the (n, d) matrix. A reweighted fit is 0 where its weights are."""
         with exact_arithmetic(self._factors.left.device):
             return like_input(self._factors.tile(slice(None)), self._numpy)
+
+    def to_frame(self) -> Any:
+        """Return the (n, d) matrix as a pandas frame, with the labels of A."""
+        if self._labels is None:
+            raise Error("A was no pandas frame, so the fit has no labels. Call to_dense.")
+        return self._labels.frame(self.to_dense())
 
     def __matmul__(self, x: Any) -> Any:
         """Multiply by `x` of shape (d,) or (d, m), and return the same kind of array."""

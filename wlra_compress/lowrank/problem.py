@@ -4,12 +4,14 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.arrays import as_matrix
 from wlra_compress.lowrank.entries import check_weights, entries_at, finite, with_values
+from wlra_compress.lowrank.labelled import aligned
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.weights.base import Weights
@@ -94,12 +96,15 @@ def as_inputs(
     matrix: Any, weights: Any, least: torch.dtype = torch.float32
 ) -> tuple[Tensor, Tensor | Weights]:
     """Bring the caller's A and W to the form that `Problem` holds, in `least` or a wider dtype."""
-    matrix, weights = as_matrix("A", matrix), as_weights(weights)
+    masked = as_matrix("A", matrix.mask) if np.ma.is_masked(matrix) else None
+    matrix, weights = as_matrix("A", matrix), as_weights(aligned(weights, matrix))
     if tuple(weights.shape) != tuple(matrix.shape):
         raise Error(
             f"A has shape {tuple(matrix.shape)} and W has shape {tuple(weights.shape)}. "
             "Pass one weight for each entry of A."
         )
+    if masked is not None:
+        weights = weights.to_dense().cpu().masked_fill(masked, 0)
     if isinstance(weights, Weights):
         dtype = working_dtype(least, matrix.dtype)
         return matrix.to(dtype), weights.to(matrix.device, dtype)
@@ -114,7 +119,7 @@ def as_weights(weights: Any) -> Tensor | Weights:
     if isinstance(weights, Weights):
         weights.validate()
         return weights
-    weights = as_matrix("W", weights)
+    weights = as_matrix("W", weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
     if weights.is_sparse:
         check_weights(weights.to(torch.promote_types(weights.dtype, torch.float32)))
         return sparse_weights(weights)

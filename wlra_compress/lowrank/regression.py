@@ -42,10 +42,10 @@ class Regression:
         matrix, weights = (t.T.coalesce() if t.is_sparse else t.T for t in (matrix, weights))
         return type(self)(Observed(matrix, weights, heaviest), self._rank)
 
-    def solve(self, right: Tensor, previous: Tensor | None = None) -> Tensor:
+    def solve(self, right: Tensor, previous: Tensor | None = None, ridge: float = 0) -> Tensor:
         """Return the (n, k) `left`. What a row's entries leave open stays as in `previous`."""
         basis = double(right).T.contiguous()
-        lengths = basis.norm(dim=0).clamp_(min=1e-150)
+        lengths = basis.new_ones(len(right)) if ridge else basis.norm(dim=0).clamp_(min=1e-150)
         parts = (basis / lengths).split(self._side)
         shape = len(self._observed.matrix), len(right)
         left = basis.new_zeros(shape) if previous is None else double(previous) * lengths
@@ -53,7 +53,7 @@ class Regression:
             gram, target = self._normal_equations(strip, parts)
             diagonal = gram.diagonal(dim1=1, dim2=2)
             damping = (_DAMPING * diagonal.sum(1, keepdim=True)).clamp_(min=1e-150)
-            diagonal += damping
+            diagonal += damping + ridge / self._observed.heaviest**2
             # The `_ex` form does not wait for the device, and damping has ruled out failure.
             factor = torch.linalg.cholesky_ex(gram).L
             rows.copy_(torch.cholesky_solve((target + damping * rows)[..., None], factor)[..., 0])

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 
 from wlra_compress.errors import Error
 
-_EXTRAS = {"matplotlib": "demo", "sklearn": "demo", "transformers": "hf"}
+_EXTRAS = {"matplotlib": "demo", "scipy": "demo", "sklearn": "demo", "transformers": "hf"}
 
 
 def require(package: str, purpose: str) -> None:

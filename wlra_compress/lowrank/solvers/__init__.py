@@ -6,7 +6,18 @@ A solver takes a `Problem`, and by keyword those options of `approximate` that i
 from collections.abc import Callable
 
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.solvers import adam, als, auto, columns, em, greedy, sample, svd, svd_w
+from wlra_compress.lowrank.solvers import (
+    adam,
+    als,
+    auto,
+    columns,
+    em,
+    greedy,
+    sample,
+    svd,
+    svd_w,
+    varpro,
+)
 
 SOLVERS: dict[str, Callable[..., Factors]] = {
     "auto": auto.solve,
@@ -18,4 +29,5 @@ SOLVERS: dict[str, Callable[..., Factors]] = {
     "sample": sample.solve,
     "columns": columns.solve,
     "svd": svd.solve,
+    "varpro": varpro.solve,
 }

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import Factors, balance
 from wlra_compress.lowrank.iteration import iterate, starting_point
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
@@ -17,14 +17,23 @@ def solve(
     start: Factors | None = None,
     tolerance: float = 1e-4,
     max_steps: int = 100,
+    ridge: float = 0,
 ) -> Factors:
-    """Solve exactly for each factor in turn, with the other fixed. No sweep raises the loss."""
+    """Solve exactly for each factor in turn, with the other fixed. No sweep raises the loss.
+
+    With a `ridge`, that holds for the loss and the penalty together.
+    """
 
     def fits(fit: Factors) -> Iterator[Factors]:
         yield fit
         for_left = Regression(problem.observed, problem.rank)
         for_right = for_left.transposed()
         left, right = double(fit.left), double(fit.right)
+        while ridge:
+            left = for_left.solve(right, ridge=ridge)
+            left, right = balance(left, for_right.solve(left.T, ridge=ridge))
+            right = right.T
+            yield Factors(left.to(fit.left).contiguous(), right.to(fit.right).contiguous())
         while True:
             # An orthonormal fixed factor keeps the equations as well-conditioned as W allows.
             basis, triangle = torch.linalg.qr(right.T)
@@ -33,4 +42,8 @@ def solve(
             right = for_right.solve(left.T, previous=basis @ triangle.T).T
             yield Factors(left.to(fit.left).contiguous(), right.to(fit.right).contiguous())
 
-    return iterate(problem, fits(starting_point(problem, start)), "als", tolerance, max_steps)
+    start = starting_point(problem, start)
+    if ridge:
+        left, right = balance(start.left, start.right.T)
+        start = Factors(left, right.T)
+    return iterate(problem, fits(start), "als", tolerance, max_steps)

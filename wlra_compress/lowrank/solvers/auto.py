@@ -12,21 +12,38 @@ from wlra_compress.lowrank.iteration import iterate
 from wlra_compress.lowrank.loss import loss_of
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
-from wlra_compress.lowrank.solvers import als, svd_w
+from wlra_compress.lowrank.solvers import als, svd_w, varpro
 from wlra_compress.lowrank.svd.tiled import row_energies
 from wlra_compress.lowrank.weights.fitting import mean_weights
 from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
 
 _CHEAP_SWEEPS = 20
 _TINY = 1e-30
+_MANY_HOLES = 0.2
+_AFFORDABLE = 4e8
+"""The most multiply-adds in a step of `varpro`."""
+_SLOW = 0.6
+"""Sweeps have stalled if each gains this share of what the one before it did."""
+_TRIAL_STEPS, _WORTHWHILE = 10, 0.005
 
 
-def solve(problem: Problem, *, tolerance: float | None = None, max_steps: int = 100) -> Factors:
+def solve(
+    problem: Problem,
+    *,
+    tolerance: float | None = None,
+    max_steps: int | None = None,
+    ridge: float = 0,
+) -> Factors:
     """Solve for a rank-1 stand-in for W, where `svd_w` is optimal and of rank k, then refine.
 
     The first sweeps cost O(n·d·k). They do nearly all of the work if W is near rank 1, and the
-    exact sweeps of `als` do the rest.
+    exact sweeps of `als` do the rest. Where many holes make those stall, `varpro` takes over.
     """
+    by_default = tolerance is None and max_steps is None
+    max_steps = 100 if max_steps is None else max_steps
+    if ridge:
+        own = {} if tolerance is None else {"tolerance": tolerance}
+        return als.solve(problem, max_steps=max_steps, ridge=ridge, **own)  # type: ignore[arg-type]
     if is_rank_one(problem.weights):
         fit = svd_w.solve(problem).folded()
         return replace(fit, losses=(loss_of(problem, fit),))
@@ -41,7 +58,25 @@ def solve(problem: Problem, *, tolerance: float | None = None, max_steps: int = 
     if not remaining:
         return fit
     refined = als.solve(problem, start=fit, tolerance=tolerance, max_steps=remaining)
-    return replace(refined, losses=fit.losses + refined.losses[1:])
+    fit = replace(refined, losses=fit.losses + refined.losses[1:])
+    return _past_a_stall(problem, fit) if by_default else fit
+
+
+def _past_a_stall(problem: Problem, fit: Factors) -> Factors:
+    """Restart `varpro`, if it is affordable and a few of its steps gain what sweeps could not."""
+    if len(fit.losses) < 3 or varpro.step_work(problem) > _AFFORDABLE:
+        return fit
+    (third, second, last), weights = fit.losses[-3:], problem.observed.weights
+    holes = 1 - int(stored(weights).count_nonzero()) / weights.numel()
+    if holes < _MANY_HOLES or not second - last > _SLOW * (third - second) > 0:
+        return fit
+    trial = varpro.solve(problem, start=fit, max_steps=_TRIAL_STEPS)
+    if trial.losses[-1] > (1 - _WORTHWHILE) * last:
+        return fit
+    # A fit with huge factors may lose its lead when it is rounded to the dtype of A.
+    found = [varpro.solve(problem, start=trial), varpro.solve(problem), fit]
+    loss, best = min(((loss_of(problem, each), each) for each in found), key=lambda pair: pair[0])
+    return fit if best is fit else replace(best, losses=(*fit.losses, loss))
 
 
 def _default_tolerance(problem: Problem) -> float:
