@@ -27,8 +27,10 @@ SCIPY_SECONDS = 30
 
 def wpca_fit(A: Any, W: Any, rank: int) -> Any:
     """EMPCA, its more exact method. It adds a mean for each column, beyond the rank."""
-    from wpca import EMPCA
+    from wpca import EMPCA, utils
 
+    # Its check of the inputs passes an argument that scikit-learn has dropped.
+    utils.check_array = lambda array, **_: array
     return EMPCA(rank, random_state=0).fit_reconstruct(A, weights=W)
 
 

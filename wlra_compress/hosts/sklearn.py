@@ -42,7 +42,12 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 f"n_features={X.shape[1]}. Pass {min(X.shape)} or less."
             )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options = {"ridge": self.ridge, "row_offsets": False, "seed": seed, "progress": False}
+        options: dict[str, Any] = {
+            "ridge": self.ridge,
+            "row_offsets": False,
+            "seed": seed,
+            "progress": False,
+        }
         found = complete(X.astype(np.float64), weights, self.n_components, **options)
         self.components_, self.mean_ = found.right[: found.rank], found.right[-1]
         self.n_components_ = self._n_features_out = found.rank

@@ -61,7 +61,7 @@ class Holdout:
             [model.at(held.rows, held.columns) - held.values for model, held in pairs]
         )
         vectors = (torch.cat([held[part] for held in self._held]) for part in range(4))  # type: ignore[misc]
-        return Known(*vectors, self._shape), errors  # type: ignore[call-arg]
+        return Known._make([*vectors, self._shape]), errors
 
     def _at_rank(self, last: Trial, rank: int, ridge: float | None) -> Trial:
         """Walk down the ridges from where the new directions begin to count."""

@@ -45,9 +45,8 @@ class Known(NamedTuple):
             own = double(weights.at(rows, columns))
         else:
             own = double(entries_at(weights, rows, columns))
-        known = cls(
-            rows.to(values.device), columns.to(values.device), values, own, tuple(matrix.shape)
-        )  # type: ignore[arg-type]
+        shape = matrix.shape[0], matrix.shape[1]
+        known = cls(rows.to(values.device), columns.to(values.device), values, own, shape)
         known = known.only((own != 0) & ~values.isnan())
         for name, own, bad in (
             ("A", known.values, known.values.isinf()),
@@ -61,7 +60,7 @@ class Known(NamedTuple):
         return known
 
     def only(self, which: Tensor) -> Self:
-        return type(self)(*(vector[which] for vector in self[:4]), self.shape)  # type: ignore[call-arg]
+        return self._make([*(vector[which] for vector in self[:4]), self.shape])
 
     def transposed(self) -> Self:
         return type(self)(self.columns, self.rows, self.values, self.weights, self.shape[::-1])
