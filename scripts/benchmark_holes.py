@@ -95,7 +95,7 @@ def peers(data_dir: Path) -> Tables:
     losses: Table = []
     for name, rank in RANKS.items():
         content = loadmat(data_dir / "matrices" / f"{name}.mat")
-        A, W = content["M"].astype(float), content["W"].astype(float)
+        A, W = np.nan_to_num(content["M"].astype(float)), content["W"].astype(float)
         losses += row(name, A, W, rank, fits, W)
     air, uncertainty = (
         read_sheet(data_dir / f"epa_pmf/Dataset-StLouis-{name}.csv").values

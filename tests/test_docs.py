@@ -78,6 +78,9 @@ def check_matrices(names):
         return u[:, :rank] * s[:rank] @ vh[:rank]
 
     assert loss(names["fit"].to_dense(), W) < loss(truncated(5), W)
+    assert names["completion"].rank == 5
+    assert np.std(names["table"] - A) < 1
+    assert np.std(names["new_rows"] - A[150:]) < 1.2
     assert names["y"] == pytest.approx(names["fit"].to_dense().sum(1))
     assert names["seeded"].losses[-1] == pytest.approx(loss(names["seeded"].to_dense(), W))
     assert names["certificate"].weight_rank == 2
