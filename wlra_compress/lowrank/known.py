@@ -60,7 +60,8 @@ class Known(NamedTuple):
         return known
 
     def only(self, which: Tensor) -> Self:
-        return self._make([*(vector[which] for vector in self[:4]), self.shape])
+        rows, columns, values, weights = (vector[which] for vector in self[:4])
+        return type(self)(rows, columns, values, weights, self.shape)
 
     def transposed(self) -> Self:
         return type(self)(self.columns, self.rows, self.values, self.weights, self.shape[::-1])
