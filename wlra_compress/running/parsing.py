@@ -169,15 +169,10 @@ def _target_in(item: Any) -> Any:
 
 
 def _behind_wrappers(model: nn.Module) -> nn.Module:
-    """Look through modules that pass all arguments on to their one child, as PEFT's do."""
-    parameters = inspect.signature(_forward_of(model)).parameters.values()
-    children = list(model.children())
-    if len(children) == 1 and [p.kind.name for p in parameters] == [
-        "VAR_POSITIONAL",
-        "VAR_KEYWORD",
-    ]:
-        return model if _forward_of(model) is _any else _behind_wrappers(children[0])
-    return model
+    """Look through those of PEFT's wrappers that pass all arguments on, and name none."""
+    names = list(inspect.signature(_forward_of(model)).parameters)
+    passes_on = type(model).__module__.startswith("peft.") and names == ["args", "kwargs"]
+    return _behind_wrappers(next(model.children())) if passes_on else model
 
 
 def _forward_of(model: nn.Module) -> Any:

@@ -30,7 +30,7 @@ def download(name: str, files: Collection[str], folder: Path) -> None:
                 try:
                     with _timeout():
                         datasets.utils.download_url(
-                            mirror + file, folder, scratch.name, checksums[file]
+                            mirror + file, scratch.parent, scratch.name, checksums[file]
                         )
                     break
                 except (OSError, RuntimeError, HTTPException) as failure:
