@@ -36,7 +36,7 @@ class Sizes:
 MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), 5)
 SIZES = {
     "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,)),
-    "distilbert": Sizes((32,), (16,), (16, 24), (0.1,)),
+    "distilbert": Sizes((32,), (), (16,), (0.1,)),
     "resnet18": Sizes((12, 16), (), (12,), (0.5,)),
 } | dict.fromkeys(FAMILIES, Sizes((8,), (), (), (0.5,)))
 

@@ -110,9 +110,12 @@ class Blocks(nn.Module):
             return output if bias is None else output + bias
         width = self.grid.block_size[1]
         padded = F.pad(x, (0, -self.shape[1] % width)) if self.shape[1] % width else x
-        return output + F.linear(
-            padded.unflatten(-1, (-1, width)).sum(-1), self._scales() / 2, bias
-        )
+        sums, halves = padded.unflatten(-1, (-1, width)).sum(-1), self._scales() / 2
+        if halves.shape[1] > 1:
+            return output + F.linear(sums, halves, bias)
+        # torch 2.6 cannot export a product over one number if the other axes are dynamic.
+        output = output + sums * halves[:, 0]
+        return output if bias is None else output + bias
 
     def take(self, indices: Tensor) -> Tensor:
         scales = self._block_scales()
@@ -180,7 +183,7 @@ class _Table(nn.Module):
         for left, *others in self.pieces:
             rows = left.take(places if self.places is None else places.clamp(0, left.shape[0] - 1))
             for right in others:
-                rows = rows @ right.dense()
+                rows = rows.flatten(0, -2).mm(right.dense()).view(*places.shape, -1)
             found = rows if found is None else rows.where(places[..., None] >= 0, found)
             places = places - left.shape[0]
         assert found is not None

@@ -68,8 +68,12 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             if not any(key.rpartition(".")[0] in paths for key in (target, source))
         }
         ours = (re.escape(path.removeprefix(f"{model.base_model_prefix}.")) for path in paths)
-        ignored = {*(model._keys_to_ignore_on_load_unexpected or ()), *(rf"{p}\." for p in ours)}
-        model._keys_to_ignore_on_load_unexpected = ignored
+        # Older releases of transformers keep a list here, and newer ones a set.
+        ignored = model._keys_to_ignore_on_load_unexpected
+        kind = set if isinstance(ignored, set) else list
+        model._keys_to_ignore_on_load_unexpected = kind(
+            [*(ignored or ()), *(rf"{p}\." for p in ours)]
+        )
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         self._hidden.close()
