@@ -89,6 +89,18 @@ def row(name: str, A: Any, W: Any, rank: int, fits: dict[str, Any], judged: Any)
     return rows
 
 
+def ratings(random: Any, people: int = 600, items: int = 200) -> tuple[Any, Any]:
+    """Return whole ratings from 1 to 5, of rank 3 plus noise, and which of them are known.
+
+    People and items differ widely in how many ratings they have.
+    """
+    likes, traits = random.normal(0, 0.55, (people, 3)), random.normal(size=(3, items))
+    opinions = random.normal(3.4 + likes @ traits, 0.5)
+    activity, fame = (random.lognormal(sigma=0.7, size=count) for count in (people, items))
+    known = random.random(opinions.shape) < 0.08 * np.outer(activity, fame)
+    return opinions.round().clip(1, 5), known
+
+
 def peers(data_dir: Path) -> Tables:
     fits: dict[str, Callable[..., Any]] = {name: partial(ours, name) for name in ("varpro", "auto")}
     fits |= {"wpca": wpca_fit, "least_squares": scipy_fit}
@@ -104,10 +116,7 @@ def peers(data_dir: Path) -> Tables:
     losses += row("air", air, 1 / uncertainty, 5, fits, 1 / uncertainty)
 
     random = np.random.default_rng(1)
-    taste = 0.55 * random.normal(size=(600, 3)) @ random.normal(size=(3, 200))
-    stars = np.clip(np.round(3.4 + taste + 0.5 * random.normal(size=taste.shape)), 1, 5)
-    shares = 0.08 * random.lognormal(0, 0.7, (600, 1)) * random.lognormal(0, 0.7, 200)
-    seen = random.random(stars.shape) < shares
+    stars, seen = ratings(random)
 
     def centred_ridge(A: Any, W: Any, rank: int) -> Any:
         return scipy_fit(A - (mean := A[W > 0].mean()), W, rank, ridge=1) + mean

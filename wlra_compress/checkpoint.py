@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -70,11 +70,14 @@ def load(
     onto the CPU.
     """
     path = hub.download(str(folder), revision) if hub.is_hub_name(folder) else _path(folder)
-    if config := _pretrained_config(path):
-        with seeded(0, torch.device("cpu")):
-            return _load_pretrained(path, config, model)
-    manifest = files.read_manifest(path)
+    config, manifest = pretrained.read_config(path), None
+    # save_pretrained writes no manifest, and may leave an earlier one that no longer fits.
+    with suppress(Error) if config else nullcontext():
+        manifest = files.read_manifest(path)
     with seeded(0, torch.device("cpu")):
+        if manifest is None:
+            assert config is not None
+            return _load_pretrained(path, config, model)
         saved = _saved_tensors(path, manifest)
         if model is not None:
             return _fill(unwrap(model), manifest, saved)
@@ -129,16 +132,6 @@ def _path(folder: object) -> Path:
     return Path(folder).expanduser()
 
 
-def _pretrained_config(path: Path) -> dict[str, Any] | None:
-    """Return the configuration of a folder whose weights `save_pretrained` wrote."""
-    if (config := pretrained.read_config(path)) is None:
-        return None
-    with suppress(Error):
-        files.read_manifest(path)
-        return None
-    return config
-
-
 def _load_pretrained(path: Path, config: dict[str, Any], model: nn.Module | None) -> nn.Module:
     if model is None:
         with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
@@ -146,8 +139,8 @@ def _load_pretrained(path: Path, config: dict[str, Any], model: nn.Module | None
         return transformers.load(path, config)
     model = unwrap(model)
     read = pretrained.read_tensors(pretrained.weight_files(path), config["quantization_config"])
-    copies = {id(tensor): tensor.clone() for tensor in read.values()}
-    saved = {plain_name(key): copies[id(tensor)] for key, tensor in read.items()}
+    copies = {tensor: tensor.clone() for tensor in set(read.values())}
+    saved = {plain_name(key): copies[tensor] for key, tensor in read.items()}
     with Reshaping.of(model, saved).applied():
         stand_ins = pretrained.stand_ins(model)
         own = {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}

@@ -6,26 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.layers.compressed import StandIn
 from wlra_compress.layers.packed import PackedLayer, Stage
 
 
-class StagedLayer(nn.Module):
-    """Computes `body`, and shows the model the attributes of the layer that it stands for."""
-
-    _source: PackedLayer
+class StagedLayer(StandIn):
+    """Computes `body`."""
 
     def __init__(self, source: PackedLayer, body: nn.Module) -> None:
-        super().__init__()
-        vars(self).update(source.operation.attributes(*source.shape), _source=source)
+        super().__init__(source)
         self.body = body
-
-    @property
-    def weight(self) -> Tensor:
-        return self._source.weight
-
-    @property
-    def bias(self) -> Tensor | None:
-        return self._source.bias
 
     def forward(self, input: Tensor) -> Tensor:
         return self.body.forward(input)

@@ -1,4 +1,4 @@
-"""The glue for other libraries. Each file is imported only when its library is."""
+"""The glue for other libraries. That of transformers and PEFT loads when they do."""
 
 import sys
 import warnings

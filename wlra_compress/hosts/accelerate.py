@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import wrap_errors
+from wlra_compress.layers.swap import in_role_of
 
 _ADDED = ("_hf_hook", "_old_forward", "forward", "hf_device_map", "to", "cuda", "xpu", "npu")
 
@@ -39,8 +40,7 @@ class Undispatched:
                         continue
                     if (old := ties.get(old, old)) not in moved:
                         new = offloaded.get(old, old).detach().to(device, old.dtype)
-                        is_parameter = isinstance(old, nn.Parameter)
-                        moved[old] = nn.Parameter(new, old.requires_grad) if is_parameter else new
+                        moved[old] = in_role_of(old, new)
                     self._tensors.append((held, name, moved[old]))
 
     @contextmanager

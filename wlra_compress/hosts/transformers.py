@@ -24,7 +24,7 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers.convert import was_compressed
 from wlra_compress.layers.opened import Opened, layers_of
-from wlra_compress.layers.swap import plain_name
+from wlra_compress.layers.swap import in_role_of, plain_name
 from wlra_compress.storage import hugging_face, pretrained
 from wlra_compress.storage.manifest import FORMAT
 from wlra_compress.storage.reshaping import Reshaping
@@ -60,7 +60,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         self._hidden = ExitStack()
         for module, names in places.items():
             _hide(module, names, self._hidden)
-        paths = {path: m for path, m in model.named_modules(remove_duplicate=False) if m in places}
+        paths = {path for path, m in model.named_modules(remove_duplicate=False) if m in places}
         self._ties = model.all_tied_weights_keys
         model.all_tied_weights_keys = {
             target: source
@@ -140,8 +140,7 @@ def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
             if (source := id(saved[key]) if key in saved else key) not in placed:
                 wanted = torch.float32 if widened else old.dtype
                 new = value.to(_device_at(model, path), wanted, copy=True)
-                is_parameter = isinstance(old, nn.Parameter)
-                placed[source] = nn.Parameter(new, old.requires_grad) if is_parameter else new
+                placed[source] = in_role_of(old, new)
             setattr(module, name, placed[source])
 
 

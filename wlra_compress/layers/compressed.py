@@ -107,6 +107,24 @@ class CompressedLayer(nn.Module):
         return "".join(word.capitalize() for word in self.kind.split("_"))
 
 
+class StandIn(nn.Module):
+    """Computes in its own way, and shows the model the attributes of the layer `source`."""
+
+    _source: CompressedLayer
+
+    def __init__(self, source: CompressedLayer) -> None:
+        super().__init__()
+        vars(self).update(source.operation.attributes(*source.shape), _source=source)
+
+    @property
+    def weight(self) -> Tensor:
+        return self._source.weight
+
+    @property
+    def bias(self) -> Tensor | None:
+        return self._source.bias
+
+
 def compressed_layers(model: nn.Module) -> dict[str, CompressedLayer]:
     """Return the compressed layers by name, without those that are a part of another."""
     found = {name: m for name, m in model.named_modules() if isinstance(m, CompressedLayer)}

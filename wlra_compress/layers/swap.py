@@ -33,6 +33,11 @@ def plain_name(name: str) -> str:
     return name.replace("_orig_mod.", "").replace(f"{LAYERS}.", "").removesuffix("._orig_mod")
 
 
+def in_role_of(old: Tensor, new: Tensor) -> Tensor:
+    """Return `new` as a parameter, frozen or not, if `old` is one."""
+    return nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
+
+
 @contextmanager
 def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) -> Iterator[None]:
     """Replace layers under all of their names. A failure, or the end of a `trial`, undoes it."""

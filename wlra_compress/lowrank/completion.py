@@ -159,7 +159,10 @@ def complete(
         holdout = Holdout(scaled, source)
         baseline = holdout.offsets_alone(row_offsets)
         best = holdout.best(baseline, rank, ridge, progress)
-        errors = [_root_mean_square(*holdout.errors(trial), units) for trial in (best, baseline)]
+        errors = [
+            _root_mean_square(holdout.held, holdout.errors(trial.models), units)
+            for trial in (best, baseline)
+        ]
         del holdout
         model = Sweeps(scaled, source).fitted(best.models[0], best.ridge, 1e-3, 30)
     like = torch.empty(0, dtype=working_dtype(matrix.dtype), device=matrix.device)

@@ -36,6 +36,8 @@ class Holdout:
             kept = torch.ones_like(order, dtype=torch.bool).index_fill_(0, part, False)
             self._held.append(known.only(part))
             self._sweeps.append(Sweeps(known.only(kept), source))
+        self.held = known.only(torch.cat(parts[: len(self._held)]))
+        """The entries of all held-out parts."""
 
     def offsets_alone(self, row_offsets: bool) -> Trial:
         return self._trial([RidgeModel.empty(held, row_offsets) for held in self._held], 0)
@@ -54,14 +56,10 @@ class Holdout:
                 break
         return best
 
-    def errors(self, trial: Trial) -> tuple[Known, Tensor]:
-        """Return all held-out entries, and the errors on them."""
-        pairs = zip(trial.models, self._held, strict=True)
-        errors = torch.cat(
-            [model.at(held.rows, held.columns) - held.values for model, held in pairs]
-        )
-        vectors = (torch.cat([held[part] for held in self._held]) for part in range(4))  # type: ignore[misc]
-        return Known._make([*vectors, self._shape]), errors
+    def errors(self, models: list[RidgeModel]) -> Tensor:
+        """Return the errors on the `held` entries, each part's by its own model."""
+        pairs = zip(models, self._held, strict=True)
+        return torch.cat([model.at(held.rows, held.columns) - held.values for model, held in pairs])
 
     def _at_rank(self, last: Trial, rank: int, ridge: float | None) -> Trial:
         """Walk down the ridges from where the new directions begin to count."""
@@ -81,6 +79,5 @@ class Holdout:
 
     def _trial(self, models: list[RidgeModel], ridge: float, sweeps: int = _SWEEPS) -> Trial:
         pairs = zip(self._sweeps, models, strict=True)
-        trial = Trial(0, ridge, [own.fitted(m, ridge, _TOLERANCE, sweeps) for own, m in pairs])
-        held, errors = self.errors(trial)
-        return trial._replace(error=float((errors * held.weights).norm()))
+        models = [own.fitted(model, ridge, _TOLERANCE, sweeps) for own, model in pairs]
+        return Trial(float((self.errors(models) * self.held.weights).norm()), ridge, models)

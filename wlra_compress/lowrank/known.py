@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +11,7 @@ from wlra_compress.lowrank.arrays import as_matrix
 from wlra_compress.lowrank.entries import entries_at
 from wlra_compress.lowrank.labelled import aligned
 from wlra_compress.lowrank.precision import double
+from wlra_compress.lowrank.problem import as_weight_matrix, check_same_device, check_same_shape
 from wlra_compress.lowrank.weights.base import Weights
 from wlra_compress.lowrank.weights.structured import is_sparse
 
@@ -74,14 +74,10 @@ def known_entries(A: Any, W: Any) -> tuple[Known, Tensor]:
         weights.validate()
         weights = weights.to(matrix.device, torch.float64 if not matrix.is_mps else torch.float32)
     elif weights is not None:
-        weights = as_matrix("W", weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
-        if weights.device != matrix.device:
-            raise Error(f"A is on {matrix.device} and W is on {weights.device}. Move both to one.")
-    if weights is not None and tuple(weights.shape) != tuple(matrix.shape):
-        raise Error(
-            f"A has shape {tuple(matrix.shape)} and W has shape {tuple(weights.shape)}. "
-            "Pass one weight for each entry of A."
-        )
+        weights = as_weight_matrix(weights)
+        check_same_device(matrix, weights)
+    if weights is not None:
+        check_same_shape(matrix, weights)
     return Known.of(matrix, weights), matrix
 
 

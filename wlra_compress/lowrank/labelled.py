@@ -1,4 +1,4 @@
-"""pandas frames and masked arrays: their numbers, their holes and their labels."""
+"""pandas frames: their numbers, their holes and their labels."""
 
 import sys
 from collections.abc import Sequence

@@ -98,18 +98,13 @@ def as_inputs(
     """Bring the caller's A and W to the form that `Problem` holds, in `least` or a wider dtype."""
     masked = as_matrix("A", matrix.mask) if np.ma.is_masked(matrix) else None
     matrix, weights = as_matrix("A", matrix), as_weights(aligned(weights, matrix))
-    if tuple(weights.shape) != tuple(matrix.shape):
-        raise Error(
-            f"A has shape {tuple(matrix.shape)} and W has shape {tuple(weights.shape)}. "
-            "Pass one weight for each entry of A."
-        )
+    check_same_shape(matrix, weights)
     if masked is not None:
         weights = weights.to_dense().cpu().masked_fill(masked, 0)
     if isinstance(weights, Weights):
         dtype = working_dtype(least, matrix.dtype)
         return matrix.to(dtype), weights.to(matrix.device, dtype)
-    if weights.device != matrix.device:
-        raise Error(f"A is on {matrix.device} and W is on {weights.device}. Move both to one.")
+    check_same_device(matrix, weights)
     dtype = working_dtype(least, matrix.dtype, weights.dtype)
     return matrix.to_dense().to(dtype), weights.to(dtype)
 
@@ -119,8 +114,26 @@ def as_weights(weights: Any) -> Tensor | Weights:
     if isinstance(weights, Weights):
         weights.validate()
         return weights
-    weights = as_matrix("W", weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
+    weights = as_weight_matrix(weights)
     if weights.is_sparse:
         check_weights(weights.to(torch.promote_types(weights.dtype, torch.float32)))
         return sparse_weights(weights)
     return weights
+
+
+def as_weight_matrix(weights: Any) -> Tensor:
+    """Return W as a dense or a sparse tensor, with 0 where it is masked."""
+    return as_matrix("W", weights.filled(0) if np.ma.isMaskedArray(weights) else weights)
+
+
+def check_same_shape(matrix: Tensor, weights: Tensor | Weights) -> None:
+    if tuple(weights.shape) != tuple(matrix.shape):
+        raise Error(
+            f"A has shape {tuple(matrix.shape)} and W has shape {tuple(weights.shape)}. "
+            "Pass one weight for each entry of A."
+        )
+
+
+def check_same_device(matrix: Tensor, weights: Tensor) -> None:
+    if weights.device != matrix.device:
+        raise Error(f"A is on {matrix.device} and W is on {weights.device}. Move both to one.")

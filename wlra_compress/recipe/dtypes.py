@@ -28,7 +28,9 @@ class Dtypes:
         self.stored = max(sizes, key=sizes.__getitem__, default=torch.float32)
         self.working = _default(self.stored, device) if wanted == "auto" else getattr(torch, wanted)
         self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
-        self._bytes, self._vector_bytes = stored_bytes(model), 0
+        self.bytes = stored_bytes(model)
+        """Those of `model` as it came."""
+        self._vector_bytes = 0
         for tensor in (tensor for tensor in set(tensors.values()) if tensor.dtype == self.stored):
             growth = tensor.numel() * (self.working.itemsize - self.stored.itemsize)
             self._vector_bytes += growth if tensor.ndim < 2 else 0
@@ -48,7 +50,8 @@ class Dtypes:
             for tensor, dtype in working.items():
                 tensor.data = tensor.data.to(dtype)
 
-    def stored_bytes(self, model: nn.Module) -> int:
+    def round_as_saved(self, model: nn.Module) -> int:
+        """Round `model` in place as saving will, and return the bytes that it will then take."""
         with self.as_stored(model):
             return stored_bytes(model)
 
@@ -57,12 +60,12 @@ class Dtypes:
         if self.stored == self.working:
             return compressor.compress(**size)
         shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
-        most = int(self._bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
+        most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
         budget = most and most + self._vector_bytes
         ratio = self.stored.itemsize / self.working.itemsize
         while True:
             result = compressor.compress(**size, max_bytes=budget)
-            after = self.stored_bytes(result.model)
+            after = self.round_as_saved(result.model)
             if not most or after <= most:
                 break
             # In a narrower dtype, the layers that stay dense look smaller than they will be.
@@ -75,7 +78,7 @@ class Dtypes:
             )
             for layer in result.report.layers
         )
-        report = replace(result.report, layers=layers, bytes_before=self._bytes, bytes_after=after)
+        report = replace(result.report, layers=layers, bytes_before=self.bytes, bytes_after=after)
         return Result(result.model, report)
 
 

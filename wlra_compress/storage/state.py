@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers.packed_matrix import GRID, PackedMatrix
-from wlra_compress.layers.swap import plain_name
+from wlra_compress.layers.swap import in_role_of, plain_name
 from wlra_compress.storage.encodings import can_encode
 
 
@@ -77,8 +77,7 @@ def assign(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]
         tensor = saved[plain_name(key)]
         if id(tensor) not in placed:
             new = tensor if old.is_meta else tensor.to(old.device)
-            is_parameter = isinstance(old, nn.Parameter)
-            placed[id(tensor)] = nn.Parameter(new, old.requires_grad) if is_parameter else new
+            placed[id(tensor)] = in_role_of(old, new)
         return placed[id(tensor)]
 
     state = model.state_dict(keep_vars=True)

@@ -9,7 +9,12 @@ from torch import Tensor, nn
 
 from wlra_compress.layers import forms
 from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import CompressedLayer, compressed_layers, tensors_under
+from wlra_compress.layers.compressed import (
+    CompressedLayer,
+    StandIn,
+    compressed_layers,
+    tensors_under,
+)
 from wlra_compress.layers.forms import low_rank
 from wlra_compress.layers.site import Site
 
@@ -88,22 +93,11 @@ def in_two_terms(model: nn.Module) -> dict[nn.Module, nn.Module]:
     return {layer: _Terms(layer) for layer in layers if isinstance(layer, CorrectedLayer)}
 
 
-class _Terms(nn.Module):
-    _source: CorrectedLayer
-
+class _Terms(StandIn):
     def __init__(self, source: CorrectedLayer) -> None:
-        super().__init__()
-        vars(self).update(source.operation.attributes(*source.shape), _source=source)
+        super().__init__(source)
         self.base = source.base
         self.correction = source.operation.stock_pair(source.left, source.right, source.bias)
-
-    @property
-    def weight(self) -> Tensor:
-        return self._source.weight
-
-    @property
-    def bias(self) -> Tensor | None:
-        return self._source.bias
 
     def forward(self, input: Tensor) -> Tensor:
         return self.base(input) + self.correction(input)

@@ -14,6 +14,7 @@ from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank import LowRankWeights, StructuredWeights, Weights, restore_weights
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.weights.base import inverse
+from wlra_compress.lowrank.weights.low_rank import is_rank_one
 
 
 def serves(choice: Choice) -> bool:
@@ -101,8 +102,7 @@ class ReweightedLinear(LowRankLinear):
         return LowRankLinear(factors.left, factors.right, self.bias, self.operation)
 
     def plus(self, left: Tensor, right: Tensor) -> CompressedLayer | None:
-        folds = isinstance(self.weights, LowRankWeights) and self.weights.rank == 1
-        return self.fold().plus(left, right) if folds else None
+        return self.fold().plus(left, right) if is_rank_one(self.weights) else None
 
     def own_numbers(self) -> int:
         return super().own_numbers() + self.weights.num_parameters

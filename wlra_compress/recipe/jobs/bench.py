@@ -39,8 +39,7 @@ class Bench:
     def dense(self) -> Score:
         model = self.task.model
         quality = self.task.quality(model, self.test)
-        size = self.task.dtypes.stored_bytes(model)
-        return Score("dense", stored_numbers(model), 1.0, quality, bytes=size)
+        return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
 
     def compressor(self, method: str) -> Compressor:
         settings = self._settings
@@ -87,8 +86,7 @@ class Bench:
                 teacher=None if self.task.labelled else self.task.model,
                 seed=self._settings.seed,
             )
-            with self.task.dtypes.as_stored(result.model):
-                pass  # Round the tuned weights as saving will.
+            self.task.dtypes.round_as_saved(result.model)
             tuned = self.task.quality(result.model, self.test)
         report = result.report
         return Score(

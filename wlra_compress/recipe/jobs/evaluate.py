@@ -27,10 +27,10 @@ def evaluate_source(
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
     task = open_task(replace(source, name=original or source.name), settings)
     models = [(original or source.name, task.model)]
-    sizes = [task.dtypes.stored_bytes(task.model)]
+    sizes = [task.dtypes.bytes]
     if original is not None:
         model = source.open(settings.activation, hub=task.tokenizer is not None)
-        sizes.append(Dtypes(model, settings.dtype, settings.device).stored_bytes(model))
+        sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
         models.append((source.name, model.to(settings.device).eval()))
     elif not task.labelled:
         raise Error(
