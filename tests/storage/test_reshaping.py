@@ -63,3 +63,9 @@ def test_a_dense_state_or_one_that_does_not_fit_changes_nothing():
     with pytest.raises(wlra.Error, match="'fc2' do not fit"):
         wlra.reshape_for(model, other.state_dict())
     assert snapshot(model) == before
+
+
+def test_a_model_that_is_one_layer_stays_as_it_is():
+    layer = nn.Linear(4, 3)
+    before = snapshot(layer)
+    assert snapshot(wlra.reshape_for(layer, layer.state_dict())) == before

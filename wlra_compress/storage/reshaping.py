@@ -15,7 +15,7 @@ from wlra_compress.layers.opened import Opening, opened
 from wlra_compress.layers.openings import saved_openings
 from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.selection import NothingToCompress
-from wlra_compress.layers.site import tie_together
+from wlra_compress.layers.site import site_of, tie_together
 from wlra_compress.layers.swap import plain_name, swapping
 
 State = Mapping[str, Tensor]
@@ -34,6 +34,9 @@ class Reshaping:
     @classmethod
     def of(cls, model: nn.Module, state: Mapping[str, Any]) -> "Reshaping":
         """Work out the changes, and make none. Layers that fit already stay."""
+        if site_of(model):
+            # A bare layer has no place for a swap, so it was never compressed.
+            return cls(model, [])
         tensors = {plain_name(k): t.detach() for k, t in state.items() if isinstance(t, Tensor)}
         reshaping = cls(model, saved_openings(model, tensors))
         with opened(reshaping.openings), suppress(NothingToCompress):
