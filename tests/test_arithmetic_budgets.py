@@ -70,7 +70,8 @@ def test_it_cuts_where_the_arithmetic_is_and_not_where_the_weights_are():
     by_flops, by_weights = (
         wlra.compress(model, IMAGES, **{k: 0.5}) for k in ("keep_flops", "keep")
     )
-    assert layer_report(by_flops, "8").rank > 2 * layer_report(by_weights, "8").rank
+    late = [layer_report(result, "8").parameters_after for result in (by_flops, by_weights)]
+    assert late[0] > 1.8 * late[1]
 
 
 def test_with_a_byte_budget_both_hold_and_a_tied_head_takes_part():

@@ -73,7 +73,7 @@ def test_max_bytes_takes_text_and_the_report_gives_rank_and_bits():
     cells = (
         f"fc2 28 x 32 {layer.rank} {layer.bits[0]}, {layer.bits[1]} 3,696 -> {second.bytes_after}"
     )
-    assert " ".join(str(result.report).splitlines()[3].split()).startswith(cells)
+    assert " ".join(str(result.report).splitlines()[4].split()).startswith(cells)
 
 
 def test_a_budget_out_of_reach_is_refused_before_calibration_with_the_least(monkeypatch):
@@ -119,7 +119,7 @@ def test_refusals_come_before_calibration(options, message, monkeypatch):
 def test_rank_and_bits_together_beat_either_alone_from_one_calibration(monkeypatch):
     model, inputs, passes, gather = mlp(24, 96, 96, 4), examples(1024)[0], [], Calibration.gather
     monkeypatch.setattr(Calibration, "gather", lambda *args: passes.append(1) or gather(*args))
-    compressor = wlra.Compressor(model, iter(inputs[:768].split(128)))
+    compressor = wlra.Compressor(model, iter(inputs[:768].split(128)), held_out=inputs[768:])
     both, bits = (compressor.compress(shrink=12, factorize=f, **QUICK) for f in (True, False))
     assert len(passes) == 1
     rank = compressor.compress(max_parameters=both.report.bytes_after // 4 + 300)

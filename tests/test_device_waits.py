@@ -64,8 +64,9 @@ JOBS = {
 
 @pytest.mark.parametrize("job", JOBS)
 def test_doubling_the_batches_adds_at_most_one_wait(waits_of, job):
-    few, many = (waits_of(JOBS[job], 3, batches) for batches in (8, 16))
-    assert 0 < few <= many <= few + 1
+    few, many = (waits_of(JOBS[job], 3, batches) for batches in (64, 128))
+    # A small model is calibrated twice: with and without its held-out examples.
+    assert 0 < few <= many <= few + (2 if job == "compress" else 1)
 
 
 @pytest.mark.parametrize("job", ["calibrate", "record", "evaluate"])

@@ -13,7 +13,15 @@ import pytest
 PINNED = json.loads(Path(__file__).with_name("public_interface.json").read_text())
 SUBPACKAGES = ["wlra_compress.lowrank", "wlra_compress.recipe"]
 # Users get these from the library, and never construct them.
-NOT_CONSTRUCTED = {"Error", "Statistics", "Fit", "Completion", "Weights", "__version__"}
+NOT_CONSTRUCTED = {
+    "Error",
+    "OutputChangeWarning",
+    "Statistics",
+    "Fit",
+    "Completion",
+    "Weights",
+    "__version__",
+}
 
 
 def find(path):

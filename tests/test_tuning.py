@@ -66,10 +66,10 @@ def test_a_failed_run_puts_the_model_back(setting, failure):
     before, calls = snapshot(small), []
 
     def loss(output, target):
-        calls.append(1)
-        if len(calls) == 3 and failure is KeyboardInterrupt:
+        calls.append(small.training)
+        if sum(calls) == 3 and failure is KeyboardInterrupt:
             raise failure
-        return F.cross_entropy(output, target) * (torch.nan if len(calls) == 3 else 1)
+        return F.cross_entropy(output, target) * (torch.nan if sum(calls) == 3 else 1)
 
     with pytest.raises(failure):
         wlra.finetune(small, data, loss=loss)
@@ -114,3 +114,82 @@ def test_a_rounded_model_learns_from_a_teacher_without_dropout():
     wlra.finetune(small.train(), inputs, teacher=model, epochs=5, batch_size=32)
     assert small.training
     assert (small.eval()(inputs) - model(inputs)).norm() < 0.9 * before
+
+
+def distance(small, model, inputs):
+    return float((small(inputs) - model(inputs)).detach().norm())
+
+
+def test_tuning_inside_autocast_helps(setting):
+    model, small, _ = setting
+    inputs = examples(512)[0]
+    before = distance(small, model, inputs)
+    with torch.autocast("cpu", torch.bfloat16):
+        with torch.no_grad():
+            small(inputs)
+        wlra.finetune(small, inputs, teacher=model, epochs=10)
+        after = distance(small, model, inputs)
+    assert max(after, distance(small, model, inputs)) < 0.8 * before
+
+
+@pytest.mark.filterwarnings("error:Tuning")
+@pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("keep", [0.3, 0.9])
+def test_the_default_rate_helps_at_any_scale(scale, keep):
+    model, inputs = mlp(24, 48, 48, 4, bias=False), torch.randn(512, 24)
+    model.fc1.weight.data *= scale
+    small = wlra.compress(model, keep=keep, method="svd").model
+    before = distance(small, model, inputs)
+    wlra.finetune(small, inputs, teacher=model, epochs=5)
+    assert distance(small, model, inputs) < 0.9 * before
+
+
+@pytest.mark.parametrize("taught", [False, True])
+def test_tuning_that_does_harm_is_undone_and_says_so(setting, taught):
+    model, small, data = setting
+    before = snapshot(small)
+    with pytest.warns(UserWarning, match=r"before, .* after\), so it was undone") as caught:
+        wlra.finetune(small, data, lr=10.0, teacher=model if taught else None)
+    assert (snapshot(small), caught[0].filename) == (before, __file__)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda model: model.train()[1].eval(),
+        lambda model: model.eval()[1].requires_grad_(False),
+        lambda model: model.train()[1].requires_grad_(False),
+    ],
+)
+def test_a_frozen_norm_keeps_its_statistics(hold):
+    model = nn.Sequential(nn.Linear(24, 24), nn.BatchNorm1d(24), nn.BatchNorm1d(24), mlp())
+    hold(model)
+    modes = [module.training for module in model.modules()]
+    wlra.finetune(model, examples(512), epochs=10)
+    assert [int(norm.num_batches_tracked) for norm in model[1:3]] == [0, 40]
+    assert [module.training for module in model.modules()] == modes
+
+
+@pytest.mark.filterwarnings("error:Tuning")
+@pytest.mark.parametrize("fill", [-torch.inf, torch.finfo(torch.float32).min, -1e4])
+@pytest.mark.parametrize("name", ["logits", None])
+@pytest.mark.parametrize("size", [{"rank": 2}, {"bits": 2}])
+def test_masked_logits_are_no_divergence(fill, name, size):
+    def wiring(m, x):
+        scores = m.net(x).masked_fill(torch.arange(6) >= 4, fill)
+        return {name: scores} if name else scores
+
+    model, inputs = Wired(wiring, net=mlp(24, 32, 28, 6)), examples(256)[0]
+    result = wlra.compress(model, inputs, method="svd", **size)
+    assert "undone" not in result.report.distilled
+    assert 0.001 < result.report.output_change < 2
+    small = wlra.compress(model, method="svd", **size).model
+    assert 0 < wlra.finetune(small, inputs, teacher=model, epochs=5)[-1] < 1
+
+
+def test_a_model_whose_loss_exists_only_in_train_mode_is_judged_in_it():
+    def wiring(m, x):
+        return {"loss_box": m.net(x).square().mean()} if m.training else [{"boxes": m.net(x)}]
+
+    history = wlra.finetune(Wired(wiring, net=mlp()), examples()[0], epochs=10)
+    assert history[-1] < history[0] / 2

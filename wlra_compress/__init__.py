@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from wlra_compress.errors import Error
+from wlra_compress.errors import Error, OutputChangeWarning
 from wlra_compress.hosts import follow_imports
 from wlra_compress.version import __version__
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Compressor",
     "Error",
+    "OutputChangeWarning",
     "ReweightedLinear",
     "Statistics",
     "__version__",

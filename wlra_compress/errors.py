@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import sys
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -9,6 +10,18 @@ from numbers import Integral, Real
 
 class Error(Exception):
     """A refusal. The message names the cause and the fix."""
+
+
+class OutputChangeWarning(UserWarning):
+    """A compressed model's outputs are far from the original's."""
+
+
+def caller_level() -> int:
+    """Return the `stacklevel` at which a warning points to the first line outside this package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("wlra_compress."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:
@@ -51,5 +64,13 @@ def wrap_errors(what: str, fix: str, kind: type[Error] = Error) -> Iterator[None
     except Error:
         raise
     except Exception as cause:
-        detail = str(cause).strip().rstrip(".")
-        raise kind(f"{what} ({type(cause).__name__}: {detail}). {fix}") from cause
+        raise kind(f"{what} ({quoted(cause)}). {fix}") from cause
+
+
+def quoted(cause: BaseException) -> str:
+    return f"{type(cause).__name__}: {str(cause).strip().rstrip('.')}"
+
+
+def is_out_of_memory(cause: BaseException) -> bool:
+    words = ("out of memory", "can't allocate memory")
+    return isinstance(cause, MemoryError) or any(own in str(cause) for own in words)

@@ -19,6 +19,7 @@ from wlra_compress.running.losses import class_scores
 from wlra_compress.running.modes import in_mode, seeded
 from wlra_compress.running.options import RunOptions
 from wlra_compress.running.outputs import aligned_labels, prediction
+from wlra_compress.running.state import Thawed
 
 Metric: TypeAlias = str | Callable[[nn.Module, Any], float]
 
@@ -46,7 +47,7 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
     totals = double(torch.zeros(4, device=device_of(model)))
     examples, tokens, forward = 0, False, _Runner(model)
-    with seeded(0, model), in_mode(model, training=False), torch.no_grad():
+    with seeded(0, model), Thawed(model).applied(), in_mode(model, training=False), torch.no_grad():
         for batch in track(run.reader(data, model), "Evaluating", run.progress):
             output = forward(batch)
             with torch.enable_grad():
@@ -57,7 +58,9 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
             weight = labels if tokens else criterion.examples(batch)
             mean, weight, right, labels = (_like(totals, x) for x in (mean, weight, right, labels))
             # A mean over no labels is NaN.
-            totals += torch.stack([mean * weight, weight, right, labels]).where(weight > 0, 0)
+            totals = totals + torch.stack([mean * weight, weight, right, labels]).where(
+                weight > 0, 0
+            )
             examples += batch.size
     total, weight_sum, right_sum, label_sum = totals.tolist()
     if not weight_sum:

@@ -18,9 +18,10 @@ from wlra_compress.files import replacing
 from wlra_compress.inference import check_not_frozen
 from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.copying import copy_with
 from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.swap import copy_with, swapping
+from wlra_compress.layers.swap import swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.running.batches import Batch, Forward
 from wlra_compress.running.modes import seeded

@@ -1,6 +1,5 @@
 """A frozen copy of a model that runs as fast as torch can run it."""
 
-import copy
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -19,8 +18,11 @@ from wlra_compress.deployment.trials import difference, fastest_times
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.computed import is_computed
+from wlra_compress.layers.copying import copy_with, deep_copy
 from wlra_compress.layers.forms.corrected import in_two_terms
-from wlra_compress.layers.swap import copy_with, swapping
+from wlra_compress.layers.hooks import no_hooks
+from wlra_compress.layers.swap import swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.running.batches import Batch, Forward, device_of
 from wlra_compress.running.modes import seeded
@@ -153,7 +155,11 @@ def _best_layout(model: nn.Module, batch: Batch | None) -> list[str]:
     if batch is None:
         return ["Channels last was not tried, since that needs an example."]
     # Only the convolutions are copied.
-    convolutions = {m: copy.deepcopy(m) for m in model.modules() if isinstance(m, nn.Conv2d)}
+    convolutions = {
+        m: deep_copy(m, no_hooks(m))
+        for m in model.modules()
+        if isinstance(m, nn.Conv2d) and not is_computed(m)
+    }
     last: dict[nn.Module, nn.Module] = {
         old: new.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         for old, new in convolutions.items()

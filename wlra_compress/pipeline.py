@@ -8,6 +8,7 @@ from torch import nn
 from wlra_compress.calibration import Calibration, Statistics
 from wlra_compress.calibration.options import GatherOptions
 from wlra_compress.calibration.scope import all_at_once
+from wlra_compress.checking import CheckOptions
 from wlra_compress.compressor import Compressor, Result, SwapOptions
 from wlra_compress.distributed import Communicator
 from wlra_compress.hosts.accelerate import Undispatched
@@ -19,8 +20,10 @@ from wlra_compress.planning.method import SolveOptions
 from wlra_compress.planning.methods import method_named
 from wlra_compress.planning.size import Size
 from wlra_compress.running.batches import Data, device_of
+from wlra_compress.running.blame import blaming
 from wlra_compress.running.modes import seeded
 from wlra_compress.running.options import SeededRunOptions
+from wlra_compress.running.state import Thawed
 
 
 @flattened
@@ -32,6 +35,7 @@ def compress(
     swap: SwapOptions,
     gather: GatherOptions,
     solve: SolveOptions,
+    check: CheckOptions,
     run: SeededRunOptions,
 ) -> Result:
     """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
@@ -42,7 +46,7 @@ def compress(
     """
     if isinstance(size.rank, Mapping) and size.rank and gather.targets is None:
         gather = replace(gather, targets=list(size.rank))
-    compressor = Compressor(model, data, **vars(gather), **vars(solve), **vars(run))
+    compressor = Compressor(model, data, **vars(gather), **vars(solve), **vars(check), **vars(run))
     return compressor.compress(**vars(size), **vars(swap))
 
 
@@ -55,7 +59,12 @@ def calibrate(
     with comm.barrier_after(), Undispatched(unwrap(model)).applied():
         model, needs = unwrap(model), method_named(gather.method).needs
         calibration = Calibration(run.reader(data, model), gather, run, comm)
-        with seeded(run.seed, model), opened(fused_openings(model)):
+        with (
+            seeded(run.seed, model),
+            Thawed(model).applied(),
+            blaming(model),
+            opened(fused_openings(model)),
+        ):
             trace = calibration.start(take_inventory(model, tables=True), needs)
             scope = all_at_once(model, gather, trace, needs, calibration.limit())
             return calibration.gather(scope, needs)

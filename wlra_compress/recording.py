@@ -20,7 +20,7 @@ from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import Site, take_inventory, unwrap
-from wlra_compress.layers.references import OwnHook
+from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.options import flattened, option
 from wlra_compress.planning.methods import method_named
 from wlra_compress.running.batches import Batch, device_of

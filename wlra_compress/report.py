@@ -19,6 +19,8 @@ from wlra_compress.planning.plan import Plan
 from wlra_compress.running.batches import Forward
 from wlra_compress.tables import printable, table
 
+LARGE_CHANGE = 0.25
+
 
 @dataclass(frozen=True)
 class LayerReport:
@@ -41,6 +43,8 @@ class LayerReport:
     bytes_after: int = 0
     bits: tuple[int, ...] = ()
     """The width of each rounded matrix: one, the left and the right factor, or those of bands."""
+    few_rows: int | None = None
+    """The effective number of rows that calibrated it, if that is less than its inputs."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,31 @@ class Report:
     """What matching the rounded layers to the dense model did."""
     other_multiply_adds: int | None = None
     """Those outside of the layers, such as attention's. Only `keep_flops` with data counts them."""
+    output_change: float | None = None
+    """The norm of the change in the whole model's outputs, over the norm of the original ones."""
+    agreement: float | None = None
+    """The share of top classes that stay the same, where the outputs are or may be logits."""
+    held_out: int = 0
+    """The examples on which both were measured. They did not calibrate the model measured."""
+    unmeasured: str = ""
+    """Why they were not."""
+
+    @property
+    def change_warning(self) -> str:
+        """Say that the outputs changed much, if they did."""
+        if self.output_change is None or self.output_change < LARGE_CHANGE:
+            return ""
+        thin = any(layer.few_rows is not None for layer in self.layers)
+        return (
+            f"The compressed model's outputs differ from the original's by {self._change}. "
+            f"Evaluate it before use. A larger size{', more data' * thin} or fine-tuning may help."
+        )
+
+    @property
+    def _change(self) -> str:
+        examples = f"{self.held_out:,} held-out example{'s' * (self.held_out != 1)}"
+        same = "" if self.agreement is None else f", and {self.agreement:.1%} of top classes agree"
+        return f"{self.output_change:.1%} on {examples}{same}"
 
     @property
     def shrink(self) -> float:
@@ -94,11 +123,11 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        """Name what is smaller but not faster: as timed, or else by its arithmetic."""
+        """Name a large change in output, and what is smaller but not faster."""
         timed = self.latency.layers if self.latency else {}
         changed = (layer for layer in self.layers if layer.rank is not None and not layer.bits)
         costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
-        return [
+        return [*filter(None, [self.change_warning])] + [
             f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
             f"{'time' if name in timed else 'arithmetic'}."
             for name, (before, after) in costs.items()
@@ -114,12 +143,21 @@ class Report:
 
     def to_dict(self) -> dict[str, Any]:
         derived = (name for name, value in vars(Report).items() if isinstance(value, property))
-        return json.loads(
-            json.dumps(asdict(self) | {name: getattr(self, name) for name in derived})
-        )
+        own = {name: getattr(self, name) for name in derived if not name.startswith("_")}
+        first = {"output_change": self.output_change}
+        return json.loads(json.dumps(first | asdict(self) | own), parse_constant=lambda _: None)
 
     def __str__(self) -> str:
         lines = self._by_bytes() if any(layer.bits for layer in self.layers) else self._by_numbers()
+        if self.output_change is not None:
+            lines.insert(0, f"Change in output: {self._change}")
+        elif self.unmeasured:
+            lines.append(f"Change in output: not measured, as {self.unmeasured}")
+        if thin := sum(layer.few_rows is not None for layer in self.layers):
+            lines.append(
+                f"Thin data: {thin} layer{'s' * (thin > 1)} saw fewer rows than inputs, and "
+                f"lean{'s' * (thin == 1)} toward the plain weights. More examples would help."
+            )
         if self.other_multiply_adds is not None and self.multiply_adds_before:
             lines.append(
                 f"Multiply-adds: {self.multiply_adds_after / self.multiply_adds_before:.1%} kept, "
@@ -253,10 +291,13 @@ def _describe(
             old[2],
         )
     new = counts(Site(name, layer, layer.operation))
-    note = "; ".join(filter(None, (solved.note, "" if tied else layer.note)))
+    few = solved.few_rows
+    thin = "" if few is None else f"too few rows ({few:,}), so it leans toward its plain weights"
+    computed = "stands for a computed weight" if site and site.computed else ""
+    note = "; ".join(filter(None, (solved.note, thin, computed, "" if tied else layer.note)))
     figures = old[0], new[0], old[1], new[1], solved.error
     return LayerReport(
-        name, layer._get_name(), shape, layer.rank, *figures, note, old[2], new[2], layer.bits
+        name, layer._get_name(), shape, layer.rank, *figures, note, old[2], new[2], layer.bits, few
     )
 
 

@@ -5,30 +5,35 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from wlra_compress.distributed import Communicator
-from wlra_compress.errors import Error, check_count, check_number, wrap_errors
+from wlra_compress.errors import Error, caller_level, check_count, check_number, wrap_errors
 from wlra_compress.layers import unwrap
 from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
 from wlra_compress.running.losses import Loss
-from wlra_compress.running.modes import differentiable_eval, in_mode, seeded
+from wlra_compress.running.modes import differentiable_eval, in_mode, seeded, tuning_mode
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.running.outputs import widened
+from wlra_compress.running.state import Thawed, forgetting
 from wlra_compress.running.trees import moved, tensors_in
-from wlra_compress.scalars import all_finite
-from wlra_compress.training.adam import Adam, Rate
+from wlra_compress.scalars import all_finite, read_together
+from wlra_compress.training.adam import TRUST, Adam, Rate
 from wlra_compress.training.divergence import divergence
 from wlra_compress.training.latent import improve, packed_matrices
+from wlra_compress.training.rates import rates_beside_packed, rates_for, scaled
 from wlra_compress.training.restoring import Snapshot, average_gradients, mean_loss
 
-_HIGHEST_RATE = 0.01
-_UNDONE = "Tuning did not lower the loss, so it was undone. Pass more data, or a lower lr."
+_JUDGED_EXAMPLES = 4096
+_SECOND_TRY = 0.1
+_TRUST_IN_LABELS = 3.0
+"""Most of a gradient from labels is noise, which Adam averages away."""
 
 
 @flattened
@@ -44,87 +49,147 @@ def finetune(
     """Train `model` in place with Adam, and return the mean loss of each epoch.
 
     Args:
-        lr: The peak of a rate that rises, then falls to zero. The default is 0.5/√n for
-            n parameters that train, and at most 0.01.
+        lr: The peak of a rate that rises, then falls to zero. By default each tensor gets its
+            own, from its scale, the number of steps and how much loss is left.
         teacher: A model whose outputs are the targets, so that `data` needs no labels. A `loss`
             then gets the teacher's output as its target.
 
-    Rounded layers train their scales and codes, and keep their size. A model that has any is put
-    back as it was if its loss on `data` did not fall. So is any model after a failure. It learns
-    from a teacher in eval mode, with no dropout.
+    The loss is measured before and after, on the same examples. If it did not fall, the model is
+    put back as it was, with a warning. So it is after a failure. Rounded layers train their scales
+    and codes, and keep their size. Frozen norms keep their statistics. A model learns from a
+    teacher in eval mode.
     """
-    inner, criterion = unwrap(model), run.criterion()
+    inner = unwrap(model)
     check_count("epochs", epochs)
-    trained = [p for p in inner.parameters() if p.requires_grad]
-    if not trained:
+    lr = None if lr is None else check_number("lr", lr)
+    if not any(parameter.requires_grad for parameter in inner.parameters()):
         raise Error("Every parameter is frozen. Call model.requires_grad_(True) first.")
-    if teacher is not None and not set(trained).isdisjoint(unwrap(teacher).parameters()):
+    trained = {parameter for parameter in inner.parameters() if parameter.requires_grad}
+    if teacher is not None and not trained.isdisjoint(unwrap(teacher).parameters()):
         raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
-    matrices = [matrix for matrix in packed_matrices([inner]) if matrix.gain.requires_grad]
-    count = sum(p.numel() for p in trained) + sum(matrix.own_numbers() for matrix in matrices)
-    usual = min(_HIGHEST_RATE, 0.5 / math.sqrt(count))
-    peak = usual if lr is None else check_number("lr", lr)
-    # DDP averages only the gradients of parameters.
-    shared = matrices and isinstance(model, DistributedDataParallel)
-    comm = Communicator(model.process_group if shared else False, device_of(inner))  # type: ignore[arg-type]
-    reader = run.reader(data, inner, shuffle=True)
     with ExitStack() as stack:
         stack.enter_context(seeded(run.seed, inner))
+        stack.enter_context(Thawed(inner).applied(trial=False))
         stack.enter_context(torch.enable_grad())
-        # Dropout's noise would drown the small errors that rounding leaves.
-        steady = matrices and teacher is not None
-        stack.enter_context(differentiable_eval(model) if steady else in_mode(model, training=True))
+        # Dropout's noise would drown the small errors that compression leaves.
+        stack.enter_context(tuning_mode(model) if teacher is None else differentiable_eval(model))
         if teacher is not None:
+            stack.enter_context(forgetting(teacher))
             stack.enter_context(in_mode(teacher, training=False))
+        tuning = _Tuning(model, data, teacher, epochs, run)
+        before, after = tuning.improve(lr, stack.enter_context(_undone_on_failure(inner)))
+    if not after < before:
+        warnings.warn(
+            f"Tuning did not lower the loss ({before:.4g} before, {after:.4g} after), so it was "
+            "undone. Pass more data, or a lower lr.",
+            stacklevel=caller_level(),
+        )
+    return tuning.history
+
+
+class _Tuning:
+    def __init__(
+        self,
+        model: nn.Module,
+        data: Data,
+        teacher: nn.Module | None,
+        epochs: int,
+        run: SeededRunOptions,
+    ) -> None:
+        self._model, self._inner, self._teacher = model, unwrap(model), teacher
+        self._epochs, self._run, self._criterion = epochs, run, run.criterion()
+        self._matrices = [m for m in packed_matrices([self._inner]) if m.gain.requires_grad]
+        group: Any = isinstance(model, DistributedDataParallel) and model.process_group
+        self._comm = Communicator(group, device := device_of(self._inner))
+        reader = run.reader(data, self._inner, shuffle=True)
         # The schedule needs the number of batches, so data of unknown length is stored.
-        batches = reader if length_of(reader) else StoredBatches(reader, device_of(inner))
-        if not (steps := length_of(batches)):
+        self._batches = reader if length_of(reader) else StoredBatches(reader, device)
+        self._steps = length_of(self._batches) or 0
+        if not self._steps:
             raise Error(NO_BATCHES)
-        start, history = stack.enter_context(_undone_on_failure(inner)), list[float]()
+        with seeded(run.seed, self._inner):
+            self._judged = StoredBatches(self._spread(), device)
+        if not any(self._comm.gather(len(self._judged))):
+            raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
+        self.history: list[float] = []
 
-        def objective(module: nn.Module, batch: Batch) -> Tensor:
-            return _objective(module, batch, teacher, criterion, hedged=bool(matrices))
+    def improve(self, lr: float | None, start: Snapshot) -> tuple[float, float]:
+        """Train, and go back to `start` unless the loss falls. Return it before and after."""
+        steps = self._epochs * self._steps
+        if self._matrices:
+            own, factor = rates_beside_packed(self._inner, self._matrices, lr)
+            return improve(
+                self._matrices,
+                steps,
+                lambda latents: self._train(own, scaled(latents, factor)),
+                self._judge,
+                start,
+            )
+        before, rates = self._judge(), rates_for(self._inner, steps, lr)
+        for factor in (1, _SECOND_TRY) if lr is None else (1,):
+            self._train(scaled(rates, factor), [])
+            if (after := self._judge()) < before:
+                break
+            start.restore()
+        return before, after
 
-        def counted(label: str) -> Iterator[tuple[int, Batch]]:
-            # A mean over no labels is NaN.
-            pairs = enumerate(track(batches, label, run.progress, steps))
-            return (pair for pair in pairs if criterion.examples(pair[1]))
+    def _train(self, own: list[Rate], latents: list[Rate]) -> None:
+        trust = _TRUST_IN_LABELS if self._teacher is None and not self._matrices else TRUST
+        optimizer, self.history, steps = Adam(own + latents, trust), [], self._steps
+        for epoch in range(self._epochs):
+            losses = []
+            for index, batch in self._labelled(f"Tuning {epoch + 1}/{self._epochs}"):
+                losses.append(loss := _backward(self._objective(self._model, batch)))
+                # DDP averages only the gradients of parameters.
+                if latents or any(rate.cap for rate in own):
+                    loss = average_gradients([rate.tensor for rate in latents], loss, self._comm)
+                optimizer.step((epoch * steps + index + 0.5) / (self._epochs * steps), loss)
+            self.history.append(_checked_mean(losses, own + latents, epoch))
 
-        def train(latents: list[Rate]) -> None:
-            # The few free numbers of a packed model are near their optimum, as its scales are.
-            rates = [Rate(p, peak, "parameters" if matrices else "") for p in trained]
-            rates += [rate._replace(peak=rate.peak * peak / usual) for rate in latents]
-            optimizer, history[:] = Adam(rates), []
-            for epoch in range(epochs):
-                losses = []
-                for index, batch in counted(f"Tuning {epoch + 1}/{epochs}"):
-                    losses.append(_backward(objective(model, batch)))
-                    loss = average_gradients([rate.tensor for rate in latents], losses[-1], comm)
-                    optimizer.step((epoch * steps + index + 0.5) / (epochs * steps), loss)
-                history.append(_checked_mean(losses, rates, epoch, peak))
+    def _judge(self) -> float:
+        try:
+            with in_mode(self._inner, training=False):
+                losses = self._losses()
+        except Error:
+            # A detector gives its loss in train mode alone.
+            buffers = Snapshot(self._inner.buffers())
+            losses = self._losses()
+            buffers.restore()
+        return mean_loss(losses, self._comm)
 
-        def judge() -> float:
-            with seeded(run.seed, inner), in_mode(inner, training=False):
-                losses = [(objective(inner, b).detach(), b.size) for _, b in counted("Measuring")]
-            return mean_loss(losses, comm)
+    def _losses(self) -> list[tuple[Tensor, int]]:
+        with seeded(self._run.seed, self._inner), forgetting(self._inner):
+            batches = track(self._judged, "Measuring", self._run.progress)
+            return [(widened(self._objective(self._inner, b).detach()), b.size) for b in batches]
 
-        if not matrices:
-            train([])
-        elif improve(matrices, epochs * steps, train, judge, start)[1] is None:
-            warnings.warn(_UNDONE, stacklevel=3)
-    return history
+    def _spread(self) -> Iterator[Batch]:
+        """Yield batches from all over the data, with about `_JUDGED_EXAMPLES` in all."""
+        step = 0
+        for count, (_, batch) in enumerate(self._labelled("Reading")):
+            step = step or -(-self._steps * batch.size // _JUDGED_EXAMPLES)
+            yield from [] if count % step else [batch]
+
+    def _labelled(self, label: str) -> Iterator[tuple[int, Batch]]:
+        # A mean over no labels is NaN.
+        pairs = enumerate(track(self._batches, label, self._run.progress, self._steps))
+        return (pair for pair in pairs if self._criterion.examples(pair[1]))
+
+    def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
+        return _objective(model, batch, self._teacher, self._criterion, bool(self._matrices))
 
 
-def _checked_mean(losses: list[Tensor], rates: list[Rate], epoch: int, peak: float) -> float:
+def _checked_mean(losses: list[Tensor], rates: list[Rate], epoch: int) -> float:
     if not losses:
         raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
-    mean = float(torch.stack(losses).mean())
-    if not (math.isfinite(mean) and all_finite(rate.tensor for rate in rates)):
-        raise Error(
-            f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. "
-            f"Check the data for NaN, or pass an lr below {peak:.2g}."
+    values = read_together(losses)
+    if math.isfinite(sum(values)) and all_finite(rate.tensor for rate in rates):
+        return sum(values) / len(values)
+    fix = f"Pass an lr below {max(rate.peak for rate in rates):.2g}, or check the data for NaN."
+    if not (epoch or math.isfinite(values[0])):
+        fix = (
+            "The loss was not finite before the first step: check the data and the model's outputs."
         )
-    return mean
+    raise Error(f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. {fix}")
 
 
 def _backward(value: Tensor) -> Tensor:
@@ -136,11 +201,11 @@ def _backward(value: Tensor) -> Tensor:
 def _objective(
     model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss, hedged: bool
 ) -> Tensor:
-    output = batch.run(model)
     if teacher is None:
-        return loss.mean(output, batch)
+        return loss.mean(batch.run(model), batch)
     with torch.no_grad():
-        taught = batch.to(device_of(teacher)).run(teacher)
+        taught = batch.to(device_of(teacher)).map(torch.clone).run(teacher)
+    output = batch.run(model)
     if loss.function is not None:
         taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
         return loss.mean(output, replace(batch, target=taught))

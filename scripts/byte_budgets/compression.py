@@ -14,7 +14,8 @@ from torch import nn
 import wlra_compress as wlra
 from byte_budgets.bench import Bench, saved_bytes, timed
 from wlra_compress.calibration import Calibration
-from wlra_compress.layers.swap import Replacements, copy_with
+from wlra_compress.layers.copying import copy_with
+from wlra_compress.layers.swap import Replacements
 from wlra_compress.training.distillation import distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
@@ -50,7 +51,7 @@ def _before_distilling() -> Iterator[list[nn.Module]]:
         caught.append(copy.deepcopy(copy_with(calibration.model, replacements)))
         return distil(calibration, replacements, *rest)
 
-    with patch("wlra_compress.compressor.distil", catching):
+    with patch("wlra_compress.drafting.distil", catching):
         yield caught
 
 

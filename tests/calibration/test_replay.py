@@ -100,7 +100,7 @@ def test_the_refit_runs_each_layer_a_fixed_number_of_times_in_any_memory(monkeyp
     monkeypatch.setattr(nn.Linear, "forward", counting)
     for depth, max_memory in ((4, None), (8, None), (8, "30kB")):
         model = residual_net(depth)
-        wlra.compress(model, examples()[0].split(32), rank=3, max_memory=max_memory)
+        wlra.compress(model, examples()[0].split(32), rank=3, max_memory=max_memory, held_out=False)
         counts.add(calls.count(model[1].up))
     assert counts == {4}
 

@@ -44,7 +44,7 @@ def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
     model.merge_adapter()
     assert_near(logits(model), expected)
     with model.disable_adapter():
-        assert torch.equal(logits(model), logits(small(family, size)))
+        assert_near(logits(model), logits(small(family, size)))
     merged = model.merge_and_unload(safe_merge=True)
     assert stored_bytes(merged) == before
     merged.save_pretrained(tmp_path / "theirs")

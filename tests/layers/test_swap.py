@@ -3,7 +3,7 @@
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils import parametrizations, prune
+from torch.nn.utils import parametrizations
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, layer_report, mlp, residual_net, snapshot
@@ -13,11 +13,6 @@ from wlra_compress.layers import CompressedLayer, LowRankLinear
 class Doubling(nn.Linear):
     def forward(self, x):
         return 2 * super().forward(x)
-
-
-def hooked(layer):
-    layer.register_forward_hook(lambda _, __, output: output + 1)
-    return layer
 
 
 def quantized(layer):
@@ -31,11 +26,6 @@ def quantized(layer):
     ("change", "reason"),
     [
         (lambda _: Doubling(32, 28), "own forward"),
-        (parametrizations.weight_norm, "computed"),
-        (parametrizations.spectral_norm, "computed"),
-        (nn.utils.weight_norm, "computed"),
-        (lambda layer: prune.l1_unstructured(layer, "weight", 0.5), "computed"),
-        (hooked, "hooks"),
         (quantized, "quantized"),
     ],
 )

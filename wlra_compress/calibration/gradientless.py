@@ -42,8 +42,8 @@ def with_inputs_alone(
     def completed(name: str, own: LayerStatistics) -> LayerStatistics:
         identity = torch.diag(own.input_mean.new_ones(own.shape[0]))
         scale = level / (_energy(sites[name], own, identity) or level)
-        return LayerStatistics(
-            own.shape, own.tensors | {"gradient_covariance": identity * scale}, NOTE
+        return replace(
+            own, tensors=own.tensors | {"gradient_covariance": identity * scale}, note=NOTE
         )
 
     return replace(

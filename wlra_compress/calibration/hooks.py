@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.layers import Site
-from wlra_compress.layers.references import OwnHook
+from wlra_compress.layers.hooks import OwnHook
 
 
 @dataclass(eq=False)
@@ -80,15 +80,19 @@ def only_input(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Tensor:
 def hooked(
     layers: Mapping[str, Site], hook: Callable[[str, Tensor, Tensor], Tensor]
 ) -> Iterator[None]:
-    """Pass each layer's output through `hook(name, inputs, output)`."""
+    """Pass each layer's output through `hook(name, inputs, output)`, before the user's hooks.
+
+    A call with no rows counts as none.
+    """
 
     def relay(name: str, _: nn.Module, args: Any, kwargs: Any, output: Tensor) -> Tensor:
-        return hook(name, only_input(args, kwargs), output)
+        empty = isinstance(output, Tensor) and not output.numel()
+        return output if empty else hook(name, only_input(args, kwargs), output)
 
     with ExitStack() as stack:
         for name, layer in layers.items():
             handle = layer.module.register_forward_hook(
-                OwnHook(partial(relay, name)), with_kwargs=True
+                OwnHook(partial(relay, name)), prepend=True, with_kwargs=True
             )
             stack.callback(handle.remove)
         yield

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.trace import Trace, ancestors, trace_model
+from wlra_compress.calibration.graph import ancestors
+from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.layers import Site
-from wlra_compress.layers.references import OwnHook
+from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.trees import tensors_in
 
@@ -61,6 +62,7 @@ class InnerCalls:
                 | {n: joined.positions.get(n, 0) + scale * r for n, r in own.positions.items()},
                 layouts=joined.layouts | own.layouts,
                 stretch=joined.stretch | own.stretch,
+                norms=joined.norms | {n: f"{name}.{norm}" for n, norm in own.norms.items()},
             )
         return joined
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank.gram import add_gram_, mirror_
+from wlra_compress.scalars import read_together
 
 _TINY = 1e-30
 
@@ -60,6 +61,38 @@ class Moments:
         self.mean, self.paired_mean = mean, paired_mean
         mirror_(self.scatter).div_(weight)
         self.cross /= weight
+
+
+class RowCount:
+    """Kish's effective number of weighted rows: (Σw)² / Σw²."""
+
+    def __init__(self, like: Tensor) -> None:
+        self._like = like
+        self._weight, self._inverse = like.new_zeros(()), like.new_zeros(())
+
+    def add(self, count: int, weights: Tensor | None) -> None:
+        """Take in the `weights` of some rows, or `count` rows that weigh alike."""
+        weights = self._like.new_ones(count) if weights is None else weights
+        total = (self._weight + weights.sum()).clamp(min=_TINY)
+        # As shares of the total, the squares stay in range at any scale of the weights.
+        old = self._inverse * (self._weight / total).square()
+        self._weight, self._inverse = total, old + (weights / total).square().sum()
+
+    def decay_(self, factor: Tensor) -> None:
+        self._weight = self._weight * factor
+
+    def sums(self) -> list[Tensor]:
+        return [self._weight, self._inverse]
+
+
+def pooled_counts(counts: list[RowCount], comm: Communicator) -> list[float]:
+    """Return each count over the rows of all processes."""
+    shares = comm.gather(read_together([total for count in counts for total in count.sums()]))
+    pairs = [list(zip(share[::2], share[1::2], strict=True)) for share in shares]
+    return [
+        sum(w for w, _ in own) ** 2 / squares if (squares := sum(w * w * i for w, i in own)) else 0
+        for own in zip(*pairs, strict=True)
+    ]
 
 
 def add_fisher_(total: Tensor, inputs: Tensor, gradients: Tensor) -> None:

@@ -1,6 +1,7 @@
 """The calibration pass: batches in, statistics out."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from itertools import chain, islice
@@ -40,6 +41,7 @@ from wlra_compress.running.modes import (
 )
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.running.reading import BatchReader
+from wlra_compress.running.splitting import Split
 from wlra_compress.running.spool import Spool
 
 _LARGE_MODEL = 2**23
@@ -62,7 +64,7 @@ class Calibration:
         self._device = self.options.statistics_device()
         self.layers: Mapping[str, Site] = {}
         self._opened: Iterator[Batch] | None = None
-        self._kept: StoredBatches | None = None
+        self._kept: Iterable[Batch] | None = None
         self._overwrites_saved = False
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
@@ -100,6 +102,13 @@ class Calibration:
         """Count those of all processes. The batches are stored for this."""
         self.keep()
         return sum(self.comm.gather(sum(batch.size for batch in self)))
+
+    def without(self, split: Split) -> "Calibration":
+        """Return a calibration on the examples that `split` does not hold out."""
+        self.keep()
+        rest = copy.copy(self)
+        rest._opened, rest._kept = None, _Rest(self, split)
+        return rest
 
     def __iter__(self) -> Iterator[Batch]:
         opened, self._opened = self._opened, None
@@ -160,6 +169,7 @@ class Calibration:
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
         rows = mergeable_rows(self.trace, self.layers) if needs.fisher and plain_loss else 0
         step, checked, count = Step(0), 0, 0
+        data = torch.zeros((), device=device_of(self.model))
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
             return step.watch(name, inputs, output, copy=name not in intact)
@@ -182,12 +192,12 @@ class Calibration:
                 weights = sums.add(step)
                 if row_weights is not None:
                     row_weights.append(weights)
-                count += held
+                count, data = count + held, data + batch.checksum()
                 # Checks at doubling intervals fail early, yet hardly ever wait for the device.
                 if count >= 2 * checked:
-                    sums.check_finite(_span(checked, count))
+                    sums.check_finite(_span(checked, count), data)
                     checked = count
-        sums.check_finite(_span(checked, count))
+        sums.check_finite(_span(checked, count), data)
         return sums.finish(self.comm, Statistics(self.options.method, trace=self.trace))
 
     def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
@@ -216,6 +226,15 @@ class Calibration:
             if outputs:
                 torch.autograd.backward(outputs, gradients)
             return batch.size
+
+
+@dataclass(frozen=True)
+class _Rest:
+    batches: Iterable[Batch]
+    split: Split
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.split.part(self.batches, held_out=False)
 
 
 def _span(checked: int, count: int) -> str:

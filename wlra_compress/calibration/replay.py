@@ -132,7 +132,7 @@ class _Run:
     def go(self, model: nn.Module, routed: Collection[nn.Module], batch: Batch) -> None:
         self._log = Resumable(self.resumption.start if self.resumption else None)
         self._unread, self._stored, self.stack = set(self.layers), False, ExitStack()
-        with self.stack, suppress(_Stop), torch.no_grad():
+        with torch.no_grad(), self.stack, suppress(_Stop):
             self.stack.enter_context(_routed(routed, self._forward))
             fed = batch.map(partial(self._call, "input", torch.clone))
             if self.resumption:

@@ -4,7 +4,6 @@ Each gets a shadow: an opened, frozen copy on the same storage. The shadow repea
 the gradient of the real output goes back through both.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,9 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.layers.copying import deep_copy
+from wlra_compress.layers.hooks import OwnHook, no_hooks
 from wlra_compress.layers.opened import opened
 from wlra_compress.layers.openings import fused_openings
-from wlra_compress.layers.references import OwnHook
 from wlra_compress.layers.swap import swapping
 from wlra_compress.running.trees import map_tensors, tensors_in
 
@@ -51,7 +51,7 @@ class _Fork(torch.autograd.Function):
 
 def _shadow(module: nn.Module) -> nn.Module:
     frozen = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in module.parameters()}
-    shadow = copy.deepcopy(module, frozen).eval()
+    shadow = deep_copy(module, frozen | no_hooks(module)).eval()
     with opened(fused_openings(shadow), trial=False):
         return shadow
 

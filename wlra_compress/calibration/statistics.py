@@ -36,6 +36,8 @@ class LayerStatistics:
     tensors: dict[str, Tensor] = field(repr=False)
     note: str = ""
     """Any approximation that was made."""
+    rows: float | None = None
+    """The effective number of input rows behind the covariances: (Σw)² / Σw² for weights w."""
 
     @property
     def fisher(self) -> Tensor:
@@ -71,6 +73,7 @@ class _LayerHeader(BaseModel):
     shape: tuple[int, int]
     keys: dict[str, str]
     note: str
+    rows: float | None = None
 
 
 class _Header(BaseModel):
@@ -130,7 +133,8 @@ class Statistics(Mapping[str, LayerStatistics]):
         """Return these statistics, with the tensors that `other` has for the same layers."""
         layers = dict(self)
         for name in self.keys() & other.keys():
-            layers[name] = replace(other[name], tensors=self[name].tensors | other[name].tensors)
+            tensors = self[name].tensors | other[name].tensors
+            layers[name] = replace(self[name], tensors=tensors, note=other[name].note)
         return replace(self, layers=layers)
 
     def save(self, path: str | os.PathLike[str], *, group: Group = None) -> None:
@@ -145,7 +149,9 @@ class Statistics(Mapping[str, LayerStatistics]):
                 kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in layer.tensors.items()
             }
             tensors |= {own[kind]: t.cpu().contiguous() for kind, t in layer.tensors.items()}
-            layers[name] = _LayerHeader(shape=layer.shape, keys=own, note=layer.note)
+            layers[name] = _LayerHeader(
+                shape=layer.shape, keys=own, note=layer.note, rows=layer.rows
+            )
         header = _Header(
             format_version=1,
             method=self.method,
@@ -176,6 +182,7 @@ class Statistics(Mapping[str, LayerStatistics]):
                     layer.shape,
                     {kind: tensors[key] for kind, key in layer.keys.items()},
                     layer.note,
+                    layer.rows,
                 )
                 for name, layer in (header.layers | header.reserve).items()
             }

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call, Step
-from wlra_compress.calibration.moments import Moments, add_fisher_
+from wlra_compress.calibration.moments import Moments, RowCount, add_fisher_, pooled_counts
 from wlra_compress.calibration.options import Needs
 from wlra_compress.calibration.sampling import Sampling, counted_rows
 from wlra_compress.calibration.scope import Scope
@@ -21,6 +21,10 @@ from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.scalars import read_together
 
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
+_MODEL_AT_FAULT = (
+    "The inputs are finite, so the model or the loss makes them. Run the model in float32, "
+    "or pass method='whiten', which takes no gradients."
+)
 
 
 class Sums:
@@ -54,6 +58,7 @@ class Sums:
             for first, *_ in self._groups
             if needs.inputs
         }
+        self._counts = {first: RowCount(self._like[first]) for first in self._inputs}
         # A layer's Fisher or its gradient covariance: no method needs both.
         self._totals = {
             name: self._like[name].new_zeros(layer.shape[0], layer.shape[needs.fisher])
@@ -95,13 +100,18 @@ class Sums:
         self.examples = self.examples * factor
         for moments in self._inputs.values():
             moments.decay_(factor.to(moments.mean))
+        for first, count in self._counts.items():
+            count.decay_(factor.to(self._like[first]))
         for table in self._tables.values():
             table.decay_(factor)
         for total in self._totals.values():
             total *= factor.to(total)
 
-    def check_finite(self, where: str) -> None:
-        """Refuse NaN or infinite sums. This waits for the device, so call it seldom."""
+    def check_finite(self, where: str, data: Tensor | None = None) -> None:
+        """Refuse NaN or infinite sums. This waits for the device, so call it seldom.
+
+        `data` is a sum of the batches themselves, which shows whether they are at fault.
+        """
         totals = [
             *((name, "inputs", moments.mean) for name, moments in self._inputs.items()),
             *((name, "inputs", each.scatter.diagonal()) for name, each in self._inputs.items()),
@@ -111,10 +121,10 @@ class Sums:
         sound = read_together([total.max().isfinite() for _, _, total in totals])
         for (name, what, _), finite in zip(totals, sound, strict=True):
             if not finite:
-                raise Error(
-                    f"Layer {name!r} saw NaN or infinite {what} in {where}. "
-                    "Check the data, or run the model in float32."
-                )
+                fix = "Check the data, or run the model in float32."
+                if data is not None:
+                    fix = _MODEL_AT_FAULT if data.isfinite() else "The data holds some: clean it."
+                raise Error(f"Layer {name!r} saw NaN or infinite {what} in {where}. {fix}")
 
     def finish(self, comm: Communicator, statistics: Statistics) -> Statistics:
         """Pool all processes' sums, and fill `statistics` with those of the layers reached."""
@@ -132,6 +142,7 @@ class Sums:
         comm.sum_(list(self._totals.values()))
         for moments in self._inputs.values():
             moments.finish_(comm)
+        rows = dict(zip(self._counts, pooled_counts([*self._counts.values()], comm), strict=True))
         found = {}
         for group in self._groups:
             for name in (name for name in group if name in reached):
@@ -144,7 +155,8 @@ class Sums:
                 if self._needs.inputs:
                     moments = self._inputs[group[0]]
                     tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
-                found[name] = LayerStatistics(layer.shape, tensors, _MIXED if name in mixed else "")
+                note = _MIXED if name in mixed else ""
+                found[name] = LayerStatistics(layer.shape, tensors, note, rows.get(group[0]))
         for name, table in self._tables.items():
             tensors = table.finish(comm, examples)
             found |= {name: LayerStatistics(self._shapes[name], tensors)} if name in reached else {}
@@ -159,7 +171,7 @@ class Sums:
         self, group: str, name: str, calls: list[Call], weights: Tensor | None, size: int
     ) -> Tensor | None:
         """Return the weights of the rows for a refit."""
-        layer, own = self._layers[name], weights
+        layer, own, given = self._layers[name], weights, weights
         if weights is not None and self._sampling:
             own = weights = self._sampling.thinned(weights, layer.shape[1], size, fine=True)
             if name in self._refitted and len(weights) % size == 0:
@@ -173,7 +185,8 @@ class Sums:
         if (groups := layer.operation.groups) > 1:
             # The groups pool their inputs.
             rows = rows.reshape(-1, layer.shape[1])
-            own = None if own is None else own.repeat_interleave(groups)
+            own, given = (None if w is None else w.repeat_interleave(groups) for w in (own, given))
+        self._counts[group].add(len(rows), given)
         self._inputs[group].add(rows, own)
         return weights
 

@@ -13,13 +13,16 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
+from wlra_compress.calibration.graph import ancestors
 from wlra_compress.calibration.hooks import (
     differentiable,
     differentiable_embeddings,
     differentiable_input,
     hooked,
 )
+from wlra_compress.calibration.norms import NormWatch
 from wlra_compress.layers import Site
+from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.modes import copying_saved_tensors, overwrote_saved_tensor
 from wlra_compress.running.outputs import predictions
@@ -58,6 +61,8 @@ class Trace:
     """Whether a gradient leads back from the model's outputs."""
     overwrites_batch: bool = False
     """Whether the model changes its own inputs in place."""
+    norms: dict[str, str] = field(default_factory=dict)
+    """The BatchNorm that each layer's output goes to, where it goes nowhere else."""
 
     def grouped(self, names: Collection[str]) -> list[list[str]]:
         """Arrange `names` in groups: first the layers that were not called, then in call order."""
@@ -97,8 +102,10 @@ class _Uses(TorchFunctionMode):
         with ExitStack() as hooks:
             for layer in layers:
                 weight = id(layer._parameters.get("weight"))
-                hooks.enter_context(layer.register_forward_pre_hook(partial(note, weight)))
-                hooks.enter_context(layer.register_forward_hook(partial(forget, weight)))
+                hooks.enter_context(layer.register_forward_pre_hook(OwnHook(partial(note, weight))))
+                hooks.enter_context(
+                    layer.register_forward_hook(OwnHook(partial(forget, weight)), prepend=True)
+                )
             yield
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -146,12 +153,13 @@ def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: 
         users = [
             module for module in model.modules() if id(module._parameters.get("weight")) in own
         ]
-        with _Uses() as uses, uses.outside_of(users):
+        with NormWatch(model) as norms, _Uses() as uses, uses.outside_of(users):
             results = list(predictions(fed.run(model), required=False).values())
         read = [name for name, w in weights.items() if w is not None and uses.counts[id(w)] > 0]
         trace = replace(
             _summarize(seen, results, layers, batch.size),
             read=read,
+            norms=norms.fed_by([(layers[c.name], c.output, c.node) for c in seen], results),
             differentiable=any(result.requires_grad for result in results),
             overwrites_batch=any(tensor._version > old for tensor, old in given.items()),
         )
@@ -208,18 +216,6 @@ def _output_layer(result: Tensor, seen: list[_Sighting]) -> list[str]:
     # Two ways into the graph mean that something joins the output behind the layer.
     joined = any(not node.next_functions for node in behind if node not in calls)
     return [] if joined else [last[0].name]
-
-
-def ancestors(start: Iterable[Node | None], stop: Collection[Node]) -> set[Node]:
-    found: set[Node] = set()
-    waiting = list(start)
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in found:
-            found.add(node)
-            if node not in stop:
-                waiting.extend(parent for parent, _ in node.next_functions)
-    return found
 
 
 def _send_back_one_example(results: list[Tensor], batch: Batch) -> int:

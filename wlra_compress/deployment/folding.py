@@ -10,7 +10,7 @@ from torch import fx, nn
 
 from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.convert import readable_stock
-from wlra_compress.layers.references import has_hooks
+from wlra_compress.layers.hooks import has_hooks
 from wlra_compress.running.outputs import widened
 
 _NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)

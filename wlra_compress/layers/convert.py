@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from wlra_compress.errors import Error
 from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
+from wlra_compress.layers.copying import copy_with
 from wlra_compress.layers.forms import form_for
 from wlra_compress.layers.opened import Opened, close, enclosed_layers
 from wlra_compress.layers.site import Site
-from wlra_compress.layers.swap import copy_with, unwrap
+from wlra_compress.layers.swap import unwrap
 
 _MARK = "_was_compressed"
 

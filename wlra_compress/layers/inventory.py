@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.adapters import adapter_parts
-from wlra_compress.layers.compressed import CompressedLayer, compressed_layers
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.computed import parametrization_parts, sources_of
+from wlra_compress.layers.hooks import user_hooks
 from wlra_compress.layers.opened import Opened, enclosed_layers
-from wlra_compress.layers.references import captured_modules, has_hooks
+from wlra_compress.layers.references import captured_modules, held_by_hooks
 from wlra_compress.layers.selection import Inventory, NothingToCompress
 from wlra_compress.layers.site import Site, site_of, tie_together
 from wlra_compress.layers.sites.own_linear import linear_operation
@@ -32,6 +33,9 @@ def take_inventory(model: nn.Module, tables: bool = False) -> Inventory:
         )
     layers = compressed_layers(model).values()
     inner = {part for layer in layers for child in layer.children() for part in child.modules()}
+    for module in model.modules():
+        if (parts := parametrization_parts(module)) and site_of(module) and not _is_open(module):
+            inner.update(parts)
     inventory = _list_layers(model, inner, tables)
     _sort_out_sites(inventory, model, inner, tables)
     _list_other_weights(inventory, model, inner, tables)
@@ -65,7 +69,7 @@ def _list_layers(model: nn.Module, inner: set[nn.Module], tables: bool) -> Inven
         if not (_is_quantized(module) or (site and (tables or not site.operation.looks_up))):
             continue
         name = first_names.setdefault(module, plain_name(path))
-        if not any(isinstance(part, Opened) for part in module.modules()):
+        if not _is_open(module):
             inventory.aliases[plain_name(path)], inventory.modules[name] = name, module
         if module in enclosed or path.endswith(".base_layer"):
             inventory.owners.setdefault(owner_of(plain_name(path)), []).append(name)
@@ -85,13 +89,14 @@ def _sort_out_sites(
         id(p)
         for m in model.modules()
         if m not in inner
-        for p in m.parameters(isinstance(m, CompressedLayer))
+        for p in m.parameters(not inner.isdisjoint(m.children()))
     )
     held = {
         m: f"the function {name!r} holds on to it"
         for m, name in captured_modules(model).items()
         if "forward" not in vars(m)
     }
+    held |= dict.fromkeys(held_by_hooks(model), "a hook on another module holds on to it")
     held |= dict.fromkeys(adapter_parts(model), "it belongs to an adapter")
     for part in model.modules():
         if isinstance(part, nn.MultiheadAttention) and not isinstance(part, Opened):
@@ -130,6 +135,10 @@ def _list_other_weights(
                 inventory.owners.setdefault(alias, [])
 
 
+def _is_open(module: nn.Module) -> bool:
+    return any(isinstance(part, Opened) for part in module.modules())
+
+
 def _is_quantized(module: nn.Module) -> bool:
     quantized = type(module).__module__.startswith("torch.ao.nn.") and hasattr(module, "scale")
     return quantized and hasattr(module, "weight")
@@ -137,7 +146,7 @@ def _is_quantized(module: nn.Module) -> bool:
 
 def _stays_tied(site: Site, owners: Counter[int], tables: bool) -> bool:
     """Tell whether a swap would undo a tie. Only a rounded matrix can serve several users."""
-    if not tables:
+    if not tables or site.computed:
         return any(owners[id(p)] > 1 for p in site.module.parameters())
     alike = all(user.operation.takes_rows and user.shape == site.shape for user in site.users)
     ways = {user.operation.to_matrix(torch.empty(1, 2, device="meta")).shape for user in site.users}
@@ -150,16 +159,22 @@ def _obstacle(site: Site) -> str:
     module = site.module
     ours = (kind for kind in type(module).__mro__ if kind.__module__.startswith("wlra_compress."))
     known: tuple[Any, ...] = (*ours, *site.operation.types())
-    if isinstance(module, Opened):
+    if _is_open(module):
         return "its weight is listed on its own"
-    if parametrize.is_parametrized(module) or not isinstance(site.parameter, nn.Parameter):
-        return "its weight is computed (weight norm, pruning or a parametrization)"
+    if not isinstance(site.parameter, nn.Parameter):
+        return "its weight is no parameter, and is computed in an unknown way"
     stock = any(type(module).forward is kind.forward for kind in known)
     if "forward" in vars(module) or not (stock or linear_operation(module) == site.operation):
         return "it has its own forward"
-    if has_hooks(module):
-        return "it has hooks, which a swap would lose"
+    if user_hooks(module) and not site.compressed and _holds_more(module):
+        return "its hooks may use its further tensors or modules, which a swap would lose"
     weight = site.parameter
     if not is_plain(weight):
         return "its weight is quantized, sharded or complex"
     return site.operation.obstacle(module) if weight.numel() else "it is empty"
+
+
+def _holds_more(module: nn.Module) -> bool:
+    held = {name for name, _ in chain(module.named_parameters(), module.named_buffers())}
+    own = {name for role in ("weight", "bias") for name in sources_of(module, role)}
+    return bool(held - own or module._modules.keys() - {"parametrizations"})

@@ -8,6 +8,7 @@ from torch.nn.utils import parametrize
 
 from wlra_compress.layers.adapters import adapter_parts
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.computed import parametrization_parts
 from wlra_compress.layers.inventory import TIED, is_large, is_plain
 from wlra_compress.layers.opened import Opened, Opening, enclosed_layers
 from wlra_compress.layers.selection import Inventory
@@ -38,7 +39,8 @@ def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]
     """Find the large weights that are no site's, or that the model reads outside of a call."""
     users = inventory.users.items()
     usable = (u for n, u in users if inventory.obstacles.get(n, TIED) == TIED and n not in read)
-    taken = {user.module for user in usable} | enclosed_layers(model) | adapter_parts(model)
+    taken = {part for u in usable for part in (u.module, *parametrization_parts(u.module))}
+    taken |= enclosed_layers(model) | adapter_parts(model)
     taken |= {part for layer in compressed_layers(model).values() for part in layer.modules()}
     found = []
     for module in model.modules():

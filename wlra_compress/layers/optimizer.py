@@ -1,6 +1,6 @@
 """Carries an optimizer across a swap."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain, groupby
 from typing import Any
@@ -40,12 +40,14 @@ def retargeting(
     """
     heirs: dict[Tensor, dict[str, Tensor]] = {}
     places: dict[Tensor, tuple[nn.Module | None, int]] = {}
+    depths: dict[Tensor, int] = {}
     for old, new in replacements.items():
         places = {p: (new, index) for index, p in enumerate(new.parameters())} | places
         before = dict(old.named_parameters())
         heirs |= {parameter: {} for parameter in before.values()}
+        depths |= {parameter: name.count(".") + 1 for name, parameter in before.items()}
         for name, parameter in new.named_parameters():
-            heirs[before.get(name, next(iter(before.values())))][name] = parameter
+            heirs[before.get(name, _forerunner(before, name))][name] = parameter
     for opening in openings:
         for whole, pieces in opening.pieces.items():
             parts = (heirs.get(piece, {"": piece}).values() for piece in pieces)
@@ -66,9 +68,10 @@ def retargeting(
             pairs: list[tuple[Tensor, str]] = []
             old_names = group.get("param_names", [""] * len(group["params"]))
             for parameter, name in zip(group["params"], old_names, strict=True):
-                prefix, dot, leaf = name.rpartition(".")
+                *path, leaf = name.split(".")
+                path = path[: len(path) + 1 - depths.get(parameter, 1)]
                 successors = heirs.get(parameter, {leaf: parameter})
-                pairs += [(heir, prefix + dot + own) for own, heir in successors.items()]
+                pairs += [(heir, ".".join([*path, own])) for own, heir in successors.items()]
             # A new layer may list its bias before what stands for the weight.
             runs = groupby(pairs, key=lambda pair: places.get(pair[0], (None, 0))[0])
             pairs = [
@@ -82,3 +85,9 @@ def retargeting(
             optimizer.state.pop(stale, None)
         yield
         undo.pop_all()
+
+
+def _forerunner(old: Mapping[str, Tensor], name: str) -> Tensor:
+    """Pick the parameter whose group a new one joins: a bias for a bias, or else the weight."""
+    alike = [parameter for key, parameter in old.items() if ("bias" in key) == ("bias" in name)]
+    return max(alike or old.values(), key=lambda p: (p.requires_grad, p.numel()))

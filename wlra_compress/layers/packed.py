@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from wlra_compress.layers.compressed import CompressedLayer
+from wlra_compress.layers.hooks import has_hooks
 from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.sites.linear import Operation
 
@@ -70,7 +71,7 @@ class PackedLayer(CompressedLayer):
     def unpacked(self) -> Callable[[Tensor], Tensor]:
         """Return what computes as this layer does, for a run of calls, and unpacks only once."""
         pieces, places = self.pieces()
-        if places is not None or self._forward_hooks or "forward" in vars(self):
+        if places is not None or has_hooks(self) or "forward" in vars(self):
             return self
         *early, last = [(stage.operation, stage.matrix.rows()) for stage in pieces[0].stages()]
 

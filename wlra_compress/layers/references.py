@@ -1,32 +1,18 @@
-"""The ways in which a model can refer to its layers besides registering them."""
+"""The ways in which a model can refer to its parts besides registering them."""
 
-from collections.abc import Callable, Iterator
+import dis
+import weakref
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from types import FunctionType, MethodType
+from functools import partial
+from types import CellType, CodeType, FunctionType, MethodType
 from typing import Any
 
 from torch import nn
 
-_BOOKKEEPING = frozenset(vars(nn.Module()))
+from wlra_compress.layers.hooks import BOOKKEEPING, user_hooks
 
-
-class OwnHook:
-    """A hook of ours. In a copy or a pickle of the model it does nothing."""
-
-    def __init__(self, function: Callable[..., Any] | None = None) -> None:
-        self.function = function
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function and self.function(*args)
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return OwnHook, ()
-
-
-def has_hooks(module: nn.Module) -> bool:
-    kinds = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
-    hooks = (hook for kind in kinds for hook in getattr(module, kind).values())
-    return any(not isinstance(hook, OwnHook) or hook.function for hook in hooks)
+_MUTABLE = (list, dict, set)
 
 
 def plain_attributes(model: nn.Module) -> Iterator[tuple[nn.Module, str, Any]]:
@@ -35,7 +21,7 @@ def plain_attributes(model: nn.Module) -> Iterator[tuple[nn.Module, str, Any]]:
         # A compiled module rebuilds its own forward when it is copied.
         if "_orig_mod" not in module._modules:
             own = vars(module)
-            yield from ((module, name, own[name]) for name in sorted(own.keys() - _BOOKKEEPING))
+            yield from ((module, name, own[name]) for name in sorted(own.keys() - BOOKKEEPING))
 
 
 def captured_modules(model: nn.Module) -> dict[nn.Module, str]:
@@ -45,18 +31,84 @@ def captured_modules(model: nn.Module) -> dict[nn.Module, str]:
         found: name
         for _, name, value in plain_attributes(model)
         if isinstance(value, FunctionType)
-        for found in _closed_over(value, set())
-        if found in modules
+        for found in closed_over(value)
+        if isinstance(found, nn.Module) and found in modules
     }
 
 
-def _closed_over(value: Any, seen: set[int]) -> Iterator[nn.Module]:
-    if isinstance(value, nn.Module):
-        yield value
-    elif isinstance(value, MethodType):
-        yield from _closed_over(value.__self__, seen)
-    elif isinstance(value, FunctionType) and id(value) not in seen:
-        seen.add(id(value))
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):
-                yield from _closed_over(cell.cell_contents, seen)
+def held_by_hooks(model: nn.Module) -> set[nn.Module]:
+    """Find the modules that a hook on another module closes over."""
+    return {
+        found
+        for module in model.modules()
+        for hook in user_hooks(module)
+        for found in closed_over(hook)
+        if isinstance(found, nn.Module) and found is not module
+    }
+
+
+def closed_over(value: Any, containers: bool = False) -> list[Any]:
+    """List `value` and all that it holds as a function, and maybe inside of lists and mappings."""
+    found, waiting = dict[int, Any](), [value]
+    while waiting:
+        if id(value := waiting.pop()) not in found:
+            found[id(value)] = value
+            waiting += _parts(value) if containers or not isinstance(value, _MUTABLE) else []
+    return list(found.values())
+
+
+def global_variables(function: FunctionType) -> dict[str, Any]:
+    """Return the global variables that `function` reads."""
+    return {
+        n: function.__globals__[n] for n in _globals(function.__code__) if n in function.__globals__
+    }
+
+
+def rebound(value: Any, copies: Mapping[int, Any], above: tuple[int, ...] = ()) -> Any:
+    """Return a function like `value` that uses the `copies` of what it closes over, by their ids.
+
+    What has no copy stays shared, and a function that holds none is returned as it is.
+    """
+    if id(value) in copies:
+        return copies[id(value)]
+    if id(value) in above or isinstance(value, _MUTABLE):
+        return value
+    old = _parts(value)
+    new = [rebound(part, copies, (*above, id(value))) for part in old]
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return value
+    if isinstance(value, FunctionType):
+        defaults, values, *cells = new
+        twin = FunctionType(value.__code__, value.__globals__, value.__name__, defaults, (*cells,))
+        twin.__kwdefaults__ = dict(zip(value.__kwdefaults__ or (), values, strict=True))
+        vars(twin).update(vars(value))
+        return twin
+    if isinstance(value, partial):
+        return partial(new[0], *new[1], **dict(zip(value.keywords, new[2], strict=True)))
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(new)
+    return type(value)(*new)
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, FunctionType):
+        keywords = (*(value.__kwdefaults__ or {}).values(),)
+        return [value.__defaults__, keywords, *(value.__closure__ or ())]
+    if isinstance(value, partial):
+        return [value.func, value.args, (*value.keywords.values(),)]
+    if isinstance(value, MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, CellType):
+        with suppress(ValueError):
+            return [value.cell_contents]
+    if isinstance(value, weakref.ref):
+        return [value()]
+    if isinstance(value, dict):
+        return list(value.values())
+    return list(value) if isinstance(value, list | tuple | set) else []
+
+
+def _globals(code: CodeType) -> Iterator[str]:
+    yield from (i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
+    for constant in code.co_consts:
+        yield from _globals(constant) if isinstance(constant, CodeType) else ()

@@ -1,6 +1,5 @@
 """A site: one weight matrix of the user's model, and the layers that compute with it."""
 
-import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -9,10 +8,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
+from wlra_compress.layers.computed import is_computed, sources_of, value_of
 from wlra_compress.layers.sites import KINDS
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.layers.sites.own_linear import linear_operation
@@ -43,10 +42,18 @@ class Site:
         return isinstance(self.module, CompressedLayer)
 
     @property
+    def computed(self) -> bool:
+        """Whether the layer computes its weight or its bias from other tensors."""
+        return is_computed(self.module)
+
+    @property
+    def takes_new_weights(self) -> bool:
+        """Whether the layer can stay dense and yet be given another matrix."""
+        return not (self.enclosed or self.computed)
+
+    @property
     def _weight(self) -> Tensor:
-        # In train mode, reading a spectral norm's weight moves its power iteration on.
-        computed = parametrize.is_parametrized(self.module)
-        return getattr(copy.deepcopy(self.module) if computed else self.module, "weight")  # noqa: B009
+        return value_of(self.module, "weight")
 
     @cached_property
     def shape(self) -> tuple[int, int]:
@@ -57,11 +64,11 @@ class Site:
     @property
     def parameter(self) -> Tensor:
         """The tensor whose dtype, device and `requires_grad` a replacement takes."""
-        return self.module.reference if self.compressed else self._weight
+        return self.module.reference if self.compressed else self._source("weight")
 
     @property
     def bias(self) -> Tensor | None:
-        return getattr(self.module, "bias", None)
+        return value_of(self.module, "bias")
 
     @property
     def centres(self) -> bool:
@@ -76,14 +83,14 @@ class Site:
     @property
     def numbers(self) -> int:
         """The numbers that the matrix is stored in."""
-        if not self.compressed:
+        if not (self.compressed or self.computed):
             return math.prod(self.shape)
         return stored_numbers(self.module) - (0 if self.bias is None else self.bias.numel())
 
     @property
     def nbytes(self) -> int:
         """The bytes that the matrix is stored in."""
-        if not self.compressed:
+        if not (self.compressed or self.computed):
             return self.numbers * self.parameter.element_size()
         return stored_bytes(self.module) - (0 if self.bias is None else self.bias.nbytes)
 
@@ -109,9 +116,18 @@ class Site:
         """Give a replacement this site's dtype, device, mode and frozen parameters."""
         layer.to(self.parameter.device, self.parameter.dtype).train(self.module.training)
         for name, parameter in layer.named_parameters():
-            old = self.bias if name.endswith("bias") and self.bias is not None else self.parameter
+            has_own = name.endswith("bias") and self.bias is not None
+            old = self._source("bias") if has_own else self.parameter
             parameter.requires_grad_(old.requires_grad)
         return layer
+
+    def _source(self, name: str) -> Tensor:
+        """Return the tensor `name`, or one that it is computed from: one that trains, if any."""
+        if not is_computed(self.module, name):
+            return getattr(self.module, name)
+        sources = (t for t in sources_of(self.module, name).values() if isinstance(t, nn.Parameter))
+        found = max(sources, key=lambda tensor: tensor.requires_grad, default=None)
+        return value_of(self.module, name) if found is None else found
 
 
 def site_of(module: nn.Module, name: str = "") -> Site | None:

@@ -1,6 +1,5 @@
-"""Puts new layers where old ones were, in a copy or in the model itself."""
+"""Puts new layers where old ones were."""
 
-import copy
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -8,9 +7,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error
+from wlra_compress.layers.hooks import move_hooks, user_hooks
 from wlra_compress.layers.opened import LAYERS
-from wlra_compress.layers.references import captured_modules, plain_attributes
+from wlra_compress.layers.references import plain_attributes
 
 Replacements = Mapping[nn.Module, nn.Module]
 
@@ -40,7 +40,10 @@ def in_role_of(old: Tensor, new: Tensor) -> Tensor:
 
 @contextmanager
 def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) -> Iterator[None]:
-    """Replace layers under all of their names. A failure, or the end of a `trial`, undoes it."""
+    """Replace layers under all of their names, and move their hooks.
+
+    A failure, or the end of a `trial`, undoes it.
+    """
     new = set(replacements.values())
     with ExitStack() as undo:
 
@@ -48,6 +51,9 @@ def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) 
             undo.callback(setattr, owner, name, getattr(owner, name))
             setattr(owner, name, value)
 
+        for old, heir in replacements.items():
+            if heir is not old and user_hooks(old):
+                move_hooks(old, heir, undo)
         for parent in list(model.modules()):
             for name, child in list(parent._modules.items()):
                 if child is not None and child in replacements:
@@ -69,27 +75,3 @@ def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) 
         yield
         if not trial:
             undo.pop_all()
-
-
-def check_copyable(model: nn.Module) -> None:
-    """Refuse a model whose copy would not be its own: deepcopy shares functions."""
-    for name in captured_modules(model).values():
-        raise Error(
-            f"The attribute {name!r} is a function that is bound to this model, so a copy would "
-            "still run the original. Remove it, or compress with inplace=True."
-        )
-
-
-def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
-    """Copy `model` with the layers replaced. The layers that go are never copied."""
-    check_copyable(model)
-    memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
-    # deepcopy refuses the computed weights that pruning and weight norm keep as attributes.
-    for module in model.modules():
-        for value in vars(module).values():
-            if isinstance(value, Tensor) and not value.is_leaf:
-                memo[id(value)] = value.detach().clone()
-    with wrap_errors("The model cannot be copied", "Pass inplace=True to change it directly."):
-        twin = copy.deepcopy(model, memo)
-    with swapping(twin, {new: new for new in replacements.values()}):
-        return twin

@@ -28,17 +28,17 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     """
     matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
     centred = centred and known.site.centres
-    mean, input_root = (drift or known.statistics).input_mean, known.input_root(centred)
+    share = known.centring(centred)
+    mean, input_root = (drift or known.statistics).input_mean, known.input_root(share)
     if not known.site.operation.maps_rows:
         return Kronecker(matrix, input_root, known.output_root())
-    output_mean = matrix @ mean + (0 if bias is None else bias.detach())
+    output_mean = matrix @ (share * mean) + (0 if bias is None else bias.detach())
     if drift is not None:
-        cross = drift.residual_covariance
-        cross = cross if centred else cross.addr(drift.residual_mean, mean)
-        matrix = matrix + torch.cholesky_solve(cross.T, input_root).T
-        output_mean = output_mean + drift.residual_mean
+        cross = drift.residual_covariance.addr(drift.residual_mean, mean, alpha=(1 - share) ** 2)
+        matrix = matrix + known.trust * torch.cholesky_solve(cross.T, input_root).T
+        output_mean = output_mean + share * drift.residual_mean
     return Kronecker(
-        matrix, input_root, known.output_root(), (mean, output_mean) if centred else None
+        matrix, input_root, known.output_root(), (share * mean, output_mean) if centred else None
     )
 
 

@@ -1,5 +1,6 @@
 """From statistics to new layers: spectra for the budget, then one solve a site."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,7 +19,7 @@ from wlra_compress.layers.forms import form_for
 from wlra_compress.lowrank import singular_values
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.planning.auto import refit_dense, refit_in_order
-from wlra_compress.planning.method import Evidence, Method, SolveOptions
+from wlra_compress.planning.method import ENOUGH_ROWS, Evidence, Method, SolveOptions
 from wlra_compress.planning.objectives import Kronecker
 from wlra_compress.planning.rounded import solve_rounded
 from wlra_compress.planning.separable import Separable, highest_rank
@@ -38,6 +39,8 @@ class Solved:
     error: float | None
     """The weighted error over the weighted norm. None for a refitted layer that stays dense."""
     note: str
+    few_rows: int | None = None
+    """The effective number of rows that it saw, if that is less than its inputs."""
 
 
 @dataclass
@@ -149,8 +152,11 @@ class Factorizer:
             return pose_table(site.matrix(), users)
         if not users:
             return Kronecker(site.matrix())
-        rows = self.source.examples * self.trace.positions.get(name, 1)
-        return self.method.pose(replace(self._evidence(name, drift), rows=rows)).kronecker()
+        known = self._evidence(name, drift)
+        # A layer may get few of the rows, as an expert does, or have few that matter.
+        few = known.rows < site.shape[1]
+        rows = min(self._rows(name), ENOUGH_ROWS * known.rows if few else math.inf)
+        return self.method.pose(replace(known, rounding_rows=rows)).kronecker()
 
     def solve(self, choices: Mapping[str, Choice]) -> dict[str, Solved]:
         """Make a layer for each user of the sites. Where the source allows it, each is refitted."""
@@ -165,13 +171,14 @@ class Factorizer:
             work = {
                 name: partial(self._exactly, partial(self._tensors, choices[name], drift), name)
                 for name, drift in known.items()
-                if (drift and solved and not self.sites[name].enclosed) or choices[name] != DENSE
+                if (drift and solved and self.sites[name].takes_new_weights)
+                or choices[name] != DENSE
             }
             stand_ins: dict[nn.Module, nn.Module] = {}
             for name, tensors in self.comm.share(work).items():
                 error = float(tensors.pop("error")) if "error" in tensors else None
                 layer, note = self._build(name, choices[name], tensors), self._note(name, drifts)
-                solved[name] = Solved(layer, error, note)
+                solved[name] = Solved(layer, error, note, self._few_rows(name))
                 for user in self.sites[name].tied:
                     twin = user.adopt(layer.for_user(user.operation, user.bias))
                     solved[user.name] = Solved(twin, None, f"tied to {name!r}")
@@ -185,7 +192,8 @@ class Factorizer:
 
     def _gains_bias(self, name: str) -> bool:
         site = self.sites[name]
-        return self.method.adds_bias and site.centres and site.bias is None
+        gains = self.method.adds_bias and site.centres and site.bias is None
+        return gains and name not in self.trace.norms
 
     def _rounds(self, wanted: Collection[str], label: str, by_input: bool) -> Iterator[list[str]]:
         """Yield the next sites: those that share an input, or one for each process."""
@@ -208,7 +216,17 @@ class Factorizer:
 
     def _evidence(self, name: str, drift: Drift | None = None) -> Evidence:
         site, statistics = self.sites[name], self.source.statistics(name)[name]
-        return Evidence(site, self._moved(site, statistics), drift, self.options, self.run.seed)
+        rows = self._effective_rows(name)
+        return Evidence(
+            site, self._moved(site, statistics), drift, self.options, self.run.seed, rows
+        )
+
+    def _effective_rows(self, name: str) -> float:
+        rows = self.source.statistics(name)[name].rows
+        return self._rows(name) if rows is None else rows
+
+    def _rows(self, name: str) -> float:
+        return self.source.examples * self.trace.positions.get(name, 1)
 
     def _moved(self, site: Site, statistics: LayerStatistics) -> LayerStatistics:
         place = site.parameter.device, site.dtype
@@ -238,9 +256,14 @@ class Factorizer:
         if name in self.source.tables:
             return ""
         unfitted = drifts == {} and self.sites[name].operation.maps_rows
-        return self.source.statistics(name)[name].note or (
-            _NOT_REFITTED if unfitted else self.source.note
-        )
+        note = self.source.statistics(name)[name].note
+        return note or (_NOT_REFITTED if unfitted else self.source.note)
+
+    def _few_rows(self, name: str) -> int | None:
+        if not (self.method.needs.inputs and self.measured(name)) or name in self.source.tables:
+            return None
+        rows = self._effective_rows(name)
+        return round(rows) if rows < self.sites[name].shape[1] else None
 
     def _build(self, name: str, choice: Choice, tensors: Tensors) -> Any:
         site, form = self.sites[name], form_for(choice)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -14,9 +15,21 @@ from wlra_compress.planning.objectives import Objective
 
 INPUT_DAMPING = 0.01
 GRADIENT_DAMPING = 0.1
-THIN_INPUTS = 1.2
-THIN_GRADIENTS = 1.0
-"""For rounding, the damping rises by this much for each dimension that a row must inform."""
+ENOUGH_ROWS = 4
+"""With fewer effective rows than this for each of its inputs, a site's evidence is thin."""
+
+
+class Side(NamedTuple):
+    """How the covariance of the inputs or of the gradients is damped, in shares of its variance."""
+
+    damping: float
+    leaning: float
+    """What thin evidence adds, for each dimension that a row must inform."""
+    rounding: float
+    """The same for rounding, where it holds for any number of rows."""
+
+
+INPUTS, GRADIENTS = Side(INPUT_DAMPING, 4.0, 1.2), Side(GRADIENT_DAMPING, 1.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -35,27 +48,61 @@ class Evidence:
     drift: Drift | None
     options: SolveOptions
     seed: int
-    rows: float | None = None
-    """For rounding: how many rows the statistics are a sum of."""
+    rows: float
+    """The effective number of rows that the statistics are a sum of."""
+    rounding_rows: float | None = None
+    """For rounding: the number of rows, whatever their weights."""
 
-    def input_root(self, centred: bool) -> Tensor:
-        """Return L_C, for the covariance of the inputs or for their second moment."""
+    @property
+    def thin(self) -> bool:
+        """Whether the rows are too few for the covariance of the inputs to be taken as it is."""
+        return self._shortfall(self.site.shape[1]) > 0
+
+    def centring(self, centred: bool) -> float:
+        """Return the share of the mean input that a bias makes up for.
+
+        The mean of few rows is partly noise, and is shrunk as James and Stein do.
+        """
+        if not (centred and self.thin):
+            return float(centred)
+        inputs = self.drift or self.statistics
+        signal = (self.rows - 1) * float(inputs.input_mean.square().sum())
+        noise = float(inputs.input_covariance.diagonal().sum())
+        return 1 - noise / signal if signal > noise and self.rows > 1.5 else 0.0
+
+    @property
+    def trust(self) -> float:
+        """The share of C that is the data's. The rest is that of white inputs."""
+        return 1 / (1 + self._doubt(self.site.shape[1], INPUTS))
+
+    def input_root(self, centring: float = 0) -> Tensor:
+        """Return L_C, for the second moment of the inputs about a share of their mean."""
         inputs = self.drift or self.statistics
         mean, covariance = inputs.input_mean, inputs.input_covariance
-        return self._root(
-            covariance if centred else covariance.addr(mean, mean), INPUT_DAMPING, THIN_INPUTS
-        )
+        if centring < 1:
+            covariance = covariance.addr(mean, mean, alpha=(1 - centring) ** 2)
+        return self._root(covariance, INPUTS)
 
     def output_root(self) -> Tensor:
         """Return L_G, for the covariance of the output gradients."""
-        return self._root(self.statistics.gradient_covariance, GRADIENT_DAMPING, THIN_GRADIENTS)
+        return self._root(self.statistics.gradient_covariance, GRADIENTS)
 
-    def _root(self, covariance: Tensor, damping: float, thin: float) -> Tensor:
-        if self.rows is None:
-            return damped_root(covariance, damping)
+    def _shortfall(self, width: int) -> float:
+        return max(0.0, width / max(1.0, self.rows) - 1 / ENOUGH_ROWS)
+
+    def _doubt(self, width: int, side: Side) -> float:
+        """Return the weight of white noise beside the covariance that the rows gave."""
+        if self.rounding_rows is None:
+            return side.leaning * self._shortfall(min(width, self.site.shape[1]))
         # Feedback moves error to the directions that look unused, so those must really be.
-        doubt = thin * len(covariance) / max(1, self.rows)
-        return typically_damped_root(covariance, damping + doubt) / (1 + doubt) ** 0.5
+        return side.rounding * width / max(1.0, self.rounding_rows)
+
+    def _root(self, covariance: Tensor, side: Side) -> Tensor:
+        if not (doubt := self._doubt(len(covariance), side)):
+            return damped_root(covariance, side.damping)
+        share = _typical_share(covariance)
+        damping = side.damping * (1 if self.rounding_rows is None else share)
+        return damped_root(covariance, damping + doubt * share) / (1 + doubt) ** 0.5
 
 
 @dataclass(frozen=True)
@@ -81,6 +128,9 @@ def typical(variances: Tensor) -> Tensor:
 
 def typically_damped_root(covariance: Tensor, damping: float) -> Tensor:
     """Factor `covariance` plus `damping` times its `typical` variance."""
+    return damped_root(covariance, damping * _typical_share(covariance))
+
+
+def _typical_share(covariance: Tensor) -> float:
     variances = covariance.diagonal()
-    share = float(typical(variances) / variances.mean()) if variances.any() else 1.0
-    return damped_root(covariance, damping * share)
+    return float(typical(variances) / variances.mean()) if variances.any() else 1.0

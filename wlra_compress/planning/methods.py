@@ -46,12 +46,12 @@ def fwsvd(known: Evidence) -> Objective:
 
 def whiten(known: Evidence) -> Objective:
     """The error in the layer's output, on the calibration inputs."""
-    return Kronecker(known.site.matrix(), known.input_root(centred=False))
+    return Kronecker(known.site.matrix(), known.input_root())
 
 
 def kfac(known: Evidence) -> Objective:
     """The Fisher as G ⊗ C, the second moments of output gradients and of inputs."""
-    return Kronecker(known.site.matrix(), known.input_root(centred=False), known.output_root())
+    return Kronecker(known.site.matrix(), known.input_root(), known.output_root())
 
 
 _REFITTED = Method(

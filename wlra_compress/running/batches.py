@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error, is_out_of_memory, quoted
 from wlra_compress.running.spool import Spool
+from wlra_compress.running.state import fresh
 from wlra_compress.running.trees import can_move, map_tensors, moved, tensors_in
 
 Data: TypeAlias = Iterable[Any] | Dataset[Any]
@@ -26,6 +27,7 @@ OWN_FORWARD = "forward=lambda model, batch: ..."
 LABEL_KEYS = ("labels", "label", "targets", "target")
 
 _MOST_CHANNELS = 4
+_FROM_DATA = (RuntimeError, ValueError, TypeError, LookupError, AssertionError, AttributeError)
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,13 @@ class Batch:
         """Whether the batch has a way to mark positions that do not count."""
         return bool(self.masks) or self.token_labels is not None
 
+    def checksum(self) -> Any:
+        """Return a number that is finite if the inputs and the targets are."""
+        floats = (
+            t for t in (*self.all_inputs(), *tensors_in(self.target)) if t.is_floating_point()
+        )
+        return sum(t.sum(dtype=torch.float32) for t in floats)
+
     def map(self, change: Callable[[Any], Any], kinds: Any = Tensor) -> "Batch":
         """Apply `change` to every tensor, or to every value of these `kinds`."""
         return self._with(lambda value: map_tensors(change, value, kinds))
@@ -104,22 +113,19 @@ class Batch:
         return self._with(lambda value: moved(value, device))
 
     def call(self, model: nn.Module) -> Any:
-        return self.forward(model, *self.args) if self.forward else model(*self.args, **self.kwargs)
+        """Call `model`. Whatever the call fills, such as a cache, is as it was for the next."""
+        args, kwargs = map(fresh, self.args), {k: fresh(v) for k, v in self.kwargs.items()}
+        return self.forward(model, *args) if self.forward else model(*args, **kwargs)
 
     def run(self, model: nn.Module) -> Any:
         """Call `model`. A failure inside it becomes an `Error` that shows what it was given."""
-        given = self.inputs
-        shown = (
-            "a batch" if given is None else f"inputs of shape {tuple(given.shape)}, {given.dtype}"
-        )
-        with wrap_errors(
-            f"The model failed on {shown}",
-            "forward= is called as forward(model, batch)."
-            if self.forward
-            else "Check that the data has the width, dtype and keys that the model takes, or pass "
-            + OWN_FORWARD,
-        ):
+        try:
             return self.call(model)
+        except Error:
+            raise
+        except Exception as cause:
+            with torch._C.DisableTorchFunction():
+                raise ModelFailure(self, cause) from cause
 
     @cached_property
     def _parts(self) -> list[Any]:
@@ -134,6 +140,29 @@ class Batch:
     def _with(self, change: Callable[[Any], Any]) -> "Batch":
         args, kwargs = tuple(map(change, self.args)), {k: change(v) for k, v in self.kwargs.items()}
         return Batch(args, kwargs, change(self.target), self.dim, self.exclusive, self.forward)
+
+
+class ModelFailure(Error):
+    """The model raised an exception on `batch`."""
+
+    def __init__(self, batch: Batch, cause: Exception) -> None:
+        given = batch.inputs
+        shown = (
+            "a batch" if given is None else f"inputs of shape {tuple(given.shape)}, {given.dtype}"
+        )
+        fix = "Check that the data has the width, dtype and keys that the model takes, or pass "
+        fix += OWN_FORWARD
+        if is_out_of_memory(cause):
+            fix = "Pass smaller batches."
+        elif batch.forward:
+            fix = "forward= is called as forward(model, batch)."
+        elif not isinstance(cause, _FROM_DATA) or isinstance(cause, NotImplementedError):
+            fix = "The traceback above shows the line of the model's code that raised it."
+        super().__init__(f"The model failed on {shown} ({quoted(cause)}). {fix}")
+        self.batch = batch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Error, self.args
 
 
 @dataclass(frozen=True)

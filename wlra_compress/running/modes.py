@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, check_count
+from wlra_compress.running.state import forgetting
 
 
 @contextmanager
@@ -42,6 +43,7 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
     Frozen weights are what spares a backward pass the weight gradients.
     """
     with ExitStack() as stack:
+        stack.enter_context(forgetting(model))
         stack.enter_context(differentiable_eval(model))
         stack.enter_context(uncompiled())
         for name, parameter in model.named_parameters():
@@ -57,11 +59,49 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
+def trial_mode(model: nn.Module) -> Iterator[None]:
+    """Ready `model` for a look at its outputs, which leaves no trace."""
+    with (
+        seeded(0, model),
+        forgetting(model),
+        in_mode(model, training=False),
+        uncompiled(),
+        torch.no_grad(),
+    ):
+        yield
+
+
+@contextmanager
+def tuning_mode(model: nn.Module) -> Iterator[None]:
+    """Put `model` in train mode, except for what its owner holds still.
+
+    That is each norm whose parameters are frozen, and each module that is frozen and in eval mode.
+    A model that is in both modes has been set up already, and its modules keep theirs.
+    """
+    modes = {module: module.training for module in model.modules()}
+    with in_mode(model, training=True):
+        for module, mode in modes.items() if len(set(modes.values())) > 1 else ():
+            module.training = mode or isinstance(module, nn.RNNBase)
+        for module, mode in modes.items():
+            trains = [parameter.requires_grad for parameter in module.parameters()]
+            if trains and not any(trains) and (not mode or "running_mean" in module._buffers):
+                # cuDNN has no backward pass through a recurrent module in eval mode.
+                for part in (m for m in module.modules() if not isinstance(m, nn.RNNBase)):
+                    part.training = False
+        yield
+
+
+@contextmanager
 def seeded(seed: int, place: nn.Module | torch.device) -> Iterator[None]:
-    """Run outside any `inference_mode`, with our own random state on the devices of `place`."""
+    """Run outside any `inference_mode`, with our own random state on the devices of `place`.
+
+    Autocast keeps no copies of weights meanwhile. They would go stale, or lack a gradient.
+    """
     seed = check_count("seed", seed, least=0) % 2**63
     devices = {t.device for t in place.parameters()} if isinstance(place, nn.Module) else {place}
     with torch.inference_mode(False), ExitStack() as stack:
+        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+        torch.set_autocast_cache_enabled(False)
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         torch.default_generator.manual_seed(seed)
         for device in (device for device in devices if device.type not in ("cpu", "meta")):

@@ -14,6 +14,7 @@ from wlra_compress.running.batches import IGNORED, OWN_FORWARD, Batch
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
 _IMPOSSIBLE = -1e4
+_MASK_LEAD, _ALWAYS_MASK = 50, -1e8
 _INSIDES = ("hidden_states", "attentions", "past_key_values", "router_logits")
 """What Hugging Face models return beside their predictions."""
 
@@ -150,3 +151,12 @@ def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | Non
     shape = tensor.movedim(batch.dim, 0).shape[:2]
     marks = [mark.to(tensor.device) for mark in marks if mark.shape == shape]
     return torch.stack(marks).all(0).movedim(0, batch.dim) if marks else None
+
+
+def masked_entries(mine: Tensor, theirs: Tensor) -> Tensor | None:
+    """Find any logits that `theirs` rules out, by -inf or by a huge negative number in both."""
+    if not theirs.ndim or (theirs.is_cpu and theirs.min() >= _IMPOSSIBLE / 2):
+        return None
+    apart = theirs < -_MASK_LEAD * theirs.amax(-1, keepdim=True).abs()
+    huge = (theirs < _IMPOSSIBLE / 2) & (apart | (theirs < _ALWAYS_MASK))
+    return theirs.isneginf() | (huge & (mine < 0.99 * theirs))

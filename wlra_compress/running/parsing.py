@@ -1,8 +1,8 @@
 """Works out which parts of an item of data are the model's arguments, and which is the target."""
 
 import inspect
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from wlra_compress.running.batches import (
     device_of,
     is_sequence,
 )
-from wlra_compress.running.modes import in_mode, seeded, uncompiled
+from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.trees import moved, tensors_in
 
 _Split = tuple[tuple[Any, ...], Any]
@@ -84,7 +84,7 @@ class Parser:
         return False
 
     def _works(self, way: str, args: tuple[Any, ...], target: Any) -> bool:
-        with suppress(Error), _trying(self._model):
+        with suppress(Error), trial_mode(self._model):
             self._batch(way, args, target).map(torch.clone).run(self._model)
             return True
         return False
@@ -125,7 +125,7 @@ def example_axis(model: nn.Module, batch: Batch) -> int | None:
         return int(len(inputs) not in target.shape and len(target) == inputs.shape[1])
     seen: list[Tensor] = []
     if layers := _sequence_first_layers(model):
-        with suppress(Error), _trying(model), ExitStack() as hooks:
+        with suppress(Error), trial_mode(model), ExitStack() as hooks:
             for layer in layers:
                 hooks.enter_context(
                     layer.register_forward_pre_hook(
@@ -181,9 +181,3 @@ def _forward_of(model: nn.Module) -> Any:
 
 def _any(*args: Any, **kwargs: Any) -> None:
     """Stands for a forward whose signature is unknown, such as a scripted one."""
-
-
-@contextmanager
-def _trying(model: nn.Module) -> Iterator[None]:
-    with seeded(0, model), in_mode(model, training=False), uncompiled(), torch.no_grad():
-        yield

@@ -17,6 +17,13 @@ def map_tensors(change: Callable[[Any], Any], value: Any, kinds: Any = Tensor) -
     return _mapped(change, value, kinds, lambda holder: holder, ())
 
 
+def map_other_leaves(change: Callable[[Any], Any], value: Any) -> Any:
+    """Copy the containers in `value`, with `change` applied to each leaf that is no tensor."""
+    return _mapped(
+        lambda kept: kept, value, (Tensor, np.ndarray), lambda holder: holder, (), change
+    )
+
+
 def moved(value: Any, device: torch.device) -> Any:
     """Return `value` on `device`, detached, and with tensors for its arrays of numbers."""
 
@@ -65,13 +72,15 @@ def _mapped(
     kinds: Any,
     finish: Callable[[Any], Any],
     above: tuple[int, ...],
+    other: Callable[[Any], Any] = lambda leaf: leaf,
 ) -> Any:
     def visit(leaf: Any) -> Any:
         if isinstance(leaf, kinds):
             return change(leaf)
         if (parts := _attributes(leaf)) is None or id(leaf) in above:
-            return leaf
-        parts = {n: _mapped(change, p, kinds, finish, (*above, id(leaf))) for n, p in parts.items()}
+            return other(leaf) if parts is None else leaf
+        path = (*above, id(leaf))
+        parts = {n: _mapped(change, p, kinds, finish, path, other) for n, p in parts.items()}
         if _is_packed(leaf):
             return leaf._replace(**parts)
         twin = copy.copy(leaf)

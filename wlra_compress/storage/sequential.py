@@ -6,7 +6,7 @@ from typing import Any
 from torch import nn
 
 from wlra_compress.layers import CompressedLayer
-from wlra_compress.layers.references import has_hooks
+from wlra_compress.layers.hooks import has_hooks
 
 _NORM = ("num_features", "eps", "momentum", "affine", "track_running_stats")
 _ARGUMENTS: dict[type[nn.Module], tuple[str, ...]] = {

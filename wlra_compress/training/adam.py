@@ -25,7 +25,8 @@ class Rate(NamedTuple):
 class Adam:
     """Steps on at least float32 copies: in half precision, small steps would round away."""
 
-    def __init__(self, rates: Iterable[Rate]) -> None:
+    def __init__(self, rates: Iterable[Rate], trust: float = TRUST) -> None:
+        self._trust = trust
         self._rates, groups = list(rates), dict[tuple[float, str], list[Tensor]]()
         self._copies = [widened(rate.tensor.detach()) for rate in self._rates]
         for rate, copy in zip(self._rates, self._copies, strict=True):
@@ -50,7 +51,9 @@ class Adam:
             }
         share = max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
         for group, (peak, cap) in zip(self._adam.param_groups, self._groups, strict=True):
-            allowed = TRUST * self._loss / self._promises[cap] if self._promises.get(cap) else 1
+            allowed = (
+                self._trust * self._loss / self._promises[cap] if self._promises.get(cap) else 1
+            )
             group["lr"] = peak * share * min(1, allowed)
         self._adam.step()
         for rate, copy in zip(self._rates, self._copies, strict=True):

@@ -70,7 +70,7 @@ def distil(
             packed_matrices(layers), steps, train, lessons.judge, Snapshot(tensors)
         )
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
-    if after is None:
+    if not after < before:
         return f"{done} did not lower the divergence of {before:.3g}, and was undone"
     return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
 

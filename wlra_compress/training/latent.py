@@ -76,21 +76,21 @@ def improve(
     train: Callable[[list[Rate]], None],
     judge: Callable[[], float],
     start: Snapshot,
-) -> tuple[float, float | None]:
+) -> tuple[float, float]:
     """Let `train` take `steps` on the matrices, and go back to `start` unless `judge` falls.
 
     Moving codes gains most where rounding is coarse. Elsewhere it can spoil errors that were
     made to cancel, and then the scales get a second try alone.
-    Return the loss before, and the loss after unless all was undone.
+    Return the loss before, and after the last try.
     """
     before = judge()
     for with_codes in (True, False) if steps >= _LEAST_STEPS_FOR_CODES else (False,):
         with _unpacked(matrices, steps, with_codes) as rates:
             train(rates)
         if (after := judge()) < before:
-            return before, after
+            break
         start.restore()
-    return before, None
+    return before, after
 
 
 @contextmanager

@@ -16,6 +16,7 @@ from wlra_compress.layers.compressed import (
     tensors_under,
 )
 from wlra_compress.layers.forms import low_rank
+from wlra_compress.layers.hooks import empty_hooks
 from wlra_compress.layers.site import Site
 
 numbers, nbytes, entry = low_rank.numbers, low_rank.nbytes, low_rank.entry
@@ -48,6 +49,7 @@ def add_product(layer: CompressedLayer, left: Tensor, right: Tensor) -> Compress
     if (same_form := layer.plus(left, right)) is not None:
         return same_form
     base = copy.copy(layer)
+    vars(base).update(empty_hooks())
     base._parameters = layer._parameters | {"bias": None}
     return CorrectedLayer(base, left, right, layer.bias)
 

@@ -1,6 +1,5 @@
 """The matrix in full, in the user's own kind of layer. It needs no manifest entry."""
 
-import copy
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from wlra_compress.layers.choice import DENSE, Choice
+from wlra_compress.layers.copying import deep_copy
+from wlra_compress.layers.hooks import no_hooks
 from wlra_compress.layers.site import Site
 
 
@@ -32,6 +33,6 @@ def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | Non
 
 
 def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
-    layer = copy.deepcopy(site.module)
+    layer = deep_copy(site.module, no_hooks(site.module))
     layer.load_state_dict(tensors, strict=False)
     return layer

@@ -1,0 +1,97 @@
+"""Copies a model so that the copy is its own: nothing in it acts on the original."""
+
+import copy
+from collections.abc import Iterator
+from itertools import chain
+from types import FunctionType
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers.hooks import CALL_HOOKS, inheritance, user_hooks
+from wlra_compress.layers.references import (
+    captured_modules,
+    closed_over,
+    global_variables,
+    rebound,
+)
+from wlra_compress.layers.swap import Replacements, swapping
+
+T = TypeVar("T")
+
+_IN_PLACE = "compress with inplace=True"
+
+
+class _Detaching(TorchFunctionMode):
+    """deepcopy refuses a tensor that has a graph behind it, such as a kept activation."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__deepcopy__ and not args[0].is_leaf:
+            return args[0].detach().clone()
+        return func(*args, **(kwargs or {}))
+
+
+def deep_copy(value: T, memo: dict[int, Any] | None = None) -> T:
+    """Copy `value`, without the graphs behind its tensors."""
+    with _Detaching():
+        return copy.deepcopy(value, memo)
+
+
+def check_copyable(model: nn.Module) -> None:
+    """Refuse now what `copy_with` would refuse. No weight is copied."""
+    _copy(model, {id(t): t for t in chain(model.parameters(), model.buffers())}, {})
+
+
+def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
+    """Copy `model` with the layers replaced. The layers that go are never copied."""
+    twin = _copy(model, {id(old): new for old, new in replacements.items()}, replacements)
+    with swapping(twin, {new: new for new in replacements.values()}):
+        return twin
+
+
+def _copy(model: nn.Module, memo: dict[int, Any], replacements: Replacements) -> nn.Module:
+    for name in captured_modules(model).values():
+        raise Error(
+            f"The attribute {name!r} is a function that is bound to this model, so a copy would "
+            f"still run the original. Remove it, or {_IN_PLACE}."
+        )
+    with wrap_errors("The model cannot be copied", "Pass inplace=True to change it directly."):
+        twin = deep_copy(model, memo)
+        for old, new in replacements.items():
+            if user_hooks(old):
+                vars(new).update(deep_copy(inheritance(old, new), memo))
+    # deepcopy shares functions, and with them all that they close over.
+    for name, module in twin.named_modules():
+        for hooks in (getattr(module, kind) for kind in CALL_HOOKS):
+            for key, hook in hooks.items():
+                hooks[key] = rebound(hook, memo)
+                for way in _ways_to_the_original(hooks[key], memo):
+                    raise Error(
+                        f"A hook on {name or 'the model'!r} reaches the model through {way}, so in "
+                        f"a copy it would act on the original. Make it a method, or {_IN_PLACE}."
+                    )
+    return twin
+
+
+def _ways_to_the_original(hook: Any, memo: dict[int, Any]) -> Iterator[str]:
+    def is_part(value: Any) -> bool:
+        return id(value) in memo and isinstance(value, nn.Module | nn.Parameter | list | dict | set)
+
+    waiting, seen = [("a list or a mapping outside of it", hook)], set[int]()
+    while waiting:
+        way, value = waiting.pop()
+        for found in closed_over(value, containers=True):
+            # A hook may keep a list of the modules that it was called for.
+            logged = found is not value and isinstance(found, nn.Module) and user_hooks(found)
+            if is_part(found) and not logged:
+                yield way
+            elif isinstance(found, FunctionType) and id(found) not in seen:
+                seen.add(id(found))
+                waiting += [
+                    (f"the global variable {name!r}", own)
+                    for name, own in global_variables(found).items()
+                    # A library's functions do not know of the user's model.
+                    if getattr(own, "__globals__", found.__globals__) is found.__globals__
+                ]

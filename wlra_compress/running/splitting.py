@@ -1,0 +1,84 @@
+"""Sets some examples of a stream of batches apart from the rest."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error
+from wlra_compress.running.batches import Batch
+from wlra_compress.running.modes import trial_mode
+from wlra_compress.running.outputs import predictions, widened
+
+_SHARE = 8
+_MOST = 128
+_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True)
+class Split:
+    """Holds out every `step`-th example from `first` on, or else such batches as a whole."""
+
+    first: int
+    step: int
+    by_example: bool
+
+    @classmethod
+    def of(cls, sizes: Sequence[int], by_example: bool, turn: int = 0) -> "Split":
+        """Spread an eighth of the examples evenly, up to 128. Each `turn` takes others."""
+        units, step = sum(sizes) if by_example else len(sizes), max(_SHARE, sum(sizes) // _MOST)
+        step = min(step, units)
+        return (
+            cls((step // 2 + turn) % step, step, by_example) if step > 1 else cls(units, 1, False)
+        )
+
+    def part(self, batches: Iterable[Batch], held_out: bool) -> Iterator[Batch]:
+        numbers = count()
+        for batch in batches:
+            own = [next(numbers) for _ in range(batch.size if self.by_example else 1)]
+            held = (n >= self.first and (n - self.first) % self.step == 0 for n in own)
+            if places := [place for place, is_held in enumerate(held) if is_held == held_out]:
+                yield batch if len(places) == len(own) else some_of(batch, places)
+
+
+def some_of(batch: Batch, places: list[int]) -> Batch:
+    """Take the examples at `places` from each tensor that has an axis of the batch's size."""
+
+    def take(tensor: Tensor) -> Tensor:
+        axes = (a for a in (batch.dim, 0, 1) if a < tensor.ndim and tensor.shape[a] == batch.size)
+        axis = next(axes, None)
+        index = torch.tensor(places, device=tensor.device)
+        return tensor if axis is None else tensor.index_select(axis, index)
+
+    return batch.map(take)
+
+
+def is_divisible(batch: Batch, model: nn.Module) -> bool:
+    """Tell whether an example that `some_of` takes out gives what it gives in the batch.
+
+    It does not where examples interact, as the nodes of a graph do, or are no rows of tensors.
+    """
+    if batch.size == 1:
+        return True
+    # Whatever goes wrong with a part of the batch, whole batches serve.
+    with suppress(Error, RuntimeError), trial_mode(model):
+        part = some_of(batch, places := [batch.size // 2])
+        whole, own = (predictions(b.map(torch.clone).run(model)) for b in (batch, part))
+        pairs = ((whole[name], own.get(name)) for name in whole if whole[name].ndim)
+        return part.size == 1 and all(_is_part(*pair, batch.size, places[0]) for pair in pairs)
+    return False
+
+
+def _is_part(whole: Tensor, part: Tensor | None, size: int, place: int) -> bool:
+    if part is None or part.numel() * size != whole.numel():
+        return False
+    whole, part = (widened(t).nan_to_num(0, 0, 0) for t in (whole, part))
+    tolerance = _TOLERANCE * part.norm()
+    return any(
+        bool((whole.tensor_split(size, axis)[place].flatten() - part.flatten()).norm() <= tolerance)
+        for axis in range(min(2, whole.ndim))
+        if whole.shape[axis] % size == 0
+    )
