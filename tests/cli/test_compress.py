@@ -96,8 +96,8 @@ def test_layer_names_cannot_drive_the_terminal(wlra, mlp, blobs):
     ("line", "message"),
     [
         ("{mlp}", "exactly one of"),
-        ("{mlp} --keep 25", "keep=0.25"),
-        ("{mlp} --rank 0", "rank=0 is not valid"),
+        ("{mlp} --keep 25", "--keep 0.25"),
+        ("{mlp} --rank 0", "--rank 0 is not valid"),
         ("{mlp} --max-parameters 10", "out of reach"),
         ("{mlp} --rank 2 --method kfca", "Did you mean 'kfac'"),
         ("{mlp} --rank 2 --length 8", "is no text"),

@@ -219,3 +219,24 @@ def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, mo
     for name in ("small", "tiny"):
         (score,) = wlra.json(f"evaluate {name} {flags} --no-latency")["scores"]
         assert (score["bytes"], score["quality"]) == (after["bytes"], after["quality"])
+
+
+def test_a_sorted_table_is_split_with_every_class_on_both_sides():
+    save_tiny("BertForSequenceClassification")
+    rows = [f"{word} w1,{number >= 5}" for number, word in enumerate(WORDS[:10])]
+    Path("sorted.csv").write_text("\n".join(["review,sentiment", *rows]))
+    task = open_task(Source("tiny"), Settings(dataset="sorted.csv"))
+    for split, count in (("test", 1), ("calibration", 4)):
+        labels = torch.cat([batch["labels"] for batch in task.batches(split)])
+        assert labels.bincount().tolist() == [count, count]
+
+
+def test_a_folder_remembers_its_columns_and_class_names(wlra, lines):
+    save_tiny("BertForSequenceClassification")
+    rows = [f"{line},{line},{'spam' if n % 2 else 'ham'}" for n, line in enumerate(lines)]
+    Path("mail.csv").write_text("\n".join(["title,body,label", *rows]))
+    assert "--text-columns title" in wlra.refusal("compress tiny --data mail.csv --rank 2")
+    text = wlra.text("compress tiny --data mail.csv --text-columns body --rank 2 --out small")
+    assert "Text: 'body'. Label: 'label'. Left out: 'title'.\nClasses: ham = 0, spam = 1" in text
+    Path("spam.csv").write_text("\n".join(["title,body,label", *rows[1::2]]))
+    assert "Classes: spam = 1" in wlra.text("evaluate small --data spam.csv --no-latency")

@@ -15,6 +15,7 @@ from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.settings import Recipe
 
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
+READING += " text-columns feature-columns label-column header encoding image-size"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
 SHRINKING += " shrink bits distill-epochs refit"
 FLAGS = {
@@ -32,6 +33,7 @@ KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
     device seed shrink max_bytes bits minimize distill_epochs refit keep_flops dtype
+    text_columns feature_columns label_column header encoding image_size compare
 """
 
 

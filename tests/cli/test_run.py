@@ -21,7 +21,8 @@ def test_a_recipe_writes_both_models_the_report_and_a_plot(wlra, recipe):
     assert small["parameters"] == svd["parameters"] < dense["parameters"] / 3
     assert dense["quality"] > 0.9
     written = {path.name for path in Path("runs/my").iterdir()}
-    files = "accuracy.png dense manifest.json model.safetensors report.json report.txt"
+    files = "accuracy.png dense manifest.json model.safetensors preprocessing.json report.json"
+    files += " report.txt"
     assert written == set(files.split())
     scores = wlra.json("evaluate runs/my --data blobs.npz --original runs/my/dense")["scores"]
     assert [score["quality"] for score in scores] == [dense["quality"], small["tuned"]]

@@ -38,9 +38,9 @@ def test_a_models_name_is_no_formula_in_the_table_or_the_plot(wlra, mlp):
     ("flags", "message"),
     [
         ("--keep 0.1 --rank 2", "one of them"),
-        ("--keep 0.1,25", "keep=0.25"),
+        ("--keep 0.1,25", "--keep 0.25"),
         ("--keep 0.5,0.001", "out of reach"),
-        ("--rank 2,x", "rank='x' is not valid"),
+        ("--rank 2,x", "--rank 'x' is not valid"),
         ("--method auto,sdv", "Did you mean 'svd'"),
         ("--out mlp.pt", "Cannot write to"),
     ],

@@ -22,7 +22,7 @@ def read(tmp_path):
 
 
 def test_every_data_set_has_a_valid_recipe():
-    assert set(shipped_configs()) == set(READERS)
+    assert set(shipped_configs()) == {*READERS, "demo", "your_data"}
     for name in READERS:
         recipe = read_recipe(find_config(name.upper().replace("_", "-")))
         assert (recipe.dataset, list(recipe.size())) == (name, ["rank"])
@@ -97,3 +97,10 @@ def test_paths_count_from_the_file_but_overrides_from_the_working_folder(read, t
 def test_an_unknown_recipe_gets_the_nearest_name():
     with pytest.raises(Error, match="Did you mean 'digits'"):
         find_config("digit")
+
+
+def test_a_no_break_space_is_a_space(tmp_path):
+    (path := tmp_path / "pasted.yaml").write_text(
+        "dataset: digits\nhidden:\u00a0[16]\nrank: 3\n", "utf-8"
+    )
+    assert read_recipe(path).hidden == [16]

@@ -19,7 +19,7 @@ STATE = MLP.state_dict()
 
 
 def opened(path, activation="relu", factory=None):
-    return Source(str(path), factory).open(activation, hub=False)
+    return Source(str(path), factory).open(activation).model
 
 
 def assert_same_function(model, expected, features=6):

@@ -5,7 +5,7 @@ from torch.testing import assert_close
 from wlra_compress import Error
 from wlra_compress.recipe import Batches, Dataset, Examples, build_mlp, train
 from wlra_compress.recipe.settings import Settings
-from wlra_compress.recipe.tasks.classification import Classification
+from wlra_compress.recipe.tasks.supervised import Supervised
 
 
 def halves(count=200):
@@ -50,7 +50,7 @@ def test_divergence_is_an_error():
 
 def test_max_drop_is_measured_on_training_data_that_nothing_else_sees():
     data = Dataset(halves(), halves(50), (4,))
-    splits = Classification(build_mlp([4, 2]), data, Settings(dataset="", max_drop=0.01))
+    splits = Supervised(build_mlp([4, 2]), data, Settings(dataset="", max_drop=0.01))
     seen = {
         split: {
             value for inputs, _ in splits.task().batches(split) for value in inputs[:, 0].tolist()

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Sequence
 
 from wlra_compress.cli.commands import app
+from wlra_compress.cli.flags import in_flags
 from wlra_compress.errors import Error
 from wlra_compress.tables import printable
 
@@ -18,13 +19,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except Exception as failure:
         if "--debug" in arguments:
             raise
-        print(f"Error: {_message(failure)}", file=sys.stderr)
+        print(f"Error: {_message(failure, arguments)}", file=sys.stderr)
         sys.exit(1)
 
 
-def _message(failure: Exception) -> str:
+def _message(failure: Exception, arguments: Sequence[str]) -> str:
     text = str(failure)
-    if not isinstance(failure, Error):
+    if isinstance(failure, Error):
+        text = in_flags(text, arguments)
+    else:
         text = f"{type(failure).__name__}: {text.rstrip('.')}. Add --debug to see where."
     text = printable(" ".join(text.split()))
     if len(text) > _MAX_MESSAGE:

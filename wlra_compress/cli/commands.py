@@ -1,6 +1,7 @@
 """The commands. Each imports its job only when it runs, so that help does not wait for torch."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -11,7 +12,9 @@ from typer import Argument, Option
 
 from wlra_compress.cli import options
 from wlra_compress.cli.options import flag
+from wlra_compress.errors import OutputChangeWarning
 from wlra_compress.options import flattened
+from wlra_compress.tables import printable
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
@@ -45,7 +48,7 @@ def wlra(
 ) -> None:
     """Make trained PyTorch models smaller by weighted low-rank approximation.
 
-    To see it work, with no download: wlra run digits
+    To see it work, with no download: wlra run demo
     """
 
 
@@ -56,7 +59,8 @@ def run(
         str,
         Argument(
             metavar="RECIPE",
-            help="digits, mnist, fashion_mnist, smallnorb, colorectal_histology or a YAML file.",
+            help="demo, digits, mnist, fashion_mnist, smallnorb, colorectal_histology or a YAML"
+            " file. Or your data: a table, an .npz file or a folder of images.",
         ),
     ],
     overrides: list[str] | None = flag(
@@ -76,7 +80,8 @@ def run(
     """Train an MLP, compress and tune it, and compare with SVD.
 
     \b
-    wlra run digits
+    wlra run demo
+    wlra run table.csv --set label_column=species
     wlra run mnist --set method=svd_w --set "hidden=[512, 256]"
     """
     from wlra_compress.recipe.jobs.run import run_recipe
@@ -106,11 +111,11 @@ def compress(
     max_parameters: int | None = flag(
         None, "--max-parameters N", "Size: the most numbers in the whole model."
     ),
-    max_drop: float | None = flag(
+    max_drop: str | None = flag(
         None,
         "--max-drop DROP",
         "Size: the smallest that loses at most this on held-out training data."
-        " 0.01 is one point of accuracy.",
+        " 1% is one point of accuracy.",
     ),
     minimize: str = flag("parameters", "--minimize WHAT", "For --max-drop: parameters or bytes."),
     method: str = flag("auto", "--method NAME", f"{_METHODS}."),
@@ -129,7 +134,8 @@ def compress(
 
     \b
     wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
-    wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 0.01
+    wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 1%
+    wlra compress timm:resnet18 --data photos/ --shrink 8
     wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
     """
     from wlra_compress.recipe.jobs.compress import compress_source
@@ -154,7 +160,9 @@ def sweep(
     methods: list[str] | None = flag(
         None, "--method NAME,...", f"{_METHODS}.  [default: all the data allows]"
     ),
-    out: Path = flag(Path("runs/sweep"), "--out FOLDER", "For sweep.csv and sweep.png."),
+    out: Path = flag(
+        Path("runs/sweep"), "--out FOLDER", "For sweep.html, sweep.csv and sweep.png."
+    ),
     *,
     reading: options.Reading,
     shrinking: options.Shrinking,
@@ -163,7 +171,7 @@ def sweep(
     """Tabulate and plot quality against size for each method.
 
     \b
-    wlra sweep runs/digits/dense --data digits
+    wlra sweep runs/demo/dense --data digits
     wlra sweep mlp.pt --data mnist --rank 5,10,20 --method auto,svd
     wlra sweep mlp.pt --data mnist --shrink 25,50,100 --method auto
     """
@@ -197,7 +205,7 @@ def evaluate(
     """Measure a model's size, quality and speed.
 
     \b
-    wlra evaluate runs/digits --data digits
+    wlra evaluate runs/demo --data digits
     wlra evaluate runs/compressed --data unseen.txt --all
     """
     from wlra_compress.recipe.jobs.evaluate import evaluate_source
@@ -224,7 +232,7 @@ def export(
     The file is checked against the model on one batch of the data.
 
     \b
-    wlra export runs/digits --data digits --out digits.onnx
+    wlra export runs/demo --data digits --out digits.onnx
     """
     from wlra_compress.recipe.jobs.export import export_source
 
@@ -234,18 +242,19 @@ def export(
 @app.command()
 @flattened
 def inspect(
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="A folder that wlra saved.")],
+    folder: Annotated[Path, Argument(metavar="PATH", help="A weights file, or a saved folder.")],
     *,
     printing: options.Printing,
 ) -> None:
-    """List a saved model's size and compressed layers.
+    """List a model's layers, and where its bytes are.
 
     \b
-    wlra inspect runs/digits
+    wlra inspect runs/demo
+    wlra inspect weights.pt
     """
-    from wlra_compress.recipe.jobs.inspect import inspect_folder
+    from wlra_compress.recipe.jobs.inspect import inspect_path
 
-    _respond(lambda: inspect_folder(folder.expanduser()), printing)
+    _respond(lambda: inspect_path(folder.expanduser()), printing)
 
 
 @app.command()
@@ -312,6 +321,9 @@ def _items(lists: list[str] | None) -> list[str]:
 
 def _respond(job: Callable[[], "Outcome"], printing: options.Printing) -> None:
     # What the user's own model prints must not end up in the JSON.
-    with redirect_stdout(sys.stderr):
+    with redirect_stdout(sys.stderr), warnings.catch_warnings():
+        # The report has this one.
+        warnings.simplefilter("ignore", OutputChangeWarning)
+        warnings.showwarning = lambda text, *_, **__: print(f"Warning: {printable(text)}")
         outcome = job()
     print(outcome.to_json() if printing.as_json else outcome)

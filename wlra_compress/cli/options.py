@@ -18,12 +18,15 @@ Model = Annotated[
     Argument(
         metavar="SOURCE",
         help="A state dict or safetensors file, a folder that wlra saved,"
-        " or a Hugging Face name or folder.",
+        " a Hugging Face name or folder, timm:NAME or torchvision:NAME.",
     ),
 ]
 DATA_DIR = flag(None, "--data-dir FOLDER", "Read the named data set here, and download nothing.")
 LATENCY = flag(False, "--latency", "Time the dense and the small model on one batch.")
 SEED = flag(0, "--seed N", "The same seed gives the same result.")
+HEADER = flag(
+    None, "--header/--no-header", "Whether the first row holds names, if the guess is wrong."
+)
 DEBUG = flag(False, "--debug", "Show the traceback of an error.")
 
 
@@ -40,13 +43,14 @@ class Reading:
     dataset: str = flag(
         ...,
         "--data NAME|FILE",
-        "digits, mnist, fashion_mnist, smallnorb, colorectal_histology or an .npz file."
-        " For a Hugging Face model, a text, .tsv or .csv file.",
+        "A table (CSV, TSV, JSON lines, Parquet), a text file, an .npz file, a folder of images,"
+        " or digits, mnist, fashion_mnist, smallnorb or colorectal_histology.",
     )
     factory: str | None = flag(
         None,
         "--model MODULE:FACTORY",
-        "Builds the architecture, if it is not a plain MLP: nets:MyNet or path/nets.py:build.",
+        "Builds the architecture, if it is not a plain MLP: nets:MyNet, path/nets.py:build,"
+        " timm:NAME or torchvision:NAME.",
     )
     activation: str = flag(
         "relu",
@@ -57,6 +61,14 @@ class Reading:
     normalize: tuple[float, float] | None = flag(
         None, "--normalize MEAN STD", "Give the model (x - MEAN) / STD, if it was trained so."
     )
+    text_columns: str | None = flag(None, "--text-columns A[,B]", "A table's text, or its pair.")
+    feature_columns: str | None = flag(
+        None, "--feature-columns A,B,...", "A table's features, in the model's order."
+    )
+    label_column: str | None = flag(None, "--label-column NAME", "A table's label, or none.")
+    header: bool | None = HEADER
+    encoding: str | None = flag(None, "--encoding NAME", "That of a text file, such as gbk.")
+    image_size: int | None = flag(None, "--image-size N", "Scale and crop images to this side.")
     data_dir: Path | None = DATA_DIR
     examples: int | None = flag(
         None,
@@ -124,9 +136,7 @@ class Weighing:
     uncertainty: str | None = flag(
         None, "--uncertainty FILE", "Each entry's standard deviation, in place of --weights."
     )
-    header: bool | None = flag(
-        None, "--header/--no-header", "Whether the first row holds names, if the guess is wrong."
-    )
+    header: bool | None = HEADER
     index: bool | None = flag(
         None, "--index/--no-index", "Whether a first column of numbers only labels the rows."
     )

@@ -9,10 +9,11 @@ import yaml
 
 from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.planning.size import SIZES
-from wlra_compress.recipe.datasets import is_npz
+from wlra_compress.recipe.datasets import READERS, is_npz
 from wlra_compress.recipe.names import find_name
 from wlra_compress.recipe.settings import Recipe
-from wlra_compress.recipe.text_files import read_text
+from wlra_compress.recipe.tabular.records import is_table_name
+from wlra_compress.recipe.text_files import read_text, with_plain_spaces
 
 MAX_CONFIG_BYTES = 2**16
 
@@ -39,6 +40,12 @@ def find_config(name: str) -> Path:
     return path
 
 
+def is_data(name: str) -> bool:
+    """Tell data that stands in the place of a recipe."""
+    is_folder = Path(name).expanduser().is_dir() and not find_name(name, shipped_configs())
+    return is_folder or is_npz(name) or (is_table_name(name) and not name.endswith(".json"))
+
+
 def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
     """Read and check a recipe. Paths in the file count from its folder."""
     values = _read_file(path)
@@ -49,16 +56,23 @@ def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
 
 
 def _read_file(path: Path) -> dict[str, Any]:
-    root = _compose(read_text(path, MAX_CONFIG_BYTES), path)
+    root = _compose(with_plain_spaces(read_text(path, MAX_CONFIG_BYTES)), path)
     if not isinstance(root, yaml.MappingNode):
         raise Error(f"{path} is not a recipe. Write lines of `key: value`, as in `dataset: mnist`.")
     nodes = _entries(root, path)
     Recipe.check_keys(nodes)
     values = {key: _value(node, key) for key, node in nodes.items()}
     for key in ("dataset", "data_dir", "checkpoint"):
-        if isinstance(value := values.get(key), str) and (key != "dataset" or is_npz(value)):
+        if isinstance(value := values.get(key), str) and (
+            key != "dataset" or _is_path(value, path)
+        ):
             values[key] = str(path.parent / Path(value).expanduser())
     return values
+
+
+def _is_path(dataset: str, config: Path) -> bool:
+    beside = Path(dataset).suffix or (config.parent / dataset).exists()
+    return bool(beside) and not find_name(dataset, READERS)
 
 
 def _read_override(override: str) -> tuple[str, Any]:

@@ -1,19 +1,24 @@
-"""Labelled examples in memory, and their splits."""
+"""Examples in memory, and their splits."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.recipe.preprocessing import Preprocessing
 
 # For data that comes with no test split of its own.
 TEST_SHARE = 0.2
 
 
 class Examples(NamedTuple):
-    """`inputs` is (n, features) in float32, and `labels` is (n,) in int64."""
+    """`inputs` is (n, features) in float32.
+
+    `labels` is (n,) classes in int64, or (n, k) targets in float32, with k = 0 if there are none.
+    """
 
     inputs: Tensor
     labels: Tensor
@@ -22,8 +27,15 @@ class Examples(NamedTuple):
         return Examples(self.inputs[rows], self.labels[rows])
 
     def split(self, share: float) -> tuple["Examples", "Examples"]:
-        """Return the rest and a random `share` of the examples, the same in every call."""
+        """Return the rest and a random `share` of the examples, the same in every call.
+
+        If that share would lack a class, it is drawn class by class.
+        """
         rest, held_out = split_rows(len(self.labels), share)
+        if self.labels.ndim == 1 and len(self.labels[held_out].unique()) < len(
+            self.labels.unique()
+        ):
+            rest, held_out = stratified_rows(self.labels, share)
         return self.take(rest), self.take(held_out)
 
 
@@ -34,6 +46,9 @@ class Dataset:
     train: Examples
     test: Examples
     shape: tuple[int, ...]
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    notes: Sequence[str] = ()
+    """What the reader took for what."""
 
     @property
     def features(self) -> int:
@@ -63,3 +78,27 @@ def split_rows(count: int, share: float) -> tuple[Tensor, Tensor]:
     rows = shuffled_rows(count, seed=0)
     held_out = max(1, int(count * share))
     return rows[held_out:], rows[:held_out]
+
+
+def stratified_rows(labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """Split as `split_rows` does, with that `share` of each class, or of each range of a target.
+
+    Where classes are few, each that has two examples is on both sides.
+    """
+    rest, held_out = split_rows(len(labels), share)
+    if not labels.numel():
+        return rest, held_out
+    rows, count = torch.cat([held_out, rest]), len(held_out)
+    ranked, order = labels.reshape(len(labels), -1)[rows, 0].sort(stable=True)
+    chosen = torch.zeros(len(rows), dtype=torch.bool)
+    chosen[(2 * torch.arange(count) + 1) * len(rows) // (2 * count)] = True
+    sizes = ranked.unique_consecutive(return_counts=True)[1].tolist()
+    if not labels.is_floating_point() and 2 * len(sizes) <= len(rows):
+        for part in (part for part in chosen.split(sizes) if len(part) > 1):
+            part[0] = not part[1:].any() or (bool(part[0]) and not part[1:].all())
+    held = torch.zeros_like(chosen).index_put_((order,), chosen)
+    return rows[~held], rows[held]
+
+
+def no_labels(count: int) -> Tensor:
+    return torch.empty(count, 0)

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from wlra_compress.errors import Error
 
 _EXTRAS = {"matplotlib": "demo", "scipy": "demo", "sklearn": "demo", "transformers": "hf"}
+_EXTRAS |= {"timm": "vision", "torchvision": "vision", "pyarrow": "parquet"}
 
 
 def require(package: str, purpose: str) -> None:

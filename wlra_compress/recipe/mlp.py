@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -44,16 +45,20 @@ def train(
     seed: int = 0,
     progress: bool = True,
 ) -> list[float]:
-    """Train a classifier in place with Adam, end in eval mode, and return each epoch's loss."""
+    """Train in place with Adam, end in eval mode, and return each epoch's loss.
+
+    That is cross-entropy for classes, and squared error for real targets.
+    """
     device = next(model.parameters()).device
     optimizer = torch.optim.Adam(model.parameters(), lr=lr)
     batches = Batches(*examples, size=batch_size, seed=seed)
+    criterion: Any = F.mse_loss if examples.labels.is_floating_point() else F.cross_entropy
     losses = []
     model.train()
     for epoch in track(range(1, epochs + 1), "Training", progress):
         total = torch.zeros((), device=device)
         for inputs, labels in batches:
-            loss = F.cross_entropy(model(inputs.to(device)), labels.to(device))
+            loss = criterion(model(inputs.to(device)), labels.to(device))
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()

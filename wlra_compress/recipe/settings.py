@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import torch
 from pydantic import (
@@ -25,6 +25,8 @@ from wlra_compress.planning.size import SIZES, Size
 from wlra_compress.recipe.dtypes import DTYPES
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.names import choose
+from wlra_compress.recipe.preprocessing import Side
+from wlra_compress.recipe.tabular.columns import Choices
 
 MAX_LAYERS = 100
 
@@ -32,6 +34,9 @@ _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else 
 Patterns = Annotated[list[str], _AS_LIST]
 _SPLIT = BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value)
 Bits = Annotated[list[int], _SPLIT]
+Names = Annotated[list[str], _SPLIT]
+Percentage = Annotated[str, Field(pattern=r"^\d*\.?\d+ ?%$")]
+Rival = Literal["svd", "plain_svd", "plain_rounding"]
 Widths = Annotated[list[PositiveInt], _AS_LIST]
 
 
@@ -46,13 +51,19 @@ class Settings(BaseModel):
     activation: str = "relu"
     examples: PositiveInt | None = None
     batch_size: PositiveInt | None = None
+    text_columns: Names | None = None
+    feature_columns: Names | None = None
+    label_column: str | None = None
+    header: bool | None = None
+    encoding: str | None = None
+    image_size: Side | None = None
 
     method: str = "auto"
     rank: PositiveInt | dict[str, PositiveInt] | None = None
     keep: float | None = None
     keep_flops: float | None = None
     max_parameters: PositiveInt | None = None
-    max_drop: float | None = None
+    max_drop: float | Percentage | None = None
     shrink: float | None = None
     max_bytes: str | None = None
     bits: Bits | None = None
@@ -96,8 +107,13 @@ class Settings(BaseModel):
         """Check the size, and return the arguments of `compress` for it, all but `multiple`."""
         keys, fields = (*SIZES, "bits", "minimize", "distill_epochs"), type(self).model_fields
         given = {key: value for key in keys if (value := getattr(self, key)) != fields[key].default}
+        if isinstance(self.max_drop, str):
+            given["max_drop"] = float(self.max_drop[:-1]) / 100
         Size(**given, multiple=self.multiple).check()
         return given
+
+    def choices(self) -> Choices:
+        return Choices(**{name: getattr(self, name) for name in Choices.__dataclass_fields__})
 
     @property
     def rounds(self) -> bool:
@@ -141,3 +157,4 @@ class Recipe(Settings):
     hidden: Widths = Field(default=[128], min_length=1, max_length=MAX_LAYERS)
     epochs: PositiveInt = 5
     lr: PositiveFloat = 1e-3
+    compare: Annotated[list[Rival], _SPLIT] = ["svd"]

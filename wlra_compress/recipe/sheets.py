@@ -1,10 +1,8 @@
 """Tables of numbers in CSV files, as spreadsheets write them and read them."""
 
 import csv
-import io
 import math
 import re
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,15 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error
 from wlra_compress.files import replacing
-from wlra_compress.recipe.text_files import read_text
+from wlra_compress.recipe.tabular.cells import number
+from wlra_compress.recipe.tabular.records import read_table
 
-_MAX_BYTES = 2**29
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "?", "-", "--", "."}
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
 _ROW_NAMES = re.compile(r"|#|index|row|unnamed: 0|(.*[ _])?id", re.IGNORECASE)
-_TOTALS = {"total", "totals", "sum", "grand total"}
 
 
 @dataclass(frozen=True)
@@ -47,19 +42,16 @@ class Sheet:
 
 def read_sheet(path: Path, header: bool | None = None, index: bool | None = None) -> Sheet:
     """Read `path`. `header` and `index` say whether its first row and column hold labels."""
-    delimiter, records, notes = _records(read_text(path, _MAX_BYTES), path)
-    decimal = _decimal_mark((cell for _, cells in records for cell in cells), delimiter)
-    numbers = [[_number(cell, decimal) for cell in cells] for _, cells in records]
+    table = read_table(path)
+    delimiter, records, notes, decimal = table.delimiter, table.records, table.notes, table.decimal
+    numbers = [[number(cell, decimal) for cell in cells] for _, cells in records]
     if header is None:
-        header = _is_header(records[0][1], numbers)
+        header = table.named or is_header(records[0][1], numbers)
     names = records[0][1] if header else None
     records, numbers = records[header:], numbers[header:]
     if header and len(records) > 1 and _are_units(records[0][1], numbers[0]):
         notes.append(f"Line {records[0][0]} holds units, and is left out.")
         records, numbers = records[1:], numbers[1:]
-    if records and records[-1][1][0].lower().rstrip(":") in _TOTALS:
-        notes.append(f"Line {records[-1][0]} is a total, and is left out.")
-        records, numbers = records[:-1], numbers[:-1]
     numeric = []
     for place, column in enumerate(zip(*numbers, strict=True)):
         words = [row for row, value in enumerate(column) if value is None]
@@ -93,81 +85,14 @@ def write_sheet(path: Path, rows: Iterable[Iterable[Any]], like: Sheet | None) -
     def shown(cell: Any) -> str:
         if not isinstance(cell, str):
             return repr(float(cell)).replace(".", decimal)
-        is_formula = cell.startswith(("=", "+", "-", "@")) and _number(cell, decimal) is None
+        is_formula = cell.startswith(("=", "+", "-", "@")) and number(cell, decimal) is None
         return f"'{cell}" if is_formula else cell
 
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file, delimiter=delimiter).writerows(map(shown, row) for row in rows)
 
 
-def _records(content: str, path: Path) -> tuple[str, list[tuple[int, list[str]]], list[str]]:
-    """Return the delimiter, the number and cells of each line of the table, and any notes."""
-    lines = [line for line in re.sub(r'"[^"]*"', "", content[: 2**20]).split("\n") if line.strip()]
-    if not lines:
-        raise Error(f"{path} is empty. Pass a table of numbers.")
-    delimiter = next((d for d in "\t;|," if 2 * sum(d in line for line in lines) > len(lines)), ",")
-    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
-    with wrap_errors(f"Could not read {path} as a table", "Check its quotes."):
-        records = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader if cells]
-    ((width, _),) = Counter(len(cells) for _, cells in records if any(cells)).most_common(1) or [
-        (1, 0)
-    ]
-    notes = []
-
-    def is_remark(cells: list[str]) -> bool:
-        alone = not any(cells[1:]) and (len(cells) != width or width > 2)
-        return (
-            not any(cells)
-            or cells[0].startswith("# ")
-            or (alone and _number(cells[0], ".") is None)
-        )
-
-    while records and is_remark(records[0][1]):
-        line, cells = records.pop(0)
-        notes += [f"Line {line} is a title, and is left out."] * any(cells)
-    records = [(line, cells) for line, cells in records if any(cells) or len(cells) == width]
-    while records and not any(records[-1][1]):
-        records.pop()
-    if not records:
-        raise Error(f"{path} has no column of numbers. Pass a table with one value a cell.")
-    if len(records[0][1]) == width - 1:
-        # R writes no name above its column of row names.
-        records[0][1].insert(0, "")
-    for line, cells in records:
-        if len(cells) < width or any(cells[width:]):
-            raise Error(
-                f"Line {line} of {path} has {len(cells)} cells, and most have {width}. "
-                "Mend or remove that line."
-            )
-    while width > 1 and not any(cells[width - 1] for _, cells in records):
-        width -= 1
-    return delimiter, [(line, cells[:width]) for line, cells in records], notes
-
-
-def _decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """Go by the cells that are numbers under one mark alone, and else by the delimiter."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not any("," in cell and _number(cell, ",") is not None for cell in marked):
-        return "."
-    votes = sum((_number(c, ".") is None) - (_number(c, ",") is None) for c in marked)
-    return "," if votes > 0 or (votes == 0 and delimiter == ";") else "."
-
-
-def _number(cell: str, decimal: str) -> float | None:
-    """Return the cell's value, NaN if it is missing, or None if it is text."""
-    if cell.lower() in _MISSING:
-        return math.nan
-    text = cell.replace("\u2212", "-")
-    group = "[ .'\u00a0\u202f]" if decimal == "," else "[ ,'\u00a0\u202f]"
-    if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?", text):
-        text = re.sub(group, "", text)
-    elif decimal == "," and "." in text:
-        return None
-    text = text.replace(decimal, ".")
-    return float(text) if _NUMBER.fullmatch(text) else None
-
-
-def _is_header(cells: list[str], numbers: list[list[float | None]]) -> bool:
+def is_header(cells: list[str], numbers: list[list[float | None]]) -> bool:
     first, below = numbers[0], list(zip(*numbers[1:], strict=True))
     if any(
         own is None and None not in column[:3] for own, column in zip(first, below, strict=False)

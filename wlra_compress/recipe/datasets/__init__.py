@@ -8,9 +8,12 @@ from pathlib import Path
 from wlra_compress.errors import Error, suggest
 from wlra_compress.recipe.datasets.colorectal import read_colorectal
 from wlra_compress.recipe.datasets.digits import read_digits
+from wlra_compress.recipe.datasets.features import read_features
 from wlra_compress.recipe.datasets.idx import read_mnist
+from wlra_compress.recipe.datasets.images import read_images
 from wlra_compress.recipe.datasets.norb import read_smallnorb
 from wlra_compress.recipe.datasets.npz import read_npz
+from wlra_compress.recipe.datasets.request import Request
 from wlra_compress.recipe.examples import Dataset
 from wlra_compress.recipe.names import find_name
 
@@ -24,20 +27,35 @@ READERS: dict[str, Callable[[Path | None], Dataset]] = {
 
 
 def load_dataset(name: str, data_dir: str | os.PathLike[str] | None = None) -> Dataset:
-    """Read a data set by its name, or from the path of an `.npz` file.
+    """Read a data set by its name, or from a table, an `.npz` file or a folder of images.
 
     Files in `data_dir` are read in place. Without it, MNIST and Fashion-MNIST are downloaded.
     """
+    return read_dataset(name, None if data_dir is None else Path(data_dir), Request())
+
+
+def read_dataset(name: str, data_dir: Path | None, request: Request) -> Dataset:
+    path = Path(name).expanduser()
     if is_npz(name):
-        return read_npz(Path(name).expanduser())
-    known = find_name(name, READERS)
-    if known is None:
-        raise Error(
-            f"There is no data set named {name!r}.{suggest(name.lower(), READERS)}"
-            f" Pass an .npz file or one of: {', '.join(READERS)}."
-        )
-    return READERS[known](None if data_dir is None else Path(data_dir).expanduser())
+        return read_npz(path, request.classes)
+    if known := find_name(name, READERS):
+        return READERS[known](data_dir and data_dir.expanduser())
+    if path.is_dir():
+        return read_images(path, request)
+    if is_table_or_text(name):
+        return read_features(path, request)
+    raise Error(
+        f"There is no data set or folder named {name!r}.{suggest(name.lower(), READERS)}"
+        f" Pass a table, an .npz file, a folder of images or one of: {', '.join(READERS)}."
+    )
 
 
 def is_npz(name: str) -> bool:
     return name.lower().endswith(".npz")
+
+
+def is_table_or_text(name: str) -> bool:
+    path = Path(name).expanduser()
+    if is_npz(name) or find_name(name, READERS) or path.is_dir():
+        return False
+    return bool(path.suffix) or path.is_file()

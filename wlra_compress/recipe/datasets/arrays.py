@@ -73,8 +73,8 @@ def check_shape(shape: Sequence[int], source: object) -> None:
         )
 
 
-def to_examples(inputs: Array, labels: Array, source: object) -> Examples:
-    """Flatten `inputs`, and scale them to [0, 1] if they are bytes."""
+def to_examples(inputs: Array, labels: Array, source: object, scale: bool = True) -> Examples:
+    """Flatten `inputs`. If they are bytes, `scale` them to [0, 1]."""
     if len(inputs) != len(labels):
         raise Error(
             f"{source} has {len(inputs):,} examples but {len(labels):,} labels."
@@ -83,12 +83,12 @@ def to_examples(inputs: Array, labels: Array, source: object) -> Examples:
     with np.errstate(over="ignore"):
         flat = np.ascontiguousarray(inputs, dtype=np.float32).reshape(len(inputs), -1)
     if inputs.dtype == np.uint8:
-        flat /= 255
+        flat /= 255 if scale else 1
     elif not (finite := np.isfinite(flat).all(axis=1)).all():
         raise Error(
             f"Example {finite.argmin()} of {source} holds NaN or infinity. Fill in or remove it."
         )
-    return Examples(torch.from_numpy(flat), torch.from_numpy(_class_numbers(labels, source)))
+    return Examples(torch.from_numpy(flat), torch.from_numpy(_labels(labels, source)))
 
 
 def to_dataset(train: Examples, test: Examples, shape: Sequence[int], source: object) -> Dataset:
@@ -99,6 +99,22 @@ def to_dataset(train: Examples, test: Examples, shape: Sequence[int], source: ob
             " example. Take both splits from the same data set."
         )
     return Dataset(train, test, tuple(shape))
+
+
+def _labels(labels: Array, source: object) -> Array:
+    """Return class numbers, or real targets as (n, k)."""
+    columns = labels.reshape(len(labels), labels[0].size)
+    exact = columns.astype(np.float64)
+    if not (finite := np.isfinite(exact).all(axis=1)).all():
+        raise Error(f"Label {finite.argmin()} of {source} is NaN or infinite. Remove that example.")
+    if exact.shape[1] == 1 and set(np.unique(exact)) == {-1, 1}:
+        return (exact[:, 0] > 0).astype(np.int64)
+    fractions = (
+        labels.dtype.kind == "f" and ((exact % 1 != 0) | (exact < 0) | (exact >= MAX_CLASSES)).any()
+    )
+    if fractions or not exact.size or (exact.shape[1] > 1 and not np.isin(exact, (0, 1)).all()):
+        return exact.astype(np.float32)
+    return _class_numbers(labels, source)
 
 
 def _class_numbers(labels: Array, source: object) -> Array:

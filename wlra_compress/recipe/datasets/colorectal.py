@@ -8,6 +8,7 @@ from PIL import Image
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.progress import track
 from wlra_compress.recipe.datasets.arrays import REPLACE_IT, Array, check_shape, to_examples
+from wlra_compress.recipe.datasets.images import images_in
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset, split_rows
 
 _ARCHIVE = "Kather_texture_2016_image_tiles_5000"
@@ -22,7 +23,6 @@ _CLASSES = (
     "08_EMPTY",
 )
 _SHAPE = (3, 150, 150)
-_SUFFIXES = {".tif", ".tiff", ".png", ".jpg", ".jpeg"}
 
 
 def read_colorectal(data_dir: Path | None) -> Dataset:
@@ -51,9 +51,7 @@ def _find_root(data_dir: Path | None) -> Path:
 
 
 def _tiles(folder: Path) -> list[Path]:
-    # macOS leaves a hidden "._name.tif" beside each image, which is no image.
-    paths = sorted(path for path in folder.glob("[!.]*") if path.suffix.lower() in _SUFFIXES)
-    if not paths:
+    if not (paths := images_in(folder) if folder.is_dir() else []):
         raise Error(f"There are no images in {folder}. Unpack all of {_ARCHIVE}.zip again.")
     return paths
 

@@ -6,47 +6,84 @@
 import io
 import zipfile
 from collections.abc import Collection
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 from numpy.lib import format as npy
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.datasets.arrays import Array, read_values, to_dataset, to_examples
-from wlra_compress.recipe.examples import TEST_SHARE, Dataset
+from wlra_compress.recipe.examples import TEST_SHARE, Dataset, Examples
+from wlra_compress.recipe.labels import Classes, describe_classes
+from wlra_compress.recipe.preprocessing import Preprocessing
 
-_PAIRS = [("x", "y"), ("inputs", "labels"), ("images", "labels"), ("data", "target")]
+_INPUTS = ("x", "inputs", "images", "data", "features")
+_LABELS = ("y", "labels", "target", "targets", "label")
+_LONGEST_LABEL = 1024
 _HOW_TO_SAVE = "Save it with np.savez(path, x=inputs, y=labels)."
 _MAX_HEADER_BYTES = 10_000
 
 
-def read_npz(path: Path) -> Dataset:
-    """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`."""
+def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
+    """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`. Labels may lack."""
     if not path.is_file():
         raise Error(f"There is no file {path}. Check the path.")
     with wrap_errors(f"Could not read {path}", _HOW_TO_SAVE), zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy").lower(): info for info in archive.infolist()}
-        splits = []
-        for names in _array_names(members, path):
-            inputs, labels = (_read_array(archive, members[name], path) for name in names)
-            splits.append(to_examples(inputs, labels, f"{names[0]!r} in {path}"))
+        names = _array_names(members, path)
+        inputs = [_read_array(archive, members[own[0]], path, "biuf") for own in names]
+        labels = [
+            _read_array(archive, members[own[1]], path, "biufUS")
+            if own[1:]
+            else np.empty((len(x), 0))
+            for own, x in zip(names, inputs, strict=True)
+        ]
+    notes, known = [], Preprocessing()
+    if labels[0].dtype.kind in "US":
+        classes, words = classes or Classes(), [own.astype(str) for own in labels]
+        numbers = classes.numbered(found := {str(word) for own in words for word in own.flat})
+        for word in sorted(found - numbers.keys()):
+            raise Error(f"{path} has the label {word!r}, which is no class of the model. Mend it.")
+        labels = [np.vectorize(numbers.get)(own) for own in words]
+        notes, known = (
+            describe_classes(numbers),
+            Preprocessing(class_names=classes.names_for(numbers)),
+        )
+    scale = any(own.dtype == np.uint8 and own.max() > 1 for own in inputs)
+    notes += ["Its bytes are divided by 255."] * scale + ["It has no labels."] * (
+        not labels[0].size
+    )
+    splits = [
+        to_examples(x, y, f"{own[0]!r} in {path}", scale)
+        for own, x, y in zip(names, inputs, labels, strict=True)
+    ]
+    if any(own.labels.is_floating_point() for own in splits):
+        splits = [Examples(x, y.float().reshape(len(x), y[0].numel())) for x, y in splits]
     train, test = splits if len(splits) == 2 else splits[0].split(TEST_SHARE)
-    return to_dataset(train, test, inputs.shape[1:] or (1,), path)
+    data = to_dataset(train, test, inputs[0].shape[1:] or (1,), path)
+    return replace(data, preprocessing=known, notes=notes)
 
 
-def _array_names(present: Collection[str], path: Path) -> list[tuple[str, str]]:
-    """Return the names of the inputs and the labels, for each split that the archive has."""
-    for forms in (["{}_train", "{}_test"], ["train_{}", "test_{}"], ["{}"]):
-        for inputs, labels in _PAIRS:
-            names = [(form.format(inputs), form.format(labels)) for form in forms]
-            if all(name in present for pair in names for name in pair):
+def _array_names(present: Collection[str], path: Path) -> list[tuple[str, ...]]:
+    """Return the names of the inputs and any labels, for each split that the archive has."""
+    for own in (["{}_train", "{}_test"], ["train_{}", "test_{}"], ["{}"]):
+        for roles in (*product(_INPUTS, _LABELS), *zip(_INPUTS)):
+            names = [tuple(map(form.format, roles)) for form in own]
+            taken = {name for split in names for name in split}
+            # Any other array might hold the labels.
+            if taken <= set(present) and (roles[1:] or len(taken) == len(present)):
                 return names
+    if len(present) == 1:
+        return [(*present,)]
     raise Error(
         f"{path} holds the arrays {sorted(present)[:10]}. It needs x and y,"
-        " or x_train, y_train, x_test and y_test."
+        " or x_train, y_train, x_test and y_test, or x alone."
     )
 
 
-def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -> Array:
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path, kinds: str) -> Array:
     source = f"{member.filename!r} in {path}"
     # NumPy writes only these two, and zipfile unpacks the others with no bound on memory.
     if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -56,7 +93,7 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path) -
         old = npy.read_magic(header) == (1, 0)
         read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
         shape, fortran_order, dtype = read_header(header)
-        if dtype.kind not in "biuf":
+        if dtype.kind not in kinds or dtype.itemsize > _LONGEST_LABEL:
             raise Error(f"{source} holds {dtype}, not numbers. Convert it, and save it again.")
         file.seek(header.tell())
         if fortran_order:

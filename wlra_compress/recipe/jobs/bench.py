@@ -7,12 +7,15 @@ from typing import Any
 
 from wlra_compress.compressor import Compressor, Result
 from wlra_compress.errors import Error
+from wlra_compress.evaluation import METRIC_SIGNS
 from wlra_compress.layers import stored_numbers
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
-from wlra_compress.tables import table
+from wlra_compress.tables import printable, table
 from wlra_compress.tuning import finetune
+
+_AMBIGUOUS_DROP = 0.5
 
 
 @dataclass(frozen=True)
@@ -25,13 +28,16 @@ class Score:
     quality: float
     tuned: float | None = None
     bytes: int = 0
+    speed: float | None = None
+    """Over the dense model's, where both were timed."""
 
 
 class Bench:
     """Holds a task's batches and its dense score, against which compressed models are set."""
 
     def __init__(self, task: Task, settings: Settings) -> None:
-        self.task, self._settings = task, settings
+        self.task, self._settings, self.dataset = task, settings, settings.dataset
+        _check_drop(settings.max_drop, task.metric)
         self._calibration = task.batches("calibration")
         self.test = task.batches("test")
 
@@ -41,7 +47,7 @@ class Bench:
         quality = self.task.quality(model, self.test)
         return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
 
-    def compressor(self, method: str) -> Compressor:
+    def compressor(self, method: str, **options: Any) -> Compressor:
         settings = self._settings
         ranked = list(settings.rank) if isinstance(settings.rank, dict) else None
         return Compressor(
@@ -53,6 +59,7 @@ class Bench:
             max_memory=settings.max_memory,
             refit=settings.refit,
             seed=settings.seed,
+            **options,
         )
 
     def rehearse(self) -> None:
@@ -60,14 +67,17 @@ class Bench:
         self.compressor(self._settings.method)
         size = self._size()
         if "max_drop" not in size:
-            self.compressor("svd").compress(**size | {"distill_epochs": 0})
+            self.compressor("svd", held_out=False).compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:
         """Compress by the method and to the size that the settings give."""
         size = self._size()
         if "max_drop" in size:
-            metric = self.task.metric if self.task.labelled else self.task.quality
-            size |= {"metric": metric, "validation": self.task.batches("validation")}
+            task, validation = self.task, self.task.batches("validation")
+            metric = task.metric if task.metric in METRIC_SIGNS else task.quality
+            size |= {"metric": metric, "validation": validation}
+            if task.metric == "perplexity" and isinstance(self._settings.max_drop, str):
+                size["max_drop"] *= task.quality(task.model, validation)
         compressor = self.compressor(self._settings.method)
         return self.task.dtypes.compress(compressor, **size)
 
@@ -100,31 +110,34 @@ class Bench:
 
     def table(self, scores: Sequence[Score]) -> str:
         metric, by_bytes = self.task.metric, self._settings.rounds
+        timed = any(score.speed for score in scores)
         rows = [
             [
                 score.method,
                 f"{score.bytes if by_bytes else score.parameters:,}",
                 f"{self.dense.bytes / score.bytes if by_bytes else score.compression:.1f}x",
                 format_quality(score.quality, metric),
-                format_quality(score.tuned, metric),
+                *[format_quality(score.tuned, metric)] * bool(self._settings.tune_epochs),
+                *[f"{score.speed or 1:.2f}x"] * timed,
             ]
             for score in (self.dense, *scores)
         ]
         header = ["method", "bytes" if by_bytes else "parameters", "smaller", f"test {metric}"]
-        if self._settings.tune_epochs:
-            header.append("after tuning")
-        return table(header, [row[: len(header)] for row in rows])
+        header += ["after tuning"] * bool(self._settings.tune_epochs) + ["speed"] * timed
+        return table(header, rows)
 
     def data(self, scores: Sequence[Score]) -> dict[str, Any]:
         return {
             "metric": self.task.metric,
+            "data": list(self.task.notes),
             "scores": [asdict(score) for score in (self.dense, *scores)],
             "settings": self._settings.model_dump(mode="json"),
         }
 
     def warnings(self) -> list[str]:
         chance = self.task.chance
-        if not chance or self.dense.quality > min(2 * chance, chance + 0.1):
+        least = min(2 * chance, chance + 0.1)
+        if not (chance or self.task.metric == "r2") or not self.dense.quality <= least:
             return []
         return [
             "The dense model is hardly better than guessing. Check that the data, its scaling"
@@ -135,7 +148,20 @@ class Bench:
 def format_quality(value: float | None, metric: Metric) -> str:
     if value is None:
         return ""
-    return f"{value:,.2f}" if metric == "perplexity" else f"{value:.2%}"
+    return format(value, {"perplexity": ",.2f", "r2": ".4f"}.get(metric, ".2%"))
+
+
+def describe_data(task: Task, name: str) -> list[str]:
+    """Return a section that says what was taken for what, if there was any choice."""
+    return ["\n".join(map(printable, [f"Data: {name}", *task.notes]))] if task.notes else []
+
+
+def _check_drop(drop: float | str | None, metric: Metric) -> None:
+    if isinstance(drop, float) and drop >= _AMBIGUOUS_DROP and metric != "perplexity":
+        raise Error(
+            f"max_drop={drop:g} could mean {drop:g} or {100 * drop:g} points of {metric}. "
+            f"Pass max_drop={drop:g}% for the first, or max_drop={100 * drop:g}% for the second."
+        )
 
 
 def usable_methods(task: Task) -> list[str]:
@@ -148,5 +174,5 @@ def check_methods(task: Task, methods: Sequence[str]) -> None:
         if method not in usable:
             raise Error(
                 f"The method {method} needs labels, and the data has none for this model."
-                f" Pass a .tsv file with a label column, or use one of: {', '.join(usable)}."
+                f" Pass data with labels, or use one of: {', '.join(usable)}."
             )

@@ -8,10 +8,10 @@ from torch import nn
 from wlra_compress.checkpoint import save
 from wlra_compress.compressor import Result
 from wlra_compress.errors import Error
-from wlra_compress.recipe.jobs.bench import Bench, Score, check_methods
+from wlra_compress.recipe.jobs.bench import Bench, Score, check_methods, describe_data
 from wlra_compress.recipe.jobs.outcome import Outcome, check_writable
 from wlra_compress.recipe.models import Source
-from wlra_compress.recipe.models.pretrained import save_tokenizer
+from wlra_compress.recipe.models.pretrained import save_processor
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks import open_task
 from wlra_compress.storage.folder import WEIGHTS, check_ours
@@ -45,10 +45,17 @@ def deliver(
         report = report.timed(task.model, result.model, next(iter(bench.test)))
     with task.dtypes.as_stored(result.model):
         save(result.model, out)
-    if task.tokenizer is not None:
-        save_tokenizer(task.tokenizer, out)
+    task.preprocessing.save(out)
+    if task.processor is not None:
+        save_processor(task.processor, out)
     outcome = Outcome(
-        [_outline(task.model), str(report), bench.table(scores), f"Saved in {printable(out)}"],
+        [
+            *describe_data(task, bench.dataset),
+            _outline(task.model),
+            str(report),
+            bench.table(scores),
+            f"Saved in {printable(out)}",
+        ],
         bench.data(scores) | {"report": report.to_dict(), "folder": str(out)},
         bench.warnings(),
     )

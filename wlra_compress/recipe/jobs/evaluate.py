@@ -6,7 +6,7 @@ from pathlib import Path
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.recipe.dtypes import Dtypes
-from wlra_compress.recipe.jobs.bench import format_quality
+from wlra_compress.recipe.jobs.bench import describe_data, format_quality
 from wlra_compress.recipe.jobs.deployed import time_deployed
 from wlra_compress.recipe.jobs.outcome import Outcome
 from wlra_compress.recipe.models import Source
@@ -25,11 +25,11 @@ def evaluate_source(
     onnx_file: Path | None = None,
 ) -> Outcome:
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
-    task = open_task(replace(source, name=original or source.name), settings)
+    task = open_task(replace(source, name=original or source.name), settings, like=source)
     models = [(original or source.name, task.model)]
     sizes = [task.dtypes.bytes]
     if original is not None:
-        model = source.open(settings.activation, hub=task.tokenizer is not None)
+        model = source.open(settings.activation).model
         sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
         models.append((source.name, model.to(settings.device).eval()))
     elif not task.labelled:
@@ -48,10 +48,12 @@ def evaluate_source(
         for name, count, size, q in scores
     ]
     keys = ("model", "parameters", "bytes", "quality")
-    sections = [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
+    sections = describe_data(task, settings.dataset)
+    sections += [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
     data = {
         "metric": task.metric,
         "split": split,
+        "data": list(task.notes),
         "scores": [dict(zip(keys, score, strict=True)) for score in scores],
     }
     if latency or onnx_file:

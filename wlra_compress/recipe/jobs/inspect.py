@@ -1,15 +1,73 @@
-"""`wlra inspect`: what a saved folder holds, without loading the model."""
+"""`wlra inspect`: what a saved folder or a weights file holds, without loading the model."""
 
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+from torch import Tensor
 
 from wlra_compress.checkpoint import describe
 from wlra_compress.recipe.jobs.outcome import Outcome
+from wlra_compress.recipe.models.state_dicts import read_state_dict
+from wlra_compress.recipe.preprocessing import FILE, Preprocessing
 from wlra_compress.report import describe_bits
+from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.tables import printable, table
 
 
-def inspect_folder(folder: Path) -> Outcome:
-    saved = describe(folder)
+def inspect_path(path: Path) -> Outcome:
+    if path.is_file():
+        return _inspect_weights([path])
+    is_ours = any((path / name).exists() for name in (MANIFEST, PENDING))
+    files = [] if is_ours else sorted(path.glob("*.safetensors"))
+    return _inspect_weights(files) if files else _inspect_folder(path)
+
+
+def _inspect_weights(files: Sequence[Path]) -> Outcome:
+    groups: dict[str, list[Tensor]] = {}
+    state = {key: tensor for file in files for key, tensor in read_state_dict(file).items()}
+    for key, tensor in state.items():
+        groups.setdefault(key.rpartition(".")[0] or key, []).append(tensor)
+    layers, seen = list[dict[str, Any]](), set[tuple[int, int]]()
+    for name, tensors in groups.items():
+        own = [tensor for tensor in tensors if (tensor.data_ptr(), tensor.nbytes) not in seen]
+        seen.update((tensor.data_ptr(), tensor.nbytes) for tensor in own)
+        largest = max(tensors, key=Tensor.numel)
+        layers.append(
+            {
+                "name": name,
+                "shape": list(largest.shape),
+                "dtype": str(largest.dtype).removeprefix("torch."),
+                "parameters": sum(tensor.numel() for tensor in own),
+                "bytes": sum(tensor.nbytes for tensor in own),
+            }
+        )
+    numbers, total = (sum(layer[key] for layer in layers) for key in ("parameters", "bytes"))
+    rows = [
+        [
+            layer["name"],
+            " x ".join(map(str, layer["shape"])),
+            layer["dtype"],
+            f"{layer['parameters']:,}",
+            f"{layer['bytes']:,}" if layer["bytes"] else "tied",
+            f"{layer['bytes'] / max(1, total):.1%}",
+        ]
+        for layer in layers
+    ]
+    size = sum(file.stat().st_size for file in files)
+    return Outcome(
+        [
+            f"Size: {numbers:,} parameters in {size:,} bytes, of which {total:,} are tensors",
+            table(["layer", "shape", "dtype", "parameters", "bytes", "share"], rows),
+        ],
+        {"parameters": numbers, "tensor_bytes": total, "file_bytes": size, "layers": layers},
+    )
+
+
+def _inspect_folder(folder: Path) -> Outcome:
+    saved, known = describe(folder), Preprocessing.of(folder)
+    saved["architecture"] = saved["architecture"] or known.architecture
+    saved["preprocessing"] = known.model_dump(mode="json", exclude_defaults=True)
     summary = (
         f"Architecture: {printable(saved['architecture'] or 'not stored; name it with --model')}\n"
         f"Size: {saved['parameters']:,} parameters in {saved['file_bytes']:,} bytes,"
@@ -17,6 +75,8 @@ def inspect_folder(folder: Path) -> Outcome:
         f"Format: version {saved['format_version']},"
         f" from wlra_compress {printable(saved['library_version'])}"
     )
+    if saved["preprocessing"]:
+        summary += f"\nPreprocessing, in {FILE}: {', '.join(saved['preprocessing'])}"
     rows = [
         [
             layer["name"],

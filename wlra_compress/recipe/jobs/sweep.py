@@ -5,22 +5,26 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from wlra_compress.errors import Error
-from wlra_compress.files import replacing
+from wlra_compress.files import replacing, write_text
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.extras import require
 from wlra_compress.recipe.jobs.bench import (
     Bench,
     Score,
     check_methods,
+    describe_data,
     format_quality,
     usable_methods,
 )
 from wlra_compress.recipe.jobs.outcome import Outcome, check_writable
 from wlra_compress.recipe.models import Source
 from wlra_compress.recipe.names import choose
+from wlra_compress.recipe.page import Point, sweep_page
 from wlra_compress.recipe.plots import draw_lines, figure
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks import open_task
+from wlra_compress.recipe.tasks.task import Metric
+from wlra_compress.report import Report
 from wlra_compress.tables import printable, table
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
@@ -40,9 +44,9 @@ def sweep_source(
     if len(given) > 1:
         raise Error(f"Both --{' and --'.join([*given][:2])} are given. Sweep over one of them.")
     ((key, values),) = given.items()
-    points = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
-    wishes = {getattr(point, key): point.size() for point in points}
-    sizes, unit = sorted(wishes), "bytes" if points[0].rounds else "parameters"
+    each = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
+    wishes = {getattr(own, key): own.size() for own in each}
+    sizes, unit = sorted(wishes), "bytes" if each[0].rounds else "parameters"
     methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
@@ -51,25 +55,36 @@ def sweep_source(
 
     bench = Bench(task, settings)
     curves: Curves = {}
+    points: dict[str, list[Point]] = {}
     for method in methods or usable_methods(task):
         compressor = bench.compressor(method)
         results = (
             task.dtypes.compress(compressor, **wishes[size], multiple=settings.multiple)
             for size in sizes
         )
-        curves[method] = [bench.score(result) for result in results]
+        curves[method], points[method] = [], []
+        for size, result in zip(sizes, results, strict=True):
+            curves[method].append(score := bench.score(result))
+            points[method].append(_point(f"{key} {size:g}", score, task.metric, result.report))
 
     _write_csv(bench, curves, key, sizes, source.name, out / "sweep.csv")
     _plot(bench, curves, unit, source.name, out / "sweep.png")
+    dense, notes = _point("", bench.dense, task.metric), [*task.notes, *bench.warnings()]
+    write_text(out / "sweep.html", sweep_page(source.name, task.metric, dense, points, notes))
     scores = [score for curve in curves.values() for score in curve]
     return Outcome(
         [
+            *describe_data(task, settings.dataset),
             _table(bench, curves, key, sizes, unit),
-            f"Wrote sweep.csv and sweep.png in {printable(out)}",
+            f"Wrote sweep.html, sweep.csv and sweep.png in {printable(out)}",
         ],
         bench.data(scores) | {"sizes": {key: sizes}, "folder": str(out)},
         bench.warnings(),
     )
+
+
+def _point(setting: str, score: Score, metric: Metric, report: Report | None = None) -> Point:
+    return Point(setting, score.bytes, score.quality, format_quality(score.quality, metric), report)
 
 
 def _table(bench: Bench, curves: Curves, key: str, sizes: Sequence[float], unit: str) -> str:

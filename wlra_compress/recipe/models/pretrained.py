@@ -1,5 +1,6 @@
-"""Hugging Face models and tokenizers, loaded without any code from their repository."""
+"""Hugging Face models and their preprocessors, loaded without code from their repository."""
 
+import json
 import shutil
 import tempfile
 from pathlib import Path
@@ -11,8 +12,11 @@ from wlra_compress.checkpoint import load
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.recipe.extras import require
+from wlra_compress.recipe.preprocessing import Pictures
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage.manifest import FORMAT
+
+_RESAMPLING: dict[int, Any] = {0: "nearest", 3: "bicubic"}
 
 
 def load_pretrained(name: str) -> Any:
@@ -65,12 +69,44 @@ def load_tokenizer(name: str) -> Any:
     return tokenizer
 
 
-def save_tokenizer(tokenizer: Any, folder: Path) -> None:
+def load_image_processor(name: str) -> tuple[Any, Pictures]:
+    import transformers
+
+    with wrap_errors(
+        f"Could not load an image processor from {name}",
+        "Save the model's own there with processor.save_pretrained.",
+    ):
+        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        own = json.loads(processor.to_json_string())
+        size, crop = own.get("size") or {}, own.get("crop_size") or {}
+        resize = (size["height"], size["width"]) if size.get("height") else size["shortest_edge"]
+        shape = (resize, resize) if isinstance(resize, int) else resize
+        if crop.get("height") and own.get("do_center_crop"):
+            shape = crop["height"], crop["width"]
+        elif own.get("crop_pct") and isinstance(resize, int):
+            # ConvNeXt's processor, which ResNet shares, crops small images and warps large ones.
+            resize = int(resize / own["crop_pct"]) if resize < 384 else shape
+        white = 255 * own.get("rescale_factor", 1 / 255) if own.get("do_rescale", True) else 255
+        mean, std = (own["image_mean"], own["image_std"]) if own.get("do_normalize") else (0, 1)
+        mean, std = (v if isinstance(v, list) else [v] * 3 for v in (mean, std))
+        pictures = Pictures(
+            resize=resize,
+            crop=shape,
+            interpolation=_RESAMPLING.get(own.get("resample"), "bilinear"),
+            mean=[value / white for value in mean],
+            std=[value / white for value in std],
+        )
+    return processor, pictures
+
+
+def save_processor(processor: Any, folder: Path) -> None:
     with (
-        wrap_errors("Could not save the tokenizer", "Free some space for temporary files."),
+        wrap_errors(
+            "Could not save the tokenizer or processor", "Free some space for temporary files."
+        ),
         tempfile.TemporaryDirectory() as staging,
     ):
-        for file in map(Path, tokenizer.save_pretrained(staging)):
+        for file in map(Path, processor.save_pretrained(staging)):
             if file.is_file():
                 with replacing(folder / file.relative_to(staging)) as scratch:
                     shutil.copyfile(file, scratch)

@@ -3,8 +3,9 @@
 import argparse
 import pickle
 import re
-from collections.abc import Mapping
-from pathlib import Path
+from collections import Counter
+from collections.abc import Collection, Mapping
+from pathlib import Path, PosixPath
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -20,6 +21,7 @@ _EXPORT = 'torch.save(model.state_dict(), "weights.pt")'
 # Plain data that training scripts often save beside the weights.
 _HARMLESS: list[Any] = [
     argparse.Namespace,
+    PosixPath,
     # NumPy 1 and 2 pickle their scalars under different names.
     *((np.float64().__reduce__()[0], f"numpy.{c}.multiarray.scalar") for c in ("core", "_core")),
     np.dtype,
@@ -48,6 +50,28 @@ def read_state_dict(path: Path) -> dict[str, Tensor]:
     while all(name.startswith("module.") for name in names):
         names = [name.removeprefix("module.") for name in names]
     return dict(zip(names, state.values(), strict=True))
+
+
+def without_wrapper(
+    state: dict[str, Tensor], wanted: Collection[str], path: Path
+) -> tuple[dict[str, Tensor], list[str]]:
+    """Take the model with the keys `wanted` out of one that holds it, as a LightningModule does."""
+    matches, wanted = Counter[str](), set(wanted)
+    for key in state:
+        starts = (0, *(dot.end() for dot in re.finditer(r"\.", key)))
+        matches.update(key[:start] for start in starts if key[start:] in wanted)
+    best = [prefix for prefix, count in matches.items() if count == max(matches.values())]
+    if not best or "" in best:
+        return state, []
+    if len(best) > 1 and "model." not in best:
+        raise Error(
+            f"{path} holds the model twice, under {best[0]!r} and {best[1]!r}. "
+            f"Export the one that you mean with: {_EXPORT}"
+        )
+    prefix = "model." if "model." in best else best[0]
+    own = {key.removeprefix(prefix): t for key, t in state.items() if key.startswith(prefix)}
+    rest = f", and {len(state) - len(own)} others are left out" if len(own) < len(state) else ""
+    return own, [f"The model's tensors are those under {prefix!r}{rest}."]
 
 
 def _unpickle(path: Path) -> object:

@@ -1,7 +1,8 @@
 """A Hugging Face model, and text brought to the form that its kind takes."""
 
 import re
-from pathlib import Path
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,11 +11,15 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.progress import track
 from wlra_compress.recipe.dtypes import Dtypes
-from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows
+from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows, stratified_rows
+from wlra_compress.recipe.labels import Classes
+from wlra_compress.recipe.models import Loaded
+from wlra_compress.recipe.preprocessing import Preprocessing
 from wlra_compress.recipe.settings import Settings
-from wlra_compress.recipe.tasks.lines import Batch, Lines
+from wlra_compress.recipe.tabular.columns import NO_LABEL, Choices, Column, Columns
+from wlra_compress.recipe.tasks.lines import Batch, Lines, classes_of
 from wlra_compress.recipe.tasks.task import VALIDATION_SHARE, Metric, Split, Task
-from wlra_compress.recipe.tasks.texts import Text
+from wlra_compress.recipe.tasks.texts import Text, examples_of
 
 LENGTH = 256
 WINDOWS, WINDOWS_IN_A_BATCH = 64, 4
@@ -22,63 +27,110 @@ LINES, LINES_IN_A_BATCH = 1000, 16
 
 
 def language_task(
-    model: Any, tokenizer: Any, text: Text, length: int | None, settings: Settings
+    loaded: Loaded, tokenizer: Any, source: Columns | Text, length: int | None, settings: Settings
 ) -> Task:
-    """Cut `text` into windows for a causal language model, and into lines for any other."""
-    length = _checked_length(model, tokenizer, length)
+    """Cut text into windows for a causal language model, and into lines for any other."""
+    model: Any = loaded.model
+    known, classes = loaded.preprocessing, classes_of(model)
+    classes = replace(classes, names=known.class_names or classes.names)
+    text = _examples(model, source, settings.choices(), known, classes)
+    length = _checked_length(model, tokenizer, length or known.length)
     dtypes = Dtypes(model, settings.dtype, settings.device)
     metric: Metric
     if model.can_generate() and not model.config.is_encoder_decoder:
         windows = _windows(tokenizer, text.running, length)
         splits = _Splits(len(windows), "windows of tokens", WINDOWS, WINDOWS_IN_A_BATCH, settings)
-        metric = "perplexity"
+        metric, notes = "perplexity", text.notes
 
         def encode(numbers: list[int]) -> Batch:
             return {"input_ids": windows[numbers], "labels": windows[numbers]}
     else:
-        lines = Lines(model, tokenizer, text.rows, length, Path(settings.dataset))
-        splits = _Splits(len(text.rows), "lines", LINES, LINES_IN_A_BATCH, settings)
-        metric, encode = lines.metric, lines.encode
+        lines = Lines(model, tokenizer, text, length, classes)
+        splits = _Splits(len(text.rows), "lines", LINES, LINES_IN_A_BATCH, settings, lines.strata)
+        metric, encode, notes = lines.metric, lines.encode, text.notes + lines.notes
+        known = known.updated(class_names=lines.class_names) if metric == "accuracy" else known
 
     def batches(split: Split) -> list[Batch]:
         return [encode(rows) for rows in track(splits.rows(split), "Preparing text", show=True)]
 
     chance = 1 / model.config.num_labels if metric == "accuracy" else 0.0
-    return Task(model, batches, metric, dtypes, chance, tokenizer)
+    names = {
+        "text_columns": [c.name for c in text.taken],
+        "label_column": text.label and text.label.name,
+    }
+    known = known.updated(length=length, **names)
+    return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
 
 
+def _examples(
+    model: Any, source: Columns | Text, choices: Choices, known: Preprocessing, classes: Classes
+) -> Text:
+    """Pick the columns that this kind of model uses: those of before, if the table has them."""
+    classifies = type(model).__name__.endswith("SequenceClassification")
+    translates = model.can_generate() and model.config.is_encoder_decoder
+    if isinstance(source, Columns):
+        if known.text_columns and all(map(source.find, known.text_columns)):
+            choices = replace(choices, text_columns=choices.text_columns or known.text_columns)
+        if known.label_column and source.find(known.label_column):
+            choices = replace(choices, label_column=choices.label_column or known.label_column)
+    if not (classifies or translates):
+        choices = replace(choices, label_column=choices.label_column or NO_LABEL)
+
+    def may_label(column: Column) -> bool:
+        if translates:
+            return column.is_prose
+        if classes.count == 1:
+            return column.numeric and (column.is_label or column.name.lower() == "score")
+        labels = set(column.filled)
+        return column.has_classes and len(classes.numbered(labels, column.decimal)) == len(labels)
+
+    return examples_of(source, choices, may_label)
+
+
+@dataclass(frozen=True)
 class _Splits:
-    """Runs of neighbouring examples, so that no passage is in both training and test."""
+    """Rows with `strata` are drawn class by class.
 
-    def __init__(self, count: int, unit: str, most: int, size: int, settings: Settings) -> None:
-        self._count, self._unit, self._settings = count, unit, settings
-        self._most, self._size = settings.examples or most, settings.batch_size or size
+    Others are split into runs of neighbours, so that no passage is in both training and test.
+    """
+
+    count: int
+    unit: str
+    most: int
+    size: int
+    settings: Settings
+    strata: Tensor | None = None
 
     def rows(self, split: Split) -> list[list[int]]:
         """Return the batches of a split, as evenly spaced example numbers."""
-        span = self._span(split)
-        if not span:
+        span, settings = self._span(split), self.settings
+        everything = split == "all" and settings.examples is None
+        count = len(span) if everything else min(settings.examples or self.most, len(span))
+        rows = span[torch.arange(count) * len(span) // count]
+        if split == "tuning":
+            rows = rows[shuffled_rows(count, settings.seed)]
+        return [batch.tolist() for batch in rows.split(settings.batch_size or self.size)]
+
+    def _span(self, split: Split) -> Tensor:
+        rows = torch.arange(self.count)
+        if split == "all":
+            return rows
+        train, test = self._divided(rows, TEST_SHARE)
+        if split == "test" or self.settings.max_drop is None:
+            return test if split == "test" else train
+        return self._divided(train, VALIDATION_SHARE)[split == "validation"]
+
+    def _divided(self, rows: Tensor, share: float) -> Sequence[Tensor]:
+        if len(rows) < 2:
             raise Error(
-                f"{self._settings.dataset} gives {self._count} {self._unit}, too few to hold any"
+                f"{self.settings.dataset} gives {self.count} {self.unit}, too few to hold any"
                 " out. Pass more text."
             )
-        everything = split == "all" and self._settings.examples is None
-        count = len(span) if everything else min(self._most, len(span))
-        rows = span.start + torch.arange(count) * len(span) // count
-        if split == "tuning":
-            rows = rows[shuffled_rows(count, self._settings.seed)]
-        return [batch.tolist() for batch in rows.split(self._size)]
-
-    def _span(self, split: Split) -> range:
-        test = validation = self._count - max(1, int(self._count * TEST_SHARE))
-        if self._settings.max_drop is not None:
-            validation -= max(1, int(test * VALIDATION_SHARE))
-        spans = {
-            "all": range(self._count),
-            "test": range(test, self._count),
-            "validation": range(validation, test),
-        }
-        return spans.get(split, range(validation))
+        if self.strata is None:
+            return rows.tensor_split([len(rows) - max(1, int(len(rows) * share))])
+        parts = (rows[part] for part in stratified_rows(self.strata[rows], share))
+        # In the order of their classes, evenly spaced rows are stratified too.
+        return [part[self.strata[part].argsort(stable=True)] for part in parts]
 
 
 def _windows(tokenizer: Any, text: str, length: int) -> Tensor:

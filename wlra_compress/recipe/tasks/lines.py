@@ -1,7 +1,6 @@
 """Lines of text as batches, for every kind of Hugging Face model but a causal one."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.recipe.examples import shuffled_rows
+from wlra_compress.recipe.labels import Classes, class_numbers, describe_classes, real_numbers
 from wlra_compress.recipe.tasks.task import Metric
-from wlra_compress.recipe.tasks.texts import Row
+from wlra_compress.recipe.tasks.texts import Row, Text
 from wlra_compress.running.batches import IGNORED
 
 Batch = dict[str, Tensor]
@@ -23,8 +23,11 @@ class Lines:
     """Encodes rows of text, with the labels that the kind of model calls for."""
 
     def __init__(
-        self, model: Any, tokenizer: Any, rows: list[Row], length: int, path: Path
+        self, model: Any, tokenizer: Any, text: Text, length: int, classes: Classes
     ) -> None:
+        rows, self.notes, self.class_names = text.rows, list[str](), [*classes.names]
+        self.strata: Tensor | None = None
+        """Each row's class or real target."""
         self._model, self._tokenizer, self._rows, self._length = model, tokenizer, rows, length
         self._labels: Callable[[Batch, Sequence[Row]], Tensor] | None = None
         self.metric: Metric = "fidelity"
@@ -34,10 +37,20 @@ class Lines:
             self.metric = "perplexity" if labelled else "agreement"
         elif kind.endswith("MaskedLM"):
             self._labels, self.metric = self._mask_tokens, "perplexity"
-        elif kind.endswith("SequenceClassification") and model.config.num_labels > 1 and labelled:
-            classes = _classes(rows, model.config.id2label, path)
-            self._labels = lambda _, rows: torch.tensor([classes[row.label] for row in rows])
-            self.metric = "accuracy"
+        elif kind.endswith("SequenceClassification") and text.columns and text.label:
+            if model.config.num_labels == 1:
+                self.strata, self.metric = (
+                    torch.tensor(real_numbers(text.columns, text.label)),
+                    "r2",
+                )
+                return
+            numbers = class_numbers(text.columns, text.label, classes)
+            self.strata, self.metric = (
+                torch.tensor([numbers[c] for c in text.label.cells]),
+                "accuracy",
+            )
+            self.notes = describe_classes(numbers, text.label.decimal)
+            self.class_names = classes.names_for(numbers)
         elif kind.endswith(("Classification", "QuestionAnswering")) and model.config.num_labels > 1:
             self.metric = "agreement"
 
@@ -46,6 +59,8 @@ class Lines:
         batch = self._tokenize(*map(list, zip(*(row.texts for row in rows), strict=True)))
         if self._labels is not None:
             batch["labels"] = self._labels(batch, rows)
+        elif self.strata is not None:
+            batch["labels"] = self.strata[numbers]
         return batch
 
     def _tokenize(self, *texts: list[str], **targets: list[str]) -> Batch:
@@ -83,13 +98,6 @@ class Lines:
         return tokens.masked_fill(~hidden, IGNORED)
 
 
-def _classes(rows: Sequence[Row], names: dict[int, str], path: Path) -> dict[str | None, int]:
-    known = {form: number for number in names for form in (f"{number}", f"{number}.0")}
-    known |= {name.lower(): number for number, name in names.items()}
-    for row in rows:
-        if str(row.label).lower() not in known:
-            raise Error(
-                f"Line {row.line} of {path} has the label {row.label!r:.80}. Use a number from 0 to"
-                f" {len(names) - 1}, or one of the model's names: {', '.join(names.values()):.200}."
-            )
-    return {row.label: known[str(row.label).lower()] for row in rows}
+def classes_of(model: Any) -> Classes:
+    names = model.config.id2label
+    return Classes(len(names), [str(names[number]) for number in sorted(names)])

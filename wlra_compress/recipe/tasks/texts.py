@@ -1,19 +1,26 @@
-"""The examples in a text file: its lines, or the rows of a table with a header."""
+"""The examples in a text file: its lines, or the rows of a table."""
 
-import csv
-import io
-import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.recipe.text_files import read_text
+from wlra_compress.errors import Error
+from wlra_compress.recipe.tabular.cells import number
+from wlra_compress.recipe.tabular.columns import Choices, Column, Columns, has_known_names
+from wlra_compress.recipe.tabular.delimited import find_delimiter
+from wlra_compress.recipe.tabular.records import (
+    is_json,
+    is_parquet,
+    is_table_name,
+    parse_table,
+    read_table,
+)
+from wlra_compress.recipe.text_files import read_data_text
 
 MAX_TEXT_BYTES = 2**26
 
-# The delimiters that a header may use, the usual one first.
-_TABLES = {".csv": ",;\t", ".tsv": "\t,;"}
+_FIRST_LINES = 50
 
 
 class Row(NamedTuple):
@@ -27,61 +34,64 @@ class Text(NamedTuple):
     rows: list[Row]
     running: str
     """All the text in one piece, for a language model."""
+    notes: list[str]
+    columns: Columns | None = None
+    taken: tuple[Column, ...] = ()
+    label: Column | None = None
 
 
-def read_examples(path: Path) -> Text:
-    content = unicodedata.normalize("NFC", read_text(path, MAX_TEXT_BYTES))
-    if path.suffix.lower() in _TABLES:
-        rows = _table_rows(content, path)
-        content = "\n".join(text for row in rows for text in row.texts)
-    else:
-        lines = enumerate(map(str.strip, content.split("\n")), start=1)
-        rows = [Row(number, (line,)) for number, line in lines if line]
-    if not rows:
+def read_source(path: Path, choices: Choices) -> Columns | Text:
+    """Read a table, or else lines of prose."""
+    if is_parquet(path):
+        return Columns.of(read_table(path), choices.header)
+    content, notes = read_data_text(path, MAX_TEXT_BYTES, choices.encoding)
+    if not content.strip():
         raise Error(f"{path} holds no text. Pass a file with examples in it.")
-    return Text(rows, content.strip())
+    if is_table_name(path) or choices.text_columns or _looks_like_a_table(content):
+        return Columns.of(parse_table(path, content, notes), choices.header)
+    content = unicodedata.normalize("NFC", content)
+    lines = enumerate(map(str.strip, content.split("\n")), start=1)
+    rows = [Row(number, (line,)) for number, line in lines if line]
+    return Text(rows, content.strip(), [f"{len(rows):,} lines of plain text.", *notes])
 
 
-def _table_rows(content: str, path: Path) -> list[Row]:
-    records = _records(content, path)
-    if not records:
-        return []
-    header = [name.lower() for name in records[0][1]]
-    columns = [i for i, name in enumerate(header) if name.startswith(("text", "sentence"))]
-    if len(columns) not in (1, 2):
-        raise Error(
-            f"The first line of {path} is {header!r:.200}. It needs a column named text or sentence"
-            " (or two, such as text_a and text_b), and may have one named label."
-        )
+def examples_of(
+    source: Columns | Text, choices: Choices, may_label: Callable[[Column], bool]
+) -> Text:
+    """Take the texts of a table, and as its label one of the columns that `may_label` allows."""
+    if isinstance(source, Text):
+        return source
+    taken = source.texts(choices)
+    label = source.label(choices, taken, may_label)
+    # GLUE's test files have -1 for every label.
+    label = label if label and set(label.filled) - {"-1"} else None
     rows = []
-    for line, cells in records[1:]:
-        if len(cells) != len(header):
-            raise Error(
-                f"Line {line} of {path} has {len(cells)} cells, but the header has {len(header)}."
-                " Mend or remove that line."
-            )
-        texts = tuple(cells[column] for column in columns)
-        if not any(texts):
-            raise Error(f"Line {line} of {path} has no text. Mend or remove that line.")
-        rows.append(Row(line, texts, cells[header.index("label")] if "label" in header else None))
-    return rows
+    for place, line in enumerate(source.lines):
+        if not any(texts := tuple(column.cells[place] for column in taken)):
+            raise Error(f"Line {line} of {source.path} has no text. Mend or remove that line.")
+        rows.append(Row(line, texts, label.cells[place] if label else None))
+    running = "\n".join(text for row in rows for text in row.texts).strip()
+    return Text(rows, running, source.summary("Text", taken, label), source, (*taken,), label)
 
 
-def _records(content: str, path: Path) -> list[tuple[int, list[str]]]:
-    """Return the number and cells of each line that is not blank."""
-    header = content.lstrip().partition("\n")[0]
-    delimiter = max(_TABLES[path.suffix.lower()], key=header.count)
-    if delimiter == "\t":
-        lines = enumerate(content.split("\n"), start=1)
-        records = [(number, list(map(_unquoted, line.split("\t")))) for number, line in lines]
-    else:
-        reader = csv.reader(io.StringIO(content), delimiter=delimiter, strict=True)
-        with wrap_errors(f"Could not read {path} as a table", "Check its quotes."):
-            records = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    return [(number, cells) for number, cells in records if any(cells)]
+def read_examples(path: Path, choices: Choices | None = None) -> Text:
+    choices = choices or Choices()
+    return examples_of(read_source(path, choices), choices, lambda column: column.has_classes)
 
 
-def _unquoted(cell: str) -> str:
-    # Spreadsheets quote whole cells, but GLUE's files hold bare quotes that `csv` would pair up.
-    quoted = re.fullmatch(r'"((?:[^"]|"")*+)"', cell.strip())
-    return (quoted[1].replace('""', '"') if quoted else cell).strip()
+def _looks_like_a_table(content: str) -> bool:
+    """Prose has commas too, so a table needs a known name, or tabs and a column of numbers."""
+    if is_json(content):
+        return True
+    lines = [line for line in content[: 2**16].split("\n")[:_FIRST_LINES] if line.strip()]
+    if len(lines) < 2 or not (delimiter := find_delimiter("\n".join(lines)).strip(" ")):
+        return False
+    rows = [[cell.strip(' "\u00a0') for cell in line.split(delimiter)] for line in lines]
+    if any(len(row) > 1 and has_known_names(row) for row in rows[:4]):
+        return True
+    ends = ([row[end] for row in rows[1:] if len(row) > 1] for end in (0, -1))
+    numbered = (
+        len(own) == len(rows) - 1 and all(c and number(c, ".") is not None for c in own)
+        for own in ends
+    )
+    return delimiter == "\t" and any(numbered)

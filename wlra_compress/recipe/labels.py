@@ -1,0 +1,107 @@
+"""Labels as people write them, brought to the class numbers of a model."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from wlra_compress.errors import Error
+from wlra_compress.recipe.tabular.cells import value
+from wlra_compress.recipe.tabular.columns import NO_LABEL, Column, Columns
+
+
+@dataclass(frozen=True)
+class Classes:
+    """What is known of a model's classes."""
+
+    count: int | None = None
+    names: Sequence[str] = ()
+    """In the order of the model's outputs."""
+    aliases: Mapping[str, int] = field(default_factory=dict)
+
+    def numbered(self, labels: Collection[str], decimal: str = ".") -> dict[str, int]:
+        """Give each label its class number. Those that are none of the model's are left out."""
+        keys = {label: _key(label, decimal) for label in labels}
+        found = self._numbered(set(keys.values()))
+        return {label: found[key] for label, key in keys.items() if key in found}
+
+    def names_for(self, numbers: Mapping[str, int]) -> list[str]:
+        """Return the model's names, or else those that the labels give to all of its classes."""
+        names = {number: label for label, number in sorted(numbers.items())}
+        whole = set(names) == set(range(self.count or len(names)))
+        keys = {_key(label): number for label, number in numbers.items()}
+        telling = len(keys) == len(names) and any(key != number for key, number in keys.items())
+        if self._own_names or not (whole and telling):
+            return [*self.names]
+        return [names[number] for number in sorted(names)]
+
+    @property
+    def _own_names(self) -> bool:
+        return any(not re.fullmatch(r"LABEL_\d+", name) for name in self.names)
+
+    def _numbered(self, keys: set[str | float]) -> dict[str | float, int]:
+        parts = {_key(part): n for n, name in enumerate(self.names) for part in name.split(",")}
+        named = parts | {_key(name): n for name, n in self.aliases.items()}
+        named |= {_key(name): number for number, name in enumerate(self.names)}
+        if keys <= named.keys():
+            return named
+        if any(isinstance(name, float) for name in named):
+            # The names are numbers, so another number is no place among the outputs.
+            return named
+        count, in_order = (
+            self.count or len(keys),
+            sorted(keys, key=lambda k: (isinstance(k, str), k)),
+        )
+        sorts = len(keys) == count and not self._own_names
+        for key in (key for key in keys if isinstance(key, str) and len(key) > 2):
+            begun = {n for name, n in named.items() if str(name).startswith(key)}
+            named |= {key: begun.pop()} if len(begun) == 1 and key not in named else {}
+        plain = named | {float(number): number for number in range(count)}
+        if keys <= plain.keys():
+            return plain
+        if sorts or (len(keys) == count and all(isinstance(key, float) for key in keys)):
+            return {key: number for number, key in enumerate(in_order)}
+        if count in keys and keys <= set(range(1, count + 1)):
+            return {float(number + 1): number for number in range(count)}
+        return plain
+
+
+def class_numbers(columns: Columns, label: Column, classes: Classes) -> dict[str, int]:
+    """Number the cells of `label`, or refuse the first that is no class."""
+    numbers = classes.numbered(set(label.cells) - {""}, label.decimal)
+    for line, cell in zip(columns.lines, label.cells, strict=True):
+        if not cell:
+            raise Error(f"Line {line} of {columns.path} has no label. Give it one, or remove it.")
+        if cell not in numbers:
+            names = f", or one of the model's names: {', '.join(classes.names):.200}"
+            raise Error(
+                f"Line {line} of {columns.path} has the label {cell!r:.80} in {label.name!r}. "
+                f"Use a number from 0 to {(classes.count or 1) - 1}{names * bool(classes.names)}. "
+                f"To use no labels, pass label_column={NO_LABEL}."
+            )
+    return numbers
+
+
+def real_numbers(columns: Columns, column: Column, missing: bool = False) -> list[float]:
+    """Return the values of `column`, or refuse the first cell that is no number."""
+    for line, cell, own in zip(columns.lines, column.cells, column.values, strict=True):
+        if own is None or abs(own) > 3e38 or (own != own and not missing):
+            raise Error(
+                f"Line {line} of {columns.path} has {f'{cell!r:.80}' if cell else 'nothing'} in "
+                f"the column {column.name!r}, which needs a number. Mend or remove that line."
+            )
+    return column.values  # type: ignore[return-value]
+
+
+def describe_classes(numbers: Mapping[str, int], decimal: str = ".") -> list[str]:
+    """Show the numbering, unless each label is its own number."""
+    if all(_key(label, decimal) == number for label, number in numbers.items()):
+        return []
+    pairs = [f"{label} = {numbers[label]}" for label in sorted(numbers, key=numbers.__getitem__)]
+    return [f"Classes: {', '.join(pairs[:12])}{' ...' * (len(pairs) > 12)}"]
+
+
+def _key(label: str, decimal: str = ".") -> str | float:
+    own = value(label.strip(), decimal)
+    return (
+        " ".join(re.split(r"[\s_-]+", label.strip().lower())) if own is None or own != own else own
+    )

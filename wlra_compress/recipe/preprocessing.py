@@ -1,0 +1,83 @@
+"""How data is brought to a model. A saved folder keeps this, so that later commands do the same."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+
+from wlra_compress.errors import wrap_errors
+from wlra_compress.files import write_text
+from wlra_compress.recipe.text_files import read_text
+from wlra_compress.storage.folder import inside
+from wlra_compress.storage.manifest import MAX_BYTES
+
+FILE = "preprocessing.json"
+ZOO_NAME = r"^(timm|torchvision):\w[\w.-]*$"
+
+Side = Annotated[int, Field(ge=1, le=4096)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Feature(_Part):
+    """One column of a table. The model gets (x - mean) / std, or one input for each category."""
+
+    name: str
+    mean: float = 0
+    std: PositiveFloat = 1
+    fills: bool = False
+    """Whether a missing value counts as the mean."""
+    categories: list[str] = []
+
+
+class Pictures(_Part):
+    """Resize, crop the centre, scale to [0, 1], and take (x - mean) / std in each channel."""
+
+    resize: Side | tuple[Side, Side]
+    """The shorter side, or the height and the width."""
+    crop: tuple[Side, Side]
+    interpolation: Literal["nearest", "bilinear", "bicubic"] = "bilinear"
+    mean: list[float]
+    std: list[PositiveFloat]
+
+    def __str__(self) -> str:
+        size = self.resize if isinstance(self.resize, int) else " x ".join(map(str, self.resize))
+        mean, std = ([round(own, 3) for own in values] for values in (self.mean, self.std))
+        crop = " x ".join(map(str, self.crop))
+        return f"resized to {size}, cropped to {crop}, with mean {mean} and std {std}"
+
+
+class Preprocessing(_Part):
+    version: Literal[1] = 1
+    normalize: tuple[float, PositiveFloat] | None = None
+    class_names: list[str] = []
+    features: list[Feature] = []
+    text_columns: list[str] = []
+    label_column: str | None = None
+    length: PositiveInt | None = None
+    pictures: Pictures | None = None
+    architecture: Annotated[str, Field(pattern=ZOO_NAME)] | None = None
+    """A model of timm or torchvision. A folder never names code of the user's."""
+    outputs: Annotated[int, Field(ge=0, le=10**6)] | None = None
+
+    def updated(self, **changes: object) -> "Preprocessing":
+        return self.model_copy(update=changes)
+
+    def __or__(self, other: "Preprocessing") -> "Preprocessing":
+        """Take what `other` says, and the rest from this one."""
+        return self.updated(
+            **{k: getattr(other, k) for k in other.model_dump(exclude_defaults=True)}
+        )
+
+    def save(self, folder: Path) -> None:
+        write_text(folder / FILE, self.model_dump_json(indent=1, exclude_none=True) + "\n")
+
+    @classmethod
+    def of(cls, folder: Path) -> "Preprocessing":
+        """Read a folder's own, if it has any."""
+        if not (path := folder / FILE).is_file():
+            return cls()
+        with wrap_errors(f"{path} cannot be read", "Remove it, or upgrade wlra_compress."):
+            return cls.model_validate_json(read_text(inside(path), MAX_BYTES))

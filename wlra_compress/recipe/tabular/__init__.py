@@ -1,0 +1,1 @@
+"""Tables in files: their records, their cells, and what each column is for."""
