@@ -10,6 +10,8 @@ import torch
 import wlra_compress as wlra
 from tests.models import assert_near, examples, mlp
 from tests.processes import ROOT
+from wlra_compress.cli import main
+from wlra_compress.layers import stored_bytes
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -143,6 +145,17 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     assert 8 * sum(tensor.nbytes for tensor in small.state_dict().values()) <= 4 * stored(mlp())
     assert torch.equal(small(inputs), names["result"].model(inputs))
     assert (names["fast"](inputs) - small(inputs)).norm() < 0.05 * small(inputs).norm()
+
+
+def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo = re.search(r"/wlra (.*)", (ROOT / "Makefile").read_text())[1]
+    lines = re.findall(r"^wlra (.*)", PAGES[0].read_text(), re.MULTILINE)
+    for line in (demo, *lines):
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main(line.split())
+    assert stored_bytes(wlra.load("runs/demo/dense")) >= 50 * stored_bytes(wlra.load("small"))
+    assert Path("runs/sweep/sweep.html").is_file()
 
 
 def test_every_link_leads_to_a_file_and_a_heading():

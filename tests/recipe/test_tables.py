@@ -50,6 +50,8 @@ VARIANTS = {
     "padded_title.csv": lambda f: "Export" + "," * (len(f.columns) - 1) + "\n" + csv(f),
     "total.csv": lambda f: csv(f) + "Total" + ",9" * (len(f.columns) - 1) + "\n",
     "footer.csv": lambda f: csv(f) + "\nSource: a survey\n",
+    "trailing.csv": lambda f: csv(f).replace("\n", ",\n").replace(",\n", "\n", 1),
+    "fenced.jsonl": lambda f: "```json\n" + f.to_json(orient="records", lines=True) + "```",
     "joined.csv": lambda f: csv(f[:2]) + csv(f[2:]),
     "windows.csv": lambda f: csv(f, lineterminator="\r\n").encode("cp1252"),
     "utf16.csv": lambda f: csv(f, sep="\t").encode("utf-16"),
@@ -145,6 +147,15 @@ def test_a_quoted_or_long_cell_is_one_cell(name, content, first, write):
         write(name, content), Choices(label_column="label" if "label" in content else "2")
     )
     assert (pairs(text)[0], len(text.rows)) == ((first, "1"), 2)
+
+
+def test_a_header_above_words_is_no_title_and_units_are_no_row(write):
+    text = read_examples(
+        write("a.csv", "review,,sentiment\nA fine play,,good,\nA poor play,,bad,\n")
+    )
+    assert pairs(text) == [("A fine play", "good"), ("A poor play", "bad")]
+    data = load_dataset(str(write("b.csv", csv(FLOWERS).replace("\n", "\ncm,g,\n", 1))))
+    assert len(data.train.labels) + len(data.test.labels) == len(FLOWERS)
 
 
 def test_prose_with_commas_and_tabs_stays_prose(write):

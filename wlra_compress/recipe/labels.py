@@ -1,6 +1,7 @@
 """Labels as people write them, brought to the class numbers of a model."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -101,7 +102,6 @@ def describe_classes(numbers: Mapping[str, int], decimal: str = ".") -> list[str
 
 
 def _key(label: str, decimal: str = ".") -> str | float:
-    own = value(label.strip(), decimal)
-    return (
-        " ".join(re.split(r"[\s_-]+", label.strip().lower())) if own is None or own != own else own
-    )
+    label = unicodedata.normalize("NFKC", label).strip().removesuffix(".")
+    own = value(label, decimal)
+    return " ".join(re.split(r"[\s_-]+", label.lower())) if own is None or own != own else own

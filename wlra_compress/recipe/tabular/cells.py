@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "?", "-", "--", "."}
@@ -35,7 +36,7 @@ def number(cell: str, decimal: str) -> float | None:
         return float(cell)
     if is_missing(cell):
         return math.nan
-    text = cell.replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
     group = "[ .'\u00a0\u202f]" if decimal == "," else "[ ,'\u00a0\u202f]"
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?", text):
         text = re.sub(group, "", text)

@@ -12,6 +12,7 @@ from typing import NoReturn
 from wlra_compress.errors import Error, suggest
 from wlra_compress.recipe.sheets import is_header
 from wlra_compress.recipe.tabular.cells import is_missing, number, value
+from wlra_compress.recipe.tabular.delimited import Record
 from wlra_compress.recipe.tabular.records import Table
 
 NO_LABEL = "none"
@@ -107,6 +108,8 @@ class Columns:
             names = records[0].cells
             # Files that were joined have their header again.
             records = [record for record in records if record.cells != names]
+            if len(records) > 2 and _are_units(records, table.decimal):
+                notes.append(f"Line {records.pop(0).line} holds units, and is left out.")
         else:
             names = [str(place + 1) for place in range(len(records[0].cells))]
             notes.append("It has no header, so its columns are numbered from 1.")
@@ -226,6 +229,15 @@ def _has_header(table: Table) -> bool:
     return all(
         len(name.split()) <= 4 and (not name or name not in cells) for name, cells in below
     ) or any(own is not None and not math.isnan(own) for own in (numbers[1:] or [[]])[0])
+
+
+def _are_units(records: Sequence[Record], decimal: str) -> bool:
+    """Tell a first row with no number, above rows that have several."""
+    counts = [
+        sum(not is_missing(c) and value(c, decimal) is not None for c in r.cells)
+        for r in records[:3]
+    ]
+    return counts[0] == 0 and min(counts[1:]) > 1
 
 
 def _is_pair(first: Column, second: Column) -> bool:

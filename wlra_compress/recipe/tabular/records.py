@@ -23,6 +23,8 @@ _SUFFIXES = {".csv", ".tsv", ".tab", ".psv", ".jsonl", ".ndjson", ".json", ".par
 _TOTAL = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|totale)\W*(\d+( \w+)?\W*)?", re.IGNORECASE
 )
+_GAP = r"(?:[\s,\[\]\u200b\ufeff]|(?:#|//|```).*+)*+"
+"""What may stand between JSON objects: brackets, commas, comments and code fences."""
 _COLUMN_NAME = re.compile(r"(text|sentence|review|content)s?", re.IGNORECASE)
 
 
@@ -71,7 +73,7 @@ def parse_table(path: Path, content: str, notes: list[str]) -> Table:
 
 
 def is_json(content: str) -> bool:
-    return bool(re.match(r'\s*(\[\s*)?\{\s*"', content))
+    return bool(re.match(_GAP + r'\{\s*"', content))
 
 
 def _plain(text: str) -> str:
@@ -84,6 +86,11 @@ def _trimmed(records: list[Record], path: Path) -> tuple[list[Record], list[str]
     if not widths:
         raise Error(f"{path} is empty. Pass a table with rows in it.")
     width, notes = max(widths, key=lambda own: (own > 1, widths[own])), list[str]()
+
+    while width > 1 and not any(cells[-1] for _, cells in records if len(cells) == width):
+        # Each line ends in a delimiter.
+        records = [Record(n, own[:-1] if len(own) == width else own) for n, own in records]
+        width -= 1
 
     def is_remark(place: int) -> bool:
         cells = records[place].cells
@@ -99,7 +106,7 @@ def _trimmed(records: list[Record], path: Path) -> tuple[list[Record], list[str]
         over_names = len(below) == width and not any(
             number(cell, ".") is not None for cell in below if cell
         )
-        short = cells[0] and (len(filled) < width or len(cells) != width)
+        short = cells[0] and (len(filled) == 1 < width or len(cells) != width)
         alone = len(filled) == 1 and cells[0] and number(cells[0], ".") is None
         in_a_block = len(cells) != width > 1 == len(below)
         return bool(in_a_block or (alone and width > 2) or (over_names and short))
@@ -120,9 +127,7 @@ def _trimmed(records: list[Record], path: Path) -> tuple[list[Record], list[str]
     if not records:
         raise Error(f"{path} holds no table. Pass a header, and a row for each example.")
     records[0].cells[0] = records[0].cells[0].removeprefix("# ")
-    if len(records[0].cells) == width - 1 and all(cells[-1] == "" for _, cells in records[1:]):
-        records[0].cells.append("")
-    elif len(records[0].cells) == width - 1:
+    if len(records[0].cells) == width - 1:
         # R writes no name above its column of row names.
         records[0].cells.insert(0, "")
     return _even(records, width, path), notes
@@ -135,14 +140,12 @@ def _even(records: list[Record], width: int, path: Path) -> list[Record]:
                 f"Line {line} of {path} has {len(cells)} cells, and most have {width}. "
                 "Mend or remove that line."
             )
-    while width > 1 and not any(cells[width - 1] for _, cells in records):
-        width -= 1
     return [Record(line, cells[:width]) for line, cells in records]
 
 
 def _json_rows(content: str, path: Path) -> list[tuple[int, Any]]:
     decoder, rows, place, line = json.JSONDecoder(strict=False), list[tuple[int, Any]](), 0, 1
-    gap = re.compile(r"[\s,\[\]\u200b\ufeff]*")
+    gap = re.compile(_GAP)
     with wrap_errors(f"{path} is not valid JSON", "Write one object on each line."):
         while (start := gap.match(content, place).end()) < len(content):  # type: ignore[union-attr]
             line += content.count("\n", place, start)
