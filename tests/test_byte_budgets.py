@@ -24,7 +24,6 @@ from tests.models import (
     trained_mlp,
 )
 from wlra_compress.calibration import Calibration
-from wlra_compress.planning.byte_menus import Candidates
 from wlra_compress.running.batches import Batch
 from wlra_compress.training.divergence import divergence
 
@@ -293,7 +292,3 @@ def test_cuda_rounds_about_as_well_as_the_cpu():
     expected = change(wlra.compress(model, inputs, shrink=8).model, model, inputs)
     small = wlra.compress(model.cuda(), inputs, shrink=8).model
     assert change(small, model, inputs.cuda()) < 1.5 * expected
-
-
-def test_no_rounded_factor_of_a_tall_matrix_is_nearly_square():
-    assert Candidates((4096, 768), multiple=1, itemsize=4).ranks[-1] == 576

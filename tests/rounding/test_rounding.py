@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.models import assert_near
+from wlra_compress.layers.choice import Choice
 from wlra_compress.rounding import feedback
 from wlra_compress.rounding.factors import Factorization
 from wlra_compress.rounding.grid import Grid, fit_scales, nearest
@@ -116,3 +117,20 @@ def test_any_size_of_weights_rounds_finitely(size):
     assert_near(round_matrix(matrix, Grid(8, (1, 30)), *sides).values, matrix, 0.03)
     left, right = Factorization(matrix, *sides, 20, 0).round(Grid(8, (3, 20)), Grid(8, (2, 30)))
     assert_near(left.values @ right.values, matrix, 0.1)
+
+
+def test_a_square_factor_that_is_nearly_singular_does_not_ruin_the_product(monkeypatch):
+    matrix = torch.randn(400, 48)
+    grids = [grid for _, grid in Choice(48, bits=(2, 4)).grids(matrix.shape)]
+    factorization = Factorization(matrix, *(Weighting.of(torch.ones(n)) for n in (400, 48)), 48, 0)
+    unlucky = factorization.round_right(*grids)
+    unlucky.values[0] = unlucky.values[1] + 1e-3 * unlucky.values[0]
+    monkeypatch.setattr(factorization, "round_right", lambda *_: unlucky)
+
+    def error():
+        left, right = factorization.round(*grids)
+        return (left.values @ right.values - matrix).norm() / matrix.norm()
+
+    assert error() < 0.5
+    monkeypatch.setattr("wlra_compress.rounding.factors._RIDGES", (0.0,))
+    assert error() > 1

@@ -30,9 +30,6 @@ One C for all rows shows neither."""
 
 _RANK_GROWTH = 1.06
 _EVERY_RANK_UP_TO = 32
-_FULLEST = 0.75
-"""A rounded factor that is nearly square is nearly singular. The other, refitted to it, then has
-entries so large that their own rounding ruins the product."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,6 @@ class Candidates:
         n, d = self.shape[0] * self.taps, self.shape[1] // self.taps
         # Factors may store more numbers than the matrix, for they round better, but not many.
         highest, ranks, rank = min(n, d, int(1.3 * n * d / (n + d))), [], self.multiple
-        highest = min(highest, max(_EVERY_RANK_UP_TO, int(_FULLEST * min(n, d))))
         while rank <= highest:
             ranks.append(rank)
             unit = self.multiple if rank < _EVERY_RANK_UP_TO else math.lcm(8, self.multiple)

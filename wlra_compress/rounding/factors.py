@@ -31,6 +31,7 @@ _GAUSSIAN_ERROR = {
 """The mean squared error of rounding blocks of standard normal numbers, by bits."""
 _SPLITS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _INNER_DAMPING = 1e-3
+_RIDGES, _RUNAWAY = (0.0, 0.1, 1.0), 2.0
 _COMMON = 2
 _LONGEST = 2.0
 _REFIT_COST = 4.0
@@ -103,13 +104,32 @@ class Factorization:
         rows, columns = self._left.weighting, self._right.weighting
         if self._right_first:
             first = self.round_right(left_grid, right_grid)
-            basis = columns.weigh(first.values)
-            left = rows.unweigh(_least_squares(basis, self._target))
+        else:
+            left, right = self._factors(left_grid, right_grid)
+            first = round_matrix(left.T, left_grid, rows, _inner(columns.weigh(right)))
+        promised = float(self.errors([len(self._values)], [(left_grid.bits, right_grid.bits)]))
+        tries = []
+        # A rounded factor that is nearly square can be nearly singular. The other, refitted to it,
+        # then has entries so large that their own rounding ruins the product.
+        for ridge in _RIDGES:
+            pair = self._completed(first, left_grid, right_grid, ridge)
+            fit = rows.weigh(pair[0].values.T).T @ columns.weigh(pair[1].values)
+            tries.append((float(fit.sub_(self._target).norm()) ** 2, pair))
+            if tries[-1][0] <= _RUNAWAY * promised:
+                break
+        return min(tries, key=lambda found: found[0])[1]
+
+    def _completed(
+        self, first: Rounded, left_grid: Grid, right_grid: Grid, ridge: float
+    ) -> tuple[Rounded, Rounded]:
+        """Fit the other factor to `first`, with a `ridge` in units of its own rounding error."""
+        rows, columns = self._left.weighting, self._right.weighting
+        if self._right_first:
+            basis, ridge = columns.weigh(first.values), ridge * _GAUSSIAN_ERROR[left_grid.bits]
+            left = rows.unweigh(_least_squares(basis, self._target, ridge))
             return round_matrix(left.T, left_grid, rows, _inner(basis)), first
-        left, right = self._factors(left_grid, right_grid)
-        first = round_matrix(left.T, left_grid, rows, _inner(columns.weigh(right)))
-        basis = rows.weigh(first.values.T)
-        right = columns.unweigh(_least_squares(basis, self._target.T))
+        basis, ridge = rows.weigh(first.values.T), ridge * _GAUSSIAN_ERROR[right_grid.bits]
+        right = columns.unweigh(_least_squares(basis, self._target.T, ridge))
         return first, round_matrix(right, right_grid, _inner(basis), columns)
 
     def round_right(self, left_grid: Grid, right_grid: Grid) -> Rounded:
@@ -180,8 +200,13 @@ def _inner(factor: Tensor) -> Weighting:
     return Weighting.of(factor @ factor.T, _INNER_DAMPING)
 
 
-def _least_squares(basis: Tensor, targets: Tensor) -> Tensor:
-    """Return the (rank, m) mix of the rows of `basis` that is nearest to each row of `targets`."""
+def _least_squares(basis: Tensor, targets: Tensor, ridge: float) -> Tensor:
+    """Return the (rank, m) mix of the rows of `basis` that is nearest to each row of `targets`.
+
+    `ridge` is a share of the geometric mean of the Gram matrix's eigenvalues.
+    """
     gram = double(basis) @ double(basis).T
+    if ridge:
+        gram.diagonal().add_(ridge * (gram.slogdet().logabsdet / len(gram)).exp())
     gram.diagonal().add_(1e-9 * gram.diagonal().mean() + 1e-200)
     return torch.linalg.solve(gram, double(basis @ targets.T)).to(basis)
