@@ -137,3 +137,15 @@ def test_a_call_inside_autocast_leaves_no_weight_without_its_gradient():
         wlra.compress(model, INPUTS, rank=2)
         F.cross_entropy(model(INPUTS), LABELS).backward()
     assert all(parameter.grad.any() for parameter in model.parameters())
+
+
+def test_a_counter_and_a_scripted_part_stay_as_they_were():
+    def counting(m, x):
+        m.calls += 1
+        return m.net(x)
+
+    model = Wired(counting, net=mlp())
+    model.register_buffer("calls", torch.zeros(()))
+    model.net.act1 = torch.jit.script(nn.Sequential(nn.BatchNorm1d(32), nn.ReLU()))
+    small = wlra.compress(model, INPUTS, rank=3).model
+    assert (model.calls, small.calls, small.net.fc1.rank) == (0, 0, 3)

@@ -217,3 +217,13 @@ def test_only_a_norm_of_the_layers_own_channels_takes_the_mean_error(wiring, abs
     for data in (inputs, wlra.calibrate(model, inputs, targets="layer")):
         small = wlra.compress(model, data, rank=2, targets="layer").model
         assert (small.layer.bias is None, bool(small.norm.running_mean.any())) == (absorbed,) * 2
+
+
+def test_functions_that_close_over_a_parameter_or_a_store_get_the_copys():
+    model = Wired(lambda m, x: m.put(m.net(x)) or m.kept["last"], net=mlp())
+    scale, kept = nn.Parameter(torch.ones(())), {}
+    model.scale, model.kept, model.put = scale, kept, lambda output: kept.update(last=output)
+    model.net.act1.register_forward_hook(lambda _, __, output: scale * output)
+    small = wlra.compress(model, INPUTS, rank=3).model
+    small(INPUTS).sum().backward()
+    assert (kept, scale.grad, bool(small.scale.grad)) == ({}, None, True)

@@ -30,7 +30,9 @@ class NormWatch(ExitStack):
 
     def __enter__(self) -> Self:
         for name, module in self._model.named_modules():
-            statistics = (module._buffers.get(key) for key in ("running_mean", "running_var"))
+            statistics = (
+                dict(module._buffers.items()).get(key) for key in ("running_mean", "running_var")
+            )
             if all(t is not None and t.ndim == 1 for t in statistics) and not isinstance(
                 module, torch.jit.ScriptModule
             ):

@@ -53,8 +53,8 @@ def sources_of(module: nn.Module, name: str) -> dict[str, Tensor]:
 
 
 def parametrization_parts(module: nn.Module) -> list[nn.Module]:
-    holder = module._modules.get("parametrizations")
-    return list(holder.modules()) if holder is not None else []
+    holder = getattr(module, "parametrizations", None)
+    return list(holder.modules()) if isinstance(holder, nn.ModuleDict) else []
 
 
 def _hooks(module: nn.Module, name: str | None) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from wlra_compress.layers.references import (
     captured_modules,
     closed_over,
     global_variables,
+    plain_attributes,
     rebound,
 )
 from wlra_compress.layers.swap import Replacements, swapping
@@ -63,6 +64,9 @@ def _copy(model: nn.Module, memo: dict[int, Any], replacements: Replacements) ->
             if user_hooks(old):
                 vars(new).update(deep_copy(inheritance(old, new), memo))
     # deepcopy shares functions, and with them all that they close over.
+    for module, name, value in plain_attributes(twin):
+        if isinstance(value, FunctionType):
+            vars(module)[name] = rebound(value, memo)
     for name, module in twin.named_modules():
         for hooks in (getattr(module, kind) for kind in CALL_HOOKS):
             for key, hook in hooks.items():
@@ -77,7 +81,9 @@ def _copy(model: nn.Module, memo: dict[int, Any], replacements: Replacements) ->
 
 def _ways_to_the_original(hook: Any, memo: dict[int, Any]) -> Iterator[str]:
     def is_part(value: Any) -> bool:
-        return id(value) in memo and isinstance(value, nn.Module | nn.Parameter | list | dict | set)
+        return memo.get(id(value), value) is not value and isinstance(
+            value, nn.Module | nn.Parameter | list | dict | set
+        )
 
     waiting, seen = [("a list or a mapping outside of it", hook)], set[int]()
     while waiting:

@@ -16,6 +16,7 @@ from wlra_compress.layers.swap import in_role_of
 from wlra_compress.running.trees import map_other_leaves, tensors_in
 
 _CONTAINERS = (dict, list, deque)
+_SMALL_BUFFER = 2**16
 
 
 class Thawed:
@@ -53,11 +54,19 @@ class Thawed:
 
 @contextmanager
 def forgetting(model: nn.Module) -> Iterator[None]:
-    """Give each module that keeps a tensor from a pass in the block its old attributes back."""
+    """Give each module that keeps a tensor from a pass in the block its old attributes back.
+
+    Small buffers that a pass writes to, such as counters, get their values back.
+    """
+    small = (b for b in model.buffers() if type(b) is Tensor and b.numel() <= _SMALL_BUFFER)
+    written = [(b, b._version, b.detach().clone()) for b in small if not b.is_inference()]
     before = {module: _attributes(module) for module in model.modules()}
     try:
         yield
     finally:
+        for buffer, version, value in written:
+            if buffer._version != version and buffer.shape == value.shape:
+                buffer.detach().copy_(value)
         for module, old in before.items():
             if (news := _news(old, _attributes(module))) and tensors_in(news):
                 _put_back(module, old)
