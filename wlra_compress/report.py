@@ -82,10 +82,12 @@ class Report:
         """Say that the outputs changed much, if they did."""
         if self.output_change is None or self.output_change < LARGE_CHANGE:
             return ""
+        rounding = "" if any(layer.bits for layer in self.layers) else ", rounding (shrink)"
         thin = any(layer.few_rows is not None for layer in self.layers)
         return (
             f"The compressed model's outputs differ from the original's by {self._change}. "
-            f"Evaluate it before use. A larger size{', more data' * thin} or fine-tuning may help."
+            f"Evaluate it before use. Less compression{rounding}{', more data' * thin} or "
+            "fine-tuning may help."
         )
 
     @property
@@ -155,7 +157,9 @@ class Report:
             lines.append(f"Change in output: not measured, as {self.unmeasured}")
         if thin := sum(layer.few_rows is not None for layer in self.layers):
             lines.append(
-                f"Thin data: {thin} layer{'s' * (thin > 1)} saw fewer rows than inputs, and "
+                f"Thin data: {thin} layer{'s' * (thin > 1)} saw fewer rows (tokens, patches or "
+                "examples) than inputs, and "
+                f""
                 f"lean{'s' * (thin == 1)} toward the plain weights. More examples would help."
             )
         if self.other_multiply_adds is not None and self.multiply_adds_before:
@@ -292,7 +296,7 @@ def _describe(
         )
     new = counts(Site(name, layer, layer.operation))
     few = solved.few_rows
-    thin = "" if few is None else f"too few rows ({few:,}), so it leans toward its plain weights"
+    thin = "" if few is None else f"too few rows ({few:,})"
     computed = "stands for a computed weight" if site and site.computed else ""
     note = "; ".join(filter(None, (solved.note, thin, computed, "" if tied else layer.note)))
     figures = old[0], new[0], old[1], new[1], solved.error

@@ -150,9 +150,8 @@ def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: 
         given = {tensor: tensor._version for tensor in tensors_in((fed.args, fed.kwargs))}
         weights = {name: layer.module._parameters.get("weight") for name, layer in layers.items()}
         own = {id(weight) for weight in weights.values() if weight is not None}
-        users = [
-            module for module in model.modules() if id(module._parameters.get("weight")) in own
-        ]
+        eager = (m for m in model.modules() if not isinstance(m, torch.jit.ScriptModule))
+        users = [module for module in eager if id(module._parameters.get("weight")) in own]
         with NormWatch(model) as norms, _Uses() as uses, uses.outside_of(users):
             results = list(predictions(fed.run(model), required=False).values())
         read = [name for name, w in weights.items() if w is not None and uses.counts[id(w)] > 0]

@@ -192,7 +192,7 @@ def evaluate(
         False, "--all", "Measure on all of the data, not only on its test split."
     ),
     original: str | None = flag(
-        None, "--original SOURCE", "The dense model, to compare with. Unlabelled text needs it."
+        None, "--original SOURCE", "The dense model, to compare with. Unlabelled data needs it."
     ),
     latency: bool = flag(
         True, "--latency/--no-latency", "Time one batch, also on the fastest kernels."

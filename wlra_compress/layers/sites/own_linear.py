@@ -19,7 +19,8 @@ _TOLERANCE = 1e-4
 
 def linear_operation(module: nn.Module) -> Operation | None:
     """Return x·Wᵀ + b or x·W + b, if a copy of `module` with random weights computes just that."""
-    weight, own = module._parameters.get("weight"), dict(module.named_parameters(recurse=False))
+    own = dict(module.named_parameters(recurse=False))
+    weight = None if isinstance(module, torch.jit.ScriptModule) else own.get("weight")
     if weight is None or nn.parameter.is_lazy(weight) or weight.ndim != 2:
         return None
     if own.keys() - {"weight", "bias"} or module._modules or [*module.buffers()]:

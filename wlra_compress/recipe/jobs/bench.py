@@ -1,6 +1,6 @@
 """The steps that jobs share: calibrating a task's model, and scoring what comes of it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -12,10 +12,16 @@ from wlra_compress.layers import stored_numbers
 from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tasks.task import Metric, Task
+from wlra_compress.running.reading import BatchReader
 from wlra_compress.tables import printable, table
 from wlra_compress.tuning import finetune
 
 _AMBIGUOUS_DROP = 0.5
+_FEW_EXAMPLES = 100
+_MEANINGS = {
+    "agreement": " Agreement is the share of top predictions that equal the dense model's.",
+    "fidelity": " Fidelity is 1 less the square of the relative change in output.",
+}
 
 
 @dataclass(frozen=True)
@@ -124,7 +130,7 @@ class Bench:
         ]
         header = ["method", "bytes" if by_bytes else "parameters", "smaller", f"test {metric}"]
         header += ["after tuning"] * bool(self._settings.tune_epochs) + ["speed"] * timed
-        return table(header, rows)
+        return f"{table(header, rows)}\n{footnote(self.task, self.test)}"
 
     def data(self, scores: Sequence[Score]) -> dict[str, Any]:
         return {
@@ -149,6 +155,16 @@ def format_quality(value: float | None, metric: Metric) -> str:
     if value is None:
         return ""
     return format(value, {"perplexity": ",.2f", "r2": ".4f"}.get(metric, ".2%"))
+
+
+def footnote(task: Task, batches: Iterable[Any], everything: bool = False) -> str:
+    """Say what a figure of quality was measured on, and what it means."""
+    count = sum(batch.size for batch in BatchReader(batches, task.model))
+    where = "with any that trained or calibrated" if everything else "of the test split"
+    rough = " So few give only a rough figure." * (
+        count < _FEW_EXAMPLES and task.metric != "perplexity"
+    )
+    return f"Measured on {count:,} example{'s' * (count > 1)} {where}.{rough}{_MEANINGS.get(task.metric, '')}"
 
 
 def describe_data(task: Task, name: str) -> list[str]:

@@ -1,5 +1,6 @@
 """`wlra compress`: make a trained model smaller, and save it."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -23,6 +24,8 @@ def compress_source(source: Source, settings: Settings, out: Path, latency: bool
     check_model_folder(out, source.path)
     task = open_task(source, settings)
     check_methods(task, [settings.method])
+    # A wrong reading of the data should show before the long work, and not only after it.
+    print(*describe_data(task, settings.dataset), end="\n" * bool(task.notes), file=sys.stderr)
     bench = Bench(task, settings)
     result = bench.compress()
     return deliver(bench, result, [bench.score(result)], out, latency)

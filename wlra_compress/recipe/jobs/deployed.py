@@ -44,7 +44,7 @@ def time_deployed(
     rows = [
         [n, f"{1e3 * s:,.2f}", f"{first / s:.2f}x", notes.get(n, "")] for n, s in seconds.items()
     ]
-    header = ["run as", f"ms for {batch.size} examples", "speed", "note"]
+    header = ["run as", f"ms for {batch.size} examples", "speed over the first", "note"]
     return table(header, rows, "<>><"), {
         "examples": batch.size,
         "seconds": seconds,

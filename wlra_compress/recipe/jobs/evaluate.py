@@ -6,7 +6,7 @@ from pathlib import Path
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.recipe.dtypes import Dtypes
-from wlra_compress.recipe.jobs.bench import describe_data, format_quality
+from wlra_compress.recipe.jobs.bench import describe_data, footnote, format_quality
 from wlra_compress.recipe.jobs.deployed import time_deployed
 from wlra_compress.recipe.jobs.outcome import Outcome
 from wlra_compress.recipe.models import Source
@@ -33,9 +33,10 @@ def evaluate_source(
         sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
         models.append((source.name, model.to(settings.device).eval()))
     elif not task.labelled:
+        known = None if task.preprocessing.outputs else task.preprocessing.architecture
         raise Error(
             f"{settings.dataset} has no labels for this model, so it can only be compared with"
-            " the model that it was made from. Name that with --original."
+            f" the model that it was made from. Name that with --original{f' {known}' if known else ''}."
         )
     split: Split = "all" if everything else "test"
     batches = task.batches(split)
@@ -50,6 +51,7 @@ def evaluate_source(
     keys = ("model", "parameters", "bytes", "quality")
     sections = describe_data(task, settings.dataset)
     sections += [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
+    sections[-1] += f"\n{footnote(task, batches, everything)}"
     data = {
         "metric": task.metric,
         "split": split,

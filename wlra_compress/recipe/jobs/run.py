@@ -1,6 +1,7 @@
 """`wlra run`: train, compress, tune and evaluate, with plain methods of the same size beside it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -54,7 +55,8 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     outcome = deliver(bench, result, scores, out, latency and recipe.compare == ["svd"])
     unit = "bytes" if recipe.rounds else "parameters"
     _plot([bench.dense, *scores], title, unit, task.metric, out / "accuracy.png")
-    return outcome
+    dense = [f"The dense model is in {printable(out / 'dense')}"] * (recipe.checkpoint is None)
+    return replace(outcome, sections=outcome.sections + dense)
 
 
 def _train(recipe: Recipe) -> Task:
