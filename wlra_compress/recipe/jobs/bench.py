@@ -164,7 +164,8 @@ def footnote(task: Task, batches: Iterable[Any], everything: bool = False) -> st
     rough = " So few give only a rough figure." * (
         count < _FEW_EXAMPLES and task.metric != "perplexity"
     )
-    return f"Measured on {count:,} example{'s' * (count > 1)} {where}.{rough}{_MEANINGS.get(task.metric, '')}"
+    meaning = _MEANINGS.get(task.metric, "")
+    return f"Measured on {count:,} example{'s' * (count > 1)} {where}.{rough}{meaning}"
 
 
 def describe_data(task: Task, name: str) -> list[str]:

@@ -36,7 +36,8 @@ def evaluate_source(
         known = None if task.preprocessing.outputs else task.preprocessing.architecture
         raise Error(
             f"{settings.dataset} has no labels for this model, so it can only be compared with"
-            f" the model that it was made from. Name that with --original{f' {known}' if known else ''}."
+            " the model that it was made from. Name that with --original"
+            f"{f' {known}' if known else ''}."
         )
     split: Split = "all" if everything else "test"
     batches = task.batches(split)
