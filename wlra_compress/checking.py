@@ -25,6 +25,7 @@ from wlra_compress.training.distillation import MOST_EPOCHS
 QUICK = 2e10
 """The multiply-adds of calibration and solves up to which compressing twice costs little."""
 _TURNS, _ENOUGH_ENTRIES, _FEW_BATCHES = 4, 32, 16
+_FIRST_EXAMPLES = 16
 _IGNORE = "Name the layer that the model uses in this way in ignore=."
 
 
@@ -58,9 +59,8 @@ class Checker:
             return self.checked(drafter.draft(size))
         if method_named(drafter.gather.method).needs == Needs() and not drafter.distils(size):
             # Nothing is fitted to the data, so any of it serves.
-            draft, split = drafter.draft(size), self._split(0)
-            batches = split.part(evidence, held_out=True) if split.step > 1 else evidence
-            return _with(draft, self._change(draft, batches))
+            draft = drafter.draft(size)
+            return _with(draft, self._change(draft, evidence.first(_FIRST_EXAMPLES)))
         if not any(self._comm.gather(self._split(0).step > 1)):
             return _unmeasured(drafter.draft(size), "no part of the data can be set aside")
         if not self._is_quick(size):
@@ -156,7 +156,8 @@ class Checker:
 def _with(draft: Draft, change: Change) -> Draft:
     if not change.entries:
         return replace(
-            draft, report=replace(draft.report, unmeasured="the model returns no floats")
+            draft,
+            report=replace(draft.report, unmeasured="the outputs are no floats of a fixed shape"),
         )
     report = replace(
         draft.report,

@@ -99,9 +99,8 @@ class Compressor:
                 # Refuse what is wrong for every size now. Only a byte budget can use some models.
                 with opened(self._loose):
                     inventory = take_inventory(self._model, tables=True)
-                    for site in inventory.select(gather.targets, gather.ignore, (), read)[
-                        0
-                    ].values():
+                    sites, _ = inventory.select(gather.targets, gather.ignore, (), read)
+                    for site in sites.values():
                         site.check_values()
                 with suppress(NothingToCompress):
                     self._drafter.workspace(whole_model=False)

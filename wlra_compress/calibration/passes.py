@@ -103,6 +103,14 @@ class Calibration:
         self.keep()
         return sum(self.comm.gather(sum(batch.size for batch in self)))
 
+    def first(self, examples: int) -> list[Batch]:
+        """Return the batches that hold the first `examples`, and leave them in the stream."""
+        stream, found = iter(self), list[Batch]()
+        while sum(batch.size for batch in found) < examples and (batch := next(stream, None)):
+            found.append(batch.map(torch.clone))
+        self._opened = chain(found, stream)
+        return found
+
     def without(self, split: Split) -> "Calibration":
         """Return a calibration on the examples that `split` does not hold out."""
         self.keep()

@@ -34,13 +34,14 @@ class Change:
 
     @classmethod
     def between(cls, output: Any, original: Any, batch: Batch) -> "Change":
-        wanted = predictions(original)
-        found = predictions(output)
-        parts = [
-            _sums(name, *paired(widened(found[name]), theirs, name, batch), original, batch)
-            for name, theirs in wanted.items()
-            if name in found
-        ]
+        wanted, found, parts = predictions(original), predictions(output), []
+        for name in (name for name in wanted if name in found):
+            try:
+                pair = paired(widened(found[name]), wanted[name], name, batch)
+            except RuntimeError:
+                # An output whose shape follows the weights, as a decoded text, has no distance.
+                continue
+            parts.append(_sums(name, *pair, original, batch))
         return cls.total([cls(batch.size), *(cls(0, *own) for own in parts)])
 
     @classmethod
