@@ -1,6 +1,7 @@
 """The report's first figure, and what thin data does to a model."""
 
 import warnings
+from itertools import repeat
 
 import pytest
 import torch
@@ -126,3 +127,14 @@ def test_the_effective_rows_are_kishs_and_survive_a_file(tmp_path):
     wlra.calibrate(model, inputs.split(40), targets="net").save(tmp_path / "file")
     rows = wlra.Statistics.load(tmp_path / "file")["net"].rows
     assert rows == pytest.approx(float(weights.sum() ** 2 / weights.square().sum()))
+
+
+def test_plain_svd_looks_at_the_start_of_an_endless_stream():
+    compressor = wlra.Compressor(mlp(), repeat(examples(10)[0]), method="svd")
+    assert [compressor.compress(rank=rank).report.held_out for rank in (2, 3)] == [20, 20]
+
+
+def test_an_output_whose_shape_follows_the_weights_is_not_measured():
+    model = Wired(lambda m, x: (own := m.net(x))[own > own.mean() + 0.05][None], net=mlp())
+    result = wlra.compress(model, examples(256)[0], rank=1, method="svd")
+    assert "fixed shape" in result.report.unmeasured

@@ -111,6 +111,7 @@ def test_each_variant_gives_the_clean_files_result(name, write):
             "label",
         ),
         ({"id": range(4), "place": [""] * 4, "text": TEXTS, "target": "1010"}, ["text"], "target"),
+        ({"text_q": TEXTS, "text_r": TEXTS}, ["text_q", "text_r"], None),
         ({"text": TEXTS, "labels": "1010"}, ["text"], "labels"),
         ({"text": TEXTS, "label": "1010", "label_text": "pnpn"}, ["text"], "label"),
         ({"Text": TEXTS, "Category": "pnpn"}, ["Text"], "Category"),

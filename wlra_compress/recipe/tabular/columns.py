@@ -147,6 +147,9 @@ class Columns:
         pairs = [[a, b] for a in named for b in named if _is_pair(a, b)]
         usual = [c for c in named if c.words in (["text"], ["sentence"])]
         prose = [column for column in free if column.is_prose]
+        halves = [c for c in named if c.words[0] in ("text", "sentence") and c.is_prose]
+        if len(halves) == 2 and not (usual or pairs):
+            return halves
         if len(pairs) == 1:
             return pairs[0]
         found = (
