@@ -1,6 +1,7 @@
 """`shrink=`, `max_bytes=` and `bits=`: the bytes are real, and the choices are good ones."""
 
 import json
+from functools import partial
 
 import pytest
 import torch
@@ -25,6 +26,7 @@ from tests.models import (
 )
 from wlra_compress.calibration import Calibration
 from wlra_compress.running.batches import Batch
+from wlra_compress.training.adam import Adam
 from wlra_compress.training.divergence import divergence
 
 QUICK = {"distill_epochs": 0}
@@ -260,10 +262,12 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
         divergence(m(inputs), taught, batch, True) for m in (result.model.eval(), plain)
     )
     assert after < before
+    if mode is torch.no_grad:
+        assert after.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
 
 
 def test_distilling_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr("wlra_compress.training.adam.TRUST", -1.0)
+    monkeypatch.setattr("wlra_compress.training.distillation.Adam", partial(Adam, trust=-1.0))
     model, inputs = mlp(), examples()[0]
     result = wlra.compress(model, inputs, shrink=8)
     assert "was undone" in str(result.report)

@@ -126,15 +126,15 @@ class _Tuning:
                 start,
             )
         before, rates = self._judge(), rates_for(self._inner, steps, lr)
+        trust = _TRUST_IN_LABELS if self._teacher is None else TRUST
         for factor in (1, _SECOND_TRY) if lr is None else (1,):
-            self._train(scaled(rates, factor), [])
+            self._train(scaled(rates, factor), [], factor * trust)
             if (after := self._judge()) < before:
                 break
             start.restore()
         return before, after
 
-    def _train(self, own: list[Rate], latents: list[Rate]) -> None:
-        trust = _TRUST_IN_LABELS if self._teacher is None and not self._matrices else TRUST
+    def _train(self, own: list[Rate], latents: list[Rate], trust: float = TRUST) -> None:
         optimizer, self.history, steps = Adam(own + latents, trust), [], self._steps
         for epoch in range(self._epochs):
             losses = []

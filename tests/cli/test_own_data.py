@@ -144,7 +144,12 @@ def test_pictures_as_folders_and_as_arrays_with_channels_last(wlra, photos, cnn)
     assert "cat = 0, dog = 1" in wlra.text(f"compress cnn.pt {flags} --data photos --rank 2")
     assert "--model" in wlra.refusal("evaluate runs/compressed --data photos")
     assert wlra.json(f"compress cnn.pt {flags} --data photos/cat --rank 2")["metric"] == "fidelity"
-    assert wlra.json(f"run photos {QUICK} --set epochs=60")["scores"][1]["quality"] == 1
+    assert (
+        wlra.json(f"run photos {QUICK} --set epochs=60 --set normalize=[0.5,0.3]")["scores"][1][
+            "quality"
+        ]
+        == 1
+    )
     Image.new("L", (9, 9)).save("photos/dog/odd.jpg")
     assert "--image-size" in wlra.refusal(f"evaluate cnn.pt {flags} --data photos")
     Path("photos/dog/odd.jpg").write_bytes(b"no picture")

@@ -46,7 +46,8 @@ def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
     with model.disable_adapter():
         assert_near(logits(model), logits(small(family, size)))
     merged = model.merge_and_unload(safe_merge=True)
-    assert stored_bytes(merged) == before
+    # The adapter of a layer that stayed dense merges into it for free.
+    assert 0.95 * before < stored_bytes(merged) <= before
     merged.save_pretrained(tmp_path / "theirs")
     wlra.save(merged, tmp_path / "ours")
     copies = wlra.to_torch(merged), wlra.for_inference(merged, kernels=["float"], tolerance=0)

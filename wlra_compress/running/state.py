@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from wlra_compress.layers.copying import deep_copy
 from wlra_compress.layers.hooks import BOOKKEEPING
+from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.swap import in_role_of
 from wlra_compress.running.trees import map_other_leaves, tensors_in
 
@@ -58,7 +59,10 @@ def forgetting(model: nn.Module) -> Iterator[None]:
 
     Small buffers that a pass writes to, such as counters, get their values back.
     """
-    small = (b for b in model.buffers() if type(b) is Tensor and b.numel() <= _SMALL_BUFFER)
+    # Codes and scales are weights, which distillation means to change.
+    owners = (module for module in model.modules() if not isinstance(module, PackedMatrix))
+    buffers = (buffer for module in owners for buffer in module.buffers(recurse=False))
+    small = (b for b in buffers if type(b) is Tensor and b.numel() <= _SMALL_BUFFER)
     written = [(b, b._version, b.detach().clone()) for b in small if not b.is_inference()]
     before = {module: _attributes(module) for module in model.modules()}
     try:
