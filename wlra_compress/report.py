@@ -159,7 +159,6 @@ class Report:
             lines.append(
                 f"Thin data: {thin} layer{'s' * (thin > 1)} saw fewer rows (tokens, patches or "
                 "examples) than inputs, and "
-                f""
                 f"lean{'s' * (thin == 1)} toward the plain weights. More examples would help."
             )
         if self.other_multiply_adds is not None and self.multiply_adds_before:

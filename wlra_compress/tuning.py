@@ -31,6 +31,7 @@ from wlra_compress.training.rates import rates_beside_packed, rates_for, scaled
 from wlra_compress.training.restoring import Snapshot, average_gradients, mean_loss
 
 _JUDGED_EXAMPLES = 4096
+_NO_LABELS = "No batch has a label that counts. Pass labelled data, or a teacher."
 _SECOND_TRY = 0.1
 _TRUST_IN_LABELS = 3.0
 """Most of a gradient from labels is noise, which Adam averages away."""
@@ -62,9 +63,9 @@ def finetune(
     inner = unwrap(model)
     check_count("epochs", epochs)
     lr = None if lr is None else check_number("lr", lr)
-    if not any(parameter.requires_grad for parameter in inner.parameters()):
-        raise Error("Every parameter is frozen. Call model.requires_grad_(True) first.")
     trained = {parameter for parameter in inner.parameters() if parameter.requires_grad}
+    if not trained:
+        raise Error("Every parameter is frozen. Call model.requires_grad_(True) first.")
     if teacher is not None and not trained.isdisjoint(unwrap(teacher).parameters()):
         raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
     with ExitStack() as stack:
@@ -110,7 +111,7 @@ class _Tuning:
         with seeded(run.seed, self._inner):
             self._judged = StoredBatches(self._spread(), device)
         if not any(self._comm.gather(len(self._judged))):
-            raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
+            raise Error(_NO_LABELS)
         self.history: list[float] = []
 
     def improve(self, lr: float | None, start: Snapshot) -> tuple[float, float]:
@@ -180,7 +181,7 @@ class _Tuning:
 
 def _checked_mean(losses: list[Tensor], rates: list[Rate], epoch: int) -> float:
     if not losses:
-        raise Error("No batch has a label that counts. Pass labelled data, or a teacher.")
+        raise Error(_NO_LABELS)
     values = read_together(losses)
     if math.isfinite(sum(values)) and all_finite(rate.tensor for rate in rates):
         return sum(values) / len(values)

@@ -30,12 +30,10 @@ class NormWatch(ExitStack):
 
     def __enter__(self) -> Self:
         for name, module in self._model.named_modules():
-            statistics = (
-                dict(module._buffers.items()).get(key) for key in ("running_mean", "running_var")
-            )
-            if all(t is not None and t.ndim == 1 for t in statistics) and not isinstance(
-                module, torch.jit.ScriptModule
-            ):
+            if isinstance(module, torch.jit.ScriptModule):
+                continue
+            statistics = map(module._buffers.get, ("running_mean", "running_var"))
+            if all(t is not None and t.ndim == 1 for t in statistics):
                 hook = OwnHook(partial(self._note, plain_name(name)))
                 self.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
         return self

@@ -25,6 +25,11 @@ class Classes:
         found = self._numbered(set(keys.values()))
         return {label: found[key] for label, key in keys.items() if key in found}
 
+    def fit(self, column: Column) -> bool:
+        """Tell whether `column` has few values, each of which is one of the classes."""
+        labels = set(column.filled)
+        return column.has_classes and len(self.numbered(labels, column.decimal)) == len(labels)
+
     def names_for(self, numbers: Mapping[str, int]) -> list[str]:
         """Return the model's names, or else those that the labels give to all of its classes."""
         names = {number: label for label, number in sorted(numbers.items())}

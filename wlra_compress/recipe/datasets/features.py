@@ -53,7 +53,7 @@ def read_features(path: Path, request: Request) -> Dataset:
 
 def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | None]:
     choices, known = request.choices, request.known
-    if choices.label_column is None and columns.find(known.label_column or "\0"):
+    if choices.label_column is None and columns.find(known.label_column or None):
         choices = replace(choices, label_column=known.label_column)
     names = choices.feature_columns or [feature.name for feature in known.features]
     if names and (choices.feature_columns or any(map(columns.find, names))):
@@ -92,8 +92,7 @@ def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | N
 def _may_label(column: Column, classes: Classes) -> bool:
     if column.numeric and (column.is_label or column.name.lower() == "y"):
         return True
-    labels = set(column.filled)
-    return column.has_classes and len(classes.numbered(labels, column.decimal)) == len(labels)
+    return classes.fit(column)
 
 
 def _labels(

@@ -32,10 +32,12 @@ MAX_WEIGHTS = 2**29
 
 def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: bool) -> Outcome:
     """`name` is a recipe, or data for the default one."""
-    config = find_config("your_data" if is_data(name) else name)
-    title = Path(name).resolve().stem if is_data(name) else config.stem
-    given = [f"dataset={Path(name).expanduser()}"] if is_data(name) else []
-    recipe = read_recipe(config, [*given, *overrides])
+    if is_data(name):
+        config, title = find_config("your_data"), Path(name).resolve().stem
+        overrides = [f"dataset={Path(name).expanduser()}", *overrides]
+    else:
+        title = (config := find_config(name)).stem
+    recipe = read_recipe(config, overrides)
     recipe.size()
     require("matplotlib", "A recipe's plot")
     out = out or Path("runs", title)

@@ -13,7 +13,7 @@ from wlra_compress.checkpoint import load, reshape_for
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.models.factories import build_from_factory
 from wlra_compress.recipe.models.inference import infer_mlp
-from wlra_compress.recipe.models.pretrained import load_image_processor, load_pretrained
+from wlra_compress.recipe.models.pretrained import classes_of, load_image_processor, load_pretrained
 from wlra_compress.recipe.models.state_dicts import is_safetensors, read_state_dict, without_wrapper
 from wlra_compress.recipe.models.zoos import build_named, imagenet_ids, zoo_name
 from wlra_compress.recipe.preprocessing import Preprocessing
@@ -83,9 +83,8 @@ class Source:
         processor = None
         if getattr(model, "main_input_name", None) == "pixel_values" and not self.path.is_file():
             processor, pictures = load_image_processor(self.name)
-            names = getattr(model.config, "id2label", {})
             classifies = "Classification" in type(model).__name__
-            own = [str(names[number]) for number in sorted(names)] if classifies else []
+            own = [*classes_of(model).names] if classifies else []
             known = Preprocessing(pictures=pictures, class_names=own) | known
         return Loaded(model, known, imagenet_ids(known.class_names), processor, notes)
 

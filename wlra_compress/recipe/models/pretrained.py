@@ -12,6 +12,7 @@ from wlra_compress.checkpoint import load
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.recipe.extras import require
+from wlra_compress.recipe.labels import Classes
 from wlra_compress.recipe.preprocessing import Pictures
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage.manifest import FORMAT
@@ -55,6 +56,11 @@ def load_pretrained(name: str) -> Any:
             " Pass a model that was saved whole."
         )
     return model
+
+
+def classes_of(model: Any) -> Classes:
+    names = model.config.id2label
+    return Classes(len(names), [str(names[number]) for number in sorted(names)])
 
 
 def load_tokenizer(name: str) -> Any:

@@ -37,7 +37,7 @@ def number(cell: str, decimal: str) -> float | None:
     if is_missing(cell):
         return math.nan
     text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
-    group = "[ .'\u00a0\u202f]" if decimal == "," else "[ ,'\u00a0\u202f]"
+    group = "[ .']" if decimal == "," else "[ ,']"
     if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+([{decimal}]\d*)?", text):
         text = re.sub(group, "", text)
     elif decimal == "," and "." in text:

@@ -62,14 +62,14 @@ class Column:
         """Whether most of its cells are numbers."""
         return 2 * self.values.count(None) < len(self.filled)
 
-    @property
+    @cached_property
     def is_id(self) -> bool:
         if self.name.lower() in ("", "#", "row", "no", "nr") or self.name.startswith("__index"):
             return True
         named = not _IDS.isdisjoint(self.words[-1:]) or self.words[:1] == ["unnamed"]
         # An index may also be a measure, as a refractive index is.
-        measure = any(own is not None and own % 1 > 0 for own in self.values)
-        return named and not (measure or self.is_label)
+        fractions = (own is not None and own % 1 > 0 for own in self.values)
+        return named and not (any(fractions) or self.is_label)
 
     @property
     def counts_rows(self) -> bool:
@@ -88,7 +88,7 @@ class Column:
         has_letters = sum(bool(re.search(r"[^\W\d]{3}", cell)) for cell in self.filled)
         return 2 * min(long, has_letters) > len(self.cells)
 
-    @property
+    @cached_property
     def has_classes(self) -> bool:
         whole = all(own is None or math.isnan(own) or own.is_integer() for own in self.values)
         return whole and 1 < len(set(self.filled)) <= min(_FEW_CLASSES, len(self.filled) - 1)
@@ -119,7 +119,9 @@ class Columns:
         every = [Column(name, own, table.decimal) for name, own in cells]
         return cls(table.path, [record.line for record in records], every, notes)
 
-    def find(self, name: str) -> list[Column]:
+    def find(self, name: str | None) -> list[Column]:
+        if name is None:
+            return []
         exact = [column for column in self.every if column.name == name]
         return exact or [c for c in self.every if c.name.lower() == name.strip().lower()]
 
@@ -142,7 +144,7 @@ class Columns:
                 )
             return [self.named(name, "text_columns") for name in choices.text_columns]
         free = [c for c in self.every if not (c.numeric or c.is_id or c.is_label)]
-        free = [c for c in free if c not in self.find(choices.label_column or "\0")]
+        free = [c for c in free if c not in self.find(choices.label_column or None)]
         named = [c for c in free if not (_TEXTS | _FIRSTS | _SECONDS).isdisjoint(c.words)]
         pairs = [[a, b] for a in named for b in named if _is_pair(a, b)]
         usual = [c for c in named if c.words in (["text"], ["sentence"])]

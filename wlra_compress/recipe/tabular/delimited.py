@@ -44,7 +44,8 @@ def find_delimiter(content: str) -> str:
         titled = usual > 1 and widths[-usual:] == [*several] * usual
         return usual / len(widths) if titled or 2 * several.total() >= len(widths) > 0 else 0
 
-    if evenness(best := max(_DELIMITERS, key=evenness)):
+    scores = {delimiter: evenness(delimiter) for delimiter in _DELIMITERS}
+    if scores[best := max(scores, key=scores.__getitem__)]:
         return best
     words = content[:_SAMPLE].split()
     numbers = sum(number(word, ".") is not None for word in words)
@@ -52,12 +53,11 @@ def find_delimiter(content: str) -> str:
 
 
 def _records(content: str, delimiter: str, strict: bool) -> list[Record]:
-    lines = [pair for pair in enumerate(content.split("\n"), start=1) if pair[1].strip(" ")]
     if delimiter == " ":
-        return [Record(n, line.removeprefix("#").split()) for n, line in lines]
+        return [Record(n, line.removeprefix("#").split()) for n, line in _lines(content)]
     if delimiter == "\t" or not delimiter:
         # Spreadsheets quote whole cells, but GLUE's files hold bare quotes that `csv` would pair.
-        plain = [Record(n, line.split(delimiter or "\0")) for n, line in lines]
+        plain = [Record(n, line.split(delimiter or "\0")) for n, line in _lines(content)]
         widths = [len(cells) for _, cells in plain]
         body = widths[next((place for place, width in enumerate(widths) if width > 1), 0) :]
         spans = not delimiter and re.search(r'^"[^"]*\n[^"]*"$', content, re.MULTILINE)
@@ -72,6 +72,10 @@ def _records(content: str, delimiter: str, strict: bool) -> list[Record]:
         return [Record(n, list(map(_unquoted, cells))) for n, cells in plain]
     # Spaces after a closing quote do no harm, but a quote that never closes does.
     return _parsed(content, delimiter=delimiter, strict=strict and content.count('"') % 2 == 1)
+
+
+def _lines(content: str) -> list[tuple[int, str]]:
+    return [pair for pair in enumerate(content.split("\n"), start=1) if pair[1].strip(" ")]
 
 
 def _parsed(content: str, **dialect: Any) -> list[Record]:

@@ -14,10 +14,11 @@ from wlra_compress.recipe.dtypes import Dtypes
 from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows, stratified_rows
 from wlra_compress.recipe.labels import Classes
 from wlra_compress.recipe.models import Loaded
+from wlra_compress.recipe.models.pretrained import classes_of
 from wlra_compress.recipe.preprocessing import Preprocessing
 from wlra_compress.recipe.settings import Settings
 from wlra_compress.recipe.tabular.columns import NO_LABEL, Choices, Column, Columns
-from wlra_compress.recipe.tasks.lines import Batch, Lines, classes_of
+from wlra_compress.recipe.tasks.lines import Batch, Lines
 from wlra_compress.recipe.tasks.task import VALIDATION_SHARE, Metric, Split, Task
 from wlra_compress.recipe.tasks.texts import Text, examples_of
 
@@ -81,8 +82,7 @@ def _examples(
             return column.is_prose
         if classes.count == 1:
             return column.numeric and (column.is_label or column.name.lower() == "score")
-        labels = set(column.filled)
-        return column.has_classes and len(classes.numbered(labels, column.decimal)) == len(labels)
+        return classes.fit(column)
 
     return examples_of(source, choices, may_label)
 

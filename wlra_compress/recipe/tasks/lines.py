@@ -96,8 +96,3 @@ class Lines:
             hidden[index, words[shuffled_rows(len(words), seed=row.line)[:count]]] = True
         batch["input_ids"] = tokens.masked_fill(hidden, self._tokenizer.mask_token_id)
         return tokens.masked_fill(~hidden, IGNORED)
-
-
-def classes_of(model: Any) -> Classes:
-    names = model.config.id2label
-    return Classes(len(names), [str(names[number]) for number in sorted(names)])
