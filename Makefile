@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+KERNEL := $(wildcard wlra_compress/kernels/csrc/*)
 
 .PHONY: demo test lint
 
@@ -15,8 +16,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/kernels/driver.c
 
-$(VENV)/installed-%: pyproject.toml
+$(VENV)/installed-%: pyproject.toml hatch_build.py $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --editable ".[$*]"
 	touch $@

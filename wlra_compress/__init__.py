@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from wlra_compress.errors import Error, OutputChangeWarning
+from wlra_compress.errors import Error, OutputChangeWarning, SlowKernelWarning
 from wlra_compress.hosts import follow_imports
 from wlra_compress.version import __version__
 
@@ -25,6 +25,7 @@ __all__ = [
     "Error",
     "OutputChangeWarning",
     "ReweightedLinear",
+    "SlowKernelWarning",
     "Statistics",
     "__version__",
     "approximate",

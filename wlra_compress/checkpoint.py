@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts import hub
+from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers import CompressedLayer, stored_numbers, take_inventory
 from wlra_compress.layers.opened import Opened, opened
 from wlra_compress.layers.openings import saved_openings
@@ -139,7 +140,7 @@ def _load_pretrained(path: Path, config: dict[str, Any], model: nn.Module | None
         return transformers.load(path, config)
     model = unwrap(model)
     read = pretrained.read_tensors(pretrained.weight_files(path), config["quantization_config"])
-    copies = {tensor: tensor.clone() for tensor in set(read.values())}
+    copies = {tensor: copy_on_write(tensor) for tensor in set(read.values())}
     saved = {plain_name(key): copies[tensor] for key, tensor in read.items()}
     with Reshaping.of(model, saved).applied():
         stand_ins = pretrained.stand_ins(model)

@@ -16,6 +16,10 @@ class OutputChangeWarning(UserWarning):
     """A compressed model's outputs are far from the original's."""
 
 
+class SlowKernelWarning(UserWarning):
+    """Quantized layers run without the compiled kernel."""
+
+
 def caller_level() -> int:
     """Return the `stacklevel` at which a warning points to the first line outside this package."""
     frame, level = sys._getframe(1), 1

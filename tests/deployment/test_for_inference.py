@@ -6,7 +6,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, examples, mlp, snapshot, tokens
-from wlra_compress.deployment import kernels
+from wlra_compress import kernels
 from wlra_compress.deployment.kernels import KERNELS
 
 IMAGES = torch.randn(24, 3, 12, 12, generator=torch.Generator().manual_seed(0))
@@ -89,23 +89,6 @@ def test_outliers_in_the_example_rule_out_rounding_the_inputs_once():
     )
 
 
-def test_the_fastest_kernel_is_the_one_chosen(monkeypatch):
-    clock = [0.0]
-
-    def costing(kind, seconds):
-        def forward(self, input):
-            clock[0] += seconds
-            return own(self, input)
-
-        own = kind.forward
-        monkeypatch.setattr(kind, "forward", forward)
-
-    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
-    for kind in KERNELS.values():
-        costing(kind, 1 if kind is kernels.Float16 else 2)
-    assert wlra.for_inference(rounded()).inference_report.layers[1].kernels == ("float16",)
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_tied_table_in_bands(dtype):
     small = wlra.compress(TiedModel(4000), tokens(), shrink=10, distill_epochs=0).model.to(dtype)
@@ -134,7 +117,7 @@ def test_batch_norm_is_folded_where_one_layer_alone_feeds_it(size, example):
     parts = {"conv": nn.Conv2d(32, 32, 3), "shared": nn.BatchNorm2d(32), "head": nn.Linear(32, 4)}
     model = with_trained_norms(Wired(forward, stem=stem, **parts), IMAGES)
     small = wlra.compress(model, IMAGES, ignore="head", **size).model if size else model
-    fast = wlra.for_inference(small, example)
+    fast = wlra.for_inference(small, example, tolerance=0)
     assert (type(fast.stem[1]), type(fast.shared)) == (nn.Identity, nn.BatchNorm2d)
     assert "1 of 2 BatchNorm layers are folded" in str(fast.inference_report)
     assert_near(fast(IMAGES), small(IMAGES))
@@ -154,6 +137,44 @@ def test_channels_last_is_off_for_a_model_that_views_its_maps():
     fast = wlra.for_inference(model, IMAGES)
     assert "does not work with it" in str(fast.inference_report)
     assert_near(fast(IMAGES), model(IMAGES))
+
+
+@pytest.mark.parametrize("name", [None, *(name for name in KERNELS if name != "int8")])
+@pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
+def test_examples_do_not_affect_each_other(path, name):
+    small, inputs = rounded(), torch.randn(6, 24)
+    with kernels.using(path):
+        fast = wlra.for_inference(small, inputs, kernels=name)
+        before = fast(inputs)
+        inputs[0], inputs[1, 3] = 1e4 * inputs[0], torch.nan
+        assert torch.equal(fast(inputs)[2:], before[2:])
+
+
+@pytest.mark.parametrize("name", KERNELS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_view_that_is_not_aligned(name, dtype):
+    small, view = rounded((64, 64)).to(dtype), torch.randn(1, 65).to(dtype)[:, 1:]
+    fast = wlra.for_inference(small, view, kernels=name, tolerance=0.1)
+    assert torch.equal(fast(view), fast(view.clone()))
+
+
+def test_no_clock_is_read(monkeypatch):
+    model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Flatten(), nn.Linear(800, 20))
+    small = wlra.compress(model, method="svd", bits=4, targets="2").model
+    monkeypatch.delattr("time.perf_counter")
+    first, second = (wlra.for_inference(small, IMAGES) for _ in range(2))
+    assert torch.equal(first(IMAGES), second(IMAGES))
+    assert "Channels last is on" in str(first.inference_report)
+
+
+def test_a_large_change_of_the_whole_model_is_a_warning():
+    inner, inputs = rounded((24, 70)), torch.randn(8, 24)
+    offset = inner(inputs).detach() * 0.99
+    model = Wired(lambda m, x: m.inner(x) - offset, inner=inner)
+    name = "packed int8" if kernels.paths()[:-1] else "int8 weights"
+    with pytest.warns(wlra.OutputChangeWarning, match="Pass a tolerance below 0.02"):
+        assert wlra.for_inference(model, inputs, kernels=name).inference_report.difference > 0.1
+    assert wlra.for_inference(model, inputs, tolerance=0).inference_report.difference < 1e-3
 
 
 def test_an_unknown_kernel_is_refused():

@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, batched, examples, tokens, trained_mlp
-from wlra_compress.layers import packed_matrix, stored_bytes
+from wlra_compress.kernels import plain
+from wlra_compress.layers import stored_bytes
 
 IMAGES = torch.randn(40, 3, 5, 5, generator=torch.Generator().manual_seed(0))
 
@@ -39,7 +40,7 @@ def case(request):
 
 
 def test_the_output_is_that_of_the_unpacked_weights(case, monkeypatch):
-    monkeypatch.setattr(packed_matrix, "_TILE", 500)
+    monkeypatch.setattr(plain, "_TILE", 500)
     small, inputs = case
     stock = wlra.to_torch(small)
     assert all(type(part).__module__.startswith("torch") for part in list(stock.modules())[1:])
@@ -90,7 +91,7 @@ class Largest(TorchDispatchMode):
 
 @pytest.mark.parametrize("size", [{"bits": 8}, {"shrink": 12}])
 def test_a_table_is_never_unpacked_at_once_nor_kept(size, monkeypatch):
-    monkeypatch.setattr(packed_matrix, "_TILE", 2000)
+    monkeypatch.setattr(plain, "_TILE", 2000)
     small, saved = wlra.compress(TiedModel(), tokens(), distill_epochs=0, **size).model, []
     keeping = torch.autograd.graph.saved_tensors_hooks(lambda t: saved.append(t) or t, lambda t: t)
     with torch.no_grad(), Largest() as largest:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import fx, nn
 
+from wlra_compress.deployment.frozen import FrozenLayer
 from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.convert import readable_stock
 from wlra_compress.layers.hooks import has_hooks
@@ -62,7 +63,14 @@ def _neighbours(parent: nn.Module) -> list[tuple[nn.Module, nn.Module]]:
 
 @torch.no_grad()
 def _fold(layer: nn.Module, norm: Any, flat: bool) -> nn.Module | None:
-    # A rounded Linear is faster on a kernel of its own than folded.
+    if norm.running_mean is None:
+        return None
+    factor = (widened(norm.running_var) + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
+    shift = (norm.bias if norm.affine else 0) - widened(norm.running_mean) * factor
+    if isinstance(layer, FrozenLayer):
+        fits = not layer.operation.looks_up and (flat or not layer.operation.takes_rows)
+        return FrozenLayer(layer._source, (factor, shift)) if fits else None
+    # A quantized Linear is faster on one of torch's kernels than folded.
     if isinstance(layer, CompressedLayer) and not (layer.bits and layer.operation.takes_rows):
         new = readable_stock(layer)
     elif type(layer) in _LAYERS:
@@ -70,13 +78,10 @@ def _fold(layer: nn.Module, norm: Any, flat: bool) -> nn.Module | None:
     else:
         return None
     last: Any = new[-1] if isinstance(new, nn.Sequential) else new
-    if type(last) not in _LAYERS:
+    if type(last) not in _LAYERS or (isinstance(last, nn.Linear) and not flat):
         return None
-    if norm.running_mean is None or (isinstance(last, nn.Linear) and not flat):
-        return None
-    factor = (widened(norm.running_var) + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
-    bias = ((0 if last.bias is None else last.bias) - widened(norm.running_mean)) * factor
+    bias = shift if last.bias is None else last.bias * factor + shift
     weight = last.weight * factor.view(-1, *[1] * (last.weight.ndim - 1))
-    last.bias = nn.Parameter((bias + (norm.bias if norm.affine else 0)).to(last.weight.dtype))
+    last.bias = nn.Parameter(bias.to(last.weight.dtype))
     last.weight = nn.Parameter(weight.to(last.weight.dtype))
     return new

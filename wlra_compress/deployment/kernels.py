@@ -1,5 +1,6 @@
-"""torch's own kernels for x·Aᵀ + b, where A is a rounded matrix.
+"""torch's own kernels for x·Aᵀ + b, where A is a quantized matrix.
 
+They serve where the compiled kernel does not run, and each holds its own copy of the weights.
 Several are private or deprecated. One that a device or a release of torch lacks fails when it is
 built or first run, and the next best is used.
 """
@@ -73,7 +74,10 @@ class Float16(Kernel):
 
 
 class Int8(Kernel):
-    """Dynamic quantization: 8-bit weights, and inputs with one scale for the whole call."""
+    """Dynamic quantization: 8-bit weights, and inputs with one scale for the whole call.
+
+    So examples affect each other, and a NaN raises. It is used only if it is asked for by name.
+    """
 
     label, needs_example = "int8", True
 
@@ -151,23 +155,8 @@ class Int4Weights(Kernel):
         return self._finish(product(rows, self.weight, self.group, self.scale), input)
 
 
-KERNELS = {k.label: k for k in (Kernel, Float16, Int8, Int8Twice, Int8Weights, Int4Weights)}
-
-
-class Int8Table(nn.Module):
-    """Looks up rows of 8 bits with a scale each."""
-
-    label = "int8 rows"
-    codes: Tensor
-    scale: Tensor
-
-    def __init__(self, table: Tensor) -> None:
-        super().__init__()
-        codes, scale = int8_rows(table)
-        constant(self, codes=codes, scale=scale[:, None].to(table.dtype))
-
-    def forward(self, indices: Tensor) -> Tensor:
-        return F.embedding(indices, self.codes) * F.embedding(indices, self.scale)
+KERNELS = {k.label: k for k in (Int8, Int8Twice, Int4Weights, Int8Weights, Float16, Kernel)}
+"""In the order in which they are preferred."""
 
 
 def int8_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
@@ -192,5 +181,8 @@ def _like(output: Tensor, input: Tensor) -> Tensor:
 
 
 def _padded_rows(input: Tensor, width: int) -> Tensor:
-    rows = input.reshape(-1, input.shape[-1]).bfloat16()
-    return rows.contiguous() if width == rows.shape[1] else F.pad(rows, (0, width - rows.shape[1]))
+    """Always copy: torch's kernels crash on a view that is not aligned."""
+    rows = input.reshape(-1, input.shape[-1])
+    padded = rows.new_zeros((len(rows), width), dtype=torch.bfloat16)
+    padded[:, : rows.shape[1]] = rows
+    return padded

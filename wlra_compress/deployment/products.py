@@ -1,118 +1,125 @@
-"""Puts each compressed layer of a model on the fastest kernels that are accurate enough."""
+"""Puts each compressed layer on the first kernel, in a fixed order, that is accurate enough."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.deployment.kernels import KERNELS, Int8Table, Kernel
-from wlra_compress.deployment.staging import StagedLayer, staged_product
+from wlra_compress.deployment.frozen import PACKED, FrozenLayer
+from wlra_compress.deployment.kernels import KERNELS, Kernel
+from wlra_compress.deployment.probes import random_probe
+from wlra_compress.deployment.staging import staged_product
 from wlra_compress.deployment.summary import LayerKernels
-from wlra_compress.deployment.trials import Trial, difference, try_kernel
+from wlra_compress.deployment.trials import difference
 from wlra_compress.errors import Error
+from wlra_compress.kernels import library, operators
 from wlra_compress.layers import CompressedLayer, stored_bytes
-from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.convert import readable_stock
-from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.packed_matrix import PackedMatrix
-from wlra_compress.progress import track
+from wlra_compress.layers.packed import PackedLayer, Stage
 
-JUDGED_ROWS = 64
-_MOST_TIMED_ROWS = 256
+NAMES = (*PACKED, *KERNELS)
+"""All kernels, in the order in which they are preferred."""
 
-
-@dataclass(frozen=True)
-class Probe:
-    """Some of the (rows, inputs) that a layer gets, and how many it gets in a call."""
-
-    inputs: Tensor
-    rows: int
+_FEW_ROWS = 16
+_FOR_FEW_ROWS = ("int4 weights", "int8 weights")
+_EXACT = "packed"
 
 
-def rebuild_layers(
-    model: nn.Module,
-    probes: Mapping[nn.Module, Probe],
-    kinds: Sequence[type[Kernel]],
-    rows: int | None,
-    tolerance: float,
-    progress: bool,
-) -> tuple[dict[nn.Module, nn.Module], list[LayerKernels]]:
-    """Return the replacements, and what each is. A layer without a probe gets random inputs."""
-    layers = compressed_layers(model)
-    trials = {
-        layer: _trials(layer, probes.get(layer), rows)
-        for layer in layers.values()
-        if isinstance(layer, PackedLayer)
-        and layer.operation.takes_rows
-        and not layer.operation.looks_up
+def default_kernels(rows: int) -> list[str]:
+    """List the kernels that keep examples apart, and that suit layers which get so many `rows`."""
+    slow = _FOR_FEW_ROWS if rows > _FEW_ROWS else ()
+    return [name for name in NAMES if name not in ("int8", *slow)]
+
+
+def frozen_layers(
+    layers: Iterable[CompressedLayer], names: Sequence[str]
+) -> dict[nn.Module, nn.Module]:
+    """Return replacements for the layers that go to the compiled kernel."""
+    packed = (layer for layer in layers if isinstance(layer, PackedLayer))
+    return {
+        layer: FrozenLayer(layer)
+        for layer in (() if PACKED.keys().isdisjoint(names) else packed)
+        if all(operators.fits(matrix.packed()) for matrix in layer.matrices) and library.is_on()
     }
-    for kind in track(kinds, "Timing kernels", progress):
-        judged = [own for layer, own in trials.items() if layer in probes or not kind.needs_example]
-        if wanted := [trial for own in judged for trial in own.values()]:
-            try_kernel(wanted, kind, tolerance)
-    replacements: dict[nn.Module, nn.Module] = {}
-    described = []
-    for name, layer in layers.items():
-        if isinstance(layer, PackedLayer) and layer in trials:
-            new, own = _on_kernels(name, layer, trials[layer])
-        else:
-            new, own = _unpacked(name, layer, tolerance)
-        replacements |= {layer: new} if new is not layer else {}
-        described.append(own)
-    return replacements, described
 
 
-def _trials(layer: PackedLayer, probe: Probe | None, rows: int | None) -> dict[PackedMatrix, Trial]:
-    inputs = probe.inputs if probe else torch.randn(JUDGED_ROWS, layer.shape[1], device="cpu")
-    timed, trials = min(rows or (probe.rows if probe else 1), _MOST_TIMED_ROWS), {}
-    for piece in layer.pieces()[0]:
-        matrices, own = [stage.matrix for stage in piece.stages()], inputs.to(layer.reference)
-        for matrix, following in zip(matrices, [*matrices[1:], None], strict=True):
-            trials[matrix] = Trial(matrix, None if following else piece.bias, own, following, timed)
-            own = F.linear(own, matrix.rows()) if following else own
-    return trials
+def choose_input_bits(
+    name: str, layer: FrozenLayer, probe: Tensor | None, names: Sequence[str], tolerance: float
+) -> LayerKernels:
+    """Give `layer`, which is exact so far, the fewest bits that keep it within `tolerance`."""
+    source, label, notes = layer._source, _EXACT, []
+    if not source.operation.has_kernel:
+        notes.append("a grouped or transposed convolution is unpacked for each call")
+    elif not source.operation.looks_up:
+        inputs = random_probe(source) if probe is None else probe
+        expected = _as_rows(layer, inputs)
+        for label in (each for each in PACKED if each in names or each == _EXACT):
+            layer.use(PACKED[label])
+            if (
+                label == _EXACT
+                or (change := difference(_as_rows(layer, inputs), expected)) <= tolerance
+            ):
+                break
+            notes.append(f"no {label}: it changes the outputs by {change:.2%}")
+    labels = (label,) * len(source.matrices)
+    return LayerKernels(name, labels, stored_bytes(source), "; ".join(notes))
 
 
-def _on_kernels(
-    name: str, layer: PackedLayer, trials: Mapping[PackedMatrix, Trial]
+def on_torch_kernels(
+    name: str, layer: CompressedLayer, probe: Tensor | None, names: Sequence[str], tolerance: float
 ) -> tuple[nn.Module, LayerKernels]:
-    kernels = {m: trial.best or Kernel(m, trial.bias) for m, trial in trials.items()}
-    plain = (trials[matrix] for matrix, kernel in kernels.items() if type(kernel) is Kernel)
-    refusals = {kind: why for trial in plain for kind, why in trial.refusals.items()}
-    note = "; ".join(f"no {kind}: {refusals[kind]}" for kind in KERNELS if kind in refusals)
-    labels, size = tuple(k.label for k in kernels.values()), sum(k.nbytes for k in kernels.values())
-    new = staged_product(layer, lambda stage, _: kernels[stage.matrix])
-    return new, LayerKernels(name, labels, size + stored_bytes(layer), note)
-
-
-def _unpacked(
-    name: str, layer: CompressedLayer, tolerance: float
-) -> tuple[nn.Module, LayerKernels]:
-    """Rebuild a table, a convolution, or factors that were never rounded and so stay exact."""
+    """Rebuild a layer that the compiled kernel does not take. Unquantized factors stay exact."""
     new: nn.Module = layer
-    label, note, kept = Kernel.label, "", 0
-    if isinstance(layer, PackedLayer) and layer.operation.looks_up:
-        dense, indices = (
-            layer.to_dense(),
-            torch.arange(layer.shape[0], device=layer.reference.device),
-        )
-        table: nn.Module = Int8Table(dense)
-        if (change := difference(table(indices), dense)) <= tolerance:
-            label = Int8Table.label
-        else:
-            table, note = (
-                layer.operation.stock(dense),
-                f"no int8: it changes the rows by {change:.1%}",
-            )
-        new, kept = StagedLayer(layer, table), stored_bytes(layer)
-    elif layer.operation.takes_rows:
+    label, note = Kernel.label, ""
+    if not layer.operation.takes_rows:
+        new = readable_stock(layer)
+        note = "torch has no convolution for packed weights" if layer.bits else ""
+    elif not isinstance(layer, PackedLayer):
         note = layer.note
         with suppress(Error):
             new = layer.fold()
+    elif layer.operation.looks_up:
+        label = _EXACT
     else:
-        new = readable_stock(layer)
-        note = "torch has no convolution for packed weights" if layer.bits else ""
-    return new, LayerKernels(name, (label,), stored_bytes(new) + kept, note)
+        return _on_products(name, layer, probe, names, tolerance)
+    return new, LayerKernels(name, (label,), stored_bytes(new), note)
+
+
+def _on_products(
+    name: str, layer: PackedLayer, probe: Tensor | None, names: Sequence[str], tolerance: float
+) -> tuple[nn.Module, LayerKernels]:
+    kinds = [kind for label, kind in KERNELS.items() if label in names and kind is not Kernel]
+    kinds = [kind for kind in kinds if probe is not None or not kind.needs_example]
+    asked = not PACKED.keys().isdisjoint(names)
+    refusals = {_EXACT: "it needs the compiled kernel, a CPU and no float64"} if asked else {}
+    inputs, made = random_probe(layer) if probe is None else probe, list[Kernel]()
+    expected = layer.multiply(inputs)
+
+    def first_that_runs(stage: Stage, bias: Tensor | None) -> nn.Module:
+        for kind in kinds:
+            try:
+                kernel = kind(stage.matrix, bias)
+                kernel(inputs.new_ones(1, stage.matrix.shape[1]))
+                break
+            except (AttributeError, RuntimeError, TypeError, ValueError) as error:
+                refusals[kind.label] = str(error).strip().partition("\n")[0][:80]
+        else:
+            kernel = Kernel(stage.matrix, bias)
+        made.append(kernel)
+        return kernel
+
+    while True:
+        made.clear()
+        new = staged_product(layer, first_that_runs)
+        used = [kind for kind in kinds if kind in map(type, made)]
+        if not used or (change := difference(new(inputs), expected)) <= tolerance:
+            break
+        kinds.remove(used[0])
+        refusals[used[0].label] = f"it changes the outputs by {change:.1%}"
+    note = "; ".join(f"no {label}: {why}" for label, why in refusals.items())
+    size = stored_bytes(layer) + sum(kernel.nbytes for kernel in made)
+    return new, LayerKernels(name, tuple(kernel.label for kernel in made), size, note)
+
+
+def _as_rows(layer: FrozenLayer, inputs: Tensor) -> Tensor:
+    return layer.operation.output_rows(layer.forward(inputs))

@@ -25,9 +25,11 @@ class InferenceReport:
     """What became of the norms and of the memory layout."""
     bytes_before: int
     bytes_after: int
-    """The memory of all weights, with the packed ones that the copy also keeps."""
+    """The memory of all weights that the copy holds, in every form."""
     difference: float | None
     """The relative change in the outputs on the example, if there was one."""
+    bytes_shared: int = 0
+    """The part of `bytes_after` that is the memory of the original's packed weights."""
 
     def __str__(self) -> str:
         rows = [
@@ -35,6 +37,8 @@ class InferenceReport:
             for layer in self.layers
         ]
         sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
+        if self.bytes_shared:
+            sizes += f", of which {describe_bytes(self.bytes_shared)} is shared with the original"
         lines = [table(["layer", "kernels", "bytes", "note"], rows, "<<><")] if rows else []
         lines += [*map(printable, self.notes), f"Memory of the weights: {sizes}"]
         if self.difference is not None:

@@ -22,6 +22,7 @@ from transformers.quantizers import HfQuantizer, register_quantization_config, r
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.convert import was_compressed
 from wlra_compress.layers.opened import Opened, layers_of
 from wlra_compress.layers.swap import in_role_of, plain_name
@@ -139,7 +140,7 @@ def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
             widened = old.dtype == dtype and name != "scale" and any(part in key for part in wide)
             if (source := id(saved[key]) if key in saved else key) not in placed:
                 wanted = torch.float32 if widened else old.dtype
-                new = value.to(_device_at(model, path), wanted, copy=True)
+                new = copy_on_write(value).to(_device_at(model, path), wanted)
                 placed[source] = in_role_of(old, new)
             setattr(module, name, placed[source])
 

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.hooks import CALL_HOOKS, inheritance, user_hooks
+from wlra_compress.layers.packed import PackedLayer
 from wlra_compress.layers.references import (
     captured_modules,
     closed_over,
@@ -46,8 +48,13 @@ def check_copyable(model: nn.Module) -> None:
 
 
 def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
-    """Copy `model` with the layers replaced. The layers that go are never copied."""
-    twin = _copy(model, {id(old): new for old, new in replacements.items()}, replacements)
+    """Copy `model` with the layers replaced. The layers that go are never copied.
+
+    Packed weights share their memory with the original's until either is written to.
+    """
+    kept = (m for m in model.modules() if isinstance(m, PackedLayer) and m not in replacements)
+    packed = {id(buffer): copy_on_write(buffer) for layer in kept for buffer in layer.buffers()}
+    twin = _copy(model, packed | {id(old): new for old, new in replacements.items()}, replacements)
     with swapping(twin, {new: new for new in replacements.values()}):
         return twin
 

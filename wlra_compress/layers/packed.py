@@ -7,7 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from wlra_compress.layers.compressed import CompressedLayer
+from wlra_compress.kernels import calls, operators
+from wlra_compress.kernels.calls import Weights
+from wlra_compress.kernels.plain import EXACT, quantize_inputs
+from wlra_compress.layers import compiled
+from wlra_compress.layers.compressed import LINEAR, CompressedLayer
 from wlra_compress.layers.hooks import has_hooks
 from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.sites.linear import Operation
@@ -19,7 +23,23 @@ class Stage(NamedTuple):
     operation: Operation
     matrix: PackedMatrix
 
-    def apply(self, input: Tensor, bias: Tensor | None) -> Tensor:
+    def apply(self, input: Tensor, bias: Tensor | None, input_bits: int = EXACT) -> Tensor:
+        """Compute in a way that autograd and torch's tracers can follow."""
+        operation, matrix = self
+        if not operation.takes_rows:
+            if input_bits == EXACT:
+                return self._apply_unpacked(input, bias)
+            rows = operation.patches(input).flatten(-operation.patch_axes)
+            output = Stage(LINEAR, matrix).apply(rows, bias, input_bits)
+            return output.movedim(-1, -operation.patch_axes).contiguous()
+        if exact := compiled.exact_bits(operation, matrix, input):
+            output = operators.product(input, matrix.packed(), bias, min(exact, input_bits))
+            return output.to(calls.output_dtype(input))
+        if input_bits < EXACT:
+            input = quantize_inputs(input, input_bits, matrix.grid.block_size[1])
+        return self._apply_unpacked(input, bias)
+
+    def _apply_unpacked(self, input: Tensor, bias: Tensor | None) -> Tensor:
         """Unpack and multiply a tile at a time. A backward pass unpacks the matrix again."""
         operation, matrix = self
 
@@ -66,7 +86,38 @@ class PackedLayer(CompressedLayer):
             sized = self.for_user(self.operation.sized(input, output_size), None)
             sized.bias = self.bias
             return sized(input)
+        if not (torch.compiler.is_compiling() or self._needs_gradient(input)):
+            first = self.stacked()[0][0][-1]
+            if input_bits := compiled.exact_bits(self.operation, first, input):
+                return compiled.run(self.steps(input_bits, self.bias), input, first.gain.dtype)
         return self.take(input) if self.operation.looks_up else self.multiply(input)
+
+    def _needs_gradient(self, input: Tensor) -> bool:
+        return torch.is_grad_enabled() and calls.needs_gradient(input, *self.parameters())
+
+    def steps(
+        self,
+        input_bits: int,
+        bias: Tensor | None,
+        multiplier: Tensor | None = None,
+        lasting: bool = False,
+    ) -> list[compiled.Step]:
+        """Describe the layer's tensors, where they are now, to the compiled kernel."""
+        if self.operation.takes_rows:
+            bands, places = self.stacked()
+            packed = [[matrix.packed() for matrix in band] for band in bands]
+            weights = Weights(packed, input_bits, bias, multiplier, places, lasting)
+            return [compiled.Step(self.operation, weights)]
+        stages = self.stages()
+        ends = [(None, None)] * (len(stages) - 1) + [(bias, multiplier)]
+        return [
+            compiled.Step(operation, Weights([[matrix.packed()]], input_bits, *end, None, lasting))
+            for (operation, matrix), end in zip(stages, ends, strict=True)
+        ]
+
+    def stacked(self) -> tuple[list[list[PackedMatrix]], Tensor | None]:
+        """Return each band's matrix or its left and right factor, and the rows' packed places."""
+        raise NotImplementedError
 
     def unpacked(self) -> Callable[[Tensor], Tensor]:
         """Return what computes as this layer does, for a run of calls, and unpacks only once."""
@@ -90,12 +141,12 @@ class PackedLayer(CompressedLayer):
         """Return the layers with `stages` whose rows make up this one's, and each row's place."""
         return [self], None
 
-    def multiply(self, input: Tensor) -> Tensor:
-        """Apply the operation, with the bias."""
+    def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
+        """Apply the operation with the bias, a stage at a time."""
         *early, last = self.stages()
         for stage in early:
-            input = stage.apply(input, None)
-        return last.apply(input, self.bias)
+            input = stage.apply(input, None, input_bits)
+        return last.apply(input, self.bias, input_bits)
 
     def take(self, indices: Tensor) -> Tensor:
         """Return the rows at `indices`, as (..., inputs)."""

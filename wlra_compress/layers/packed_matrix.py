@@ -1,4 +1,4 @@
-"""A rounded matrix that stays packed, and is unpacked a few rows at a time."""
+"""A rounded matrix that stays packed."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, Self
@@ -7,14 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from wlra_compress.kernels.operators import dequantize
+from wlra_compress.kernels.plain import Matrix, tiles
+from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.compressed import own_copy
-from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.rounding.grid import SCALE_DTYPE, Grid
-from wlra_compress.rounding.packing import unpack
 
 GRID = "grid_shape"
 """An empty buffer of shape (0, columns, bits, *block_size): a state dict's record of the grid."""
-_TILE = 2**21
 
 
 class Latent(Protocol):
@@ -50,7 +50,7 @@ class PackedMatrix(nn.Module):
                     f"its {name} are {tensor.dtype} of shape {tuple(tensor.shape)}, where "
                     f"{grid.bits} bits for a {shape} matrix take {dtype} of shape {size}"
                 )
-            self.register_buffer(name, own_copy(tensor))
+            self.register_buffer(name, copy_on_write(tensor))
         self.register_buffer(GRID, codes.new_empty(0, shape[1], grid.bits, *grid.block_size))
         if gain.ndim or not (scale.isfinite().all() and gain.isfinite()):
             raise ValueError("its scales are not finite, or its gain is not one finite number")
@@ -78,38 +78,26 @@ class PackedMatrix(nn.Module):
     def own_numbers(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    def packed(self) -> Matrix:
+        """Return the tensors as the kernel takes them."""
+        held: Any = self._buffers
+        return Matrix(held["codes"], held["scale"], self.gain, self.shape[1], self.grid)
+
     def tiles(self) -> list[slice]:
         """Cut the rows into runs that are small enough to unpack at once."""
-        height = self.grid.block_size[0]
-        step = self.shape[0] if self.latent else height * max(1, _TILE // (height * self.shape[1]))
-        return [slice(start, start + step) for start in range(0, self.shape[0], step)]
+        return [slice(0, None)] if self.latent else tiles(*self.shape)
 
     def rows(self, tile: slice = slice(0, None)) -> Tensor:
         """Unpack one of the `tiles`, or all rows."""
         if self.latent:
             return (self.latent.matrix() * self.gain).to(self.gain.dtype)
-        codes, height = self.codes[tile], self.grid.block_size[0]
-        blocks = (torch.arange(len(codes), device=codes.device) + tile.start) // height
-        return self._values(codes, self.scale[blocks])
+        return self.take(torch.arange(self.shape[0], device=self.codes.device)[tile])
 
     def take(self, indices: Tensor) -> Tensor:
         """Unpack the rows at `indices` of any shape, as (..., columns)."""
         if self.latent:
             return F.embedding(indices, self.rows())
-        blocks = indices // self.grid.block_size[0]
-        return self._values(F.embedding(indices, self.codes), F.embedding(blocks, self.scale))
-
-    def _values(self, codes: Tensor, scale: Tensor) -> Tensor:
-        dtype, columns, width = (
-            working_dtype(self.gain.dtype),
-            self.shape[1],
-            self.grid.block_size[1],
-        )
-        levels = unpack(codes, self.grid.bits, columns).to(dtype).sub_(self.grid.middle)
-        if padding := -columns % width:
-            levels = F.pad(levels, (0, padding))
-        values = levels.unflatten(-1, (-1, width)) * (scale.to(dtype) * self.gain)[..., None]
-        return values.flatten(-2)[..., :columns].to(self.gain.dtype)
+        return dequantize(self.packed(), indices).to(self.gain.dtype)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Seen as integers, the scales follow `.to(device)` and keep their size under `.float()`.

@@ -5,11 +5,14 @@ name, then the weights are replaced, then the manifest. Each manifest holds the 
 its weights, and whichever matches the weights file is the true one.
 """
 
+import ctypes
 import hashlib
+import json
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import torch
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
@@ -80,8 +83,27 @@ def read_manifest(folder: Path) -> Manifest:
 
 def read_tensors(folder: Path) -> dict[str, Tensor]:
     with wrap_errors(f"{folder / WEIGHTS} is no safetensors file", "Save the model again."):
-        # Copies are aligned as fresh tensors are, and do not depend on the file any more.
-        return {key: tensor.clone() for key, tensor in load_file(folder / WEIGHTS).items()}
+        return read_file(folder / WEIGHTS)
+
+
+def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> dict[str, Tensor]:
+    """Read a safetensors file. Tensors that are not `copied` into memory stay mapped.
+
+    Copies are aligned as fresh tensors are, and do not depend on the file any more. They are read
+    past the mapping, whose pages would otherwise count as memory too.
+    """
+    tensors = load_file(path)
+    with path.open("rb") as file:
+        start = 8 + int.from_bytes(file.read(8), "little")
+        header = json.loads(file.read(start - 8))
+        for key in [key for key, tensor in tensors.items() if copied(tensor)]:
+            tensors[key] = tensor = torch.empty_like(tensors[key])
+            file.seek(start + header[key]["data_offsets"][0])
+            # A NumPy view would bar the tensor from ever being resized.
+            memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
+            if file.readinto(memory) != tensor.nbytes:
+                raise EOFError(f"it ends within {key!r}")
+    return tensors
 
 
 def tensor_bytes(folder: Path) -> int:

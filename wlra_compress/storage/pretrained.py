@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers.compressed import CompressedLayer
 from wlra_compress.layers.convert import was_compressed
 from wlra_compress.layers.opened import Opened, layers_of
-from wlra_compress.storage.folder import WEIGHTS, inside
+from wlra_compress.storage.folder import WEIGHTS, inside, read_file
 from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION
 
 CONFIG, INDEX = "config.json", f"{WEIGHTS}.index.json"
@@ -70,7 +69,7 @@ def weight_files(folder: Path) -> list[Path]:
 
 
 def read_tensors(files: Iterable[str | Path], settings: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Map the files into memory, with tied tensors under all of their keys."""
+    """Read the packed codes and map the rest, with tied tensors under all of their keys."""
     if (version := settings.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise Error(
             f"The model has format version {version}, and this release reads up to "
@@ -79,6 +78,6 @@ def read_tensors(files: Iterable[str | Path], settings: Mapping[str, Any]) -> di
     tensors: dict[str, Tensor] = {}
     for file in files:
         with wrap_errors(f"{file} is no safetensors file", "Copy or save the model again."):
-            tensors |= load_file(file)
+            tensors |= read_file(Path(file), copied=lambda tensor: tensor.dtype == torch.uint8)
     with wrap_errors(f"{CONFIG} names a tensor that is not stored", "Save the model again."):
         return tensors | {alias: tensors[key] for alias, key in settings["aliases"].items()}

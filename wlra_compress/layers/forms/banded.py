@@ -7,10 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers import forms
 from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import LINEAR, own_copy, tensors_under
 from wlra_compress.layers.packed import PackedLayer
+from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.site import Site
 from wlra_compress.rounding.packing import place_bytes, unpack_places
 
@@ -94,8 +96,11 @@ class BandedLayer(PackedLayer):
     def pieces(self) -> tuple[list[PackedLayer], Tensor | None]:
         return list(self.bands), self.bands.indices()
 
-    def multiply(self, input: Tensor) -> Tensor:
-        output = torch.cat([band.multiply(input) for band in self.bands], -1)
+    def stacked(self) -> tuple[list[list[PackedMatrix]], Tensor | None]:
+        return [band.stacked()[0][0] for band in self.bands], self.bands.places
+
+    def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
+        output = torch.cat([band.multiply(input, input_bits) for band in self.bands], -1)
         output = output.gather(-1, self.bands.indices().expand(output.shape))
         return output if self.bias is None else output + self.bias.to(output.dtype)
 

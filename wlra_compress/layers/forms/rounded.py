@@ -44,6 +44,9 @@ class RoundedLayer(PackedLayer):
     def stages(self) -> list[Stage]:
         return [Stage(self.operation, self.matrix)]
 
+    def stacked(self) -> tuple[list[list[PackedMatrix]], Tensor | None]:
+        return [[self.matrix]], None
+
     def take(self, indices: Tensor) -> Tensor:
         return self.matrix.take(indices)
 

@@ -58,6 +58,9 @@ class RoundedFactors(PackedLayer):
         first, second = self.operation.factored(self.rank)
         return [Stage(first, self.right), Stage(second, self.left)]
 
+    def stacked(self) -> tuple[list[list[PackedMatrix]], Tensor | None]:
+        return [[self.left, self.right]], None
+
     def take(self, indices: Tensor) -> Tensor:
         # A lookup keeps the table's dtype under autocast.
         return (self.left.take(indices) @ self.right.rows()).to(self.right.gain.dtype)

@@ -50,18 +50,39 @@ class Convolution(Operation):
             else ""
         )
 
+    @property
+    def has_kernel(self) -> bool:
+        return self.maps_rows
+
+    @property
+    def patch_axes(self) -> int:
+        return len(self.kernel_size) + 1
+
+    def patches(self, inputs: Tensor) -> Tensor:
+        """View the inputs as (..., *positions, channels, *kernel_size)."""
+        axes, windows = len(self.kernel_size), self._pad(inputs)
+        for size, stride, dilation in zip(
+            self.kernel_size, self.stride, self.dilation, strict=True
+        ):
+            windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
+        return windows.movedim(-2 * axes - 1, -axes - 1)
+
+    def fits(self, inputs: Tensor, columns: int) -> bool:
+        axes = self.patch_axes
+        return inputs.ndim in (axes, axes + 1) and inputs.shape[-axes] == self.in_channels
+
     def to_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(len(matrix), -1, *self.kernel_size)
 
     def input_rows(self, inputs: Tensor) -> Tensor:
         axes = len(self.kernel_size)
-        return self._patches(inputs).flatten(-axes - 1).flatten(-axes - 1, -2)
+        return self.patches(inputs).flatten(-axes - 1).flatten(-axes - 1, -2)
 
     def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
         if places is None:
             return super().some_inputs(inputs)
         # Only the patches that are asked for are copied.
-        patches = self._patches(inputs)
+        patches = self.patches(inputs)
         return patches[
             torch.unravel_index(places, patches.shape[: -len(self.kernel_size) - 1])
         ].flatten(1)
@@ -104,15 +125,6 @@ class Convolution(Operation):
 
     def _for_all_groups(self, matrix: Tensor) -> Tensor:
         return matrix.repeat(self.groups, 1) if self.shared else matrix
-
-    def _patches(self, inputs: Tensor) -> Tensor:
-        """View the inputs as (..., *positions, channels, *kernel_size)."""
-        axes, windows = len(self.kernel_size), self._pad(inputs)
-        for size, stride, dilation in zip(
-            self.kernel_size, self.stride, self.dilation, strict=True
-        ):
-            windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
-        return windows.movedim(-2 * axes - 1, -axes - 1)
 
     def _pad(self, inputs: Tensor) -> Tensor:
         edges = []

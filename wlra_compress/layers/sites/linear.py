@@ -39,6 +39,24 @@ class Operation:
         """Whether each row of outputs is A·x + b for one row x, as centring and the refit need."""
         return self.groups == 1
 
+    @property
+    def has_kernel(self) -> bool:
+        """Whether the compiled kernel can compute it: from its rows, indices or `patches`."""
+        return self.takes_rows
+
+    @property
+    def patch_axes(self) -> int:
+        """The last axes of `patches`, which make up one row."""
+        return 1
+
+    def patches(self, inputs: Tensor) -> Tensor:
+        """View what the layer receives as rows, with no copy of what they share."""
+        return inputs
+
+    def fits(self, inputs: Tensor, columns: int) -> bool:
+        """Tell whether `inputs` have a shape that a matrix of so many `columns` takes."""
+        return inputs.ndim > 0 and inputs.shape[-1] == columns
+
     def biases(self, outputs: int) -> int:
         """Return the length of the bias, for a matrix with so many `outputs`."""
         return outputs

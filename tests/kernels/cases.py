@@ -1,0 +1,28 @@
+"""Random packed matrices, with their float64 values read from the bytes as the format says."""
+
+import numpy as np
+import pytest
+import torch
+
+from wlra_compress import kernels
+from wlra_compress.kernels.plain import Matrix
+from wlra_compress.rounding.grid import Grid
+
+COMPILED = kernels.paths()[:-1]
+needs_kernel = pytest.mark.skipif(not COMPILED, reason="the compiled kernel was not built")
+
+
+def random_matrix(rows, columns, bits, block_size=None):
+    grid = Grid(bits, block_size or (1, min(64, columns)))
+    codes = torch.randint(256, grid.codes_shape((rows, columns)), dtype=torch.uint8)
+    scale = (torch.rand(grid.scales_shape((rows, columns))) + 0.1).bfloat16()
+    return Matrix(codes, scale, torch.tensor(0.7), columns, grid)
+
+
+def values(matrix):
+    (bits, (height, width)), rows = matrix.grid, len(matrix.codes)
+    stream = np.unpackbits(matrix.codes.numpy(), axis=1, bitorder="little")
+    codes = stream[:, : matrix.columns * bits].reshape(rows, -1, bits) @ 2 ** np.arange(bits)
+    scale = matrix.scale.double()[torch.arange(rows) // height]
+    scale = scale[:, torch.arange(matrix.columns) // width]
+    return matrix.gain.double() * scale * (torch.from_numpy(codes) - (2**bits - 1) / 2)

@@ -1,0 +1,197 @@
+/* Holds every path to a float64 oracle, where Python cannot run: under qemu and sanitizers.
+ *
+ * Each array is allocated at its exact size, so that a sanitizer sees any read past its end.
+ */
+#include <math.h>
+#include <pthread.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "wlra.h"
+
+static void *held[64];
+static int held_count;
+static uint64_t state = 1;
+
+static int64_t below(int64_t count) {
+    state = state * 6364136223846793005u + 1442695040888963407u;
+    return (int64_t)(state >> 33) % count;
+}
+
+#define PICK(...) ((int64_t[]){__VA_ARGS__})[below(sizeof((int64_t[]){__VA_ARGS__}) / 8)]
+#define AT(type, array, index) ((type *)(array).data)[index]
+
+static wlra_array array(int64_t count, size_t item) {
+    return (wlra_array){held[held_count++] = calloc(count, item), count};
+}
+
+static wlra_array floats(int64_t count) {
+    wlra_array made = array(count, sizeof(float));
+    for (int64_t i = 0; i < count; i++)
+        AT(float, made, i) = (float)(below(20001) - 10000) / 7001;
+    return made;
+}
+
+static int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
+
+/* Makes a random matrix, and its `values`. */
+static wlra_matrix matrix(int64_t rows, int64_t columns, double **values) {
+    wlra_matrix m = {.rows = rows, .columns = columns, .bits = 1 + below(8), .gain = 0.75};
+    m.block_rows = PICK(1, 1, 1, 3, 64);
+    m.block_columns = PICK(64, 64, 256, columns, 1 + below(columns));
+    int64_t stride = ceil_div(columns * m.bits, 8), across = ceil_div(columns, m.block_columns);
+    m.codes = array(rows * stride, 1);
+    m.scales = array(ceil_div(rows, m.block_rows) * across, 2);
+    for (int64_t i = 0; i < m.scales.count; i++)
+        AT(uint16_t, m.scales, i) = (uint16_t)(0x3c00 + below(200));
+    *values = array(rows * columns, sizeof(double)).data;
+    for (int64_t i = 0; i < rows * columns; i++) {
+        int64_t row = i / columns, column = i % columns, code = below(1 << m.bits);
+        for (int64_t b = 0, bit = column * m.bits; b < m.bits; b++, bit++)
+            AT(uint8_t, m.codes, row *stride + bit / 8) |= (code >> b & 1) << bit % 8;
+        int64_t block = row / m.block_rows * across + column / m.block_columns;
+        uint32_t pattern = (uint32_t)AT(uint16_t, m.scales, block) << 16;
+        float scale;
+        memcpy(&scale, &pattern, sizeof scale);
+        (*values)[i] = m.gain * scale * (code - ((1 << m.bits) - 1) / 2.0);
+    }
+    return m;
+}
+
+/* Makes a random band, and writes its (rows, inputs) values to `dense`, which holds zeros. */
+static wlra_band band(int64_t rows, int64_t inputs, double *dense) {
+    int64_t rank = PICK(0, 0, 5, 66);
+    double *left, *right;
+    wlra_band made = {.left = matrix(rows, rank ? rank : inputs, &left)};
+    if (rank)
+        made.right = matrix(rank, inputs, &right);
+    else
+        memcpy(dense, left, rows * inputs * sizeof(double));
+    for (int64_t i = 0; i < rows * inputs; i++)
+        for (int64_t r = 0; r < rank; r++)
+            dense[i] += left[i / inputs * rank + r] * right[r * inputs + i % inputs];
+    return made;
+}
+
+static void (*team_work)(void *);
+static void *member(void *data) { return team_work(data), NULL; }
+
+static void on_threads(void (*work)(void *), void *data, unsigned threads, unsigned flags) {
+    pthread_t others[8];
+    (void)flags;
+    team_work = work;
+    for (unsigned i = 1; i < threads; i++)
+        pthread_create(&others[i], NULL, member, data);
+    work(data);
+    for (unsigned i = 1; i < threads; i++)
+        pthread_join(others[i], NULL);
+}
+
+static void expect(int holds, const char *what) {
+    if (!holds) {
+        printf("failed: %s\n", what);
+        exit(1);
+    }
+}
+
+static void expect_near(wlra_array found, const double *expected, double bound, const char *what) {
+    double error = 0, size = 0;
+    for (int64_t i = 0; i < found.count; i++) {
+        error += pow(AT(float, found, i) - expected[i], 2);
+        size += pow(expected[i], 2);
+    }
+    if (!(sqrt(error) <= bound * sqrt(size)))
+        printf("the error is %g, against a bound of %g\n", sqrt(error / size), bound);
+    expect(sqrt(error) <= bound * sqrt(size), what);
+}
+
+/* Every count that is off by one must be refused, before anything is read. */
+static void spoil_each_count(wlra_layer *layer, int64_t size, wlra_call *call) {
+    wlra_matrix *m = &layer->bands[0].left;
+    int64_t *counts[] = {&layer->outputs, &layer->inputs,   &layer->band_count,
+                         &m->codes.count, &m->scales.count, &m->rows,
+                         &m->columns,     &call->rows,      &call->output.count};
+    for (size_t i = 0; i < sizeof counts / sizeof *counts; i++) {
+        int64_t kept = *counts[i], wrong[] = {kept + 1, kept - 1, INT64_MAX, INT64_MIN};
+        for (int j = 0; j < 4; j++) {
+            *counts[i] = wrong[j];
+            expect(wlra_multiply(layer, size, call) == WLRA_BAD_SIZE, "a wrong count");
+        }
+        *counts[i] = kept;
+    }
+    call->input.count--;
+    expect(wlra_multiply(layer, size, call) == WLRA_BAD_SIZE, "a short input");
+}
+
+static void one_case(int64_t path) {
+    int64_t bands = PICK(1, 1, 3), inputs = PICK(1, 7, 63, 64, 65, 128, 200, 321);
+    int64_t size = sizeof(wlra_layer) + bands * sizeof(wlra_band), outputs = 0;
+    wlra_layer *layer = array(size, 1).data;
+    double *dense = array(bands * 130 * inputs, sizeof(double)).data;
+    for (int64_t b = 0; b < bands; b++) {
+        layer->bands[b] = band(PICK(9, 16, 17, 64, 130), inputs, dense + outputs * inputs);
+        outputs += layer->bands[b].left.rows;
+    }
+    *layer = (wlra_layer){.outputs = outputs, .inputs = inputs, .band_count = bands};
+    layer->input_bits = PICK(8, 16, 24);
+    layer->bias = below(2) ? floats(outputs) : layer->bias;
+    layer->multiplier = below(2) ? floats(outputs) : layer->multiplier;
+    int64_t width = PICK(0, 2, 3), *places = array(outputs, 8).data;
+    layer->places = array(outputs * width, 1);
+    for (int64_t i = 0; i < outputs; i++) {
+        places[i] = width ? (outputs + 4 - i) % outputs : i;
+        if (width)
+            memcpy(&AT(uint8_t, layer->places, i *width), &places[i], width);
+    }
+
+    int64_t rows = PICK(1, 1, 2, 3, 5, 18, 200), patches = below(4) == 0;
+    wlra_call call = {.path = path, .parallel = on_threads, .threads = 1 + below(3), .rows = rows};
+    call.input = floats(rows * inputs);
+    call.output = floats(rows * outputs);
+    AT(float, call.input, below(rows * inputs)) *= (float)PICK(1, 3000);
+    if (patches) {
+        call.row_axes = call.column_axes = call.strides[0] = 1;
+        call.sizes[0] = call.strides[1] = rows;
+        call.sizes[1] = inputs;
+    }
+    double *expected = array(rows * (outputs + inputs), sizeof(double)).data;
+    for (int64_t i = 0; i < rows * outputs; i++) {
+        int64_t row = i / outputs, o = i % outputs;
+        for (int64_t j = 0; j < inputs; j++)
+            expected[i] += dense[places[o] * inputs + j] *
+                           AT(float, call.input, patches ? j * rows + row : row * inputs + j);
+        expected[i] *= layer->multiplier.count ? AT(float, layer->multiplier, o) : 1;
+        expected[i] += layer->bias.count ? AT(float, layer->bias, o) : 0;
+    }
+    double bound = layer->input_bits == 8 ? 5e-2 : layer->input_bits == 16 ? 1e-3 : 1e-5;
+    expect(wlra_multiply(layer, size, &call) == WLRA_OK, "the status of a product");
+    expect_near(call.output, expected, bound, "a product");
+    spoil_each_count(layer, size, &call);
+
+    call.input = array(rows, 8);
+    call.output = floats(rows * inputs);
+    for (int64_t i = 0; i < rows; i++) {
+        int64_t index = AT(int64_t, call.input, i) = i ? below(outputs) : outputs - 1;
+        memcpy(expected + i * inputs, dense + places[index] * inputs, inputs * sizeof(double));
+    }
+    expect(wlra_look_up(layer, size, &call) == WLRA_OK, "the status of a lookup");
+    expect_near(call.output, expected, 3e-5, "a lookup");
+    if (width) {
+        AT(uint8_t, layer->places, outputs *width - 1) = 255;
+        expect(wlra_look_up(layer, size, &call) == WLRA_BAD_INDEX, "a place out of range");
+    }
+    AT(int64_t, call.input, 0) = PICK(-1, outputs);
+    expect(wlra_look_up(layer, size, &call) == WLRA_BAD_INDEX, "an index out of range");
+    while (held_count)
+        free(held[--held_count]);
+}
+
+int main(int count, char **arguments) {
+    for (int64_t path = 0; wlra_path(path); path++) {
+        for (int i = 0; i < (count > 1 ? atoi(arguments[1]) : 100); i++)
+            one_case(path);
+        printf("%s\n", wlra_path(path));
+    }
+    return 0;
+}

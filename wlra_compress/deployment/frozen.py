@@ -1,0 +1,92 @@
+"""A quantized layer that is described to the compiled kernel once, and not at each call."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from wlra_compress.kernels import calls, operators
+from wlra_compress.kernels.plain import EXACT
+from wlra_compress.layers import compiled
+from wlra_compress.layers.compressed import StandIn
+from wlra_compress.layers.packed import PackedLayer
+
+PACKED = {"packed int8": 8, "packed int16": 16, "packed": EXACT}
+"""The compiled kernel's names in reports, fastest first, and the bits of their inputs."""
+
+
+class FrozenLayer(StandIn):
+    """Computes `source`, and then multiplies and shifts each output as a folded norm would."""
+
+    _source: PackedLayer
+    description: Any
+    """That of the one step, as a tensor that a compiled graph can take."""
+
+    def __init__(
+        self,
+        source: PackedLayer,
+        norm: tuple[Tensor, Tensor] | None = None,
+        channels_last: bool = False,
+    ) -> None:
+        super().__init__(source)
+        self.operation, self.norm, self.channels_last = source.operation, norm, channels_last
+        self.eval().use(EXACT)
+
+    def in_channels_last(self) -> "FrozenLayer":
+        return FrozenLayer(self._source, self.norm, channels_last=True)
+
+    def use(self, input_bits: int) -> None:
+        """Take inputs of so many bits from now on."""
+        self.input_bits, source = input_bits, self._source
+        self.dtype, self.steps, self.description = source.reference.dtype, [], None
+        fit = (operators.fits(matrix.packed()) for matrix in source.matrices)
+        if not (self.operation.has_kernel and all(fit)):
+            return
+        bias, multiplier = source.bias, None
+        if self.norm is not None:
+            multiplier, shift = self.norm
+            bias = shift if bias is None else bias * multiplier + shift
+        self.steps = source.steps(input_bits, bias, multiplier, lasting=True)
+        if self.operation.takes_rows:
+            described = bytearray(self.steps[0].weights.description)
+            self.description = torch.frombuffer(described, dtype=torch.uint8).clone()
+
+    def forward(self, input: Tensor) -> Tensor:
+        operation, (outputs, inputs) = self.operation, self._source.shape
+        usable = self.steps and compiled.accepts(operation, input, inputs)
+        if usable and not calls.needs_gradient(input):
+            if not torch.compiler.is_compiling():
+                return compiled.run(self.steps, input, self.dtype, self.channels_last)
+            if operation.looks_up:
+                return operators.described(input, self.description, inputs).to(self.dtype)
+            if operation.takes_rows:
+                output = operators.described(input, self.description, outputs)
+                return output.to(calls.output_dtype(input))
+        return self._traceable(input)
+
+    def _traceable(self, input: Tensor) -> Tensor:
+        if self.operation.looks_up:
+            return self._source.take(input)
+        output = self._source.multiply(input, self.input_bits)
+        if self.norm is None:
+            return output
+        shape = -1, *[1] * (self.operation.patch_axes - 1)
+        multiplier, shift = (each.to(output).view(shape) for each in self.norm)
+        return output * multiplier + shift
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._source._apply(fn)
+        self.use(self.input_bits)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Addresses mean nothing to a copy.
+        return super().__getstate__() | {"steps": [], "description": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.use(self.input_bits)
+
+    def extra_repr(self) -> str:
+        return f"{self._source.kind}, shape={self._source.shape}, input_bits={self.input_bits}"

@@ -1,0 +1,193 @@
+"""Calls the compiled library on tensors. The structures are those of `csrc/wlra.h`."""
+
+import struct
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+from wlra_compress.errors import Error
+from wlra_compress.kernels.library import is_on, state
+from wlra_compress.kernels.plain import EXACT, Matrix
+from wlra_compress.kernels.sharing import address, copy_on_write
+
+FLOATS = (torch.float32, torch.bfloat16, torch.float16)
+INDICES = (torch.int64, torch.int32)
+
+Band: TypeAlias = Sequence[Matrix]
+"""One matrix, or a left and a right factor."""
+
+_MOST_EXACT_ROWS = {"avx2": 48, "neon": 32, "portable": 4}
+"""Beyond these, it is faster to unpack the weights and let BLAS multiply. NEON's is a guess."""
+_AXES = 8
+_LAYER, _MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("PqPq5qd")
+_CALL, _VIEW = struct.Struct("qPqqPqPq"), struct.Struct(f"{2 + 2 * _AXES}q")
+_NO_MATRIX, _NO_VIEW = bytes(_MATRIX.size), bytes(_VIEW.size)
+_BAD_INDEX, _NO_MEMORY = 2, 4
+# Before torch 2.7 an export cannot be told from a compilation.
+_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
+
+
+def can_take(input: Tensor) -> bool:
+    """Tell whether the library may compute on `input`, hidden from torch's tracers and transforms.
+
+    `torch.compile` may go through the operators of `operators.py`. An export may not, since its
+    program must run without this package.
+    """
+    if not (type(input) in (Tensor, nn.Parameter) and input.is_cpu):
+        return False
+    if torch.compiler.is_compiling():
+        return not _is_exporting() and is_on()
+    return (
+        input.layout is torch.strided
+        and not input.is_nested
+        and not torch._C._len_torch_dispatch_stack()
+        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._get_tracing_state()
+        and forward_ad._current_level < 0
+        and is_on()
+    )
+
+
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
+
+
+def output_dtype(input: Tensor) -> torch.dtype:
+    """Return the dtype that torch's own product would give."""
+    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else input.dtype
+
+
+def exact_bits(input: Tensor, weights: torch.dtype, rows: int) -> int:
+    """Return the `input_bits` that keep the precision of `input`, or 0 if torch should multiply."""
+    dtype = input.dtype
+    if dtype in FLOATS and torch.is_autocast_enabled("cpu"):
+        dtype = torch.get_autocast_dtype("cpu")
+    elif dtype is not weights:
+        return 0
+    # A compiled graph serves any number of rows.
+    if not torch.compiler.is_compiling() and rows > _MOST_EXACT_ROWS.get(state.path, rows):
+        return 0
+    return EXACT if dtype is torch.float32 else 16
+
+
+class Weights:
+    """The (outputs, inputs) matrix whose row i is row `places[i]` of the stacked `bands`.
+
+    Nothing is copied or rearranged: this notes where the tensors are, and keeps them alive. So make
+    it for one call, or make it `lasting`: it then keeps the values whatever becomes of the tensors.
+    """
+
+    __slots__ = ("_lasting", "description", "inputs", "outputs", "tensors")
+
+    def __init__(
+        self,
+        bands: Sequence[Band],
+        input_bits: int = EXACT,
+        bias: Tensor | None = None,
+        multiplier: Tensor | None = None,
+        places: Tensor | None = None,
+        lasting: bool = False,
+    ) -> None:
+        self.tensors: list[Tensor] = []
+        self._lasting = lasting
+        self.outputs, self.inputs, parts = 0, bands[0][-1].columns, b""
+        for band in bands:
+            self.outputs += band[0].codes.shape[0]
+            parts += self._matrix(band[0]) + (self._matrix(band[1]) if band[1:] else _NO_MATRIX)
+        header = _LAYER.pack(
+            self.outputs,
+            self.inputs,
+            input_bits,
+            *self._array(places, torch.uint8),
+            *self._array(multiplier, torch.float32),
+            *self._array(bias, torch.float32),
+            len(bands),
+        )
+        self.description = header + parts
+
+    def _matrix(self, matrix: Matrix) -> bytes:
+        codes, scale, gain, columns, (bits, block_size) = matrix
+        arrays = self._array(codes, torch.uint8) + self._array(scale, torch.bfloat16)
+        return _MATRIX.pack(*arrays, codes.shape[0], columns, bits, *block_size, gain.item())
+
+    def _array(self, tensor: Tensor | None, dtype: torch.dtype) -> tuple[int, int]:
+        if tensor is None:
+            return 0, 0
+        if not (tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()):
+            tensor = tensor.to("cpu", dtype).contiguous()
+        self.tensors.append(tensor := copy_on_write(tensor) if self._lasting else tensor)
+        return address(tensor), tensor.numel()
+
+    def multiply(self, input: Tensor, column_axes: int = 1) -> Tensor:
+        """Return float32 (..., outputs). The last `column_axes` of `input` make up one row."""
+        description = self.description
+        return multiply(description, len(description), self.outputs, input, column_axes)
+
+    def look_up(self, indices: Tensor) -> Tensor:
+        """Return the rows at `indices`, as float32 (..., inputs)."""
+        return look_up(self.description, len(self.description), self.inputs, indices)
+
+
+def multiply(layer: Any, size: int, outputs: int, input: Tensor, column_axes: int = 1) -> Tensor:
+    """Do `Weights.multiply` for the description at `layer`, of `size` bytes."""
+    if input.dtype is not torch.float32:
+        input = input.float()
+    shape, view, count = input.shape, _NO_VIEW, input.numel()
+    if column_axes == 1 or not count:
+        input = input.contiguous()
+    else:
+        spare = (0,) * (_AXES - len(shape))
+        axes = len(shape) - column_axes, column_axes
+        view = _VIEW.pack(*axes, *shape, *spare, *input.stride(), *spare)
+        count = input.untyped_storage().nbytes() // 4 - int(input.storage_offset())
+    output = input.new_empty((*shape[:-column_axes], outputs))
+    return _run(state.functions.wlra_multiply, layer, size, input, count, output, outputs, view)
+
+
+def look_up(layer: Any, size: int, width: int, indices: Tensor) -> Tensor:
+    """Do `Weights.look_up` for the description at `layer`, of `size` bytes."""
+    indices = indices.long().contiguous()
+    output = indices.new_empty((*indices.shape, width), dtype=torch.float32)
+    function = state.functions.wlra_look_up
+    return _run(function, layer, size, indices, indices.numel(), output, width, _NO_VIEW)
+
+
+def _run(
+    function: Any,
+    layer: Any,
+    size: int,
+    input: Tensor,
+    count: int,
+    output: Tensor,
+    width: int,
+    view: bytes,
+) -> Tensor:
+    total = output.numel()
+    call = _CALL.pack(
+        # A graph that was compiled earlier still calls the library under using("torch").
+        max(state.index, 0),
+        state.parallel,
+        torch.get_num_threads(),
+        total // width,
+        input.data_ptr(),
+        count,
+        output.data_ptr(),
+        total,
+    )
+    if status := function(layer, size, call + view):
+        raise _refusal(status)
+    return output
+
+
+def _refusal(status: int) -> Exception:
+    if status == _BAD_INDEX:
+        return IndexError("An index is out of range for the rows of a quantized table.")
+    if status == _NO_MEMORY:
+        return MemoryError("A quantized layer ran out of memory. Pass a smaller batch.")
+    return Error(
+        "The sizes of a quantized layer's tensors do not fit each other or its input. "
+        "Check the input's shape, or load the model again."
+    )

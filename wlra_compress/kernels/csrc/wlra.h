@@ -1,0 +1,76 @@
+/* Products and lookups straight from packed weights, as docs/format.md lays them out.
+ *
+ * The library links to neither torch nor Python and keeps no state, so any thread may call it.
+ * Every pointer comes with its count, and a call checks all of them before it reads.
+ */
+#ifndef WLRA_H
+#define WLRA_H
+
+#include <stdint.h>
+
+/* Raise it with any change to this file, here and in library.py. */
+#define WLRA_INTERFACE 1
+
+#ifdef _WIN32
+#define WLRA_EXPORT __declspec(dllexport)
+#else
+#define WLRA_EXPORT __attribute__((visibility("default")))
+#endif
+
+enum { WLRA_AXES = 8 };
+enum { WLRA_OK, WLRA_BAD_SIZE, WLRA_BAD_INDEX, WLRA_BAD_PATH, WLRA_NO_MEMORY };
+
+/* `count` is in elements. An optional array that is absent has a count of 0. */
+typedef struct {
+    void *data;
+    int64_t count;
+} wlra_array;
+
+/* An entry is gain * scale * (code - (2^bits - 1) / 2), with one scale for each block. */
+typedef struct {
+    wlra_array codes;  /* uint8: each row is a little-endian bit stream of whole bytes */
+    wlra_array scales; /* bfloat16 */
+    int64_t rows, columns, bits, block_rows, block_columns;
+    double gain;
+} wlra_matrix;
+
+/* Some rows of a layer's matrix: left * right, or left alone if `right` has no rows. */
+typedef struct {
+    wlra_matrix left, right;
+} wlra_band;
+
+/* The (outputs, inputs) matrix A, whose row i is row places[i] of the stacked bands. */
+typedef struct {
+    int64_t outputs, inputs;
+    int64_t input_bits;    /* 8, 16 or 24: the precision of each group of 64 inputs */
+    wlra_array places;     /* optional; little-endian integers of equal length, as uint8 */
+    wlra_array multiplier; /* optional; float, one for each output */
+    wlra_array bias;       /* optional; float, one for each output */
+    int64_t band_count;
+    wlra_band bands[];
+} wlra_layer;
+
+/* Runs work(data) on each of `threads` threads, and waits. OpenMP's GOMP_parallel is one. */
+typedef void (*wlra_parallel)(void (*work)(void *), void *data, unsigned threads, unsigned flags);
+
+typedef struct {
+    int64_t path;           /* an index for which wlra_path gives a name */
+    wlra_parallel parallel; /* or null, for the calling thread alone */
+    int64_t threads, rows;
+    wlra_array input, output;
+    /* With any `column_axes`, the input is a strided view, as the patches of a convolution are. */
+    int64_t row_axes, column_axes, sizes[WLRA_AXES], strides[WLRA_AXES];
+} wlra_call;
+
+WLRA_EXPORT int wlra_interface(void);
+
+/* Names the index-th path that this processor can run, fastest first. Null ends the list. */
+WLRA_EXPORT const char *wlra_path(int64_t index);
+
+/* output = input * A^T * multiplier + bias, for (rows, inputs) floats. `size` is the layer's. */
+WLRA_EXPORT int wlra_multiply(const wlra_layer *layer, int64_t size, const wlra_call *call);
+
+/* output = the rows of A at the int64 indices in `input`. */
+WLRA_EXPORT int wlra_look_up(const wlra_layer *layer, int64_t size, const wlra_call *call);
+
+#endif

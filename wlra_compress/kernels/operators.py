@@ -1,0 +1,100 @@
+"""The compiled library as operators of torch, for autograd and `torch.compile`."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wlra_compress.kernels import calls, plain
+from wlra_compress.kernels.calls import Weights
+from wlra_compress.kernels.plain import Matrix
+from wlra_compress.rounding.grid import Grid
+
+# torch.library.custom_op would import the compiler at the first call, and cost more at each.
+_operators = torch.library.Library("wlra_compress", "DEF")
+_operators.define(
+    "product(Tensor input, Tensor codes, Tensor scale, Tensor gain, Tensor? bias, int[] grid, "
+    "int input_bits) -> Tensor"
+)
+_operators.define("described(Tensor input, Tensor description, int width) -> Tensor")
+
+
+def product(input: Tensor, matrix: Matrix, bias: Tensor | None, input_bits: int) -> Tensor:
+    """Return float32 input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
+    grid = [matrix.grid.bits, *matrix.grid.block_size]
+    return torch.ops.wlra_compress.product(input.float(), *matrix[:3], bias, grid, input_bits)
+
+
+def described(input: Tensor, description: Tensor, width: int) -> Tensor:
+    """Multiply rows or look up indices, by a `Weights` that is alive and has this `description`."""
+    return torch.ops.wlra_compress.described.default(input, description, width)
+
+
+def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
+    """Do `plain.dequantize`, through the library where that can run."""
+    compiled = indices.dtype in calls.INDICES and fits(matrix) and calls.can_take(indices)
+    if not compiled or torch.compiler.is_compiling():
+        return plain.dequantize(matrix, indices)
+    if not calls.needs_gradient(matrix.gain):
+        return Weights([[matrix]]).look_up(indices)
+    return Weights([[_without_gain(matrix)]]).look_up(indices) * matrix.gain
+
+
+def fits(matrix: Matrix) -> bool:
+    return matrix.codes.is_cpu and matrix.gain.dtype in calls.FLOATS
+
+
+def _without_gain(matrix: Matrix) -> Matrix:
+    return matrix._replace(gain=matrix.gain.new_ones(()))
+
+
+def _matrix(input: Tensor, codes: Tensor, scale: Tensor, gain: Tensor, grid: list[int]) -> Matrix:
+    return Matrix(codes, scale, gain, input.shape[-1], Grid(grid[0], (grid[1], grid[2])))
+
+
+def _product(input: Tensor, *arguments: Any) -> Tensor:
+    codes, scale, gain, bias, grid, input_bits = arguments
+    matrix = _matrix(input, codes, scale, gain, grid)
+    return Weights([[matrix]], input_bits, bias).multiply(input)
+
+
+def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    input, codes, scale, gain, _, grid, _ = inputs
+    ctx.save_for_backward(input, gain)
+    # DDP rewrites buffers before each forward pass, which autograd refuses for saved tensors.
+    ctx.packed = codes, scale, grid
+
+
+def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    """Unpack a tile at a time. The matrix needs no gradient, which saves half of the work."""
+    (input, gain), (codes, scale, grid) = ctx.saved_tensors, ctx.packed
+    matrix = _without_gain(_matrix(input, codes, scale, gain, grid))
+    rows, before_gain = torch.arange(len(codes), device=codes.device), torch.zeros_like(input)
+    for tile in plain.tiles(len(codes), matrix.columns):
+        before_gain = before_gain + gradient[..., tile] @ dequantize(matrix, rows[tile])
+    for_gain = (before_gain * input).sum() if ctx.needs_input_grad[3] else None
+    for_bias = gradient.reshape(-1, len(codes)).sum(0) if ctx.needs_input_grad[4] else None
+    return before_gain * gain, None, None, for_gain, for_bias, None, None
+
+
+def _described(input: Tensor, description: Tensor, width: int) -> Tensor:
+    call = calls.multiply if input.is_floating_point() else calls.look_up
+    return call(description.data_ptr(), description.numel(), width, input)
+
+
+def _hollow_product(input: Tensor, codes: Tensor, *_: Any) -> Tensor:
+    return input.new_empty((*input.shape[:-1], codes.shape[0]))
+
+
+def _hollow_described(input: Tensor, description: Tensor, width: int) -> Tensor:
+    rows = input.shape[:-1] if input.is_floating_point() else input.shape
+    return input.new_empty((*rows, width), dtype=torch.float32)
+
+
+_operators.impl("product", _product, "CPU")
+_operators.impl("described", _described, "CPU")
+torch.library.register_fake("wlra_compress::product", _hollow_product, lib=_operators)
+torch.library.register_fake("wlra_compress::described", _hollow_described, lib=_operators)
+torch.library.register_autograd(
+    "wlra_compress::product", _backward, setup_context=_keep, lib=_operators
+)

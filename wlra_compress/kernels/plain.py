@@ -1,0 +1,71 @@
+"""What the compiled library computes, in plain torch: on any device, and under any tracer."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.lowrank.precision import working_dtype
+from wlra_compress.rounding.grid import Grid
+from wlra_compress.rounding.packing import unpack
+
+EXACT = 24
+"""The `input_bits` that keep the precision of float32."""
+
+_TILE = 2**21
+_CHUNK = 64
+_OUTLIER_OCTAVES = 6
+
+
+class Matrix(NamedTuple):
+    """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`."""
+
+    codes: Tensor
+    scale: Tensor
+    gain: Tensor
+    columns: int
+    grid: Grid
+
+
+def tiles(rows: int, columns: int) -> list[slice]:
+    """Cut a matrix into runs of rows that are small enough to unpack at once."""
+    step = max(1, _TILE // columns)
+    return [slice(start, start + step) for start in range(0, rows, step)]
+
+
+def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
+    """Return the rows at `indices`, as (..., columns) in at least float32."""
+    (height, width), columns = matrix.grid.block_size, matrix.columns
+    codes, scale = F.embedding(indices, matrix.codes), F.embedding(indices // height, matrix.scale)
+    dtype = working_dtype(matrix.gain.dtype)
+    levels = unpack(codes, matrix.grid.bits, columns).to(dtype).sub_(matrix.grid.middle)
+    if padding := -columns % width:
+        levels = F.pad(levels, (0, padding))
+    values = levels.unflatten(-1, (-1, width)) * scale.to(dtype)[..., None]
+    return values.flatten(-2)[..., :columns] * matrix.gain
+
+
+def quantize_inputs(rows: Tensor, input_bits: int, block_columns: int) -> Tensor:
+    """Return the values that the library multiplies by in the place of (..., columns) `rows`.
+
+    Each chunk of up to 64 columns of a weight block has its own step. With 8 bits, a chunk whose
+    largest entry is about 100 times the row's typical one gets 16. Gradients pass straight through.
+    """
+    x, columns = rows.detach().float(), rows.shape[-1]
+    blocks = F.pad(x, (0, -columns % block_columns)).unflatten(-1, (-1, block_columns))
+    chunks = F.pad(blocks, (0, -block_columns % _CHUNK)).unflatten(-1, (-1, _CHUNK))
+    peaks = chunks.abs().amax(-1, keepdim=True)
+    levels = torch.full_like(peaks, 127 * 254 ** (input_bits // 8 - 1))
+    if input_bits == 8:
+        exponents = _exponents(x)
+        typical = exponents.sum(-1) // (exponents > 0).sum(-1).clamp(min=1)
+        outliers = _exponents(peaks) > typical[..., None, None, None] + _OUTLIER_OCTAVES
+        levels = levels.masked_fill(outliers, 127 * 254)
+    step = (peaks / levels).clamp(min=torch.finfo(torch.float32).tiny)
+    values = ((chunks / step).round() * step).flatten(-2)[..., :block_columns]
+    return rows + (values.flatten(-2)[..., :columns] - x).to(rows.dtype)
+
+
+def _exponents(values: Tensor) -> Tensor:
+    return values.view(torch.int32) >> 23 & 255
