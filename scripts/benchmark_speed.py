@@ -1,18 +1,24 @@
 """Times deployed models and `compress` itself, as ratios in one run, with quality beside each.
 
 Compressed models are kept in --cache, and `prepare` only makes them. Run the other sections
-with nothing else on the machine. They need the extras hf, onnx and peers.
+with nothing else on the machine. They need the extras hf, onnx, peers and llama.
 """
 
 import argparse
 from pathlib import Path
 
-from model_speed import compressing, images, text
+from model_speed import compressing, generation, images, products, startup, text
 from model_speed.cache import SIZES, Cache
 from result_tables import as_text
 
-DEPLOYED = {"generate": text.generate, "sentences": text.sentences, "images": images.classify}
-SECTIONS = ("prepare", *DEPLOYED, "sooner", "scale")
+DEPLOYED = {
+    "generate": generation.generate,
+    "startup": startup.startup,
+    "embeddings": text.embeddings,
+    "sentences": text.sentences,
+    "images": images.classify,
+}
+SECTIONS = ("prepare", "products", *DEPLOYED, "sooner", "scale")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -31,6 +37,8 @@ def main(arguments: list[str] | None = None) -> None:
         if section == "prepare":
             for name in options.models:
                 cache.models(name)
+        elif section == "products":
+            print(as_text(products.one_row() | products.many_rows()), flush=True)
         elif section == "sooner":
             print(as_text(compressing.sooner(options.data_dir, options.models, options.baseline)))
         elif section == "scale":

@@ -1,5 +1,6 @@
 """Times contenders in turns, so that a busy spell on the machine hits them alike."""
 
+import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
@@ -40,7 +41,13 @@ def medians(
 def peak_bytes() -> int:
     """Return the peak resident memory of this process, on Linux."""
     # getrusage would count what the parent process held when it started this one.
-    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return resident_bytes()["VmHWM"]
+
+
+def resident_bytes() -> dict[str, int]:
+    """Return the sizes in Linux's status of this process, such as VmRSS and RssAnon."""
+    sizes = re.findall(r"(\w+):\s+(\d+) kB", Path("/proc/self/status").read_text())
+    return {name: int(size) * 1024 for name, size in sizes}
 
 
 def _wait_for(device: torch.device | str) -> None:

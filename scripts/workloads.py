@@ -17,6 +17,7 @@ CALIBRATION_EXAMPLES = 10_000
 DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 DISTILGPT2 = "distilbert/distilgpt2"
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
+MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 RESNET18 = "resnet18.a1_in1k"
 IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
@@ -122,6 +123,29 @@ def _on_wikitext(model: str, data_dir: Path) -> Workload:
         held_out=batches(unused, 12),
         test=batches(windows("test.txt"), 24),
         metric="perplexity",
+    )
+
+
+def minilm(data_dir: Path) -> Workload:
+    """WikiText-2 paragraphs, cut to 128 tokens: 256 of validation text calibrate, 128 test."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(MINILM)
+
+    def batches(name: str, count: int, start: int = 0) -> list[dict[str, torch.Tensor]]:
+        lines = (data_dir / "wikitext2" / name).read_text(encoding="utf-8").splitlines()
+        long = [line for line in lines if len(line.split()) >= 128]
+        texts = long[start :: len(long) // count][:count]
+        tokens = tokenizer(texts, truncation=True, max_length=128, return_tensors="pt")["input_ids"]
+        return [{"input_ids": t, "attention_mask": torch.ones_like(t)} for t in tokens.split(32)]
+
+    return Workload(
+        AutoModel.from_pretrained(MINILM),
+        labelled=[],
+        unlabelled=batches("valid.txt", 256),
+        held_out=batches("valid.txt", 64, start=1),
+        test=batches("test.txt", 128),
+        metric="cosine",
     )
 
 

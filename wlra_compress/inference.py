@@ -12,7 +12,7 @@ from wlra_compress.calibration.hooks import only_input
 from wlra_compress.deployment import products
 from wlra_compress.deployment.folding import folded, norms_of
 from wlra_compress.deployment.frozen import FrozenLayer
-from wlra_compress.deployment.memory import held_bytes
+from wlra_compress.deployment.memory import held_bytes, return_freed_memory
 from wlra_compress.deployment.probes import probing
 from wlra_compress.deployment.summary import InferenceReport, LayerKernels
 from wlra_compress.deployment.trials import difference
@@ -24,6 +24,7 @@ from wlra_compress.errors import (
     check_count,
     check_number,
 )
+from wlra_compress.hosts.activations import fused_activations
 from wlra_compress.layers import stored_bytes, unwrap
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import is_computed
@@ -86,7 +87,7 @@ def for_inference(
             original, flat = _watch(twin, batch) if batch else (None, set())
         names = names or products.default_kernels(rows or max(map(len, probes.values()), default=1))
         # Inputs stay exact until the norms and the layout have been checked.
-        with swapping(twin, products.frozen_layers(layers.values(), names)):
+        with swapping(twin, products.frozen_layers(layers.values(), names) | fused_activations(twin)):
             notes = _fold_norms(twin, batch, original, flat)
         chosen = _rebuild_on_torch(twin, probes, names, tolerance, progress)
         notes += _channels_last(twin.eval().requires_grad_(False), batch)
@@ -95,6 +96,8 @@ def for_inference(
                 probe = probes.get(name)
                 chosen[name] = products.choose_input_bits(name, module, probe, names, tolerance)
         change = None if batch is None else _change(twin, batch, original)
+    del original, probes
+    return_freed_memory()
     held, shared = held_bytes(twin, model)
     listed = tuple(chosen[name] for name in layers if name in chosen)
     twin.inference_report = InferenceReport(  # type: ignore[assignment]

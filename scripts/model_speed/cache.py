@@ -11,10 +11,16 @@ import wlra_compress as wlra
 
 SIZES: dict[str, list[dict[str, Any]]] = {
     "distilgpt2": [{"shrink": 8}],
+    "smollm2": [{"shrink": 8}],
+    "minilm": [{"shrink": 8}],
     "distilbert": [{"keep_flops": 0.2}, {"keep_flops": 0.15}, {"keep_flops": 0.1}],
     "resnet18": [{"keep_flops": 0.5}],
 }
-WORKLOADS = workloads.PRETRAINED | {"distilbert": partial(workloads.distilbert, least_words=15)}
+WORKLOADS = workloads.PRETRAINED | {
+    "smollm2": workloads.smollm2,
+    "minilm": workloads.minilm,
+    "distilbert": partial(workloads.distilbert, least_words=15),
+}
 
 
 class Cache:

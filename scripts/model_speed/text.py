@@ -1,13 +1,13 @@
-"""The sections `generate` and `sentences`."""
+"""The sections `embeddings` and `sentences`."""
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from result_tables import Table, Tables
+import torch.nn.functional as F
+from result_tables import Tables
 from timing import medians
 from torch import nn
 
@@ -15,38 +15,38 @@ import wlra_compress as wlra
 from model_speed.cache import Cache
 from model_speed.runtimes import OnnxModel, onnxruntime_int8, torch_int8
 
-PROMPT_TOKENS, NEW_TOKENS = 16, 64
+PASSAGES = {(1, 16): 30, (32, 128): 1}
+"""The calls in one timed turn, for each number of texts and of their tokens."""
 CALLS = {1: 20, 32: 2}
 """The calls in one timed turn, for each number of sentences."""
 
 
 @torch.no_grad()
-def generate(cache: Cache) -> Tables:
-    work, packed = cache.models("distilgpt2")
-    ((folder, small),) = packed.items()
-    example = {"input_ids": work.unlabelled[0]["input_ids"][:1]}
-    models: dict[str, Any] = {
-        "dense": work.model,
-        "packed": small,
-        "for_inference": wlra.for_inference(small),
-        "for_inference with an example": wlra.for_inference(small, example, rows=1),
-    }
-    prompt = work.test[0]["input_ids"][:1, :PROMPT_TOKENS]
-    greedy = {"min_new_tokens": NEW_TOKENS, "max_new_tokens": NEW_TOKENS, "pad_token_id": 0}
-    seconds = medians({n: partial(m.generate, prompt, **greedy) for n, m in models.items()})
-    rows: Table = [
-        {
-            "model": name,
-            "tokens a second": NEW_TOKENS / seconds[name],
-            "speed": seconds["dense"] / seconds[name],
-            "perplexity": wlra.evaluate(model, work.test, progress=False).perplexity or "",
-            "MB": model.inference_report.bytes_after / 1e6 if "inference" in name else "",
-        }
-        for name, model in models.items()
-    ]
-    with TemporaryDirectory() as scratch:
-        sizes = [_export(small, example, folder, Path(scratch) / "small.onnx")]
-    return {"distilgpt2 in generate": rows, "Its ONNX file": sizes}
+def embeddings(cache: Cache) -> Tables:
+    """Quality is the mean cosine between a passage's embedding and the dense model's."""
+    work, packed = cache.models("minilm")
+    (small,) = packed.values()
+    models = {"dense": work.model, "torch's int8": torch_int8(work.model), "as loaded": small}
+    models["for_inference"] = wlra.for_inference(small)
+
+    def embedded(model: nn.Module) -> torch.Tensor:
+        return torch.cat([model(**batch).last_hidden_state.mean(1) for batch in work.test])
+
+    expected, tables = embedded(work.model), {}
+    cosines = {n: float(F.cosine_similarity(embedded(m), expected).mean()) for n, m in models.items()}
+    for (count, tokens), calls in PASSAGES.items():
+        batch = {key: tensor[:count, :tokens] for key, tensor in work.test[0].items()}
+        seconds = medians({n: _repeated(m, batch, calls) for n, m in models.items()}, rounds=15)
+        tables[f"all-MiniLM-L6-v2 on {count} x {tokens} tokens"] = [
+            {
+                "model": name,
+                "ms": 1e3 * seconds[name] / calls,
+                "over dense": seconds["dense"] / seconds[name],
+                "cosine": cosines[name],
+            }
+            for name in models
+        ]
+    return tables
 
 
 @torch.no_grad()

@@ -107,7 +107,7 @@ static void expect_near(wlra_array found, const double *expected, double bound, 
 }
 
 /* Every count that is off by one must be refused, before anything is read. */
-static void spoil_each_count(wlra_layer *layer, int64_t size, wlra_call *call) {
+static void spoil_each_count(wlra_layer *layer, int size, wlra_call *call) {
     wlra_matrix *m = &layer->bands[0].left;
     int64_t *counts[] = {&layer->outputs, &layer->inputs,   &layer->band_count,
                          &m->codes.count, &m->scales.count, &m->rows,
@@ -126,7 +126,8 @@ static void spoil_each_count(wlra_layer *layer, int64_t size, wlra_call *call) {
 
 static void one_case(int64_t path) {
     int64_t bands = PICK(1, 1, 3), inputs = PICK(1, 7, 63, 64, 65, 128, 200, 321);
-    int64_t size = sizeof(wlra_layer) + bands * sizeof(wlra_band), outputs = 0;
+    int size = (int)(sizeof(wlra_layer) + bands * sizeof(wlra_band));
+    int64_t outputs = 0;
     wlra_layer *layer = array(size, 1).data;
     double *dense = array(bands * 130 * inputs, sizeof(double)).data;
     for (int64_t b = 0; b < bands; b++) {

@@ -1,10 +1,11 @@
 """A quantized layer that is described to the compiled kernel once, and not at each call."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from wlra_compress.kernels import calls, operators
 from wlra_compress.kernels.plain import EXACT
@@ -15,11 +16,16 @@ from wlra_compress.layers.packed import PackedLayer
 PACKED = {"packed int8": 8, "packed int16": 16, "packed": EXACT}
 """The compiled kernel's names in reports, fastest first, and the bits of their inputs."""
 
+_UNDESCRIBED = {"steps": (), "linear": None, "description": None}
+
 
 class FrozenLayer(StandIn):
     """Computes `source`, and then multiplies and shifts each output as a folded norm would."""
 
     _source: PackedLayer
+    steps: Sequence[compiled.Step]
+    linear: calls.Weights | None
+    """The weights of the one step, if that multiplies rows."""
     description: Any
     """That of the one step, as a tensor that a compiled graph can take."""
 
@@ -39,7 +45,8 @@ class FrozenLayer(StandIn):
     def use(self, input_bits: int) -> None:
         """Take inputs of so many bits from now on."""
         self.input_bits, source = input_bits, self._source
-        self.dtype, self.steps, self.description = source.reference.dtype, [], None
+        self.dtype = source.reference.dtype
+        vars(self).update(_UNDESCRIBED)
         fit = (operators.fits(matrix.packed()) for matrix in source.matrices)
         if not (self.operation.has_kernel and all(fit)):
             return
@@ -51,8 +58,12 @@ class FrozenLayer(StandIn):
         if self.operation.takes_rows:
             described = bytearray(self.steps[0].weights.description)
             self.description = torch.frombuffer(described, dtype=torch.uint8).clone()
+            self.linear = None if self.operation.looks_up else self.steps[0].weights
 
     def forward(self, input: Tensor) -> Tensor:
+        if not is_dynamo_compiling() and (linear := self.linear) is not None:
+            if (output := linear.multiply_common(input)) is not None:
+                return output
         operation, (outputs, inputs) = self.operation, self._source.shape
         usable = self.steps and compiled.accepts(operation, input, inputs)
         if usable and not calls.needs_gradient(input):
@@ -82,7 +93,7 @@ class FrozenLayer(StandIn):
 
     def __getstate__(self) -> dict[str, Any]:
         # Addresses mean nothing to a copy.
-        return super().__getstate__() | {"steps": [], "description": None}
+        return super().__getstate__() | _UNDESCRIBED
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,5 +1,7 @@
-"""Counts the memory that a copy for inference holds."""
+"""The memory that a copy for inference holds."""
 
+import ctypes
+import sys
 from collections.abc import Iterator
 
 import torch
@@ -22,6 +24,12 @@ def held_bytes(copy: nn.Module, original: nn.Module) -> tuple[int, int]:
     further += sum(module.opaque_bytes for module in copy.modules() if isinstance(module, Kernel))
     shared = counted.keys() & _memory(_tensors(original)).keys()
     return stored_bytes(whole) + further, sum(counted[place] for place in shared)
+
+
+def return_freed_memory() -> None:
+    """Make glibc give back what the trials freed. It would keep that, in gaps between weights."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _tensors(model: nn.Module) -> Iterator[Tensor]:

@@ -11,7 +11,8 @@ from torch import Tensor
 from wlra_compress.calibration.hooks import only_input
 from wlra_compress.layers import CompressedLayer
 
-_MOST_ROWS, _LEAST_ROWS, _MOST_NUMBERS = 64, 4, 2**17
+_MOST_ROWS, _LEAST_ROWS, _MOST_NUMBERS = 64, 8, 2**15
+_RANDOM_ROWS = 4
 
 
 @contextmanager
@@ -35,7 +36,7 @@ def random_probe(layer: CompressedLayer) -> Tensor:
     """Make up an input. It shows what rounding does in general, and nothing of outliers."""
     operation: Any = layer.operation
     if operation.takes_rows:
-        shape = _rows_for(layer), layer.shape[1]
+        shape = _RANDOM_ROWS, layer.shape[1]
     else:
         reach = (k * d + 1 for k, d in zip(operation.kernel_size, operation.dilation, strict=True))
         shape = 1, operation.in_channels, *reach  # type: ignore[assignment]
@@ -48,8 +49,5 @@ def _sample(layer: CompressedLayer, inputs: Tensor) -> Tensor:
     rows = inputs.reshape(-1, inputs.shape[-1])
     # Rounding does most harm to the row with the largest entry.
     largest = rows[rows.abs().amax(1).argmax()][None]
-    return torch.cat([rows[:: -(-len(rows) // _rows_for(layer))], largest])
-
-
-def _rows_for(layer: CompressedLayer) -> int:
-    return min(_MOST_ROWS, max(_LEAST_ROWS, _MOST_NUMBERS // max(layer.shape)))
+    count = min(_MOST_ROWS, max(_LEAST_ROWS, _MOST_NUMBERS // max(layer.shape)))
+    return torch.cat([rows[:: -(-len(rows) // count)], largest])

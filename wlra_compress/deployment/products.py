@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
+import torch
 from torch import Tensor, nn
 
 from wlra_compress.deployment.frozen import PACKED, FrozenLayer
@@ -53,12 +54,12 @@ def choose_input_bits(
     elif not source.operation.looks_up:
         inputs = random_probe(source) if probe is None else probe
         expected = _as_rows(layer, inputs)
+        # Each row counts alike. A language model's first token is often far larger than the rest.
+        sizes = expected.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(torch.float32).tiny)
         for label in (each for each in PACKED if each in names or each == _EXACT):
             layer.use(PACKED[label])
-            if (
-                label == _EXACT
-                or (change := difference(_as_rows(layer, inputs), expected)) <= tolerance
-            ):
+            change = difference(_as_rows(layer, inputs) / sizes, expected / sizes)
+            if change <= tolerance or label == _EXACT:
                 break
             notes.append(f"no {label}: it changes the outputs by {change:.2%}")
     labels = (label,) * len(source.matrices)
@@ -122,4 +123,4 @@ def _on_products(
 
 
 def _as_rows(layer: FrozenLayer, inputs: Tensor) -> Tensor:
-    return layer.operation.output_rows(layer.forward(inputs))
+    return layer.operation.output_rows(layer.forward(inputs)).float()

@@ -28,6 +28,9 @@ _NO_MATRIX, _NO_VIEW = bytes(_MATRIX.size), bytes(_VIEW.size)
 _BAD_INDEX, _NO_MEMORY = 2, 4
 # Before torch 2.7 an export cannot be told from a compilation.
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
+_dispatch_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
+_has_transforms = torch._C._are_functorch_transforms_active
+_is_autocast, _threads = torch._C._is_any_autocast_enabled, torch.get_num_threads
 
 
 def can_take(input: Tensor) -> bool:
@@ -40,14 +43,12 @@ def can_take(input: Tensor) -> bool:
         return False
     if torch.compiler.is_compiling():
         return not _is_exporting() and is_on()
-    return (
-        input.layout is torch.strided
-        and not input.is_nested
-        and not torch._C._len_torch_dispatch_stack()
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._get_tracing_state()
-        and forward_ad._current_level < 0
-        and is_on()
+    return input.layout is torch.strided and not (input.is_nested or _is_traced()) and is_on()
+
+
+def _is_traced() -> bool:
+    return bool(
+        _dispatch_modes() or _has_transforms() or _jit_trace() or forward_ad._current_level >= 0
     )
 
 
@@ -126,6 +127,30 @@ class Weights:
         description = self.description
         return multiply(description, len(description), self.outputs, input, column_axes)
 
+    def multiply_common(self, input: Tensor) -> Tensor | None:
+        """Do `can_take` and `multiply` for plain float32 rows, or return None for any other input.
+
+        At one row, each function call in Python takes as long as thousands of weights do.
+        """
+        if (
+            type(input) is not Tensor
+            or input.dtype is not torch.float32
+            or input.layout is not torch.strided
+            or not input.is_cpu
+            or input.is_nested
+            or input.requires_grad
+            or state.index < 0
+            or _is_autocast()
+            or _is_traced()
+            or not (shape := [*input.shape])
+            or shape[-1] != self.inputs
+        ):
+            return None
+        input, layer = input.contiguous(), self.description
+        shape[-1] = outputs = self.outputs
+        output, function = input.new_empty(shape), state.functions.wlra_multiply
+        return _run(function, layer, len(layer), input, input.numel(), output, outputs, _NO_VIEW)
+
     def look_up(self, indices: Tensor) -> Tensor:
         """Return the rows at `indices`, as float32 (..., inputs)."""
         return look_up(self.description, len(self.description), self.inputs, indices)
@@ -168,9 +193,9 @@ def _run(
     total = output.numel()
     call = _CALL.pack(
         # A graph that was compiled earlier still calls the library under using("torch").
-        max(state.index, 0),
+        state.index if state.index > 0 else 0,
         state.parallel,
-        torch.get_num_threads(),
+        _threads(),
         total // width,
         input.data_ptr(),
         count,

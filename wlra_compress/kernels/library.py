@@ -99,8 +99,6 @@ def open_library(file: Path = _FILE) -> State:
     else:
         functions.wlra_path.argtypes = [ctypes.c_int64]
         functions.wlra_path.restype = ctypes.c_char_p
-        for function in (functions.wlra_multiply, functions.wlra_look_up):
-            function.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_void_p]
         names = takewhile(bool, map(functions.wlra_path, count()))
         found = State(functions, "", (*map(bytes.decode, names), TORCH), parallel=_torchs_threads())
     found.choose(os.environ.get(SETTING, "").strip().lower() or found.paths[0])

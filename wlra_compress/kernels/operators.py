@@ -1,5 +1,6 @@
 """The compiled library as operators of torch, for autograd and `torch.compile`."""
 
+import ctypes
 from typing import Any
 
 import torch
@@ -79,7 +80,7 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 
 def _described(input: Tensor, description: Tensor, width: int) -> Tensor:
     call = calls.multiply if input.is_floating_point() else calls.look_up
-    return call(description.data_ptr(), description.numel(), width, input)
+    return call(ctypes.c_void_p(description.data_ptr()), description.numel(), width, input)
 
 
 def _hollow_product(input: Tensor, codes: Tensor, *_: Any) -> Tensor:

@@ -93,11 +93,12 @@ def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> 
     past the mapping, whose pages would otherwise count as memory too.
     """
     tensors = load_file(path)
+    empty = {key: torch.empty_like(tensor) for key, tensor in tensors.items() if copied(tensor)}
+    tensors |= empty
     with path.open("rb") as file:
         start = 8 + int.from_bytes(file.read(8), "little")
         header = json.loads(file.read(start - 8))
-        for key in [key for key, tensor in tensors.items() if copied(tensor)]:
-            tensors[key] = tensor = torch.empty_like(tensors[key])
+        for key, tensor in empty.items():
             file.seek(start + header[key]["data_offsets"][0])
             # A NumPy view would bar the tensor from ever being resized.
             memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())

@@ -4,7 +4,7 @@
 #define LANES 16
 #include "vectors.h"
 
-enum { HEIGHT = 4, WIDTH = 4, MANY = 3, SPLITS = true };
+enum { HEIGHT = 8, WIDTH = 3, MANY = 4, SPLITS = true };
 
 static bool supported(void) {
     return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512bw") &&
@@ -60,7 +60,7 @@ INLINE void unpack(const uint8_t *bytes, int bits, bool split, ints *codes) {
 #define shift(bits) 0
 #define multiplies_like(bits) 8
 #define run(bits) QUADS
-#define widen(sums, bits) (sums)
+#define widen(sums, bits) ((void)(bits), (sums))
 
 INLINE ints dot(ints sums, ints codes, ints x, int bits) {
     (void)bits;

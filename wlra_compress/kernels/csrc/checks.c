@@ -30,7 +30,7 @@ static bool is_band(const wlra_band *band, int64_t inputs) {
     return is_matrix(&band->right, inputs) && is_matrix(&band->left, band->right.rows);
 }
 
-int check_layer(const wlra_layer *layer, int64_t size) {
+int check_layer(const wlra_layer *layer, int size) {
     if (!layer || size < (int64_t)sizeof *layer || !within(layer->band_count, 1, LONGEST) ||
         size - (int64_t)sizeof *layer != layer->band_count * (int64_t)sizeof(wlra_band) ||
         !within(layer->outputs, 1, LONGEST) || !within(layer->inputs, 1, LONGEST))

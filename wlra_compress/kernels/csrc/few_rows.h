@@ -6,72 +6,77 @@
 
 enum { TOGETHER = 4 };
 
-INLINE ints dot_chunk(const ints *codes, const ints *x, int bits) {
-    ints sums = {0};
-    UNROLLED
-    for (int i = 0; i < PARTS; i++)
-        sums = dot(sums, codes[i], x[i], bits);
-    return widen(sums, bits);
-}
+/* What the loop over chunks reads. As a local, it stays in registers. */
+typedef struct {
+    const uint8_t *bytes;
+    const float *scales;
+    const chunk *chunks;
+    const ints *values;
+    const term *terms;
+    int64_t stride, blocks, count;
+} cursor;
 
-/* With a `depth` of 0, each chunk has its own. */
-INLINE floats dot_tile(const product *p, const tile *t, int64_t row, int depth, int bits) {
-    int64_t chunks = p->weights.chunk_count, blocks = p->weights.blocks, stride = t->stride;
-    const ints *values = (const ints *)p->x.values[row * p->x.depth * chunks];
-    const term *terms = p->x.terms + row * p->x.depth * chunks;
-    const uint8_t *depths = p->x.depths + row * chunks;
-    ints square[LANES];
-    for (int first = 0; first < LANES; first += TOGETHER) {
-        const uint8_t *bytes = t->codes + first * stride;
-        floats sums[TOGETHER] = {{0}};
-        for (int64_t k = 0; k < chunks; k++) {
-            const float *scales = t->scales + first * blocks + p->weights.chunks[k].block;
-            UNROLLED
-            for (int line = 0; line < TOGETHER * 8 * bits; line += 64)
-                __builtin_prefetch(
-                    (void *)((uintptr_t)bytes + AHEAD + k * TOGETHER * 8 * bits + line));
-            ints codes[TOGETHER][PARTS];
-            floats parts[TOGETHER];
-            UNROLLED
-            for (int r = 0; r < TOGETHER; r++) {
-                unpack(bytes + r * stride + k * 8 * bits, bits, SPLITS && bits == 4, codes[r]);
-                ints dots = dot_chunk(codes[r], values + k * PARTS, bits);
-                parts[r] = to_floats(dots) * terms[k].step + terms[k].offset;
+/* Adds the digits from `first` to `end` of chunk k, for TOGETHER weight rows, to their `sums`. */
+INLINE void dot_chunk(cursor c, int64_t k, int first, int end, floats *sums, int bits) {
+    const float *scales = c.scales + c.chunks[k].block;
+    UNROLLED for (int r = 0; r < TOGETHER; r++) {
+        ints codes[PARTS];
+        floats part = -(floats){0}; /* adding to minus zero takes no instruction */
+        unpack(c.bytes + k * 8 * bits + r * c.stride, bits, SPLITS && bits == 4, codes);
+        UNROLLED for (int d = first; d < end; d++) {
+            int64_t at = d * c.count + k;
+            ints dots = {0};
+            UNROLLED for (int i = 0; i < PARTS; i++) {
+                dots = dot(dots, codes[i], c.values[at * PARTS + i], bits);
             }
-            for (int d = 1; d < (depth ? depth : depths[k]); d++) {
-                int64_t at = d * chunks + k;
-                UNROLLED
-                for (int r = 0; r < TOGETHER; r++) {
-                    ints dots = dot_chunk(codes[r], values + at * PARTS, bits);
-                    parts[r] += to_floats(dots) * terms[at].step + terms[at].offset;
-                }
-            }
-            UNROLLED
-            for (int r = 0; r < TOGETHER; r++)
-                sums[r] += parts[r] * scales[r * blocks];
+            floats digit = to_floats(widen(dots, bits)) * c.terms[at].step + c.terms[at].offset;
+            part += digit;
         }
-        UNROLLED
-        for (int r = 0; r < TOGETHER; r++)
-            square[first + r] = (ints)sums[r];
+        sums[r] += part * scales[r * c.blocks];
     }
-    transpose(square);
-    UNROLLED
-    for (int half = LANES / 2; half; half /= 2) {
-        UNROLLED
-        for (int i = 0; i < half; i++)
-            square[i] = (ints)((floats)square[i] + (floats)square[i + half]);
-    }
-    return (floats)square[0];
 }
 
-INLINE void dot_tiles(const product *p, tile *t, int64_t first, int64_t end, int bits) {
-    for (first *= LANES; first < end * LANES; first += LANES) {
-        load_tile(&p->weights, first, LANES, t);
-        for (int64_t row = 0; row < p->input.rows; row++)
-            store(p, row, first,
-                  p->input_bits == 24 ? dot_tile(p, t, row, 3, bits)
-                                      : dot_tile(p, t, row, 0, bits));
+INLINE void dot_chunks(cursor c, int depth, floats *sums, int bits) {
+    for (int64_t k = 0; k < c.count; k++) {
+        prefetch(c.bytes, AHEAD + TOGETHER * (c.stride + k * 8 * bits), TOGETHER * 8 * bits);
+        dot_chunk(c, k, 0, depth, sums, bits);
     }
+}
+
+/* Leaves the lanes of each weight row's sum in `square`. */
+INLINE void dot_rows(const product *p, const tile *t, int64_t row, ints *square, int bits) {
+    int64_t count = p->weights.chunk_count, start = row * p->x.depth * count;
+    cursor c = {t->codes, t->scales, p->weights.chunks, (const ints *)p->x.values[start],
+                p->x.terms + start, t->stride, p->weights.blocks, count};
+    const uint8_t *depths = p->x.depths + row * count;
+    for (int first = 0; first < LANES; first += TOGETHER) {
+        floats sums[TOGETHER] = {{0}};
+        if (p->input_bits == 24) {
+            dot_chunks(c, 3, sums, bits);
+        } else {
+            dot_chunks(c, 1, sums, bits);
+            for (int64_t k = 0; p->x.deep[row] && k < count; k++)
+                if (depths[k] > 1)
+                    dot_chunk(c, k, 1, 2, sums, bits);
+        }
+        UNROLLED for (int r = 0; r < TOGETHER; r++) { square[first + r] = (ints)sums[r]; }
+        c.bytes += TOGETHER * c.stride;
+        c.scales += TOGETHER * c.blocks;
+    }
+}
+
+/* Not inlined, since the caller's variables would crowd the loops out of the registers. */
+static TARGET __attribute__((noinline)) void dot_tile(const product *p, const tile *t, int64_t row,
+                                                      int64_t first) {
+    ints square[LANES];
+    WITH_BITS(p->weights.matrix->bits, dot_rows, p, t, row, square)
+    transpose(square);
+    UNROLLED for (int half = LANES / 2; half; half /= 2) {
+        UNROLLED for (int i = 0; i < half; i++) {
+            square[i] = (ints)((floats)square[i] + (floats)square[i + half]);
+        }
+    }
+    store(p, row, first, (floats)square[0]);
 }
 
 static TARGET int few_rows(const void *job, queue *items) {
@@ -79,7 +84,12 @@ static TARGET int few_rows(const void *job, queue *items) {
     arena memory = {0};
     tile t = new_tile(&p->weights, &memory);
     int64_t first, end;
-    while (!memory.failed && claim(items, &first, &end))
-        WITH_BITS(p->weights.matrix->bits, dot_tiles, p, &t, first, end)
+    while (!memory.failed && claim(items, &first, &end)) {
+        for (first *= LANES; first < end * LANES; first += LANES) {
+            load_tile(&p->weights, first, LANES, &t);
+            for (int64_t row = 0; row < p->input.rows; row++)
+                dot_tile(p, &t, row, first);
+        }
+    }
     return release(&memory);
 }

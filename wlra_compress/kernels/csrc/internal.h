@@ -101,6 +101,7 @@ typedef struct {
     int8_t (*values)[CHUNK];
     term *terms;
     uint8_t *depths; /* (group, chunk): the digits in use */
+    bool *deep;      /* (group): whether any chunk has more than one */
 } digits;
 
 typedef struct {
@@ -129,7 +130,7 @@ extern const path avx512vbmi_path, avx512_path, avx2_path, neon_path, portable_p
 
 /* checks.c */
 
-int check_layer(const wlra_layer *layer, int64_t size);
+int check_layer(const wlra_layer *layer, int size);
 int check_product(const wlra_layer *layer, const wlra_call *call);
 int check_lookup(const wlra_layer *layer, const wlra_call *call);
 

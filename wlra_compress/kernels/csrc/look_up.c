@@ -79,7 +79,7 @@ static int take_batches(const void *job, queue *items) {
     return status;
 }
 
-int wlra_look_up(const wlra_layer *layer, int64_t size, const wlra_call *call) {
+int wlra_look_up(const wlra_layer *layer, int size, const wlra_call *call) {
     int status = check_layer(layer, size);
     if (status != WLRA_OK || (status = check_lookup(layer, call)) != WLRA_OK || !call->rows)
         return status;

@@ -8,12 +8,12 @@
  *                            which is for 4 bits where SPLITS, the even columns come first
  *   dot(sums, codes, x, bits), run(bits), widen(sums, bits)
  *                            `dot` adds four products to each lane. It may do so run(bits) times,
- *                            at least PARTS, and then `widen` gives the lanes as int32
+ *                            at least 4, and then `widen` gives the lanes as int32
  *   multiplies_like(bits)    a width for which those three are the same, to compile fewer loops
  *   transpose(square)        of LANES vectors
  */
 
-enum { PANEL = WIDTH * LANES, AHEAD = 3072 };
+enum { PANEL = WIDTH * LANES, AHEAD = 4096 };
 
 /* Calls a function with its last argument, the width of the codes, as a constant. */
 #define WITH_BITS(bits, function, ...)                                                             \
@@ -46,6 +46,13 @@ INLINE int32_t as_int(float value) {
 
 INLINE floats to_floats(ints values) { return __builtin_convertvector(values, floats); }
 
+/* Asks for some bytes at an `offset` that may lie past the end of their array. */
+INLINE void prefetch(const void *base, int64_t offset, int bytes) {
+    UNROLLED for (int line = 0; line < bytes; line += 64) {
+        __builtin_prefetch((const void *)((uintptr_t)base + offset + line));
+    }
+}
+
 /* Points `into` at `height` rows from `first`. Those past the matrix's end have a scale of 0. */
 INLINE void load_tile(const layout *weights, int64_t first, int64_t height, tile *into) {
     const wlra_matrix *m = weights->matrix;
@@ -61,6 +68,8 @@ INLINE void load_tile(const layout *weights, int64_t first, int64_t height, tile
     const uint16_t *scales = m->scales.data;
     float *widened = into->scales;
     if (m->block_rows == 1) {
+        for (int64_t i = 0; i < count * blocks; i += 32)
+            prefetch(scales, 2 * ((first + 2 * height) * blocks + i), 64);
         for (int64_t i = 0; i < count * blocks; i++)
             widened[i] = as_float((uint32_t)scales[first * blocks + i] << 16);
     } else {

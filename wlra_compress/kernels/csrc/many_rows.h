@@ -15,10 +15,7 @@ INLINE void fill_panel(const layout *weights, int64_t first, tile *t, panel into
         load_tile(weights, least(first, weights->matrix->rows - 1), LANES, t);
         for (int64_t k = 0; k < weights->chunk_count; k++) {
             ints squares[PARTS][LANES];
-            UNROLLED
-            for (int line = 0; line < LANES * 8 * bits; line += 64)
-                __builtin_prefetch(
-                    (void *)((uintptr_t)t->codes + LANES * (t->stride + k * 8 * bits) + line));
+            prefetch(t->codes, LANES * (t->stride + k * 8 * bits), LANES * 8 * bits);
             UNROLLED
             for (int r = 0; r < LANES; r++) {
                 ints codes[PARTS];
@@ -41,51 +38,64 @@ INLINE void fill_panel(const layout *weights, int64_t first, tile *t, panel into
     }
 }
 
+INLINE void dot_quad(const ints *codes, const quad *x, ints sums[HEIGHT][WIDTH], int bits) {
+    UNROLLED for (int r = 0; r < HEIGHT; r++) {
+        ints four = (ints){0} + x[r * QUADS];
+        UNROLLED for (int v = 0; v < WIDTH; v++) { sums[r][v] = dot(sums[r][v], codes[v], four, bits); }
+    }
+}
+
+INLINE void add_widened(ints totals[HEIGHT][WIDTH], ints sums[HEIGHT][WIDTH], int bits) {
+    UNROLLED for (int i = 0; i < HEIGHT * WIDTH; i++) {
+        totals[i / WIDTH][i % WIDTH] += widen(sums[i / WIDTH][i % WIDTH], bits);
+    }
+}
+
 /* Adds one digit of one chunk, for HEIGHT input rows, to their `outputs`. */
 INLINE void dot_block(ints (*codes)[WIDTH], const floats *scales, const quad *x, const term *terms,
                       int quads, floats outputs[HEIGHT][WIDTH], int bits) {
     ints totals[HEIGHT][WIDTH] = {{{0}}};
-    UNROLLED
-    for (int first = 0; first < QUADS; first += run(bits)) {
-        if (first >= quads)
-            break;
-        ints sums[HEIGHT][WIDTH] = {{{0}}};
-        for (int q = first; q < first + run(bits) && q < quads; q++) {
-            UNROLLED
-            for (int r = 0; r < HEIGHT; r++) {
-                ints four = (ints){0} + x[r * QUADS + q];
-                UNROLLED
-                for (int v = 0; v < WIDTH; v++)
-                    sums[r][v] = dot(sums[r][v], codes[q][v], four, bits);
-            }
+    /* Keep the outputs in memory. GCC would give them the registers that the codes need. */
+    __asm__ volatile("" : : "r"(outputs) : "memory");
+    if (quads == QUADS) {
+        UNROLLED for (int first = 0; first < QUADS; first += run(bits)) {
+            ints sums[HEIGHT][WIDTH] = {{{0}}};
+            UNROLLED for (int q = 0; q < run(bits); q++) { dot_quad(codes[first + q], x + first + q, sums, bits); }
+            add_widened(totals, sums, bits);
         }
-        UNROLLED
-        for (int r = 0; r < HEIGHT; r++) {
-            UNROLLED
-            for (int v = 0; v < WIDTH; v++)
-                totals[r][v] += widen(sums[r][v], bits);
+    } else {
+        for (int first = 0; first < quads; first += 4) {
+            ints sums[HEIGHT][WIDTH] = {{{0}}};
+            UNROLLED for (int q = 0; q < 4; q++) { dot_quad(codes[first + q], x + first + q, sums, bits); }
+            add_widened(totals, sums, bits);
         }
     }
-    UNROLLED
-    for (int r = 0; r < HEIGHT; r++) {
-        UNROLLED
-        for (int v = 0; v < WIDTH; v++)
-            outputs[r][v] +=
-                (to_floats(totals[r][v]) * terms[r].step + terms[r].offset) * scales[v];
+    UNROLLED for (int i = 0; i < HEIGHT * WIDTH; i++) {
+        int r = i / WIDTH, v = i % WIDTH;
+        outputs[r][v] += (to_floats(totals[r][v]) * terms[r].step + terms[r].offset) * scales[v];
     }
 }
 
 INLINE void dot_panel(const product *p, int64_t first, panel weights, int bits) {
     int64_t chunks = p->weights.chunk_count;
     for (int64_t group = 0; group * HEIGHT < p->input.rows; group++) {
-        floats outputs[HEIGHT][WIDTH] = {{{0}}};
+        /* Cleared by a hidden zero, since GCC's string instruction waits for earlier stores. */
+        floats outputs[HEIGHT][WIDTH], zero = {0};
+        __asm__("" : "+m"(zero));
+        UNROLLED for (int r = 0; r < HEIGHT; r++) {
+            UNROLLED for (int v = 0; v < WIDTH; v++) { outputs[r][v] = zero; }
+            prefetch(p->output, 4 * ((group * HEIGHT + r) * p->output_stride + first), 4 * PANEL);
+        }
         for (int64_t k = 0; k < chunks; k++) {
             chunk c = p->weights.chunks[k];
             for (int d = 0; d < p->x.depths[group * chunks + k]; d++) {
                 int64_t at = ((group * p->x.depth + d) * chunks + k) * HEIGHT;
-                dot_block(weights.codes + k * QUADS, weights.scales[c.block],
-                          (const quad *)p->x.values[at], p->x.terms + at, (c.count + 3) / 4,
-                          outputs, bits);
+                const quad *x = (const quad *)p->x.values[at];
+                /* A constant length lets the compiler unroll the loop and keep all in registers. */
+                if (c.count > CHUNK - 16)
+                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x, p->x.terms + at, QUADS, outputs, bits);
+                else
+                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x, p->x.terms + at, (c.count + 3) / 4, outputs, bits);
             }
         }
         for (int r = 0; r < HEIGHT && group * HEIGHT + r < p->input.rows; r++)

@@ -24,6 +24,7 @@ static int multiply_matrix(const path *loops, team workers, const wlra_matrix *m
     p.x.values = allocate(&memory, chunks * p.x.depth * p.x.height * sizeof *p.x.values);
     p.x.terms = allocate(&memory, chunks * p.x.depth * p.x.height * sizeof *p.x.terms);
     p.x.depths = allocate(&memory, chunks);
+    p.x.deep = allocate(&memory, groups * sizeof(bool));
     int status = memory.failed ? WLRA_NO_MEMORY : WLRA_OK;
     if (status == WLRA_OK)
         status = share(workers, groups, 8 * p.x.height * matrix->columns, loops->quantize, &p);
@@ -155,7 +156,7 @@ static int64_t *offsets(const wlra_call *call, int64_t first, int64_t end, int64
     return listed;
 }
 
-int wlra_multiply(const wlra_layer *layer, int64_t size, const wlra_call *call) {
+int wlra_multiply(const wlra_layer *layer, int size, const wlra_call *call) {
     int status = check_layer(layer, size);
     if (status != WLRA_OK || (status = check_product(layer, call)) != WLRA_OK || !call->rows)
         return status;

@@ -43,7 +43,7 @@ INLINE uint8x16_t every_other(uint8x16_t packed, int parity, int bits) {
 #define shift(bits) ((bits) == 8 ? 128 : 0)
 #define multiplies_like(bits) 8
 #define run(bits) QUADS
-#define widen(sums, bits) (sums)
+#define widen(sums, bits) ((void)(bits), (sums))
 
 INLINE void unpack(const uint8_t *bytes, int bits, bool split, ints *codes) {
     UNROLLED

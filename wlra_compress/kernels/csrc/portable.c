@@ -12,7 +12,7 @@ static bool supported(void) { return true; }
 #define shift(bits) 0
 #define multiplies_like(bits) ((bits) == 8 ? 8 : 7)
 #define run(bits) QUADS
-#define widen(sums, bits) (sums)
+#define widen(sums, bits) ((void)(bits), (sums))
 
 /* Eight codes fill `bits` bytes. Three halvings move each to a byte of its own. */
 INLINE void unpack(const uint8_t *bytes, int bits, bool split, ints *codes) {

@@ -98,6 +98,7 @@ INLINE void quantize_row(const product *p, int64_t group, int64_t r, const float
                     p->x.terms[at + other] = (term){0, 0};
                 }
                 ++*depth;
+                p->x.deep[group] |= d > 0;
             }
             int32_t sum = next_digit(rest, p->x.values[at + r], SPLITS && bits == 4 && height == 1);
             p->x.terms[at + r] = (term){step, -centre * (float)sum * step};
@@ -114,6 +115,7 @@ static TARGET int quantize(const void *job, queue *items) {
         memset(spare, 0, chunks * CHUNK * sizeof(float));
     while (spare && claim(items, &first, &end)) {
         memset(p->x.depths + first * chunks, 0, (end - first) * chunks);
+        memset(p->x.deep + first, 0, (end - first) * sizeof(bool));
         for (int64_t group = first; group < end; group++)
             for (int64_t r = 0; r < height && group * height + r < p->input.rows; r++)
                 quantize_row(p, group, r, chunked(p, group * height + r, spare));

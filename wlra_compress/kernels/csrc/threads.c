@@ -1,8 +1,8 @@
 /* Shares work among the caller's threads. The library starts none of its own. */
 #include "internal.h"
 
-/* Multiply-adds that take about as long as a claim, and as waking the other threads. */
-enum { CLAIM_COST = 1 << 15, TEAM_COST = 1 << 16 };
+/* In multiply-adds: a claim that is long enough for memory to stream, and waking the threads. */
+enum { CLAIM_COST = 1 << 21, TEAM_COST = 1 << 16 };
 
 typedef struct {
     queue items;
@@ -23,7 +23,7 @@ int share(team workers, int64_t count, int64_t cost, worker work, const void *jo
         workers.parallel && workers.threads > 1 && count > 1 && cost > TEAM_COST / count;
     shared task = {.items = {.count = count, .fewest = count, .threads = 1}, work, job, WLRA_OK};
     if (together) {
-        task.items.fewest = ceil_div(CLAIM_COST, cost);
+        task.items.fewest = least(ceil_div(count, workers.threads), ceil_div(CLAIM_COST, cost));
         task.items.threads = workers.threads;
         /* Always the whole team: OpenMP ends and starts threads when a team's size changes. */
         workers.parallel(run, &task, (unsigned)workers.threads, 0);

@@ -3,7 +3,7 @@
 
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #ifndef UNROLLED
-#define UNROLLED _Pragma("GCC unroll 16")
+#define UNROLLED _Pragma("GCC unroll 32")
 #endif
 
 typedef int32_t ints __attribute__((vector_size(4 * LANES), may_alias));

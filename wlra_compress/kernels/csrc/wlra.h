@@ -68,9 +68,9 @@ WLRA_EXPORT int wlra_interface(void);
 WLRA_EXPORT const char *wlra_path(int64_t index);
 
 /* output = input * A^T * multiplier + bias, for (rows, inputs) floats. `size` is the layer's. */
-WLRA_EXPORT int wlra_multiply(const wlra_layer *layer, int64_t size, const wlra_call *call);
+WLRA_EXPORT int wlra_multiply(const wlra_layer *layer, int size, const wlra_call *call);
 
 /* output = the rows of A at the int64 indices in `input`. */
-WLRA_EXPORT int wlra_look_up(const wlra_layer *layer, int64_t size, const wlra_call *call);
+WLRA_EXPORT int wlra_look_up(const wlra_layer *layer, int size, const wlra_call *call);
 
 #endif

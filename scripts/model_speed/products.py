@@ -1,0 +1,83 @@
+"""The section `products`: one layer from 768 to 3072, on random weights."""
+
+import copy
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from result_tables import Table, Tables
+from timing import medians
+from torch import Tensor, nn
+
+import wlra_compress as wlra
+from model_speed.runtimes import torch_int8
+from wlra_compress import kernels
+from wlra_compress.layers import stored_bytes
+
+INPUTS, OUTPUTS = 768, 3072
+WIDTHS = (2, 3, 4, 5, 8)
+
+
+@torch.no_grad()
+def one_row(megabytes: int = 256, rounds: int = 15) -> Tables:
+    """Run distinct layers in turn, so that they outsize the cache.
+
+    The plain read is the faster of torch's sum and its maximum, over as many bytes in one tensor.
+    """
+    rows: Table = []
+    dense, x = _layer(), torch.randn(1, INPUTS)
+    for bits in WIDTHS:
+        small = _quantized(dense, bits)
+        layers = [copy.deepcopy(small) for _ in range(megabytes * 10**6 // stored_bytes(small))]
+        fast = [wlra.for_inference(layer) for layer in layers]
+        plain = torch.ones(len(layers) * stored_bytes(small) // 4)
+        runs: dict[str, Callable[[], object]] = {"sum": plain.sum, "max": plain.amax}
+        runs["as loaded"] = partial(_each, [layer[0] for layer in layers], x)
+        runs["for_inference"] = partial(_each, [layer[0] for layer in fast], x)  # type: ignore[index]
+        seconds = medians(runs, rounds)
+        read = min(seconds.pop("sum"), seconds.pop("max"))
+        rows.append(
+            {"bits": str(bits), "GB/s of the read": plain.nbytes / read / 1e9}
+            | {name: read / taken for name, taken in seconds.items()}
+            | {"error": _error(fast[0], small)}
+        )
+    return {f"One row on {kernels.current_path()}: speed over a plain read of the weights": rows}
+
+
+@torch.no_grad()
+def many_rows(rounds: int = 15) -> Tables:
+    rows: Table = []
+    dense = _layer()
+    for count in (32, 512):
+        x, calls = torch.randn(count, INPUTS), 4096 // count
+        for bits in WIDTHS:
+            small = _quantized(dense, bits)
+            models = {"int8": torch_int8(dense), "float32": dense, "as loaded": small}
+            models["for_inference"] = fast = wlra.for_inference(small)
+            seconds = medians({n: partial(_each, [m] * calls, x) for n, m in models.items()}, rounds)
+            int8 = seconds.pop("int8")
+            rows.append(
+                {"rows": str(count), "bits": str(bits)}
+                | {name: int8 / taken for name, taken in seconds.items()}
+                | {"error": _error(fast, small), "int8's error": _error(models["int8"], dense)}
+            )
+    return {f"Many rows on {kernels.current_path()}: speed over torch's dynamic int8": rows}
+
+
+def _layer() -> nn.Module:
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(INPUTS, OUTPUTS))
+
+
+def _quantized(dense: nn.Module, bits: int) -> nn.Sequential:
+    return wlra.compress(dense, method="svd", bits=bits, targets="*").model  # type: ignore[return-value]
+
+
+def _each(layers: Sequence[nn.Module], x: Tensor) -> None:
+    for layer in layers:
+        layer(x)
+
+
+def _error(model: nn.Module, source: nn.Module) -> float:
+    x = torch.randn(64, INPUTS)
+    return float((model(x) - source(x)).norm() / source(x).norm())
