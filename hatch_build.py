@@ -4,7 +4,6 @@ import os
 import shlex
 import shutil
 import subprocess
-import sysconfig
 import tempfile
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -31,7 +30,7 @@ def find_compiler() -> list[str]:
 def compile_library(compiler: Sequence[str], sources: Path, library: Path) -> None:
     """Compile the files side by side, and link them. `library` is replaced, never written to."""
     given = shlex.split(" ".join(os.environ.get(name, "") for name in ("CFLAGS", "ARCHFLAGS")))
-    command = [*compiler, *given, *FLAGS, *(() if os.name == "nt" else ("-fPIC",))]
+    command = [*compiler, *given, *FLAGS, *_system_flags(compiler)]
 
     def run(*arguments: str | Path) -> None:
         subprocess.run([*command, *arguments], check=True, capture_output=True, text=True)
@@ -42,6 +41,13 @@ def compile_library(compiler: Sequence[str], sources: Path, library: Path) -> No
             list(pool.map(lambda file: run("-c", file, "-o", objects[file]), objects))
         run("-shared", *objects.values(), "-o", linked := Path(folder, library.name))
         linked.replace(library)
+
+
+def _system_flags(compiler: Sequence[str]) -> list[str]:
+    if os.name != "nt":
+        return ["-fPIC"]
+    # On Windows, GCC does not align the stack for the vectors that it puts there.
+    return [] if "clang" in compiler[0] else ["-Wa,-muse-unaligned-vector-move"]
 
 
 class KernelHook(BuildHookInterface):  # type: ignore[type-arg]
@@ -62,7 +68,7 @@ class KernelHook(BuildHookInterface):  # type: ignore[type-arg]
             return
         if not editable:
             # It links to no Python, so one wheel serves every release on its platform.
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+            platform = self.build_config.builder.get_best_matching_tag().rpartition("-")[2]
             build_data.update(pure_python=False, tag=f"py3-none-{platform}")
             build_data["force_include"][str(library)] = LIBRARY
 

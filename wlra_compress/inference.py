@@ -87,7 +87,9 @@ def for_inference(
             original, flat = _watch(twin, batch) if batch else (None, set())
         names = names or products.default_kernels(rows or max(map(len, probes.values()), default=1))
         # Inputs stay exact until the norms and the layout have been checked.
-        with swapping(twin, products.frozen_layers(layers.values(), names) | fused_activations(twin)):
+        with swapping(
+            twin, products.frozen_layers(layers.values(), names) | fused_activations(twin)
+        ):
             notes = _fold_norms(twin, batch, original, flat)
         chosen = _rebuild_on_torch(twin, probes, names, tolerance, progress)
         notes += _channels_last(twin.eval().requires_grad_(False), batch)

@@ -16,7 +16,7 @@ SIZES: dict[str, list[dict[str, Any]]] = {
     "distilbert": [{"keep_flops": 0.2}, {"keep_flops": 0.15}, {"keep_flops": 0.1}],
     "resnet18": [{"keep_flops": 0.5}],
 }
-WORKLOADS = workloads.PRETRAINED | {
+WORKLOADS: dict[str, Any] = workloads.PRETRAINED | {
     "smollm2": workloads.smollm2,
     "minilm": workloads.minilm,
     "distilbert": partial(workloads.distilbert, least_words=15),

@@ -91,7 +91,9 @@ def _share_in_kernel(run: Callable[[], object], rounds: int = 5) -> float:
 
     run()
     functions = library.state.functions
-    wrapped = {n: partial(timed, getattr(functions, n)) for n in ("wlra_multiply", "wlra_look_up")}
+    wrapped: Any = {
+        n: partial(timed, getattr(functions, n)) for n in ("wlra_multiply", "wlra_look_up")
+    }
     with mock.patch.multiple(functions, **wrapped):
         start = time.perf_counter()
         for _ in range(rounds):

@@ -36,11 +36,9 @@ def one_row(megabytes: int = 256, rounds: int = 15) -> Tables:
         runs["for_inference"] = partial(_each, [layer[0] for layer in fast], x)  # type: ignore[index]
         seconds = medians(runs, rounds)
         read = min(seconds.pop("sum"), seconds.pop("max"))
-        rows.append(
-            {"bits": str(bits), "GB/s of the read": plain.nbytes / read / 1e9}
-            | {name: read / taken for name, taken in seconds.items()}
-            | {"error": _error(fast[0], small)}
-        )
+        row: dict[str, float | str] = {"bits": str(bits), "read GB/s": plain.nbytes / read / 1e9}
+        row |= {name: read / taken for name, taken in seconds.items()}
+        rows.append(row | {"error": _error(fast[0], small)})
     return {f"One row on {kernels.current_path()}: speed over a plain read of the weights": rows}
 
 
@@ -54,7 +52,9 @@ def many_rows(rounds: int = 15) -> Tables:
             small = _quantized(dense, bits)
             models = {"int8": torch_int8(dense), "float32": dense, "as loaded": small}
             models["for_inference"] = fast = wlra.for_inference(small)
-            seconds = medians({n: partial(_each, [m] * calls, x) for n, m in models.items()}, rounds)
+            seconds = medians(
+                {n: partial(_each, [m] * calls, x) for n, m in models.items()}, rounds
+            )
             int8 = seconds.pop("int8")
             rows.append(
                 {"rows": str(count), "bits": str(bits)}

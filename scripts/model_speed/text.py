@@ -32,8 +32,11 @@ def embeddings(cache: Cache) -> Tables:
     def embedded(model: nn.Module) -> torch.Tensor:
         return torch.cat([model(**batch).last_hidden_state.mean(1) for batch in work.test])
 
-    expected, tables = embedded(work.model), {}
-    cosines = {n: float(F.cosine_similarity(embedded(m), expected).mean()) for n, m in models.items()}
+    expected = embedded(work.model)
+    tables: Tables = {}
+    cosines = {
+        n: float(F.cosine_similarity(embedded(m), expected).mean()) for n, m in models.items()
+    }
     for (count, tokens), calls in PASSAGES.items():
         batch = {key: tensor[:count, :tokens] for key, tensor in work.test[0].items()}
         seconds = medians({n: _repeated(m, batch, calls) for n, m in models.items()}, rounds=15)

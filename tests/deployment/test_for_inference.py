@@ -186,3 +186,12 @@ def test_an_unknown_kernel_is_refused():
 def test_cuda():
     small, inputs = rounded().cuda(), torch.randn(5, 24).cuda()
     assert_near(wlra.for_inference(small, inputs)(inputs), small(inputs), 0.05)
+
+
+def test_a_spelled_out_gelu_becomes_one_operator():
+    activations, x = pytest.importorskip("transformers.activations"), 3 * torch.randn(4, 50)
+    for name in ("gelu_new", "gelu_fast", "gelu_accurate"):
+        model = nn.Sequential(activations.ACT2FN[name])
+        fast = wlra.for_inference(model)
+        assert type(fast[0]) is nn.GELU
+        assert_near(fast(x), model(x), 1e-6)

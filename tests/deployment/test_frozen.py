@@ -135,3 +135,9 @@ def test_gradients_reach_the_input():
     small, inputs = quantized(mlp(70, 30)), torch.randn(4, 70, requires_grad=True)
     models = wlra.for_inference(small), small
     assert_near(*(torch.autograd.grad(model(inputs).sum(), inputs)[0] for model in models))
+
+
+def test_a_transposed_convolution_takes_an_output_size():
+    small, x = quantized(nn.Sequential(nn.ConvTranspose2d(8, 9, 3, 2))), torch.randn(1, 8, 4, 4)
+    found, expected = (m[0](x, output_size=(10, 10)) for m in (wlra.for_inference(small), small))
+    assert_near(found, expected)

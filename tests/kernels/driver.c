@@ -125,7 +125,7 @@ static void spoil_each_count(wlra_layer *layer, int size, wlra_call *call) {
 }
 
 static void one_case(int64_t path) {
-    int64_t bands = PICK(1, 1, 3), inputs = PICK(1, 7, 63, 64, 65, 128, 200, 321);
+    int64_t bands = PICK(1, 1, 3), inputs = PICK(1, 7, 63, 64, 65, 128, 200, 321, 360);
     int size = (int)(sizeof(wlra_layer) + bands * sizeof(wlra_band));
     int64_t outputs = 0;
     wlra_layer *layer = array(size, 1).data;
@@ -146,22 +146,28 @@ static void one_case(int64_t path) {
             memcpy(&AT(uint8_t, layer->places, i *width), &places[i], width);
     }
 
-    int64_t rows = PICK(1, 1, 2, 3, 5, 18, 200), patches = below(4) == 0;
+    int64_t rows = PICK(1, 1, 2, 3, 5, 18, 200), patches = below(3) == 0;
     wlra_call call = {.path = path, .parallel = on_threads, .threads = 1 + below(3), .rows = rows};
     call.input = floats(rows * inputs);
     call.output = floats(rows * outputs);
     AT(float, call.input, below(rows * inputs)) *= (float)PICK(1, 3000);
-    if (patches) {
-        call.row_axes = call.column_axes = call.strides[0] = 1;
-        call.sizes[0] = call.strides[1] = rows;
-        call.sizes[1] = inputs;
-    }
+    /* A view of (rows, channels, taps), whose memory is (taps, rows, channels). */
+    int64_t taps = PICK(1, 2, 3, 9, 20);
+    taps = patches && inputs % taps == 0 ? taps : 1;
+    int64_t channels = inputs / taps, apart = patches && below(3) == 0;
+    int64_t sizes[] = {rows, channels, taps};
+    int64_t strides[] = {apart ? 1 : channels, apart ? rows : 1, rows * channels};
+    call.row_axes = 1;
+    call.column_axes = patches ? 2 : 0;
+    memcpy(call.sizes, sizes, sizeof sizes);
+    memcpy(call.strides, strides, sizeof strides);
     double *expected = array(rows * (outputs + inputs), sizeof(double)).data;
     for (int64_t i = 0; i < rows * outputs; i++) {
         int64_t row = i / outputs, o = i % outputs;
         for (int64_t j = 0; j < inputs; j++)
             expected[i] += dense[places[o] * inputs + j] *
-                           AT(float, call.input, patches ? j * rows + row : row * inputs + j);
+                           AT(float, call.input,
+                              row *strides[0] + j / taps * strides[1] + j % taps * strides[2]);
         expected[i] *= layer->multiplier.count ? AT(float, layer->multiplier, o) : 1;
         expected[i] += layer->bias.count ? AT(float, layer->bias, o) : 0;
     }

@@ -50,7 +50,8 @@ class FrozenLayer(StandIn):
         fit = (operators.fits(matrix.packed()) for matrix in source.matrices)
         if not (self.operation.has_kernel and all(fit)):
             return
-        bias, multiplier = source.bias, None
+        bias: Tensor | None = source.bias
+        multiplier = None
         if self.norm is not None:
             multiplier, shift = self.norm
             bias = shift if bias is None else bias * multiplier + shift
@@ -60,10 +61,12 @@ class FrozenLayer(StandIn):
             self.description = torch.frombuffer(described, dtype=torch.uint8).clone()
             self.linear = None if self.operation.looks_up else self.steps[0].weights
 
-    def forward(self, input: Tensor) -> Tensor:
-        if not is_dynamo_compiling() and (linear := self.linear) is not None:
-            if (output := linear.multiply_common(input)) is not None:
-                return output
+    def forward(self, input: Tensor, output_size: Sequence[int] | None = None) -> Tensor:
+        if output_size is not None:
+            return self._normed(self._source.forward(input, output_size))
+        linear = None if is_dynamo_compiling() else self.linear
+        if linear is not None and (output := linear.multiply_common(input)) is not None:
+            return output
         operation, (outputs, inputs) = self.operation, self._source.shape
         usable = self.steps and compiled.accepts(operation, input, inputs)
         if usable and not calls.needs_gradient(input):
@@ -74,17 +77,16 @@ class FrozenLayer(StandIn):
             if operation.takes_rows:
                 output = operators.described(input, self.description, outputs)
                 return output.to(calls.output_dtype(input))
-        return self._traceable(input)
-
-    def _traceable(self, input: Tensor) -> Tensor:
-        if self.operation.looks_up:
+        if operation.looks_up:
             return self._source.take(input)
-        output = self._source.multiply(input, self.input_bits)
+        return self._normed(self._source.multiply(input, self.input_bits))
+
+    def _normed(self, output: Tensor) -> Tensor:
         if self.norm is None:
             return output
         shape = -1, *[1] * (self.operation.patch_axes - 1)
         multiplier, shift = (each.to(output).view(shape) for each in self.norm)
-        return output * multiplier + shift
+        return torch.addcmul(shift, output, multiplier)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self._source._apply(fn)

@@ -19,7 +19,7 @@ INDICES = (torch.int64, torch.int32)
 Band: TypeAlias = Sequence[Matrix]
 """One matrix, or a left and a right factor."""
 
-_MOST_EXACT_ROWS = {"avx2": 48, "neon": 32, "portable": 4}
+_MOST_EXACT_ROWS = {"avx2": 128, "neon": 32, "portable": 1}
 """Beyond these, it is faster to unpack the weights and let BLAS multiply. NEON's is a guess."""
 _AXES = 8
 _LAYER, _MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("PqPq5qd")

@@ -12,7 +12,7 @@ from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers.packed_matrix import PackedMatrix
 from wlra_compress.layers.sites.linear import Operation
 
-_MOST_EXACT_POSITIONS = 256
+_MOST_EXACT_POSITIONS = 64
 """Beyond these, it is faster to unpack the weights than to gather patches at full precision."""
 
 
@@ -61,8 +61,10 @@ def run(
     else:
         output, dtype = input, calls.output_dtype(input)
         for operation, weights in steps:
-            output = weights.multiply(operation.patches(output), operation.patch_axes)
-            output = output.movedim(-1, -operation.patch_axes)
+            axes = operation.patch_axes
+            # The kernel gathers patches fastest where the channels come last, as in its output.
+            output = output.movedim(-axes, -1).contiguous().movedim(-1, -axes)
+            output = weights.multiply(operation.patches(output), axes).movedim(-1, -axes)
         if input.is_contiguous() and not channels_last:
             output = output.contiguous()
     return output if output.dtype is dtype else output.to(dtype)

@@ -19,14 +19,17 @@ typedef struct {
 /* Adds the digits from `first` to `end` of chunk k, for TOGETHER weight rows, to their `sums`. */
 INLINE void dot_chunk(cursor c, int64_t k, int first, int end, floats *sums, int bits) {
     const float *scales = c.scales + c.chunks[k].block;
-    UNROLLED for (int r = 0; r < TOGETHER; r++) {
+    UNROLLED
+    for (int r = 0; r < TOGETHER; r++) {
         ints codes[PARTS];
         floats part = -(floats){0}; /* adding to minus zero takes no instruction */
         unpack(c.bytes + k * 8 * bits + r * c.stride, bits, SPLITS && bits == 4, codes);
-        UNROLLED for (int d = first; d < end; d++) {
+        UNROLLED
+        for (int d = first; d < end; d++) {
             int64_t at = d * c.count + k;
             ints dots = {0};
-            UNROLLED for (int i = 0; i < PARTS; i++) {
+            UNROLLED
+            for (int i = 0; i < PARTS; i++) {
                 dots = dot(dots, codes[i], c.values[at * PARTS + i], bits);
             }
             floats digit = to_floats(widen(dots, bits)) * c.terms[at].step + c.terms[at].offset;
@@ -46,7 +49,7 @@ INLINE void dot_chunks(cursor c, int depth, floats *sums, int bits) {
 /* Leaves the lanes of each weight row's sum in `square`. */
 INLINE void dot_rows(const product *p, const tile *t, int64_t row, ints *square, int bits) {
     int64_t count = p->weights.chunk_count, start = row * p->x.depth * count;
-    cursor c = {t->codes, t->scales, p->weights.chunks, (const ints *)p->x.values[start],
+    cursor c = {t->codes,           t->scales, p->weights.chunks, (const ints *)p->x.values[start],
                 p->x.terms + start, t->stride, p->weights.blocks, count};
     const uint8_t *depths = p->x.depths + row * count;
     for (int first = 0; first < LANES; first += TOGETHER) {
@@ -59,7 +62,10 @@ INLINE void dot_rows(const product *p, const tile *t, int64_t row, ints *square,
                 if (depths[k] > 1)
                     dot_chunk(c, k, 1, 2, sums, bits);
         }
-        UNROLLED for (int r = 0; r < TOGETHER; r++) { square[first + r] = (ints)sums[r]; }
+        UNROLLED
+        for (int r = 0; r < TOGETHER; r++) {
+            square[first + r] = (ints)sums[r];
+        }
         c.bytes += TOGETHER * c.stride;
         c.scales += TOGETHER * c.blocks;
     }
@@ -71,8 +77,10 @@ static TARGET __attribute__((noinline)) void dot_tile(const product *p, const ti
     ints square[LANES];
     WITH_BITS(p->weights.matrix->bits, dot_rows, p, t, row, square)
     transpose(square);
-    UNROLLED for (int half = LANES / 2; half; half /= 2) {
-        UNROLLED for (int i = 0; i < half; i++) {
+    UNROLLED
+    for (int half = LANES / 2; half; half /= 2) {
+        UNROLLED
+        for (int i = 0; i < half; i++) {
             square[i] = (ints)((floats)square[i] + (floats)square[i + half]);
         }
     }

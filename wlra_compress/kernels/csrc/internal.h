@@ -89,6 +89,7 @@ typedef struct {
     const float *data;
     int64_t rows, stride;
     const int64_t *row_starts, *column_offsets; /* both null for plain rows */
+    int64_t taps; /* the columns of each channel if channels are neighbours in memory, or 0 */
 } source;
 
 typedef struct {

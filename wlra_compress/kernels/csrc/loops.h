@@ -48,7 +48,8 @@ INLINE floats to_floats(ints values) { return __builtin_convertvector(values, fl
 
 /* Asks for some bytes at an `offset` that may lie past the end of their array. */
 INLINE void prefetch(const void *base, int64_t offset, int bytes) {
-    UNROLLED for (int line = 0; line < bytes; line += 64) {
+    UNROLLED
+    for (int line = 0; line < bytes; line += 64) {
         __builtin_prefetch((const void *)((uintptr_t)base + offset + line));
     }
 }

@@ -39,14 +39,19 @@ INLINE void fill_panel(const layout *weights, int64_t first, tile *t, panel into
 }
 
 INLINE void dot_quad(const ints *codes, const quad *x, ints sums[HEIGHT][WIDTH], int bits) {
-    UNROLLED for (int r = 0; r < HEIGHT; r++) {
+    UNROLLED
+    for (int r = 0; r < HEIGHT; r++) {
         ints four = (ints){0} + x[r * QUADS];
-        UNROLLED for (int v = 0; v < WIDTH; v++) { sums[r][v] = dot(sums[r][v], codes[v], four, bits); }
+        UNROLLED
+        for (int v = 0; v < WIDTH; v++) {
+            sums[r][v] = dot(sums[r][v], codes[v], four, bits);
+        }
     }
 }
 
 INLINE void add_widened(ints totals[HEIGHT][WIDTH], ints sums[HEIGHT][WIDTH], int bits) {
-    UNROLLED for (int i = 0; i < HEIGHT * WIDTH; i++) {
+    UNROLLED
+    for (int i = 0; i < HEIGHT * WIDTH; i++) {
         totals[i / WIDTH][i % WIDTH] += widen(sums[i / WIDTH][i % WIDTH], bits);
     }
 }
@@ -58,19 +63,27 @@ INLINE void dot_block(ints (*codes)[WIDTH], const floats *scales, const quad *x,
     /* Keep the outputs in memory. GCC would give them the registers that the codes need. */
     __asm__ volatile("" : : "r"(outputs) : "memory");
     if (quads == QUADS) {
-        UNROLLED for (int first = 0; first < QUADS; first += run(bits)) {
+        UNROLLED
+        for (int first = 0; first < QUADS; first += run(bits)) {
             ints sums[HEIGHT][WIDTH] = {{{0}}};
-            UNROLLED for (int q = 0; q < run(bits); q++) { dot_quad(codes[first + q], x + first + q, sums, bits); }
+            UNROLLED
+            for (int q = 0; q < run(bits); q++) {
+                dot_quad(codes[first + q], x + first + q, sums, bits);
+            }
             add_widened(totals, sums, bits);
         }
     } else {
         for (int first = 0; first < quads; first += 4) {
             ints sums[HEIGHT][WIDTH] = {{{0}}};
-            UNROLLED for (int q = 0; q < 4; q++) { dot_quad(codes[first + q], x + first + q, sums, bits); }
+            UNROLLED
+            for (int q = 0; q < 4; q++) {
+                dot_quad(codes[first + q], x + first + q, sums, bits);
+            }
             add_widened(totals, sums, bits);
         }
     }
-    UNROLLED for (int i = 0; i < HEIGHT * WIDTH; i++) {
+    UNROLLED
+    for (int i = 0; i < HEIGHT * WIDTH; i++) {
         int r = i / WIDTH, v = i % WIDTH;
         outputs[r][v] += (to_floats(totals[r][v]) * terms[r].step + terms[r].offset) * scales[v];
     }
@@ -82,8 +95,12 @@ INLINE void dot_panel(const product *p, int64_t first, panel weights, int bits) 
         /* Cleared by a hidden zero, since GCC's string instruction waits for earlier stores. */
         floats outputs[HEIGHT][WIDTH], zero = {0};
         __asm__("" : "+m"(zero));
-        UNROLLED for (int r = 0; r < HEIGHT; r++) {
-            UNROLLED for (int v = 0; v < WIDTH; v++) { outputs[r][v] = zero; }
+        UNROLLED
+        for (int r = 0; r < HEIGHT; r++) {
+            UNROLLED
+            for (int v = 0; v < WIDTH; v++) {
+                outputs[r][v] = zero;
+            }
             prefetch(p->output, 4 * ((group * HEIGHT + r) * p->output_stride + first), 4 * PANEL);
         }
         for (int64_t k = 0; k < chunks; k++) {
@@ -93,9 +110,11 @@ INLINE void dot_panel(const product *p, int64_t first, panel weights, int bits) 
                 const quad *x = (const quad *)p->x.values[at];
                 /* A constant length lets the compiler unroll the loop and keep all in registers. */
                 if (c.count > CHUNK - 16)
-                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x, p->x.terms + at, QUADS, outputs, bits);
+                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x,
+                              p->x.terms + at, QUADS, outputs, bits);
                 else
-                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x, p->x.terms + at, (c.count + 3) / 4, outputs, bits);
+                    dot_block(weights.codes + k * QUADS, weights.scales[c.block], x,
+                              p->x.terms + at, (c.count + 3) / 4, outputs, bits);
             }
         }
         for (int r = 0; r < HEIGHT && group * HEIGHT + r < p->input.rows; r++)

@@ -166,6 +166,7 @@ int wlra_multiply(const wlra_layer *layer, int size, const wlra_call *call) {
         int64_t split = call->row_axes, axes = split + call->column_axes;
         input.row_starts = offsets(call, 0, split, call->rows, &memory);
         input.column_offsets = offsets(call, split, axes, layer->inputs, &memory);
+        input.taps = call->strides[split] == 1 ? layer->inputs / call->sizes[split] : 0;
     }
     task t = {layer, path_at(call->path), input, call->output.data, 0};
     team workers = {call->parallel, call->parallel ? call->threads : 1};

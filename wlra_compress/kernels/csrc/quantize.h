@@ -6,19 +6,51 @@
 
 enum { MAGNITUDE = 0x7fffffff, INFINITE = 0x7f800000, OUTLIER_OCTAVES = 6, MANTISSA_BITS = 23 };
 
+/* Copies the columns of a patch whose channels are neighbours in memory, by squares of LANES
+ * channels and LANES kernel positions. Returns how many, and writes a few floats beyond them.
+ */
+INLINE int64_t transpose_patch(const source *in, const float *x, int64_t columns, float *into) {
+    int64_t taps = in->taps, channels = columns / taps / LANES * LANES;
+    for (int64_t channel = 0; channel < channels; channel += LANES) {
+        /* The last square comes first, since it spills into the next channel. */
+        for (int64_t tap = (taps - 1) / LANES * LANES; tap >= 0; tap -= LANES) {
+            ints square[LANES];
+            UNROLLED
+            for (int i = 0; i < LANES; i++) {
+                memcpy(&square[i], x + channel + in->column_offsets[least(tap + i, taps - 1)],
+                       sizeof(ints));
+            }
+            transpose(square);
+            UNROLLED
+            for (int i = 0; i < LANES; i++) {
+                memcpy(into + (channel + i) * taps + tap, &square[i], sizeof(ints));
+            }
+        }
+    }
+    return channels * taps;
+}
+
 /* Copies an input row so that each chunk has 64 entries, unless it is that way already. */
-INLINE const float *chunked(const product *p, int64_t row, float *spare) {
+INLINE const float *chunked(const product *p, int64_t row, float *restrict spare) {
     const source *in = &p->input;
     const float *x = in->data + (in->row_starts ? in->row_starts[row] : row * in->stride);
-    if (!in->row_starts && p->weights.chunk_count * CHUNK == p->weights.matrix->columns)
+    int64_t columns = p->weights.matrix->columns, done = 0;
+    bool gathered = in->row_starts && in->taps != 1;
+    if (!gathered && p->weights.chunk_count * CHUNK == columns)
         return x;
-    for (int64_t k = 0; k < p->weights.chunk_count; k++) {
+    if (gathered && in->taps && p->weights.regular) {
+        done = transpose_patch(in, x, columns, spare);
+        memset(spare + columns, 0, LANES * sizeof(float));
+    }
+    for (int64_t k = done / CHUNK; k < p->weights.chunk_count; k++) {
         chunk c = p->weights.chunks[k];
-        if (in->row_starts)
-            for (int64_t j = 0; j < c.count; j++)
-                spare[k * CHUNK + j] = x[in->column_offsets[c.start + j]];
-        else
+        if (gathered) {
+            const int64_t *offsets = in->column_offsets + c.start;
+            for (int64_t j = most(0, done - c.start); j < c.count; j++)
+                spare[k * CHUNK + j] = x[offsets[j]];
+        } else {
             memcpy(spare + k * CHUNK, x + c.start, c.count * sizeof(float));
+        }
     }
     return spare;
 }
@@ -56,9 +88,9 @@ INLINE int32_t next_digit(float *restrict rest, int8_t *restrict values, bool sp
     /* Adding this leaves the nearest integer in the low bits. */
     const float magic = 0x1.8p23f;
     int8_t rounded[CHUNK];
-    int32_t sum = 0;
+    uint32_t sum = 0;
     for (int j = 0; j < CHUNK; j++) {
-        int32_t nearest = as_int(rest[j] + magic) - as_int(magic);
+        int32_t nearest = (int32_t)((uint32_t)as_int(rest[j] + magic) - as_int(magic));
         rest[j] = (rest[j] - (float)nearest) * 254;
         rounded[j] = (int8_t)nearest;
         sum += nearest;
@@ -71,7 +103,7 @@ INLINE int32_t next_digit(float *restrict rest, int8_t *restrict values, bool sp
     } else {
         memcpy(values, rounded, CHUNK);
     }
-    return sum;
+    return (int32_t)sum;
 }
 
 INLINE void quantize_row(const product *p, int64_t group, int64_t r, const float *x) {
@@ -82,12 +114,11 @@ INLINE void quantize_row(const product *p, int64_t group, int64_t r, const float
     float centre = height == 1 ? middle(bits) / LANES : middle(bits);
     for (int64_t k = 0; k < chunks; k++, x += CHUNK) {
         int32_t peak = largest_magnitude(x);
-        float step = as_float(peak) / 127, rest[CHUNK] = {0};
-        if (peak >= INFINITE)
-            step = __builtin_nanf("");
-        else if (step >= 0x1p-126f)
-            for (int j = 0; j < CHUNK; j++)
-                rest[j] = x[j] * (1 / step);
+        /* A NaN step spoils the whole row, as a NaN or an infinity does in torch. */
+        float step = peak < INFINITE ? as_float(peak) * (1.0f / 127) : __builtin_nanf("");
+        float inverse = step >= 0x1p-126f ? 1 / step : 0, rest[CHUNK];
+        for (int j = 0; j < CHUNK; j++)
+            rest[j] = x[j] * inverse;
         uint8_t *depth = &p->x.depths[group * chunks + k];
         for (int d = 0; d < (peak >= bound ? p->x.depth : 1); d++, step *= 1.0f / 254) {
             int64_t at = ((group * p->x.depth + d) * chunks + k) * height;
@@ -110,7 +141,7 @@ static TARGET int quantize(const void *job, queue *items) {
     const product *p = job;
     int64_t chunks = p->weights.chunk_count, height = p->x.height, first, end;
     arena memory = {0};
-    float *spare = allocate(&memory, chunks * CHUNK * sizeof(float));
+    float *spare = allocate(&memory, (chunks * CHUNK + LANES) * sizeof(float));
     if (spare)
         memset(spare, 0, chunks * CHUNK * sizeof(float));
     while (spare && claim(items, &first, &end)) {
