@@ -16,6 +16,7 @@ SUBPACKAGES = ["wlra_compress.lowrank", "wlra_compress.recipe"]
 NOT_CONSTRUCTED = {
     "Error",
     "OutputChangeWarning",
+    "SlowKernelWarning",
     "Statistics",
     "Fit",
     "Completion",

@@ -152,7 +152,9 @@ def _rebuild_on_torch(
     """Replace the compressed layers that the compiled kernel did not take."""
     replacements: dict[nn.Module, nn.Module] = {}
     chosen = {}
-    for name, layer in track(compressed_layers(model).items(), "Preparing layers", progress):
+    taken = {module._source for module in model.modules() if isinstance(module, FrozenLayer)}
+    rest = [pair for pair in compressed_layers(model).items() if pair[1] not in taken]
+    for name, layer in track(rest, "Preparing layers", progress):
         new, chosen[name] = products.on_torch_kernels(
             name, layer, probes.get(name), names, tolerance
         )
@@ -173,7 +175,6 @@ def _change(model: nn.Module, batch: Batch, original: Any) -> float:
 def _agrees(model: nn.Module, batch: Batch, original: Any) -> bool:
     """Tell whether `model` gives the `original` output, but for the rounding of its dtype."""
     dtypes = [p.dtype for p in model.parameters() if p.is_floating_point()]
-    dtypes += [module.dtype for module in model.modules() if isinstance(module, FrozenLayer)]
     with suppress(Error):
         change = difference(prediction(_run(model, batch)), prediction(original))
         return change <= max(torch.finfo(d).eps for d in dtypes) ** 0.5

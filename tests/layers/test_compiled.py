@@ -73,7 +73,9 @@ def test_the_kernel_gives_torchs_outputs_with_no_call(case, path, kernel_calls):
     with kernels.using(path):
         found = small(inputs)
     assert_near(found, expected, 2e-6)
-    assert found.is_contiguous() and "wlra_multiply" in kernel_calls
+    assert found.is_contiguous()
+    # Beyond one row, the portable path only unpacks.
+    assert ("wlra_look_up" if path == "portable" else "wlra_multiply") in kernel_calls
 
 
 @torch.no_grad()

@@ -36,6 +36,8 @@ class FrozenLayer(StandIn):
         channels_last: bool = False,
     ) -> None:
         super().__init__(source)
+        # As a child, it is moved and exported with the model.
+        self.add_module("packed", source)
         self.operation, self.norm, self.channels_last = source.operation, norm, channels_last
         self.eval().use(EXACT)
 
@@ -89,7 +91,7 @@ class FrozenLayer(StandIn):
         return torch.addcmul(shift, output, multiplier)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        self._source._apply(fn)
+        super()._apply(fn, recurse)
         self.use(self.input_bits)
         return self
 

@@ -11,8 +11,10 @@ def copy_on_write(tensor: Tensor) -> Tensor:
     """Copy `tensor`. Where it fills its storage on the CPU, the copy takes no memory yet."""
     tensor = tensor.detach()
     plain = type(tensor) is Tensor and tensor.is_cpu and tensor.is_contiguous()
-    if plain and 0 < tensor.nbytes == tensor.untyped_storage().nbytes():
-        # torch cannot share what it did not allocate, such as a mapped file.
+    storage = tensor.untyped_storage() if plain else None
+    # Memory that torch may not resize is not its own, as after torch.load or beside a NumPy view.
+    # A write to a lazy clone of it would crash.
+    if storage is not None and storage.resizable() and 0 < tensor.nbytes == storage.nbytes():
         with suppress(RuntimeError):
             return torch._lazy_clone(tensor)
     return tensor.clone(memory_format=torch.contiguous_format)
