@@ -14,7 +14,7 @@ SIZES: dict[str, list[dict[str, Any]]] = {
     "smollm2": [{"shrink": 8}],
     "minilm": [{"shrink": 8}],
     "distilbert": [{"keep_flops": 0.2}, {"keep_flops": 0.15}, {"keep_flops": 0.1}],
-    "resnet18": [{"keep_flops": 0.5}],
+    "resnet18": [{"keep_flops": 0.5}, {"bits": 4, "distill_epochs": 0}],
 }
 WORKLOADS: dict[str, Any] = workloads.PRETRAINED | {
     "smollm2": workloads.smollm2,

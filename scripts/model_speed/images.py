@@ -20,8 +20,10 @@ def classify(cache: Cache) -> Tables:
     example = work.unlabelled[0][:BATCH]
     last = copy.deepcopy(work.model).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     models = {"dense": last} | {f.name: wlra.for_inference(m, example) for f, m in smaller.items()}
+    *_, quantized = smaller.values()
+    models["the same, unpacked"] = wlra.for_inference(quantized, example, kernels="float")
     pictures = work.test[0][0][:BATCH].contiguous(memory_format=torch.channels_last)
-    seconds = medians({name: partial(m, pictures) for name, m in models.items()}, rounds=21)
+    seconds = medians({name: partial(m, pictures) for name, m in models.items()}, rounds=15)
     return {
         f"ResNet-18 on {BATCH} pictures": [
             {
