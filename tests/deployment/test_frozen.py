@@ -12,10 +12,16 @@ import wlra_compress as wlra
 from tests.kernels.cases import COMPILED, needs_kernel
 from tests.models import TiedModel, assert_near, mlp, tokens
 from wlra_compress import kernels
+from wlra_compress.deployment import frozen
 from wlra_compress.kernels.sharing import address
 from wlra_compress.layers import stored_bytes
 
 pytestmark = needs_kernel
+
+
+@pytest.fixture(autouse=True)
+def _patches_for_small_convolutions(monkeypatch):
+    monkeypatch.setattr(frozen, "_LEAST_CHANNELS", dict.fromkeys(COMPILED, 8))
 
 
 def quantized(model, **size):
@@ -141,3 +147,11 @@ def test_a_transposed_convolution_takes_an_output_size():
     small, x = quantized(nn.Sequential(nn.ConvTranspose2d(8, 9, 3, 2))), torch.randn(1, 8, 4, 4)
     found, expected = (m[0](x, output_size=(10, 10)) for m in (wlra.for_inference(small), small))
     assert_near(found, expected)
+
+
+def test_a_convolution_with_few_channels_stays_packed_and_exact():
+    small = quantized(nn.Sequential(nn.Conv2d(16, 4, 3), nn.Conv2d(4, 16, 3)))
+    fast = wlra.for_inference(small, x := torch.randn(2, 16, 9, 9))
+    assert labels(fast) == ["packed", "packed int8"]
+    assert "too few channels" in fast.inference_report.layers[0].note
+    assert_near(fast[0](x), small[0](x))

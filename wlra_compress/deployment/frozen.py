@@ -1,5 +1,6 @@
 """A quantized layer that is described to the compiled kernel once, and not at each call."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
-from wlra_compress.kernels import calls, operators
+from wlra_compress.kernels import calls, current_path, operators
 from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers import compiled
 from wlra_compress.layers.compressed import StandIn
@@ -16,6 +17,9 @@ from wlra_compress.layers.packed import PackedLayer
 PACKED = {"packed int8": 8, "packed int16": 16, "packed": EXACT}
 """The compiled kernel's names in reports, fastest first, and the bits of their inputs."""
 
+_LEAST_CHANNELS = {"avx512vbmi": 128, "avx512": 128, "avx2": 256, "neon": 256}
+"""Gathering a patch costs the same for any number of output channels, so it pays only for many.
+Fitted on ResNet-18 but for NEON's, which is a guess."""
 _UNDESCRIBED = {"steps": (), "linear": None, "description": None}
 
 
@@ -39,6 +43,8 @@ class FrozenLayer(StandIn):
         # As a child, it is moved and exported with the model.
         self.add_module("packed", source)
         self.operation, self.norm, self.channels_last = source.operation, norm, channels_last
+        self.obstacle = _obstacle(source)
+        """Why the weights are unpacked for torch's convolution at each call, if they are."""
         self.eval().use(EXACT)
 
     def in_channels_last(self) -> "FrozenLayer":
@@ -50,7 +56,7 @@ class FrozenLayer(StandIn):
         self.dtype = source.reference.dtype
         vars(self).update(_UNDESCRIBED)
         fit = (operators.fits(matrix.packed()) for matrix in source.matrices)
-        if not (self.operation.has_kernel and all(fit)):
+        if self.obstacle or not all(fit):
             return
         bias: Tensor | None = source.bias
         multiplier = None
@@ -81,6 +87,8 @@ class FrozenLayer(StandIn):
                 return output.to(calls.output_dtype(input))
         if operation.looks_up:
             return self._source.take(input)
+        if self.channels_last and input.ndim == 4:
+            input = input.contiguous(memory_format=torch.channels_last)
         return self._normed(self._source.multiply(input, self.input_bits))
 
     def _normed(self, output: Tensor) -> Tensor:
@@ -105,3 +113,12 @@ class FrozenLayer(StandIn):
 
     def extra_repr(self) -> str:
         return f"{self._source.kind}, shape={self._source.shape}, input_bits={self.input_bits}"
+
+
+def _obstacle(layer: PackedLayer) -> str:
+    if not layer.operation.has_kernel:
+        return "it is grouped or transposed"
+    if layer.operation.takes_rows:
+        return ""
+    few = layer.stages()[0].matrix.shape[0] < _LEAST_CHANNELS.get(current_path(), math.inf)
+    return "it has too few channels for patches to pay" if few else ""

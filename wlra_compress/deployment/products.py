@@ -49,8 +49,8 @@ def choose_input_bits(
 ) -> LayerKernels:
     """Give `layer`, which is exact so far, the fewest bits that keep it within `tolerance`."""
     source, label, notes = layer._source, _EXACT, []
-    if not source.operation.has_kernel:
-        notes.append("a grouped or transposed convolution is unpacked for each call")
+    if layer.obstacle:
+        notes.append(f"unpacked for each call, since {layer.obstacle}")
     elif not source.operation.looks_up:
         inputs = random_probe(source) if probe is None else probe
         expected = _as_rows(layer, inputs)
