@@ -57,7 +57,7 @@ def test_the_copy_still_shows_its_weights_to_the_model():
 
 
 def test_the_report_gives_the_memory_of_the_kernels():
-    small = rounded((256, 512, 256))
+    small = rounded((512, 512))
     reports = [
         wlra.for_inference(small, kernels=k).inference_report for k in ("float", "int8 twice")
     ]

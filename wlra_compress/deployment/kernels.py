@@ -66,7 +66,7 @@ class Float16(Kernel):
         self.weight = torch.ops.quantized.linear_prepack_fp16(
             matrix.rows().float(), _widened(self.bias)
         )
-        self.opaque_bytes = 2 * matrix.own_numbers()
+        self.opaque_bytes = 2 * _padded_numbers(matrix)
 
     def forward(self, input: Tensor) -> Tensor:
         rows = torch.atleast_2d(input).float()
@@ -169,7 +169,14 @@ def _prepacked(matrix: PackedMatrix, bias: Tensor | None) -> tuple[Any, int]:
     codes, scale = int8_rows(matrix.rows())
     zeros = torch.zeros_like(scale, dtype=torch.long)
     weight = torch._make_per_channel_quantized_tensor(codes, scale.double(), zeros, 0)
-    return torch.ops.quantized.linear_prepack(weight, bias), codes.nbytes + 3 * scale.nbytes
+    return torch.ops.quantized.linear_prepack(weight, bias), _padded_numbers(
+        matrix
+    ) + 3 * scale.nbytes
+
+
+def _padded_numbers(matrix: PackedMatrix) -> int:
+    """FBGEMM does not tell its memory. It pads each row to whole blocks of 512."""
+    return matrix.shape[0] * -(-matrix.shape[1] // 512) * 512
 
 
 def _widened(bias: Tensor | None) -> Tensor | None:

@@ -123,4 +123,5 @@ def _tied(first: State, second: State, tied_when_dense: bool) -> bool:
         return False
     if tied_when_dense:
         return all(torch.equal(tensor, second[key]) for key, tensor in first.items())
-    return all(tensor.data_ptr() == second[key].data_ptr() for key, tensor in first.items())
+    # data_ptr would count as a write, and copy what the new layer shares with the state dict.
+    return all(t.is_set_to(second[key]) or not t.numel() for key, t in first.items())
