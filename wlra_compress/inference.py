@@ -85,11 +85,10 @@ def for_inference(
         batch = None if example is None else one_batch(example, twin, forward)
         with probing(layers) as probes:
             original, flat = _watch(twin, batch) if batch else (None, set())
-        names = names or products.default_kernels(rows or max(map(len, probes.values()), default=1))
+        names = names or products.default_kernels(rows or probes.most_rows)
         # Inputs stay exact until the norms and the layout have been checked.
-        with swapping(
-            twin, products.frozen_layers(layers.values(), names) | fused_activations(twin)
-        ):
+        frozen = products.frozen_layers(layers.values(), names)
+        with swapping(twin, frozen | fused_activations(twin)):
             notes = _fold_norms(twin, batch, original, flat)
         chosen = _rebuild_on_torch(twin, probes, names, tolerance, progress)
         notes += _channels_last(twin.eval().requires_grad_(False), batch)

@@ -158,6 +158,17 @@ def test_a_view_that_is_not_aligned(name, dtype):
     assert torch.equal(fast(view), fast(view.clone()))
 
 
+@pytest.mark.parametrize(
+    ("count", "rows", "name"),
+    [(16, None, "int4 weights"), (17, None, "float16"), (17, 1, "int4 weights")],
+)
+def test_torchs_kernel_for_few_rows_is_used_only_for_few(count, rows, name, monkeypatch):
+    monkeypatch.delitem(KERNELS, "int8 twice")
+    with kernels.using("torch"):
+        fast = wlra.for_inference(rounded((4096, 32)), torch.randn(count, 4096), rows=rows)
+    assert fast.inference_report.layers[0].kernels == (name,)
+
+
 def test_no_clock_is_read(monkeypatch):
     model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.Flatten(), nn.Linear(800, 20))
     small = wlra.compress(model, method="svd", bits=4, targets="2").model

@@ -15,14 +15,23 @@ _MOST_ROWS, _LEAST_ROWS, _MOST_NUMBERS = 64, 8, 2**15
 _RANDOM_ROWS = 4
 
 
+class Probes(dict[str, Tensor]):
+    """A sample of each quantized layer's input, by the layer's name."""
+
+    most_rows = 1
+    """The most rows that a linear layer got in one call."""
+
+
 @contextmanager
-def probing(layers: Mapping[str, CompressedLayer]) -> Iterator[dict[str, Tensor]]:
-    """Yield a sample of each quantized layer's input by name. A pass in the block fills it in."""
-    probes: dict[str, Tensor] = {}
+def probing(layers: Mapping[str, CompressedLayer]) -> Iterator[Probes]:
+    """Yield probes, which a pass in the block fills in."""
+    probes = Probes()
 
     def note(name: str, layer: Any, args: Any, kwargs: Any) -> None:
         if (inputs := only_input(args, kwargs)).numel():
             probes[name] = _sample(layer, inputs)
+            if layer.operation.takes_rows:
+                probes.most_rows = max(probes.most_rows, inputs.numel() // inputs.shape[-1])
 
     with ExitStack() as stack:
         for name, layer in layers.items():

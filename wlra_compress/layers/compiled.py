@@ -32,13 +32,13 @@ def accepts(operation: Operation, input: Tensor, columns: int) -> bool:
     return input.dtype in calls.FLOATS and operation.fits(input, columns)
 
 
-def exact_bits(operation: Operation, first: PackedMatrix, input: Tensor) -> int:
+def exact_bits(operation: Operation, matrices: Sequence[PackedMatrix], input: Tensor) -> int:
     """Return the `input_bits` for a layer as it is loaded, or 0 if torch should compute it.
 
-    `first` is the matrix that the input meets.
+    The last of its `matrices` is one that the input meets.
     """
-    matrix = first.packed()
-    if first.latent or not (operators.fits(matrix) and accepts(operation, input, matrix.columns)):
+    matrix, in_training = matrices[-1].packed(), any(each.latent for each in matrices)
+    if in_training or not (operators.fits(matrix) and accepts(operation, input, matrix.columns)):
         return 0
     if operation.looks_up:
         return EXACT

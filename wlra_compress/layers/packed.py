@@ -32,7 +32,7 @@ class Stage(NamedTuple):
             rows = operation.patches(input).flatten(-operation.patch_axes)
             output = Stage(LINEAR, matrix).apply(rows, bias, input_bits)
             return output.movedim(-1, -operation.patch_axes).contiguous()
-        if exact := compiled.exact_bits(operation, matrix, input):
+        if exact := compiled.exact_bits(operation, [matrix], input):
             output = operators.product(input, matrix.packed(), bias, min(exact, input_bits))
             return output.to(calls.output_dtype(input))
         if input_bits < EXACT:
@@ -87,9 +87,10 @@ class PackedLayer(CompressedLayer):
             sized.bias = self.bias
             return sized(input)
         if not (torch.compiler.is_compiling() or self._needs_gradient(input)):
-            first = self.stacked()[0][0][-1]
-            if input_bits := compiled.exact_bits(self.operation, first, input):
-                return compiled.run(self.steps(input_bits, self.bias), input, first.gain.dtype)
+            matrices = [matrix for band in self.stacked()[0] for matrix in band]
+            if input_bits := compiled.exact_bits(self.operation, matrices, input):
+                steps = self.steps(input_bits, self.bias)
+                return compiled.run(steps, input, matrices[0].gain.dtype)
         return self.take(input) if self.operation.looks_up else self.multiply(input)
 
     def _needs_gradient(self, input: Tensor) -> bool:
