@@ -58,11 +58,14 @@ def test_the_saved_tensors_meet_the_budget_and_the_report(method, bias, tmp_path
     assert snapshot(model) == before
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])
-def test_shrink_is_against_the_model_as_given(dtype, tmp_path):
+@pytest.mark.parametrize(
+    ("dtype", "shrink"), [(torch.bfloat16, 4), (torch.float16, 4), (torch.float64, 12)]
+)
+def test_shrink_is_against_the_model_as_given(dtype, shrink, tmp_path):
     model, inputs = mlp(24, 128, 128, 4).to(dtype), examples()[0].to(dtype)
-    result = wlra.compress(model, inputs, shrink=4, distill_epochs=1)
-    assert 3.9 < saved_bytes(model, tmp_path) / saved_bytes(result.model, tmp_path) >= 4
+    result = wlra.compress(model, inputs, shrink=shrink, distill_epochs=1)
+    smaller = saved_bytes(model, tmp_path) / saved_bytes(result.model, tmp_path)
+    assert shrink <= smaller < 1.025 * shrink
     assert result.model(inputs).dtype == dtype
     assert change(result.model, model, inputs) < 0.05
 

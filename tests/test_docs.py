@@ -35,7 +35,7 @@ def check_api(names):
 
 def check_bytes(names):
     model, held_out, result = names["model"], names["held_out"], names["result"]
-    assert 0.98 * 20 < result.report.shrink >= 20
+    assert 20 <= result.report.shrink < 20 / 0.98
     assert names["capped"].report.bytes_after <= 20_000
     assert [layer.bits for layer in names["factors"].report.layers] == [(4, 4), (4, 4), ()]
     assert accuracy(result.model, held_out) >= accuracy(model, held_out) - 0.02 > 0.9

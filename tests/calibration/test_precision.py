@@ -4,13 +4,19 @@ import torch
 import wlra_compress as wlra
 from tests.models import mlp
 from wlra_compress.calibration import passes
-from wlra_compress.lowrank.precision import has_fast_bfloat16, rounds_float32
+from wlra_compress.lowrank import precision
+from wlra_compress.lowrank.precision import rounds_float32
 
 CPU = torch.device("cpu")
 pytestmark = pytest.mark.skipif(
-    not (has_fast_bfloat16(CPU) and hasattr(torch.backends.mkldnn, "matmul")),
-    reason="needs bfloat16 instructions, and torch's setting for them",
+    not hasattr(torch.backends.mkldnn, "matmul"), reason="needs torch's setting for bfloat16"
 )
+
+
+@pytest.fixture(autouse=True)
+def _on_any_processor(monkeypatch):
+    """Without the instructions, torch takes the setting and computes in float32."""
+    monkeypatch.setattr(precision, "has_fast_bfloat16", lambda _: True)
 
 
 def settings_seen(model, data, **options):
