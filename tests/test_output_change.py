@@ -138,3 +138,11 @@ def test_an_output_whose_shape_follows_the_weights_is_not_measured():
     model = Wired(lambda m, x: (own := m.net(x))[own > own.mean() + 0.05][None], net=mlp())
     result = wlra.compress(model, examples(256)[0], rank=1, method="svd")
     assert "fixed shape" in result.report.unmeasured
+
+
+def test_the_report_says_when_one_of_several_outputs_is_left_out():
+    model = Wired(lambda m, x: (y := m.net(x), y[y > y.mean() + 0.05][None]), net=mlp())
+    report = wlra.compress(model, examples(256)[0], rank=1, method="svd").report
+    assert report.output_change > 0
+    assert "leaves out the outputs whose shape changed" in str(report)
+    assert not wlra.compress(mlp(), examples(256)[0], rank=1, method="svd").report.notes

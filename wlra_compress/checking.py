@@ -26,6 +26,7 @@ QUICK = 2e10
 """The multiply-adds of calibration and solves up to which compressing twice costs little."""
 _TURNS, _ENOUGH_ENTRIES, _FEW_BATCHES = 4, 32, 16
 _FIRST_EXAMPLES = 16
+_LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 _IGNORE = "Name the layer that the model uses in this way in ignore=."
 
 
@@ -164,6 +165,7 @@ def _with(draft: Draft, change: Change) -> Draft:
         output_change=change.relative,
         agreement=change.agreement,
         held_out=round(change.examples),
+        notes=(*draft.report.notes, *([_LEFT_OUT] if change.left_out else [])),
     )
     return replace(draft, report=report)
 

@@ -28,6 +28,11 @@ from wlra_compress.report import Report, build_report
 from wlra_compress.running.options import SeededRunOptions
 from wlra_compress.training.distillation import distil
 
+_RESTARTED = (
+    "The refit ran the model from its start for each layer, which is slow for a deep one, since "
+    "its forward pass cannot be paused and resumed."
+)
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -126,7 +131,10 @@ class Drafter:
             outcome = distil(evidence, replacements, size.distill_epochs, round(work))
         shifts = _take_new_biases(solved, inventory, trace.norms)
         report = build_report(self.gather.method, model, inventory, trace, plan, solved)
-        return Draft(replacements, shifts, replace(report, distilled=outcome))
+        notes = (
+            (_RESTARTED,) if isinstance(evidence, Calibration) and not evidence.resumable else ()
+        )
+        return Draft(replacements, shifts, replace(report, distilled=outcome, notes=notes))
 
     @cached_property
     def _counted(self) -> Trace:

@@ -76,6 +76,8 @@ class Report:
     """The examples on which both were measured. They did not calibrate the model measured."""
     unmeasured: str = ""
     """Why they were not."""
+    notes: tuple[str, ...] = ()
+    """Where the run took a slower way, or left something out of a figure."""
 
     @property
     def change_warning(self) -> str:
@@ -174,7 +176,9 @@ class Report:
                 f"Latency: {1e3 * before:,.2f} ms -> {1e3 * after:,.2f} ms, "
                 f"{before / after:.2f}x as fast"
             )
-        return "\n".join([*lines, *(f"Warning: {printable(text)}" for text in self.warnings)])
+        return "\n".join(
+            [*lines, *self.notes, *(f"Warning: {printable(text)}" for text in self.warnings)]
+        )
 
     __repr__ = __str__
 

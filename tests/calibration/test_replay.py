@@ -1,5 +1,8 @@
 """The refit's passes go on from where they stopped. Starting each afresh is the oracle."""
 
+import errno
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
@@ -86,6 +89,25 @@ def test_resuming_changes_nothing(wire, max_memory, monkeypatch):
     monkeypatch.setattr(drift, "_FEW_STEPS", 100)
     afresh = wlra.compress(model, inputs.split(32), rank=3).model
     assert_near(resumed(inputs), afresh(inputs), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("wire", "restarts"), [(nn.Sequential, False), (notes_in_an_attribute, True)]
+)
+def test_the_report_says_when_the_refit_could_not_resume(wire, restarts):
+    report = wlra.compress(wire(residual_net()), examples(160)[0].split(32), rank=3).report
+    assert ("from its start for each layer" in str(report)) == restarts
+
+
+def test_a_full_disk_is_an_error_and_no_reason_to_restart(monkeypatch):
+    def full():
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(drift, "Spool", lambda device, _: spool.Spool(device))
+    monkeypatch.setattr(spool, "tempfile", SimpleNamespace(TemporaryFile=full))
+    with pytest.raises(wlra.Error, match=r"No space left on device.*TMPDIR"):
+        wlra.compress(residual_net(), examples(160)[0].split(32), rank=3, held_out=False)
 
 
 def test_the_refit_runs_each_layer_a_fixed_number_of_times_in_any_memory(monkeypatch):

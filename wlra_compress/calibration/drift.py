@@ -11,11 +11,11 @@ from wlra_compress.calibration.moments import Moments
 from wlra_compress.calibration.passes import Calibration
 from wlra_compress.calibration.replay import Reading, Replayer, Resumption
 from wlra_compress.calibration.sampling import counted_rows
-from wlra_compress.calibration.witness import Witness
-from wlra_compress.errors import Error
+from wlra_compress.calibration.witness import ResumeMismatch, Witness
+from wlra_compress.errors import is_out_of_memory
 from wlra_compress.layers import Site
 from wlra_compress.lowrank.precision import full_precision
-from wlra_compress.running.batches import device_of
+from wlra_compress.running.batches import ModelFailure, device_of
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.spool import Spool
 
@@ -83,9 +83,12 @@ class DriftMeter:
             if self._witness:
                 try:
                     moments = self._moments(layers, stand_ins)
-                except Error:
+                except (ModelFailure, ResumeMismatch) as failure:
+                    if is_out_of_memory(failure.__cause__ or failure):
+                        raise
                     # A model that keeps state outside of its local variables cannot be resumed.
                     self._witness, self._suspended = None, []
+                    self._calibration.resumable = False
             if not self._witness:
                 moments = self._moments(layers, stand_ins)
         paired = comm.gather(None if moments is None else len(moments.cross))

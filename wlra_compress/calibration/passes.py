@@ -58,6 +58,8 @@ class Calibration:
     trace: Trace = field(default_factory=Trace, init=False)
     reused: bool = field(default=False, init=False)
     """Whether the batches will be needed again, so that the next pass must store them."""
+    resumable: bool = field(default=True, init=False)
+    """False once the refit has found that the model's forward pass cannot be resumed."""
 
     def __post_init__(self) -> None:
         self.model, self.loss = self.batches.model, self.run.criterion()

@@ -17,6 +17,10 @@ from wlra_compress.running.batches import Batch
 _SAMPLES = 1024
 
 
+class ResumeMismatch(Error):
+    """The model keeps state that a resumed pass does not rebuild."""
+
+
 class Witness(TorchFunctionMode):
     """Samples each layer's output in a whole pass over `batch`, and the first sum that it is in."""
 
@@ -47,7 +51,7 @@ class Witness(TorchFunctionMode):
         if reading.skip_sum is not None:
             pairs.append((self._sums.get(modules[0]), reading.skip_sum))
         if not all(_near(expected, found) for expected, found in pairs if expected is not None):
-            raise Error("A resumed pass differs from a whole one.")
+            raise ResumeMismatch("A resumed pass differs from a whole one.")
 
 
 def _sample(values: Tensor) -> Tensor:

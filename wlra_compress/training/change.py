@@ -17,7 +17,7 @@ from wlra_compress.running.outputs import (
     widened,
 )
 from wlra_compress.scalars import read_together
-from wlra_compress.training.divergence import paired
+from wlra_compress.training.divergence import ShapeChanged, paired
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,8 @@ class Change:
     choices: float = 0
     """The rows that are, or may be, a choice of one class."""
     same_choices: float = 0
+    left_out: float = 0
+    """The outputs whose shape changed."""
 
     @classmethod
     def between(cls, output: Any, original: Any, batch: Batch) -> "Change":
@@ -38,11 +40,11 @@ class Change:
         for name in (name for name in wanted if name in found):
             try:
                 pair = paired(widened(found[name]), wanted[name], name, batch)
-            except RuntimeError:
-                # An output whose shape follows the weights, as a decoded text, has no distance.
-                continue
-            parts.append(_sums(name, *pair, original, batch))
-        return cls.total([cls(batch.size), *(cls(0, *own) for own in parts)])
+            except ShapeChanged:
+                parts.append(cls(left_out=1))
+            else:
+                parts.append(cls(0, *_sums(name, *pair, original, batch)))
+        return cls.total([cls(batch.size), *parts])
 
     @classmethod
     def total(cls, parts: Iterable["Change"]) -> "Change":

@@ -21,6 +21,10 @@ SOFT_SPREAD = 3.0
 _NEVER = -1e30
 
 
+class ShapeChanged(RuntimeError):
+    """An output's shape follows the weights, as that of a decoded text does. It has no distance."""
+
+
 def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> Tensor:
     """Return the KL divergence of logits, plus the squared error of other outputs.
 
@@ -61,7 +65,11 @@ def paired(mine: Tensor, theirs: Tensor, name: str, batch: Batch) -> tuple[Tenso
     alike = mine.ndim and theirs.ndim and mine.shape[1:] == theirs.shape[1:]
     if alike and ("." in name or len(theirs) != batch.size):
         mine, theirs = mine[: len(theirs)], theirs[: len(mine)]
-    return mine, theirs.to(mine).view_as(mine)
+    if mine.numel() != theirs.numel():
+        raise ShapeChanged(
+            f"the output {name!r} has shape {tuple(mine.shape)}, and had {tuple(theirs.shape)}"
+        )
+    return mine, theirs.to(mine).reshape_as(mine)
 
 
 def _squares(mine: Tensor, theirs: Tensor) -> Tensor:
