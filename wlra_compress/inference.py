@@ -151,9 +151,7 @@ def _rebuild_on_torch(
     """Replace the compressed layers that the compiled kernel did not take."""
     replacements: dict[nn.Module, nn.Module] = {}
     chosen = {}
-    taken = {module._source for module in model.modules() if isinstance(module, FrozenLayer)}
-    rest = [pair for pair in compressed_layers(model).items() if pair[1] not in taken]
-    for name, layer in track(rest, "Preparing layers", progress):
+    for name, layer in track(compressed_layers(model).items(), "Preparing layers", progress):
         new, chosen[name] = products.on_torch_kernels(
             name, layer, probes.get(name), names, tolerance
         )

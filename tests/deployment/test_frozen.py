@@ -116,6 +116,7 @@ def test_copies_and_conversions(case):
     small, inputs = case
     fast = wlra.for_inference(small, inputs)
     expected, copies = fast(inputs), [copy.deepcopy(fast), pickle.loads(pickle.dumps(fast))]
+    assert torch.equal(wlra.to_torch(fast)(inputs), expected)
     del fast
     gc.collect()
     assert all(torch.equal(each.share_memory()(inputs), expected) for each in copies)

@@ -40,10 +40,13 @@ def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     codes, scale = F.embedding(indices, matrix.codes), F.embedding(indices // height, matrix.scale)
     dtype = working_dtype(matrix.gain.dtype)
     levels = unpack(codes, matrix.grid.bits, columns).to(dtype).sub_(matrix.grid.middle)
-    if padding := -columns % width:
-        levels = F.pad(levels, (0, padding))
-    values = levels.unflatten(-1, (-1, width)) * scale.to(dtype)[..., None]
-    return values.flatten(-2)[..., :columns] * matrix.gain
+    if columns % width == 0:
+        values = (levels.unflatten(-1, (-1, width)) * scale.to(dtype)[..., None]).flatten(-2)
+    else:
+        # Padding to whole blocks and cutting back is miscompiled by torch 2.14's inductor.
+        blocks = torch.arange(columns, device=codes.device) // width
+        values = levels * scale.to(dtype).index_select(-1, blocks)
+    return values * matrix.gain
 
 
 def quantize_inputs(rows: Tensor, input_bits: int, block_columns: int) -> Tensor:
@@ -62,9 +65,11 @@ def quantize_inputs(rows: Tensor, input_bits: int, block_columns: int) -> Tensor
         typical = exponents.sum(-1) // (exponents > 0).sum(-1).clamp(min=1)
         outliers = _exponents(peaks) > typical[..., None, None, None] + _OUTLIER_OCTAVES
         levels = levels.masked_fill(outliers, 127 * 254)
-    step = (peaks / levels).clamp(min=torch.finfo(torch.float32).tiny)
-    values = ((chunks / step).round() * step).flatten(-2)[..., :block_columns]
-    return rows + (values.flatten(-2)[..., :columns] - x).to(rows.dtype)
+    steps = (peaks / levels).clamp(min=torch.finfo(torch.float32).tiny).flatten(-3)
+    column = torch.arange(columns, device=x.device)
+    chunk = column // block_columns * chunks.shape[-2] + column % block_columns // _CHUNK
+    step = steps.index_select(-1, chunk)
+    return rows + ((x / step).round() * step - x).to(rows.dtype)
 
 
 def _exponents(values: Tensor) -> Tensor:

@@ -126,9 +126,10 @@ class StandIn(nn.Module):
 
 
 def compressed_layers(model: nn.Module) -> dict[str, CompressedLayer]:
-    """Return the compressed layers by name, without those that are a part of another."""
+    """Return the compressed layers by name, but for the parts of others and of stand-ins."""
     found = {name: m for name, m in model.named_modules() if isinstance(m, CompressedLayer)}
     inner = {part for layer in found.values() for part in layer.modules() if part is not layer}
+    inner |= {module._source for module in model.modules() if isinstance(module, StandIn)}
     return {name: layer for name, layer in found.items() if layer not in inner}
 
 
