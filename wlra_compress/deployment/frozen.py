@@ -55,8 +55,7 @@ class FrozenLayer(StandIn):
         self.input_bits, source = input_bits, self._source
         self.dtype = source.reference.dtype
         vars(self).update(_UNDESCRIBED)
-        fit = (operators.fits(matrix.packed()) for matrix in source.matrices)
-        if self.obstacle or not all(fit):
+        if self.obstacle or not source.fits_kernel():
             return
         bias: Tensor | None = source.bias
         multiplier = None

@@ -169,9 +169,8 @@ def _prepacked(matrix: PackedMatrix, bias: Tensor | None) -> tuple[Any, int]:
     codes, scale = int8_rows(matrix.rows())
     zeros = torch.zeros_like(scale, dtype=torch.long)
     weight = torch._make_per_channel_quantized_tensor(codes, scale.double(), zeros, 0)
-    return torch.ops.quantized.linear_prepack(weight, bias), _padded_numbers(
-        matrix
-    ) + 3 * scale.nbytes
+    size = _padded_numbers(matrix) + 3 * scale.nbytes
+    return torch.ops.quantized.linear_prepack(weight, bias), size
 
 
 def _padded_numbers(matrix: PackedMatrix) -> int:

@@ -13,7 +13,7 @@ from wlra_compress.deployment.staging import staged_product
 from wlra_compress.deployment.summary import LayerKernels
 from wlra_compress.deployment.trials import difference
 from wlra_compress.errors import Error
-from wlra_compress.kernels import library, operators
+from wlra_compress.kernels import library
 from wlra_compress.layers import CompressedLayer, stored_bytes
 from wlra_compress.layers.convert import readable_stock
 from wlra_compress.layers.packed import PackedLayer, Stage
@@ -36,11 +36,11 @@ def frozen_layers(
     layers: Iterable[CompressedLayer], names: Sequence[str]
 ) -> dict[nn.Module, nn.Module]:
     """Return replacements for the layers that go to the compiled kernel."""
+    if PACKED.keys().isdisjoint(names):
+        return {}
     packed = (layer for layer in layers if isinstance(layer, PackedLayer))
     return {
-        layer: FrozenLayer(layer)
-        for layer in (() if PACKED.keys().isdisjoint(names) else packed)
-        if all(operators.fits(matrix.packed()) for matrix in layer.matrices) and library.is_on()
+        layer: FrozenLayer(layer) for layer in packed if layer.fits_kernel() and library.is_on()
     }
 
 
@@ -58,8 +58,10 @@ def choose_input_bits(
         sizes = expected.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(torch.float32).tiny)
         for label in (each for each in PACKED if each in names or each == _EXACT):
             layer.use(PACKED[label])
+            if label == _EXACT:
+                break
             change = difference(_as_rows(layer, inputs) / sizes, expected / sizes)
-            if change <= tolerance or label == _EXACT:
+            if change <= tolerance:
                 break
             notes.append(f"no {label}: it changes the outputs by {change:.2%}")
     labels = (label,) * len(source.matrices)

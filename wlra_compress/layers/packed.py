@@ -93,6 +93,10 @@ class PackedLayer(CompressedLayer):
                 return compiled.run(steps, input, matrices[0].gain.dtype)
         return self.take(input) if self.operation.looks_up else self.multiply(input)
 
+    def fits_kernel(self) -> bool:
+        """Tell whether the compiled kernel takes the device and the dtype of all its matrices."""
+        return all(operators.fits(matrix.packed()) for matrix in self.matrices)
+
     def _needs_gradient(self, input: Tensor) -> bool:
         return torch.is_grad_enabled() and calls.needs_gradient(input, *self.parameters())
 

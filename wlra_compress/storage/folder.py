@@ -11,6 +11,7 @@ import json
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from typing import BinaryIO
 
 import torch
 from safetensors.torch import load_file, save_file
@@ -96,8 +97,8 @@ def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> 
     empty = {key: torch.empty_like(tensor) for key, tensor in tensors.items() if copied(tensor)}
     tensors |= empty
     with path.open("rb") as file:
-        start = 8 + int.from_bytes(file.read(8), "little")
-        header = json.loads(file.read(start - 8))
+        start = _data_start(file)
+        header = json.loads(file.read(start - file.tell()))
         for key, tensor in empty.items():
             file.seek(start + header[key]["data_offsets"][0])
             # A NumPy view would bar the tensor from ever being resized.
@@ -108,10 +109,14 @@ def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> 
 
 
 def tensor_bytes(folder: Path) -> int:
-    """Return the size of the weights file without its header, whose length it begins with."""
+    """Return the size of the weights file without its header."""
     with (folder / WEIGHTS).open("rb") as file:
-        header = int.from_bytes(file.read(8), "little")
-    return (folder / WEIGHTS).stat().st_size - 8 - header
+        return (folder / WEIGHTS).stat().st_size - _data_start(file)
+
+
+def _data_start(file: BinaryIO) -> int:
+    """Read the length of the header, which a safetensors file begins with, and return its end."""
+    return 8 + int.from_bytes(file.read(8), "little")
 
 
 def _tidy(folder: Path) -> None:
