@@ -17,9 +17,9 @@ from torch import nn
 from workloads import Workload
 
 import wlra_compress as wlra
-from wlra_compress.planning.methods import METHODS
 from wlra_compress.recipe import Batches, Dataset, build_mlp, draw_lines, figure, load_dataset
-from wlra_compress.tables import table
+from wlra_compress.solving.methods import METHODS
+from wlra_compress.text import table
 
 DEEP = (512, 256)
 RANKS = (5, 10, 20)
@@ -30,7 +30,7 @@ CONTENDERS["svd_w, refit=False"] = {"method": "svd_w", "refit": False}
 KEEP = {"distilbert": 0.1, "distilgpt2": 0.5}
 
 
-class Bench:
+class Benchmark:
     """The experiments. Each returns a table."""
 
     def __init__(self, options: argparse.Namespace) -> None:
@@ -214,8 +214,8 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     if "transformers" in options.sections and options.data_dir is None:
         parser.error("transformers needs --data-dir")
-    bench = Bench(options)
-    for section in (getattr(bench, name) for name in options.sections):
+    benchmark = Benchmark(options)
+    for section in (getattr(benchmark, name) for name in options.sections):
         print(f"{section.__doc__}\n\n{section()}\n", flush=True)
 
 

@@ -8,7 +8,7 @@ import argparse
 from pathlib import Path
 
 from byte_budgets import peers, report, results
-from byte_budgets.bench import PRETRAINED, Bench
+from byte_budgets.benchmark import PRETRAINED, Benchmark
 from byte_budgets.compression import CURVES, Compression
 from families import FAMILIES
 
@@ -18,9 +18,9 @@ CONTENDERS = (*CURVES, *peers.PEERS)
 
 
 def measure(name: str, options: argparse.Namespace) -> None:
-    bench = Bench(name, options.data_dir, options.split, options.results)
-    compression = Compression(bench, options.shrink)
-    bench.record_dense()
+    benchmark = Benchmark(name, options.data_dir, options.split, options.results)
+    compression = Compression(benchmark, options.shrink)
+    benchmark.record_dense()
     # `ours` goes first, so that the peak memory is its own.
     if "ours" in options.sections:
         compression.ours()
@@ -29,7 +29,7 @@ def measure(name: str, options: argparse.Namespace) -> None:
     if "finetune" in options.sections:
         compression.finetune()
     if "peers" in options.sections:
-        peers.measure(bench, options.contenders)
+        peers.measure(benchmark, options.contenders)
 
 
 def show(options: argparse.Namespace) -> None:

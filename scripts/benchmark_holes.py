@@ -19,7 +19,7 @@ from scipy.optimize import least_squares
 from timing import peak_bytes
 
 import wlra_compress as wlra
-from wlra_compress.recipe.sheets import read_sheet
+from wlra_compress.cli.readers.matrix_files import read_sheet
 
 RANKS = {"dino_trimmed": 4, "giraffe": 6, "face_trimmed": 4}
 SCIPY_SECONDS = 30
@@ -74,13 +74,13 @@ def ours(method: str, A: Any, W: Any, rank: int) -> Any:
     return wlra.approximate(A, W, rank, method, progress=False).to_dense()
 
 
-def row(name: str, A: Any, W: Any, rank: int, fits: dict[str, Any], judged: Any) -> Table:
-    """`judged` weights the root mean square error."""
+def row(name: str, A: Any, W: Any, rank: int, fits: dict[str, Any], scored: Any) -> Table:
+    """`scored` weights the root mean square error."""
     rows: Table = []
     for contender, fit in fits.items():
         start = time.perf_counter()
         try:
-            errors = (judged * (fit(A * (W > 0), W, rank) - A))[judged > 0]
+            errors = (scored * (fit(A * (W > 0), W, rank) - A))[scored > 0]
             result = f"{np.sqrt(np.mean(errors**2)):.7g}"
         except np.linalg.LinAlgError as error:
             result = str(error)

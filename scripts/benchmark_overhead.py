@@ -15,7 +15,7 @@ from workloads import DISTILBERT, DISTILGPT2
 
 import wlra_compress as wlra
 from wlra_compress.recipe import build_mlp
-from wlra_compress.tables import table
+from wlra_compress.text import table
 
 MLPS = ([784, 128, 10], [784, 512, 256, 10])
 

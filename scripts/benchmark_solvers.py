@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from result_tables import Tables, as_text
 from solver_speed import against_em, growth, peers, shapes
-from solver_speed.problems import Bench
+from solver_speed.problems import Benchmark
 
 from wlra_compress import Error
 from wlra_compress.errors import check_choice
@@ -32,7 +32,7 @@ def main() -> None:
         check_choice("part", part, PARTS)
     tables: Tables = {}
     for part in args.parts or PARTS:
-        found = PARTS[part](Bench(args.device, args.data_dir, args.quick))
+        found = PARTS[part](Benchmark(args.device, args.data_dir, args.quick))
         tables |= found
         if not args.json:
             print(as_text(found), flush=True)

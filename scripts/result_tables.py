@@ -2,7 +2,7 @@
 
 from typing import TypeAlias
 
-from wlra_compress.tables import table
+from wlra_compress.text import table
 
 Table: TypeAlias = list[dict[str, float | str]]
 Tables: TypeAlias = dict[str, Table]

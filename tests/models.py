@@ -156,3 +156,12 @@ def planted(model, rank=3):
 
 def numbers(model):
     return sum(parameter.numel() for parameter in model.parameters())
+
+
+def separable_cnn():
+    """The kernel of its first layer is a k x 1 one of rank 3, then a 1 x k one."""
+    model = nn.Sequential(nn.Conv2d(16, 24, 3), nn.ReLU(), nn.Conv2d(24, 4, 1))
+    model[0].weight.data = torch.einsum(
+        "orw,rih->oihw", *map(torch.randn, [(24, 3, 3), (3, 16, 3)])
+    )
+    return model

@@ -50,7 +50,7 @@ def test_a_reloaded_model_is_identical_and_as_small_as_reported(options, tmp_pat
     assert 0 < summary["file_bytes"] - 4 * summary["parameters"] < 1200
 
 
-def test_a_sequential_of_stock_modules_needs_no_architecture(tmp_path):
+def test_a_sequential_of_plain_modules_needs_no_architecture(tmp_path):
     body = nn.Sequential(nn.Linear(24, 20), nn.BatchNorm1d(20), nn.LeakyReLU(0.3), nn.Dropout())
     model = nn.Sequential(nn.Flatten(), body, nn.LayerNorm(20, bias=False), nn.Linear(20, 4))
     inputs = examples()[0].view(-1, 4, 6)

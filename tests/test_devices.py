@@ -8,19 +8,19 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import METHODS, examples, mlp
-from wlra_compress.calibration.memory import cgroup_headrooms
 from wlra_compress.calibration.sampled_labels import sampled_gradients
+from wlra_compress.calibration.scope import cgroup_headrooms
 from wlra_compress.distributed import wire_device
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.running.batches import Batch
+from wlra_compress.running.change import divergence
 from wlra_compress.running.losses import Loss
 from wlra_compress.running.modes import calibration_mode, seeded
-from wlra_compress.training.divergence import divergence
-from wlra_compress.tuning import _objective
+from wlra_compress.training.tuning import _objective
 
 
 @pytest.mark.parametrize(
-    ("backends", "own", "expected"),
+    ("backends", "local", "expected"),
     [
         ("cpu:gloo,cuda:gloo", "cuda:1", "cpu"),
         ("cpu:gloo,cuda:nccl", "cuda:1", "cpu"),
@@ -29,8 +29,8 @@ from wlra_compress.tuning import _objective
         ("xpu:xccl", "xpu:2", "xpu:2"),
     ],
 )
-def test_messages_travel_on_a_device_that_the_group_has(backends, own, expected):
-    assert wire_device(backends, torch.device(own)) == torch.device(expected)
+def test_messages_travel_on_a_device_that_the_group_has(backends, local, expected):
+    assert wire_device(backends, torch.device(local)) == torch.device(expected)
 
 
 def test_a_fused_rnn_calibrates_in_train_mode_without_dropout():

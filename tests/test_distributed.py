@@ -20,7 +20,7 @@ from tests.models import (
     tokens,
 )
 from tests.processes import run_processes
-from wlra_compress.planning.objectives import Kronecker
+from wlra_compress.solving.objectives import Kronecker
 
 SHARDS = {1: [96], 2: [70, 26], 3: [0, 61, 35]}
 
@@ -73,8 +73,8 @@ def test_uneven_and_empty_shards_give_the_result_of_one_process(count, tmp_path)
 def round_and_tune(rank, count, folder):
     torch.manual_seed(0)
     model, inputs = TiedModel(), tokens(96)
-    own = inputs.split(SHARDS[count])[rank].split(8)
-    small = wlra.compress(model, own, shrink=12, distill_epochs=2, max_memory=35_000).model
+    shard = inputs.split(SHARDS[count])[rank].split(8)
+    small = wlra.compress(model, shard, shrink=12, distill_epochs=2, max_memory=35_000).model
     rounded = copy.deepcopy(small.state_dict())
     error = (small(inputs) - model(inputs)).norm().item()
     if count > 1:

@@ -15,8 +15,8 @@ from tests.models import (
 )
 from wlra_compress.checkpoint import describe
 from wlra_compress.layers import LowRankLinear
-from wlra_compress.layers.inventory import owner_of
 from wlra_compress.running.outputs import prediction
+from wlra_compress.surgery.inventory import owner_of
 
 hf = pytest.importorskip("transformers")
 
@@ -203,8 +203,8 @@ def test_the_models_own_loss_gives_the_fisher_of_unpadded_examples(family):
 
     def losses(twin):
         for index, length in enumerate(batch["attention_mask"].sum(1)):
-            own = {key: value[[index]] for key, value in batch.items()}
-            yield twin(**{k: v[:, :length] if v.ndim == 2 else v for k, v in own.items()}).loss
+            example = {key: value[[index]] for key, value in batch.items()}
+            yield twin(**{k: v[:, :length] if v.ndim == 2 else v for k, v in example.items()}).loss
 
     expected, stats = (
         fisher_one_at_a_time(model, losses),

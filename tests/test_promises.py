@@ -127,7 +127,7 @@ def test_the_models_have_every_kind_of_site():
     types = {type(module) for build in MODELS.values() for module in build().modules()}
     missing = [kind.kind for kind in KINDS if types.isdisjoint(kind.types())]
     assert missing == ["weight"], "only `loose` has this, and only while it is opened"
-    assert {kind._stock for kind in FUSED} <= types
+    assert {kind._torch_class for kind in FUSED} <= types
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -106,3 +106,41 @@ print(*{"torchvision", "transformers", "sklearn", "scipy", "matplotlib", "onnx"}
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (run.returncode, run.stdout.strip()) == (0, ""), run.stderr
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "checkpoint:reshape_for",
+        "compressor:Result",
+        "evaluation:Evaluation",
+        "exporting:export_onnx",
+        "inference:for_inference",
+        "latency:Latency",
+        "pipeline:compress",
+        "recording:record",
+        "report:LayerReport",
+        "tuning:finetune",
+        "layers:take_inventory",
+        "layers:unwrap",
+        "layers.forms.low_rank:LowRankLinear",
+        "layers.forms.rounded:RoundedLayer",
+        "layers.forms.rounded_factors:RoundedFactors",
+        "layers.forms.rounded_separable:RoundedSeparable",
+        "layers.packed_matrix:PackedMatrix",
+        "rounding.grid:Grid",
+        "deployment.frozen:FrozenLayer",
+        "deployment.summary:InferenceReport",
+        "recipe.batches:Batches",
+        "recipe.jobs.run:run_recipe",
+    ],
+)
+def test_an_old_import_path_gives_todays_object(path):
+    found = find(f"wlra_compress.{path}")
+    assert getattr(sys.modules[found.__module__], found.__name__) is found
+
+
+def test_a_path_that_never_was_is_still_missing():
+    for name in ("nothing", "rounding.nothing"):
+        with pytest.raises(ModuleNotFoundError):
+            import_module(f"wlra_compress.{name}")

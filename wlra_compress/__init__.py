@@ -1,64 +1,47 @@
 """Make trained PyTorch models smaller by weighted low-rank approximation."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wlra_compress.errors import Error, OutputChangeWarning, SlowKernelWarning
 from wlra_compress.hosts import follow_imports
+from wlra_compress.old_paths import Finder
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
-    from wlra_compress.checkpoint import load, reshape_for, save
-    from wlra_compress.compressor import Compressor
-    from wlra_compress.evaluation import evaluate
-    from wlra_compress.exporting import export_onnx
-    from wlra_compress.inference import for_inference
-    from wlra_compress.layers import ReweightedLinear, fold, to_torch
+    from wlra_compress.checkpoint import load, save
+    from wlra_compress.layers import ReweightedLinear
     from wlra_compress.lowrank import approximate, complete, weighted_loss
-    from wlra_compress.pipeline import calibrate, compress
-    from wlra_compress.recording import record
-    from wlra_compress.tuning import finetune
+    from wlra_compress.pipeline.compressor import Compressor, calibrate, compress
+    from wlra_compress.runtime.exporting import export_onnx
+    from wlra_compress.runtime.inference import for_inference
+    from wlra_compress.storage.reshaping import reshape_for
+    from wlra_compress.surgery.convert import fold, to_torch
+    from wlra_compress.training.evaluation import evaluate
+    from wlra_compress.training.recording import record
+    from wlra_compress.training.tuning import finetune
 
-__all__ = [
-    "Compressor",
-    "Error",
-    "OutputChangeWarning",
-    "ReweightedLinear",
-    "SlowKernelWarning",
-    "Statistics",
-    "__version__",
-    "approximate",
-    "calibrate",
-    "complete",
-    "compress",
-    "evaluate",
-    "export_onnx",
-    "finetune",
-    "fold",
-    "for_inference",
-    "load",
-    "record",
-    "reshape_for",
-    "save",
-    "to_torch",
-    "weighted_loss",
-]
 
 # Names load on first use, so that `wlra --help` does not wait for torch.
 _HOMES = {
     "calibration": ["Statistics"],
-    "checkpoint": ["load", "reshape_for", "save"],
-    "compressor": ["Compressor"],
-    "evaluation": ["evaluate"],
-    "exporting": ["export_onnx"],
-    "inference": ["for_inference"],
-    "layers": ["ReweightedLinear", "fold", "to_torch"],
+    "checkpoint": ["load", "save"],
+    "layers": ["ReweightedLinear"],
     "lowrank": ["approximate", "complete", "weighted_loss"],
-    "pipeline": ["calibrate", "compress"],
-    "recording": ["record"],
-    "tuning": ["finetune"],
+    "pipeline.compressor": ["Compressor", "calibrate", "compress"],
+    "runtime.exporting": ["export_onnx"],
+    "runtime.inference": ["for_inference"],
+    "storage.reshaping": ["reshape_for"],
+    "surgery.convert": ["fold", "to_torch"],
+    "training.evaluation": ["evaluate"],
+    "training.recording": ["record"],
+    "training.tuning": ["finetune"],
 }
+
+__all__ = ["Error", "OutputChangeWarning", "SlowKernelWarning", "__version__"]
+__all__ += [name for names in _HOMES.values() for name in names]
 
 if not TYPE_CHECKING:
 
@@ -72,3 +55,4 @@ if not TYPE_CHECKING:
 
 
 follow_imports()
+sys.meta_path.append(Finder())

@@ -1,7 +1,6 @@
 """Saving and loading compressed models."""
 
 import os
-from collections.abc import Mapping
 from contextlib import ExitStack, nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -11,21 +10,25 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.distributed import Communicator, Group
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error
 from wlra_compress.hosts import hub
-from wlra_compress.kernels.sharing import copy_on_write
-from wlra_compress.layers import CompressedLayer, stored_numbers, take_inventory
-from wlra_compress.layers.opened import Opened, opened
-from wlra_compress.layers.openings import saved_openings
-from wlra_compress.layers.swap import plain_name, swapping, unwrap
+from wlra_compress.hosts.transformers import folders, models
+from wlra_compress.layers import CompressedLayer, stored_numbers
+from wlra_compress.layers.opened import Opened
 from wlra_compress.running.modes import seeded
-from wlra_compress.storage import architectures, encodings, pretrained, state
+from wlra_compress.storage import architectures, sequential, state
 from wlra_compress.storage import folder as files
-from wlra_compress.storage.entries import entries_of, layers_of
-from wlra_compress.storage.manifest import FORMAT, Manifest, least_version
-from wlra_compress.storage.reshaping import Reshaping
+from wlra_compress.storage.manifest import FORMAT, Manifest, entries_of, layers_of, least_version
+from wlra_compress.storage.reshaping import Reshaping, reshape_for
+from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.surgery.opening import opened, saved_openings
+from wlra_compress.surgery.swap import plain_name, swapping, unwrap
 from wlra_compress.version import __version__
 
+__all__ = ["describe", "load", "reshape_for", "save"]
+
+_FAMILIES = {"sequential": sequential, "transformers": models}
+"""The families of models whose architecture a manifest can hold."""
 _MAX_COMPUTED = 2**28
 
 
@@ -40,23 +43,17 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
     if isinstance(model, CompressedLayer):
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
     tensors, aliases, buffers = state.extract(model)
-    tensors, encoded = encodings.encode(tensors)
+    tensors, encoded = state.encode(tensors)
     layers, is_opened = entries_of(model), any(isinstance(m, Opened) for m in model.modules())
-    if hasattr(model, "save_pretrained") or (path / pretrained.CONFIG).exists():
-        stand_ins = {plain_name(key): empty for key, empty in pretrained.stand_ins(model).items()}
+    if folders.may_be_opened_by_transformers(model, path):
+        stand_ins = {plain_name(key): empty for key, empty in folders.stand_ins(model).items()}
         buffers += [key for key in stand_ins if key not in buffers]
         tensors |= stand_ins
-    fields = {
-        "format": FORMAT,
-        "format_version": least_version(layers, is_opened or bool(encoded)),
-        "library_version": __version__,
-        "parameters": stored_numbers(model),
-        "layers": layers,
-        "aliases": aliases,
-        "buffers": buffers,
-        "architecture": architectures.describe(model),
-        "encodings": encoded,
-    }
+    version = least_version(layers, is_opened or bool(encoded))
+    fields: Any = {"format": FORMAT, "format_version": version, "library_version": __version__}
+    fields |= {"parameters": stored_numbers(model), "layers": layers, "aliases": aliases}
+    fields |= {"buffers": buffers, "encodings": encoded}
+    fields["architecture"] = architectures.describe(model, _FAMILIES)
     files.write(path, tensors, lambda sha256: Manifest.model_validate(fields | {"sha256": sha256}))
 
 
@@ -71,37 +68,26 @@ def load(
     onto the CPU.
     """
     path = hub.download(str(folder), revision) if hub.is_hub_name(folder) else _path(folder)
-    config, manifest = pretrained.read_config(path), None
+    config, manifest = folders.read_config(path), None
     # save_pretrained writes no manifest, and may leave an earlier one that no longer fits.
     with suppress(Error) if config else nullcontext():
         manifest = files.read_manifest(path)
     with seeded(0, torch.device("cpu")):
         if manifest is None:
             assert config is not None
-            return _load_pretrained(path, config, model)
+            return folders.load(path, config, model)
         saved = _saved_tensors(path, manifest)
         if model is not None:
             return _fill(unwrap(model), manifest, saved)
         if manifest.architecture is None:
-            raise Error(f"{path} holds no architecture. Pass it: wlra.load(folder, MyNet()).")
-        build = partial(architectures.build, manifest.architecture, len(saved))
+            raise Error(
+                f"{path} holds no architecture. Pass it: wlra.load(folder, MyNet()).",
+                cause="no architecture",
+            )
+        build = partial(architectures.build, _FAMILIES, manifest.architecture, len(saved))
         hollow = _fill(build("meta"), manifest, saved)
         # Another release of transformers may compute a tensor that the saving one did not have.
         return _fill(build("cpu"), manifest, saved) if _lacks_tensors(hollow, path) else hollow
-
-
-def reshape_for(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
-    """Give `model`, in place, the compressed layers that `state_dict` was taken from.
-
-    Call it before `load_state_dict`, and before making an optimizer. A dense state changes nothing.
-    """
-    if not isinstance(state_dict, Mapping):
-        raise Error(f"state_dict is a {type(state_dict).__name__}. Pass a mapping of tensors.")
-    inner = unwrap(model)
-    if inner is not model:
-        state_dict = {key.removeprefix("module."): value for key, value in state_dict.items()}
-    with seeded(0, torch.device("cpu")), Reshaping.of(inner, state_dict).applied():
-        return model
 
 
 def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
@@ -110,17 +96,12 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     manifest = files.read_manifest(path)
     architecture = manifest.architecture
     listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}
-    return {
-        "format_version": manifest.format_version,
-        "library_version": manifest.library_version,
+    layers = [{"rank": None} | e.model_dump(mode="json", include=listed) for e in manifest.layers]
+    return manifest.model_dump(include={"format_version", "library_version", "parameters"}) | {
         "architecture": architecture and str(architecture.description.get("class", "Sequential")),
-        "parameters": manifest.parameters,
         "tensor_bytes": files.tensor_bytes(path),
         "file_bytes": (path / files.WEIGHTS).stat().st_size,
-        "layers": [
-            {"rank": None} | layer.model_dump(mode="json", include=listed)
-            for layer in manifest.layers
-        ],
+        "layers": layers,
     }
 
 
@@ -133,28 +114,8 @@ def _path(folder: object) -> Path:
     return Path(folder).expanduser()
 
 
-def _load_pretrained(path: Path, config: dict[str, Any], model: nn.Module | None) -> nn.Module:
-    if model is None:
-        with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
-            from wlra_compress.hosts import transformers
-        return transformers.load(path, config)
-    model = unwrap(model)
-    read = pretrained.read_tensors(pretrained.weight_files(path), config["quantization_config"])
-    copies = {tensor: copy_on_write(tensor) for tensor in set(read.values())}
-    saved = {plain_name(key): copies[tensor] for key, tensor in read.items()}
-    with Reshaping.of(model, saved).applied():
-        stand_ins = pretrained.stand_ins(model)
-        own = {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
-        # transformers leaves out all but one key of a dense tie.
-        stored = {value: saved[key] for key, value in own.items() if key in saved}
-        saved = {key: stored[value] for key, value in own.items() if value in stored} | saved
-        state.check_fit(model, saved, stand_ins)
-        state.assign(model, saved, ())
-    return model.eval()
-
-
 def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
-    saved = encodings.decode(files.read_tensors(path), manifest.encodings)
+    saved = state.decode(files.read_tensors(path), manifest.encodings)
     known = saved.keys() | manifest.aliases.keys()
     for key in (set(manifest.aliases.values()) - saved.keys()) | (set(manifest.buffers) - known):
         raise Error(f"The manifest in {path} names {key!r}, which is not stored. Save again.")
@@ -166,9 +127,9 @@ def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.
         undo.enter_context(opened(saved_openings(model, saved), trial=False))
         sites = take_inventory(model, tables=True).users if manifest.layers else {}
         undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
-        saved = saved | state.grid_shapes(model)
+        saved = saved | state.codec_records(model)
         if saved.keys() - set(manifest.buffers) - set(map(plain_name, model.state_dict())):
-            # A to_torch copy has stock layers, which a manifest does not list.
+            # A to_torch copy has `torch.nn` layers, which a manifest does not list.
             undo.enter_context(Reshaping.of(model, saved).applied())
         state.check_fit(model, saved, manifest.buffers)
         state.assign(model, saved, manifest.buffers)

@@ -21,12 +21,12 @@ class PeerError(Error):
     """Another process failed, so this one stops too."""
 
 
-def wire_device(backends: str, own: torch.device | None) -> torch.device:
+def wire_device(backends: str, local: torch.device | None) -> torch.device:
     """Pick a device that a group with `backends`, such as "cpu:gloo,cuda:nccl", can send from."""
     kinds = [pair.partition(":")[0] for pair in backends.split(",") if ":" in pair]
     if not kinds or "cpu" in kinds:
         return torch.device("cpu")
-    return own if own is not None and own.type in kinds else torch.device(kinds[0])
+    return local if local is not None and local.type in kinds else torch.device(kinds[0])
 
 
 class Communicator:
@@ -87,12 +87,11 @@ class Communicator:
         owners = {name: (self._dealt + index) % self.size for index, name in enumerate(work)}
         self._dealt += len(work)
         results = {name: job() for name, job in work.items() if owners[name] == self.rank}
-        forms = self.gather(
-            {
-                name: {key: (t.shape, str(t.dtype).split(".")[1]) for key, t in tensors.items()}
-                for name, tensors in results.items()
-            }
-        )
+
+        def described(tensors: Tensors) -> dict[str, Any]:
+            return {key: (t.shape, str(t.dtype).split(".")[1]) for key, t in tensors.items()}
+
+        forms = self.gather({name: described(tensors) for name, tensors in results.items()})
         for name, owner in owners.items():
             if owner != self.rank:
                 results[name] = {

@@ -16,9 +16,8 @@ def track(items: Iterable[T], label: str, show: bool, total: int | None = None) 
     if not show or (dist.is_available() and dist.is_initialized() and dist.get_rank() != 0):
         yield from items
         return
-    with tqdm(
-        desc=label, total=total or length_of(items), delay=_DELAY_SECONDS, leave=False
-    ) as bar:
+    total = total or length_of(items)
+    with tqdm(desc=label, total=total, delay=_DELAY_SECONDS, leave=False) as bar:
         for item in items:
             yield item
             bar.update()

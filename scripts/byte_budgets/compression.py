@@ -12,10 +12,10 @@ from families import FAMILIES
 from torch import nn
 
 import wlra_compress as wlra
-from byte_budgets.bench import Bench, saved_bytes, timed
+from byte_budgets.benchmark import Benchmark, saved_bytes, timed
 from wlra_compress.calibration import Calibration
-from wlra_compress.layers.copying import copy_with
-from wlra_compress.layers.swap import Replacements
+from wlra_compress.surgery.copying import copy_with
+from wlra_compress.surgery.swap import Replacements
 from wlra_compress.training.distillation import distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
@@ -51,31 +51,33 @@ def _before_distilling() -> Iterator[list[nn.Module]]:
         caught.append(copy.deepcopy(copy_with(calibration.model, replacements)))
         return distil(calibration, replacements, *rest)
 
-    with patch("wlra_compress.drafting.distil", catching):
+    with patch("wlra_compress.pipeline.steps.distil", catching):
         yield caught
 
 
 class Compression:
     """The sections for one model. They share one calibration, which the first to use it times."""
 
-    def __init__(self, bench: Bench, shrink: Sequence[float] | None) -> None:
-        self.bench, self.sizes = bench, SIZES.get(bench.name, MLP_SIZES)
+    def __init__(self, benchmark: Benchmark, shrink: Sequence[float] | None) -> None:
+        self.benchmark, self.sizes = benchmark, SIZES.get(benchmark.name, MLP_SIZES)
         if shrink:
             self.sizes = replace(self.sizes, ours=shrink, more_rank_and_bits=(), bits_alone=shrink)
         self._smallest: nn.Module | None = None
 
     def ours(self) -> None:
         """One call, with no labels and every default."""
-        bench = self.bench
+        benchmark = self.benchmark
         for shrink in self.sizes.ours:
-            if not bench.has(DEFAULTS, setting := f"shrink={shrink:g}"):
-                work = bench.work
+            if not benchmark.has(DEFAULTS, setting := f"shrink={shrink:g}"):
+                work = benchmark.work
                 with _before_distilling() as undistilled:
                     result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
                 print(result.report)
-                bench.record(DEFAULTS, setting, **bench.score_saved(result.model), **cost)
-                if not bench.has(RANK_AND_BITS, setting):
-                    bench.record(RANK_AND_BITS, setting, **bench.score_saved(undistilled[0]))
+                benchmark.record(DEFAULTS, setting, **benchmark.score_saved(result.model), **cost)
+                if not benchmark.has(RANK_AND_BITS, setting):
+                    benchmark.record(
+                        RANK_AND_BITS, setting, **benchmark.score_saved(undistilled[0])
+                    )
                 if shrink == max(self.sizes.ours):
                     self._smallest = undistilled[0]
 
@@ -93,23 +95,23 @@ class Compression:
 
     def finetune(self) -> None:
         """The smallest model of `ours`, made without gradient steps, then taught by the dense."""
-        bench, shrink, epochs = self.bench, max(self.sizes.ours), self.sizes.finetune_epochs
-        if bench.has(FINETUNED, setting := f"shrink={shrink:g}, epochs={epochs}"):
+        benchmark, shrink, epochs = self.benchmark, max(self.sizes.ours), self.sizes.finetune_epochs
+        if benchmark.has(FINETUNED, setting := f"shrink={shrink:g}, epochs={epochs}"):
             return
         self._rank_and_bits(shrink)
-        small, work = self._smallest, bench.work
+        small, work = self._smallest, benchmark.work
         if small is None:
             small = self._compressor.compress(shrink=shrink, distill_epochs=0).model
         before = saved_bytes(small)
         _, cost = timed(wlra.finetune, small, work.unlabelled, teacher=work.model, epochs=epochs)
-        fields = bench.score_saved(small)
+        fields = benchmark.score_saved(small)
         if fields["bytes"] != before:
             fields["error"] = f"finetune changed the size from {before:,} bytes."
-        bench.record(FINETUNED, setting, **fields, **cost)
+        benchmark.record(FINETUNED, setting, **fields, **cost)
 
     @cached_property
     def _compressor(self) -> wlra.Compressor:
-        return wlra.Compressor(self.bench.work.model, self.bench.work.unlabelled)
+        return wlra.Compressor(self.benchmark.work.model, self.benchmark.work.unlabelled)
 
     def _rank_and_bits(self, shrink: float) -> None:
         small = self._point(RANK_AND_BITS, "shrink", shrink, distill_epochs=0)
@@ -118,7 +120,7 @@ class Compression:
 
     def _point(self, contender: str, unit: str, size: float, **options: Any) -> nn.Module | None:
         """Record one size, and return the model unless it was skipped or out of reach."""
-        if self.bench.has(contender, setting := f"{unit}={size:g}"):
+        if self.benchmark.has(contender, setting := f"{unit}={size:g}"):
             return None
         options[unit] = size
         try:
@@ -127,7 +129,9 @@ class Compression:
             # Only bits alone has a floor that these sizes can pass: one bit a weight.
             if contender != BITS_ALONE:
                 raise
-            self.bench.record(contender, setting, error=str(error))
+            self.benchmark.record(contender, setting, error=str(error))
             return None
-        self.bench.record(contender, setting, **self.bench.score_saved(result.model), **cost)
+        self.benchmark.record(
+            contender, setting, **self.benchmark.score_saved(result.model), **cost
+        )
         return result.model

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from workloads import Workload
 
 from byte_budgets import quantizers, tuned_rounding
-from byte_budgets.bench import Bench, timed
+from byte_budgets.benchmark import Benchmark, timed
 from byte_budgets.rounding import Setting, round_model
 
 AUTO_ROUND = "auto-round"
@@ -37,20 +37,24 @@ GRIDS = {
 AUTO_ROUND_GRIDS = {"distilgpt2": [Setting(3, 128), Setting(2, 64, table_bits=3)]}
 
 
-def measure(bench: Bench, contenders: Sequence[str]) -> None:
+def measure(benchmark: Benchmark, contenders: Sequence[str]) -> None:
     for peer in (peer for peer in PEERS if peer in contenders):
         tuned = peer == AUTO_ROUND
-        grid = AUTO_ROUND_GRIDS.get(bench.name, []) if tuned else GRIDS.get(bench.name, MLP_GRID)
+        grid = (
+            AUTO_ROUND_GRIDS.get(benchmark.name, [])
+            if tuned
+            else GRIDS.get(benchmark.name, MLP_GRID)
+        )
         for setting in grid:
-            if bench.has(peer, str(setting)):
+            if benchmark.has(peer, str(setting)):
                 continue
             if tuned:
-                made, cost = timed(tuned_rounding.quantize, bench.work, setting)
+                made, cost = timed(tuned_rounding.quantize, benchmark.work, setting)
             else:
-                made, cost = timed(_closest, bench.work, peer, setting)
+                made, cost = timed(_closest, benchmark.work, peer, setting)
             model, bits, variant = made
-            fields = bench.score(model, bits // 8)
-            bench.record(peer, str(setting), **fields, seconds=cost["seconds"], variant=variant)
+            fields = benchmark.score(model, bits // 8)
+            benchmark.record(peer, str(setting), **fields, seconds=cost["seconds"], variant=variant)
 
 
 def _closest(work: Workload, peer: str, setting: Setting) -> tuple[nn.Module, int, str]:

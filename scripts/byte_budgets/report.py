@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from byte_budgets.bench import DENSE
+from byte_budgets.benchmark import DENSE
 from byte_budgets.compression import CURVES, DEFAULTS, FINETUNED
 from byte_budgets.peers import PEERS
 from byte_budgets.results import Measurement
 from wlra_compress.recipe import draw_lines, figure
-from wlra_compress.tables import table
+from wlra_compress.text import table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

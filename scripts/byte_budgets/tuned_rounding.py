@@ -17,7 +17,7 @@ STEPS, LEARNING_RATE, BATCH_SIZE = 50, 5e-3, 2
 
 
 def quantize(work: Workload, setting: Setting) -> tuple[nn.Module, int, str]:
-    """Return the rounded model, its bits, and the recipe in words."""
+    """Return the quantized model, its bits, and the recipe in words."""
     from auto_round import AutoRound
     from transformers import AutoTokenizer
 

@@ -11,7 +11,7 @@ import wlra_compress as wlra
 
 
 class OnnxModel(nn.Module):
-    """Runs a file of `input_ids` and `attention_mask` in stock onnxruntime."""
+    """Runs a file of `input_ids` and `attention_mask` in plain onnxruntime."""
 
     def __init__(self, path: Path) -> None:
         import onnxruntime

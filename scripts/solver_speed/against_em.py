@@ -8,26 +8,26 @@ from timing import medians
 from torch import Tensor
 
 import wlra_compress as wlra
-from solver_speed.problems import RANK, Bench, layer_like
+from solver_speed.problems import RANK, Benchmark, layer_like
 from wlra_compress.recipe import load_dataset
 
 
-def run(bench: Bench) -> Tables:
+def run(benchmark: Benchmark) -> Tables:
     problems = {
-        name: fisher_problem(load_dataset(name, bench.data_dir), seed=0)
-        for name in (["digits"] if bench.quick else ["mnist", "fashion_mnist"])
+        name: fisher_problem(load_dataset(name, benchmark.data_dir), seed=0)
+        for name in (["digits"] if benchmark.quick else ["mnist", "fashion_mnist"])
     }
-    n, d = bench.paper_shapes[0]
-    problems[f"{n} x {d}"] = layer_like(n, d, bench.device)
+    n, d = benchmark.paper_shapes[0]
+    problems[f"{n} x {d}"] = layer_like(n, d, benchmark.device)
     return {
         f"auto against em at rank {RANK}": [
-            {"matrix": name, **_compare(A.to(bench.device), W.to(bench.device), bench)}
+            {"matrix": name, **_compare(A.to(benchmark.device), W.to(benchmark.device), benchmark)}
             for name, (A, W) in problems.items()
         ]
     }
 
 
-def _compare(A: Tensor, W: Tensor, bench: Bench) -> dict[str, float]:
+def _compare(A: Tensor, W: Tensor, benchmark: Benchmark) -> dict[str, float]:
     solve = partial(wlra.approximate, A, W, RANK, progress=False)
     goal, losses = solve("em").losses[-1], solve("auto").losses
     sweeps = next(step for step, loss in enumerate(losses) if loss <= goal)
@@ -36,7 +36,7 @@ def _compare(A: Tensor, W: Tensor, bench: Bench) -> dict[str, float]:
         "enough": partial(solve, "auto", max_steps=sweeps),
         "default": partial(solve, "auto"),
     }
-    seconds = medians(solvers, bench.rounds * (5 if A.numel() < 1e6 else 1), bench.device)
+    seconds = medians(solvers, benchmark.rounds * (5 if A.numel() < 1e6 else 1), benchmark.device)
     return {
         "em, ms": 1000 * seconds["em"],
         "sweeps to match": sweeps,

@@ -11,7 +11,7 @@ from result_tables import Table, Tables
 from timing import medians
 
 import wlra_compress as wlra
-from solver_speed.problems import RANK, Bench, layer_like
+from solver_speed.problems import RANK, Benchmark, layer_like
 from wlra_compress import lowrank
 
 _FAMILIES: dict[str, Callable[[int], lowrank.Weights]] = {
@@ -25,35 +25,35 @@ _FAMILIES: dict[str, Callable[[int], lowrank.Weights]] = {
 }
 
 
-def run(bench: Bench) -> Tables:
-    (n, d), side = bench.paper_shapes[-1], 1000 if bench.quick else 100_000
+def run(benchmark: Benchmark) -> Tables:
+    (n, d), side = benchmark.paper_shapes[-1], 1000 if benchmark.quick else 100_000
     cases = [(rows, rank_one) for rank_one in (False, True) for rows in (n // 10, n)]
-    solves: Table = [_solve(rows, d, rank_one, bench) for rows, rank_one in cases]
-    products: Table = [_product(family, side, bench) for family in _FAMILIES]
+    solves: Table = [_solve(rows, d, rank_one, benchmark) for rows, rank_one in cases]
+    products: Table = [_product(family, side, benchmark) for family in _FAMILIES]
     return {f"svd_w at rank {RANK}, by rows": solves, f"fit @ x at {side} x {side}": products}
 
 
-def _solve(n: int, d: int, rank_one: bool, bench: Bench) -> dict[str, float | str]:
-    A, dense = layer_like(n, d, bench.device)
+def _solve(n: int, d: int, rank_one: bool, benchmark: Benchmark) -> dict[str, float | str]:
+    A, dense = layer_like(n, d, benchmark.device)
     W = lowrank.fit_weights(dense, 1) if rank_one else dense
     solve = partial(wlra.approximate, A, W, RANK, "svd_w")
-    added = _added_bytes(solve, bench.device)
+    added = _added_bytes(solve, benchmark.device)
     return {
         "problem": f"{n} x {d}, {'rank-1' if rank_one else 'dense'} W",
-        "ms": 1000 * medians({"": solve}, bench.rounds, bench.device)[""],
+        "ms": 1000 * medians({"": solve}, benchmark.rounds, benchmark.device)[""],
         "added MB": added / 1e6,
         "copies of A": added / A.nbytes,
     }
 
 
-def _product(family: str, n: int, bench: Bench) -> dict[str, float | str]:
-    A, x = _scattered(n, 3).to(bench.device), torch.randn(n, device=bench.device)
+def _product(family: str, n: int, benchmark: Benchmark) -> dict[str, float | str]:
+    A, x = _scattered(n, 3).to(benchmark.device), torch.randn(n, device=benchmark.device)
     fit = wlra.approximate(A, _FAMILIES[family](n), RANK, "svd_w", tolerance=0.1)
-    added = _added_bytes(lambda: fit @ x, bench.device)
+    added = _added_bytes(lambda: fit @ x, benchmark.device)
     held = sum(t.nbytes for t in (fit.left, fit.right, *fit.weights.tensors().values()))
     return {
         "weights": family,
-        "ms": 1000 * medians({"": lambda: fit @ x}, bench.rounds, bench.device)[""],
+        "ms": 1000 * medians({"": lambda: fit @ x}, benchmark.rounds, benchmark.device)[""],
         "MB, with the fit": (held + added) / 1e6,
     }
 

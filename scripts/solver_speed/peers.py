@@ -12,19 +12,28 @@ from timing import medians
 from torch import Tensor
 
 import wlra_compress as wlra
-from solver_speed.problems import RANK, TOLERANCE, Bench, layer_like, least_errors, squared_error
+from solver_speed.problems import (
+    RANK,
+    TOLERANCE,
+    Benchmark,
+    layer_like,
+    least_errors,
+    squared_error,
+)
 
 Solver = Callable[[], tuple[Tensor, Tensor]]
 
 
-def run(bench: Bench) -> Tables:
+def run(benchmark: Benchmark) -> Tables:
     return {
-        f"svd_w at rank {RANK} on {n} x {d}": _compare(*layer_like(n, d, bench.device), bench)
-        for n, d in bench.paper_shapes
+        f"svd_w at rank {RANK} on {n} x {d}": _compare(
+            *layer_like(n, d, benchmark.device), benchmark
+        )
+        for n, d in benchmark.paper_shapes
     }
 
 
-def _compare(A: Tensor, W: Tensor, bench: Bench) -> Table:
+def _compare(A: Tensor, W: Tensor, benchmark: Benchmark) -> Table:
     product = W * A
     least = least_errors(product)[RANK]
     arrays = A.cpu().numpy(), W.cpu().numpy()
@@ -46,7 +55,9 @@ def _compare(A: Tensor, W: Tensor, bench: Bench) -> Table:
         solvers |= cheapest(peer, f"torch.svd_lowrank, q={q}, niter={{}}", range(50))
     solvers |= cheapest(partial(_sklearn, *arrays), "randomized_svd, n_iter={}", range(50))
     solvers |= cheapest(partial(_scipy, *arrays), "svds, tol={}", (0.9, 0.5, 0.3, 0.1, 0.01, 0))
-    seconds = medians(solvers, 3 * bench.rounds, bench.device, pause=0 if bench.quick else 0.2)
+    seconds = medians(
+        solvers, 3 * benchmark.rounds, benchmark.device, pause=0 if benchmark.quick else 0.2
+    )
     return [
         {
             "solver": name,

@@ -13,7 +13,7 @@ TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class Bench:
+class Benchmark:
     device: torch.device
     data_dir: Path | None
     quick: bool

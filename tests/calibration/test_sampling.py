@@ -4,10 +4,10 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import assert_near, examples, residual_net
-from wlra_compress.calibration import sampling
-from wlra_compress.calibration.sampling import Density, Sampling
+from wlra_compress.calibration import moments
+from wlra_compress.calibration.moments import Density, Sampling
 from wlra_compress.layers.site import site_of
-from wlra_compress.planning import sources
+from wlra_compress.solving import sources
 
 
 def test_a_thinned_sum_is_near_the_whole_one_and_heavy_rows_stay_as_they_are():
@@ -51,6 +51,6 @@ def test_sampled_positions_give_nearly_the_model_that_all_give(monkeypatch):
         return (small(unseen) - model(unseen)).norm()
 
     exact = error()
-    monkeypatch.setattr(sampling, "FINE", Density(1000, 1))
+    monkeypatch.setattr(moments, "FINE", Density(1000, 1))
     monkeypatch.setattr(sources, "ROUGH", Density(400, 1))
     assert exact != error() < 1.1 * exact

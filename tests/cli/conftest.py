@@ -70,5 +70,5 @@ def no_long_work(monkeypatch):
     def fail(*_, **__):
         pytest.fail("long work began before the refusal")
 
-    monkeypatch.setattr("wlra_compress.recipe.jobs.run.train", fail)
-    monkeypatch.setattr("wlra_compress.recipe.tasks.task.evaluate", fail)
+    monkeypatch.setattr("wlra_compress.cli.jobs.run.train", fail)
+    monkeypatch.setattr("wlra_compress.cli.tasks.task.evaluate", fail)

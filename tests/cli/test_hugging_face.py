@@ -9,9 +9,9 @@ import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from wlra_compress import load
-from wlra_compress.recipe.models import Source
-from wlra_compress.recipe.settings import Settings
-from wlra_compress.recipe.tasks import open_task
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks import open_task
 
 SPECIAL = {f"{name}_token": f"[{name}]" for name in ("pad", "eos", "unk", "mask")}
 WORDS = [f"w{number}" for number in range(36)]
@@ -204,7 +204,7 @@ def test_each_window_begins_with_the_token_that_the_tokenizer_adds(lines):
     ],
 )
 def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, monkeypatch):
-    monkeypatch.setattr("wlra_compress.recipe.dtypes.has_fast_bfloat16", lambda _: False)
+    monkeypatch.setattr("wlra_compress.cli.dtypes.has_fast_bfloat16", lambda _: False)
     dense = save_tiny("GPT2LMHeadModel").to(stored)
     dense.save_pretrained("tiny")
     assert (

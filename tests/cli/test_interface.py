@@ -9,10 +9,10 @@ from typer.main import get_command
 from wlra_compress import Error, __version__
 from wlra_compress.cli import main
 from wlra_compress.cli.commands import app
-from wlra_compress.planning.methods import METHODS
+from wlra_compress.cli.settings import Recipe
 from wlra_compress.recipe.datasets import READERS
 from wlra_compress.recipe.mlp import ACTIVATIONS
-from wlra_compress.recipe.settings import Recipe
+from wlra_compress.solving.methods import METHODS
 
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size"
@@ -89,7 +89,7 @@ def test_an_unforeseen_failure_is_one_short_harmless_line(wlra, monkeypatch):
     def fail(_):
         raise KeyError("\x1b[2J" + "long\n" * 5000)
 
-    monkeypatch.setattr("wlra_compress.recipe.jobs.inspect.describe", fail)
+    monkeypatch.setattr("wlra_compress.cli.jobs.inspect.describe", fail)
     code, out, err = wlra.run("inspect .")
     assert (code, out, err.count("\n")) == (1, "", 1)
     assert len(err) < 2000

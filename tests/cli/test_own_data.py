@@ -13,9 +13,9 @@ from safetensors.torch import save_file
 from torch import nn
 
 from wlra_compress import load
+from wlra_compress.cli.readers.models import Source
 from wlra_compress.recipe import build_mlp
 from wlra_compress.recipe.datasets.images import prepared
-from wlra_compress.recipe.models import Source
 
 QUICK = "--set hidden=32 --set epochs=8 --set lr=0.01 --set shrink=3 --set distill_epochs=0"
 NETS = """
@@ -179,8 +179,8 @@ def test_a_named_architecture_takes_tuned_weights_and_is_remembered(wlra, photos
     import timm
     from torchvision import models
 
-    zoo, _, own = name.partition(":")
-    model = (timm.create_model if zoo == "timm" else models.get_model)(own, num_classes=2)
+    zoo, _, model_name = name.partition(":")
+    model = (timm.create_model if zoo == "timm" else models.get_model)(model_name, num_classes=2)
     torch.save(model.state_dict(), "tuned.pt")
     flags = "--data photos --method svd --keep 0.5 --image-size 32 --out small"
     result = wlra.json(f"compress tuned.pt --model {name} {flags}")
@@ -239,7 +239,7 @@ def test_a_drop_is_a_percentage_or_a_small_share(wlra, mlp):
         ("", "exactly one of --rank, --keep, --max-parameters, --max-drop, --shrink,"),
         ("--keep 0.5 --rank 2", "Got: --rank and --keep."),
         ("--rank 2 --targets fc", "--targets 'fc' matches no layer"),
-        ("--rank 2 --distill-epochs 1", "--distill-epochs tunes rounded layers. Pass --bits"),
+        ("--rank 2 --distill-epochs 1", "--distill-epochs tunes quantized layers. Pass --bits"),
         ("--max-drop one", "--max-drop 'one' is not valid"),
     ],
 )

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from wlra_compress.planning.methods import METHODS
+from wlra_compress.solving.methods import METHODS
 
 
 def rows():

@@ -45,12 +45,12 @@ def test_save_pretrained_opens_exactly_in_every_way(family, size, tmp_path):
 def test_without_this_package_loading_fails_and_with_it_the_order_of_imports_is_free(tmp_path):
     for family, size in (("llama", "rank"), ("gpt2", "packed"), ("mixtral", "packed")):
         small(family, size).save_pretrained(tmp_path / family)
-    wlra.to_torch(small("llama", "rank")).save_pretrained(tmp_path / "stock")
+    wlra.to_torch(small("llama", "rank")).save_pretrained(tmp_path / "plain")
     dense("llama").config.save_pretrained(tmp_path / "beside")
     wlra.save(small("llama", "rank"), tmp_path / "beside")
     attempts = """
 from transformers import AutoModelForCausalLM
-for name in "llama gpt2 mixtral stock beside".split():
+for name in "llama gpt2 mixtral plain beside".split():
     try:
         AutoModelForCausalLM.from_pretrained(name)
         print("opens")
@@ -88,15 +88,15 @@ def test_a_part_that_was_compressed_alone_is_saved_too(tmp_path):
 
 @both_sizes
 @pytest.mark.parametrize("family", BUILDERS)
-def test_a_stock_copy_opens_again(family, size, tmp_path):
-    stock = wlra.to_torch(small(family, size))
-    wlra.save(stock, tmp_path / "ours")
-    stock.save_pretrained(tmp_path / "theirs")
-    for loaded in (wlra.load(tmp_path / "ours"), type(stock).from_pretrained(tmp_path / "theirs")):
-        assert torch.equal(logits(loaded), logits(stock))
+def test_a_plain_copy_opens_again(family, size, tmp_path):
+    plain = wlra.to_torch(small(family, size))
+    wlra.save(plain, tmp_path / "ours")
+    plain.save_pretrained(tmp_path / "theirs")
+    for loaded in (wlra.load(tmp_path / "ours"), type(plain).from_pretrained(tmp_path / "theirs")):
+        assert torch.equal(logits(loaded), logits(plain))
 
 
-def test_a_stock_copy_whose_new_biases_would_be_dropped_is_refused(tmp_path):
+def test_a_plain_copy_whose_new_biases_would_be_dropped_is_refused(tmp_path):
     model = wlra.compress(dense("llama"), [batch()], bits=4, distill_epochs=0).model
     with pytest.raises(wlra.Error, match=r"bias.*has no place"):
         wlra.to_torch(model).save_pretrained(tmp_path)

@@ -6,7 +6,8 @@ import torch
 
 from wlra_compress import kernels
 from wlra_compress.kernels.plain import Matrix
-from wlra_compress.rounding.grid import Grid
+from wlra_compress.quantization.grid import Grid
+from wlra_compress.quantization.packing import row_bytes
 
 COMPILED = kernels.paths()[:-1]
 needs_kernel = pytest.mark.skipif(not COMPILED, reason="the compiled kernel was not built")
@@ -14,13 +15,15 @@ needs_kernel = pytest.mark.skipif(not COMPILED, reason="the compiled kernel was 
 
 def random_matrix(rows, columns, bits, block_size=None):
     grid = Grid(bits, block_size or (1, min(64, columns)))
-    codes = torch.randint(256, grid.codes_shape((rows, columns)), dtype=torch.uint8)
-    scale = (torch.rand(grid.scales_shape((rows, columns))) + 0.1).bfloat16()
+    codes = torch.randint(256, (rows, row_bytes(columns, bits)), dtype=torch.uint8)
+    scale = (
+        torch.rand(-(-rows // grid.block_size[0]), -(-columns // grid.block_size[1])) + 0.1
+    ).bfloat16()
     return Matrix(codes, scale, torch.tensor(0.7), columns, grid)
 
 
 def values(matrix):
-    (bits, (height, width)), rows = matrix.grid, len(matrix.codes)
+    (bits, height, width), rows = matrix.grid.numbers(), len(matrix.codes)
     stream = np.unpackbits(matrix.codes.numpy(), axis=1, bitorder="little")
     codes = stream[:, : matrix.columns * bits].reshape(rows, -1, bits) @ 2 ** np.arange(bits)
     scale = matrix.scale.double()[torch.arange(rows) // height]

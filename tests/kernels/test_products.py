@@ -2,6 +2,7 @@
 
 import os
 import random
+from dataclasses import replace
 
 import pytest
 import torch
@@ -11,7 +12,7 @@ from tests.kernels.cases import COMPILED, random_matrix, values
 from tests.models import assert_near
 from wlra_compress.kernels import plain
 from wlra_compress.kernels.calls import Weights
-from wlra_compress.rounding.packing import pack_places
+from wlra_compress.quantization.packing import pack_places
 
 BOUNDS = {8: 3e-2, 16: 1e-4, 24: 2e-6}
 
@@ -122,8 +123,8 @@ def test_sizes_that_do_not_fit_are_refused(path):
     spoiled = [
         Weights([[good._replace(codes=good.codes[:, 1:])]]),
         Weights([[good._replace(scale=good.scale[1:])]]),
-        Weights([[good._replace(grid=good.grid._replace(bits=9))]]),
-        Weights([[good._replace(grid=good.grid._replace(block_size=(0, 64)))]]),
+        Weights([[good._replace(grid=replace(good.grid, bits=9))]]),
+        Weights([[good._replace(grid=replace(good.grid, block_size=(0, 64)))]]),
         Weights([[good]], bias=torch.zeros(19)),
         Weights([[good]], places=torch.zeros(19, 1)),
         Weights([[good, good]]),

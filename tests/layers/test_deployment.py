@@ -1,4 +1,4 @@
-"""A compressed model goes wherever a stock one does."""
+"""A compressed model goes wherever a plain one does."""
 
 import copy
 import subprocess
@@ -64,12 +64,12 @@ def test_onnx(model, tmp_path):
     assert_near(torch.tensor(session.run(None, {"x": IMAGES.numpy()})[0]), model(IMAGES))
 
 
-def test_stock_modules_run_without_this_package(tmp_path):
+def test_plain_modules_run_without_this_package(tmp_path):
     model = compressed(method="svd_w")
-    torch.save([wlra.to_torch(model), IMAGES, model(IMAGES).detach()], tmp_path / "stock.pt")
+    torch.save([wlra.to_torch(model), IMAGES, model(IMAGES).detach()], tmp_path / "plain.pt")
     program = (
         "import sys, torch; sys.modules['wlra_compress'] = None;"
-        "model, x, y = torch.load('stock.pt', weights_only=False);"
+        "model, x, y = torch.load('plain.pt', weights_only=False);"
         "torch.testing.assert_close(model(x), y)"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=tmp_path).returncode == 0

@@ -21,9 +21,8 @@ from tests.models import (
     snapshot,
 )
 from wlra_compress.checkpoint import describe
-from wlra_compress.layers.opened import opened
-from wlra_compress.layers.openings import fused_openings
 from wlra_compress.running.trees import tensors_in
+from wlra_compress.surgery.opening import fused_openings, opened
 
 pytestmark = pytest.mark.filterwarnings("ignore:LSTM with projections")
 
@@ -140,9 +139,9 @@ def test_a_rounded_module_goes_everywhere(build, tmp_path):
     assert torch.equal(wlra.load(tmp_path, build())(x), expected)
     assert_near(copy.deepcopy(small).double()(x.double()), expected)
     assert_near(wlra.for_inference(small, x, kernels="float")(x), expected)
-    stock = wlra.to_torch(small)
-    assert b"wlra" not in pickle.dumps(stock)
-    assert_near(stock(x), expected)
+    plain = wlra.to_torch(small)
+    assert b"wlra" not in pickle.dumps(plain)
+    assert_near(plain(x), expected)
     assert result.report.timed(model, small, x[:2]).latency.layers
     first, last = wlra.finetune(small, (x, y), epochs=2)
     assert last < first
@@ -168,8 +167,8 @@ def test_recording_sees_inside_and_changes_no_gradient(build):
     F.cross_entropy(twin(x).mT, y).backward()
     with wlra.record(model, method="svd_w") as statistics:
         F.cross_entropy(model(x).mT, y).backward()
-    for own, other in zip(model.parameters(), twin.parameters(), strict=True):
-        assert torch.equal(own.grad, other.grad)
+    for mine, other in zip(model.parameters(), twin.parameters(), strict=True):
+        assert torch.equal(mine.grad, other.grad)
     assert_same_statistics(statistics, wlra.calibrate(model, (x, y), method="svd_w"), 1e-3)
     assert wlra.compress(model, statistics, keep=0.3, method="svd_w").report.compression > 2.5
 

@@ -38,8 +38,12 @@ def test_a_write_that_would_be_lost_raises(layer, write):
 
 def test_what_is_made_from_a_weight_is_the_callers_own(layer):
     dense = layer.to_dense().detach()
-    for own in (layer.weight.data.clone(), layer.weight.data * 1, copy.deepcopy(layer.weight.data)):
-        assert type(own) is torch.Tensor and torch.equal(own.add_(1), dense + 1)
+    for weight in (
+        layer.weight.data.clone(),
+        layer.weight.data * 1,
+        copy.deepcopy(layer.weight.data),
+    ):
+        assert type(weight) is torch.Tensor and torch.equal(weight.add_(1), dense + 1)
     assert (layer.weight.detach().cpu().numpy() == dense.numpy()).all()
     parameter = nn.Parameter(layer.weight.detach())
     parameter.sum().backward()

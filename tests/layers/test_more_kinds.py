@@ -181,9 +181,9 @@ def test_a_byte_budget_rounds_every_large_weight(method, tmp_path):
     wlra.save(small, tmp_path)
     twins = wlra.load(tmp_path, Oddities()), copy.deepcopy(small), pickle.loads(pickle.dumps(small))
     assert all(torch.equal(twin(ids), expected) for twin in twins)
-    stock = wlra.to_torch(small)
-    assert type(stock) is Oddities and stock.head.weight is stock.table.weight
-    assert_near(stock(ids), expected)
+    plain = wlra.to_torch(small)
+    assert type(plain) is Oddities and plain.head.weight is plain.table.weight
+    assert_near(plain(ids), expected)
     assert_near(wlra.for_inference(small, ids)(ids), expected, 0.05)
     assert_near(torch.export.export(small, (ids,)).module()(ids), expected)
     assert wlra.compress(small, ids, shrink=1.5, distill_epochs=0).report.shrink >= 1.5

@@ -42,12 +42,12 @@ def case(request):
 def test_the_output_is_that_of_the_unpacked_weights(case, monkeypatch):
     monkeypatch.setattr(plain, "_TILE", 500)
     small, inputs = case
-    stock = wlra.to_torch(small)
-    assert all(type(part).__module__.startswith("torch") for part in list(stock.modules())[1:])
-    assert_near(small(inputs), stock.double()(inputs.double() if inputs.ndim > 2 else inputs))
-    if isinstance(stock, TiedModel):
-        assert stock.head.weight is stock.table.weight
-        assert_near(small.head.weight, stock.table.weight)
+    converted = wlra.to_torch(small)
+    assert all(type(part).__module__.startswith("torch") for part in list(converted.modules())[1:])
+    assert_near(small(inputs), converted.double()(inputs.double() if inputs.ndim > 2 else inputs))
+    if isinstance(converted, TiedModel):
+        assert converted.head.weight is converted.table.weight
+        assert_near(small.head.weight, converted.table.weight)
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16, torch.float16])

@@ -51,7 +51,7 @@ def test_it_finds_the_rank_and_its_held_out_error_is_that_of_new_entries():
     )
 
 
-def test_noise_gets_no_factors_and_thin_rows_stay_in_range():
+def test_noise_gets_no_factors_and_sparse_rows_stay_in_range():
     _, A = table(rank=0, noise=1)
     assert complete(A).rank == 0
     truth, A = table(n=300, d=80, noise=0.5, share=0.06)

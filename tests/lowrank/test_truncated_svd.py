@@ -5,7 +5,8 @@ from torch.testing import assert_close
 from tests.lowrank.problems import low_rank_weights, tail, uneven_weights, with_spectrum
 from wlra_compress import Error, approximate, weighted_loss
 from wlra_compress.lowrank import singular_values, truncated_svd
-from wlra_compress.lowrank.svd import krylov, products, tiled, truncated
+from wlra_compress.lowrank.svd import krylov, tiled, truncated
+from wlra_compress.runtime import products
 
 SPECTRA = {
     "flat": lambda i: 1.2 - 0.4 * i / len(i),

@@ -12,7 +12,7 @@ from torchvision.datasets import MNIST
 from tests.recipe import formats
 from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
-from wlra_compress.recipe.datasets import download
+from wlra_compress.recipe.datasets.idx import download
 
 FILES = formats.mnist_files(formats.pixels(10, 4, 4), np.arange(10))
 LAST = "t10k-labels-idx1-ubyte.gz"

@@ -16,12 +16,12 @@ CAPPED = """
 import json, resource, sys
 from pathlib import Path
 from wlra_compress import Error
-from wlra_compress.recipe.config import read_recipe
+from wlra_compress.cli.config import read_recipe
 from wlra_compress.recipe.datasets.idx import read_idx
 from wlra_compress.recipe.datasets.norb import read_matrix
 from wlra_compress.recipe.datasets.npz import read_npz
-from wlra_compress.recipe.models.state_dicts import read_state_dict
-from wlra_compress.recipe.tasks.texts import read_examples
+from wlra_compress.cli.readers.state_dicts import read_state_dict
+from tests.cli.reading import read_examples
 
 readers = {".yaml": read_recipe, ".idx": lambda path: read_idx(path, 3), ".mat": read_matrix,
            ".npz": read_npz, ".pt": read_state_dict, ".txt": read_examples}

@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 import torch
 
+from tests.cli.reading import read_examples
 from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
 from wlra_compress.recipe.examples import stratified_rows
 from wlra_compress.recipe.labels import Classes
 from wlra_compress.recipe.tabular.columns import Choices
-from wlra_compress.recipe.tasks.texts import read_examples
 
 TEXTS = ["Worth the café trip", "Long, loud; and flat", 'A "must" for all', "Not for me at all"]
 REVIEWS = pd.DataFrame({"text": TEXTS, "label": [1, 0, 1, 0]})

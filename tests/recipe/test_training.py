@@ -3,9 +3,9 @@ import torch
 from torch.testing import assert_close
 
 from wlra_compress import Error
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks.supervised import Supervised
 from wlra_compress.recipe import Batches, Dataset, Examples, build_mlp, train
-from wlra_compress.recipe.settings import Settings
-from wlra_compress.recipe.tasks.supervised import Supervised
 
 
 def halves(count=200):

@@ -54,3 +54,11 @@ def test_bytes_on_digits(run, tmp_path):
     for _, _, smaller, accuracy, *_ in ours:
         assert float(smaller.rstrip("x")) >= 30
         assert float(accuracy) > 85
+
+
+def test_the_fitted_constants_are_turned_off_one_at_a_time(run):
+    rows = {
+        row[0]: row[1:] for row in run("fitted_constants", "--models", "cnn", "--dataset", "digits")
+    }
+    assert float(rows["INPUT_DAMPING.few_samples"][0]) != 1
+    assert rows["_LONGEST"] == []

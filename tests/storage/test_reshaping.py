@@ -25,7 +25,7 @@ def recurrent():
 CASES = {
     "factors": (lambda: mlp(bias=False), examples, {"keep": 0.4}),
     "reweighted": (mlp, examples, {"rank": 3, "method": "svd_w", "weight_rank": 2}),
-    "narrow rounded factors": (mlp, examples, {"rank": 3, "bits": 2}),
+    "narrow quantized factors": (mlp, examples, {"rank": 3, "bits": 2}),
     "rounded, with new biases": (lambda: mlp(bias=False), examples, {"bits": 3}),
     "separable": (convolutions, lambda: (torch.randn(16, 8, 7, 7),), {"keep_flops": 0.4}),
     "rounded convolutions": (convolutions, lambda: (torch.randn(16, 8, 7, 7),), {"shrink": 16}),

@@ -11,7 +11,6 @@ from torch import Tensor
 from wlra_compress.calibration.hooks import hooked
 from wlra_compress.calibration.passes import Calibration
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.trees import tensors_in
@@ -27,33 +26,27 @@ def count_arithmetic(calibration: Calibration) -> Trace:
     calibration.keep()
     totals: _Counts = defaultdict(float)
     known: dict[object, _Counts] = {}
-    batches = track(
-        calibration, "Counting", calibration.run.progress, length_of(calibration.batches)
-    )
+    batches = calibration.tracked("Counting")
     with calibration_mode(calibration.model), torch.no_grad():
         for batch in batches:
             shapes = tuple(tensor.shape for tensor in tensors_in((batch.args, batch.kwargs)))
             counts = known.get(shapes) or _count(calibration, batch)
-            if shapes and not any(
-                counts[key] % batch.size for key in counts if key.startswith("rows ")
-            ):
+            rows = (count for key, count in counts.items() if key.startswith("rows "))
+            if shapes and not any(count % batch.size for count in rows):
                 known[shapes] = counts
             for key, count in counts.items():
                 totals[key] += count
     shares = calibration.comm.gather(totals)
 
     def mean(key: str) -> float:
-        return sum(share.get(key, 0) for share in shares) / sum(
-            s.get("examples", 0) for s in shares
-        )
+        examples = sum(share.get("examples", 0) for share in shares)
+        return sum(share.get(key, 0) for share in shares) / examples
 
     positions = {name: mean(f"rows {name}") for name in calibration.layers}
     stretch = {name: mean(f"stretched {name}") / rows for name, rows in positions.items() if rows}
-    own = sum(
-        rows * calibration.layers[n].multiply_adds(stretch.get(n, 1))
-        for n, rows in positions.items()
-    )
-    other = max(0, round(mean("multiply-adds") - own))
+    layers = calibration.layers.items()
+    in_layers = sum(positions[n] * layer.multiply_adds(stretch.get(n, 1)) for n, layer in layers)
+    other = max(0, round(mean("multiply-adds") - in_layers))
     return replace(
         calibration.trace, positions=positions, stretch=stretch, other_multiply_adds=other
     )
@@ -77,11 +70,9 @@ def _count(calibration: Calibration, batch: Batch) -> _Counts:
         torch.ops.aten._scaled_dot_product_flash_attention_for_cpu: _attention,
         torch.ops.aten.mkldnn_rnn_layer: _recurrence,
     }
-    with (
-        hooked(calibration.layers, watch),
-        FlopCounterMode(display=False, custom_mapping=formulas) as counter,
-    ):
-        batch.map(torch.clone).run(calibration.model)
+    counter = FlopCounterMode(display=False, custom_mapping=formulas)
+    with hooked(calibration.layers, watch), counter:
+        batch.run_on_copy(calibration.model)
     return counts | {"multiply-adds": counter.get_total_flops() / 2}
 
 

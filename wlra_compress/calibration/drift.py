@@ -7,12 +7,9 @@ from itertools import repeat
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration.moments import Moments
+from wlra_compress.calibration import replay
+from wlra_compress.calibration.moments import Moments, counted_rows
 from wlra_compress.calibration.passes import Calibration
-from wlra_compress.calibration.replay import Reading, Replayer, Resumption
-from wlra_compress.calibration.sampling import counted_rows
-from wlra_compress.calibration.witness import ResumeMismatch, Witness
-from wlra_compress.errors import is_out_of_memory
 from wlra_compress.layers import Site
 from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.running.batches import ModelFailure, device_of
@@ -60,36 +57,36 @@ class DriftMeter:
         self._steps = trace.grouped(once)
         self._order = [name for group in trace.grouped(names) for name in group]
         sites = (*(layers[name] for name in names), *tables.values())
-        self._replayer = Replayer(calibration.model, {site.module for site in sites})
+        self._replayer = replay.Replayer(calibration.model, {site.module for site in sites})
         self._suspended: list[Spool] = []
         self._summed: set[str] = set()
-        self._witness: Witness | None = None
+        self._reference: replay.ReferencePass | None = None
         if len(self._steps) > _FEW_STEPS and (batch := next(iter(calibration), None)):
             with calibration_mode(calibration.model), calibration.precision():
-                self._witness = Witness(calibration.model, {n: layers[n] for n in once}, batch)
+                watched = {name: layers[name] for name in once}
+                self._reference = replay.ReferencePass(calibration.model, watched, batch)
 
     def measure(
         self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module]
     ) -> dict[str, Drift]:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
         # Before any stand-in, only sampled inputs are worth another look.
-        if group not in self._steps or not (
-            stand_ins or self._calibration.trace.positions[group[0]] > 1
-        ):
+        positions = self._calibration.trace.positions
+        if group not in self._steps or not (stand_ins or positions[group[0]] > 1):
             return {}
         layers, comm = [self._calibration.layers[name] for name in group], self._calibration.comm
         moments = None
         with calibration_mode(self._calibration.model), self._calibration.precision():
-            if self._witness:
+            if self._reference:
                 try:
                     moments = self._moments(layers, stand_ins)
-                except (ModelFailure, ResumeMismatch) as failure:
-                    if is_out_of_memory(failure.__cause__ or failure):
+                except (ModelFailure, replay.ResumeMismatch) as failure:
+                    if failure.cause == "out of memory":
                         raise
                     # A model that keeps state outside of its local variables cannot be resumed.
-                    self._witness, self._suspended = None, []
+                    self._reference, self._suspended = None, []
                     self._calibration.resumable = False
-            if not self._witness:
+            if not self._reference:
                 moments = self._moments(layers, stand_ins)
         paired = comm.gather(None if moments is None else len(moments.cross))
         if moments is None or len(set(paired)) > 1:
@@ -109,9 +106,8 @@ class DriftMeter:
         like, width = first.parameter.new_empty(0, dtype=first.dtype), first.shape[1]
         by_inputs = outputs > width and first.name not in self._summed
         moments = Moments(width, like, paired=width if by_inputs else outputs)
-        readings = zip(
-            self._readings(layers, stand_ins), self._row_weights(first.name), strict=True
-        )
+        row_weights = self._row_weights(first.name)
+        readings = zip(self._readings(layers, stand_ins), row_weights, strict=True)
         for (size, old, new), kept in readings:
             weights = kept.get(first.name)
             if weights is None or not _aligned(old, new, layers, len(weights), size):
@@ -132,7 +128,7 @@ class DriftMeter:
 
     def _readings(
         self, layers: list[Site], stand_ins: Mapping[nn.Module, nn.Module]
-    ) -> Iterator[tuple[int, Reading, Reading]]:
+    ) -> Iterator[tuple[int, replay.Reading, replay.Reading]]:
         """Yield each batch's size, its dense reading and its new one."""
         modules, device = [layer.module for layer in layers], device_of(self._calibration.model)
         later = self._order[self._order.index(layers[-1].name) + 1 :]
@@ -142,17 +138,19 @@ class DriftMeter:
         starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
         for index, (batch, start) in enumerate(zip(self._calibration, starts, strict=False)):
             dense, changed = (
-                Resumption(own, store, pending) if self._witness else None
-                for own, store in zip(start, stores, strict=True)
+                replay.Resumption(point, store, pending) if self._reference else None
+                for point, store in zip(start, stores, strict=True)
             )
             old = self._replayer.outputs(batch, modules, dense)
-            if index == 0 and self._witness:
-                self._witness.check(old, modules)
+            if index == 0 and self._reference:
+                self._reference.check(old, modules)
             yield batch.size, old, self._replayer.inputs(batch, old, stand_ins, changed)
-        self._suspended = stores if self._witness else []
+        self._suspended = stores if self._reference else []
 
 
-def _aligned(old: Reading, new: Reading, layers: list[Site], rows: int, size: int) -> bool:
+def _aligned(
+    old: replay.Reading, new: replay.Reading, layers: list[Site], rows: int, size: int
+) -> bool:
     """Tell whether both passes, and the calibration before them, gave the layers `rows` rows."""
     if rows % size or new.inputs is None or len(old.outputs) < len(layers):
         return False
@@ -162,7 +160,7 @@ def _aligned(old: Reading, new: Reading, layers: list[Site], rows: int, size: in
     )
 
 
-def _aim(layer: Site, old: Reading, new: Reading) -> Tensor:
+def _aim(layer: Site, old: replay.Reading, new: replay.Reading) -> Tensor:
     # A layer that writes to a residual stream can also make up for the stream's own drift.
     if old.skip_sum is not None and new.skip_sum is not None:
         return old.skip_sum.to(layer.dtype) - new.skip_sum.to(layer.dtype)
@@ -174,14 +172,11 @@ def _drifts(layers: list[Site], moments: Moments) -> Iterator[Drift]:
     mean, covariance, start = moments.mean, moments.scatter, 0
     by_inputs = len(moments.cross) < sum(layer.shape[0] for layer in layers)
     for layer in layers:
-        matrix, own = layer.matrix(), slice(start, start := start + layer.shape[0])
+        matrix, part = layer.matrix(), slice(start, start := start + layer.shape[0])
         if by_inputs:
             residual = matrix @ (moments.paired_mean - mean), matrix @ (moments.cross - covariance)
         else:
-            residual = (
-                moments.paired_mean[own]
-                - matrix @ mean
-                - (0 if layer.bias is None else layer.bias),
-                moments.cross[own].addmm(matrix, covariance, alpha=-1),
-            )
+            bias = 0 if layer.bias is None else layer.bias
+            cross = moments.cross[part].addmm(matrix, covariance, alpha=-1)
+            residual = moments.paired_mean[part] - matrix @ mean - bias, cross
         yield Drift(mean, covariance, *residual)

@@ -33,27 +33,26 @@ def with_inputs_alone(
     """Add the layers of `inputs`. Losing one wholly costs what losing the median layer does."""
     added = inputs.everything()
     others = [
-        _energy(sites[name], own, own.gradient_covariance)
-        for name, own in statistics.everything().items()
+        _energy(sites[name], layer, layer.gradient_covariance)
+        for name, layer in statistics.everything().items()
         if name in sites and name not in added
     ]
     level = (median(others) if others else 0) or 1.0
 
-    def completed(name: str, own: LayerStatistics) -> LayerStatistics:
-        identity = torch.diag(own.input_mean.new_ones(own.shape[0]))
-        scale = level / (_energy(sites[name], own, identity) or level)
-        return replace(
-            own, tensors=own.tensors | {"gradient_covariance": identity * scale}, note=NOTE
-        )
+    def completed(name: str, layer: LayerStatistics) -> LayerStatistics:
+        identity = torch.diag(layer.input_mean.new_ones(layer.shape[0]))
+        scale = level / (_energy(sites[name], layer, identity) or level)
+        tensors = layer.tensors | {"gradient_covariance": identity * scale}
+        return replace(layer, tensors=tensors, note=NOTE)
 
+    layers = {name: completed(name, layer) for name, layer in inputs.items()}
+    reserve = {name: completed(name, layer) for name, layer in inputs.reserve.items()}
     return replace(
-        statistics,
-        layers=dict(statistics) | {name: completed(name, own) for name, own in inputs.items()},
-        reserve=statistics.reserve | {n: completed(n, own) for n, own in inputs.reserve.items()},
+        statistics, layers=dict(statistics) | layers, reserve=statistics.reserve | reserve
     )
 
 
-def _energy(site: Site, own: LayerStatistics, outputs: Tensor) -> float:
+def _energy(site: Site, layer: LayerStatistics, outputs: Tensor) -> float:
     """Return tr(G·A·C·Aᵀ), the error of dropping the whole matrix."""
     matrix = site.matrix().to(outputs.device)
-    return float(((outputs @ matrix) * (matrix @ own.input_covariance)).sum())
+    return float(((outputs @ matrix) * (matrix @ layer.input_covariance)).sum())

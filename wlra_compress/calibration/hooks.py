@@ -1,6 +1,6 @@
 """Catches each layer's inputs, and the gradients of its outputs."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -91,10 +91,21 @@ def hooked(
 
     with ExitStack() as stack:
         for name, layer in layers.items():
-            handle = layer.module.register_forward_hook(
-                OwnHook(partial(relay, name)), prepend=True, with_kwargs=True
-            )
+            relayed = OwnHook(partial(relay, name))
+            handle = layer.module.register_forward_hook(relayed, prepend=True, with_kwargs=True)
             stack.callback(handle.remove)
+        yield
+
+
+@contextmanager
+def watching_inputs(
+    modules: Iterable[nn.Module], note: Callable[[Any, Any], None]
+) -> Iterator[None]:
+    """Call `note(module, input)` before each call of one of `modules`."""
+    hook = OwnHook(lambda module, args, kwargs: note(module, only_input(args, kwargs)))
+    with ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(module.register_forward_pre_hook(hook, with_kwargs=True))
         yield
 
 

@@ -1,8 +1,8 @@
-"""Follows a training step that never calls the model itself, but the networks inside it."""
+"""Shows a recording the calls that hooks on the model's layers would miss."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,13 +13,16 @@ from torch import Tensor, nn
 from wlra_compress.calibration.graph import ancestors
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.layers import Site
-from wlra_compress.layers.hooks import OwnHook
+from wlra_compress.layers.hooks import OwnHook, no_hooks
 from wlra_compress.running.batches import Batch
-from wlra_compress.running.trees import tensors_in
+from wlra_compress.running.trees import map_tensors, tensors_in
+from wlra_compress.surgery.copying import deep_copy
+from wlra_compress.surgery.opening import fused_openings, opened
+from wlra_compress.surgery.swap import swapping
 
 
 class InnerCalls:
-    """Notes the outermost calls of the modules of `model`, until `stop`.
+    """Notes the outermost calls until `stop`, for a step that never calls `model` itself.
 
     `on_first(module, args, kwargs)` runs before the first of them.
     """
@@ -35,10 +38,9 @@ class InnerCalls:
             weighted = any(p.ndim > 1 for p in module.parameters())
             if not name or (weighted and not isinstance(module, torch.jit.ScriptModule)):
                 before, after = (OwnHook(partial(f, name)) for f in (self._enter, self._leave))
-                self._hooks.enter_context(
-                    module.register_forward_pre_hook(before, with_kwargs=True)
-                )
-                self._hooks.enter_context(module.register_forward_hook(after, always_call=True))
+                keep = self._hooks.enter_context
+                keep(module.register_forward_pre_hook(before, with_kwargs=True))
+                keep(module.register_forward_hook(after, always_call=True))
 
     def stop(self) -> None:
         self._hooks.close()
@@ -47,22 +49,22 @@ class InnerCalls:
         """Trace the first call of each module, and join the traces as if they were one pass."""
         joined = Trace(size=next(iter(self._batches.values())).size)
         for name, batch in self._batches.items():
-            own = trace_model(model.get_submodule(name), layers, batch, layouts)
-            again = [n for n in own.positions if n in joined.positions or self.counts[name] > 1]
-            scale = self.counts[name] * own.size / joined.size
-            groups = ([n for n in group if n not in joined.positions] for group in own.groups)
+            part = trace_model(model.get_submodule(name), layers, batch, layouts)
+            again = [n for n in part.positions if n in joined.positions or self.counts[name] > 1]
+            scale = self.counts[name] * part.size / joined.size
+            groups = ([n for n in group if n not in joined.positions] for group in part.groups)
             joined = replace(
                 joined,
                 groups=joined.groups + [group for group in groups if group],
-                repeated=list(dict.fromkeys(joined.repeated + own.repeated + again)),
-                read=joined.read + own.read,
-                overwritten=joined.overwritten + own.overwritten,
-                outputs=joined.outputs + ([] if name in self._feeding else own.outputs),
+                repeated=list(dict.fromkeys(joined.repeated + part.repeated + again)),
+                read=joined.read + part.read,
+                overwritten=joined.overwritten + part.overwritten,
+                outputs=joined.outputs + ([] if name in self._feeding else part.outputs),
                 positions=joined.positions
-                | {n: joined.positions.get(n, 0) + scale * r for n, r in own.positions.items()},
-                layouts=joined.layouts | own.layouts,
-                stretch=joined.stretch | own.stretch,
-                norms=joined.norms | {n: f"{name}.{norm}" for n, norm in own.norms.items()},
+                | {n: joined.positions.get(n, 0) + scale * r for n, r in part.positions.items()},
+                layouts=joined.layouts | part.layouts,
+                stretch=joined.stretch | part.stretch,
+                norms=joined.norms | {n: f"{name}.{norm}" for n, norm in part.norms.items()},
             )
         return joined
 
@@ -85,3 +87,60 @@ class InnerCalls:
             self._inside.pop()
         if not self._inside:
             self._outputs |= {t.grad_fn: name for t in tensors_in(output) if t.grad_fn is not None}
+
+
+class Shadows:
+    """Shows the insides of fused modules, such as an LSTM, without changing their results.
+
+    Each gets a shadow: an opened, frozen copy on the same storage. The shadow repeats each call,
+    and the gradient of the real output goes back through both.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self._model = model
+        self._shadows = {each.module: _shadow(each.module) for each in fused_openings(model)}
+
+    @contextmanager
+    def in_place(self) -> Iterator[nn.Module]:
+        """Yield the model with the shadows in the places of their modules."""
+        with swapping(self._model, self._shadows, trial=True):
+            yield self._shadows.get(self._model, self._model)
+
+    def follow(self, hooks: ExitStack, wanted: Callable[[], bool]) -> None:
+        """Repeat each call in which a gradient is `wanted`, until `hooks` closes."""
+        for module, shadow in self._shadows.items():
+            hook = OwnHook(partial(_repeat, shadow, wanted))
+            hooks.enter_context(module.register_forward_hook(hook, prepend=True, with_kwargs=True))
+
+
+class _Fork(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, real: Tensor, repeated: Tensor) -> Tensor:
+        ctx.set_materialize_grads(False)
+        return real.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        return gradients * 2
+
+
+def _shadow(module: nn.Module) -> nn.Module:
+    frozen = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in module.parameters()}
+    shadow = deep_copy(module, frozen | no_hooks(module)).eval()
+    with opened(fused_openings(shadow), trial=False):
+        return shadow
+
+
+def _repeat(
+    shadow: nn.Module, wanted: Callable[[], bool], _: nn.Module, args: Any, kwargs: Any, output: Any
+) -> Any:
+    if not (wanted() and torch.is_grad_enabled()):
+        return None
+    args, kwargs = map_tensors(Tensor.detach, (args, kwargs))
+    repeated = iter(tensors_in(shadow.forward(*args, **kwargs)))
+
+    def fork(real: Tensor) -> Tensor:
+        twin = next(repeated)
+        return _Fork.apply(real, twin) if twin.requires_grad else real
+
+    return map_tensors(fork, output)

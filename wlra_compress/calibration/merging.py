@@ -16,13 +16,8 @@ _ACTIVATIONS = 2**20
 def mergeable_rows(trace: Trace, layers: Mapping[str, Site]) -> int:
     """Return how many examples one pass may take, or 0 unless the trace showed them independent."""
     layers = {name: layer for name, layer in layers.items() if not layer.operation.looks_up}
-    if (
-        not layers
-        or trace.size < 2
-        or any(
-            trace.positions.get(name) != 1 or trace.layouts.get(name) != "first" for name in layers
-        )
-    ):
+    plain = (trace.positions.get(n) == 1 and trace.layouts.get(n) == "first" for n in layers)
+    if not (layers and trace.size > 1 and all(plain)):
         return 0
     return _ACTIVATIONS // sum(sum(layer.shape) for layer in layers.values())
 

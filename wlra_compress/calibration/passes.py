@@ -11,38 +11,27 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from wlra_compress.calibration import hooks
 from wlra_compress.calibration.gradientless import with_inputs_alone, without_gradients
-from wlra_compress.calibration.hooks import (
-    Step,
-    differentiable_embeddings,
-    differentiable_input,
-    hooked,
-)
-from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.merging import mergeable_rows, merged
-from wlra_compress.calibration.options import GatherOptions, Needs
+from wlra_compress.calibration.moments import Sampling
 from wlra_compress.calibration.sampled_labels import sampled_gradients
-from wlra_compress.calibration.sampling import Sampling
-from wlra_compress.calibration.scope import Scope
-from wlra_compress.calibration.statistics import Statistics
+from wlra_compress.calibration.scope import Scope, memory_limit, statistics_device
+from wlra_compress.calibration.statistics import Needs, Statistics
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.layers import Inventory, Site, stored_numbers
+from wlra_compress.layers import Site, stored_numbers
 from wlra_compress.lowrank.precision import bfloat16_products
+from wlra_compress.options.method import GatherOptions
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
-from wlra_compress.running.modes import (
-    calibration_mode,
-    copying_saved_tensors,
-    overwrote_saved_tensor,
-    seeded,
-)
-from wlra_compress.running.options import SeededRunOptions
-from wlra_compress.running.reading import BatchReader
+from wlra_compress.running.modes import calibration_mode, copying_saved_tensors, seeded
+from wlra_compress.running.reading import BatchReader, SeededRunOptions
 from wlra_compress.running.splitting import Split
 from wlra_compress.running.spool import Spool
+from wlra_compress.surgery.selection import Inventory
 
 _LARGE_MODEL = 2**23
 
@@ -63,7 +52,7 @@ class Calibration:
 
     def __post_init__(self) -> None:
         self.model, self.loss = self.batches.model, self.run.criterion()
-        self._device = self.options.statistics_device()
+        self._device = statistics_device(self.options.device)
         self.layers: Mapping[str, Site] = {}
         self._opened: Iterator[Batch] | None = None
         self._kept: Iterable[Batch] | None = None
@@ -71,13 +60,13 @@ class Calibration:
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
         """Trace the model on the first batch. Every process takes the same trace."""
-        self.layers, own = inventory.traced, None
+        self.layers, local = inventory.traced, None
         with seeded(self.run.seed, self.model), calibration_mode(self.model):
             stream = iter(self.batches)
             opening = list(islice(stream, 1))
             if opening:
-                own = asdict(trace_model(self.model, self.layers, opening[0], needs.fisher))
-        traces = [trace for trace in self.comm.gather(own) if trace]
+                local = asdict(trace_model(self.model, self.layers, opening[0], needs.fisher))
+        traces = [trace for trace in self.comm.gather(local) if trace]
         if not traces:
             raise Error(NO_BATCHES)
         self.trace, self._opened = Trace(**traces[0]), chain(opening, stream)
@@ -97,8 +86,10 @@ class Calibration:
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
         if self._kept is None and not isinstance(self.batches.data, Sequence):
-            reading = track(self, "Reading", self.run.progress, length_of(self.batches))
-            self._kept = StoredBatches(reading, device_of(self.model))
+            self._kept = StoredBatches(self.tracked("Reading"), device_of(self.model))
+
+    def tracked(self, label: str) -> Iterator[Batch]:
+        return track(self, label, self.run.progress, length_of(self.batches))
 
     def count_examples(self) -> int:
         """Count those of all processes. The batches are stored for this."""
@@ -151,9 +142,8 @@ class Calibration:
         called = [name for name in scope.layers if self.trace.positions.get(name)]
         if not (names := without_gradients(statistics, called)):
             return statistics
-        rest = Scope(
-            self.trace.grouped(names), {n: scope.layers[n] for n in names}, {}, scope.reserved
-        )
+        layers = {name: scope.layers[name] for name in names}
+        rest = Scope(self.trace.grouped(names), layers, {}, scope.reserved)
         inputs = self._pass(rest, Needs(inputs=True), forward_only=True)
         return with_inputs_alone(statistics, inputs, scope.layers)
 
@@ -178,7 +168,7 @@ class Calibration:
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
         rows = mergeable_rows(self.trace, self.layers) if needs.fisher and plain_loss else 0
-        step, checked, count = Step(0), 0, 0
+        step, checked, count = hooks.Step(0), 0, 0
         data = torch.zeros((), device=device_of(self.model))
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
@@ -187,16 +177,16 @@ class Calibration:
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
             stack.enter_context(self.precision())
-            stack.enter_context(hooked(scope.watched, watch))
+            stack.enter_context(hooks.hooked(scope.watched, watch))
             if self.trace.without_grad:
-                stack.enter_context(differentiable_embeddings(self.model))
-            batches = track(self, "Calibrating", self.run.progress, length_of(self.batches))
+                stack.enter_context(hooks.differentiable_embeddings(self.model))
+            batches = self.tracked("Calibrating")
             for batch, held in merged(batches, rows):
                 backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
                 backward = backward and not forward_only
                 examples = None
                 while examples is None:
-                    step = Step(batch.size, batch.padded, with_gradients=backward)
+                    step = hooks.Step(batch.size, batch.padded, with_gradients=backward)
                     examples = self._run(batch, backward, needs.labels)
                 sums.examples += examples
                 weights = sums.add(step)
@@ -214,7 +204,7 @@ class Calibration:
         """Run forward and backward. Return the examples that counted, or None to be run again."""
         fed = batch.map(torch.clone) if self.trace.overwrites_batch else batch
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
-        fed = fed.map(differentiable_input) if backward and self.trace.without_grad else fed
+        fed = fed.map(hooks.differentiable_input) if backward and self.trace.without_grad else fed
         with torch.set_grad_enabled(backward), self.differentiating():
             output = fed.run(self.model)
         if not backward:
@@ -222,14 +212,14 @@ class Calibration:
         try:
             return self._send_back(output, batch, labels)
         except Error as error:
-            if self._overwrites_saved or not overwrote_saved_tensor(error):
+            if self._overwrites_saved or error.cause != "overwritten tensor":
                 raise
         self._overwrites_saved = True
         return None
 
     @torch.enable_grad()
     def _send_back(self, output: Any, batch: Batch, labels: bool) -> Any:
-        with wrap_errors("The backward pass failed", "Use method='svd', which needs none."):
+        with wrap_errors("The backward pass failed", "Use `method='svd'`, which needs none."):
             if labels or self.loss.function is not None:
                 return self.loss.send_back(output, batch)
             outputs, gradients = sampled_gradients(output, batch, self.run.seed)

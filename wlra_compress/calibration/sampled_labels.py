@@ -27,7 +27,7 @@ from wlra_compress.running.outputs import (
 )
 
 LARGEST_LEAD = 3.0
-"""A logit's lead over the next is capped. Otherwise the few examples that a classifier doubts
+"""A logit's lead over the next is capped. Otherwise the few examples that a classifier is unsure of
 would carry all the weight, though compression is a large enough change to upset the others."""
 
 HEDGE = 0.75
@@ -66,8 +66,8 @@ def _through_softmax(noise: Tensor, logits: Tensor) -> Tensor:
     width, noise = logits.shape[-1], noise.to(logits.dtype).contiguous()
     step = max(1, _CHUNK // width) if logits.is_cpu else logits.numel()
     parts = noise.view(-1, width).split(step), logits.reshape(-1, width).split(step)
-    for own, scores in zip(*parts, strict=True):
-        _shape_noise_(own, scores)
+    for rows, scores in zip(*parts, strict=True):
+        _shape_noise_(rows, scores)
     return noise
 
 
@@ -92,11 +92,8 @@ def _noise(like: Tensor, keys: Tensor, counted: Tensor | None, dim: int, seed: i
     if counted is not None and len(shape) == 3:
         places = counted.movedim(dim, 0).cumsum(1) - 1
     offsets = _scramble(keys[:, None] + places) % _OFFSETS
-    rows = (
-        _random_vector(seed, width, like.device)
-        .unfold(0, width, 1)
-        .index_select(0, offsets.flatten())
-    )
+    windows = _random_vector(seed, width, like.device).unfold(0, width, 1)
+    rows = windows.index_select(0, offsets.flatten())
     rows = F.normalize(rows, dim=-1, out=rows).mul_(width**0.5)
     return rows.reshape(shape).movedim(0, dim)
 
@@ -110,15 +107,12 @@ def _random_vector(seed: int, width: int, device: torch.device) -> Tensor:
 def _example_keys(batch: Batch) -> Tensor:
     """Hash the unpadded part of each example's inputs to one integer."""
     inputs = [t.movedim(batch.dim, 0) for t in batch.all_inputs() if t.layout is torch.strided]
-    if own := [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]:
-        return torch.stack(own).sum(0)
+    if by_input := [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]:
+        return torch.stack(by_input).sum(0)
     # The examples are no rows of any tensor, so each is known by its place in this batch.
     keys = [_keys(tensor.reshape(1, -1), batch) for tensor in inputs]
-    whole = (
-        torch.cat(keys).sum()
-        if keys
-        else torch.tensor(crc32(repr(batch.args).encode()), device="cpu")
-    )
+    keys = keys or [torch.tensor([crc32(repr(batch.args).encode())], device="cpu")]
+    whole = torch.cat(keys).sum()
     return _scramble(whole + torch.arange(batch.size, device=whole.device))
 
 

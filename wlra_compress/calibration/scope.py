@@ -1,16 +1,30 @@
-"""Which layers one pass gathers statistics for, and how much memory those take."""
+"""Which layers one pass gathers statistics for, within the memory that those may take."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
+import torch
 from torch import nn
 
-from wlra_compress.byte_sizes import describe_bytes
-from wlra_compress.calibration.options import GatherOptions, Needs
+from wlra_compress.calibration.statistics import Needs
 from wlra_compress.calibration.tables import tables_among, users_of
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.errors import Error
-from wlra_compress.layers import Site, take_inventory
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers import Site
+from wlra_compress.options.method import GatherOptions
+from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.text import describe_bytes, parse_bytes
+
+_SAFE_SHARE = 0.5
+_ASSUMED_FREE = 8 * 2**30
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
+"""For cgroup v2 and v1, by controller: the limit, the usage, and the prefix in memory.stat."""
 
 
 @dataclass(frozen=True)
@@ -54,11 +68,8 @@ class Scope:
         return tables + [Scope([g], {name: self.layers[name] for name in g}) for g in self.groups]
 
     def __or__(self, other: "Scope") -> "Scope":
-        return Scope(
-            self.groups + other.groups,
-            {**self.layers, **other.layers},
-            {**self.tables, **other.tables},
-        )
+        layers, tables = {**self.layers, **other.layers}, {**self.tables, **other.tables}
+        return Scope(self.groups + other.groups, layers, tables)
 
     def split_to_fit(self, needs: Needs, limit: int) -> list["Scope"]:
         """Pack the pieces, in order, into the fewest parts whose statistics each fit in `limit`."""
@@ -68,8 +79,8 @@ class Scope:
             names = ", ".join(map(repr, largest.watched))
             raise Error(
                 f"The statistics of {names} take {describe_bytes(size)}, and the limit is "
-                f"{describe_bytes(limit)}. Pass max_memory={size} or more, leave that out with "
-                "ignore=, or use method='svd_w', whose statistics are the size of the weights."
+                f"{describe_bytes(limit)}. Pass `max_memory={size}` or more, leave that out with "
+                "`ignore=`, or use `method='svd_w'`, whose statistics are the size of the weights."
             )
         parts, spare = [], -1
         for piece in pieces:
@@ -93,20 +104,68 @@ def all_at_once(
     # An output layer's Fisher is no larger than its weight, but its gradient covariance is as
     # wide as the vocabulary.
     outputs = () if needs.fisher or options.targets is not None else trace.outputs
-    usual = {
-        n: s
-        for n, s in sites.items()
-        if not (s.tied or s.shared_biases or s.operation.looks_up or n in outputs)
-    }
+    special = {n for n, s in sites.items() if s.tied or s.shared_biases or s.operation.looks_up}
+    usual = {n: s for n, s in sites.items() if n not in special and n not in outputs}
     scope = Scope.of(usual, trace, tables=False)
     if usual and len(scope.split_to_fit(needs, limit)) > 1:
         total = scope.nbytes(needs)
         raise Error(
             f"The statistics take {describe_bytes(total)}, and the limit is "
-            f"{describe_bytes(limit)}. Pass max_memory={total} or more, narrow targets=, or give "
-            "the data to compress, which works through the layers a few at a time."
+            f"{describe_bytes(limit)}. Pass `max_memory={total}` or more, narrow `targets=`, or "
+            "give the data to compress, which works through the layers a few at a time."
         )
     reserve = Scope.of({n: s for n, s in sites.items() if n not in usual}, trace, tables=True)
     if (scope | reserve).nbytes(needs) > limit:
         return scope
     return replace(scope | reserve, reserved=frozenset(reserve.watched))
+
+
+def memory_limit(max_memory: int | str | None, device: torch.device) -> int:
+    """Read `max_memory` as bytes. The default is half of what is free on `device`."""
+    if max_memory is None:
+        return int(_SAFE_SHARE * _free_bytes(device))
+    return parse_bytes("max_memory", max_memory)
+
+
+def _free_bytes(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    free = _ASSUMED_FREE
+    with suppress(AttributeError, OSError, ValueError):
+        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
+    with suppress(OSError, IndexError):
+        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
+    # A container sees the host's memory, but may use only its own share.
+    free = min([free, *cgroup_headrooms(Path("/"))])
+    # torchrun's processes on one machine all see the same free memory.
+    return free // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def cgroup_headrooms(root: Path) -> Iterator[int]:
+    """Yield what this process's control group may still use, and each group above it."""
+    lines = ["0::/", "0:memory:/"]
+    with suppress(OSError):
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
+        for controller in _CGROUP_FILES.keys() & controllers.split(","):
+            group = Path(path.lstrip("/"))
+            for level in (group, *group.parents):
+                with suppress(OSError, ValueError):
+                    folder = root / "sys/fs/cgroup" / controller / level
+                    yield _headroom(folder, *_CGROUP_FILES[controller])
+
+
+def _headroom(folder: Path, limit: str, usage: str, prefix: str) -> int:
+    allowed, used = int((folder / limit).read_text()), 0
+    with suppress(OSError):
+        used = int((folder / usage).read_text())
+        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+        # Cached files count as used, but the kernel gives them up.
+        used -= sum(int(counts.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+    return max(0, allowed - used)
+
+
+def statistics_device(device: torch.device | str | None) -> torch.device | None:
+    with wrap_errors(f"`device={device!r}` cannot hold statistics", "Pass 'cpu' or a GPU here."):
+        return None if device is None else torch.empty(0, device=device).device

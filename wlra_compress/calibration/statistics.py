@@ -1,4 +1,4 @@
-"""The result of calibration, and its file."""
+"""The statistics that a method needs, those that calibration gave, and their file."""
 
 import os
 from collections.abc import Iterator, Mapping
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 import torch
-from pydantic import BaseModel
+from pydantic import TypeAdapter
 from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
@@ -19,6 +19,23 @@ from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.files import clear_leftovers, replacing
 
 _HEADER_KEY = "wlra_statistics"
+
+
+@dataclass(frozen=True)
+class Needs:
+    fisher: bool = False
+    """The diagonal Fisher."""
+    inputs: bool = False
+    """The mean and covariance of each layer's inputs."""
+    gradients: bool = False
+    """The covariance of each layer's output gradients."""
+    labels: bool = False
+    """Gradients come from the loss on true labels, and not on sampled ones."""
+    weighted: bool = False
+    """An input counts by the size of the gradient at its position."""
+
+    def covers(self, other: "Needs") -> bool:
+        return all(getattr(self, n) >= getattr(other, n) for n in ("fisher", "inputs", "gradients"))
 
 
 class UnknownLayer(Error, KeyError):
@@ -65,24 +82,26 @@ class LayerStatistics:
 
     def _tensor(self, name: str, method: str) -> Tensor:
         if name not in self.tensors:
-            raise Error(f"These statistics hold no {name}. Gather them with method={method!r}.")
+            raise Error(f"These statistics hold no {name}. Gather them with `method={method!r}`.")
         return self.tensors[name]
 
 
-class _LayerHeader(BaseModel):
+@dataclass
+class _LayerHeader:
     shape: tuple[int, int]
     keys: dict[str, str]
     note: str
     rows: float | None = None
 
 
-class _Header(BaseModel):
+@dataclass
+class _Header:
     format_version: Literal[1]
     method: str
     examples: float
     trace: Trace
     layers: dict[str, _LayerHeader]
-    reserve: dict[str, _LayerHeader] = {}
+    reserve: dict[str, _LayerHeader] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -101,7 +120,7 @@ class Statistics(Mapping[str, LayerStatistics]):
         if name not in self.check_finished():
             raise UnknownLayer(
                 f"There are no statistics for {name!r}.{suggest(name, self)} "
-                "Gather them with that layer in targets=, on data that reaches it."
+                "Gather them with that layer in `targets=`, on data that reaches it."
             )
         return self.check_finished()[name]
 
@@ -145,47 +164,31 @@ class Statistics(Mapping[str, LayerStatistics]):
         tensors: dict[str, Tensor] = {}
         layers = {}
         for name, layer in self.everything().items():
-            own = {
-                kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in layer.tensors.items()
-            }
-            tensors |= {own[kind]: t.cpu().contiguous() for kind, t in layer.tensors.items()}
-            layers[name] = _LayerHeader(
-                shape=layer.shape, keys=own, note=layer.note, rows=layer.rows
-            )
-        header = _Header(
-            format_version=1,
-            method=self.method,
-            examples=self.examples,
-            trace=self.trace,
-            reserve={name: layers.pop(name) for name in self.reserve},
-            layers=layers,
-        )
+            stored = layer.tensors.items()
+            names = {kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in stored}
+            tensors |= {names[kind]: t.cpu().contiguous() for kind, t in stored}
+            layers[name] = _LayerHeader(layer.shape, names, layer.note, layer.rows)
+        reserve = {name: layers.pop(name) for name in self.reserve}
+        header = _Header(1, self.method, self.examples, self.trace, layers, reserve)
         with suppress(OSError):
             clear_leftovers(Path(path))
         with replacing(Path(path)) as scratch:
-            save_file(tensors, scratch, {_HEADER_KEY: header.model_dump_json()})
+            save_file(
+                tensors, scratch, {_HEADER_KEY: TypeAdapter(_Header).dump_json(header).decode()}
+            )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Statistics":
         """Read a file that `save` wrote, onto the CPU."""
-        with (
-            wrap_errors(
-                f"{path} holds no statistics that this version can read",
-                "Pass a whole file that Statistics.save wrote, or upgrade wlra_compress.",
-            ),
-            safe_open(path, "pt") as file,
-        ):
-            header = _Header.model_validate_json((file.metadata() or {})[_HEADER_KEY])
+        problem = f"{path} holds no statistics that this version can read"
+        fix = "Pass a whole file that Statistics.save wrote, or upgrade wlra_compress."
+        with wrap_errors(problem, fix), safe_open(path, "pt") as file:
+            header = TypeAdapter(_Header).validate_json((file.metadata() or {})[_HEADER_KEY])
             tensors = {key: file.get_tensor(key).clone() for key in file.keys()}  # noqa: SIM118
-            layers = {
-                name: LayerStatistics(
-                    layer.shape,
-                    {kind: tensors[key] for kind, key in layer.keys.items()},
-                    layer.note,
-                    layer.rows,
-                )
-                for name, layer in (header.layers | header.reserve).items()
-            }
+            layers = {}
+            for name, layer in (header.layers | header.reserve).items():
+                found = {kind: tensors[key] for kind, key in layer.keys.items()}
+                layers[name] = LayerStatistics(layer.shape, found, layer.note, layer.rows)
         reserve = {name: layers.pop(name) for name in header.reserve}
         return cls(header.method, header.examples, header.trace, layers, reserve)
 

@@ -1,21 +1,25 @@
 """Adds up the calls that the hooks caught, and turns the sums into statistics."""
 
-import warnings
 from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call, Step
-from wlra_compress.calibration.moments import Moments, RowCount, add_fisher_, pooled_counts
-from wlra_compress.calibration.options import Needs
-from wlra_compress.calibration.sampling import Sampling, counted_rows
+from wlra_compress.calibration.moments import (
+    Moments,
+    RowCount,
+    Sampling,
+    add_fisher_,
+    counted_rows,
+    pooled_counts,
+)
 from wlra_compress.calibration.scope import Scope
-from wlra_compress.calibration.statistics import LayerStatistics, Statistics
+from wlra_compress.calibration.statistics import LayerStatistics, Needs, Statistics
 from wlra_compress.calibration.tables import TableSums
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
-from wlra_compress.errors import Error
+from wlra_compress.errors import Error, warn
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.scalars import read_together
@@ -23,7 +27,7 @@ from wlra_compress.scalars import read_together
 _MIXED = "its rows could not be traced to examples, so its Fisher takes each row as one"
 _MODEL_AT_FAULT = (
     "The inputs are finite, so the model or the loss makes them. Run the model in float32, "
-    "or pass method='whiten', which takes no gradients."
+    "or pass `method='whiten'`, which takes no gradients."
 )
 
 
@@ -49,15 +53,10 @@ class Sums:
             name: torch.empty(0, dtype=layer.dtype, device=device or layer.parameter.device)
             for name, layer in scope.watched.items()
         }
-        self._tables = {
-            name: TableSums(user, self._like[name]) for name, user in scope.tables.items()
-        }
+        self._tables = {n: TableSums(user, self._like[n]) for n, user in scope.tables.items()}
         self._shapes = {name: layer.shape for name, layer in scope.watched.items()}
-        self._inputs = {
-            first: Moments(layers[first].shape[1], self._like[first])
-            for first, *_ in self._groups
-            if needs.inputs
-        }
+        firsts = [group[0] for group in self._groups if needs.inputs]
+        self._inputs = {name: Moments(layers[name].shape[1], self._like[name]) for name in firsts}
         self._counts = {first: RowCount(self._like[first]) for first in self._inputs}
         # A layer's Fisher or its gradient covariance: no method needs both.
         self._totals = {
@@ -89,9 +88,8 @@ class Sums:
                         self._add_fisher(name, calls[name], step.size)
                     continue
                 weights = self._add_gradients(called, calls, step)
-                weights = self._add_inputs(
-                    group[0], called[0], calls[called[0]], weights, step.size
-                )
+                first = called[0]
+                weights = self._add_inputs(group[0], first, calls[first], weights, step.size)
             if weights is not None:
                 row_weights |= dict.fromkeys(called, weights)
         return row_weights
@@ -135,10 +133,7 @@ class Sums:
         reached = {name for share in shares for name in share[1]}
         mixed = sorted({name for share in shares for name in share[2]})
         if mixed:
-            warnings.warn(
-                f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.",
-                stacklevel=2,
-            )
+            warn(f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.")
         comm.sum_(list(self._totals.values()))
         for moments in self._inputs.values():
             moments.finish_(comm)
@@ -161,9 +156,7 @@ class Sums:
             tensors = table.finish(comm, examples)
             found |= {name: LayerStatistics(self._shapes[name], tensors)} if name in reached else {}
         statistics.examples = examples
-        statistics.reserve = {
-            name: found.pop(name) for name in list(found) if name in self._reserved
-        }
+        statistics.reserve = {n: found.pop(n) for n in list(found) if n in self._reserved}
         statistics.layers = found
         return statistics
 
@@ -171,12 +164,12 @@ class Sums:
         self, group: str, name: str, calls: list[Call], weights: Tensor | None, size: int
     ) -> Tensor | None:
         """Return the weights of the rows for a refit."""
-        layer, own, given = self._layers[name], weights, weights
+        layer, taken, given = self._layers[name], weights, weights
         if weights is not None and self._sampling:
-            own = weights = self._sampling.thinned(weights, layer.shape[1], size, fine=True)
+            taken = weights = self._sampling.thinned(weights, layer.shape[1], size, fine=True)
             if name in self._refitted and len(weights) % size == 0:
-                own = self._sampling.thinned(weights, layer.shape[1], size)
-        own, places = counted_rows(own)
+                taken = self._sampling.thinned(weights, layer.shape[1], size)
+        taken, places = counted_rows(taken)
         if len(calls) == 1:
             rows = layer.operation.some_inputs(calls[0].inputs.to(self._like[name]), places)
         else:
@@ -185,9 +178,11 @@ class Sums:
         if (groups := layer.operation.groups) > 1:
             # The groups pool their inputs.
             rows = rows.reshape(-1, layer.shape[1])
-            own, given = (None if w is None else w.repeat_interleave(groups) for w in (own, given))
+            taken, given = (
+                None if w is None else w.repeat_interleave(groups) for w in (taken, given)
+            )
         self._counts[group].add(len(rows), given)
-        self._inputs[group].add(rows, own)
+        self._inputs[group].add(rows, taken)
         return weights
 
     def _add_gradients(
@@ -250,9 +245,8 @@ def _within_groups(covariance: Tensor, groups: int) -> Tensor:
     """Keep the diagonal blocks: the errors of two groups meet different inputs."""
     if groups == 1:
         return covariance
-    return torch.block_diag(
-        *(r.chunk(groups, 1)[i] for i, r in enumerate(covariance.chunk(groups)))
-    )
+    strips = enumerate(covariance.chunk(groups))
+    return torch.block_diag(*(strip.chunk(groups, 1)[index] for index, strip in strips))
 
 
 def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call
-from wlra_compress.calibration.moments import Moments
-from wlra_compress.calibration.sampling import counted_rows
+from wlra_compress.calibration.moments import Moments, counted_rows
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import Site
@@ -20,13 +19,9 @@ _WIDEST_OUTPUT = 4096
 
 def tables_among(sites: Mapping[str, Site], trace: Trace) -> dict[str, Site]:
     """Pick the embeddings, the tied weights and the output layers as wide as a vocabulary."""
-    return {
-        name: site
-        for name, site in sites.items()
-        if site.tied
-        or site.operation.looks_up
-        or (name in trace.outputs and site.shape[0] > _WIDEST_OUTPUT and site.operation.takes_rows)
-    }
+    heads = (sites[name] for name in trace.outputs if name in sites)
+    wide = {h.name for h in heads if h.shape[0] > _WIDEST_OUTPUT and h.operation.takes_rows}
+    return {n: s for n, s in sites.items() if s.tied or s.operation.looks_up or n in wide}
 
 
 def users_of(sites: Mapping[str, Site]) -> dict[str, Site]:
@@ -48,12 +43,9 @@ class TableSums:
             lengths = torch.linalg.vector_norm(gradients, dim=1)
             if self._looks_up:
                 # An error in a row meets the gradient there, so gradients make up C.
-                tokens, used = (
-                    call.inputs.to(self._like.device).flatten(),
-                    (lengths > 0).to(lengths),
-                )
+                tokens = call.inputs.to(self._like.device).flatten()
                 self.importance.index_add_(0, tokens, lengths.square())
-                self._counts.index_add_(0, tokens, used)
+                self._counts.index_add_(0, tokens, (lengths > 0).to(lengths))
                 self._add_rows(gradients / lengths.clamp(min=1e-30)[:, None], lengths.square())
             else:
                 self.importance += torch.linalg.vector_norm(gradients, dim=0).square()

@@ -13,18 +13,18 @@ from torch.autograd.graph import Node
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
-from wlra_compress.calibration.graph import ancestors
+from wlra_compress.calibration.graph import NormWatch, ancestors
 from wlra_compress.calibration.hooks import (
     differentiable,
     differentiable_embeddings,
     differentiable_input,
     hooked,
 )
-from wlra_compress.calibration.norms import NormWatch
+from wlra_compress.errors import cause_of
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.running.batches import Batch
-from wlra_compress.running.modes import copying_saved_tensors, overwrote_saved_tensor
+from wlra_compress.running.modes import copying_saved_tensors
 from wlra_compress.running.outputs import predictions
 from wlra_compress.running.trees import tensors_in
 
@@ -103,9 +103,8 @@ class _Uses(TorchFunctionMode):
             for layer in layers:
                 weight = id(layer._parameters.get("weight"))
                 hooks.enter_context(layer.register_forward_pre_hook(OwnHook(partial(note, weight))))
-                hooks.enter_context(
-                    layer.register_forward_hook(OwnHook(partial(forget, weight)), prepend=True)
-                )
+                after = OwnHook(partial(forget, weight))
+                hooks.enter_context(layer.register_forward_hook(after, prepend=True))
             yield
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -122,7 +121,7 @@ def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layo
     try:
         return _trace(model, layers, batch, layouts)
     except RuntimeError as error:
-        if not overwrote_saved_tensor(error):
+        if cause_of(error) != "overwritten tensor":
             raise
     with copying_saved_tensors():
         return _trace(model, layers, batch, layouts)
@@ -149,9 +148,9 @@ def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: 
         fed = batch.map(lambda tensor: differentiable_input(tensor).clone())
         given = {tensor: tensor._version for tensor in tensors_in((fed.args, fed.kwargs))}
         weights = {name: layer.module._parameters.get("weight") for name, layer in layers.items()}
-        own = {id(weight) for weight in weights.values() if weight is not None}
+        known = {id(weight) for weight in weights.values() if weight is not None}
         eager = (m for m in model.modules() if not isinstance(m, torch.jit.ScriptModule))
-        users = [module for module in eager if id(module._parameters.get("weight")) in own]
+        users = [module for module in eager if id(module._parameters.get("weight")) in known]
         with NormWatch(model) as norms, _Uses() as uses, uses.outside_of(users):
             results = list(predictions(fed.run(model), required=False).values())
         read = [name for name, w in weights.items() if w is not None and uses.counts[id(w)] > 0]
@@ -165,9 +164,7 @@ def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: 
         if not (layouts and results):
             return trace
         example = _send_back_one_example(results, batch)
-    found: dict[str, Layout] = {
-        name: _layout(rows, example, batch.size) for name, rows in supports.items()
-    }
+    found = {name: _layout(rows, example, batch.size) for name, rows in supports.items()}
     return replace(trace, layouts=found)
 
 

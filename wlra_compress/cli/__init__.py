@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Sequence
 
+from typer.main import get_command
+
 from wlra_compress.cli.commands import app
-from wlra_compress.cli.flags import in_flags
 from wlra_compress.errors import Error
-from wlra_compress.tables import printable
+from wlra_compress.text import printable
 
 _MAX_MESSAGE = 1500
 
@@ -26,7 +27,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _message(failure: Exception, arguments: Sequence[str]) -> str:
     text = str(failure)
     if isinstance(failure, Error):
-        text = in_flags(text, arguments)
+        text = _in_flags(failure, arguments)
     else:
         text = f"{type(failure).__name__}: {text.rstrip('.')}. Add --debug to see where."
     text = printable(" ".join(text.split()))
@@ -34,3 +35,23 @@ def _message(failure: Exception, arguments: Sequence[str]) -> str:
         # The cause is at the start and the fix at the end.
         return f"{text[: _MAX_MESSAGE // 2]} ... {text[-_MAX_MESSAGE // 2 :]}"
     return text
+
+
+def _in_flags(error: Error, arguments: Sequence[str]) -> str:
+    """Spell the options that `error` names as the command in `arguments` takes them."""
+    commands = get_command(app).commands  # type: ignore[attr-defined]
+    command = next((word for word in arguments if word in commands), "")
+    flags = {flag for p in commands[command].params for flag in p.opts} if command else set()
+
+    def spell(name: str, value: str | None) -> str:
+        flag = f"--{name.replace('_', '-')}"
+        if command == "run" and value:
+            return f"--set {name}={value}"
+        if flag not in flags:
+            return name if value is None else f"{name}={value}"
+        if value in (None, "", "True", "False"):
+            return f"--no-{flag[2:]}" if value == "False" else flag
+        return f"{flag} {value}"
+
+    # The key that a message begins with is the faulty one, and may stand in a recipe's file.
+    return error.spelled(spell).removeprefix("--set ")

@@ -4,6 +4,8 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
+from functools import wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,13 +16,13 @@ from wlra_compress.cli import options
 from wlra_compress.cli.options import flag
 from wlra_compress.errors import OutputChangeWarning
 from wlra_compress.options import flattened
-from wlra_compress.tables import printable
+from wlra_compress.text import printable
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
-    from wlra_compress.recipe.jobs.outcome import Outcome
-    from wlra_compress.recipe.models import Source
-    from wlra_compress.recipe.settings import Settings
+    from wlra_compress.cli.jobs.outcome import Outcome
+    from wlra_compress.cli.readers.models import Source
+    from wlra_compress.cli.settings import Settings
 
 app = typer.Typer(
     add_completion=False,
@@ -30,7 +32,24 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-_METHODS = "auto, kfac, whiten, svd_w, fwsvd or svd"
+
+def command(job: Callable[..., "Outcome"]) -> None:
+    """Add a command that prints what `job` returns, as text or with --json."""
+
+    @wraps(job, assigned=("__name__", "__doc__"))
+    def respond(printing: options.Printing, **given: Any) -> None:
+        given = {k: v.expanduser() if isinstance(v, Path) else v for k, v in given.items()}
+        # What the user's own model prints must not end up in the JSON.
+        with redirect_stdout(sys.stderr), warnings.catch_warnings():
+            # The report has this one.
+            warnings.simplefilter("ignore", OutputChangeWarning)
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {printable(text)}")
+            outcome = job(**given)
+        print(outcome.to_json() if printing.as_json else outcome)
+
+    printing = Parameter("printing", Parameter.KEYWORD_ONLY, annotation=options.Printing)
+    respond.__signature__ = Signature([*signature(job).parameters.values(), printing])  # type: ignore[attr-defined]
+    app.command()(flattened(respond))
 
 
 def _print_version(asked: bool) -> None:
@@ -52,8 +71,7 @@ def wlra(
     """
 
 
-@app.command()
-@flattened
+@command
 def run(
     recipe: Annotated[
         str,
@@ -74,9 +92,7 @@ def run(
         None, "--out FOLDER", "For the model, report and plot.  [default: runs/RECIPE]"
     ),
     latency: bool = options.LATENCY,
-    *,
-    printing: options.Printing,
-) -> None:
+) -> "Outcome":
     """Train an MLP, compress and tune it, and compare with SVD.
 
     \b
@@ -84,53 +100,26 @@ def run(
     wlra run table.csv --set label_column=species
     wlra run mnist --set method=svd_w --set "hidden=[512, 256]"
     """
-    from wlra_compress.recipe.jobs.run import run_recipe
+    from wlra_compress.cli.jobs.run import run_recipe
 
-    changes = list(overrides or [])
-    if data_dir is not None:
-        changes.append(f"data_dir={data_dir.expanduser().absolute()}")
-    _respond(lambda: run_recipe(recipe, changes, out and out.expanduser(), latency), printing)
+    changes = [*(overrides or []), *([f"data_dir={data_dir.absolute()}"] if data_dir else [])]
+    return run_recipe(recipe, changes, out, latency)
 
 
-@app.command()
-@flattened
+@command
 def compress(
     context: typer.Context,
     source: options.Model,
-    shrink: float | None = flag(None, "--shrink FACTOR", "Size: this many times fewer bytes."),
-    max_bytes: str | None = flag(None, "--max-bytes SIZE", "Size: the most bytes, such as 20MB."),
-    rank: int | None = flag(None, "--rank N", "Size: the rank of each layer."),
-    keep: float | None = flag(
-        None, "--keep SHARE", "Size: the share of the targeted weights to keep, as 0.25."
-    ),
-    keep_flops: float | None = flag(
-        None,
-        "--keep-flops SHARE",
-        "Size: the share of the whole model's multiply-adds to keep. It can join a size in bytes.",
-    ),
-    max_parameters: int | None = flag(
-        None, "--max-parameters N", "Size: the most numbers in the whole model."
-    ),
-    max_drop: str | None = flag(
-        None,
-        "--max-drop DROP",
-        "Size: the smallest that loses at most this on held-out training data."
-        " 1% is one point of accuracy.",
-    ),
-    minimize: str = flag("parameters", "--minimize WHAT", "For --max-drop: parameters or bytes."),
-    method: str = flag("auto", "--method NAME", f"{_METHODS}."),
-    tune_epochs: int = flag(0, "--tune-epochs N", "Epochs of tuning afterwards."),
-    tune_lr: float | None = flag(None, "--tune-lr RATE", "The peak learning rate of tuning."),
+    compressing: options.Compressing,
+    inputs: options.Inputs,
+    reading: options.Reading,
     out: Path = flag(Path("runs/compressed"), "--out FOLDER", "For the model and report."),
     latency: bool = options.LATENCY,
-    *,
-    reading: options.Reading,
-    shrinking: options.Shrinking,
-    printing: options.Printing,
-) -> None:
+) -> "Outcome":
     """Compress a trained model, and save it.
 
     It prints size and quality before and after. Give exactly one size, or --bits alone.
+    --max-drop 1% is one point of accuracy on held-out training data.
 
     \b
     wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
@@ -138,13 +127,12 @@ def compress(
     wlra compress timm:resnet18 --data photos/ --shrink 8
     wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
     """
-    from wlra_compress.recipe.jobs.compress import compress_source
+    from wlra_compress.cli.jobs.compress import compress_source
 
-    _respond(lambda: compress_source(*_inputs(context), out.expanduser(), latency), printing)
+    return compress_source(*_inputs(context), out, latency)
 
 
-@app.command()
-@flattened
+@command
 def sweep(
     context: typer.Context,
     source: options.Model,
@@ -158,16 +146,16 @@ def sweep(
         None, "--shrink FACTOR,...", "Byte budgets, in place of --keep."
     ),
     methods: list[str] | None = flag(
-        None, "--method NAME,...", f"{_METHODS}.  [default: all the data allows]"
+        None, "--method NAME,...", "Methods of compress.  [default: all the data allows]"
     ),
     out: Path = flag(
         Path("runs/sweep"), "--out FOLDER", "For sweep.html, sweep.csv and sweep.png."
     ),
     *,
+    inputs: options.Inputs,
     reading: options.Reading,
-    shrinking: options.Shrinking,
-    printing: options.Printing,
-) -> None:
+    sweeping: options.Sweeping,
+) -> "Outcome":
     """Tabulate and plot quality against size for each method.
 
     \b
@@ -175,16 +163,13 @@ def sweep(
     wlra sweep mlp.pt --data mnist --rank 5,10,20 --method auto,svd
     wlra sweep mlp.pt --data mnist --shrink 25,50,100 --method auto
     """
-    from wlra_compress.recipe.jobs.sweep import sweep_source
+    from wlra_compress.cli.jobs.sweep import sweep_source
 
     sizes = {"keep": _items(shares), "rank": _items(ranks), "shrink": _items(factors)}
-    _respond(
-        lambda: sweep_source(*_inputs(context), _items(methods), sizes, out.expanduser()), printing
-    )
+    return sweep_source(*_inputs(context), _items(methods), sizes, out)
 
 
-@app.command()
-@flattened
+@command
 def evaluate(
     context: typer.Context,
     source: options.Model,
@@ -199,66 +184,60 @@ def evaluate(
     ),
     onnx_file: Path | None = flag(None, "--onnx FILE", "Also time this export of the model."),
     *,
-    printing: options.Printing,
+    inputs: options.Inputs,
     reading: options.Reading,
-) -> None:
+) -> "Outcome":
     """Measure a model's size, quality and speed.
 
     \b
     wlra evaluate runs/demo --data digits
     wlra evaluate runs/compressed --data unseen.txt --all
     """
-    from wlra_compress.recipe.jobs.evaluate import evaluate_source
+    from wlra_compress.cli.jobs.evaluate import evaluate_source
 
-    timing = latency, onnx_file and onnx_file.expanduser()
-    _respond(lambda: evaluate_source(*_inputs(context), original, everything, *timing), printing)
+    return evaluate_source(*_inputs(context), original, everything, latency, onnx_file)
 
 
-@app.command()
-@flattened
+@command
 def export(
     context: typer.Context,
     source: options.Model,
     out: Path = flag(Path("model.onnx"), "--out FILE", "The ONNX file to write."),
     int8: bool = flag(
-        True, "--int8/--no-int8", "Let packed products round their inputs to 8 bits."
+        True, "--int8/--no-int8", "Let packed products quantize their inputs to 8 bits."
     ),
     *,
-    printing: options.Printing,
+    inputs: options.Inputs,
     reading: options.Reading,
-) -> None:
-    """Write an ONNX file in which rounded weights stay packed.
+) -> "Outcome":
+    """Write an ONNX file in which quantized weights stay packed.
 
     The file is checked against the model on one batch of the data.
 
     \b
     wlra export runs/demo --data digits --out digits.onnx
     """
-    from wlra_compress.recipe.jobs.export import export_source
+    from wlra_compress.cli.jobs.export import export_source
 
-    _respond(lambda: export_source(*_inputs(context), out.expanduser(), int8), printing)
+    return export_source(*_inputs(context), out, int8)
 
 
-@app.command()
-@flattened
+@command
 def inspect(
     folder: Annotated[Path, Argument(metavar="PATH", help="A weights file, or a saved folder.")],
-    *,
-    printing: options.Printing,
-) -> None:
+) -> "Outcome":
     """List a model's layers, and where its bytes are.
 
     \b
     wlra inspect runs/demo
     wlra inspect weights.pt
     """
-    from wlra_compress.recipe.jobs.inspect import inspect_path
+    from wlra_compress.cli.jobs.inspect import inspect_path
 
-    _respond(lambda: inspect_path(folder.expanduser()), printing)
+    return inspect_path(folder)
 
 
-@app.command()
-@flattened
+@command
 def approximate(
     data: options.Table,
     rank: int = flag(..., "--rank N", "The rank of the fit."),
@@ -268,22 +247,20 @@ def approximate(
     out: Path = flag(Path("runs/factors"), "--out FOLDER", "For left.csv and right.csv."),
     *,
     weighing: options.Weighing,
-    printing: options.Printing,
-) -> None:
+) -> "Outcome":
     """Fit a table of numbers at a low rank, and write its factors.
 
     \b
     wlra approximate data.csv --uncertainty errors.csv --rank 5
     """
-    from wlra_compress.recipe.jobs.matrices import approximate_files
-    from wlra_compress.recipe.matrix_files import MatrixFiles
+    from wlra_compress.cli.jobs.matrices import approximate_files
+    from wlra_compress.cli.readers.matrix_files import MatrixFiles
 
     files, given = MatrixFiles(data, **vars(weighing)), {"method": method, "ridge": ridge}
-    _respond(lambda: approximate_files(files, out.expanduser(), rank, seed=seed, **given), printing)
+    return approximate_files(files, out, rank, seed=seed, **given)
 
 
-@app.command()
-@flattened
+@command
 def complete(
     data: options.Table,
     rank: int | None = flag(None, "--rank N", "By default, the best on held-out entries."),
@@ -291,24 +268,23 @@ def complete(
     out: Path | None = flag(None, "--out FILE", "CSV, .npy or .mat.  [default: NAME_filled]"),
     *,
     weighing: options.Weighing,
-    printing: options.Printing,
-) -> None:
+) -> "Outcome":
     """Fill in the missing entries of a table of numbers.
 
     \b
     wlra complete data.csv
     """
-    from wlra_compress.recipe.jobs.matrices import complete_files
-    from wlra_compress.recipe.matrix_files import MatrixFiles
+    from wlra_compress.cli.jobs.matrices import complete_files
+    from wlra_compress.cli.readers.matrix_files import MatrixFiles
 
     files = MatrixFiles(data, **vars(weighing))
-    _respond(lambda: complete_files(files, out and out.expanduser(), rank, seed=seed), printing)
+    return complete_files(files, out, rank, seed=seed)
 
 
 def _inputs(context: typer.Context) -> tuple["Source", "Settings"]:
     """Gather the command's parameters that name the model, and those that are settings."""
-    from wlra_compress.recipe.models import Source
-    from wlra_compress.recipe.settings import Settings
+    from wlra_compress.cli.readers.models import Source
+    from wlra_compress.cli.settings import Settings
 
     given: dict[str, Any] = {key: v for key, v in context.params.items() if v not in (None, ())}
     source = Source(given["source"], given.get("factory"), given.get("length"))
@@ -317,13 +293,3 @@ def _inputs(context: typer.Context) -> tuple["Source", "Settings"]:
 
 def _items(lists: list[str] | None) -> list[str]:
     return [item.strip() for text in lists or [] for item in text.split(",")]
-
-
-def _respond(job: Callable[[], "Outcome"], printing: options.Printing) -> None:
-    # What the user's own model prints must not end up in the JSON.
-    with redirect_stdout(sys.stderr), warnings.catch_warnings():
-        # The report has this one.
-        warnings.simplefilter("ignore", OutputChangeWarning)
-        warnings.showwarning = lambda text, *_, **__: print(f"Warning: {printable(text)}")
-        outcome = job()
-    print(outcome.to_json() if printing.as_json else outcome)

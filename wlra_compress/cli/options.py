@@ -1,16 +1,49 @@
 """Arguments and flags that several commands share."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import Field, dataclass, fields, make_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
+
+from wlra_compress.options import option
+from wlra_compress.options.method import GatherOptions, SolveOptions
+from wlra_compress.options.size import SIZES, Size
+
+VALUES: dict[str, Any] = {
+    "": bool,
+    "FOLDER": Path,
+    "MEAN STD": tuple[float, float],
+    "PATTERN": list[str],
+    **dict.fromkeys(("N", "RANK", "EPOCHS", "PIXELS", "SEED"), int),
+    **dict.fromkeys(("FACTOR", "SHARE", "RATE"), float),
+    **dict.fromkeys(("NAME", "SIZE", "DROP", "N,...", "A,B,..."), str),
+}
+"""What the parser makes of each kind of value. `settings.py` checks it further."""
 
 
 def flag(default: Any, usage: str, text: str) -> Any:
     """Declare a flag by its `usage`, such as "--rank N"."""
     name, _, metavar = usage.partition(" ")
     return Option(default, name, metavar=metavar or None, help=text)
+
+
+def typed_fields(*groups: Any) -> list[Field[Any]]:
+    """List the options among `groups` that are flags and recipe keys."""
+    return [f for group in groups for f in fields(group) if f.metadata["typed"] is not None]
+
+
+def flags(*groups: Any, without: Collection[str] = ()) -> Any:
+    """Make a dataclass that holds a flag for each of the `typed_fields`."""
+    declared = []
+    for each in (each for each in typed_fields(*groups) if each.name not in without):
+        name, typed = each.name.replace("_", "-"), each.metadata["typed"]
+        usage = f"--{name} {typed}" if typed else f"--{name}/--no-{name}"
+        kind = VALUES[typed] | None if each.default is None else VALUES[typed]
+        text = each.metadata["doc"] + " Can be repeated." * (typed == "PATTERN")
+        declared.append((each.name, kind, flag(each.default, usage, text)))
+    return make_dataclass("Flags", declared, frozen=True)
 
 
 Model = Annotated[
@@ -21,12 +54,7 @@ Model = Annotated[
         " a Hugging Face name or folder, timm:NAME or torchvision:NAME.",
     ),
 ]
-DATA_DIR = flag(None, "--data-dir FOLDER", "Read the named data set here, and download nothing.")
 LATENCY = flag(False, "--latency", "Time the dense and the small model on one batch.")
-SEED = flag(0, "--seed N", "The same seed gives the same result.")
-HEADER = flag(
-    None, "--header/--no-header", "Whether the first row holds names, if the guess is wrong."
-)
 DEBUG = flag(False, "--debug", "Show the traceback of an error.")
 
 
@@ -37,9 +65,7 @@ class Printing:
 
 
 @dataclass(frozen=True)
-class Reading:
-    """The flags that say how to build a model and feed it."""
-
+class Inputs:
     dataset: str = flag(
         ...,
         "--data NAME|FILE",
@@ -52,74 +78,63 @@ class Reading:
         "Builds the architecture, if it is not a plain MLP: nets:MyNet, path/nets.py:build,"
         " timm:NAME or torchvision:NAME.",
     )
-    activation: str = flag(
-        "relu",
-        "--activation NAME",
-        "Between the layers of an MLP's weights file:"
-        " relu, gelu, tanh, sigmoid, silu, elu or leaky_relu.",
-    )
-    normalize: tuple[float, float] | None = flag(
-        None, "--normalize MEAN STD", "Give the model (x - MEAN) / STD, if it was trained so."
-    )
-    text_columns: str | None = flag(None, "--text-columns A[,B]", "A table's text, or its pair.")
-    feature_columns: str | None = flag(
-        None, "--feature-columns A,B,...", "A table's features, in the model's order."
-    )
-    label_column: str | None = flag(None, "--label-column NAME", "A table's label, or none.")
-    header: bool | None = HEADER
-    encoding: str | None = flag(None, "--encoding NAME", "That of a text file, such as gbk.")
-    image_size: int | None = flag(None, "--image-size N", "Scale and crop images to this side.")
-    data_dir: Path | None = DATA_DIR
-    examples: int | None = flag(
-        None,
-        "--examples N",
-        "How many examples calibrate (10,000). For text, the most in any split"
-        " (64 windows or 1,000 lines).",
-    )
     length: int | None = flag(
         None, "--length N", "Tokens in a window, and the most in a line (256, if the model can)."
-    )
-    batch_size: int | None = flag(
-        None, "--batch-size N", "Examples in a batch (128; for text, 4 windows or 16 lines)."
-    )
-    device: str = flag("cpu", "--device NAME", "Where to work: cpu, cuda, cuda:1, mps.")
-    dtype: str = flag(
-        "auto",
-        "--dtype NAME",
-        "What to compute in: float32, bfloat16 or float16. auto is the model's own, or float32"
-        " on a CPU that is slow at that. The saved model keeps its own.",
     )
 
 
 @dataclass(frozen=True)
-class Shrinking:
-    """The flags of the commands that compress."""
+class Seed:
+    seed: int = option(0, "The same seed gives the same result.", "SEED")
 
-    bits: str | None = flag(
-        None, "--bits N,...", "Round to this width. A byte budget takes several."
+
+@dataclass(frozen=True)
+class Feeding:
+    """How to build a model and feed it."""
+
+    activation: str = option(
+        "relu",
+        "In an MLP's weights file: relu, gelu, tanh, sigmoid, silu, elu or leaky_relu.",
+        "NAME",
     )
-    distill_epochs: int | None = flag(
+    normalize: tuple[float, float] | None = option(
+        None, "Give the model (x - MEAN) / STD, if it was trained so.", "MEAN STD"
+    )
+    text_columns: str | None = option(None, "A table's text, or its pair.", "A,B,...")
+    feature_columns: str | None = option(None, "A table's features, in their order.", "A,B,...")
+    label_column: str | None = option(None, "A table's label, or none.", "NAME")
+    header: bool | None = option(None, "Whether the first row holds names, if guessed wrong.", "")
+    data_dir: Path | None = option(None, "Read the named data set here, not online.", "FOLDER")
+    encoding: str | None = option(None, "That of a text file, such as gbk.", "NAME")
+    image_size: int | None = option(None, "Scale and crop images to this side.", "PIXELS")
+    examples: int | None = option(
         None,
-        "--distill-epochs N",
-        "Passes that match rounded layers to the dense model. 0 is none.",
+        "How many calibrate (10,000). For text, the most in a split (64 windows, 1,000 lines).",
+        "N",
     )
-    refit: bool = flag(
-        True, "--refit/--no-refit", "Refit each layer to the compressed ones before it."
+    batch_size: int | None = option(
+        None, "Examples in a batch (128; for text, 4 windows or 16 lines).", "N"
     )
-    multiple: int = flag(1, "--multiple N", "Make each rank a multiple of this.")
-    targets: list[str] | None = flag(
-        None,
-        "--targets PATTERN",
-        "Compress these layers: a name, a glob or re:PATTERN. Can be repeated."
-        " The default is all but the output layer, or all under a byte budget.",
+    device: str = option("cpu", "Where to work: cpu, cuda, cuda:1, mps.", "NAME")
+    dtype: str = option(
+        "auto",
+        "What to compute in: float32, bfloat16 or float16. auto is the model's own, or float32"
+        " on a CPU that is slow at that. The saved model keeps its own.",
+        "NAME",
     )
-    ignore: list[str] | None = flag(
-        None, "--ignore PATTERN", "Leave these layers dense. Can be repeated."
-    )
-    max_memory: str | None = flag(
-        None, "--max-memory SIZE", "The most that statistics may take at once, such as 2GB."
-    )
-    seed: int = SEED
+
+
+@dataclass(frozen=True)
+class Tuning:
+    tune_epochs: int = option(0, "Epochs of tuning afterwards.", "EPOCHS")
+    tune_lr: float | None = option(None, "The peak learning rate of tuning.", "RATE")
+
+
+COMPRESSING = Size, GatherOptions, SolveOptions, Seed
+Reading: Any = flags(Feeding)
+DATA_DIR, HEADER, SEED = Reading.data_dir, Reading.header, flags(Seed).seed
+Compressing: Any = flags(*COMPRESSING, Tuning)
+Sweeping: Any = flags(*COMPRESSING, without=(*SIZES, "minimize", "method"))
 
 
 Table = Annotated[

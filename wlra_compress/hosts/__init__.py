@@ -1,13 +1,19 @@
-"""The glue for other libraries. That of transformers and PEFT loads when they do."""
+"""One file or folder for each outside library. Those in `_GLUE` load when their library does."""
 
 import sys
-import warnings
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from typing import Any
 
-_GLUE = {"transformers.modeling_utils": "transformers", "peft": "peft"}
+from wlra_compress.errors import warn
+
+_GLUE = {
+    "transformers.modeling_utils": "transformers.glue",
+    "peft": "peft",
+    "datasets.dataset_dict": "datasets",
+    "accelerate.hooks": "accelerate",
+}
 """The modules whose import is followed by that of a file here."""
 
 
@@ -22,11 +28,11 @@ def _load_glue(name: str) -> None:
     try:
         import_module(f"{__name__}.{_GLUE[name]}")
     except (ImportError, AttributeError) as error:
+        library = name.partition(".")[0]
         # An exception would break the user's own import of that library.
-        warnings.warn(
-            f"wlra_compress does not work with this release of {_GLUE[name]} ({error}). "
-            "Upgrade both, and until then save compressed models with wlra.save alone.",
-            stacklevel=2,
+        warn(
+            f"wlra_compress does not work with this release of {library} ({error}). "
+            "Upgrade both, and until then save compressed models with wlra.save alone."
         )
 
 

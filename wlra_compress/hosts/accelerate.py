@@ -1,15 +1,15 @@
 """Brings a model that accelerate has spread over devices, or offloaded, onto one device."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.errors import wrap_errors
-from wlra_compress.layers.swap import in_role_of
+from wlra_compress import extensions
+from wlra_compress.errors import warn, wrap_errors
+from wlra_compress.surgery.swap import in_role_of, undo_log
 
 _ADDED = ("_hf_hook", "_old_forward", "forward", "hf_device_map", "to", "cuda", "xpu", "npu")
 
@@ -25,11 +25,10 @@ class Undispatched:
         devices = {parameter.device for parameter in model.parameters()}
         device = devices.copy().pop() if len(devices) == 1 else torch.device("cpu")
         device = torch.device("cpu") if device.type == "meta" else device
-        if any(own.type not in ("cpu", "meta") and own != device for own in devices):
-            warnings.warn(
+        if any(used.type not in ("cpu", "meta") and used != device for used in devices):
+            warn(
                 "The model is spread over devices, so it is compressed on the CPU, and the "
-                "result is there too. Move or dispatch that afterwards.",
-                stacklevel=2,
+                "result is there too. Move or dispatch that afterwards."
             )
         offloaded, moved = self._offloaded(), dict[Tensor, Tensor]()
         ties = _lost_ties(model, offloaded)
@@ -46,16 +45,16 @@ class Undispatched:
     @contextmanager
     def applied(self, trial: bool = True) -> Iterator[None]:
         """Take the hooks off. A failure, or the end of a `trial`, puts all back as it was."""
-        with ExitStack() as undo:
-            for own in map(vars, self._hooked):
-                undo.callback(own.update, {name: own.pop(name) for name in _ADDED if name in own})
+        with undo_log(trial) as undo:
+            for held_by in map(vars, self._hooked):
+                undo.callback(
+                    held_by.update, {name: held_by.pop(name) for name in _ADDED if name in held_by}
+                )
             for held, name, tensor in self._tensors:
                 if name in held:
                     undo.callback(held.__setitem__, name, held[name])
                     held[name] = tensor
             yield
-            if not trial:
-                undo.pop_all()
 
     def _offloaded(self) -> dict[Tensor, Tensor]:
         found = {}
@@ -64,14 +63,10 @@ class Undispatched:
                 if not getattr(hook, "offload", False):
                     continue
                 deep = hook.place_submodules
-                for name, tensor in (
-                    *module.named_parameters("", deep),
-                    *module.named_buffers("", deep),
-                ):
+                held = *module.named_parameters("", deep), *module.named_buffers("", deep)
+                for name, tensor in held:
                     if tensor.is_meta:
-                        with wrap_errors(
-                            f"The offloaded {name!r} is gone", "Load the model again."
-                        ):
+                        with wrap_errors(f"The offloaded {name!r} is gone", "Load it again."):
                             found[tensor] = hook.weights_map[name]
         return found
 
@@ -84,9 +79,10 @@ def _lost_ties(model: nn.Module, offloaded: dict[Tensor, Tensor]) -> dict[Tensor
         named = getattr(part, "all_tied_weights_keys", None) or {}
         parameters = dict(part.named_parameters(remove_duplicate=False)) if named else {}
         for target, source in (map(parameters.get, names) for names in named.items()):
-            both = (
-                target is not None and source is not None and {target, source} <= offloaded.keys()
-            )
+            both = {target, source} <= offloaded.keys()
             if both and torch.equal(offloaded[target], offloaded[source]):  # type: ignore[index]
                 ties[target] = ties[source]  # type: ignore[index]
     return ties
+
+
+extensions.PREPARATIONS.append(Undispatched)

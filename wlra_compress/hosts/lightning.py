@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Mapping
 from contextlib import ExitStack
 from importlib import import_module
@@ -12,18 +11,16 @@ from typing import Any
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from wlra_compress.checkpoint import reshape_for
-from wlra_compress.errors import Error, check_count, suggest
-from wlra_compress.pipeline import compress
-from wlra_compress.planning.size import Size
-from wlra_compress.recording import record
+from wlra_compress.errors import Error, check_count, suggest, warn
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.compressor import compress
+from wlra_compress.storage.reshaping import reshape_for
+from wlra_compress.training.recording import record
 
 
 def _callback_classes() -> list[type]:
     """Lightning has two package names, and its Trainer takes only the callbacks of its own."""
-    names: list[str] = [
-        name for name in ("lightning.pytorch", "pytorch_lightning") if name in sys.modules
-    ]
+    names: Any = [n for n in ("lightning.pytorch", "pytorch_lightning") if n in sys.modules]
     default = "lightning.pytorch" if find_spec("lightning") else "pytorch_lightning"
     return [import_module(name).Callback for name in names or [default]]
 
@@ -79,10 +76,8 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
     def on_train_batch_start(self, trainer: Any, pl_module: Any, *_: Any) -> None:
         self._loading.close()
         if not self.done and self._statistics is None and trainer.current_epoch >= self.epoch:
-            loop = {
-                "scaler": getattr(trainer.precision_plugin, "scaler", None),
-                "accumulation": trainer.accumulate_grad_batches,
-            }
+            scaler = getattr(trainer.precision_plugin, "scaler", None)
+            loop = {"scaler": scaler, "accumulation": trainer.accumulate_grad_batches}
             recording = record(pl_module, **loop | self._record)
             self._statistics = self._recording.enter_context(recording)
 
@@ -98,9 +93,8 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
             return
         statistics, self._statistics = self._statistics, None
         self._recording.close()
-        self.report = compress(
-            pl_module, statistics, inplace=True, optimizer=trainer.optimizers, **self._compress
-        ).report
+        swap = {"inplace": True, "optimizer": trainer.optimizers}
+        self.report = compress(pl_module, statistics, **swap, **self._compress).report
         self.done = True
         if isinstance(trainer.strategy.model, DistributedDataParallel):
             # The old wrapper reduces the gradients of the old parameters.
@@ -110,10 +104,7 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if not self.done:
-            warnings.warn(
-                f"Training ended before epoch {self.epoch}, so the model is not compressed.",
-                stacklevel=2,
-            )
+            warn(f"Training ended before epoch {self.epoch}, so the model is not compressed.")
 
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         self._statistics = None

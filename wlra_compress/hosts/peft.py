@@ -4,7 +4,6 @@ PEFT picks layers by their class and merges by writing to their weights. It has 
 other classes that outlives one config, so those steps are wrapped.
 """
 
-import warnings
 from functools import wraps
 from typing import Any
 
@@ -13,13 +12,14 @@ from peft.tuners import lora, tuners_utils
 from peft.tuners.lora import model as lora_model
 from torch import nn
 
-from wlra_compress.errors import Error
+from wlra_compress import extensions
+from wlra_compress.errors import Error, warn
 from wlra_compress.layers import CompressedLayer, Site
-from wlra_compress.layers.adapters import adapter_parts
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.layers.convert import marked
 from wlra_compress.layers.forms.corrected import add_product
 from wlra_compress.layers.opened import enclosed_layers
+from wlra_compress.surgery.convert import marked
+from wlra_compress.surgery.inventory import adapter_parts
 
 _UNMERGED = "_layers_before_merging"
 _dispatch = lora_model.dispatch_default
@@ -57,13 +57,9 @@ def _all_linear(config: Any, model: Any) -> Any:
     if asked:
         head = model.get_output_embeddings() if hasattr(model, "get_output_embeddings") else None
         skipped = {head, *enclosed_layers(model), *adapter_parts(model)}
-        config.target_modules = set(config.target_modules) | {
-            name
-            for name, layer in compressed_layers(model).items()
-            if layer.operation.kind == "linear"
-            and layer not in skipped
-            and not name.endswith(".base_layer")
-        }
+        linear = (p for p in compressed_layers(model).items() if p[1].operation.kind == "linear")
+        names = {n for n, layer in linear if layer not in skipped and not n.endswith(".base_layer")}
+        config.target_modules = set(config.target_modules) | names
     return config
 
 
@@ -97,10 +93,9 @@ def _wrap_merging(kind: Any) -> None:
                 self.merged_adapters.append(adapter)
                 continue
             if compressed:
-                warnings.warn(
+                warn(
                     "This kind of adapter merges only into dense weights, so its layers take "
-                    "their full size again. Leave it unmerged, or compress once more.",
-                    stacklevel=2,
+                    "their full size again. Leave it unmerged, or compress once more."
                 )
                 self.base_layer = _dense(self.base_layer)
             dense_merge(self, safe_merge, [adapter])
@@ -118,6 +113,14 @@ def _wrap_merging(kind: Any) -> None:
     kind.merge, kind.unmerge = merge, unmerge
 
 
+def _adapters(module: nn.Module) -> list[Any]:
+    names = getattr(type(module), "adapter_layer_names", ())
+    return [module._modules[name] for name in names if module._modules.get(name) is not None]
+
+
+extensions.WRAPPING_PACKAGES.add("peft")
+extensions.ADAPTERS.append(_adapters)
+extensions.ADAPTED_NAMES.add("base_layer")
 lora_model.dispatch_default = _attach
 tuners_utils._maybe_include_all_linear_layers = _all_linear
 for _kind in (lora.Linear, lora.Embedding, lora.Conv2d.__base__):

@@ -9,8 +9,8 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from wlra_compress.lowrank import complete
+from wlra_compress.lowrank.arrays import aligned
 from wlra_compress.lowrank.known import Lines, known_entries
-from wlra_compress.lowrank.labelled import aligned
 
 _CHECKS = {
     "accept_sparse": "csr",
@@ -42,20 +42,12 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 f"n_features={X.shape[1]}. Pass {min(X.shape)} or less."
             )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options: dict[str, Any] = {
-            "ridge": self.ridge,
-            "row_offsets": False,
-            "seed": seed,
-            "progress": False,
-        }
+        options: Any = {"ridge": self.ridge, "row_offsets": False, "seed": seed, "progress": False}
         found = complete(X.astype(np.float64), weights, self.n_components, **options)
         self.components_, self.mean_ = found.right[: found.rank], found.right[-1]
         self.n_components_ = self._n_features_out = found.rank
-        self.ridge_, self.held_out_error_, self._units = (
-            found.ridge,
-            found.held_out_error,
-            found._units,
-        )
+        self.ridge_, self.held_out_error_ = found.ridge, found.held_out_error
+        self._units = found._units
         return self
 
     def transform(self, X: Any, weights: Any = None) -> Any:
@@ -68,9 +60,8 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
             known = known._replace(weights=torch.ones_like(known.weights))
         features = torch.tensor(self.components_.T) / units.scales[:, None]
         shifts = (torch.tensor(self.mean_) - units.centres) / units.scales
-        scores, _ = Lines(known).regress(
-            features, shifts, torch.full_like(features[0], self.ridge_)
-        )
+        penalties = torch.full_like(features[0], self.ridge_)
+        scores, _ = Lines(known).regress(features, shifts, penalties)
         return scores.numpy().astype(X.dtype)
 
     def fit_transform(self, X: Any, y: Any = None, weights: Any = None) -> Any:

@@ -110,7 +110,8 @@ class Weights:
         self.description = header + parts
 
     def _matrix(self, matrix: Matrix) -> bytes:
-        codes, scale, gain, columns, (bits, block_size) = matrix
+        codes, scale, gain, columns, grid = matrix
+        bits, block_size = grid.bits, grid.block_size
         arrays = self._array(codes, torch.uint8) + self._array(scale, torch.bfloat16)
         return _MATRIX.pack(*arrays, codes.shape[0], columns, bits, *block_size, gain.item())
 

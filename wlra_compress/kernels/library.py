@@ -2,7 +2,6 @@
 
 import ctypes
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any
 
 import torch
 
-from wlra_compress.errors import SlowKernelWarning, caller_level, check_choice
+from wlra_compress.errors import SlowKernelWarning, check_choice, warn
 
 SETTING = "WLRA_KERNEL"
 TORCH = "torch"
@@ -49,11 +48,10 @@ class State:
         check_choice(SETTING, self.path, self.paths)
         self.settled = True
         if self.problem and not os.environ.get(SETTING):
-            warnings.warn(
+            warn(
                 f"Quantized layers run many times slower than they could, since {self.problem}. "
                 f"{_FIX} To go on without it and without this warning, set {SETTING}={TORCH}.",
                 SlowKernelWarning,
-                stacklevel=caller_level(),
             )
 
 

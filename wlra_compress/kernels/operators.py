@@ -9,7 +9,7 @@ from torch import Tensor
 from wlra_compress.kernels import calls, plain
 from wlra_compress.kernels.calls import Weights
 from wlra_compress.kernels.plain import Matrix
-from wlra_compress.rounding.grid import Grid
+from wlra_compress.quantization import Grid
 
 # torch.library.custom_op would import the compiler at the first call, and cost more at each.
 _operators = torch.library.Library("wlra_compress", "DEF")

@@ -7,8 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.rounding.grid import Grid
-from wlra_compress.rounding.packing import unpack
+from wlra_compress.quantization import Grid
 
 EXACT = 24
 """The `input_bits` that keep the precision of float32."""
@@ -36,17 +35,8 @@ def tiles(rows: int, columns: int) -> list[slice]:
 
 def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     """Return the rows at `indices`, as (..., columns) in at least float32."""
-    (height, width), columns = matrix.grid.block_size, matrix.columns
-    codes, scale = F.embedding(indices, matrix.codes), F.embedding(indices // height, matrix.scale)
-    dtype = working_dtype(matrix.gain.dtype)
-    levels = unpack(codes, matrix.grid.bits, columns).to(dtype).sub_(matrix.grid.middle)
-    if columns % width == 0:
-        values = (levels.unflatten(-1, (-1, width)) * scale.to(dtype)[..., None]).flatten(-2)
-    else:
-        # Padding to whole blocks and cutting back is miscompiled by torch 2.14's inductor.
-        blocks = torch.arange(columns, device=codes.device) // width
-        values = levels * scale.to(dtype).index_select(-1, blocks)
-    return values * matrix.gain
+    stored, dtype = {"codes": matrix.codes, "scale": matrix.scale}, working_dtype(matrix.gain.dtype)
+    return matrix.grid.decode(stored, matrix.columns, indices, dtype) * matrix.gain
 
 
 def quantize_inputs(rows: Tensor, input_bits: int, block_columns: int) -> Tensor:

@@ -1,7 +1,7 @@
 """What all the modules that stand in for dense layers have in common."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -10,18 +10,19 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.sites.linear import Operation
 
+if TYPE_CHECKING:
+    from wlra_compress.layers.forms.form import Form
+
 LINEAR = Operation()
 
 
 class CompressedLayer(nn.Module):
     """Computes `operation` with an (outputs, inputs) matrix that is stored in a smaller form."""
 
-    form: ClassVar[str]
-    """The form's name in manifests."""
     bias: nn.Parameter | None
     rank: int | None = None
     bits: tuple[int, ...] = ()
-    """The width of each matrix that it keeps rounded."""
+    """The width of each matrix that it keeps quantized."""
     note = ""
     """What the report should say of this layer."""
 
@@ -30,17 +31,27 @@ class CompressedLayer(nn.Module):
         shape: tuple[int, int],
         operation: Operation,
         bias: Tensor | None,
-        **parameters: Tensor,
+        **parts: Tensor | nn.Module,
     ) -> None:
         super().__init__()
         if bias is not None and bias.shape != (wanted := (operation.biases(shape[0]),)):
             raise Error(f"The bias has shape {tuple(bias.shape)}. Pass {wanted}, or None.")
         self.shape, self.operation = shape, operation
         vars(self).update(operation.attributes(*shape))
-        for name, tensor in (parameters | {"bias": bias}).items():
-            self.register_parameter(
-                name, None if tensor is None else nn.Parameter(own_copy(tensor))
-            )
+        for name, part in (parts | {"bias": bias}).items():
+            if isinstance(part, nn.Module):
+                self.add_module(name, part)
+            else:
+                parameter = None if part is None else nn.Parameter(compact_copy(part))
+                self.register_parameter(name, parameter)
+
+    def to_form(self) -> "Form":
+        """Return its structure, with its sizes and codecs."""
+        raise NotImplementedError
+
+    @property
+    def form(self) -> str:
+        return self.to_form().kind
 
     @property
     def kind(self) -> str:
@@ -68,13 +79,13 @@ class CompressedLayer(nn.Module):
         """Build the (outputs, inputs) matrix."""
         raise NotImplementedError
 
-    def to_stock(self) -> nn.Module:
+    def to_torch(self) -> nn.Module:
         """Make the same layer of `torch.nn` modules."""
-        raise NotImplementedError
+        return self.operation.whole(self.to_dense(), self.bias)
 
     def multiply_adds(self, stretch: float = 1) -> float:
         """Count the arithmetic for one row of inputs, with the operation's `stretch`."""
-        raise NotImplementedError
+        return self.to_form().multiply_adds(self.shape, stretch, self.operation.groups)
 
     def fold(self) -> "CompressedLayer":
         """Return the layer with any weights W absorbed in its factors."""
@@ -88,17 +99,13 @@ class CompressedLayer(nn.Module):
         """Count the numbers that this module stores itself, without its children."""
         return sum(parameter.numel() for parameter in self.parameters(recurse=False))
 
-    def entry(self) -> dict[str, Any]:
-        """Return the manifest's fields from which, with the tensors, its form builds this layer."""
-        return {"rank": self.rank}
-
     def extra_repr(self) -> str:
         listed = {"in_features": self.shape[1], "out_features": self.shape[0]}
         listed |= {"rank": self.rank} if self.rank else {}
         return ", ".join(f"{k}={v}" for k, v in (listed | {"bias": self.bias is not None}).items())
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # A Hugging Face checkpoint has an empty weight here, to stop readers that lack this class.
+        # A checkpoint may have an empty weight here, to stop readers that lack this class.
         if (weight := state_dict.get(f"{prefix}weight")) is not None and not weight.numel():
             del state_dict[f"{prefix}weight"]
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -134,7 +141,7 @@ def compressed_layers(model: nn.Module) -> dict[str, CompressedLayer]:
 
 
 def stored_numbers(model: nn.Module) -> int:
-    """Count parameters, shared ones once, with every W and every rounded weight."""
+    """Count parameters, shared ones once, with every W and every quantized weight."""
     ours: list[Any] = [module for module in model.modules() if hasattr(type(module), "own_numbers")]
     counted = {parameter for module in ours for parameter in module.parameters(recurse=False)}
     rest = (p for p in model.parameters() if p not in counted and not nn.parameter.is_lazy(p))
@@ -155,7 +162,7 @@ def _bytes_of(tensor: Tensor) -> int:
     return sparse.values().nbytes + sparse.indices().nbytes
 
 
-def own_copy(tensor: Tensor) -> Tensor:
+def compact_copy(tensor: Tensor) -> Tensor:
     """Copy `tensor`, since a slice would keep, and save, all that it was cut from."""
     return tensor.detach().clone(memory_format=torch.contiguous_format)
 

@@ -44,12 +44,12 @@ def value_of(module: nn.Module, name: str) -> Any:
 
 def sources_of(module: nn.Module, name: str) -> dict[str, Tensor]:
     """Return the parameters and buffers that hold the tensor `name`, or that it is made from."""
-    own = {name + suffix for suffix in (_SUFFIXES if is_computed(module, name) else [""])}
-    return {
-        key: tensor
-        for key, tensor in (*module.named_parameters(), *module.named_buffers())
-        if key in own or key.startswith(f"parametrizations.{name}.")
-    }
+    keys = {name + suffix for suffix in (_SUFFIXES if is_computed(module, name) else [""])}
+    held, prefix = (
+        (*module.named_parameters(), *module.named_buffers()),
+        f"parametrizations.{name}.",
+    )
+    return {key: tensor for key, tensor in held if key in keys or key.startswith(prefix)}
 
 
 def parametrization_parts(module: nn.Module) -> list[nn.Module]:

@@ -44,7 +44,7 @@ class ReadOnly(Tensor):
         if any(map(_is_guarded, tree_leaves(written))):
             raise Error(
                 "A compressed layer's weight is read-only. Write to a .clone() of it, change the "
-                "layer's parameters, such as .left and .right, or compress with it in ignore=."
+                "layer's parameters, such as .left and .right, or compress with it in `ignore=`."
             )
         if (rows := _only_some_rows(func, args, kwargs)) is not None:
             return rows
@@ -149,8 +149,8 @@ def _only_some_rows(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | No
     places = torch.arange(len(table) - 1, device=table.device).view_as(given["input"])
     if padding is not None:
         places = places.masked_fill(given["input"] == padding % rows[1], len(table) - 1)
-    own = {"weight": table, "sparse": False, "padding_idx": None if padding is None else -1}
-    return func(**given | own | {"input": places.to(given["input"].dtype)})
+    changes = {"weight": table, "sparse": False, "padding_idx": None if padding is None else -1}
+    return func(**given | changes | {"input": places.to(given["input"].dtype)})
 
 
 def _is_guarded(value: Any) -> bool:

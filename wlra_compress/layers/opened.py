@@ -4,8 +4,7 @@ An opened module is the same object, of a subclass of its class. Its weights hav
 layers, where they can be watched and swapped like any others, and it reads them from there.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping
 from functools import cache
 from typing import Any, ClassVar, TypeAlias
 
@@ -22,12 +21,12 @@ Layout: TypeAlias = Mapping[str, list[tuple[str, str]]]
 
 
 class Opened(nn.Module):
-    """The base of each kind of opened module. It stands before the stock class among the bases."""
+    """The base of each kind of opened module. It comes before the `torch.nn` base class."""
 
-    _stock: ClassVar[type[nn.Module]] = nn.Module
+    _torch_class: ClassVar[type[nn.Module]] = nn.Module
     """The class whose forward this kind takes over."""
     _caches: ClassVar[tuple[str, ...]] = ()
-    """The attributes in which the stock class keeps further references to its weights."""
+    """The attributes in which the `torch.nn` class keeps further references to its weights."""
     _closed_class: ClassVar[type[nn.Module]]
     _opened_kind: ClassVar[type["Opened"]]
     _opened_layout: Layout
@@ -66,95 +65,27 @@ class Opened(nn.Module):
         return _blank, (self._opened_kind, self._closed_class), self.__getstate__()
 
 
-class Opening:
-    """The layers that a `module` of this `kind` has while it is open. They share its storage."""
-
-    def __init__(self, module: nn.Module, kind: type[Opened], layout: Layout | None = None) -> None:
-        self.module, self._kind, self._class = module, kind, type(module)
-        self.layout = kind._layout_of(module) if layout is None else layout
-        self.pieces: dict[Tensor, list[nn.Parameter]] = {}
-        """The parameters that are split among several layers, and their parts."""
-        tensors: dict[str, dict[str, nn.Parameter]] = {}
-        for name, places in self.layout.items():
-            parts = [whole := module.get_parameter(name)]
-            if len(places) > 1:
-                parts = [
-                    nn.Parameter(p, whole.requires_grad) for p in whole.detach().chunk(len(places))
-                ]
-                self.pieces[whole] = parts
-            for (layer, role), part in zip(places, parts, strict=True):
-                tensors.setdefault(layer, {})[role] = part
-        self.layers = nn.Module()
-        self.layers._modules.update({name: kind._new_layer(**own) for name, own in tensors.items()})
-
-    def serves(self, replaced: Collection[nn.Module]) -> bool:
-        """Tell whether the module must stay open once these layers are `replaced`."""
-        others = () if self._kind._stock is nn.Module else self.module.children()
-        return any(layer in replaced for layer in (*self.layers.children(), *others))
-
-    def apply(self, undo: ExitStack) -> None:
-        module, own = self.module, vars(self.module)
-        if type(module) is not self._class:
-            raise Error("The model's layers have been replaced since. Make a new Compressor.")
-        undo.callback(own.update, {key: own.pop(key) for key in self._kind._caches if key in own})
-        undo.callback(own.update, _parameters=module._parameters)
-        own["_parameters"] = {n: p for n, p in module._parameters.items() if n not in self.layout}
-        module._modules[LAYERS], own["_opened_layout"] = (
-            self.layers.train(module.training),
-            self.layout,
-        )
-        undo.callback(module._modules.pop, LAYERS)
-        undo.callback(own.pop, "_opened_layout")
-        object.__setattr__(module, "__class__", _opened_class(self._kind, self._class))  # type: ignore[arg-type]
-        undo.callback(object.__setattr__, module, "__class__", self._class)
-
-
-@contextmanager
-def opened(openings: Iterable[Opening], trial: bool = True) -> Iterator[None]:
-    """Open some modules. A failure, or the end of a `trial`, closes them as they were."""
-    with ExitStack() as undo:
-        for opening in openings:
-            opening.apply(undo)
-        yield
-        if not trial:
-            undo.pop_all()
-
-
-def close(module: Opened) -> None:
-    """Give an opened `module`, whose layers are all dense, its own class and parameters back."""
-    weights = {name: module._read_weight(name) for name in module._opened_layout}
-    kind = module._opened_kind
-    del module._modules[LAYERS], vars(module)["_opened_layout"]
-    object.__setattr__(module, "__class__", module._closed_class)
-    for name, weight in weights.items():
-        is_parameter = isinstance(weight, nn.Parameter)
-        module._parameters[name] = weight if is_parameter else nn.Parameter(weight.detach())  # type: ignore[assignment]
-    if kind._caches:
-        module._init_flat_weights()
-
-
 def layers_of(module: nn.Module) -> Mapping[str, Any]:
     """Return the layers of an opened module by name, or none for another module."""
     return module._modules[LAYERS]._modules if isinstance(module, Opened) else {}  # type: ignore[union-attr]
 
 
-def enclosed_layers(model: nn.Module) -> set[nn.Module]:
-    """Return the layers that stand for the weights of opened modules."""
-    owners = [module for module in model.modules() if isinstance(module, Opened)]
-    fused = (owner for owner in owners if owner._opened_kind._stock is not nn.Module)
-    return {m for o in owners for m in layers_of(o).values()} | {
-        m for o in fused for m in o.children()
-    }
-
-
 @cache
-def _opened_class(kind: Any, closed: Any) -> type[Opened]:
+def opened_class(kind: Any, closed: Any) -> type[Opened]:
     # A subclass's own forward goes first, and finds this kind's as that of its `super()`.
-    own = closed is not kind._stock and kind._stock is not nn.Module
+    is_subclass = closed is not kind._torch_class and kind._torch_class is not nn.Module
     names = {"__module__": closed.__module__, "__qualname__": closed.__qualname__}
     fields = names | {"_closed_class": closed, "_opened_kind": kind}
-    return type(closed.__name__, (closed, kind) if own else (kind, closed), fields)
+    return type(closed.__name__, (closed, kind) if is_subclass else (kind, closed), fields)
 
 
 def _blank(kind: Any, closed: Any) -> Opened:
-    return object.__new__(_opened_class(kind, closed))
+    return object.__new__(opened_class(kind, closed))
+
+
+def enclosed_layers(model: nn.Module) -> set[nn.Module]:
+    """Return the layers that stand for the weights of opened modules."""
+    owners = [module for module in model.modules() if isinstance(module, Opened)]
+    fused = (owner for owner in owners if owner._opened_kind._torch_class is not nn.Module)
+    children = {child for owner in fused for child in owner.children()}
+    return {layer for owner in owners for layer in layers_of(owner).values()} | children

@@ -13,8 +13,8 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.computed import is_computed, sources_of, value_of
 from wlra_compress.layers.sites import KINDS
+from wlra_compress.layers.sites.custom_linear import linear_operation
 from wlra_compress.layers.sites.linear import Operation
-from wlra_compress.layers.sites.own_linear import linear_operation
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.scalars import all_finite
 
@@ -100,17 +100,14 @@ class Site:
         return self.module.multiply_adds(stretch) if self.compressed else math.prod(self.shape)
 
     def matrix(self) -> Tensor:
-        matrix = (
-            self.module.to_dense() if self.compressed else self.operation.to_matrix(self._weight)
-        )
-        return matrix.detach().to(self.dtype)
+        if self.compressed:
+            return self.module.to_dense().detach().to(self.dtype)
+        return self.operation.to_matrix(self._weight).detach().to(self.dtype)
 
     def check_values(self) -> None:
         """Refuse weights that are missing or not finite."""
         if self.parameter.is_meta or not all_finite(self.module.parameters()):
-            raise Error(
-                f"Layer {self.name!r} has NaN, infinite or no weights. Load a trained model."
-            )
+            raise Error(f"Layer {self.name!r} has NaN, infinite or no weights. Load trained ones.")
 
     def adopt(self, layer: nn.Module) -> nn.Module:
         """Give a replacement this site's dtype, device, mode and frozen parameters."""

@@ -17,8 +17,7 @@ from wlra_compress.lowrank.weights.families import (
     sparse_weights,
     structured,
 )
-from wlra_compress.lowrank.weights.fitting import fit_weights
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights, fit_weights
 from wlra_compress.lowrank.weights.structured import Block, StructuredWeights
 
 __all__ = [

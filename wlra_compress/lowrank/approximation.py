@@ -1,14 +1,13 @@
 """The door to every solver."""
 
 import inspect
-import warnings
 from typing import Any
 
 from torch import Tensor
 
-from wlra_compress.errors import Error, check_choice, check_count, check_number
+from wlra_compress.errors import Error, check_choice, check_count, check_number, warn
+from wlra_compress.lowrank.arrays import labels_of
 from wlra_compress.lowrank.fit import Fit, factors_for
-from wlra_compress.lowrank.labelled import labels_of
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.lowrank.problem import Problem, as_inputs
 from wlra_compress.lowrank.solvers import SOLVERS
@@ -77,11 +76,11 @@ def approximate(
     with exact_arithmetic(matrix.device):
         factors = SOLVERS[method](problem, **given)
         if factors.losses and not ridge and not is_rank_one(weights):
-            _warn_of_thin_lines(problem)
+            _warn_of_sparse_lines(problem)
     return Fit(factors, rank, not isinstance(A, Tensor), labels_of(A))
 
 
-def _warn_of_thin_lines(problem: Problem) -> None:
+def _warn_of_sparse_lines(problem: Problem) -> None:
     weights, (n, d) = problem.observed.weights, problem.matrix.shape
     if weights.is_sparse:
         places = weights.indices()[:, weights.values() != 0]
@@ -90,16 +89,13 @@ def _warn_of_thin_lines(problem: Problem) -> None:
         return
     else:
         counts = weights.count_nonzero(1), weights.count_nonzero(0)
-    rows, columns = (
-        int((own <= min(problem.rank, length - 1)).sum())
-        for own, length in zip(counts, (d, n), strict=True)
-    )
+    rows = int((counts[0] <= min(problem.rank, d - 1)).sum())
+    columns = int((counts[1] <= min(problem.rank, n - 1)).sum())
     if rows or columns:
-        warnings.warn(
+        warn(
             f"{rows:,} rows and {columns:,} columns have too few entries for rank {problem.rank}, "
             "so their missing entries may be far off. To predict those, call complete, or pass "
-            "ridge=.",
-            stacklevel=3,
+            "ridge=."
         )
 
 
@@ -109,6 +105,6 @@ def _check_applies(option: str, method: str) -> None:
 
     if not takes(method):
         raise Error(
-            f"method={method!r} has no use for {option}. "
+            f"`method={method!r}` has no use for {option}. "
             f"Leave it out, or choose one of: {', '.join(filter(takes, SOLVERS))}."
         )

@@ -7,12 +7,10 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error, check_count, check_number, wrap_errors
-from wlra_compress.lowrank.arrays import as_tensor, like_input
-from wlra_compress.lowrank.holdout import Holdout
+from wlra_compress.lowrank.arrays import Labels, as_tensor, labels_of, like_input
 from wlra_compress.lowrank.known import Known, known_entries
-from wlra_compress.lowrank.labelled import Labels, labels_of
 from wlra_compress.lowrank.precision import exact_arithmetic, random_source, working_dtype
-from wlra_compress.lowrank.ridge_model import RidgeModel, Sweeps
+from wlra_compress.lowrank.ridge_model import Holdout, RidgeModel, Sweeps
 from wlra_compress.lowrank.svd.truncated import check_rank
 
 _UNLIKE = 4.0
@@ -33,10 +31,8 @@ class Units:
         def sums(values: Tensor) -> Tensor:
             return values.new_zeros(known.shape[1]).index_add_(0, known.columns, values)
 
-        counts, size = (
-            sums(torch.ones_like(known.values)),
-            known.values.abs().max().clamp(min=1e-300),
-        )
+        counts = sums(torch.ones_like(known.values))
+        size = known.values.abs().max().clamp(min=1e-300)
         values = known.values / size
         centres = (sums(values) / counts).where(counts > 0, values.mean())
         spreads = (sums((values - centres[known.columns]).square()) / counts).sqrt()
@@ -51,11 +47,8 @@ class Units:
         # Weights that are all alike only mark the known entries.
         even = known.weights.max() == known.weights.min()
         factors = torch.ones_like(scales) if even else scales
-        return cls(
-            size * centres,
-            size * scales,
-            factors / (known.weights * factors[known.columns]).median(),
-        )
+        usual_weight = (known.weights * factors[known.columns]).median()
+        return cls(size * centres, size * scales, factors / usual_weight)
 
     def applied(self, known: Known) -> Known:
         values = (known.values - self.centres[known.columns]) / self.scales[known.columns]
@@ -107,7 +100,7 @@ class Completion:
 
     def predict(self, rows: Any, columns: Any) -> Any:
         """Return the entries at these positions, without building the table."""
-        at = [as_tensor("A position", own).to(self._known.rows.device) for own in (rows, columns)]
+        at = [as_tensor("A position", axis).to(self._known.rows.device) for axis in (rows, columns)]
         with wrap_errors("Could not look up these entries", f"Pass positions within {self.shape}."):
             values = self._model.at(*at) * self._units.scales[at[1]] + self._units.centres[at[1]]
         return self._array(values)
@@ -159,10 +152,8 @@ def complete(
         holdout = Holdout(scaled, source)
         baseline = holdout.offsets_alone(row_offsets)
         best = holdout.best(baseline, rank, ridge, progress)
-        errors = [
-            _root_mean_square(holdout.held, holdout.errors(trial.models), units)
-            for trial in (best, baseline)
-        ]
+        misses = (holdout.errors(trial.models) for trial in (best, baseline))
+        errors = [_root_mean_square(holdout.held, each, units) for each in misses]
         del holdout
         model = Sweeps(scaled, source).fitted(best.models[0], best.ridge, 1e-3, 30)
     like = torch.empty(0, dtype=working_dtype(matrix.dtype), device=matrix.device)

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.lowrank.arrays import as_matrix, as_tensor, like_input
+from wlra_compress.lowrank.arrays import Labels, as_matrix, as_tensor, like_input
 from wlra_compress.lowrank.certificate import Certificate, certify
 from wlra_compress.lowrank.entries import finite
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.labelled import Labels
 from wlra_compress.lowrank.loss import loss_of
 from wlra_compress.lowrank.precision import exact_arithmetic, working_dtype
 from wlra_compress.lowrank.problem import Problem, as_inputs
@@ -125,9 +124,8 @@ def factors_for(problem: Problem, fit: Fit) -> Factors:
     _check_shape(problem, fit.shape)
     place, factors = (problem.matrix.device, problem.matrix.dtype), fit._factors
     weights = None if factors.weights is None else factors.weights.to(*place)
-    return replace(
-        factors, left=factors.left.to(*place), right=factors.right.to(*place), weights=weights
-    )
+    left, right = factors.left.to(*place), factors.right.to(*place)
+    return replace(factors, left=left, right=right, weights=weights)
 
 
 def _check_shape(problem: Problem, shape: tuple[int, ...]) -> None:

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.lowrank.arrays import as_matrix
+from wlra_compress.lowrank.arrays import aligned, as_matrix
 from wlra_compress.lowrank.entries import entries_at
-from wlra_compress.lowrank.labelled import aligned
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import as_weight_matrix, check_same_device, check_same_shape
 from wlra_compress.lowrank.weights.base import Weights
@@ -40,22 +39,22 @@ class Known(NamedTuple):
             rows, columns = matrix.indices() if matrix.is_sparse else (matrix == matrix).nonzero().T
         values = double(entries_at(matrix, rows, columns))
         if weights is None:
-            own = torch.ones_like(values)
+            entries = torch.ones_like(values)
         elif isinstance(weights, Weights):
-            own = double(weights.at(rows, columns))
+            entries = double(weights.at(rows, columns))
         else:
-            own = double(entries_at(weights, rows, columns))
+            entries = double(entries_at(weights, rows, columns))
         shape = matrix.shape[0], matrix.shape[1]
-        known = cls(rows.to(values.device), columns.to(values.device), values, own, shape)
-        known = known.only((own != 0) & ~values.isnan())
-        for name, own, bad in (
+        known = cls(rows.to(values.device), columns.to(values.device), values, entries, shape)
+        known = known.only((entries != 0) & ~values.isnan())
+        for name, entries, bad in (
             ("A", known.values, known.values.isinf()),
             ("W", known.weights, ~(known.weights.isfinite() & (known.weights > 0))),
         ):
             for at in bad.nonzero()[:1, 0]:
                 raise Error(
-                    f"{name}[{known.rows[at]}, {known.columns[at]}] is {own[at]:g}. Pass finite "
-                    "values and weights of 0 or more, or mark that entry with NaN in A."
+                    f"{name}[{known.rows[at]}, {known.columns[at]}] is {entries[at]:g}. Pass "
+                    "finite values and weights of 0 or more, or mark that entry with NaN in A."
                 )
         return known
 
@@ -96,9 +95,8 @@ class Lines:
             steps = torch.arange(int(lengths[rows[-1]]), device=rows.device)
             real = steps < lengths[rows, None]
             at = order[(ends[rows, None] - 1 - steps).clamp(min=0)]
-            self._blocks.append(
-                (rows, known.columns[at], known.values[at], known.weights[at] * real)
-            )
+            weights = known.weights[at] * real
+            self._blocks.append((rows, known.columns[at], known.values[at], weights))
         self.mass = known.weights.new_zeros(self._count).index_add_(0, known.rows, known.weights**2)
         """Each row's sum of squared weights."""
 
@@ -118,9 +116,11 @@ class Lines:
             diagonals = grams.diagonal(dim1=1, dim2=2)
             damping = penalties + 1e-14 * diagonals.sum(1, keepdim=True)
             diagonals += damping
-            own = torch.cholesky_solve(targets, torch.linalg.cholesky_ex(grams).L)[..., 0]
-            found[rows] = own
-            error += products[:, -1, -1].sum() - (own * (targets[..., 0] + damping * own)).sum()
+            solved = torch.cholesky_solve(targets, torch.linalg.cholesky_ex(grams).L)[..., 0]
+            found[rows] = solved
+            error += (
+                products[:, -1, -1].sum() - (solved * (targets[..., 0] + damping * solved)).sum()
+            )
         return found, max(float(error), 0)
 
 

@@ -64,19 +64,9 @@ def encode(
     counted = weights_at(weights, rows, fit.subset.indices[owners]) != 0
     values = picked.values()[counted].cpu().numpy()
     active = fit.right.any(dim=0)
-    header = _Header(
-        _MAGIC,
-        _VERSION,
-        value_type=_narrowest(values),
-        float_bytes=matrix.element_size(),
-        n=matrix.shape[0],
-        d=matrix.shape[1],
-        rank=rank,
-        inner_rank=len(fit.right),
-        chosen=len(picked),
-        entries=len(values),
-        active=int(active.sum()),
-    )
+    types = _narrowest(values), matrix.element_size()
+    counts = len(fit.right), len(picked), len(values), int(active.sum())
+    header = _Header(_MAGIC, _VERSION, *types, len(matrix), matrix.shape[1], rank, *counts)
     _check_size(header)
     arrays = [
         fit.subset.indices.cpu().numpy(),

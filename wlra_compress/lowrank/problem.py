@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.lowrank.arrays import as_matrix
+from wlra_compress.lowrank.arrays import aligned, as_matrix
 from wlra_compress.lowrank.entries import check_weights, entries_at, finite, with_values
-from wlra_compress.lowrank.labelled import aligned
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.weights.base import Weights
@@ -67,7 +66,7 @@ class Problem:
         if not is_sparse(self.weights):
             raise Error(
                 "With a sparse A, this method needs a sparse W. "
-                "Use method='svd_w' or 'columns', or pass A as a dense matrix."
+                "Use `method='svd_w'` or 'columns', or pass A as a dense matrix."
             )
         weights = self.weights.sparse_part()
         values = entries_at(self.checked, *weights.indices()) * weights.values().sign()
@@ -78,7 +77,7 @@ class Problem:
         if self.matrix.is_sparse:
             raise Error(
                 "This method cannot work on a sparse A. "
-                "Use method='auto', 'svd_w' or 'columns', or pass A as a dense matrix."
+                "Use `method='auto'`, 'svd_w' or 'columns', or pass A as a dense matrix."
             )
         matrix, weights, heaviest = self.observed
         return matrix, weights / heaviest

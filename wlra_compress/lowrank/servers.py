@@ -53,9 +53,8 @@ def approximate_shards(
         comm.sum_([columns])
         check_rank(rank, (n, int(columns)))
         with exact_arithmetic(problem.matrix.device):
-            factors = _solve(
-                replace(problem, rank=rank, seed=seed, progress=progress), rounds, comm
-            )
+            problem = replace(problem, rank=rank, seed=seed, progress=progress)
+            factors = _solve(problem, rounds, comm)
     return ShardFit(Fit(factors, rank, not isinstance(A, Tensor)), comm.bytes_sent)
 
 
@@ -64,9 +63,8 @@ def _solve(problem: Problem, rounds: int, comm: Communicator) -> Factors:
     like, n = problem.matrix, len(problem.matrix)
     # Each shard would choose its own scale. float64 holds the squares without one.
     shard = replace(repaired(problem.reweighted()), divisor=1.0).transposed()
-    start = torch.randn(
-        n, min(block_size(problem.rank), n), generator=random_source(problem.seed), device="cpu"
-    )
+    width, source = min(block_size(problem.rank), n), random_source(problem.seed)
+    start = torch.randn(n, width, generator=source, device="cpu")
     space = KrylovSpace(shard, start.to(like.device), torch.float64, comm)
     for _ in track(range(min(rounds, -(-n // start.shape[1]))), "Rounds", problem.progress):
         space.grow()

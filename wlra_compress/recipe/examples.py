@@ -1,8 +1,8 @@
-"""Examples in memory, and their splits."""
+"""Examples in memory, their splits, and their batches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from wlra_compress.recipe.preprocessing import Preprocessing
 
 # For data that comes with no test split of its own.
 TEST_SHARE = 0.2
+BATCH_SIZE = 128
 
 
 class Examples(NamedTuple):
@@ -32,9 +33,8 @@ class Examples(NamedTuple):
         If that share would lack a class, it is drawn class by class.
         """
         rest, held_out = split_rows(len(self.labels), share)
-        if self.labels.ndim == 1 and len(self.labels[held_out].unique()) < len(
-            self.labels.unique()
-        ):
+        labels = self.labels
+        if labels.ndim == 1 and len(labels[held_out].unique()) < len(labels.unique()):
             rest, held_out = stratified_rows(self.labels, share)
         return self.take(rest), self.take(held_out)
 
@@ -102,3 +102,30 @@ def stratified_rows(labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 def no_labels(count: int) -> Tensor:
     return torch.empty(count, 0)
+
+
+class Batches:
+    """Rows of `tensors`, `size` at a time, without a DataLoader's cost for each example.
+
+    One tensor gives bare tensors, and several give tuples: `Batches(*examples)`. With a `seed`,
+    each pass takes a new random order.
+    """
+
+    def __init__(self, *tensors: Tensor, size: int = BATCH_SIZE, seed: int | None = None) -> None:
+        self._tensors = tensors
+        self._size = size
+        self._generator = None if seed is None else torch.Generator().manual_seed(seed)
+
+    def __len__(self) -> int:
+        return -(-len(self._tensors[0]) // self._size)
+
+    def __iter__(self) -> Iterator[Any]:
+        for rows in self._rows():
+            batch = tuple(tensor[rows] for tensor in self._tensors)
+            yield batch if len(batch) > 1 else batch[0]
+
+    def _rows(self) -> tuple[Tensor | slice, ...]:
+        count = len(self._tensors[0])
+        if self._generator is None:
+            return tuple(slice(start, start + self._size) for start in range(0, count, self._size))
+        return torch.randperm(count, generator=self._generator, device="cpu").split(self._size)

@@ -1,4 +1,4 @@
-"""Labels as people write them, brought to the class numbers of a model."""
+"""What a model wants of its data, and labels as people write them brought to its class numbers."""
 
 import re
 import unicodedata
@@ -6,8 +6,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from wlra_compress.errors import Error
+from wlra_compress.recipe.preprocessing import Preprocessing
 from wlra_compress.recipe.tabular.cells import value
-from wlra_compress.recipe.tabular.columns import NO_LABEL, Column, Columns
+from wlra_compress.recipe.tabular.columns import NO_LABEL, Choices, Column, Columns
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,8 @@ class Classes:
         if any(isinstance(name, float) for name in named):
             # The names are numbers, so another number is no place among the outputs.
             return named
-        count, in_order = (
-            self.count or len(keys),
-            sorted(keys, key=lambda k: (isinstance(k, str), k)),
-        )
+        count = self.count or len(keys)
+        in_order = sorted(keys, key=lambda key: (isinstance(key, str), key))
         sorts = len(keys) == count and not self._own_names
         for key in (key for key in keys if isinstance(key, str) and len(key) > 2):
             begun = {n for name, n in named.items() if str(name).startswith(key)}
@@ -82,15 +81,15 @@ def class_numbers(columns: Columns, label: Column, classes: Classes) -> dict[str
             raise Error(
                 f"Line {line} of {columns.path} has the label {cell!r:.80} in {label.name!r}. "
                 f"Use a number from 0 to {(classes.count or 1) - 1}{names * bool(classes.names)}. "
-                f"To use no labels, pass label_column={NO_LABEL}."
+                f"To use no labels, pass `label_column={NO_LABEL}`."
             )
     return numbers
 
 
 def real_numbers(columns: Columns, column: Column, missing: bool = False) -> list[float]:
     """Return the values of `column`, or refuse the first cell that is no number."""
-    for line, cell, own in zip(columns.lines, column.cells, column.values, strict=True):
-        if own is None or abs(own) > 3e38 or (own != own and not missing):
+    for line, cell, number in zip(columns.lines, column.cells, column.values, strict=True):
+        if number is None or abs(number) > 3e38 or (number != number and not missing):
             raise Error(
                 f"Line {line} of {columns.path} has {f'{cell!r:.80}' if cell else 'nothing'} in "
                 f"the column {column.name!r}, which needs a number. Mend or remove that line."
@@ -108,5 +107,24 @@ def describe_classes(numbers: Mapping[str, int], decimal: str = ".") -> list[str
 
 def _key(label: str, decimal: str = ".") -> str | float:
     label = unicodedata.normalize("NFKC", label).strip().removesuffix(".")
-    own = value(label, decimal)
-    return " ".join(re.split(r"[\s_-]+", label.lower())) if own is None or own != own else own
+    number = value(label, decimal)
+    return (
+        " ".join(re.split(r"[\s_-]+", label.lower()))
+        if number is None or number != number
+        else number
+    )
+
+
+@dataclass(frozen=True)
+class Request:
+    choices: Choices = field(default_factory=Choices)
+    known: Preprocessing = field(default_factory=Preprocessing)
+    """That of the model, if it brings any."""
+    classes: Classes = field(default_factory=Classes)
+    trained: bool = False
+    """Whether the model exists. A new one gets standardized features, and takes any width."""
+    width: int | None = None
+    """The inputs of the model's first layer, if that is linear."""
+    channels: int | None = None
+    """Those of its first layer, if that is a convolution."""
+    image_size: int | None = None

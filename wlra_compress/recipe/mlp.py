@@ -10,8 +10,7 @@ from torch import nn
 
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.progress import track
-from wlra_compress.recipe.batches import BATCH_SIZE, Batches
-from wlra_compress.recipe.examples import Examples
+from wlra_compress.recipe.examples import BATCH_SIZE, Batches, Examples
 from wlra_compress.running.modes import seeded
 
 ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {

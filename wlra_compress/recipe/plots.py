@@ -6,9 +6,9 @@ from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wlra_compress.errors import require
 from wlra_compress.files import replacing
-from wlra_compress.recipe.extras import require
-from wlra_compress.tables import printable
+from wlra_compress.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,10 +55,8 @@ def draw_lines(
 
     `log` names the logarithmic axes: "x", "y" or "xy".
     """
-    drawn = [
-        panel.plot(x, y, marker=marker, markersize=4)[0]
-        for (x, y), marker in zip(lines.values(), cycle("osD^vP*X"))
-    ]
+    marked_lines = zip(lines.values(), cycle("osD^vP*X"))
+    drawn = [panel.plot(x, y, marker=marker, markersize=4)[0] for (x, y), marker in marked_lines]
     names = [printable(name) for name in lines]
     if dense is not None:
         drawn.append(panel.axhline(dense, color="gray", linestyle="--", linewidth=1))
@@ -70,7 +68,7 @@ def draw_lines(
 
 
 def _label_plainly(axis: "Axis") -> None:
-    """Number a log axis without the stock labels, which are formulas."""
+    """Number a log axis without matplotlib's labels, which are formulas."""
     from matplotlib import ticker
 
     low, high = sorted(axis.get_view_interval())

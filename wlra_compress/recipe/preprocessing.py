@@ -44,7 +44,7 @@ class Pictures(_Part):
 
     def __str__(self) -> str:
         size = self.resize if isinstance(self.resize, int) else " x ".join(map(str, self.resize))
-        mean, std = ([round(own, 3) for own in values] for values in (self.mean, self.std))
+        mean, std = ([round(value, 3) for value in values] for values in (self.mean, self.std))
         crop = " x ".join(map(str, self.crop))
         return f"resized to {size}, cropped to {crop}, with mean {mean} and std {std}"
 
@@ -67,9 +67,8 @@ class Preprocessing(_Part):
 
     def __or__(self, other: "Preprocessing") -> "Preprocessing":
         """Take what `other` says, and the rest from this one."""
-        return self.updated(
-            **{k: getattr(other, k) for k in other.model_dump(exclude_defaults=True)}
-        )
+        said = other.model_dump(exclude_defaults=True)
+        return self.updated(**{key: getattr(other, key) for key in said})
 
     def save(self, folder: Path) -> None:
         write_text(folder / FILE, self.model_dump_json(indent=1, exclude_none=True) + "\n")

@@ -28,7 +28,7 @@ def read_data_text(path: Path, max_bytes: int, encoding: str | None) -> tuple[st
         encoding = _likely(content)
         if encoding != "utf-8":
             notes.append(f"It is not UTF-8, and is read as {encoding}.")
-    fix = "Save the file as UTF-8, or name its encoding, as in encoding=shift_jis."
+    fix = "Save the file as UTF-8, or name its encoding, as in `encoding=shift_jis`."
     return _decoded(content, encoding, path, fix), notes
 
 
@@ -60,7 +60,7 @@ def _decoded(content: bytes, encoding: str, path: Path, fix: str) -> str:
     try:
         text = content.decode(encoding)
     except LookupError as cause:
-        raise Error(f"encoding={encoding!r} is unknown. Try utf-8, cp1252 or gbk.") from cause
+        raise Error(f"`encoding={encoding!r}` is unknown. Try utf-8, cp1252 or gbk.") from cause
     except UnicodeDecodeError as cause:
         line = content.count(b"\n", 0, cause.start) + 1
         raise Error(f"Line {line} of {path} is not {encoding.upper()} text. {fix}") from cause

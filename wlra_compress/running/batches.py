@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
 from torch.utils.data import Dataset
 
-from wlra_compress.errors import Error, is_out_of_memory, quoted
+from wlra_compress.errors import Error, cause_of, quoted
 from wlra_compress.running.spool import Spool
 from wlra_compress.running.state import fresh
 from wlra_compress.running.trees import can_move, map_tensors, moved, tensors_in
@@ -85,13 +85,11 @@ class Batch:
     @cached_property
     def masks(self) -> dict[str, Tensor]:
         """The padding masks by name, as (examples, positions) and True where a position counts."""
-        return {
-            key: mask != 0 if key.endswith("attention_mask") else mask == 0
-            for key, mask in self.named.items()
-            if str(key).endswith(("attention_mask", "padding_mask"))
-            and isinstance(mask, Tensor)
-            and mask.ndim == 2
-        }
+        named = (
+            p for p in self.named.items() if str(p[0]).endswith(("attention_mask", "padding_mask"))
+        )
+        masks = ((key, mask) for key, mask in named if isinstance(mask, Tensor) and mask.ndim == 2)
+        return {key: m != 0 if key.endswith("attention_mask") else m == 0 for key, m in masks}
 
     @property
     def padded(self) -> bool:
@@ -100,10 +98,8 @@ class Batch:
 
     def checksum(self) -> Any:
         """Return a number that is finite if the inputs and the targets are."""
-        floats = (
-            t for t in (*self.all_inputs(), *tensors_in(self.target)) if t.is_floating_point()
-        )
-        return sum(t.sum(dtype=torch.float32) for t in floats)
+        tensors = *self.all_inputs(), *tensors_in(self.target)
+        return sum(t.sum(dtype=torch.float32) for t in tensors if t.is_floating_point())
 
     def map(self, change: Callable[[Any], Any], kinds: Any = Tensor) -> "Batch":
         """Apply `change` to every tensor, or to every value of these `kinds`."""
@@ -127,15 +123,18 @@ class Batch:
             with torch._C.DisableTorchFunction():
                 raise ModelFailure(self, cause) from cause
 
+    def run_on_copy(self, model: nn.Module) -> Any:
+        """The same, for a batch that is needed again although `model` may overwrite it."""
+        return self.map(torch.clone).run(model)
+
     @cached_property
     def _parts(self) -> list[Any]:
         named = [v for key, v in self.named.items() if "mask" not in str(key) and key != "labels"]
         if not self.forward:
             return [*self.args, *named]
         (item,) = self.args
-        return named or (
-            list(item[:-1]) if is_sequence(item) and self.target is not None else [item]
-        )
+        labelled = is_sequence(item) and self.target is not None
+        return named or (list(item[:-1]) if labelled else [item])
 
     def _with(self, change: Callable[[Any], Any]) -> "Batch":
         args, kwargs = tuple(map(change, self.args)), {k: change(v) for k, v in self.kwargs.items()}
@@ -147,18 +146,17 @@ class ModelFailure(Error):
 
     def __init__(self, batch: Batch, cause: Exception) -> None:
         given = batch.inputs
-        shown = (
-            "a batch" if given is None else f"inputs of shape {tuple(given.shape)}, {given.dtype}"
-        )
+        shown = "a batch" if given is None else f"inputs of shape {(*given.shape,)}, {given.dtype}"
         fix = "Check that the data has the width, dtype and keys that the model takes, or pass "
         fix += OWN_FORWARD
-        if is_out_of_memory(cause):
+        if cause_of(cause) == "out of memory":
             fix = "Pass smaller batches."
         elif batch.forward:
             fix = "forward= is called as forward(model, batch)."
         elif not isinstance(cause, _FROM_DATA) or isinstance(cause, NotImplementedError):
             fix = "The traceback above shows the line of the model's code that raised it."
-        super().__init__(f"The model failed on {shown} ({quoted(cause)}). {fix}")
+        message = f"The model failed on {shown} ({quoted(cause)}). {fix}"
+        super().__init__(message, cause=cause_of(cause))
         self.batch = batch
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -183,7 +181,7 @@ class StoredBatches:
 
     def __iter__(self) -> Iterator[Batch]:
         for outline, tensors in zip(self._outlines, self._tensors, strict=True):
-            yield outline.map(lambda place, own=tensors: own[place.number], _Place)  # type: ignore[misc]
+            yield outline.map(lambda place, held=tensors: held[place.number], _Place)  # type: ignore[misc]
 
     def _append(self, batch: Batch) -> None:
         tensors: list[Tensor] = []
@@ -197,9 +195,8 @@ class StoredBatches:
 
 
 def device_of(model: nn.Module) -> torch.device:
-    tensors: Iterable[Tensor] = (
-        chain(model.parameters(), model.buffers()) if isinstance(model, nn.Module) else ()
-    )
+    is_module = isinstance(model, nn.Module)
+    tensors: Iterable[Tensor] = chain(model.parameters(), model.buffers()) if is_module else ()
     if hasattr(model, "_hf_hook") or hasattr(model, "hf_device_map"):
         # accelerate keeps offloaded weights on the meta device between calls.
         tensors = (tensor for tensor in tensors if not tensor.is_meta)
@@ -217,8 +214,7 @@ def are_examples(value: Any, target: Any = None) -> bool:
     if len({(tensor.ndim, tensor.dtype) for tensor in value}) != 1:
         return False
     lengths = {len(tensor) for tensor in value}
-    if (is_sequence(target) or (isinstance(target, Tensor) and target.ndim)) and lengths != {
-        len(value)
-    }:
+    has_length = is_sequence(target) or (isinstance(target, Tensor) and target.ndim)
+    if has_length and lengths != {len(value)}:
         return len(target) == len(value)
     return len(lengths) > 1 or (value[0].ndim == 3 and len(value[0]) <= _MOST_CHANNELS)

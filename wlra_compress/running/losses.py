@@ -72,9 +72,8 @@ class Loss:
 
     def _setting(self, name: str, default: Any) -> Any:
         """Read a setting from a loss module, or from a `functools.partial`."""
-        return getattr(
-            self.function, name, getattr(self.function, "keywords", {}).get(name, default)
-        )
+        keywords = getattr(self.function, "keywords", {})
+        return getattr(self.function, name, keywords.get(name, default))
 
     def _value(self, output: Any, batch: Batch) -> Tensor:
         if self.function is not None:
@@ -83,19 +82,17 @@ class Loss:
             if not isinstance(value, Tensor):
                 raise Error(f"The loss returned a {type(value).__name__}. Return a tensor.")
             return value
-        if (own := own_loss(output)) is not None:
-            return own
+        if (reported := own_loss(output)) is not None:
+            return reported
         if not isinstance(batch.target, Tensor):
             raise Error(
                 "The batches have no labels. Give (inputs, targets) or a 'labels' key. "
                 "Without labels, use compress(method='auto') and finetune(teacher=model)."
             )
         scores, target = prediction(output), _beside(output, batch.target)
-        with wrap_errors(
-            f"Targets of shape {tuple(target.shape)} do not fit outputs of shape "
-            f"{tuple(scores.shape)}",
-            "Number classes from 0, give regression targets as floats, or pass loss=.",
-        ):
+        shapes = f"shape {tuple(target.shape)} do not fit outputs of shape {tuple(scores.shape)}"
+        fix = "Number classes from 0, give regression targets as floats, or pass loss=."
+        with wrap_errors(f"Targets of {shapes}", fix):
             return _default_loss(scores, target)
 
 

@@ -61,13 +61,7 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
 @contextmanager
 def trial_mode(model: nn.Module) -> Iterator[None]:
     """Ready `model` for a look at its outputs, which leaves no trace."""
-    with (
-        seeded(0, model),
-        forgetting(model),
-        in_mode(model, training=False),
-        uncompiled(),
-        torch.no_grad(),
-    ):
+    with seeded(0, model), forgetting(model), in_mode(model, False), uncompiled(), torch.no_grad():
         yield
 
 
@@ -118,10 +112,6 @@ def copying_saved_tensors() -> AbstractContextManager[Any]:
         return tensor if isinstance(tensor, nn.Parameter) else tensor.detach().clone()
 
     return torch.autograd.graph.saved_tensors_hooks(kept, lambda tensor: tensor)
-
-
-def overwrote_saved_tensor(error: Exception) -> bool:
-    return "modified by an inplace operation" in str(error)
 
 
 def uncompiled() -> AbstractContextManager[Any]:

@@ -100,11 +100,8 @@ def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
         return None
     if labels is not None and labels.shape == tensor.shape:
         return None
-    classed = (
-        labels is not None
-        and not labels.is_floating_point()
-        and labels.numel() == tensor.shape[:-1].numel()
-    )
+    classes = labels is not None and not labels.is_floating_point() and labels.numel()
+    classed = classes is not False and classes == tensor.shape[:-1].numel()
     if not (classed or name.endswith("logits")):
         return None
     logits = widened(tensor)
@@ -122,15 +119,14 @@ def may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
 
 def aligned_labels(output: Any, labels: Tensor) -> Tensor:
     """Shift `labels` if the model's own loss scores each position against the next one."""
-    own, scores = own_loss(output), prediction(output).detach()
-    if own is None or labels.ndim != 2 or scores.shape[:-1] != labels.shape:
+    loss, scores = own_loss(output), prediction(output).detach()
+    if loss is None or labels.ndim != 2 or scores.shape[:-1] != labels.shape:
         return labels
     labels = labels.to(scores.device)
     options = labels, F.pad(labels[:, 1:], (0, 1), value=IGNORED)
     log_p = scores.log_softmax(-1).flatten(0, 1)
-    misfits = [
-        (F.nll_loss(log_p, o.flatten()) - own.detach()).abs().nan_to_num(torch.inf) for o in options
-    ]
+    losses = (F.nll_loss(log_p, option.flatten()) for option in options)
+    misfits = [(each - loss.detach()).abs().nan_to_num(torch.inf) for each in losses]
     return torch.where(misfits[1] < misfits[0], options[1], options[0])
 
 
@@ -141,9 +137,8 @@ def counted_positions(tensor: Tensor, output: Any, batch: Batch) -> Tensor | Non
     masks = batch.masks
     # In an encoder-decoder model, the output follows the decoder's positions.
     decoder = ("decoder_", "tgt")
-    if "encoder_last_hidden_state" in parts_of(output) or any(
-        key.startswith(decoder) for key in map(str, batch.named)
-    ):
+    named = any(str(key).startswith(decoder) for key in batch.named)
+    if named or "encoder_last_hidden_state" in parts_of(output):
         masks = {key: mask for key, mask in masks.items() if key.startswith(decoder)}
     marks = list(masks.values())
     if (labels := batch.token_labels) is not None and labels.ndim == 2:

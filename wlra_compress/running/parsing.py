@@ -6,9 +6,9 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error
 from wlra_compress.running.batches import (
     LABEL_KEYS,
@@ -29,7 +29,7 @@ _Split = tuple[tuple[Any, ...], Any]
 class Parser:
     """Parses the items of one stream of data.
 
-    Where the model's signature leaves a doubt, a trial on the first item settles it for all.
+    Where the model's signature allows several readings, a trial on the first item decides.
     """
 
     def __init__(self, model: nn.Module, dim: int, forward: Forward | None) -> None:
@@ -78,14 +78,13 @@ class Parser:
 
     def _takes(self, args: tuple[Any, ...]) -> bool:
         with suppress(TypeError):
-            return (len(args) == 1 and isinstance(args[0], Mapping)) or bool(
-                self._signature.bind(*args)
-            )
+            is_mapping = len(args) == 1 and isinstance(args[0], Mapping)
+            return is_mapping or bool(self._signature.bind(*args))
         return False
 
     def _works(self, way: str, args: tuple[Any, ...], target: Any) -> bool:
         with suppress(Error), trial_mode(self._model):
-            self._batch(way, args, target).map(torch.clone).run(self._model)
+            self._batch(way, args, target).run_on_copy(self._model)
             return True
         return False
 
@@ -124,23 +123,21 @@ def example_axis(model: nn.Module, batch: Batch) -> int | None:
     if isinstance(target, Tensor) and target.ndim and target.shape[:2] != inputs.shape[:2]:
         return int(len(inputs) not in target.shape and len(target) == inputs.shape[1])
     seen: list[Tensor] = []
+
+    def note(_: nn.Module, *given: Any) -> None:
+        seen.extend(tensors_in(given)[:1])
+
     if layers := _sequence_first_layers(model):
         with suppress(Error), trial_mode(model), ExitStack() as hooks:
             for layer in layers:
-                hooks.enter_context(
-                    layer.register_forward_pre_hook(
-                        lambda _, *given: seen.extend(tensors_in(given)[:1]), with_kwargs=True
-                    )
-                )
-            batch.map(torch.clone).run(model)
+                hooks.enter_context(layer.register_forward_pre_hook(note, with_kwargs=True))
+            batch.run_on_copy(model)
     return int(bool(seen) and seen[0].ndim == 3 and seen[0].shape[:2] == inputs.shape[:2])
 
 
 def _sequence_first_layers(model: nn.Module) -> list[nn.Module]:
     kinds = nn.RNNBase, nn.MultiheadAttention
-    return [
-        module for module in model.modules() if isinstance(module, kinds) and not module.batch_first
-    ]
+    return [m for m in model.modules() if isinstance(m, kinds) and not m.batch_first]
 
 
 def _ways(item: Any) -> dict[str, _Split]:
@@ -169,9 +166,10 @@ def _target_in(item: Any) -> Any:
 
 
 def _behind_wrappers(model: nn.Module) -> nn.Module:
-    """Look through those of PEFT's wrappers that pass all arguments on, and name none."""
+    """Look through wrappers that pass all arguments on, and name none."""
     names = list(inspect.signature(_forward_of(model)).parameters)
-    passes_on = type(model).__module__.startswith("peft.") and names == ["args", "kwargs"]
+    package = type(model).__module__.partition(".")[0]
+    passes_on = package in extensions.WRAPPING_PACKAGES and names == ["args", "kwargs"]
     return _behind_wrappers(next(model.children())) if passes_on else model
 
 

@@ -1,4 +1,4 @@
-"""Reads data in any of its forms as batches."""
+"""Reads data in any of its forms as batches, under the options of every call that takes data."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error, check_count, wrap_errors
-from wlra_compress.running import columns
+from wlra_compress.options import option
 from wlra_compress.running.batches import LABEL_KEYS, NO_BATCHES, Batch, Data, Forward
+from wlra_compress.running.losses import Loss, LossFunction
 from wlra_compress.running.parsing import Parser
 
 
@@ -39,7 +41,7 @@ class BatchReader:
                 f"The data is {type(self.data).__name__}. "
                 "Pass a DataLoader, a Dataset or an iterable of batches."
             )
-        columns.check_one_split(self.data)
+        self._collate()
 
     def __len__(self) -> int:
         return len(self._source())  # type: ignore[arg-type]
@@ -57,6 +59,9 @@ class BatchReader:
     def _parser(self) -> Parser:
         return Parser(self.model, self.batch_dim, self.forward)
 
+    def _collate(self) -> Any:
+        return next(filter(None, (find(self.data) for find in extensions.COLLATORS)), None)
+
     def _source(self) -> Iterable[Any]:
         data: Any = self.data
         collate: Any = None
@@ -67,8 +72,8 @@ class BatchReader:
             data = TensorDataset(_as_tensor(data))
         elif _is_inputs_and_targets(data):
             data = TensorDataset(*map(_as_tensor, data))
-        elif columns.is_table(data):
-            collate = partial(columns.collate, wanted=None if self.forward else self._parser.names)
+        elif collate := self._collate():
+            collate = partial(collate, wanted=None if self.forward else self._parser.names)
         if not (collate or isinstance(data, Dataset)):
             return data
         if self.forward and isinstance(self.data, Tensor | np.ndarray):
@@ -133,3 +138,24 @@ def _is_inputs_and_targets(data: object) -> bool:
     if not all(isinstance(part, Tensor | np.ndarray) and part.ndim for part in data):
         return False
     return len(data[0]) == len(data[1])
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    loss: LossFunction | None = option(None, 'loss(output, target). It makes "auto" use labels.')
+    reduction: str | None = option(None, 'Whether a scalar loss is the batch\'s "mean" or "sum".')
+    batch_size: int = option(128, "The size of batches made from a Dataset or from bare tensors.")
+    batch_dim: int = option(0, "The axis of the inputs that runs over examples.")
+    progress: bool = option(True, "Show a progress bar for work that takes over two seconds.")
+    forward: Forward | None = option(None, "forward(model, batch) runs the model in your own way.")
+
+    def criterion(self) -> Loss:
+        return Loss(self.loss, self.reduction)
+
+    def reader(self, data: Data, model: nn.Module, shuffle: bool = False) -> BatchReader:
+        return BatchReader(data, model, self.batch_size, self.batch_dim, shuffle, self.forward)
+
+
+@dataclass(frozen=True)
+class SeededRunOptions(RunOptions):
+    seed: int = option(0, "The same seed gives the same result.")

@@ -13,7 +13,6 @@ from wlra_compress.running.batches import Batch
 from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.outputs import predictions, widened
 
-_SHARE = 8
 _MOST = 128
 _TOLERANCE = 0.02
 
@@ -27,21 +26,19 @@ class Split:
     by_example: bool
 
     @classmethod
-    def of(cls, sizes: Sequence[int], by_example: bool, turn: int = 0) -> "Split":
-        """Spread an eighth of the examples evenly, up to 128. Each `turn` takes others."""
-        units, step = sum(sizes) if by_example else len(sizes), max(_SHARE, sum(sizes) // _MOST)
-        step = min(step, units)
-        return (
-            cls((step // 2 + turn) % step, step, by_example) if step > 1 else cls(units, 1, False)
-        )
+    def of(cls, sizes: Sequence[int], by_example: bool, one_in: int = 8) -> "Split":
+        """Hold out `one_in` so many examples, evenly spread, and up to 128."""
+        units = sum(sizes) if by_example else len(sizes)
+        step = min(units, max(one_in, sum(sizes) // _MOST))
+        return cls(step // 2, step, by_example) if step > 1 else cls(units, 1, False)
 
     def part(self, batches: Iterable[Batch], held_out: bool) -> Iterator[Batch]:
         numbers = count()
         for batch in batches:
-            own = [next(numbers) for _ in range(batch.size if self.by_example else 1)]
-            held = (n >= self.first and (n - self.first) % self.step == 0 for n in own)
+            indices = [next(numbers) for _ in range(batch.size if self.by_example else 1)]
+            held = (n >= self.first and (n - self.first) % self.step == 0 for n in indices)
             if places := [place for place, is_held in enumerate(held) if is_held == held_out]:
-                yield batch if len(places) == len(own) else some_of(batch, places)
+                yield batch if len(places) == len(indices) else some_of(batch, places)
 
 
 def some_of(batch: Batch, places: list[int]) -> Batch:
@@ -66,8 +63,8 @@ def is_divisible(batch: Batch, model: nn.Module) -> bool:
     # Whatever goes wrong with a part of the batch, whole batches serve.
     with suppress(Error, RuntimeError), trial_mode(model):
         part = some_of(batch, places := [batch.size // 2])
-        whole, own = (predictions(b.map(torch.clone).run(model)) for b in (batch, part))
-        pairs = ((whole[name], own.get(name)) for name in whole if whole[name].ndim)
+        whole, alone = (predictions(b.run_on_copy(model)) for b in (batch, part))
+        pairs = ((whole[name], alone.get(name)) for name in whole if whole[name].ndim)
         return part.size == 1 and all(_is_part(*pair, batch.size, places[0]) for pair in pairs)
     return False
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from enum import Enum
 from types import ModuleType
 from typing import Any
@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers.copying import deep_copy
 from wlra_compress.layers.hooks import BOOKKEEPING
-from wlra_compress.layers.packed_matrix import PackedMatrix
-from wlra_compress.layers.swap import in_role_of
+from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.running.trees import map_other_leaves, tensors_in
+from wlra_compress.surgery.copying import deep_copy
+from wlra_compress.surgery.swap import in_role_of, undo_log
 
 _CONTAINERS = (dict, list, deque)
 _SMALL_BUFFER = 2**16
@@ -32,7 +32,7 @@ class Thawed:
     @contextmanager
     def applied(self, trial: bool = True) -> Iterator[None]:
         """Put the copies in. A failure, or the end of a `trial`, takes them out again."""
-        with ExitStack() as undo:
+        with undo_log(trial) as undo:
             for module in self._model.modules():
                 if isinstance(module, torch.jit.ScriptModule):
                     continue
@@ -43,8 +43,6 @@ class Thawed:
                             undo.callback(held.__setitem__, name, old)
                             held[name] = self._copy(old)
             yield
-            if not trial:
-                undo.pop_all()
 
     def _copy(self, old: Tensor) -> Tensor:
         if old not in self._copies:
@@ -60,7 +58,7 @@ def forgetting(model: nn.Module) -> Iterator[None]:
     Small buffers that a pass writes to, such as counters, get their values back.
     """
     # Codes and scales are weights, which distillation means to change.
-    owners = (module for module in model.modules() if not isinstance(module, PackedMatrix))
+    owners = (module for module in model.modules() if not isinstance(module, QuantizedMatrix))
     buffers = (buffer for module in owners for buffer in module.buffers(recurse=False))
     small = (b for b in buffers if type(b) is Tensor and b.numel() <= _SMALL_BUFFER)
     written = [(b, b._version, b.detach().clone()) for b in small if not b.is_inference()]
@@ -79,16 +77,15 @@ def forgetting(model: nn.Module) -> Iterator[None]:
 def fresh(value: Any) -> Any:
     """Copy what a call could fill in `value`, such as a key-value cache. Inputs are not copied."""
 
-    def own(leaf: Any) -> Any:
-        if hasattr(leaf, "__dict__") and not (
-            callable(leaf) or isinstance(leaf, Enum | ModuleType)
-        ):
+    def copied(leaf: Any) -> Any:
+        shared = callable(leaf) or isinstance(leaf, Enum | ModuleType)
+        if hasattr(leaf, "__dict__") and not shared:
             # What cannot be copied, such as an open file, is no cache.
             with suppress(Exception):
                 return deep_copy(leaf)
         return leaf
 
-    return map_other_leaves(own, value)
+    return map_other_leaves(copied, value)
 
 
 _Attributes = dict[tuple[bool, str], tuple[Any, list[Any]]]

@@ -19,9 +19,7 @@ def map_tensors(change: Callable[[Any], Any], value: Any, kinds: Any = Tensor) -
 
 def map_other_leaves(change: Callable[[Any], Any], value: Any) -> Any:
     """Copy the containers in `value`, with `change` applied to each leaf that is no tensor."""
-    return _mapped(
-        lambda kept: kept, value, (Tensor, np.ndarray), lambda holder: holder, (), change
-    )
+    return _mapped(lambda x: x, value, (Tensor, np.ndarray), lambda x: x, (), change)
 
 
 def moved(value: Any, device: torch.device) -> Any:

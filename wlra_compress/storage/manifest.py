@@ -1,17 +1,23 @@
-"""The JSON file that describes a saved model."""
+"""The JSON file that describes a saved model, and its entries to layers and back."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_serializer
+from torch import Tensor, nn
 
-from wlra_compress.errors import Error
-from wlra_compress.layers.forms import FORMS
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import compressed_layers, tensors_under
+from wlra_compress.layers.forms import FORMS, from_entry
+from wlra_compress.layers.product import is_quantized
+from wlra_compress.surgery.swap import plain_name
 
 FORMAT = "wlra_compress"
 FORMAT_VERSION = 2
 _FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
+_KINDS = "|".join(kind for form in FORMS for kind in form.kinds)
 MAX_BYTES = 16 * 2**20
 
 Extent = Annotated[int, Field(ge=1, le=2**31)]
@@ -27,7 +33,7 @@ class LayerEntry(Entry):
     model_config = ConfigDict(extra="allow")
 
     name: str
-    kind: Annotated[str, Field(pattern=f"^({'|'.join(FORMS)})_[a-z0-9]+$")]
+    kind: Annotated[str, Field(pattern=f"^({_KINDS})_[a-z0-9]+$")]
     shape: tuple[Extent, Extent]
     rank: Extent | None = None
     bits: list[Annotated[int, Field(ge=1, le=8)]] | None = None
@@ -65,7 +71,10 @@ class Manifest(Entry):
 
 def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
     """Return the oldest format that has these layers, which the most releases can read."""
-    old = (own["kind"] in _FIRST_KINDS and "groups" not in own.get("window", ()) for own in layers)
+    old = (
+        layer["kind"] in _FIRST_KINDS and "groups" not in layer.get("window", ())
+        for layer in layers
+    )
     return 1 if all(old) and not needs_more else FORMAT_VERSION
 
 
@@ -100,3 +109,61 @@ def _header(text: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError):
         return {}
     return header if isinstance(header, dict) else {}
+
+
+def entries_of(model: nn.Module) -> list[dict[str, Any]]:
+    """Describe each compressed layer of `model`."""
+    entries, owners = [], dict[Tensor, str]()
+    for path, layer in compressed_layers(model).items():
+        name = plain_name(path)
+        owner = owners.setdefault(layer.reference, name)
+        tied = {"tied_to": owner} if owner != name and is_quantized(layer) else {}
+        entries.append(_entry(name, layer) | tied)
+    return entries
+
+
+def layers_of(
+    entries: Iterable[LayerEntry], sites: Mapping[str, Site], state: Mapping[str, Tensor]
+) -> dict[nn.Module, nn.Module]:
+    """Build layers from the tensors themselves, so that no size in a manifest allocates memory."""
+    built: dict[str, Any] = {}
+    for entry in entries:
+        built[entry.name] = _layer(entry, sites.get(entry.name), state, built)
+    return {sites[name].module: sites[name].adopt(layer) for name, layer in built.items()}
+
+
+def _entry(name: str, layer: CompressedLayer) -> dict[str, Any]:
+    common: dict[str, Any] = {"name": name, "kind": layer.kind, "shape": layer.shape}
+    if layer.bits:
+        common |= {"bits": list(layer.bits), "bytes": stored_bytes(layer)}
+    sizes = {key: value for key, value in layer.to_form().entry().items() if key != "form"}
+    return common | sizes | {"parameters": stored_numbers(layer)} | layer.operation.entry()
+
+
+def _layer(
+    entry: LayerEntry, site: Site | None, state: Mapping[str, Tensor], built: Mapping[str, Any]
+) -> nn.Module:
+    fields = entry.model_dump(exclude={"tied_to"})
+    form, _, kind = entry.kind.rpartition("_")
+    if (
+        site is None
+        or (site.operation.kind, site.shape) != (kind, entry.shape)
+        or any(fields.get(key) != value for key, value in site.operation.entry().items())
+    ):
+        raise Error(
+            f"The architectures differ: {entry.name!r} was saved as a {entry.kind} of shape "
+            f"{entry.shape}, and the model has {site.module if site else 'no such layer'}. "
+            "Pass the model that was compressed."
+        )
+    tensors = tensors_under(entry.name, state)
+    with wrap_errors(f"Saved layer {entry.name!r} is damaged", "Save the model again."):
+        if entry.tied_to is None:
+            layer = from_entry(fields | {"form": form}).build(site.shape, site.operation, tensors)
+        else:
+            layer = built[entry.tied_to].for_user(site.operation, tensors.get("bias"))
+    if not isinstance(layer, CompressedLayer) or _entry(entry.name, layer) != fields:
+        raise Error(
+            f"Saved layer {entry.name!r} does not have the kind, shape and rank that the "
+            "manifest gives it. Save the model again."
+        )
+    return layer

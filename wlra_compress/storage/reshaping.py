@@ -8,17 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.errors import wrap_errors
-from wlra_compress.layers import Site, forms, take_inventory
-from wlra_compress.layers.convert import marked, shapes_of, stock_for
-from wlra_compress.layers.opened import Opening, opened
-from wlra_compress.layers.openings import saved_openings
-from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.selection import NothingToCompress
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers import Site, forms
+from wlra_compress.layers.forms.form import State
+from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.layers.site import site_of, tie_together
-from wlra_compress.layers.swap import plain_name, swapping
-
-State = Mapping[str, Tensor]
+from wlra_compress.running.modes import seeded
+from wlra_compress.surgery.convert import marked, shapes_of, torch_layers_for
+from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.surgery.opening import Opening, opened, saved_openings
+from wlra_compress.surgery.selection import NothingToCompress
+from wlra_compress.surgery.swap import plain_name, swapping, unwrap
 
 
 @dataclass
@@ -63,24 +63,20 @@ class Reshaping:
             marked(module)._parameters["bias"] = bias
 
     def _match(self, sites: list[Site], states: Mapping[str, State]) -> None:
-        packed: list[tuple[Site, State, PackedLayer]] = []
+        packed: list[tuple[Site, State, ProductLayer]] = []
         for site in sites:
             # Some writers keep one copy of a tied matrix.
             stored = [user.name for user in site.users if _has_matrix(states[user.name])]
             shared = _matrix(states[stored[0]]) if stored else {}
             for user in site.users:
-                state = (
-                    states[user.name] if user.name in stored else {**shared, **states[user.name]}
-                )
+                state = {**({} if user.name in stored else shared), **states[user.name]}
                 if shapes_of(state) == shapes_of(user.module.state_dict()):
                     continue
-                with wrap_errors(
-                    f"The tensors of {user.name!r} do not fit the model's layer",
-                    "Pass the whole state dict, and the model that was compressed.",
-                ):
+                fix = "Pass the whole state dict, and the model that was compressed."
+                with wrap_errors(f"The tensors of {user.name!r} do not fit the model's layer", fix):
                     layer = _layer(user, state)
-                if isinstance(layer, PackedLayer):
-                    ties = (old for at, own, old in packed if _tied(own, state, at is site))
+                if is_quantized(layer):
+                    ties = (old for at, other, old in packed if _tied(other, state, at is site))
                     if (first := next(ties, None)) is not None:
                         layer = first.for_user(user.operation, state.get("bias"))
                     packed.append((site, state, layer))
@@ -101,12 +97,8 @@ def _by_layer(tensors: State, sites: Mapping[str, Site]) -> dict[str, dict[str, 
 
 
 def _layer(site: Site, state: State) -> nn.Module | None:
-    if (found := forms.recognize(site, state)) is None:
-        return stock_for(site, state)
-    layer = forms.FORMS[found[0]].build(site, state, found[1])
-    if layer.shape != site.shape:
-        raise ValueError(f"they make a matrix of shape {layer.shape}, not {site.shape}")
-    return layer
+    form = forms.recognize(site.shape, site.operation, state)
+    return form.build(site.shape, site.operation, state) if form else torch_layers_for(site, state)
 
 
 def _matrix(state: State) -> State:
@@ -125,3 +117,17 @@ def _tied(first: State, second: State, tied_when_dense: bool) -> bool:
         return all(torch.equal(tensor, second[key]) for key, tensor in first.items())
     # data_ptr would count as a write, and copy what the new layer shares with the state dict.
     return all(t.is_set_to(second[key]) or not t.numel() for key, t in first.items())
+
+
+def reshape_for(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
+    """Give `model`, in place, the compressed layers that `state_dict` was taken from.
+
+    Call it before `load_state_dict`, and before making an optimizer. A dense state changes nothing.
+    """
+    if not isinstance(state_dict, Mapping):
+        raise Error(f"state_dict is a {type(state_dict).__name__}. Pass a mapping of tensors.")
+    inner = unwrap(model)
+    if inner is not model:
+        state_dict = {key.removeprefix("module."): value for key, value in state_dict.items()}
+    with seeded(0, torch.device("cpu")), Reshaping.of(inner, state_dict).applied():
+        return model

@@ -1,4 +1,4 @@
-"""Describes and rebuilds a plain `nn.Sequential`, from a fixed list of stock modules."""
+"""Describes and rebuilds a plain `nn.Sequential`, from a fixed list of `torch.nn` modules."""
 
 from collections import OrderedDict
 from typing import Any
@@ -35,12 +35,9 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
     if has_hooks(model) or "forward" in vars(model):
         return None
     if kind is nn.Sequential:
-        children = {
-            name: describe(child) for name, child in model._modules.items() if child is not None
-        }
-        layers = [
-            id(m) for _, m in model.named_modules(remove_duplicate=False) if hasattr(m, "weight")
-        ]
+        children = {name: describe(m) for name, m in model._modules.items() if m is not None}
+        modules = model.named_modules(remove_duplicate=False)
+        layers = [id(module) for _, module in modules if hasattr(module, "weight")]
         plain = None not in children.values() and len(layers) == len(set(layers))
         return {"type": "Sequential", "children": list(children.items())} if plain else None
     if kind not in _ARGUMENTS:

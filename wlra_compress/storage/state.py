@@ -1,14 +1,19 @@
-"""A model's tensors by name: taking them out once each, and putting them back."""
+"""A model's tensors by name: taking them out once each as plain ones, and putting them back."""
 
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.layers.packed_matrix import GRID, PackedMatrix
-from wlra_compress.layers.swap import in_role_of, plain_name
-from wlra_compress.storage.encodings import can_encode
+from wlra_compress.layers.matrices import QuantizedMatrix, record_key
+from wlra_compress.surgery.swap import in_role_of, plain_name
+
+_LAYOUTS = {
+    str(layout).removeprefix("torch."): layout
+    for layout in (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc)
+}
 
 
 def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[str]]:
@@ -17,18 +22,13 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
     loose = {k: b for k, b in model.named_buffers(remove_duplicate=False) if k not in state}
     tensors, aliases = {}, {}
     first_keys: dict[int, str] = {}
-    grids = grid_shapes(model)
+    records = codec_records(model)
     for path, value in (state | loose).items():
         key = plain_name(path)
-        if key in grids:
+        if key in records:
             continue
-        if (
-            not isinstance(value, Tensor)
-            or value.is_quantized
-            or value.is_meta
-            or not can_encode(value)
-            or nn.parameter.is_lazy(value)
-        ):
+        plain = isinstance(value, Tensor) and not (value.is_quantized or value.is_meta)
+        if not (plain and can_encode(value)) or nn.parameter.is_lazy(value):
             raise Error(
                 f"{key!r} is no plain tensor, so it cannot be stored without pickle. "
                 "Save before quantizing, and after lazy layers have run."
@@ -40,30 +40,29 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
     return tensors, aliases, [plain_name(key) for key in loose]
 
 
-def grid_shapes(model: nn.Module) -> dict[str, Tensor]:
-    """Return the empty tensors that describe grids. A manifest takes their place."""
-    modules = model.named_modules(remove_duplicate=False)
-    matrices = ((path, m) for path, m in modules if isinstance(m, PackedMatrix))
+def codec_records(model: nn.Module) -> dict[str, Tensor]:
+    """Return the empty tensors that record codecs. A manifest takes their place."""
     return {
-        plain_name(f"{path}.{GRID}"): torch.empty_like(matrix.get_buffer(GRID), device="cpu")
-        for path, matrix in matrices
+        plain_name(f"{path}.{key}"): torch.empty_like(matrix.get_buffer(key), device="cpu")
+        for path, matrix in model.named_modules(remove_duplicate=False)
+        if isinstance(matrix, QuantizedMatrix) and (key := record_key(matrix.codec.name))
     }
 
 
 def check_fit(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]) -> None:
     """Refuse saved tensors that are not exactly those of `model`."""
-    own = {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
-    for key in sorted(own.keys() | saved.keys() - set(loose)):
-        if key not in own or key not in saved:
-            problem = f"only the {'model' if key in own else 'saved folder'} has {key!r}"
-        elif nn.parameter.is_lazy(own[key]):
+    held = {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
+    for key in sorted(held.keys() | saved.keys() - set(loose)):
+        if key not in held or key not in saved:
+            problem = f"only the {'model' if key in held else 'saved folder'} has {key!r}"
+        elif nn.parameter.is_lazy(held[key]):
             problem = f"{key!r} is lazy, and the model has not run yet"
-        elif own[key].shape != saved[key].shape:
+        elif held[key].shape != saved[key].shape:
             problem = (
-                f"{key!r} is {tuple(own[key].shape)}, and was saved as {tuple(saved[key].shape)}"
+                f"{key!r} is {tuple(held[key].shape)}, and was saved as {tuple(saved[key].shape)}"
             )
-        elif own[key].is_floating_point() != saved[key].is_floating_point():
-            problem = f"{key!r} is {own[key].dtype}, and was saved as {saved[key].dtype}"
+        elif held[key].is_floating_point() != saved[key].is_floating_point():
+            problem = f"{key!r} is {held[key].dtype}, and was saved as {saved[key].dtype}"
         else:
             continue
         raise Error(f"The architectures differ: {problem}. Pass the model that was compressed.")
@@ -89,3 +88,36 @@ def assign(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]
         if plain_name(key) in loose:
             owner, _, name = key.rpartition(".")
             setattr(model.get_submodule(owner), name, place(key, old))
+
+
+def can_encode(tensor: Tensor) -> bool:
+    return tensor.layout == torch.strided or tensor.layout in _LAYOUTS.values()
+
+
+def encode(tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, dict[str, Any]]]:
+    """Return the tensors to store, and the manifest's entry for each that was not plain."""
+    stored, entries = dict(tensors), dict[str, dict[str, Any]]()
+    for key, tensor in tensors.items():
+        if tensor.layout != torch.strided:
+            layout = str(tensor.layout).removeprefix("torch.")
+            entries[key] = {"layout": layout, "shape": list(tensor.shape)}
+            sparse = tensor.to_sparse_coo().coalesce()
+            stored[key], stored[f"{key}.indices"] = sparse.values(), sparse.indices()
+        if tensor.is_complex():
+            entries.setdefault(key, {})["complex"] = True
+            stored[key] = torch.view_as_real(stored[key].resolve_conj())
+    return stored, entries
+
+
+def decode(stored: Mapping[str, Tensor], entries: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Undo `encode`."""
+    tensors = dict(stored)
+    for key, entry in entries.items():
+        with wrap_errors(f"The saved tensor {key!r} is damaged", "Save the model again."):
+            if entry.get("complex"):
+                tensors[key] = torch.view_as_complex(tensors[key])
+            if "layout" in entry:
+                parts = tensors.pop(f"{key}.indices"), tensors[key], entry["shape"]
+                sparse = torch.sparse_coo_tensor(*parts, check_invariants=True).coalesce()
+                tensors[key] = sparse.to_sparse(layout=_LAYOUTS[entry["layout"]])
+    return tensors

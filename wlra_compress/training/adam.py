@@ -1,32 +1,39 @@
-"""Adam with a rate that rises, then falls to zero."""
+"""Adam with a rate that rises, then falls to zero, and the peak rate of each tensor."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
+from statistics import median
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.running.outputs import widened
+from wlra_compress.scalars import read_together
 
-TRUST = 0.5
+STEP_LIMIT = 0.5
 _WARM_UP = 0.1
 _MEMORY = 0.8
+RELATIVE_RATE = 1.0
+"""The peak rate over a tensor's root mean square, times the square root of the number of steps."""
+_HIGHEST_RATE = 0.01
 
 
 class Rate(NamedTuple):
     tensor: Tensor
     peak: float
     cap: str = ""
-    """Tensors with one name here take smaller steps while together they promise over `TRUST` of
-    the loss. That is Polyak's rule. Adam moves all entries at once, which overshoots in a large
-    model that is already near its optimum."""
+    """Tensors with one name here take smaller steps while, to first order, those would together
+    remove over `STEP_LIMIT` of the loss. That is Polyak's rule. Adam moves all entries at once,
+    which overshoots in a large model that is already near its optimum."""
 
 
 class Adam:
     """Steps on at least float32 copies: in half precision, small steps would round away."""
 
-    def __init__(self, rates: Iterable[Rate], trust: float = TRUST) -> None:
-        self._trust = trust
+    def __init__(self, rates: Iterable[Rate], step_limit: float = STEP_LIMIT) -> None:
+        self._step_limit = step_limit
         self._rates, groups = list(rates), dict[tuple[float, str], list[Tensor]]()
         self._copies = [widened(rate.tensor.detach()) for rate in self._rates]
         for rate, copy in zip(self._rates, self._copies, strict=True):
@@ -46,14 +53,12 @@ class Adam:
                 promises[cap].append(peak * copy.grad.abs().sum().to(loss.device))
         if promises:
             self._loss = _MEMORY * self._loss + abs(float(loss))
-            self._promises = {
-                c: _MEMORY * p + float(sum(promises[c])) for c, p in self._promises.items()
-            }
+            for cap, terms in promises.items():
+                self._promises[cap] = _MEMORY * self._promises[cap] + float(sum(terms))
         share = max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
         for group, (peak, cap) in zip(self._adam.param_groups, self._groups, strict=True):
-            allowed = (
-                self._trust * self._loss / self._promises[cap] if self._promises.get(cap) else 1
-            )
+            promised = self._promises.get(cap)
+            allowed = self._step_limit * self._loss / promised if promised else 1
             group["lr"] = peak * share * min(1, allowed)
         self._adam.step()
         for rate, copy in zip(self._rates, self._copies, strict=True):
@@ -61,3 +66,44 @@ class Adam:
                 rate.tensor.copy_(copy)
         # Inside one autocast block, the narrow copies of the old values would be used again.
         torch.clear_autocast_cache()
+
+
+def peak_rate(rate: float, steps: int) -> float:
+    """Keep the spread that noisy steps leave the same for any number of them."""
+    return rate / max(steps, 16) ** 0.5
+
+
+def rates_for(model: nn.Module, steps: int, lr: float | None) -> list[Rate]:
+    """Give each parameter that trains the rate `lr`, or one in proportion to its size.
+
+    A bias, or a factor that starts at zero, takes the size of the weights beside it.
+    """
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    if lr is not None:
+        return [Rate(parameter, lr) for parameter in trained]
+    norms = [widened(p.detach()).norm() / max(1, p.numel()) ** 0.5 for p in trained]
+    sizes = dict(zip(trained, read_together(norms), strict=True))
+    usual = median([size for size in sizes.values() if size] or [1.0])
+    for module in model.modules():
+        held = [parameter for parameter in module.parameters(recurse=False) if parameter in sizes]
+        weights = [sizes[p] for p in held if p.ndim > 1 and sizes[p]]
+        for parameter in (p for p in held if p.ndim < 2 or not sizes[p]):
+            sizes[parameter] = max(sizes[parameter], min(weights, default=usual))
+    return [Rate(p, peak_rate(RELATIVE_RATE * s, steps), "parameters") for p, s in sizes.items()]
+
+
+def rates_beside_quantized(
+    model: nn.Module, matrices: Sequence[QuantizedMatrix], lr: float | None
+) -> tuple[list[Rate], float]:
+    """Return the rates of a quantized model's parameters, and the factor for those of its codes.
+
+    The few free numbers of such a model are near their optimum, as its scales are.
+    """
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    count = sum(p.numel() for p in trained) + sum(matrix.own_numbers() for matrix in matrices)
+    usual = min(_HIGHEST_RATE, 0.5 / math.sqrt(count))
+    return [Rate(p, lr or usual, "parameters") for p in trained], (lr or usual) / usual
+
+
+def scaled(rates: Iterable[Rate], factor: float) -> list[Rate]:
+    return [rate._replace(peak=rate.peak * factor) for rate in rates]

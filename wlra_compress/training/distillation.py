@@ -1,24 +1,26 @@
-"""Matches rounded layers to the dense model's outputs on the calibration inputs."""
+"""Matches quantized layers to the dense model's outputs on the calibration inputs."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain, islice, repeat
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from wlra_compress.calibration import Calibration
 from wlra_compress.errors import wrap_errors
-from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.swap import Replacements, swapping
+from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.progress import track
 from wlra_compress.running.batches import Batch, device_of
+from wlra_compress.running.change import divergence
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.outputs import predictions
-from wlra_compress.training.adam import Adam, Rate
-from wlra_compress.training.divergence import divergence
-from wlra_compress.training.latent import improve, packed_matrices, peak_rate
-from wlra_compress.training.restoring import Snapshot, average_gradients, mean_loss
+from wlra_compress.surgery.swap import Replacements, swapping
+from wlra_compress.training import restoring
+from wlra_compress.training.adam import Adam, Rate, peak_rate
+from wlra_compress.training.latent import quantized_attempts
 
 MOST_EPOCHS = 30
 MULTIPLY_ADDS = 3e12
@@ -27,7 +29,7 @@ BIAS_RATE = 0.3
 GAIN_RATE = 0.1
 _REMEMBERED_BYTES = 2**26
 _HOLD_OUT = 8
-"""One batch in this many takes no step, and judges the result."""
+"""One batch in this many takes no step, and validates the result."""
 
 
 def distil(
@@ -37,7 +39,7 @@ def distil(
 
     `multiply_adds` are those of one example of the first batch. The model itself is not changed.
     """
-    layers = [new for new in replacements.values() if isinstance(new, PackedLayer)]
+    layers = [new for new in replacements.values() if is_quantized(new)]
     if not layers:
         return ""
     if not calibration.trace.differentiable:
@@ -46,11 +48,11 @@ def distil(
         for module in (calibration.model, *replacements.values()):
             stack.enter_context(calibration_mode(module))
         stack.enter_context(calibration.precision())
-        lessons = _Lessons(calibration, replacements)
+        batches = _Batches(calibration, replacements)
         if epochs is None:
-            affordable = int(MULTIPLY_ADDS / max(1, lessons.examples * multiply_adds))
+            affordable = int(MULTIPLY_ADDS / max(1, batches.examples * multiply_adds))
             epochs = max(1, min(MOST_EPOCHS, affordable))
-        steps = epochs * lessons.steps
+        steps = epochs * batches.steps
         free = _free_numbers(layers, steps)
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
@@ -58,16 +60,16 @@ def distil(
 
         def train(latents: list[Rate]) -> None:
             optimizer, tensors = Adam(free + latents), [rate.tensor for rate in free + latents]
-            losses = chain.from_iterable(lessons.epoch() for _ in range(epochs))
-            for index, loss in enumerate(
-                track(losses, "Distilling", calibration.run.progress, steps)
-            ):
-                loss = average_gradients(tensors, loss, calibration.comm)
+            losses: Any = chain.from_iterable(batches.epoch() for _ in range(epochs))
+            losses = track(losses, "Distilling", calibration.run.progress, steps)
+            for index, loss in enumerate(losses):
+                loss = restoring.average_gradients(tensors, loss, calibration.comm)
                 optimizer.step((index + 0.5) / steps, loss)
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
-        before, after = improve(
-            packed_matrices(layers), steps, train, lessons.judge, Snapshot(tensors)
+        attempts = quantized_attempts(quantized_matrices(*layers), steps, train)
+        before, after = restoring.keep_first_improvement(
+            attempts, batches.validate, restoring.Snapshot(tensors)
         )
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
     if not after < before:
@@ -75,8 +77,8 @@ def distil(
     return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
 
 
-class _Lessons:
-    """The calibration batches, split into those to learn from and those that judge."""
+class _Batches:
+    """The calibration batches, split into those for training and those for validation."""
 
     def __init__(self, calibration: Calibration, replacements: Replacements) -> None:
         calibration.keep()
@@ -85,11 +87,12 @@ class _Lessons:
         sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
         self._count, self._held = len(sizes), range(_HOLD_OUT // 2, len(sizes), _HOLD_OUT)
         # Examples count by their length, against that of the first batch's.
-        own = sum(volume for _, volume in sizes) * sizes[0][0] / max(1, sizes[0][1]) if sizes else 0
-        shares = calibration.comm.gather([own, self._count - len(self._held), len(self._held)])
+        volume = sum(volume for _, volume in sizes)
+        local = volume * sizes[0][0] / max(1, sizes[0][1]) if sizes else 0
+        shares = calibration.comm.gather([local, self._count - len(self._held), len(self._held)])
         examples, steps, held = zip(*shares, strict=True)
         self.examples, self.steps = sum(examples), max(steps)
-        self._judged = self._held if any(held) else range(self._count)
+        self._validation = self._held if any(held) else range(self._count)
 
     def epoch(self) -> Iterator[Tensor]:
         """Backpropagate and yield each batch's loss, then zeros while other processes have more."""
@@ -97,43 +100,41 @@ class _Lessons:
         idle = repeat(torch.zeros((), device=device_of(self._calibration.model)))
         return islice(chain((self._loss(*pair, learn=True) for pair in batches), idle), self.steps)
 
-    def judge(self) -> float:
-        batches = (pair for pair in enumerate(self._calibration) if pair[0] in self._judged)
+    def validate(self) -> float:
+        batches = (pair for pair in enumerate(self._calibration) if pair[0] in self._validation)
         losses = [(self._loss(index, batch, learn=False), batch.size) for index, batch in batches]
-        return mean_loss(losses, self._calibration.comm)
+        return restoring.mean_loss(losses, self._calibration.comm)
 
     def _loss(self, index: int, batch: Batch, learn: bool) -> Tensor:
         model = self._calibration.model
         if (taught := self._remembered.get(index)) is None:
             with torch.no_grad():
-                taught = predictions(batch.map(torch.clone).run(model))
+                taught = predictions(batch.run_on_copy(model))
             if sum(tensor.nbytes for tensor in taught.values()) * self._count <= _REMEMBERED_BYTES:
                 self._remembered[index] = taught
         with (
             swapping(model, self._replacements, trial=True),
             torch.set_grad_enabled(learn),
             self._calibration.differentiating(),
-            wrap_errors("Distilling failed", "Pass distill_epochs=0 to go without it."),
+            wrap_errors("Distilling failed", "Pass `distill_epochs=0` to go without it."),
         ):
-            loss = divergence(batch.map(torch.clone).run(model), taught, batch, hedged=True)
+            loss = divergence(batch.run_on_copy(model), taught, batch, hedged=True)
             if loss.requires_grad:
                 loss.backward()
         return loss.detach()
 
 
 @torch.no_grad()
-def _free_numbers(layers: list[PackedLayer], steps: int) -> list[Rate]:
-    """Give each gain and bias a rate that goes with what rounding did to its layer."""
+def _free_numbers(layers: list[ProductLayer], steps: int) -> list[Rate]:
+    """Give each gain and bias a rate that goes with what quantization did to its layer."""
     rates = [
-        Rate(matrix.gain, peak_rate(GAIN_RATE * 2.0 ** (2 - matrix.grid.bits), steps), "gains")
-        for matrix in packed_matrices(layers)
+        Rate(matrix.gain, peak_rate(GAIN_RATE * 2.0 ** (2 - matrix.codec.bits), steps), "gains")
+        for matrix in quantized_matrices(*layers)
     ]
     for layer in layers:
         if layer.bias is not None:
-            outputs = layer.shape[0]
-            rows = layer.take(
-                torch.arange(0, outputs, max(1, outputs // 64), device=layer.bias.device)
-            )
+            outputs, device = layer.shape[0], layer.bias.device
+            rows = layer.take(torch.arange(0, outputs, max(1, outputs // 64), device=device))
             unit = float(rows.float().norm(dim=1).mean()) * 2.0 ** (2 - min(layer.bits))
             rates.append(Rate(layer.bias, peak_rate(BIAS_RATE * unit, steps), "biases"))
     return rates

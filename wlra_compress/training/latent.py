@@ -1,16 +1,15 @@
 """Trains packed matrices through continuous copies of their scales and codes."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from wlra_compress.layers.packed_matrix import PackedMatrix
-from wlra_compress.rounding.grid import SCALE_DTYPE
-from wlra_compress.rounding.packing import pack, unpack
-from wlra_compress.training.adam import Rate
-from wlra_compress.training.restoring import Snapshot
+from wlra_compress.layers.matrices import GridMatrix, QuantizedMatrix
+from wlra_compress.quantization.grid import SCALE_DTYPE
+from wlra_compress.quantization.packing import pack, unpack
+from wlra_compress.training.adam import Rate, peak_rate
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
@@ -22,8 +21,8 @@ _LEAST_STEPS_FOR_CODES = 200
 class LatentMatrix:
     """A packed matrix whose forward pass rounds, and whose backward pass goes straight through."""
 
-    def __init__(self, packed: PackedMatrix, with_codes: bool) -> None:
-        self._packed, self._grid = packed, packed.grid
+    def __init__(self, packed: GridMatrix, with_codes: bool) -> None:
+        self._packed, self._grid = packed, packed.codec
         self._scale = packed.scale.float()
         self.growth = torch.zeros_like(self._scale, requires_grad=True)
         """The log of each scale's change, in units that are as fine as the grid."""
@@ -60,54 +59,23 @@ class LatentMatrix:
         return self.codes.detach().clamp_(-0.49, top + 0.49).round()
 
 
-def peak_rate(rate: float, steps: int) -> float:
-    """Keep the spread that noisy steps leave the same for any number of them."""
-    return rate / max(steps, 16) ** 0.5
+def quantized_attempts(
+    matrices: Sequence[QuantizedMatrix], steps: int, train: Callable[[list[Rate]], None]
+) -> Iterator[None]:
+    """Let `train` take `steps` on the scales and codes of the grids, and then on the scales alone.
 
-
-def packed_matrices(modules: Iterable[nn.Module]) -> list[PackedMatrix]:
-    parts = (part for module in modules for part in module.modules())
-    return list(dict.fromkeys(part for part in parts if isinstance(part, PackedMatrix)))
-
-
-def improve(
-    matrices: Sequence[PackedMatrix],
-    steps: int,
-    train: Callable[[list[Rate]], None],
-    judge: Callable[[], float],
-    start: Snapshot,
-) -> tuple[float, float]:
-    """Let `train` take `steps` on the matrices, and go back to `start` unless `judge` falls.
-
-    Moving codes gains most where rounding is coarse. Elsewhere it can spoil errors that were
-    made to cancel, and then the scales get a second try alone.
-    Return the loss before, and after the last try.
+    Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
+    made to cancel.
     """
-    before = judge()
     for with_codes in (True, False) if steps >= _LEAST_STEPS_FOR_CODES else (False,):
-        with _unpacked(matrices, steps, with_codes) as rates:
-            train(rates)
-        if (after := judge()) < before:
-            break
-        start.restore()
-    return before, after
-
-
-@contextmanager
-def _unpacked(
-    matrices: Sequence[PackedMatrix], steps: int, with_codes: bool
-) -> Iterator[list[Rate]]:
-    """Yield the tensors that train `matrices`. If the block succeeds, those take the result."""
-    latents = {matrix: LatentMatrix(matrix, with_codes) for matrix in matrices}
-    rates = [Rate(each.growth, peak_rate(SCALE_RATE, steps), "scales") for each in latents.values()]
-    codes = (latent.codes for latent in latents.values() if latent.codes is not None)
-    rates += [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes]
-    try:
-        for matrix, latent in latents.items():
-            matrix.latent = latent
-        yield rates
-    finally:
-        for matrix in latents:
-            matrix.latent = None
-    for latent in latents.values():
-        latent.store()
+        latents = {m: LatentMatrix(m, with_codes) for m in matrices if isinstance(m, GridMatrix)}
+        rates = [Rate(x.growth, peak_rate(SCALE_RATE, steps), "scales") for x in latents.values()]
+        codes = (latent.codes for latent in latents.values() if latent.codes is not None)
+        with ExitStack() as stack:
+            for matrix, latent in latents.items():
+                stack.callback(setattr, matrix, "latent", None)
+                matrix.latent = latent
+            train(rates + [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes])
+        for latent in latents.values():
+            latent.store()
+        yield

@@ -1,6 +1,6 @@
 """Keeps training consistent: across processes, and after a failure."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -20,6 +20,21 @@ class Snapshot:
         torch.clear_autocast_cache()
 
 
+def keep_first_improvement(
+    attempts: Iterable[object], validate: Callable[[], float], start: Snapshot
+) -> tuple[float, float]:
+    """Draw `attempts`, each of which trains, and go back to `start` until one lowers `validate`.
+
+    Return the validation loss before, and after the last attempt.
+    """
+    before = after = validate()
+    for _ in attempts:
+        if (after := validate()) < before:
+            break
+        start.restore()
+    return before, after
+
+
 def average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicator) -> Tensor:
     """Give each tensor the mean of its gradients in all processes, and return the mean `loss`."""
     if comm.size == 1:
@@ -33,6 +48,6 @@ def average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicato
 
 def mean_loss(losses: Sequence[tuple[Tensor, int]], comm: Communicator) -> float:
     """Return the mean over all processes' examples, from each batch's mean and size."""
-    own = float(sum(loss * size for loss, size in losses)), sum(size for _, size in losses)
-    totals, sizes = zip(*comm.gather(own), strict=True)
+    local = float(sum(loss * size for loss, size in losses)), sum(size for _, size in losses)
+    totals, sizes = zip(*comm.gather(local), strict=True)
     return sum(totals) / max(1, sum(sizes))

@@ -1,7 +1,8 @@
-"""A table in bands of rows, each in a rounded form of its own: frequent tokens get more bytes."""
+"""A table in bands of rows, each in a quantized form of its own: frequent tokens get more bytes."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
@@ -9,63 +10,60 @@ from torch import Tensor, nn
 
 from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers import forms
-from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import LINEAR, own_copy, tensors_under
-from wlra_compress.layers.packed import PackedLayer
-from wlra_compress.layers.packed_matrix import PackedMatrix
-from wlra_compress.layers.site import Site
-from wlra_compress.rounding.packing import place_bytes, unpack_places
+from wlra_compress.layers.compressed import LINEAR, CompressedLayer, compact_copy, tensors_under
+from wlra_compress.layers.forms.form import Form, State
+from wlra_compress.layers.product import ProductLayer
+from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.quantization import Shape
+from wlra_compress.quantization.packing import place_bytes, unpack_places
 
 
-def serves(choice: Choice) -> bool:
-    return bool(choice.bands)
+@dataclass(frozen=True)
+class Banded(Form):
+    bands: tuple[tuple[int, Form], ...]
+    """From the table's most important rows down: how many rows, and their form."""
 
+    kinds, quantized = ("banded", "banded"), True
 
-def numbers(shape: tuple[int, int], choice: Choice) -> int:
-    return sum(forms.form_for(own).numbers((rows, shape[1]), own) for rows, own in choice.bands)
+    def nbytes(self, shape: Shape, itemsize: int) -> int:
+        sizes = (form.nbytes((rows, shape[1]), itemsize) for rows, form in self.bands)
+        return sum(sizes) + shape[0] * place_bytes(shape[0])
 
+    def numbers(self, shape: Shape) -> int:
+        return sum(form.numbers((rows, shape[1])) for rows, form in self.bands)
 
-def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
-    sizes = (forms.form_for(own).nbytes((n, shape[1]), own, itemsize) for n, own in choice.bands)
-    return sum(sizes) + shape[0] * place_bytes(shape[0])
+    def entry(self, complete: bool = False) -> dict[str, Any]:
+        bands = [form.entry(complete) | {"rows": rows} for rows, form in self.bands]
+        return {"form": self.kind, "bands": bands}
 
+    @classmethod
+    def from_entry(cls, entry: Mapping[str, Any]) -> Self:
+        return cls(tuple((band["rows"], forms.from_entry(band)) for band in entry["bands"]))
 
-def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
-    bands = [
-        {"form": forms.name_for(own), "rows": rows}
-        | forms.form_for(own).entry((rows, shape[1]), own)
-        for rows, own in choice.bands
-    ]
-    return {"bands": bands}
+    def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
+        count, places, bands = shape[0], tensors["bands.places"], Bands()
+        if sum(rows for rows, _ in self.bands) != count:
+            raise ValueError(f"its bands do not hold the table's {count} rows")
+        if (places.dtype, places.shape) != (torch.uint8, (count, place_bytes(count))):
+            raise ValueError(f"its places are {places.dtype} of shape {tuple(places.shape)}")
+        bands.register_buffer("places", compact_copy(places))
+        if not torch.equal(bands.indices().sort().values.cpu(), torch.arange(count, device="cpu")):
+            raise ValueError("its places are no order of its rows")
+        for index, (rows, form) in enumerate(self.bands):
+            state = tensors_under(f"bands.{index}", tensors)
+            bands.append(form.build((rows, shape[1]), LINEAR, state))
+        if not all(band.to_form().codecs and band.bias is None for band in bands):
+            raise ValueError("a band is not quantized")
+        return BandedLayer(shape, operation, tensors.get("bias"), bands=bands)
 
-
-def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
-    if "bands.places" not in tensors:
-        return None
-    bands: list[dict[str, Any]] = []
-    while own := tensors_under(f"bands.{len(bands)}", tensors):
-        form, fields = forms.recognize(site, own) or ("", {})
-        rows = len(own["matrix.codes" if "matrix.codes" in own else "left.codes"])
-        bands.append({"form": form, "rows": rows} | fields)
-    return {"bands": bands}
-
-
-def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> PackedLayer:
-    count, places, bands = site.shape[0], tensors["bands.places"], Bands()
-    if sum(band["rows"] for band in entry["bands"]) != count:
-        raise ValueError(f"its bands do not hold the table's {count} rows")
-    if (places.dtype, places.shape) != (torch.uint8, (count, place_bytes(count))):
-        raise ValueError(f"its places are {places.dtype} of shape {tuple(places.shape)}")
-    bands.register_buffer("places", own_copy(places))
-    if not torch.equal(bands.indices().sort().values.cpu(), torch.arange(count, device="cpu")):
-        raise ValueError("its places are no order of its rows")
-    for index, band in enumerate(entry["bands"]):
-        own = tensors_under(f"bands.{index}", tensors)
-        part = Site("", nn.Linear(site.shape[1], band["rows"], device="meta"), LINEAR)
-        bands.append(forms.FORMS[band["form"]].build(part, own, band))
-    if not all(isinstance(band, PackedLayer) and band.bits and band.bias is None for band in bands):
-        raise ValueError("a band is not rounded")
-    return BandedLayer(site.shape, site.operation, tensors.get("bias"), bands=bands)
+    @classmethod
+    def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:
+        bands: list[tuple[int, Form]] = []
+        while state := tensors_under(f"bands.{len(bands)}", tensors):
+            if (form := forms.recognize(shape, LINEAR, state)) is None or not form.codecs:
+                raise ValueError("a band is not quantized")
+            bands.append((form.codecs[0].count_rows(tensors_under(form.matrices[0], state)), form))
+        return cls(tuple(bands)) if bands else None
 
 
 class Bands(nn.ModuleList):
@@ -81,23 +79,26 @@ class Bands(nn.ModuleList):
         return iter(self._modules.values())
 
 
-class BandedLayer(PackedLayer):
-    form = "banded"
+class BandedLayer(ProductLayer):
     bands: Bands
 
     @property
     def note(self) -> str:  # type: ignore[override]
-        ranks = (f"rank {band.rank}" if band.rank else "full" for band in self.bands)
         sizes = (
-            f"{b.shape[0]:,} {r} at {b.bits[0]}" for b, r in zip(self.bands, ranks, strict=True)
+            f"{b.shape[0]:,} {f'rank {b.rank}' if b.rank else 'full'} at {b.bits[0]}"
+            for b in self.bands
         )
         return f"rows and bits of its bands: {', '.join(sizes)}"
 
-    def pieces(self) -> tuple[list[PackedLayer], Tensor | None]:
-        return list(self.bands), self.bands.indices()
+    def to_form(self) -> Form:
+        return Banded(tuple((band.shape[0], band.to_form()) for band in self.bands))
 
-    def stacked(self) -> tuple[list[list[PackedMatrix]], Tensor | None]:
-        return [band.stacked()[0][0] for band in self.bands], self.bands.places
+    @property
+    def matrices(self) -> list[Any]:
+        return [matrix for band in self.bands for matrix in band.matrices]
+
+    def pieces(self) -> tuple[list[ProductLayer], Tensor | None]:
+        return list(self.bands), self.bands.places
 
     def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
         output = torch.cat([band.multiply(input, input_bits) for band in self.bands], -1)
@@ -116,9 +117,3 @@ class BandedLayer(PackedLayer):
 
     def to_dense(self) -> Tensor:
         return torch.cat([band.to_dense() for band in self.bands])[self.bands.indices()]
-
-    def multiply_adds(self, stretch: float = 1) -> float:
-        return sum(band.multiply_adds() for band in self.bands)
-
-    def entry(self) -> dict[str, Any]:
-        return {"bands": [{"form": b.form, "rows": b.shape[0]} | b.entry() for b in self.bands]}

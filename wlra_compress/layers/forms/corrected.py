@@ -2,46 +2,50 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress.layers import forms
-from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import (
     CompressedLayer,
     StandIn,
     compressed_layers,
     tensors_under,
 )
-from wlra_compress.layers.forms import low_rank
+from wlra_compress.layers.forms.factors import Factors
+from wlra_compress.layers.forms.form import Form, State
 from wlra_compress.layers.hooks import empty_hooks
-from wlra_compress.layers.site import Site
-
-numbers, nbytes, entry = low_rank.numbers, low_rank.nbytes, low_rank.entry
-
-
-def serves(choice: Choice) -> bool:
-    return False
+from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.quantization import Shape
 
 
-def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
-    base = tensors_under("base", tensors)
-    if (found := forms.recognize(site, base) if base else None) is None:
-        return None
-    return {"rank": len(tensors["right"]), "base": {"form": found[0]} | found[1]}
+@dataclass(frozen=True)
+class Corrected(Factors):
+    base: Form
 
+    kinds = "corrected", "corrected"
 
-def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
-    own = entry["base"]
-    base = forms.FORMS[own["form"]].build(site, tensors_under("base", tensors), own)
-    left, right = tensors["left"], tensors["right"]
-    if not isinstance(base, CompressedLayer) or base.bias is not None:
-        raise ValueError("its base is dense, or has a bias")
-    if [left.shape, right.shape] != Choice(entry["rank"]).shapes(base.shape):
-        raise ValueError(f"its factors have shapes {tuple(left.shape)} and {tuple(right.shape)}")
-    return CorrectedLayer(base, left, right, tensors.get("bias"))
+    def entry(self, complete: bool = False) -> dict[str, Any]:
+        return super().entry() | {"base": self.base.entry(complete)}
+
+    @classmethod
+    def from_entry(cls, entry: Mapping[str, Any]) -> Self:
+        return cls(entry["rank"], forms.from_entry(entry["base"]))
+
+    def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
+        base = self.base.build(shape, operation, tensors_under("base", tensors))
+        if base.bias is not None:
+            raise ValueError("its base has a bias")
+        return CorrectedLayer(base, **self.read_matrices(shape, tensors), bias=tensors.get("bias"))
+
+    @classmethod
+    def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:
+        state = tensors_under("base", tensors)
+        base = forms.recognize(shape, operation, state) if state else None
+        return base and cls(len(tensors["right"]), base)
 
 
 def add_product(layer: CompressedLayer, left: Tensor, right: Tensor) -> CompressedLayer:
@@ -57,7 +61,6 @@ def add_product(layer: CompressedLayer, left: Tensor, right: Tensor) -> Compress
 class CorrectedLayer(CompressedLayer):
     """The matrix is that of `base` + `left` (outputs, rank) @ `right` (rank, inputs)."""
 
-    form = "corrected"
     left: nn.Parameter
     right: nn.Parameter
     rank: int
@@ -68,6 +71,9 @@ class CorrectedLayer(CompressedLayer):
         super().__init__(base.shape, base.operation, bias, left=left, right=right)
         self.base, self.rank, self.bits = base, len(right), base.bits
 
+    def to_form(self) -> Form:
+        return Corrected(self.rank, self.base.to_form())
+
     def forward(self, input: Tensor) -> Tensor:
         first, second = self.operation.factored(self.rank)
         return self.base(input) + second.apply(first.apply(input, self.right), self.left, self.bias)
@@ -75,18 +81,12 @@ class CorrectedLayer(CompressedLayer):
     def to_dense(self) -> Tensor:
         return self.base.to_dense() + self.left @ self.right
 
-    def to_stock(self) -> nn.Module:
-        return self.operation.whole(self.to_dense(), self.bias)
-
     def plus(self, left: Tensor, right: Tensor) -> CompressedLayer:
         factors = torch.cat([self.left, left], 1), torch.cat([self.right, right])
         return CorrectedLayer(self.base, *factors, self.bias)
 
     def multiply_adds(self, stretch: float = 1) -> float:
         return self.base.multiply_adds(stretch) + self.left.numel() + self.right.numel()
-
-    def entry(self) -> dict[str, Any]:
-        return {"rank": self.rank, "base": {"form": self.base.form} | self.base.entry()}
 
 
 def in_two_terms(model: nn.Module) -> dict[nn.Module, nn.Module]:
@@ -99,7 +99,7 @@ class _Terms(StandIn):
     def __init__(self, source: CorrectedLayer) -> None:
         super().__init__(source)
         self.base = source.base
-        self.correction = source.operation.stock_pair(source.left, source.right, source.bias)
+        self.correction = source.operation.torch_pair(source.left, source.right, source.bias)
 
     def forward(self, input: Tensor) -> Tensor:
         return self.base(input) + self.correction(input)

@@ -1,51 +1,48 @@
 """The paper's form: the matrix is W⁻¹∘(left @ right), for compact weights W."""
 
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.choice import Choice
-from wlra_compress.layers.compressed import LINEAR, CompressedLayer, own_copy
-from wlra_compress.layers.forms.low_rank import LowRankLinear
-from wlra_compress.layers.site import Site
+from wlra_compress.layers.compressed import LINEAR, CompressedLayer, compact_copy
+from wlra_compress.layers.forms.factors import Factors, LowRankLinear
+from wlra_compress.layers.forms.form import Form, State
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank import LowRankWeights, StructuredWeights, Weights, restore_weights
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import Factors as ReweightedFit
 from wlra_compress.lowrank.weights.base import inverse
 from wlra_compress.lowrank.weights.low_rank import is_rank_one
+from wlra_compress.quantization import Shape
 
 
-def serves(choice: Choice) -> bool:
-    return choice.weight_rank > 0
+@dataclass(frozen=True)
+class Reweighted(Factors):
+    weight_rank: int = 1
+    weights: str = LowRankWeights.kind
+    """The kind of compact W."""
 
+    kinds, unsaved = ("reweighted", "reweighted"), ("weight_rank",)
 
-def numbers(shape: tuple[int, int], choice: Choice) -> int:
-    return sum(shape) * ((choice.rank or 0) + choice.weight_rank)
+    def numbers(self, shape: Shape) -> int:
+        return sum(shape) * (self.rank + self.weight_rank)
 
+    def multiply_adds(self, shape: Shape, stretch: float = 1, groups: int = 1) -> float:
+        return self.numbers(shape)
 
-def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
-    return numbers(shape, choice) * itemsize
+    def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
+        stored = {key[2:]: tensor for key, tensor in tensors.items() if key.startswith("w_")}
+        weights = restore_weights(self.weights, shape, stored)
+        weights.validate()
+        left, right = self.read_matrices(shape, tensors).values()
+        return ReweightedLinear(left, right, weights, tensors.get("bias"), operation)
 
-
-def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
-    return {"rank": choice.rank, "weights": LowRankWeights.kind}
-
-
-def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
-    if not any(key.startswith("w_") for key in tensors):
-        return None
-    kind = StructuredWeights.kind if "w_entry_rows" in tensors else LowRankWeights.kind
-    return {"rank": len(tensors["right"]), "weights": kind}
-
-
-def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
-    parts = {key[2:]: tensor for key, tensor in tensors.items() if key.startswith("w_")}
-    weights = restore_weights(entry["weights"], site.shape, parts)
-    weights.validate()
-    left, right, bias = tensors["left"], tensors["right"], tensors.get("bias")
-    return ReweightedLinear(left, right, weights, bias, site.operation)
+    @classmethod
+    def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:
+        if not any(key.startswith("w_") for key in tensors):
+            return None
+        kind = StructuredWeights if "w_entry_rows" in tensors else LowRankWeights
+        return cls(len(tensors["right"]), weights=kind.kind)
 
 
 class ReweightedLinear(LowRankLinear):
@@ -53,8 +50,6 @@ class ReweightedLinear(LowRankLinear):
 
     The factors and the bias train. W is fixed, and kept in its compact form as buffers.
     """
-
-    form = "reweighted"
 
     def __init__(
         self,
@@ -72,9 +67,12 @@ class ReweightedLinear(LowRankLinear):
             )
         self.weights_kind, self._weight_names = weights.kind, tuple(weights.tensors())
         for name, tensor in weights.to(left.device, left.dtype).tensors().items():
-            self.register_buffer(f"w_{name}", own_copy(tensor))
+            self.register_buffer(f"w_{name}", compact_copy(tensor))
         if isinstance(weights, LowRankWeights) and weights.rank > 1:
             self.note = f"a W of rank {weights.rank} saves storage, not arithmetic"
+
+    def to_form(self) -> Form:
+        return Reweighted(self.rank, getattr(self.weights, "rank", 1), self.weights_kind)
 
     @property
     def weights(self) -> Weights:
@@ -88,15 +86,15 @@ class ReweightedLinear(LowRankLinear):
     def to_dense(self) -> Tensor:
         return super().to_dense() * inverse(self.weights.to_dense())
 
-    def to_stock(self) -> nn.Module:
-        return self.fold().to_stock()
+    def to_torch(self) -> nn.Module:
+        return self.fold().to_torch()
 
     def multiply_adds(self, stretch: float = 1) -> float:
         return self.weights.multiply_adds(self.rank)
 
     def fold(self) -> LowRankLinear:
         """Absorb a rank-1 W = uvᵀ: the weight is diag(1/u)·left·right·diag(1/v)."""
-        factors = Factors(self.left, self.right, self.weights).folded()
+        factors = ReweightedFit(self.left, self.right, self.weights).folded()
         if factors.weights is not None:
             raise Error("Only a rank-1 W folds into two factors. Compress with weight_rank=1.")
         return LowRankLinear(factors.left, factors.right, self.bias, self.operation)
@@ -106,6 +104,3 @@ class ReweightedLinear(LowRankLinear):
 
     def own_numbers(self) -> int:
         return super().own_numbers() + self.weights.num_parameters
-
-    def entry(self) -> dict[str, Any]:
-        return super().entry() | {"weights": self.weights_kind}

@@ -1,52 +1,45 @@
 """A convolution as a k x 1 one followed by a 1 x k one."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers.choice import Choice
 from wlra_compress.layers.compressed import CompressedLayer
-from wlra_compress.layers.site import Site
+from wlra_compress.layers.forms.factors import Factors, FactorsLayer
+from wlra_compress.layers.forms.form import Form, State
+from wlra_compress.layers.product import Stage, decoded
 from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.quantization import Shape
 
 
-def serves(choice: Choice) -> bool:
-    return choice.taps > 1 and not choice.bits
+@dataclass(frozen=True)
+class Separable(Factors):
+    taps: int = 1
+    """The columns of the kernel, which the left factor spans."""
 
+    kinds, unsaved = ("separable", "rounded_separable"), ("taps",)
 
-def numbers(shape: tuple[int, int], choice: Choice) -> int:
-    return sum(map(math.prod, choice.shapes(shape)))
+    def shapes(self, shape: Shape) -> list[Shape]:
+        return [(shape[0], self.rank * self.taps), (self.rank, shape[1] // self.taps)]
 
+    def multiply_adds(self, shape: Shape, stretch: float = 1, groups: int = 1) -> float:
+        left, right = map(math.prod, self.shapes(shape))
+        return left + right * stretch
 
-def nbytes(shape: tuple[int, int], choice: Choice, itemsize: int) -> int:
-    return numbers(shape, choice) * itemsize
+    def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
+        if operation.taps == 1:
+            raise ValueError("its kernel is not separable")
+        parts = replace(self, taps=operation.taps).read_matrices(shape, tensors)
+        return SeparableLayer(shape, operation, tensors.get("bias"), **parts)
 
-
-def entry(shape: tuple[int, int], choice: Choice) -> dict[str, Any]:
-    return {"rank": choice.rank}
-
-
-def recognize(site: Site, tensors: Mapping[str, Tensor]) -> dict[str, Any] | None:
-    if tensors.keys() - {"bias"} != {"left", "right"}:
-        return None
-    rank = len(tensors["right"])
-    return None if tensors["left"].shape[1] == rank else {"rank": rank}
-
-
-def build(site: Site, tensors: Mapping[str, Tensor], entry: Mapping[str, Any]) -> nn.Module:
-    left, right = tensors["left"], tensors["right"]
-    if [left.shape, right.shape] != factor_shapes(site, entry["rank"]):
-        raise ValueError(f"its factors have shapes {tuple(left.shape)} and {tuple(right.shape)}")
-    return SeparableLayer(site.shape, site.operation, tensors.get("bias"), left=left, right=right)
-
-
-def factor_shapes(site: Site, rank: int) -> list[tuple[int, int]]:
-    if site.operation.taps == 1:
-        raise ValueError("its kernel is not separable")
-    return Choice(rank, taps=site.operation.taps).shapes(site.shape)
+    @classmethod
+    def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:
+        found, taps = cls.find_matrices(tensors), operation.taps
+        if found is None or taps == 1 or found[0][1] == shape[1]:
+            return None
+        return cls(found[0][0] // taps, taps, codecs=found[1])
 
 
 def joined(left: Tensor, right: Tensor) -> Tensor:
@@ -54,31 +47,25 @@ def joined(left: Tensor, right: Tensor) -> Tensor:
     return torch.einsum("ort,ri->oit", left.unflatten(1, (len(right), -1)), right).flatten(1)
 
 
-def stock(operation: Operation, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
-    first, second = operation.separated(len(right))
-    return nn.Sequential(first.stock(right), second.stock(left, bias))
-
-
-class SeparableLayer(CompressedLayer):
+class SeparableLayer(FactorsLayer):
     """`right` holds the k x 1 kernels as rows, and `left` the 1 x k ones."""
 
-    form, note = "separable", "k x 1, then 1 x k"
-    left: nn.Parameter
-    right: nn.Parameter
+    note = "k x 1, then 1 x k"
 
-    @property
-    def rank(self) -> int:  # type: ignore[override]
-        return len(self.right)
+    def to_form(self) -> Form:
+        return Separable(self.rank, self.operation.taps, codecs=self.codecs)
 
-    def forward(self, input: Tensor) -> Tensor:
-        first, second = self.operation.separated(self.rank)
-        return second.apply(first.apply(input, self.right), self.left, self.bias)
+    def stages(self, operation: Operation) -> list[Stage]:
+        first, second = operation.separated(self.rank)
+        return [Stage(first, self.right), Stage(second, self.left)]
+
+    def take(self, indices: Tensor) -> Tensor:
+        return self.to_dense()[indices]
 
     def to_dense(self) -> Tensor:
-        return joined(self.left, self.right)
+        return joined(decoded(self.left), decoded(self.right))
 
-    def to_stock(self) -> nn.Module:
-        return stock(self.operation, self.left, self.right, self.bias)
-
-    def multiply_adds(self, stretch: float = 1) -> float:
-        return self.left.numel() + stretch * self.right.numel()
+    def to_torch(self) -> nn.Module:
+        first, second = self.operation.separated(self.rank)
+        left, right = map(decoded, self.matrices)
+        return nn.Sequential(first.torch_layer(right), second.torch_layer(left, self.bias))

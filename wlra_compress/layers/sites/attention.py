@@ -12,7 +12,7 @@ _PROJECTIONS = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
 class OpenedAttention(Opened, nn.MultiheadAttention):
-    _stock = nn.MultiheadAttention
+    _torch_class = nn.MultiheadAttention
 
     @classmethod
     def _layout_of(cls, module: Any) -> Layout:
@@ -20,7 +20,9 @@ class OpenedAttention(Opened, nn.MultiheadAttention):
         layout |= {
             f"in_proj_{role}": [(n, role) for n in _PROJECTIONS] for role in ("weight", "bias")
         }
-        return {name: own for name, own in layout.items() if getattr(module, name) is not None}
+        return {
+            name: places for name, places in layout.items() if getattr(module, name) is not None
+        }
 
     def forward(
         self,
@@ -33,7 +35,7 @@ class OpenedAttention(Opened, nn.MultiheadAttention):
         average_attn_weights: bool = True,
         is_causal: bool = False,
     ) -> tuple[Tensor, Tensor | None]:
-        """As in the stock class, `is_causal` is only a hint that `attn_mask` is causal."""
+        """As in the `torch.nn` class, `is_causal` is only a hint that `attn_mask` is causal."""
         if is_causal and attn_mask is None:
             raise RuntimeError("is_causal is a hint about attn_mask, so it needs one")
         batched, inputs = query.ndim == 3, zip(_PROJECTIONS, (query, key, value), strict=True)

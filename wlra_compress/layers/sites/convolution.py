@@ -44,11 +44,8 @@ class Convolution(Operation):
     def obstacle(self, module: Any) -> str:
         if getattr(type(module), "_conv_forward", None) not in (None, self.layer._conv_forward):
             return "its class has its own convolution"
-        return (
-            "a depthwise convolution has no rank to cut"
-            if 1 < self.groups == self.in_channels
-            else ""
-        )
+        depthwise = 1 < self.groups == self.in_channels
+        return "a depthwise convolution has no rank to cut" if depthwise else ""
 
     @property
     def has_kernel(self) -> bool:
@@ -61,9 +58,8 @@ class Convolution(Operation):
     def patches(self, inputs: Tensor) -> Tensor:
         """View the inputs as (..., *positions, channels, *kernel_size)."""
         axes, windows = len(self.kernel_size), self._pad(inputs)
-        for size, stride, dilation in zip(
-            self.kernel_size, self.stride, self.dilation, strict=True
-        ):
+        sizes = zip(self.kernel_size, self.stride, self.dilation, strict=True)
+        for size, stride, dilation in sizes:
             windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
         return windows.movedim(-2 * axes - 1, -axes - 1)
 
@@ -83,17 +79,15 @@ class Convolution(Operation):
             return super().some_inputs(inputs)
         # Only the patches that are asked for are copied.
         patches = self.patches(inputs)
-        return patches[
-            torch.unravel_index(places, patches.shape[: -len(self.kernel_size) - 1])
-        ].flatten(1)
+        positions = patches.shape[: -self.patch_axes]
+        return patches[torch.unravel_index(places, positions)].flatten(1)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
         return outputs.flatten(-len(self.kernel_size)).mT
 
     def apply(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
-        padded, padding = (
-            (inputs, self.padding) if self.padding_mode == "zeros" else (self._pad(inputs), 0)
-        )
+        zeros = self.padding_mode == "zeros"
+        padded, padding = (inputs, self.padding) if zeros else (self._pad(inputs), 0)
         convolve, weight = getattr(F, self.kind), self.to_weight(self._for_all_groups(matrix))
         return convolve(padded, weight, bias, self.stride, padding, self.dilation, self.groups)
 
@@ -107,14 +101,14 @@ class Convolution(Operation):
         ones, kind = (1,) * axes, (Conv1d, Conv2d, Conv3d)[axes - 1]
         return kind(channels, ones, ones, (0,) * axes, ones, "zeros", groups)
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+    def torch_layer(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
         matrix = self._for_all_groups(matrix)
         layer = self.layer(out_channels=len(matrix), device="meta", **self._arguments())
         return filled(layer, matrix, bias)
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
-        own = {"out_channels": self.biases(outputs), "groups": 1} | self._arguments()
-        return super().attributes(outputs, inputs) | own
+        sizes = {"out_channels": self.biases(outputs), "groups": 1} | self._arguments()
+        return super().attributes(outputs, inputs) | sizes
 
     def entry(self) -> dict[str, Any]:
         return {"window": json.loads(json.dumps(self._arguments()))}
@@ -135,9 +129,8 @@ class Convolution(Operation):
             else:
                 total = 2 * self.padding[axis]
             edges += [total // 2, total - total // 2]
-        return F.pad(
-            inputs, edges, "constant" if self.padding_mode == "zeros" else self.padding_mode
-        )
+        mode = "constant" if self.padding_mode == "zeros" else self.padding_mode
+        return F.pad(inputs, edges, mode)
 
 
 class Conv1d(Convolution):
@@ -156,15 +149,10 @@ class Conv2d(Convolution):
 
         def along(axis: int, channels: int) -> Operation:
             def only(sizes: Any, other: int) -> Any:
-                return (
-                    sizes if isinstance(sizes, str) else (other, sizes[axis])[:: 1 if axis else -1]
-                )
+                pair = (other, sizes[1]) if axis else (sizes[0], other)
+                return sizes if isinstance(sizes, str) else pair
 
-            sizes = zip(
-                (self.kernel_size, self.stride, self.padding, self.dilation),
-                (1, 1, 0, 1),
-                strict=True,
-            )
+            sizes = (self.kernel_size, 1), (self.stride, 1), (self.padding, 0), (self.dilation, 1)
             kernel, stride, padding, dilation = (only(*pair) for pair in sizes)
             return Conv2d(channels, kernel, stride, padding, dilation, self.padding_mode)
 

@@ -25,18 +25,18 @@ class Lookup(Operation):
     def obstacle(self, module: Any) -> str:
         return "max_norm rewrites its rows" if getattr(module, "max_norm", None) else ""
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+    def torch_layer(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
         table = matrix.detach().clone()
         return nn.Embedding.from_pretrained(table, freeze=False, padding_idx=self.padding_idx)
 
-    def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
-        return nn.Sequential(self.stock(left), super().stock(right.T))
+    def torch_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
+        return nn.Sequential(self.torch_layer(left), super().torch_layer(right.T))
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
-        own = {"num_embeddings": outputs, "embedding_dim": inputs, "padding_idx": self.padding_idx}
-        return own | {
-            "max_norm": None,
-            "norm_type": 2.0,
-            "scale_grad_by_freq": False,
-            "sparse": False,
+        sizes = {
+            "num_embeddings": outputs,
+            "embedding_dim": inputs,
+            "padding_idx": self.padding_idx,
         }
+        unused = {"max_norm": None, "norm_type": 2.0, "scale_grad_by_freq": False, "sparse": False}
+        return sizes | unused

@@ -120,18 +120,18 @@ class Operation:
         """Return the rows that a separable right factor takes for each row of this call."""
         return 1
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+    def torch_layer(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
         """Make the `torch.nn` layer that does what `apply` does."""
         return filled(nn.Linear(matrix.shape[1], len(matrix), device="meta"), matrix, bias)
 
     def whole(self, matrix: Tensor, bias: Tensor | None) -> nn.Module:
         """Make a dense layer whose state dict cannot be misread as that of the user's layer."""
-        return self.stock(matrix, bias)
+        return self.torch_layer(matrix, bias)
 
-    def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
+    def torch_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
         """Make two `torch.nn` layers that compute with left @ right."""
         first, second = self.factored(len(right))
-        return nn.Sequential(first.stock(right), second.stock(left, bias))
+        return nn.Sequential(first.torch_layer(right), second.torch_layer(left, bias))
 
     def attributes(self, outputs: int, inputs: int) -> dict[str, Any]:
         """Return the attributes that models read from such a layer."""
@@ -143,7 +143,7 @@ class Operation:
 
 
 def filled(layer: Any, matrix: Tensor, bias: Tensor | None) -> nn.Module:
-    """Give a stock `layer` on the meta device copies of `matrix` and `bias`."""
+    """Give a `torch.nn` `layer` on the meta device copies of `matrix` and `bias`."""
     layer.weight = nn.Parameter(matrix.detach().reshape(layer.weight.shape).contiguous().clone())
     layer.bias = None if bias is None else nn.Parameter(bias.detach().clone())
     return layer

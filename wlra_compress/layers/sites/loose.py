@@ -58,11 +58,11 @@ class WeightRows(Lookup):
     def to_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(self.weight_shape)
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+    def torch_layer(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
         return Weight(nn.Parameter(self.to_weight(matrix.detach()).clone()))
 
-    def stock_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
-        return self.stock(left @ right)
+    def torch_pair(self, left: Tensor, right: Tensor, bias: Tensor | None) -> nn.Module:
+        return self.torch_layer(left @ right)
 
     def entry(self) -> dict[str, Any]:
         return {"weight_shape": list(self.weight_shape)}
@@ -86,6 +86,5 @@ class OpenedWeights(Opened):
             indices = torch.arange(table_shape(like.shape)[0], device=like.device)
             return layer(indices).reshape(like.shape)
 
-        return LazyWeight.of(
-            build, like.shape, like, layer, rows=(layer, table_shape(like.shape)[0])
-        )
+        rows = layer, table_shape(like.shape)[0]
+        return LazyWeight.of(build, like.shape, like, layer, rows)

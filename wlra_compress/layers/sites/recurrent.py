@@ -49,7 +49,7 @@ class Cell(Opened):
 class Recurrent(Opened):
     _caches = ("_flat_weights", "_flat_weight_refs")
 
-    # The stock class overrides these to keep its weights in one block for cuDNN.
+    # The `torch.nn` class overrides these to keep its weights in one block for cuDNN.
     _apply = nn.Module._apply
     _replicate_for_data_parallel = nn.Module._replicate_for_data_parallel
     __getstate__ = nn.Module.__getstate__
@@ -117,9 +117,9 @@ def _packed_like(packed: PackedSequence, padded: Tensor, lengths: Tensor) -> Pac
     return packed._replace(data=pack_padded_sequence(padded, lengths).data)
 
 
-def _kind(base: type[Opened], stock: type[nn.Module]) -> Any:
-    name = f"Opened{stock.__name__}"
-    return type(name, (base, stock), {"_stock": stock, "__module__": __name__})
+def _kind(base: type[Opened], torch_class: type[nn.Module]) -> Any:
+    name = f"Opened{torch_class.__name__}"
+    return type(name, (base, torch_class), {"_torch_class": torch_class, "__module__": __name__})
 
 
 OpenedRNN, OpenedGRU, OpenedLSTM = (_kind(Recurrent, each) for each in (nn.RNN, nn.GRU, nn.LSTM))

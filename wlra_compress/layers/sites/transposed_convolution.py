@@ -75,10 +75,9 @@ class TransposedConvolution(Convolution):
         first = self.pointwise(self.in_channels, len(self.kernel_size))
         return first, replace(self, in_channels=rank)
 
-    def stock(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
-        layer = self.layer(
-            out_channels=self.biases(len(matrix)), device="meta", **self._arguments()
-        )
+    def torch_layer(self, matrix: Tensor, bias: Tensor | None = None) -> nn.Module:
+        channels = self.biases(len(matrix))
+        layer = self.layer(out_channels=channels, device="meta", **self._arguments())
         return filled(layer, self.to_weight(matrix), bias)
 
     def _arguments(self) -> dict[str, Any]:

@@ -6,18 +6,8 @@ A solver takes a `Problem`, and by keyword those options of `approximate` that i
 from collections.abc import Callable
 
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.solvers import (
-    adam,
-    als,
-    auto,
-    columns,
-    em,
-    greedy,
-    sample,
-    svd,
-    svd_w,
-    varpro,
-)
+
+from . import adam, als, auto, columns, em, greedy, sample, svd, svd_w, varpro
 
 SOLVERS: dict[str, Callable[..., Factors]] = {
     "auto": auto.solve,

@@ -6,7 +6,7 @@ import torch
 
 from wlra_compress.lowrank.entries import peak
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.iteration import iterate
+from wlra_compress.lowrank.loss import iterate
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.lowrank.problem import Problem
 

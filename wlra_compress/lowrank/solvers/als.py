@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from wlra_compress.lowrank.factors import Factors, balance
-from wlra_compress.lowrank.iteration import iterate, starting_point
+from wlra_compress.lowrank.loss import iterate, starting_point
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.regression import Regression

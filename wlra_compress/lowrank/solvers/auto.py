@@ -8,14 +8,12 @@ from torch import Tensor
 
 from wlra_compress.lowrank.entries import stored
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.iteration import iterate
-from wlra_compress.lowrank.loss import loss_of
+from wlra_compress.lowrank.loss import iterate, loss_of
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import als, svd_w, varpro
 from wlra_compress.lowrank.svd.tiled import row_energies
-from wlra_compress.lowrank.weights.fitting import mean_weights
-from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one
+from wlra_compress.lowrank.weights.low_rank import LowRankWeights, is_rank_one, mean_weights
 
 _CHEAP_SWEEPS = 20
 _TINY = 1e-30
@@ -42,8 +40,8 @@ def solve(
     by_default = tolerance is None and max_steps is None
     max_steps = 100 if max_steps is None else max_steps
     if ridge:
-        own = {} if tolerance is None else {"tolerance": tolerance}
-        return als.solve(problem, max_steps=max_steps, ridge=ridge, **own)  # type: ignore[arg-type]
+        given = {} if tolerance is None else {"tolerance": tolerance}
+        return als.solve(problem, max_steps=max_steps, ridge=ridge, **given)  # type: ignore[arg-type]
     if is_rank_one(problem.weights):
         fit = svd_w.solve(problem).folded()
         return replace(fit, losses=(loss_of(problem, fit),))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.iteration import iterate, starting_point
+from wlra_compress.lowrank.loss import iterate, starting_point
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.svd.truncated import truncate
@@ -14,12 +14,12 @@ def solve(
 ) -> Factors:
     """Fill in A from the fit, as far as each weight falls short of the largest, and truncate."""
     matrix, weights = problem.dense()
-    trust = weights.square_()
+    certainty = weights.square_()
 
     def fits(fit: Factors) -> Iterator[Factors]:
         while True:
             yield fit
-            filled = (fit.left @ fit.right).lerp_(matrix, trust)
+            filled = (fit.left @ fit.right).lerp_(matrix, certainty)
             fit = Factors(*truncate(Tiled(filled), problem.rank, problem.seed).halves())
 
     return iterate(problem, fits(starting_point(problem, start)), "em", tolerance, max_steps)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.iteration import iterate
+from wlra_compress.lowrank.loss import iterate
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.regression import Regression
 from wlra_compress.lowrank.svd.tiled import Tiled

@@ -15,8 +15,7 @@ def solve(problem: Problem) -> Factors:
     matrix, _ = problem.dense()
     energies = row_energies(matrix / (peak(matrix) or 1.0))
     # The first k winners of a race with exponential times are a draw without replacement.
-    times = torch.empty(len(matrix), device="cpu").exponential_(
-        generator=random_source(problem.seed)
-    )
+    source = random_source(problem.seed)
+    times = torch.empty(len(matrix), device="cpu").exponential_(generator=source)
     right = matrix[(energies / times.to(energies)).topk(problem.rank).indices]
     return Factors(Regression(problem.observed, problem.rank).solve(right), right)

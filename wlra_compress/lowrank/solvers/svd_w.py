@@ -7,7 +7,7 @@ from wlra_compress.lowrank.certificate import inner_rank
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.svd.truncated import TOLERANCE, truncate
-from wlra_compress.lowrank.weights.fitting import fit_weights
+from wlra_compress.lowrank.weights.low_rank import fit_weights
 
 _FLOOR = 1e-3
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.entries import peak
 from wlra_compress.lowrank.factors import Factors
-from wlra_compress.lowrank.iteration import starting_point
+from wlra_compress.lowrank.loss import starting_point
 from wlra_compress.lowrank.precision import double, random_source
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.progress import track
@@ -53,9 +53,9 @@ def solve(
     if (work := step_work(problem)) > _MOST_WORK:
         n, d = problem.matrix.shape
         raise Error(
-            f"A {n:,} x {d:,} matrix at rank {problem.rank} is too large for method='varpro', "
+            f"A {n:,} x {d:,} matrix at rank {problem.rank} is too large for `method='varpro'`, "
             f"which takes {_MOST_ENTRIES:,} entries and {_MOST_WORK:.0e} multiply-adds a step "
-            "at most. Use method='als', or complete to predict missing entries."
+            "at most. Use `method='als'`, or complete to predict missing entries."
         )
     projection, source = _Projection(problem), random_source(problem.seed)
     fits = []
@@ -64,9 +64,8 @@ def solve(
         starts = starts or 0
     enough = _STARTS_WITHOUT if projection.weights.all() else _STARTS_WITH_HOLES
     planned = min(enough, max(_FEWEST_STARTS, int(_WORK_FOR_STARTS / work)))
-    for count in track(
-        range(3 * planned if starts is None else starts), "varpro", problem.progress
-    ):
+    most = 3 * planned if starts is None else starts
+    for count in track(range(most), "varpro", problem.progress):
         shape = projection.matrix.shape[1], problem.rank
         basis = torch.randn(shape, generator=source, device="cpu", dtype=torch.float64)
         fits.append(projection.descend(basis.to(projection.matrix), tolerance, max_steps))
@@ -126,9 +125,8 @@ class _Projection:
                 if not failed:
                     step = torch.cholesky_solve(slope.reshape(-1, 1), root).view_as(slope)
                     trial = self._at(point.basis + step.T)
-                damping = (
-                    max(damping / 10, _LEAST_DAMPING) if trial.loss < point.loss else 10 * damping
-                )
+                improved = trial.loss < point.loss
+                damping = max(damping / 10, _LEAST_DAMPING) if improved else 10 * damping
             if not trial.loss < point.loss:
                 break
             losses.append((point := trial).loss)
@@ -141,9 +139,8 @@ class _Projection:
     def _at(self, basis: Tensor) -> _Point:
         basis = torch.linalg.qr(basis).Q
         rank = basis.shape[1]
-        grams = (self._squares @ (basis[:, :, None] * basis[:, None]).flatten(1)).view(
-            -1, rank, rank
-        )
+        outer = (basis[:, :, None] * basis[:, None]).flatten(1)
+        grams = (self._squares @ outer).view(-1, rank, rank)
         diagonals = grams.diagonal(dim1=1, dim2=2)
         diagonals += (_JITTER * diagonals.sum(1, keepdim=True)).clamp_(min=1e-150)
         roots = torch.linalg.cholesky_ex(grams).L
@@ -161,13 +158,11 @@ class _Projection:
         pairs = v[:, a] * v[:, b]
         blocks = pairs.new_zeros(len(a), short * short)
         count = max(1, _NUMBERS_AT_ONCE // short**2)
-        for roots, squares, own in zip(
-            *(t.split(count) for t in (point.roots, self._squares, pairs)), strict=True
-        ):
-            halves = torch.linalg.solve_triangular(
-                roots, point.basis.T * squares[:, None], upper=False
-            )
-            blocks.addmm_(own.T, (halves.mT @ halves).flatten(1), alpha=-1)
+        chunks = (tensor.split(count) for tensor in (point.roots, self._squares, pairs))
+        for roots, squares, products in zip(*chunks, strict=True):
+            scaled = point.basis.T * squares[:, None]
+            halves = torch.linalg.solve_triangular(roots, scaled, upper=False)
+            blocks.addmm_(products.T, (halves.mT @ halves).flatten(1), alpha=-1)
         blocks = blocks.view(-1, short, short)
         blocks.diagonal(dim1=1, dim2=2).add_(pairs.T @ self._squares)
         # A step within the span of U changes nothing, so UUᵀ ⊗ I rules those out.

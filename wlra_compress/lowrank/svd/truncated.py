@@ -65,7 +65,7 @@ def check_rank(rank: object, shape: tuple[int, ...]) -> int:
         raise Error(f"The matrix is empty, of shape {n} x {d}. Pass at least one row and column.")
     rank = check_count("rank", rank)
     if rank > min(n, d):
-        raise Error(f"rank={rank} is too high for a {n} x {d} matrix. Pass {min(n, d)} or less.")
+        raise Error(f"`rank={rank}` is too high for a {n} x {d} matrix. Pass {min(n, d)} or less.")
     return rank
 
 

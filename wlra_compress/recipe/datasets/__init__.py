@@ -5,18 +5,19 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from wlra_compress.errors import Error, suggest
+from wlra_compress.errors import Error, require, suggest
+from wlra_compress.recipe.datasets.arrays import to_examples
 from wlra_compress.recipe.datasets.colorectal import read_colorectal
-from wlra_compress.recipe.datasets.digits import read_digits
 from wlra_compress.recipe.datasets.features import read_features
 from wlra_compress.recipe.datasets.idx import read_mnist
 from wlra_compress.recipe.datasets.images import read_images
 from wlra_compress.recipe.datasets.norb import read_smallnorb
 from wlra_compress.recipe.datasets.npz import read_npz
-from wlra_compress.recipe.datasets.request import Request
-from wlra_compress.recipe.examples import Dataset
-from wlra_compress.recipe.names import find_name
+from wlra_compress.recipe.examples import TEST_SHARE, Dataset
+from wlra_compress.recipe.labels import Request
+from wlra_compress.text import find_name
 
+_WHITE = 16
 READERS: dict[str, Callable[[Path | None], Dataset]] = {
     "digits": lambda _: read_digits(),
     "mnist": partial(read_mnist, "MNIST"),
@@ -24,6 +25,15 @@ READERS: dict[str, Callable[[Path | None], Dataset]] = {
     "smallnorb": read_smallnorb,
     "colorectal_histology": read_colorectal,
 }
+
+
+def read_digits() -> Dataset:
+    require("sklearn", "The digits data set")
+    from sklearn.datasets import load_digits
+
+    images, labels = load_digits(return_X_y=True)
+    train, test = to_examples(images / _WHITE, labels, "digits").split(TEST_SHARE)
+    return Dataset(train, test, (1, 8, 8))
 
 
 def load_dataset(name: str, data_dir: str | os.PathLike[str] | None = None) -> Dataset:

@@ -109,9 +109,8 @@ def _labels(labels: Array, source: object) -> Array:
         raise Error(f"Label {finite.argmin()} of {source} is NaN or infinite. Remove that example.")
     if exact.shape[1] == 1 and set(np.unique(exact)) == {-1, 1}:
         return (exact[:, 0] > 0).astype(np.int64)
-    fractions = (
-        labels.dtype.kind == "f" and ((exact % 1 != 0) | (exact < 0) | (exact >= MAX_CLASSES)).any()
-    )
+    no_classes = (exact % 1 != 0) | (exact < 0) | (exact >= MAX_CLASSES)
+    fractions = labels.dtype.kind == "f" and no_classes.any()
     if fractions or not exact.size or (exact.shape[1] > 1 and not np.isin(exact, (0, 1)).all()):
         return exact.astype(np.float32)
     return _class_numbers(labels, source)

@@ -33,10 +33,8 @@ def read_colorectal(data_dir: Path | None) -> Dataset:
     check_shape((len(paths), *_SHAPE), root)
     images = np.stack([_read_tile(path) for path in track(paths, "Reading images", show=True)])
     # Splitting the bytes takes a quarter of the memory that splitting the floats would.
-    train, test = (
-        to_examples(images[rows.numpy()], labels[rows.numpy()], root)
-        for rows in split_rows(len(paths), TEST_SHARE)
-    )
+    splits = (rows.numpy() for rows in split_rows(len(paths), TEST_SHARE))
+    train, test = (to_examples(images[rows], labels[rows], root) for rows in splits)
     return Dataset(train, test, _SHAPE)
 
 
@@ -57,10 +55,8 @@ def _tiles(folder: Path) -> list[Path]:
 
 
 def _read_tile(path: Path) -> Array:
-    with (
-        wrap_errors(f"Could not read {path}", REPLACE_IT),
-        Image.open(path, formats=("TIFF", "PNG", "JPEG")) as image,
-    ):
+    formats = "TIFF", "PNG", "JPEG"
+    with wrap_errors(f"Could not read {path}", REPLACE_IT), Image.open(path, "r", formats) as image:
         if image.size != _SHAPE[1:]:
             raise Error(f"{path} is {image.width} x {image.height}, not 150 x 150. Remove it.")
         return np.asarray(image.convert("RGB")).transpose(2, 0, 1)

@@ -9,11 +9,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.recipe.datasets.request import Request
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset, Examples, no_labels, stratified_rows
-from wlra_compress.recipe.labels import Classes, class_numbers, describe_classes, real_numbers
+from wlra_compress.recipe.labels import (
+    Classes,
+    Request,
+    class_numbers,
+    describe_classes,
+    real_numbers,
+)
 from wlra_compress.recipe.preprocessing import Feature
-from wlra_compress.recipe.tabular.columns import NO_LABEL, Column, Columns, listed
+from wlra_compress.recipe.tabular.columns import Column, Columns, listed
 from wlra_compress.recipe.tabular.records import read_table
 
 _MOST_CATEGORIES = 50
@@ -33,7 +38,7 @@ def read_features(path: Path, request: Request) -> Dataset:
     if request.width not in (None, inputs.shape[1]):
         raise Error(
             f"The model takes {request.width:,} inputs, but {path} has the features "
-            f"{listed(chosen)}. Name the right ones with feature_columns=A,B,C."
+            f"{listed(chosen)}. Name the right ones with `feature_columns=A,B,C`."
         )
     if not request.trained:
         holes = sum(len(c.cells) - len(c.filled) for c in chosen if c.numeric)
@@ -42,13 +47,9 @@ def read_features(path: Path, request: Request) -> Dataset:
         if words := [column for column in chosen if not column.numeric]:
             notes.append(f"One input stands for each category of {listed(words)}.")
     examples, name = Examples(inputs, labels), label.name if label else known.label_column
-    return Dataset(
-        examples.take(train),
-        examples.take(test),
-        inputs.shape[1:],
-        known.updated(features=features, label_column=name, class_names=names),
-        columns.summary("Features", chosen, label) + notes,
-    )
+    known = known.updated(features=features, label_column=name, class_names=names)
+    notes = columns.summary("Features", chosen, label) + notes
+    return Dataset(examples.take(train), examples.take(test), inputs.shape[1:], known, notes)
 
 
 def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | None]:
@@ -80,7 +81,7 @@ def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | N
     ends = list(dict.fromkeys(found[:1] + found[-1:]))
     spare = len(found) - 1 == request.width or not request.trained
     if label is None and choices.label_column is None and spare and len(ends) == 2:
-        columns.doubt("the label", ends, f"label_column={ends[1].name}, or label_column={NO_LABEL}")
+        columns.refuse_label(ends)
     if not (chosen := [column for column in found if column is not label]):
         raise Error(
             f"{columns.path} has no column of numbers: its columns are {listed(columns.every)}. "
@@ -115,13 +116,13 @@ def _labels(
 
 
 def _is_real(label: Column, classes: Classes) -> bool:
-    values = {own for own in label.values if own is not None and own == own}
+    values = {value for value in label.values if value is not None and value == value}
     if not label.numeric or classes.names:
         return False
     if classes.count is not None:
-        return classes.count == 1 and len(values) > 2 - any(own % 1 for own in values)
+        return classes.count == 1 and len(values) > 2 - any(value % 1 for value in values)
     numbering = values in ({*range(len(values))}, {*range(1, len(values) + 1)})
-    return any(own % 1 for own in values) or (len(values) > _FEW_VALUES and not numbering)
+    return any(value % 1 for value in values) or (len(values) > _FEW_VALUES and not numbering)
 
 
 def _feature(columns: Columns, column: Column, train: Tensor | None) -> Feature:

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.progress import track
-from wlra_compress.recipe.datasets.request import Request
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset, Examples, no_labels, stratified_rows
-from wlra_compress.recipe.labels import Classes, describe_classes
+from wlra_compress.recipe.labels import Classes, Request, describe_classes
 from wlra_compress.recipe.preprocessing import Pictures
 
 MAX_VALUES = 2**28
@@ -30,7 +29,7 @@ def read_images(root: Path, request: Request) -> Dataset:
     if not (paths := [path for group in groups for path in group]):
         raise Error(f"There are no images in {root}. Pass a folder of JPEG or PNG files.")
     places = [
-        p.relative_to(f).parts[:-1] for f, own in zip(folders, groups, strict=True) for p in own
+        p.relative_to(f).parts[:-1] for f, group in zip(folders, groups, strict=True) for p in group
     ]
     labels, names, notes = _labels([parts[0] if parts else "" for parts in places], request.classes)
     splits: Sequence[Tensor] = torch.arange(len(paths)).split([len(group) for group in groups])
@@ -95,9 +94,8 @@ def _labels(folders: list[str], classes: Classes) -> tuple[Tensor, list[str], li
     if "" not in found:
         classes = Classes(2, classes.names) if classes.count == 1 else classes
         numbers = classes.numbered(found)
-        if not (classes.names or any(name.isdigit() for name in found)) and len(numbers) == len(
-            found
-        ):
+        named = classes.names or any(name.isdigit() for name in found)
+        if not named and len(numbers) == len(found):
             # torchvision's ImageFolder puts capitals first.
             numbers = {name: number for number, name in enumerate(found)}
         if not (unknown := [name for name in found if name not in numbers]):
@@ -110,12 +108,12 @@ def _labels(folders: list[str], classes: Classes) -> tuple[Tensor, list[str], li
 
 def _pictures(paths: list[Path], request: Request) -> Pictures:
     """Take the model's preprocessing, or else the images as they are."""
-    side, own = request.image_size, request.known.pictures
-    if own is not None and side is None:
-        return own
-    if own is not None and side is not None:
-        margin = own.resize / own.crop[0] if isinstance(own.resize, int) else 1
-        return own.model_copy(update={"resize": round(side * margin), "crop": (side, side)})
+    side, usual = request.image_size, request.known.pictures
+    if usual is not None and side is None:
+        return usual
+    if usual is not None and side is not None:
+        margin = usual.resize / usual.crop[0] if isinstance(usual.resize, int) else 1
+        return usual.model_copy(update={"resize": round(side * margin), "crop": (side, side)})
     sizes, grey = dict[tuple[int, int], Path](), True
     for path in paths:
         with _opened(path) as image:
@@ -124,11 +122,11 @@ def _pictures(paths: list[Path], request: Request) -> Pictures:
     if side is None and len(sizes) > 1:
         first, second = (f"{path} is {w} x {h}" for (h, w), path in [*sizes.items()][:2])
         raise Error(
-            f"{first}, and {second}. Pass the side that the model takes, as in image_size=64."
+            f"{first}, and {second}. Pass the side that the model takes, as in `image_size=64`."
         )
     crop = (side, side) if side else next(iter(sizes))
     if max(crop) > 4096:
-        raise Error(f"The images are {crop[1]} x {crop[0]}. Scale them, as with image_size=224.")
+        raise Error(f"The images are {crop[1]} x {crop[0]}. Scale them, as with `image_size=224`.")
     wanted = request.channels or (request.width or 0) / (crop[0] * crop[1])
     channels = int(wanted) if wanted in (1, 3) else 1 if grey else 3
     return Pictures(resize=side or crop, crop=crop, mean=[0] * channels, std=[1] * channels)

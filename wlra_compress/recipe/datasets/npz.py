@@ -33,33 +33,30 @@ def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
     with wrap_errors(f"Could not read {path}", _HOW_TO_SAVE), zipfile.ZipFile(path) as archive:
         members = {info.filename.removesuffix(".npy").lower(): info for info in archive.infolist()}
         names = _array_names(members, path)
-        inputs = [_read_array(archive, members[own[0]], path, "biuf") for own in names]
+        inputs = [_read_array(archive, members[part[0]], path, "biuf") for part in names]
         labels = [
-            _read_array(archive, members[own[1]], path, "biufUS")
-            if own[1:]
+            _read_array(archive, members[part[1]], path, "biufUS")
+            if part[1:]
             else np.empty((len(x), 0))
-            for own, x in zip(names, inputs, strict=True)
+            for part, x in zip(names, inputs, strict=True)
         ]
     notes, known = [], Preprocessing()
     if labels[0].dtype.kind in "US":
-        classes, words = classes or Classes(), [own.astype(str) for own in labels]
-        numbers = classes.numbered(found := {str(word) for own in words for word in own.flat})
+        classes, words = classes or Classes(), [part.astype(str) for part in labels]
+        numbers = classes.numbered(found := {str(word) for part in words for word in part.flat})
         for word in sorted(found - numbers.keys()):
             raise Error(f"{path} has the label {word!r}, which is no class of the model. Mend it.")
-        labels = [np.vectorize(numbers.get)(own) for own in words]
-        notes, known = (
-            describe_classes(numbers),
-            Preprocessing(class_names=classes.names_for(numbers)),
-        )
-    scale = any(own.dtype == np.uint8 and own.max() > 1 for own in inputs)
-    notes += ["Its bytes are divided by 255."] * scale + ["It has no labels."] * (
-        not labels[0].size
-    )
+        labels = [np.vectorize(numbers.get)(part) for part in words]
+        notes = describe_classes(numbers)
+        known = Preprocessing(class_names=classes.names_for(numbers))
+    scale = any(part.dtype == np.uint8 and part.max() > 1 for part in inputs)
+    notes += ["Its bytes are divided by 255."] * scale
+    notes += [] if labels[0].size else ["It has no labels."]
     splits = [
-        to_examples(x, y, f"{own[0]!r} in {path}", scale)
-        for own, x, y in zip(names, inputs, labels, strict=True)
+        to_examples(x, y, f"{part[0]!r} in {path}", scale)
+        for part, x, y in zip(names, inputs, labels, strict=True)
     ]
-    if any(own.labels.is_floating_point() for own in splits):
+    if any(part.labels.is_floating_point() for part in splits):
         splits = [Examples(x, y.float().reshape(len(x), y[0].numel())) for x, y in splits]
     train, test = splits if len(splits) == 2 else splits[0].split(TEST_SHARE)
     data = to_dataset(train, test, inputs[0].shape[1:] or (1,), path)
@@ -68,9 +65,9 @@ def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
 
 def _array_names(present: Collection[str], path: Path) -> list[tuple[str, ...]]:
     """Return the names of the inputs and any labels, for each split that the archive has."""
-    for own in (["{}_train", "{}_test"], ["train_{}", "test_{}"], ["{}"]):
+    for patterns in (["{}_train", "{}_test"], ["train_{}", "test_{}"], ["{}"]):
         for roles in (*product(_INPUTS, _LABELS), *zip(_INPUTS)):
-            names = [tuple(map(form.format, roles)) for form in own]
+            names = [tuple(map(form.format, roles)) for form in patterns]
             taken = {name for split in names for name in split}
             # Any other array might hold the labels.
             if taken <= set(present) and (roles[1:] or len(taken) == len(present)):

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from wlra_compress.errors import Error, suggest
-from wlra_compress.recipe.sheets import is_header
 from wlra_compress.recipe.tabular.cells import is_missing, number, value
 from wlra_compress.recipe.tabular.delimited import Record
 from wlra_compress.recipe.tabular.records import Table
@@ -64,11 +63,12 @@ class Column:
 
     @cached_property
     def is_id(self) -> bool:
-        if self.name.lower() in ("", "#", "row", "no", "nr") or self.name.startswith("__index"):
+        name = self.name.lower()
+        if name in ("", "#") or name.startswith("__index") or self.words[:1] == ["unnamed"]:
             return True
-        named = not _IDS.isdisjoint(self.words[-1:]) or self.words[:1] == ["unnamed"]
-        # An index may also be a measure, as a refractive index is.
-        fractions = (own is not None and own % 1 > 0 for own in self.values)
+        named = name in ("row", "no", "nr") or not _IDS.isdisjoint(self.words[-1:])
+        # An index may also be a measure, as a refractive index is, and NO is a gas.
+        fractions = (value is not None and value % 1 > 0 for value in self.values)
         return named and not (any(fractions) or self.is_label)
 
     @property
@@ -78,9 +78,8 @@ class Column:
 
     @property
     def is_label(self) -> bool:
-        return not _LABELS.isdisjoint(self.words) and not (
-            self.words[0] in _TEXTS and self.is_prose
-        )
+        named = not _LABELS.isdisjoint(self.words)
+        return named and not (self.words[0] in _TEXTS and self.is_prose)
 
     @cached_property
     def is_prose(self) -> bool:
@@ -90,7 +89,7 @@ class Column:
 
     @cached_property
     def has_classes(self) -> bool:
-        whole = all(own is None or math.isnan(own) or own.is_integer() for own in self.values)
+        whole = all(x is None or math.isnan(x) or x.is_integer() for x in self.values)
         return whole and 1 < len(set(self.filled)) <= min(_FEW_CLASSES, len(self.filled) - 1)
 
 
@@ -103,20 +102,15 @@ class Columns:
 
     @classmethod
     def of(cls, table: Table, header: bool | None = None) -> "Columns":
-        records, notes = [record for record in table.records if any(record.cells)], [*table.notes]
-        if table.named or (_has_header(table) if header is None else header):
-            names = records[0].cells
-            # Files that were joined have their header again.
-            records = [record for record in records if record.cells != names]
-            if len(records) > 2 and _are_units(records, table.decimal):
-                notes.append(f"Line {records.pop(0).line} holds units, and is left out.")
-        else:
+        names, records, notes = split_header(table, header)
+        records = [record for record in records if any(record.cells)]
+        if names is None:
             names = [str(place + 1) for place in range(len(records[0].cells))]
             notes.append("It has no header, so its columns are numbered from 1.")
         if not records:
             raise Error(f"{table.path} has a header and no rows. Pass a file with examples in it.")
         cells = zip(names, zip(*(record.cells for record in records), strict=True), strict=True)
-        every = [Column(name, own, table.decimal) for name, own in cells]
+        every = [Column(name, column, table.decimal) for name, column in cells]
         return cls(table.path, [record.line for record in records], every, notes)
 
     def find(self, name: str | None) -> list[Column]:
@@ -131,7 +125,7 @@ class Columns:
         names = [column.name for column in self.every]
         count = "several columns" if found else "no column"
         raise Error(
-            f"{option}={name!r} names {count} of {self.path}."
+            f"`{option}={name!r}` names {count} of {self.path}."
             f"{'' if found else suggest(name, names)} Its columns are {listed(self.every)}."
         )
 
@@ -140,7 +134,7 @@ class Columns:
         if choices.text_columns:
             if len(choices.text_columns) > 2:
                 raise Error(
-                    f"text_columns={','.join(choices.text_columns)} names over two. Pass a pair."
+                    f"`text_columns={','.join(choices.text_columns)}` names over two. Pass a pair."
                 )
             return [self.named(name, "text_columns") for name in choices.text_columns]
         free = [c for c in self.every if not (c.numeric or c.is_id or c.is_label)]
@@ -154,25 +148,17 @@ class Columns:
             return halves
         if len(pairs) == 1:
             return pairs[0]
-        found = (
-            usual
-            or [c for c in named if c.is_prose]
-            or prose
-            or named
-            or [c for c in free if c.filled]
-        )
+        filled = [column for column in free if column.filled]
+        found = usual or [c for c in named if c.is_prose] or prose or named or filled
         if not found:
             raise Error(
                 f"{self.path} has no column of text: its columns are {listed(self.every)}. "
-                "Name one with text_columns=NAME. A table of features is data for an MLP."
+                "Name one with `text_columns=NAME`. A table of features is data for an MLP."
             )
         if len(found) > 1:
             first, second = (column.name for column in found[:2])
-            self.doubt(
-                "the text",
-                found,
-                f"text_columns={first}, or text_columns={first},{second} for a pair",
-            )
+            fix = f"`text_columns={first}`, or `text_columns={first},{second}` for a pair"
+            self._refuse_ambiguity("the text", found, fix)
         return found
 
     def label(
@@ -191,12 +177,14 @@ class Columns:
             or [column for column in free if may_be(column) and not column.counts_rows]
         )
         if len(found) > 1:
-            self.doubt(
-                "the label", found, f"label_column={found[-1].name}, or label_column={NO_LABEL}"
-            )
+            self.refuse_label(found)
         return found[0] if found else None
 
-    def doubt(self, role: str, columns: Sequence[Column], fix: str) -> NoReturn:
+    def refuse_label(self, columns: Sequence[Column]) -> NoReturn:
+        fix = f"`label_column={columns[-1].name}`, or `label_column={NO_LABEL}`"
+        self._refuse_ambiguity("the label", columns, fix)
+
+    def _refuse_ambiguity(self, role: str, columns: Sequence[Column], fix: str) -> NoReturn:
         either = listed(columns[:-1]) + f" or {columns[-1].name!r}"
         raise Error(f"In {self.path}, {role} could be {either}. Say which, as in {fix}.")
 
@@ -219,30 +207,58 @@ def has_known_names(cells: Sequence[str]) -> bool:
     """Tell whether a row reads as the header of a table of examples."""
     words = [Column(cell, (), ".").words for cell in cells]
     known = _TEXTS | _FIRSTS | _LABELS
-    exact = any(own and own[0] in known and len(own) <= 1 + (len(own[-1]) == 1) for own in words)
+    exact = any(
+        name and name[0] in known and len(name) <= 1 + (len(name[-1]) == 1) for name in words
+    )
     return exact and all(len(cell.split()) <= 4 for cell in cells)
+
+
+def split_header(
+    table: Table, header: bool | None
+) -> tuple[list[str] | None, list[Record], list[str]]:
+    """Return the names of the columns if there are any, the rows of values, and notes."""
+    records, notes = table.records, [*table.notes]
+    if not (table.named or (_has_header(table) if header is None else header)):
+        return None, records, notes
+    start = next(place for place, record in enumerate(records) if any(record.cells))
+    names, records = records[start].cells, records[start + 1 :]
+    # Files that were joined have their header again.
+    numbered = Column("", names, table.decimal).numeric
+    records = [record for record in records if record.cells != names or numbered]
+    if _are_units(records, table):
+        notes.append(f"Line {records.pop(0).line} holds units, and is left out.")
+    return names, records, notes
 
 
 def _has_header(table: Table) -> bool:
     first, *rest = (cells for _, cells in table.records[:200] if any(cells))
+    numbers = [[number(cell, table.decimal) for cell in cells] for cells in (first, *rest)]
+    top = numbers[0]
+    has_numbers = [any(x is not None and x == x for x in row) for row in numbers[:2]]
     if has_known_names(first):
         return True
-    numbers = [[number(cell, table.decimal) for cell in cells] for cells in (first, *rest)]
-    if any(own is not None and not math.isnan(own) for own in numbers[0]):
-        return is_header(first, numbers)
-    below = zip(first, zip(*rest, strict=True), strict=False)
-    return all(
-        len(name.split()) <= 4 and (not name or name not in cells) for name, cells in below
-    ) or any(own is not None and not math.isnan(own) for own in (numbers[1:] or [[]])[0])
+    if not has_numbers[0]:
+        below = zip(first, zip(*rest, strict=True), strict=False)
+        unique = all(len(name.split()) <= 4 and (not name or name not in c) for name, c in below)
+        return unique or any(has_numbers)
+    columns = zip(top, zip(*numbers[1:4], strict=True), strict=False)
+    if any(cell is None and None not in column for cell, column in columns):
+        return True
+    # Years, or the numbers that pandas gives to columns.
+    steps = [cell for cell in top[1:] if cell is not None and cell.is_integer()]
+    counts_up = len(steps) == len(top) - 1 > 1 and all(b - a == 1 for a, b in pairwise(steps))
+    return counts_up and (top[0] is None or not first[0] or (top[0], steps[0]) == (0, 1))
 
 
-def _are_units(records: Sequence[Record], decimal: str) -> bool:
-    """Tell a first row with no number, above rows that have several."""
-    counts = [
-        sum(not is_missing(c) and value(c, decimal) is not None for c in r.cells)
-        for r in records[:3]
-    ]
-    return counts[0] == 0 and min(counts[1:]) > 1
+def _are_units(records: Sequence[Record], table: Table) -> bool:
+    """Tell a first row of short words and no number, with a word or a dash above a number."""
+    if len(records) < 2:
+        return False
+    first, second = (Column("", record.cells, table.decimal) for record in records[:2])
+    if first.values.count(None) < len(first.filled) or any(len(c.split()) > 2 for c in first.cells):
+        return False
+    cells = zip(first.cells, first.values, second.values, strict=True)
+    return any((word is None or c == "-") and x is not None and x == x for c, word, x in cells)
 
 
 def _is_pair(first: Column, second: Column) -> bool:

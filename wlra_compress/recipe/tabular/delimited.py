@@ -79,11 +79,8 @@ def _lines(content: str) -> list[tuple[int, str]]:
 
 
 def _parsed(content: str, **dialect: Any) -> list[Record]:
-    reader, records, line = (
-        csv.reader(io.StringIO(content), skipinitialspace=True, **dialect),
-        [],
-        1,
-    )
+    reader = csv.reader(io.StringIO(content), skipinitialspace=True, **dialect)
+    records, line = [], 1
     with _long_cells():
         for cells in reader:
             records += [Record(line, [cell.strip() for cell in cells])] if cells else []

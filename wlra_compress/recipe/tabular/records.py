@@ -11,8 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.recipe.extras import require
+from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.recipe.tabular.cells import decimal_mark, number
 from wlra_compress.recipe.tabular.delimited import Record, split_records
 from wlra_compress.recipe.text_files import read_data_text, with_plain_spaces
@@ -85,11 +84,11 @@ def _trimmed(records: list[Record], path: Path) -> tuple[list[Record], list[str]
     widths = Counter(len(cells) for _, cells in records if any(cells))
     if not widths:
         raise Error(f"{path} is empty. Pass a table with rows in it.")
-    width, notes = max(widths, key=lambda own: (own > 1, widths[own])), list[str]()
+    width, notes = max(widths, key=lambda count: (count > 1, widths[count])), list[str]()
 
     while width > 1 and not any(cells[-1] for _, cells in records if len(cells) == width):
         # Each line ends in a delimiter.
-        records = [Record(n, own[:-1] if len(own) == width else own) for n, own in records]
+        records = [Record(n, row[:-1] if len(row) == width else row) for n, row in records]
         width -= 1
 
     def is_remark(place: int) -> bool:
@@ -102,10 +101,9 @@ def _trimmed(records: list[Record], path: Path) -> tuple[list[Record], list[str]
         if place or len(records) < 3:
             return False
         # A title may be padded to the table's width, or hold a delimiter itself.
-        below = next((own for _, own in records[1:] if any(own)), cells)
-        over_names = len(below) == width and not any(
-            number(cell, ".") is not None for cell in below if cell
-        )
+        below = next((row for _, row in records[1:] if any(row)), cells)
+        no_numbers = all(number(cell, ".") is None for cell in below if cell)
+        over_names = len(below) == width and no_numbers
         short = cells[0] and (len(filled) == 1 < width or len(cells) != width)
         alone = len(filled) == 1 and cells[0] and number(cells[0], ".") is None
         in_a_block = len(cells) != width > 1 == len(below)
@@ -159,11 +157,8 @@ def _parquet_rows(path: Path) -> list[Any]:
     require("pyarrow", "A Parquet file")
     from pyarrow import parquet
 
-    with (
-        wrap_errors(f"Could not read {path}", "Pass a whole Parquet file."),
-        path.open("rb") as raw,
-    ):
-        file = parquet.ParquetFile(raw)
+    with wrap_errors(f"Could not read {path}", "Pass a whole Parquet file."), path.open("rb") as f:
+        file = parquet.ParquetFile(f)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         cells = file.metadata.num_rows * file.metadata.num_columns
         if max(8 * cells, sum(group.total_byte_size for group in groups)) > MAX_TABLE_BYTES:

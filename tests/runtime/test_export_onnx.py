@@ -1,0 +1,101 @@
+"""Each file is run by plain onnxruntime, at sizes that the export never saw."""
+
+import pytest
+import torch
+from torch import nn
+
+import wlra_compress as wlra
+from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
+
+onnx = pytest.importorskip("onnx")
+onnxruntime = pytest.importorskip("onnxruntime")
+
+
+def run(path, **inputs):
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    return torch.tensor(session.run(None, {k: v.numpy() for k, v in inputs.items()})[0])
+
+
+def operators(path):
+    return {node.op_type for node in onnx.load(path).graph.node}
+
+
+def test_every_width_at_awkward_sizes(tmp_path):
+    model = mlp(5, 70, 300, 33, 129, 64, 17, 257, 3)
+    for bits in range(1, 9):
+        model = wlra.compress(model, method="svd", targets=f"fc{bits}", bits=bits).model
+    before, path, inputs = snapshot(model), tmp_path / "m.onnx", torch.randn(7, 5)
+    export = wlra.export_onnx(model, inputs[:1], path, int8_activations=False)
+    assert_near(run(path, input=inputs), model(inputs), 1e-4)
+    assert "MatMulNBits" in operators(path)
+    assert "Codes of 1, 3, 5, 6, 7 bits were widened" in str(export)
+    assert snapshot(model) == before
+
+
+@pytest.mark.parametrize("bits", [[2, 4, 8], [3, 5]])
+def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_path):
+    small = wlra.compress(
+        TiedModel(8000, 96), tokens(), shrink=10, bits=bits, distill_epochs=0
+    ).model
+    assert small.table.kind == "banded_embedding"
+    export = wlra.export_onnx(small, tokens(2), path := tmp_path / "m.onnx", tolerance=0.05)
+    assert export.inputs == {"ids": ["batch", "length"]}
+    assert export.int8_activations
+    assert {"MatMulNBits", "GatherBlockQuantized"} <= operators(path)
+    assert path.stat().st_size < (1.2 if 2 in bits else 1.7) * export.model_bytes
+    for ids in (torch.arange(0, 8000, 40).view(5, 40), torch.tensor([[7]])):
+        assert_near(run(path, ids=ids), small(ids), 0.03)
+
+
+@pytest.mark.parametrize("more", [{}, {"bits": 4, "distill_epochs": 0}])
+def test_convolutions_stay_small(more, tmp_path):
+    layers = nn.Conv2d(3, 96, 3), nn.ReLU(), nn.Conv2d(96, 128, 3, 2, 1), nn.AdaptiveAvgPool2d(1)
+    model, images = nn.Sequential(*layers, nn.Flatten(), nn.Linear(128, 4)), torch.randn(9, 3, 9, 9)
+    small = wlra.compress(model, images, keep_flops=0.7, **more).model
+    export = wlra.export_onnx(small, images[:2], path := tmp_path / "m.onnx")
+    assert_near(run(path, input=images), small(images), 1e-4)
+    assert export.file_bytes < 1.2 * export.model_bytes
+
+
+def test_a_padded_transformer_in_bfloat16(tmp_path):
+    transformers = pytest.importorskip("transformers")
+    config = transformers.DistilBertConfig(
+        vocab_size=200, n_layers=1, n_heads=2, dim=64, hidden_dim=128
+    )
+    model = transformers.DistilBertForSequenceClassification(config).bfloat16()
+    small = wlra.compress(model, method="svd", bits=8).model
+    ids = torch.randint(200, (3, 11))
+    batch = {
+        "input_ids": ids,
+        "attention_mask": (torch.arange(11) < torch.tensor([[11], [4], [7]])).long(),
+    }
+    example = {
+        "input_ids": ids[:2, :5],
+        "attention_mask": torch.ones(2, 5).long(),
+        "labels": ids[:2, 0] % 2,
+    }
+    export = wlra.export_onnx(small, example, tmp_path / "m.onnx", int8_activations=False)
+    assert (list(export.inputs), export.outputs) == (list(batch), ["logits"])
+    assert_near(run(export.path, **batch), small.float().eval()(**batch).logits, 1e-4)
+
+
+def test_inputs_stay_in_float32_where_8_bits_would_harm(tmp_path):
+    small, inputs = wlra.compress(mlp(), method="svd", bits=4).model, torch.randn(8, 24)
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=1e-5)
+    assert not export.int8_activations
+    assert "Activations stay in float32" in str(export)
+    assert_near(run(export.path, input=inputs), small(inputs), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("forward", "message"),
+    [
+        (lambda m, x: m.fc(x) + torch.compiler.is_compiling(), "outputs differ from the model's"),
+        (lambda m, x: m.fc(x) if x.sum() > 0 else -m.fc(x), "cannot be exported"),
+    ],
+)
+def test_a_failure_leaves_the_old_file(forward, message, tmp_path):
+    (path := tmp_path / "m.onnx").write_text("old")
+    with pytest.raises(wlra.Error, match=message):
+        wlra.export_onnx(Wired(forward, fc=nn.Linear(4, 4)), torch.randn(3, 4), path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

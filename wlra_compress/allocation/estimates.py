@@ -1,0 +1,114 @@
+"""The forms that each site can take, and the error that each would have."""
+
+from collections.abc import Callable, Collection
+from functools import cache, cached_property
+from statistics import median
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.allocation.quantized import QuantizedForms
+from wlra_compress.distributed import Tensors
+from wlra_compress.layers.forms.factors import Factors
+from wlra_compress.layers.forms.form import Form
+from wlra_compress.layers.forms.reweighted import Reweighted
+from wlra_compress.layers.forms.separable import Separable
+from wlra_compress.lowrank.svd.truncated import singular_values
+from wlra_compress.options.size import Size
+from wlra_compress.solving.problems import Problems
+from wlra_compress.solving.separable import highest_rank
+
+
+class Estimates:
+    """Errors are computed at their first use, and serve all later sizes."""
+
+    def __init__(self, problems: Problems) -> None:
+        self.problems, self.sites = problems, problems.sites
+        # Layers of one shape share their list of forms.
+        self._listed, self.quantized_errors = cache(QuantizedForms), cache(self._quantized_errors)
+
+    def forms(self, name: str, size: Size) -> list[Form]:
+        """List what `size` lets the site become, but for bands. This needs no statistics."""
+        if size.in_bytes:
+            listed = self.quantized_forms(name, size.multiple).without_bands()
+            return [form for form in listed if allows(size, form)]
+        site, step, taps = self.sites[name], size.multiple, self.sites[name].operation.taps
+        with_weights = self.problems.method.stores_weights and site.operation.takes_rows
+        forms: list[Form] = [
+            Reweighted(rank, self.problems.options.weight_rank) if with_weights else Factors(rank)
+            for rank in range(step, min(site.shape) + 1, step)
+        ]
+        if size.keep_flops is not None and taps > 1:
+            ranks = range(step, highest_rank(site.shape, taps) + 1, step)
+            forms += [Separable(rank, taps) for rank in ranks]
+        return [form for form in forms if form.numbers(site.shape) < site.numbers]
+
+    def truncation_error(self, name: str, form: Form) -> float:
+        """Return the weighted squared error of factors in floats."""
+        assert isinstance(form, Factors)
+        tails = self._separable_tails if isinstance(form, Separable) else self._tails
+        return tails[name][form.rank]
+
+    @cached_property
+    def measured(self) -> list[str]:
+        """The sites that have statistics."""
+        if len(self.problems.source.parts) > 1:
+            # Finding out takes a pass for each part, so get the spectra from the same passes.
+            return list(self._tails)
+        return [name for name in self.sites if self.problems.measured(name)]
+
+    def quantized_forms(self, name: str, multiple: int) -> QuantizedForms:
+        site, table = self.sites[name], name in self.problems.tables
+        return self._listed(site.shape, site.operation, site.parameter.itemsize, table, multiple)
+
+    @cached_property
+    def _tails(self) -> dict[str, list[float]]:
+        """Each rank's error from 0 up: the sum of the squared singular values that it drops."""
+
+        def tails(name: str) -> Tensor:
+            energies = singular_values(self.problems.objective(name).weighted()).cpu().double() ** 2
+            return F.pad(energies.flip(0).cumsum(0).flip(0), (0, 1))
+
+        return self._for_measured(tails, self.sites, "Ranking")
+
+    @cached_property
+    def _separable_tails(self) -> dict[str, list[float]]:
+        sites = {name: site for name, site in self.sites.items() if site.operation.taps > 1}
+        ranks = {name: highest_rank(s.shape, s.operation.taps) for name, s in sites.items()}
+
+        def tails(name: str) -> Tensor:
+            return self.problems.separable(name).tails(ranks[name], self.problems.run.seed)
+
+        return self._for_measured(tails, [n for n in ranks if ranks[n]], "Ranking separable")
+
+    def _for_measured(
+        self, compute: Callable[[str], Tensor], names: Collection[str], label: str
+    ) -> dict[str, list[float]]:
+        def job(name: str) -> Tensors:
+            return {"": compute(name)} if name in names and self.problems.measured(name) else {}
+
+        return {name: t[""].tolist() for name, t in self.problems.for_each(job, label).items() if t}
+
+    def _quantized_errors(self, multiple: int) -> dict[str, Tensors]:
+        problems = self.problems
+
+        def estimate(name: str) -> Tensors:
+            forms = self.quantized_forms(name, multiple)
+            errors = forms.estimate(problems.for_quantization(name), problems.run.seed)
+            return errors | {"measured": torch.tensor(float(problems.measured(name)), device="cpu")}
+
+        found = problems.for_each(estimate, "Ranking")
+        # A site without statistics is taken to matter as much as the median site does.
+        worst = {name: float(errors["plain"].max()) for name, errors in found.items()}
+        known = [worst[name] for name, errors in found.items() if errors["measured"]]
+        for name, errors in found.items():
+            if known and not errors["measured"] and worst[name]:
+                found[name] = {k: t * (median(known) / worst[name]) for k, t in errors.items()}
+        return found
+
+
+def allows(size: Size, form: Form) -> bool:
+    """Tell whether the caller's `bits` and `factorize` permit a quantized form."""
+    widths_fit = size.bits is None or all(codec.bits in size.widths for codec in form.codecs)
+    return widths_fit and (size.factorize or not isinstance(form, Factors))

@@ -1,0 +1,85 @@
+"""Picks one candidate for each site within a limit. It sees only costs and errors."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
+
+from wlra_compress.layers.forms.form import Form
+
+
+class Candidate(NamedTuple):
+    form: Form
+    cost: int
+    error: float
+
+
+Lists: TypeAlias = Mapping[str, Sequence[Candidate]]
+"""Each site's candidates, by rising cost."""
+
+
+def frontier(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """Keep, by rising cost, each candidate that no cheaper one beats."""
+    kept: list[Candidate] = []
+    for candidate in sorted(candidates, key=lambda each: (each.cost, each.error)):
+        if candidate.error < (kept[-1].error if kept else math.inf):
+            kept.append(candidate)
+    return kept
+
+
+def pick_uniformly(lists: Lists, limit: int) -> dict[str, Candidate]:
+    """Give each site the same share of its highest cost."""
+    costs = {name: [each.cost for each in listed] for name, listed in lists.items()}
+
+    def picks(share: float) -> dict[str, Candidate]:
+        ends = {name: bisect_right(c, share * c[-1] + 1e-6) for name, c in costs.items()}
+        return {name: lists[name][max(0, end - 1)] for name, end in ends.items()}
+
+    def total(share: float) -> int:
+        return sum(pick.cost for pick in picks(share).values())
+
+    shares = sorted({0.0} | {cost / max(1, c[-1]) for c in costs.values() for cost in c})
+    return picks(shares[bisect_right(shares, limit, key=total) - 1])
+
+
+def pick_by_error(lists: Lists, limit: int) -> dict[str, Candidate]:
+    """Start from the cheapest, and take the steps that remove the most error for their cost."""
+    picks = {name: listed[0] for name, listed in lists.items()}
+    spare = limit - sum(pick.cost for pick in picks.values())
+    # A step that does not fit ends a round. Smaller steps may fit in the next.
+    while steps := _best_steps(
+        {n: [c for c in lists[n] if 0 <= c.cost - picks[n].cost <= spare] for n in lists}
+    ):
+        for name, start, end in steps:
+            if picks[name] is start:
+                if end.cost - start.cost > spare:
+                    break
+                picks[name], spare = end, spare - (end.cost - start.cost)
+    return picks
+
+
+def picks_at_each_price(lists: Lists) -> Iterator[dict[str, Candidate]]:
+    """Yield the best picks as the price of error rises, from the cheapest up."""
+    yield (picks := {name: listed[0] for name, listed in lists.items()})
+    for name, _, end in _best_steps(lists):
+        yield (picks := picks | {name: end})
+
+
+def _best_steps(lists: Lists) -> list[tuple[str, Candidate, Candidate]]:
+    """List the steps along each site's lower convex hull of (cost, error), the steepest first."""
+    steps = [(name, *step) for name in lists for step in pairwise(_lower_hull(lists[name]))]
+    return sorted(steps, key=lambda step: -_gain(step[1], step[2]))
+
+
+def _gain(start: Candidate, end: Candidate) -> float:
+    return (start.error - end.error) / (end.cost - start.cost)
+
+
+def _lower_hull(points: Sequence[Candidate]) -> list[Candidate]:
+    hull: list[Candidate] = []
+    for point in points:
+        while len(hull) > 1 and _gain(hull[-2], hull[-1]) < _gain(hull[-1], point):
+            hull.pop()
+        hull.append(point)
+    return hull

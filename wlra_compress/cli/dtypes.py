@@ -1,0 +1,91 @@
+"""Works on a model in one dtype, while its sizes and its files keep the dtype that it came in."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.layers import stored_bytes
+from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.lowrank.precision import has_fast_bfloat16
+from wlra_compress.pipeline.compressor import Compressor, Result
+from wlra_compress.text import parse_bytes
+
+DTYPES = ("auto", "float32", "bfloat16", "float16")
+
+
+class Dtypes:
+    """Casts `model`, in place, to the dtype that is `wanted` for work on `device`."""
+
+    def __init__(self, model: nn.Module, wanted: str, device: str) -> None:
+        tensors, sizes = _floats(model), Counter[torch.dtype]()
+        for tensor in tensors.values():
+            sizes[tensor.dtype] += tensor.numel()
+        self.stored = max(sizes, key=sizes.__getitem__, default=torch.float32)
+        self.working = _default(self.stored, device) if wanted == "auto" else getattr(torch, wanted)
+        self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
+        self.bytes = stored_bytes(model)
+        """Those of `model` as it came."""
+        self._vector_bytes = 0
+        for tensor in (tensor for tensor in set(tensors.values()) if tensor.dtype == self.stored):
+            growth = tensor.numel() * (self.working.itemsize - self.stored.itemsize)
+            self._vector_bytes += growth if tensor.ndim < 2 else 0
+            tensor.data = tensor.data.to(self.working)
+
+    @contextmanager
+    def as_stored(self, model: nn.Module) -> Iterator[None]:
+        """Give the model, or one made from it, its first dtypes. The rounding to them remains."""
+        tensors = {} if self.stored == self.working else _floats(model)
+        working = {tensor: tensor.dtype for tensor in tensors.values()}
+        for name, tensor in tensors.items():
+            if tensor.dtype == self.working:
+                tensor.data = tensor.data.to(self._originals.get(name, self.stored))
+        try:
+            yield
+        finally:
+            for tensor, dtype in working.items():
+                tensor.data = tensor.data.to(dtype)
+
+    def round_as_saved(self, model: nn.Module) -> int:
+        """Round `model` in place as saving will, and return the bytes that it will then take."""
+        with self.as_stored(model):
+            return stored_bytes(model)
+
+    def compress(self, compressor: Compressor, **size: Any) -> Result:
+        """Compress, with a budget and a report in the bytes that will be saved."""
+        if self.stored == self.working:
+            return compressor.compress(**size)
+        shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
+        most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
+        budget = most and most + self._vector_bytes
+        ratio = self.stored.itemsize / self.working.itemsize
+        while True:
+            result = compressor.compress(**size, max_bytes=budget)
+            after = self.round_as_saved(result.model)
+            if not most or after <= most:
+                break
+            # In a narrower dtype, the layers that stay dense look smaller than they will be.
+            budget -= int((after - most) / (2 * ratio)) + most // 200 + 1
+        layers = []
+        for layer in result.report.layers:
+            old, new = ratio * layer.bytes_before, (1 if layer.bits else ratio) * layer.bytes_after
+            layers.append(replace(layer, bytes_before=round(old), bytes_after=round(new)))
+        report = replace(result.report, bytes_before=self.bytes, bytes_after=after)
+        return Result(result.model, replace(report, layers=tuple(layers)))
+
+
+def _default(stored: torch.dtype, device: str) -> torch.dtype:
+    """Return float32 where 16-bit products would be many times slower."""
+    native = stored == torch.bfloat16 and has_fast_bfloat16(torch.device(device))
+    slow = torch.device(device).type == "cpu" and stored.itemsize == 2 and not native
+    return torch.float32 if slow else stored
+
+
+def _floats(model: nn.Module) -> dict[str, Tensor]:
+    scales = {buffer for matrix in quantized_matrices(model) for buffer in matrix.buffers()}
+    tensors = ((n, t) for n, t in model.state_dict(keep_vars=True).items() if torch.is_tensor(t))
+    return {name: t for name, t in tensors if t.is_floating_point() and t not in scales}

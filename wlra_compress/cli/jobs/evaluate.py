@@ -1,0 +1,99 @@
+"""`wlra evaluate`: the size, quality and speed of one model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from wlra_compress.cli.dtypes import Dtypes
+from wlra_compress.cli.jobs.benchmark import describe_data, footnote, format_quality
+from wlra_compress.cli.jobs.outcome import Outcome
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks import open_task
+from wlra_compress.cli.tasks.task import Split, Task
+from wlra_compress.errors import Error
+from wlra_compress.layers import stored_numbers
+from wlra_compress.running.batches import device_of
+from wlra_compress.running.change import relative_change
+from wlra_compress.running.outputs import prediction
+from wlra_compress.running.reading import one_batch
+from wlra_compress.runtime.exporting import load_onnx_host
+from wlra_compress.runtime.inference import for_inference
+from wlra_compress.runtime.latency import time_in_turns
+from wlra_compress.text import table
+
+
+def evaluate_source(
+    source: Source,
+    settings: Settings,
+    original: str | None,
+    everything: bool,
+    latency: bool = True,
+    onnx_file: Path | None = None,
+) -> Outcome:
+    """Measure `source` on the test split, or on `everything`, and `original` beside it."""
+    task = open_task(replace(source, name=original or source.name), settings, like=source)
+    models = [(original or source.name, task.model)]
+    sizes = [task.dtypes.bytes]
+    if original is not None:
+        model = source.open(settings.activation).model
+        sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
+        models.append((source.name, model.to(settings.device).eval()))
+    elif not task.labelled:
+        known = None if task.preprocessing.outputs else task.preprocessing.architecture
+        raise Error(
+            f"{settings.dataset} has no labels for this model, so it can only be compared with"
+            " the model that it was made from. Name that with --original"
+            f"{f' {known}' if known else ''}."
+        )
+    split: Split = "all" if everything else "test"
+    batches = task.batches(split)
+    scores = [
+        (name, stored_numbers(m), size, task.quality(m, batches))
+        for (name, m), size in zip(models, sizes, strict=True)
+    ]
+    rows = [[m, f"{n:,}", f"{size:,}", format_quality(q, task.metric)] for m, n, size, q in scores]
+    keys = ("model", "parameters", "bytes", "quality")
+    sections = describe_data(task, settings.dataset)
+    sections += [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
+    sections[-1] += f"\n{footnote(task, batches, everything)}"
+    listed = [dict(zip(keys, score, strict=True)) for score in scores]
+    data = {"metric": task.metric, "split": split, "data": list(task.notes), "scores": listed}
+    if latency or onnx_file:
+        text, timings = _time_deployed(task, dict(models), split, onnx_file)
+        return Outcome([*sections, text], data | {"latency": timings})
+    return Outcome(sections, data)
+
+
+@torch.no_grad()
+def _time_deployed(
+    task: Task, models: Mapping[str, nn.Module], split: Split, onnx_file: Path | None
+) -> tuple[str, dict[str, Any]]:
+    """Time `models`, the last one's `for_inference` copy and its `onnx_file`, on one batch."""
+    *_, model = models.values()
+    example = next(iter(task.batches(split)))
+    fast, batch = for_inference(model, example), one_batch(example, model)
+    runs: dict[str, Callable[[], Any]] = {
+        name: partial(batch.run, each) for name, each in (*models.items(), ("for_inference", fast))
+    }
+    quality = task.quality(fast, task.batches(split))
+    notes = {"for_inference": f"{task.metric} {format_quality(quality, task.metric)}"}
+    seconds = dict(zip(runs, time_in_turns(runs.values(), device_of(model)), strict=True))
+    if onnx_file is not None:
+        host = load_onnx_host()
+        run = partial(host.Session(onnx_file).run, host.named_inputs(model, batch))
+        change = relative_change(run()[0], prediction(batch.run(model)).cpu())
+        notes[str(onnx_file)] = f"its outputs differ by {change:.2%}"
+        # On its own, since each runtime's idle threads spin for a while.
+        (seconds[str(onnx_file)],) = time_in_turns([run], torch.device("cpu"))
+    first = next(iter(seconds.values()))
+    timed = seconds.items()
+    rows = [[n, f"{1e3 * s:,.2f}", f"{first / s:.2f}x", notes.get(n, "")] for n, s in timed]
+    header = ["run as", f"ms for {batch.size} examples", "speed over the first", "note"]
+    data = {"examples": batch.size, "seconds": seconds, "quality": quality}
+    return table(header, rows, "<>><"), data

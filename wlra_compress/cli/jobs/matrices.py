@@ -1,0 +1,108 @@
+"""`wlra approximate` and `wlra complete`."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from wlra_compress.cli.readers.matrix_files import Matrix, MatrixFiles, write_sheet
+from wlra_compress.errors import Error, require
+from wlra_compress.files import replacing
+from wlra_compress.lowrank import approximate, complete, weighted_loss
+from wlra_compress.text import printable
+
+_MOST_FILLED = 2**28
+
+
+def approximate_files(files: MatrixFiles, out: Path, rank: int, **options: Any) -> Outcome:
+    """Write left.csv and right.csv, whose product is the fit."""
+    paths = [out / "left.csv", out / "right.csv"]
+    _check_places(paths, files)
+    matrix = files.read()
+    values, weights, sheet = matrix.values, matrix.known_weights(), matrix.sheet
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fit = approximate(values, weights, rank, **options)
+    if fit.weights is not None:
+        raise Error(f"--method {options['method']} gives no plain factors. Use auto or als.")
+    loss, known = weighted_loss(values, fit, weights), int((weights != 0).sum())
+    names = [f"factor {number + 1}" for number in range(rank)]
+    left: list[Any] = list(fit.left)
+    right: list[Any] = list(fit.right)
+    if sheet:
+        labels = map(sheet.labels_in, sheet.cells)
+        left = [[*names, *row] for names, row in zip(labels, left, strict=True)]
+    if sheet and sheet.header:
+        left.insert(0, [*sheet.labels_in(sheet.header), *names])
+        right = [[name, *row] for name, row in zip(names, right, strict=True)]
+        right.insert(0, ["", *(sheet.column_labels or ())])
+    for path, rows in zip(paths, (left, right), strict=True):
+        write_sheet(path, rows, sheet)
+    rms = loss / max(1, known) ** 0.5
+    result = f"Rank {rank}: weighted loss {loss:.7g}, or {rms:.7g} as a root mean square"
+    wrote = f"Wrote {printable(paths[0])} and {printable(paths[1])}"
+    data = {"shape": values.shape, "known": known, "rank": rank, "loss": loss, "rms": rms}
+    notes = [str(each.message) for each in caught if each.category is UserWarning]
+    return Outcome([_summary(matrix, known), result, wrote], data | {"folder": str(out)}, notes)
+
+
+def complete_files(
+    files: MatrixFiles, out: Path | None, rank: int | None, **options: Any
+) -> Outcome:
+    """Write the table with its holes filled, in the format that `out` names."""
+    source = files.paths[0]
+    out = out or Path(f"{source.stem}_filled{source.suffix}")
+    _check_places([out], files)
+    if out.suffix.lower() == ".mat":
+        require("scipy", "A .mat file")
+    matrix = files.read()
+    (n, d), weights = matrix.values.shape, matrix.known_weights()
+    if n * d > _MOST_FILLED:
+        raise Error(f"A filled {n:,} x {d:,} table is too large to write. Use complete in Python.")
+    found = complete(matrix.values, weights, rank, **options)
+    known = weights.toarray() != 0 if hasattr(weights, "toarray") else weights != 0
+    _write_filled(out, found.filled(), known, matrix)
+    figures = {"rank": found.rank, "ridge": found.ridge, "held_out_error": found.held_out_error}
+    empty = int((~known.any(1)).sum()), int((~known.any(0)).sum())
+    result = f"Rank {found.rank}: held-out error {found.held_out_error:.4g}, "
+    result += f"and {found.baseline_error:.4g} from row and column offsets alone"
+    count, wrote = int(known.sum()), f"Wrote {printable(out)}"
+    data = {"shape": (n, d), "known": count, "baseline_error": found.baseline_error} | figures
+    notes = [f"{empty[0]} rows and {empty[1]} columns have no entry, and get averages."] * any(
+        empty
+    )
+    return Outcome([_summary(matrix, count), result, wrote], data | {"path": str(out)}, notes)
+
+
+def _check_places(paths: list[Path], files: MatrixFiles) -> None:
+    for path in paths:
+        check_writable(path.parent)
+        if path.resolve() in [source.resolve() for source in files.paths]:
+            raise Error(f"Writing {path} would replace a file being read. Pass another --out.")
+
+
+def _summary(matrix: Matrix, known: int) -> str:
+    n, d = matrix.values.shape
+    notes = map(printable, matrix.notes)
+    return " ".join([f"{n:,} x {d:,} matrix with {known:,} known entries.", *notes])
+
+
+def _write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
+    if out.suffix.lower() in (".npy", ".mat"):
+        with replacing(out) as scratch, scratch.open("wb") as file:
+            if out.suffix.lower() == ".npy":
+                np.save(file, filled)
+            else:
+                from scipy.io import savemat
+
+                savemat(file, {"M": filled})
+        return
+    if (sheet := matrix.sheet) is None:
+        write_sheet(out, filled, None)
+        return
+    rows: list[list[Any]] = [list(cells) for cells in sheet.cells]
+    for row, column in np.argwhere(~known):
+        rows[row][sheet.numeric[column]] = filled[row, column]
+    write_sheet(out, [sheet.header, *rows] if sheet.header else rows, sheet)

@@ -1,0 +1,45 @@
+"""What a job found, for people and for programs, and the folder that it goes to."""
+
+import json
+import math
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from wlra_compress.errors import wrap_errors
+from wlra_compress.files import write_text
+
+
+@dataclass(frozen=True)
+class Outcome:
+    sections: list[str]
+    data: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return "\n\n".join([*self.sections, *(f"Warning: {text}" for text in self.warnings)])
+
+    def to_json(self) -> str:
+        return json.dumps(_finite(self.data | {"warnings": self.warnings}), indent=2)
+
+    def write(self, folder: Path) -> None:
+        write_text(folder / "report.txt", f"{self}\n")
+        write_text(folder / "report.json", f"{self.to_json()}\n")
+
+
+def check_writable(folder: Path) -> None:
+    """Refuse a folder that cannot be made or written to, and leave no trace."""
+    with wrap_errors(f"Cannot write to {folder}", "Pass another folder as --out."):
+        nearest = next(up for up in (folder, *folder.parents) if up.exists() or up.is_symlink())
+        with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
+            probe.write(b"\0")
+
+
+def _finite(value: Any) -> Any:
+    """Replace infinity and NaN, which JSON lacks, by null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,173 @@
+"""`wlra run`: train, compress, tune and evaluate, with plain methods of the same size beside it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from wlra_compress.checkpoint import save
+from wlra_compress.cli.config import find_config, is_data, read_recipe
+from wlra_compress.cli.jobs.benchmark import Benchmark, Score
+from wlra_compress.cli.jobs.compress import check_model_folder, deliver
+from wlra_compress.cli.jobs.outcome import Outcome
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Baseline, Recipe
+from wlra_compress.cli.tasks import open_task
+from wlra_compress.cli.tasks.supervised import Supervised
+from wlra_compress.cli.tasks.task import Task
+from wlra_compress.errors import Error, require
+from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.pipeline.compressor import Result
+from wlra_compress.recipe.datasets import read_dataset
+from wlra_compress.recipe.examples import BATCH_SIZE, Examples
+from wlra_compress.recipe.labels import Request
+from wlra_compress.recipe.mlp import build_mlp, train
+from wlra_compress.recipe.plots import figure
+from wlra_compress.running.batches import device_of
+from wlra_compress.running.reading import one_batch
+from wlra_compress.runtime.inference import for_inference
+from wlra_compress.runtime.latency import time_in_turns
+from wlra_compress.text import printable
+
+MAX_WEIGHTS = 2**29
+_GROWTH = 1.03
+
+
+def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: bool) -> Outcome:
+    """`name` is a recipe, or data for the default one."""
+    if is_data(name):
+        config, title = find_config("your_data"), Path(name).resolve().stem
+        overrides = [f"dataset={Path(name).expanduser()}", *overrides]
+    else:
+        title = (config := find_config(name)).stem
+    recipe = read_recipe(config, overrides)
+    recipe.size()
+    require("matplotlib", "A recipe's plot")
+    out = out or Path("runs", title)
+    check_model_folder(out, recipe.checkpoint)
+    if recipe.checkpoint is None:
+        check_model_folder(out / "dense", None)
+        task = _train(recipe)
+        save(task.model, out / "dense")
+        task.preprocessing.save(out / "dense")
+    else:
+        task = open_task(Source(str(recipe.checkpoint)), recipe)
+
+    benchmark = Benchmark(task, recipe)
+    results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
+    scores = [benchmark.score(each) for each in results]
+    scores = with_speeds(scores, results, benchmark) if latency else scores
+    outcome = deliver(benchmark, result, scores, out, latency and recipe.compare == ["svd"])
+    unit = "bytes" if recipe.quantizes else "parameters"
+    _plot([benchmark.dense, *scores], title, unit, task.metric, out / "accuracy.png")
+    dense = [f"The dense model is in {printable(out / 'dense')}"] * (recipe.checkpoint is None)
+    return replace(outcome, sections=outcome.sections + dense)
+
+
+def _train(recipe: Recipe) -> Task:
+    request = Request(recipe.choices(), image_size=recipe.image_size)
+    data = read_dataset(recipe.dataset, recipe.data_dir, request)
+    if not (labels := data.train.labels).numel():
+        raise Error(
+            f"{recipe.dataset} has no labels to train on. Give it some, or compress a trained "
+            "model with: wlra compress MODEL --data DATA."
+        )
+    real = labels.is_floating_point()
+    widths = [data.features, *recipe.hidden, labels.shape[1] if real else max(data.classes, 2)]
+    if (weights := sum(a * b for a, b in pairwise(widths))) > MAX_WEIGHTS:
+        raise Error(
+            f"The widths {widths} make {weights:,} weights, over a recipe's limit of"
+            f" {MAX_WEIGHTS:,}. Lower `hidden`, or train the model yourself."
+        )
+    model = build_mlp(widths, recipe.activation, seed=recipe.seed).to(recipe.device).eval()
+    splits = Supervised(model, data, recipe)
+    Benchmark(splits.task(), recipe).dry_run()
+    size, (inputs, labels) = recipe.batch_size or BATCH_SIZE, splits.train
+    fit = partial(train, epochs=recipe.epochs, lr=recipe.lr, batch_size=size, seed=recipe.seed)
+    if not real:
+        fit(model, splits.train)
+        return splits.task()
+    # The model learns standardized targets, and its last layer then takes their scale.
+    mean, std = labels.mean(0), labels.std(0, correction=0).clamp(min=1e-12)
+    fit(model, Examples(inputs, (labels - mean) / std))
+    weight, bias = (parameter.detach() for parameter in model[-1].parameters())
+    weight.mul_(std.to(weight)[:, None])
+    bias.mul_(std.to(bias)).add_(mean.to(bias))
+    return splits.task()
+
+
+def _plot(scores: Sequence[Score], title: str, unit: str, metric: str, path: Path) -> None:
+    bars: dict[str, list[tuple[float, float]]] = {"before tuning": [], "after tuning": []}
+    for place, score in enumerate(scores[1:]):
+        shift = 0.0 if score.tuned is None else 0.19
+        bars["before tuning"].append((place - shift, 100 * score.quality))
+        if score.tuned is not None:
+            bars["after tuning"].append((place + shift, 100 * score.tuned))
+    dense = scores[0]
+    with figure(path) as (panel,):
+        for label, points in bars.items():
+            if points:
+                places, heights = zip(*points, strict=True)
+                drawn = panel.bar(places, heights, width=0.36, label=label)
+                panel.bar_label(drawn, fmt="%.1f", padding=-16, color="white")
+        level = f"dense: {dense.quality:.1%}, {getattr(dense, unit):,} {unit}"
+        panel.axhline(100 * dense.quality, color="gray", linestyle="--", linewidth=1, label=level)
+        names = [f"{score.method}\n{getattr(score, unit):,} {unit}" for score in scores[1:]]
+        panel.set_xticks(range(len(names)), names)
+        panel.set(ylabel=f"test {metric} (%)", ylim=(0, 100), title=printable(title))
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        panel.legend(**below, ncols=3, frameon=False, fontsize="small")
+
+
+def baselines_of(result: Result, benchmark: Benchmark, recipe: Recipe) -> list[Result]:
+    found = (_baseline(name, result, benchmark, recipe) for name in recipe.compare)
+    return [baseline for baseline in found if baseline is not None]
+
+
+def with_speeds(
+    scores: Sequence[Score], results: Sequence[Result], benchmark: Benchmark
+) -> list[Score]:
+    """Time each model, and the dense one, through `for_inference` on one batch."""
+    example, dense = next(iter(benchmark.test)), benchmark.task.model
+    models = [for_inference(model, example) for model in (dense, *(r.model for r in results))]
+    runs = [partial(one_batch(example, model).run, model) for model in models]
+    with torch.no_grad():
+        first, *others = time_in_turns(runs, device_of(dense))
+    return [replace(s, speed=first / seconds) for s, seconds in zip(scores, others, strict=True)]
+
+
+def _baseline(
+    name: Baseline, result: Result, benchmark: Benchmark, recipe: Recipe
+) -> Result | None:
+    compress, model = benchmark.compressor("svd", held_out=False).compress, benchmark.task.model
+    size, total = result.report.bytes_after, stored_bytes(model)
+    if name == "svd":
+        ranks = {layer.name: layer.rank for layer in result.report.layers if layer.rank}
+        if recipe.method == "svd" or not (recipe.quantizes or ranks):
+            return None
+        if recipe.quantizes:
+            return compress(max_bytes=size, distill_epochs=recipe.distill_epochs)
+        return compress(rank=ranks)
+    if name == "plain_svd":
+        numbers = stored_numbers(model)
+        found = _nearest(lambda n: compress(max_parameters=n), size * numbers // total, numbers)
+    else:
+        quantize = partial(compress, factorize=False, distill_epochs=0)
+        found = _nearest(lambda most: quantize(max_bytes=most), size, total)
+    return replace(found, report=replace(found.report, method=name))
+
+
+def _nearest(compress: Callable[[int], Result], size: int, whole: int) -> Result:
+    """Compress to `size`, or to about the least above it that can be reached."""
+    while size < whole:
+        try:
+            return compress(size)
+        except Error as error:
+            if error.cause != "out of reach":
+                raise
+        size = int(size * _GROWTH) + 1
+    return compress(whole)

@@ -1,0 +1,119 @@
+"""`wlra sweep`: quality against size for each method, from one calibration a method."""
+
+import csv
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from wlra_compress.cli.jobs.benchmark import (
+    Benchmark,
+    Score,
+    check_methods,
+    format_quality,
+    usable_methods,
+)
+from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from wlra_compress.cli.jobs.sweep_page import Point, sweep_page
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks import open_task
+from wlra_compress.cli.tasks.task import Metric
+from wlra_compress.errors import Error, require
+from wlra_compress.files import replacing, write_text
+from wlra_compress.pipeline.report import Report
+from wlra_compress.recipe.plots import draw_lines, figure
+from wlra_compress.solving.methods import METHODS
+from wlra_compress.text import choose, printable, table
+
+KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
+
+Curves = dict[str, list[Score]]
+
+
+def sweep_source(
+    source: Source,
+    settings: Settings,
+    methods: Sequence[str],
+    lists: Mapping[str, Sequence[str]],
+    out: Path,
+) -> Outcome:
+    """`lists` has the values given for each kind of size."""
+    given = {key: values for key, values in lists.items() if values} or {"keep": KEEP}
+    if len(given) > 1:
+        raise Error(f"Both --{' and --'.join([*given][:2])} are given. Sweep over one of them.")
+    ((key, values),) = given.items()
+    each = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
+    wishes = {getattr(point, key): point.size() for point in each}
+    sizes, unit = sorted(wishes), "bytes" if each[0].quantizes else "parameters"
+    methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
+    require("matplotlib", "A sweep's plot")
+    check_writable(out)
+    task = open_task(source, settings)
+    check_methods(task, methods)
+
+    benchmark = Benchmark(task, settings)
+    curves: Curves = {}
+    points: dict[str, list[Point]] = {}
+    for method in methods or usable_methods(task):
+        compressor = benchmark.compressor(method)
+        results = (task.dtypes.compress(compressor, **wishes[size]) for size in sizes)
+        curves[method], points[method] = [], []
+        for size, result in zip(sizes, results, strict=True):
+            curves[method].append(score := benchmark.score(result))
+            points[method].append(_point(f"{key} {size:g}", score, task.metric, result.report))
+
+    _write_csv(benchmark, curves, key, sizes, source.name, out / "sweep.csv")
+    _plot(benchmark, curves, unit, source.name, out / "sweep.png")
+    dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
+    write_text(out / "sweep.html", sweep_page(source.name, task.metric, dense, points, notes))
+    scores = [score for curve in curves.values() for score in curve]
+    wrote = f"Wrote sweep.html, sweep.csv and sweep.png in {printable(out)}"
+    sections = [_table(benchmark, curves, key, sizes, unit), wrote]
+    return benchmark.outcome(sections, scores, sizes={key: sizes}, folder=str(out))
+
+
+def _point(setting: str, score: Score, metric: Metric, report: Report | None = None) -> Point:
+    return Point(setting, score.bytes, score.quality, format_quality(score.quality, metric), report)
+
+
+def _table(
+    benchmark: Benchmark, curves: Curves, key: str, sizes: Sequence[float], unit: str
+) -> str:
+    metric, dense = benchmark.task.metric, benchmark.dense
+    rows = []
+    for size, scores in zip(sizes, zip(*curves.values(), strict=True), strict=True):
+        counts = sorted(getattr(score, unit) for score in scores)
+        span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
+        rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
+    return (
+        f"Test {metric}. The dense model has {format_quality(dense.quality, metric)}"
+        f" with {getattr(dense, unit):,} {unit}.\n\n{table([key, unit, *curves], rows)}"
+    )
+
+
+def _write_csv(
+    benchmark: Benchmark, curves: Curves, key: str, sizes: Sequence[float], name: str, path: Path
+) -> None:
+    # A spreadsheet would run a cell that starts with one of these as a formula.
+    model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+    points = [pair for curve in curves.values() for pair in zip(sizes, curve, strict=True)]
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        metric = benchmark.task.metric
+        writer.writerow(["model", "method", key, "parameters", "compression", metric, "bytes"])
+        for size, score in [("", benchmark.dense), *points]:
+            figures = score.parameters, score.compression, score.quality, score.bytes
+            writer.writerow([model, score.method, size, *figures])
+
+
+def _plot(benchmark: Benchmark, curves: Curves, unit: str, name: str, path: Path) -> None:
+    metric = benchmark.task.metric
+    scale, percent, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
+    lines = {
+        m: ([getattr(s, unit) for s in c], [scale * s.quality for s in c])
+        for m, c in curves.items()
+    }
+    with figure(path) as (panel,):
+        xlabel = f"{unit} (dense: {getattr(benchmark.dense, unit):,})"
+        labels = {"xlabel": xlabel, "ylabel": f"test {metric}{percent}", "log": log}
+        title = name if len(name) <= 50 else f"...{name[-47:]}"
+        draw_lines(panel, lines, **labels, title=title, dense=scale * benchmark.dense.quality)

@@ -1,0 +1,1 @@
+"""Readers of the models, texts and matrices that the commands are given."""

@@ -1,0 +1,112 @@
+"""Models that someone else trained: weights files, saved folders, and names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from wlra_compress.checkpoint import load
+from wlra_compress.cli.readers import architectures
+from wlra_compress.cli.readers.mlps import infer_mlp
+from wlra_compress.cli.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.hosts.transformers import models
+from wlra_compress.recipe.preprocessing import Pictures, Preprocessing
+from wlra_compress.storage.folder import MANIFEST, PENDING
+from wlra_compress.storage.reshaping import reshape_for
+
+_WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A model, and what it brings along."""
+
+    model: nn.Module
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    aliases: Mapping[str, int] = field(default_factory=dict)
+    """Further names of its classes."""
+    processor: Any = None
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a model is, and what its files do not say."""
+
+    name: str
+    factory: str | None = None
+    """The architecture, as `module:factory`, `timm:name` or `torchvision:name`."""
+    length: int | None = None
+    """The most tokens in an example of text."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.name).expanduser()
+
+    def remembered(self) -> Preprocessing:
+        return Preprocessing.of(self.path)
+
+    def open(self, activation: str) -> Loaded:
+        """Load the model on the CPU."""
+        if self.path.is_file():
+            return self._from_weights(activation)
+        known = self.remembered()
+        if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
+            blank = self._blank(self.factory or known.architecture, known.outputs)
+            try:
+                model = load(self.path, blank and blank[0])
+            except Error as error:
+                if error.cause != "no architecture":
+                    raise
+                fix = "Name it with --model module:factory."
+                raise Error(f"{self.name} holds no architecture. {fix}") from error
+            return self._described(model, blank[1] | known if blank else known)
+        if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
+            return self._described(*architectures.build_named(name, pretrained=True))
+        is_file = self.path.suffix in _WEIGHTS and not self.path.exists()
+        if not (self.factory or is_file) and models.may_name_a_model(self.name, self.path):
+            return self._described(models.load_pretrained(self.name, load), known)
+        raise Error(
+            f"{self.name} is neither a weights file nor a folder that wlra saved. Check the path."
+            " A model's name is like owner/name, timm:resnet18 or torchvision:resnet18, and"
+            " takes no --model."
+        )
+
+    def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
+        processor = None
+        if models.input_kind(model) == "images" and not self.path.is_file():
+            processor, steps = models.load_image_processor(self.name)
+            with wrap_errors(f"{self.name} has an unusual processor", "Call wlra.compress."):
+                pictures = Pictures(**steps)
+                known = (
+                    Preprocessing(pictures=pictures, class_names=models.image_classes(model))
+                    | known
+                )
+        return Loaded(model, known, architectures.imagenet_ids(known.class_names), processor, notes)
+
+    def _blank(
+        self, factory: str | None, outputs: int | None
+    ) -> tuple[nn.Module, Preprocessing] | None:
+        if factory is None:
+            return None
+        if name := architectures.zoo_name(factory):
+            return architectures.build_named(name, pretrained=False, outputs=outputs)
+        return architectures.build_from_factory(factory), Preprocessing()
+
+    def _from_weights(self, activation: str) -> Loaded:
+        state = read_state_dict(self.path)
+        if (blank := self._blank(self.factory, None)) is None:
+            return Loaded(infer_mlp(state, activation, ordered=not is_safetensors(self.path)))
+        state, notes = without_wrapper(state, blank[0].state_dict().keys(), self.path)
+        head = next(reversed(built := blank[0].state_dict()), "")
+        if blank[1].architecture and head in state and len(state[head]) != len(built[head]):
+            blank = architectures.build_named(
+                blank[1].architecture, pretrained=False, outputs=len(state[head])
+            )
+        fix = "Name the architecture that they were saved from."
+        with wrap_errors(f"The weights in {self.name} do not fit --model {self.factory}", fix):
+            reshape_for(blank[0], state).load_state_dict(state)
+        return self._described(*blank, notes)

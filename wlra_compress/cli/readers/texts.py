@@ -1,0 +1,86 @@
+"""The examples in a text file: its lines, or the rows of a table."""
+
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from wlra_compress.errors import Error
+from wlra_compress.recipe.tabular import records
+from wlra_compress.recipe.tabular.cells import number
+from wlra_compress.recipe.tabular.columns import Choices, Column, Columns, has_known_names
+from wlra_compress.recipe.tabular.delimited import find_delimiter
+from wlra_compress.recipe.text_files import read_data_text
+
+MAX_TEXT_BYTES = 2**26
+
+_FIRST_LINES = 50
+
+
+class Row(NamedTuple):
+    line: int
+    texts: tuple[str, ...]
+    """One text, or a pair."""
+    label: str | None = None
+
+
+class Text(NamedTuple):
+    rows: list[Row]
+    running: str
+    """All the text in one piece, for a language model."""
+    notes: list[str]
+    columns: Columns | None = None
+    taken: tuple[Column, ...] = ()
+    label: Column | None = None
+
+
+def read_source(path: Path, choices: Choices) -> Columns | Text:
+    """Read a table, or else lines of prose."""
+    if records.is_parquet(path):
+        return Columns.of(records.read_table(path), choices.header)
+    content, notes = read_data_text(path, MAX_TEXT_BYTES, choices.encoding)
+    if not content.strip():
+        raise Error(f"{path} holds no text. Pass a file with examples in it.")
+    if records.is_table_name(path) or choices.text_columns or _looks_like_a_table(content):
+        return Columns.of(records.parse_table(path, content, notes), choices.header)
+    content = unicodedata.normalize("NFC", content)
+    lines = enumerate(map(str.strip, content.split("\n")), start=1)
+    rows = [Row(number, (line,)) for number, line in lines if line]
+    return Text(rows, content.strip(), [f"{len(rows):,} lines of plain text.", *notes])
+
+
+def examples_of(
+    source: Columns | Text, choices: Choices, may_label: Callable[[Column], bool]
+) -> Text:
+    """Take the texts of a table, and as its label one of the columns that `may_label` allows."""
+    if isinstance(source, Text):
+        return source
+    taken = source.texts(choices)
+    label = source.label(choices, taken, may_label)
+    # GLUE's test files have -1 for every label.
+    label = label if label and set(label.filled) - {"-1"} else None
+    rows = []
+    for place, line in enumerate(source.lines):
+        if not any(texts := tuple(column.cells[place] for column in taken)):
+            raise Error(f"Line {line} of {source.path} has no text. Mend or remove that line.")
+        rows.append(Row(line, texts, label.cells[place] if label else None))
+    running = "\n".join(text for row in rows for text in row.texts).strip()
+    return Text(rows, running, source.summary("Text", taken, label), source, (*taken,), label)
+
+
+def _looks_like_a_table(content: str) -> bool:
+    """Prose has commas too, so a table needs a known name, or tabs and a column of numbers."""
+    if records.is_json(content):
+        return True
+    lines = [line for line in content[: 2**16].split("\n")[:_FIRST_LINES] if line.strip()]
+    if len(lines) < 2 or not (delimiter := find_delimiter("\n".join(lines)).strip(" ")):
+        return False
+    rows = [[cell.strip(' "\u00a0') for cell in line.split(delimiter)] for line in lines]
+    if any(len(row) > 1 and has_known_names(row) for row in rows[:4]):
+        return True
+    ends = ([row[end] for row in rows[1:] if len(row) > 1] for end in (0, -1))
+    numbered = (
+        len(cells) == len(rows) - 1 and all(c and number(c, ".") is not None for c in cells)
+        for cells in ends
+    )
+    return delimiter == "\t" and any(numbered)

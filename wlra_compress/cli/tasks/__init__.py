@@ -1,0 +1,76 @@
+"""Pairing a model with data: arrays, tables and images, or text for a Hugging Face model."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from wlra_compress.cli.readers.models import Loaded, Source
+from wlra_compress.cli.readers.texts import Text, read_source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks.language import language_task
+from wlra_compress.cli.tasks.supervised import Supervised, as_pictures
+from wlra_compress.cli.tasks.task import Task
+from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
+from wlra_compress.layers.site import site_of
+from wlra_compress.recipe.datasets import is_table_or_text, read_dataset
+from wlra_compress.recipe.labels import Classes, Request
+
+
+def open_task(source: Source, settings: Settings, like: Source | None = None) -> Task:
+    """Load the model onto its device, and check that the data fits it.
+
+    What the folder `like` remembers of its preprocessing goes before the model's own.
+    """
+    path = Path(settings.dataset).expanduser()
+    if (is_file := is_table_or_text(settings.dataset)) and not path.is_file():
+        raise Error(f"Could not read {path}: there is no such file. Check the path.")
+    loaded = source.open(settings.activation)
+    loaded.model.to(settings.device).eval()
+    if like is not None:
+        loaded = replace(loaded, preprocessing=loaded.preprocessing | like.remembered())
+    if input_kind(loaded.model) != "text":
+        if source.length is not None:
+            raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
+        if is_file and path.suffix == ".txt" and _is_prose(path, settings):
+            raise Error(
+                f"{settings.dataset} is read as text, but {source.name} is no Hugging Face model"
+                " for text. Pass a table of features, an .npz file or a folder of images."
+            )
+        return _supervised_task(loaded, settings)
+    if not is_file:
+        raise Error(f"{source.name} is a model of text, so pass a text file or a table as --data.")
+    if settings.normalize is not None:
+        raise Error(f"--normalize scales numbers, and {settings.dataset} is text. Leave it out.")
+    text = read_source(path, settings.choices())
+    return language_task(loaded, load_tokenizer(source.name), text, source.length, settings)
+
+
+def _is_prose(path: Path, settings: Settings) -> bool:
+    text = read_source(path, settings.choices())
+    words = text.running.split()[:200] if isinstance(text, Text) else []
+    return 2 * sum(not any(map(str.isdigit, word)) for word in words) > len(words)
+
+
+def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
+    known = loaded.preprocessing
+    sites = [site for module in loaded.model.modules() if (site := site_of(module))]
+    first: Any = sites[0].module if sites else nn.Identity()
+    count = len(known.class_names) or (sites[-1].shape[0] if sites else None)
+    request = Request(
+        settings.choices(),
+        known,
+        Classes(count, known.class_names, loaded.aliases),
+        trained=True,
+        width=first.in_features if sites and sites[0].operation.kind == "linear" else None,
+        channels=getattr(first, "in_channels", None),
+        image_size=settings.image_size,
+    )
+    data = read_dataset(settings.dataset, settings.data_dir, request)
+    if known.pictures and not data.preprocessing.pictures:
+        data = as_pictures(data, known.pictures)
+    notes = [*data.notes, *loaded.notes]
+    data = replace(data, preprocessing=known | data.preprocessing, notes=notes)
+    return replace(Supervised(loaded.model, data, settings).task(), processor=loaded.processor)

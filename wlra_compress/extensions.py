@@ -1,0 +1,21 @@
+"""What the core must know of other libraries' models. `hosts/` fills these as it loads."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch import nn
+
+PREPARATIONS: list[Callable[[nn.Module], Any]] = []
+"""Each makes an object whose `applied(trial)` takes a library's own machinery off a model."""
+TRANSPOSED_LINEARS: list[type[nn.Module]] = []
+"""Layers, made as kind(outputs, inputs), that store their weight as (inputs, outputs)."""
+ADAPTERS: list[Callable[[nn.Module], Iterable[nn.Module]]] = []
+"""Each lists the children of a module that hold adapters' weights, which stay as they are."""
+ADAPTED_NAMES: set[str] = set()
+"""The names under which an adapter holds the layer that it adapts."""
+FUSIONS: dict[type[nn.Module], Callable[[], nn.Module]] = {}
+"""Modules that are spelled out in several operators, and what makes torch's single one."""
+COLLATORS: list[Callable[[Any], Callable[..., Any] | None]] = []
+"""Each returns collate(rows, wanted columns) for data that is a table of its library's."""
+WRAPPING_PACKAGES: set[str] = set()
+"""Those whose modules may wrap a model, and pass all arguments on to it."""

@@ -1,0 +1,1 @@
+"""All that knows of transformers. Only `glue.py` needs it to be installed."""

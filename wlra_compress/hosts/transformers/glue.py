@@ -1,0 +1,245 @@
+"""Makes `save_pretrained` and `from_pretrained` work for compressed models.
+
+Loading goes through a registered quantizer. Saving wraps the method itself, since any part of a
+model may have been compressed, and a missed one would be loaded as random numbers.
+"""
+
+import copy
+import inspect
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial, wraps
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import activations
+from transformers.modeling_utils import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
+from transformers.utils.quantization_config import QuantizationConfigMixin
+
+from wlra_compress import extensions
+from wlra_compress.errors import Error, warn, wrap_errors
+from wlra_compress.hosts.transformers import folders
+from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
+from wlra_compress.kernels.sharing import copy_on_write
+from wlra_compress.layers.matrices import QuantizedMatrix
+from wlra_compress.layers.opened import Opened, layers_of
+from wlra_compress.storage.manifest import FORMAT
+from wlra_compress.storage.reshaping import Reshaping
+from wlra_compress.surgery.convert import was_compressed
+from wlra_compress.surgery.swap import in_role_of, plain_name
+
+extensions.TRANSPOSED_LINEARS.append(Conv1D)
+for _name in ("NewGELUActivation", "FastGELUActivation", "AccurateGELUActivation"):
+    extensions.FUSIONS[getattr(activations, _name)] = partial(nn.GELU, "tanh")
+
+
+@register_quantization_config(FORMAT)
+class WlraConfig(QuantizationConfigMixin):  # type: ignore[misc]
+    def __init__(self, **settings: Any) -> None:
+        self.__dict__.update(settings, quant_method=FORMAT)
+
+
+@register_quantizer(FORMAT)
+class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
+    """Hides the dense weights of compressed layers while transformers loads the rest."""
+
+    requires_calibration = is_trainable = is_qat_trainable = is_compileable = True
+
+    def is_serializable(self, *_: Any, **__: Any) -> bool:
+        return True
+
+    def _process_model_before_weight_loading(
+        self, model: Any, checkpoint_files: Any = None, **_: Any
+    ) -> None:
+        if not checkpoint_files:
+            raise Error("A compressed model loads from files. For a state dict, use reshape_for.")
+        with torch.device("cpu"):
+            saved = folders.read_tensors(checkpoint_files, self.quantization_config.to_dict())
+            self._saved = _named_for(model, saved)
+            self._reshaping = reshaping = Reshaping.of(model, self._saved)
+        reshaping.add_biases()
+        places = {old: list(old._parameters) for old in reshaping.replacements}
+        places |= {opening.module: list(opening.layout) for opening in reshaping.openings}
+        self._hidden = ExitStack()
+        for module, names in places.items():
+            _hide(module, names, self._hidden)
+        paths = {path for path, m in model.named_modules(remove_duplicate=False) if m in places}
+        self._ties = model.all_tied_weights_keys
+        ties = self._ties.items()
+        kept = (tie for tie in ties if not any(key.rpartition(".")[0] in paths for key in tie))
+        model.all_tied_weights_keys = dict(kept)
+        ours = (re.escape(path.removeprefix(f"{model.base_model_prefix}.")) for path in paths)
+        # Older releases of transformers keep a list here, and newer ones a set.
+        ignored = model._keys_to_ignore_on_load_unexpected
+        kind = set if isinstance(ignored, set) else list
+        patterns = [*(ignored or ()), *(rf"{path}\." for path in ours)]
+        model._keys_to_ignore_on_load_unexpected = kind(patterns)
+
+    def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
+        self._hidden.close()
+        reshaping, fresh = self._reshaping, set[Tensor]()
+        reshaping.biases.clear()
+        for layer in (*reshaping.replacements.values(), *(o.layers for o in reshaping.openings)):
+            fresh.update(layer.parameters(), layer.buffers())
+        with reshaping.applied():
+            _fill(model, fresh, self._saved)
+        if "disk" in getattr(model, "hf_device_map", {}).values():
+            warn("Compressed layers are not offloaded. They stay in memory.")
+        model.all_tied_weights_keys = self._ties
+        # It is now the model that was saved, and needs no quantizer to train, move or save.
+        self.remove_quantization_config(model)
+        for part in (part for part in model.modules() if isinstance(part, PreTrainedModel)):
+            vars(part.config).pop("_is_quantized", None)
+        return model
+
+
+def load(folder: Path, config: dict[str, Any]) -> nn.Module:
+    """Open a folder of `save_pretrained`, and run no code that it names."""
+    folders.weight_files(folder)
+    with wrap_errors(f"{folder} cannot be loaded", "Pass the uncompressed model to load."):
+        named = {"class": config["architectures"][0], "attention": "eager", "config": config}
+        kind, settings = configured(named)
+        settings.quantization_config = config["quantization_config"]
+        model, loading = kind.from_pretrained(folder, config=settings, **SAFE_LOADING)
+    for key in sorted(loading["missing_keys"]):
+        raise Error(f"{folder} has no tensor {key!r}, which would be random. Save the model again.")
+    return model
+
+
+def _named_for(model: Any, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Add or drop the prefix of the base model, as transformers does when it changes the head."""
+    prefix = f"{model.base_model_prefix}."
+    wanted, found = (
+        any(k.startswith(prefix) for k in keys) for keys in (model.state_dict(), saved)
+    )
+    added = prefix if wanted and not found else ""
+    return {plain_name(added + (k if wanted else k.removeprefix(prefix))): saved[k] for k in saved}
+
+
+def _hide(module: nn.Module, names: list[str], undo: ExitStack) -> None:
+    """Turn parameters on the meta device into attributes, which initializers can still write to."""
+    for name in names:
+        vars(module)[name] = value = module._parameters.pop(name)
+        undo.callback(module._parameters.__setitem__, name, value)
+        undo.callback(vars(module).pop, name)
+
+
+def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
+    """Give the `fresh` tensors, which are on the meta device, their values and their devices."""
+    dtype, placed = model.config.dtype, dict[int | str, Tensor]()
+    wide = model._get_dtype_plan(dtype) if hasattr(model, "_get_dtype_plan") else {}
+    for path, module in model.named_modules():
+        for name, old in [*module._parameters.items(), *module._buffers.items()]:
+            if old is None or old not in fresh:
+                continue
+            key = plain_name(f"{path}.{name}")
+            value = saved.get(key) if old.numel() else torch.empty_like(old, device="cpu")
+            if value is None or (old.numel() and value.shape != old.shape):
+                raise Error(f"The folder lacks {key!r} of shape {tuple(old.shape)}. Save again.")
+            encoded = isinstance(module, QuantizedMatrix) and name in module._buffers
+            widened = old.dtype == dtype and not encoded and any(part in key for part in wide)
+            if (source := id(saved[key]) if key in saved else key) not in placed:
+                wanted = torch.float32 if widened else old.dtype
+                new = copy_on_write(value).to(_device_at(model, path), wanted)
+                placed[source] = in_role_of(old, new)
+            setattr(module, name, placed[source])
+
+
+def _device_at(model: nn.Module, path: str) -> Any:
+    """Return the device on which the module at `path`, or the nearest one around it, computes."""
+    module = model.get_submodule(path)
+    hooked = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
+    tensors = chain(module.parameters(), module.buffers())
+    device = next((t.device for t in tensors if not t.is_meta), None) if hooked is None else hooked
+    if device is not None:
+        return device
+    return _device_at(model, path.rpartition(".")[0]) if path else "cpu"
+
+
+def _wrapping(name: str) -> Callable[[Callable[..., Any]], None]:
+    """Route a method of every transformers model through a function that gets the original too."""
+
+    def install(function: Callable[..., Any]) -> None:
+        original = getattr(PreTrainedModel, name)
+
+        @wraps(original)
+        def method(self: Any, *args: Any, **kwargs: Any) -> Any:
+            return function(original, self, *args, **kwargs)
+
+        setattr(PreTrainedModel, name, method)
+
+    return install
+
+
+@_wrapping("save_pretrained")
+def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
+    stand_ins = folders.stand_ins(model)
+    if not stand_ins or getattr(model, "_hf_peft_config_loaded", False):
+        if not stand_ins and any(map(was_compressed, model.modules())):
+            _check_plain(model)
+        return original(model, *args, **kwargs)
+    call = inspect.signature(original).bind(model, *args, **kwargs)
+    state, aliases = dict(call.arguments.get("state_dict") or model.state_dict()), {}
+    ours = {t for part in _changed(model) for t in chain(part.parameters(), part.buffers())}
+    first_keys: dict[Tensor, str] = {}
+    for key, tensor in model.state_dict(keep_vars=True).items():
+        if tensor in ours and first_keys.setdefault(tensor, key) != key:
+            aliases[key] = first_keys[tensor]
+            state.pop(key, None)
+    call.arguments.update(state_dict=state | stand_ins, save_original_format=False)
+    model.config.quantization_config = folders.settings_for(aliases)
+    try:
+        return original(*call.args, **call.kwargs)
+    finally:
+        del model.config.quantization_config
+
+
+@_wrapping("tie_weights")
+def _tie_weights(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
+    ties = getattr(model, "all_tied_weights_keys", None) or {}
+    for owner in {key.rpartition(".")[0] for tie in ties.items() for key in tie}:
+        with suppress(AttributeError):
+            # A compressed table and its head share their tensors already.
+            if owner and any(_changed(model.get_submodule(owner))):
+                return None
+    return original(model, *args, **kwargs)
+
+
+@_wrapping("resize_token_embeddings")
+def _resize(
+    original: Any, model: Any, new_num_tokens: Any = None, *args: Any, **kwargs: Any
+) -> Any:
+    layers = [model.get_input_embeddings(), model.get_output_embeddings()]
+    if not any(any(_changed(layer)) for layer in layers if layer is not None):
+        return original(model, new_num_tokens, *args, **kwargs)
+    tokens = len(layers[0].weight)
+    multiple = (args[0] if args else kwargs.get("pad_to_multiple_of")) or 1
+    if -(-(new_num_tokens or tokens) // multiple) * multiple == tokens:
+        return layers[0]
+    raise Error(
+        "The token embeddings or the output head are compressed, so they cannot be resized. "
+        "Resize the dense model before compressing it, or keep both layers dense with `ignore=`."
+    )
+
+
+def _changed(module: nn.Module) -> Iterator[nn.Module]:
+    """Yield the modules that hold the tensors of compressed layers."""
+    for part in filter(folders.has_other_tensors, module.modules()):
+        yield from layers_of(part).values() if isinstance(part, Opened) else [part]
+
+
+def _check_plain(model: Any) -> None:
+    """Refuse a `to_torch` copy with biases that `from_pretrained` would drop without an error."""
+    with torch.device("meta"):
+        dense = type(model)(copy.deepcopy(model.config))
+    for key in sorted(model.state_dict().keys() - dense.state_dict().keys()):
+        raise Error(
+            f"This copy has {key!r}, for which {type(model).__name__} has no place. Use wlra.save, "
+            "or call save_pretrained on the compressed model that it was made from."
+        )

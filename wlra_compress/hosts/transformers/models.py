@@ -1,0 +1,217 @@
+"""Builds and loads the models that ship with transformers, and runs no code that a file names."""
+
+import json
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from wlra_compress.errors import Error, require, wrap_errors
+from wlra_compress.files import replacing
+from wlra_compress.hosts.transformers.folders import CONFIG
+from wlra_compress.running.modes import seeded
+from wlra_compress.storage.manifest import FORMAT
+
+_ATTENTION = ("eager", "sdpa")
+_MAX_COUNT = 10**6
+_COUNTS = ("layer", "label", "depth", "block", "expert", "stage")
+# These can make transformers fetch or import code, or read other files.
+_UNSAFE = ("auto_map", "custom_pipelines", "quantization_config", "_name_or_path", "backbone")
+_UNSAFE_PARTS = ("_implementation", "kernel_config", "trust_remote", "use_pretrained", "use_timm")
+_INPUTS = {"input_ids": "text", "pixel_values": "images"}
+SAFE_LOADING = {"trust_remote_code": False, "output_loading_info": True}
+_RESAMPLING: dict[int, Any] = {0: "nearest", 3: "bicubic"}
+
+
+def describe(model: nn.Module) -> dict[str, Any] | None:
+    """Describe `model`, or return None if it is not one of transformers' own."""
+    if not type(model).__module__.startswith("transformers.models."):
+        return None
+    source: Any = model
+    if not hasattr(source, "config") or type(model).__name__ not in _model_classes():
+        return None
+    if "timm" in source.config.model_type:
+        return None
+    generation = getattr(source, "generation_config", None)
+    attention = source.config._attn_implementation
+    return {
+        "class": type(model).__name__,
+        "attention": attention if attention in _ATTENTION else "eager",
+        "config": _cleaned(json.loads(source.config.to_json_string(use_diff=False))),
+        "generation": generation and _cleaned(json.loads(generation.to_json_string())),
+    }
+
+
+def build(description: dict[str, Any]) -> nn.Module:
+    kind, config = configured(description)
+    model = kind._from_config(config, attn_implementation=description["attention"])
+    if description["generation"]:
+        from transformers import GenerationConfig
+
+        model.generation_config = GenerationConfig.from_dict(_cleaned(description["generation"]))
+    return model
+
+
+def configured(description: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the model's class and its configuration, without anything that would run code."""
+    with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
+        import transformers
+
+    if description["class"] not in _model_classes() or description["attention"] not in _ATTENTION:
+        raise Error(
+            f"transformers {transformers.__version__} has no model {description['class']!r} with "
+            f"{description['attention']!r} attention. Upgrade it, or pass the model to load."
+        )
+    _check_counts(description["config"])
+    kind = getattr(transformers, description["class"])
+    # transformers writes an infinite float as a tagged object, and from_dict does not read that.
+    text = json.dumps(_cleaned(description["config"]))
+    fields = json.loads(
+        text, object_hook=lambda o: float(o["__float__"]) if "__float__" in o else o
+    )
+    return kind, kind.config_class.from_dict(fields)
+
+
+def _model_classes() -> set[str]:
+    """The classes in transformers' own tables: a manifest picks from these and names no import."""
+    from transformers.models.auto import modeling_auto
+
+    tables = (t for name, t in vars(modeling_auto).items() if name.endswith("_MAPPING_NAMES"))
+    values = (value for table in tables for value in table.values())
+    names = {name for value in values for name in ([value] if isinstance(value, str) else value)}
+    return {name for name in names if not name.endswith("Config") and "Timm" not in name}
+
+
+def _cleaned(config: Any) -> Any:
+    if isinstance(config, list):
+        return [_cleaned(item) for item in config]
+    if not isinstance(config, dict):
+        return config
+    if "timm" in str(config.get("model_type")):
+        raise ValueError("a timm backbone is not part of transformers")
+    safe = (k for k in config if k not in _UNSAFE and not any(p in k for p in _UNSAFE_PARTS))
+    return {key: _cleaned(config[key]) for key in safe}
+
+
+def _check_counts(value: Any, key: str = "") -> None:
+    """Refuse counts that a configuration would turn into huge lists."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _check_counts(item, name)
+    elif isinstance(value, list):
+        for item in value:
+            _check_counts(item, key)
+    elif isinstance(value, int) and value > _MAX_COUNT and any(word in key for word in _COUNTS):
+        raise Error(
+            f"The manifest gives {key}={value}, over the limit of {_MAX_COUNT:,}. Save again."
+        )
+
+
+def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
+    """Load a name on the Hub, or a folder, as the class that saved it."""
+    require("transformers", "A Hugging Face model")
+    import transformers
+
+    fix = "Check the name or path. Only architectures that come with transformers are run."
+    with wrap_errors(f"Could not load {name!r} as a Hugging Face model", fix):
+        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        if quantization := getattr(config, "quantization_config", None):
+            if quantization.get("quant_method") == FORMAT:
+                return load_compressed(name)
+            raise Error(f"{name} is quantized. Pass the model in floating point.")
+        architecture = (config.architectures or [""])[0]
+        kind: Any = getattr(transformers, architecture, None)
+        if transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
+            raise Error(
+                f"The architecture {architecture!r} of {name} does not come with transformers."
+                " Load the model yourself, and pass it to wlra.compress."
+            )
+        with seeded(0, torch.device("cpu")):
+            # A config can name kernels on the Hub, which would be downloaded and run.
+            plain = {"attn_implementation": None, "experts_implementation": None}
+            model, loading = kind.from_pretrained(name, **plain, **SAFE_LOADING)
+    if missing := sorted(loading["missing_keys"]):
+        raise Error(
+            f"{name} has no weights for {', '.join(missing[:5])}, which would be random."
+            " Pass a model that was saved whole."
+        )
+    return model
+
+
+def may_name_a_model(name: str, path: Path) -> bool:
+    if path.exists():
+        return (path / CONFIG).is_file()
+    local = len(path.parts) > 1 and path.parent.exists()
+    return bool(re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)) and not local
+
+
+def input_kind(model: Any) -> str | None:
+    """Return "text" or "images" for a model of transformers that takes those."""
+    return _INPUTS.get(getattr(model, "main_input_name", ""))
+
+
+def class_names(model: Any) -> list[str]:
+    names = model.config.id2label
+    return [str(names[number]) for number in sorted(names)]
+
+
+def image_classes(model: Any) -> list[str]:
+    return class_names(model) if "Classification" in type(model).__name__ else []
+
+
+def load_tokenizer(name: str) -> Any:
+    import transformers
+
+    fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
+    with wrap_errors(f"Could not load a tokenizer from {name}", fix):
+        tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    # Where the files are missing, transformers builds a tokenizer that knows no words.
+    if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
+        raise Error(f"There is no tokenizer in {name}. {fix}")
+    return tokenizer
+
+
+def load_image_processor(name: str) -> tuple[Any, dict[str, Any]]:
+    """Return the processor, and its resizing, cropping and scaling as plain values."""
+    import transformers
+
+    fix = "Save the model's own there with processor.save_pretrained."
+    with wrap_errors(f"Could not load an image processor from {name}", fix):
+        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        settings = json.loads(processor.to_json_string())
+        size, crop = settings.get("size") or {}, settings.get("crop_size") or {}
+        resize = (size["height"], size["width"]) if size.get("height") else size["shortest_edge"]
+        shape = (resize, resize) if isinstance(resize, int) else resize
+        if crop.get("height") and settings.get("do_center_crop"):
+            shape = crop["height"], crop["width"]
+        elif settings.get("crop_pct") and isinstance(resize, int):
+            # ConvNeXt's processor, which ResNet shares, crops small images and warps large ones.
+            resize = int(resize / settings["crop_pct"]) if resize < 384 else shape
+        rescale = settings.get("rescale_factor", 1 / 255) if settings.get("do_rescale", True) else 1
+        white = 255 * rescale
+        normalizes = settings.get("do_normalize")
+        mean, std = (settings["image_mean"], settings["image_std"]) if normalizes else (0, 1)
+        mean, std = (v if isinstance(v, list) else [v] * 3 for v in (mean, std))
+        mean, std = ([value / white for value in each] for each in (mean, std))
+        mode = _RESAMPLING.get(settings.get("resample"), "bilinear")
+    return processor, {
+        "resize": resize,
+        "crop": shape,
+        "interpolation": mode,
+        "mean": mean,
+        "std": std,
+    }
+
+
+def save_processor(processor: Any, folder: Path) -> None:
+    problem, fix = "Could not save the tokenizer or processor", "Free some temporary space."
+    with wrap_errors(problem, fix), tempfile.TemporaryDirectory() as staging:
+        for file in map(Path, processor.save_pretrained(staging)):
+            if file.is_file():
+                with replacing(folder / file.relative_to(staging)) as scratch:
+                    shutil.copyfile(file, scratch)

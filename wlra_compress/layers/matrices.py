@@ -1,0 +1,143 @@
+"""A quantized matrix as a module, which stays in its codec's tensors."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from wlra_compress.kernels import operators
+from wlra_compress.kernels.plain import Matrix, tiles
+from wlra_compress.kernels.sharing import copy_on_write
+from wlra_compress.layers.compressed import compact_copy
+from wlra_compress.lowrank.precision import working_dtype
+from wlra_compress.quantization import CODECS, Codec, Grid, Shape
+from wlra_compress.scalars import all_finite
+
+_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+class Latent(Protocol):
+    """Stands in for the codes and the scales while they are trained."""
+
+    def matrix(self) -> Tensor:
+        """Return the whole matrix, before its gain."""
+
+    def tensors(self) -> list[Tensor]:
+        """Return what is trained."""
+
+
+class QuantizedMatrix(nn.Module):
+    """The matrix `gain` · what `codec` decodes from the module's buffers.
+
+    `gain` is its one parameter. It has the model's dtype, and the matrix is decoded to that.
+    """
+
+    latent: Latent | None = None
+
+    def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        gain, layout = tensors["gain"], codec.layout(shape)
+        for name, (size, dtype) in layout.items():
+            tensor = tensors[name]
+            if tensor.dtype != dtype or size not in (None, tuple(tensor.shape)):
+                raise ValueError(
+                    f"its {name} are {tensor.dtype} of shape {tuple(tensor.shape)}, where "
+                    f"{codec.bits} bits for a {shape} matrix take {dtype} of shape {size}"
+                )
+            self.register_buffer(name, copy_on_write(tensor))
+        floats = (tensors[name] for name in layout if tensors[name].is_floating_point())
+        if gain.ndim or not all_finite([gain, *floats]):
+            raise ValueError("its scales are not finite, or its gain is not one finite number")
+        record = gain.new_empty(0, shape[1], *codec.numbers(), dtype=torch.uint8)
+        self.register_buffer(record_key(codec.name), record)
+        self.shape, self.codec, self.gain = shape, codec, nn.Parameter(compact_copy(gain))
+
+    def own_numbers(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def fits_kernel(self) -> bool:
+        """Tell whether the compiled kernel takes this codec, device and dtype."""
+        return False
+
+    def tiles(self) -> list[slice]:
+        """Cut the rows into runs that are small enough to decode at once."""
+        return [slice(0, None)] if self.latent else tiles(*self.shape)
+
+    def rows(self, tile: slice = slice(0, None)) -> Tensor:
+        """Decode one of the `tiles`, or all rows."""
+        if self.latent:
+            return (self.latent.matrix() * self.gain).to(self.gain.dtype)
+        return self.take(torch.arange(self.shape[0], device=self.gain.device)[tile])
+
+    def take(self, indices: Tensor) -> Tensor:
+        """Decode the rows at `indices` of any shape, as (..., columns)."""
+        if self.latent:
+            return F.embedding(indices, self.rows())
+        return self._decode(indices).to(self.gain.dtype)
+
+    def _decode(self, indices: Tensor) -> Tensor:
+        stored, dtype = dict(self.named_buffers()), working_dtype(self.gain.dtype)
+        return self.codec.decode(stored, self.shape[1], indices, dtype) * self.gain
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # Seen as integers, the scales follow `.to(device)` and keep their size under `.float()`.
+        floats = {name: t.dtype for name, t in self.named_buffers() if t.is_floating_point()}
+        for name, dtype in floats.items():
+            self._buffers[name] = getattr(self, name).view(_INTEGERS[dtype.itemsize])
+        try:
+            return super()._apply(fn, recurse)
+        finally:
+            self._buffers.update({n: getattr(self, n).view(dtype) for n, dtype in floats.items()})
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{k}={v}" for k, v in ({"shape": self.shape} | vars(self.codec)).items())
+
+
+class GridMatrix(QuantizedMatrix):
+    """One on the uniform grid, which kernels multiply by and whose codes can train."""
+
+    codec: Grid
+    codes: Tensor
+    scale: Tensor
+
+    @property
+    def grid(self) -> Grid:
+        return self.codec
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"codec": state.pop("grid", None)} | state)
+
+    def packed(self) -> Matrix:
+        """Return the tensors as the kernel takes them."""
+        held: Any = self._buffers
+        return Matrix(held["codes"], held["scale"], self.gain, self.shape[1], self.codec)
+
+    def fits_kernel(self) -> bool:
+        return operators.fits(self.packed())
+
+    def _decode(self, indices: Tensor) -> Tensor:
+        return operators.dequantize(self.packed(), indices)
+
+
+def quantized_matrix(shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> QuantizedMatrix:
+    return (GridMatrix if isinstance(codec, Grid) else QuantizedMatrix)(shape, codec, tensors)
+
+
+def quantized_matrices(*modules: nn.Module) -> list[QuantizedMatrix]:
+    parts = (part for module in modules for part in module.modules())
+    return list(dict.fromkeys(part for part in parts if isinstance(part, QuantizedMatrix)))
+
+
+def record_key(codec: str) -> str:
+    """Name the empty buffer by whose shape, (0, columns, *fields), a state dict records a codec."""
+    return f"{codec}_shape"
+
+
+def recognize_matrix(name: str, tensors: Mapping[str, Tensor]) -> tuple[int, Codec | None] | None:
+    """Return the columns of the matrix `name` of a state dict, and its codec if it is quantized."""
+    for key, kind in CODECS.items():
+        if (record := tensors.get(f"{name}.{record_key(key)}")) is not None:
+            return record.shape[1], kind.from_numbers(*record.shape[2:])
+    return (tensors[name].shape[1], None) if name in tensors else None

@@ -1,0 +1,116 @@
+"""The size that the caller asks for."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from wlra_compress.errors import Error, check_choice, check_count, check_number, marked
+from wlra_compress.options import option
+from wlra_compress.text import parse_bytes
+
+WIDTHS = range(1, 9)
+SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "keep_flops")
+
+
+@dataclass(frozen=True)
+class Size:
+    shrink: float | None = option(None, "Size: this many times fewer bytes in all.", "FACTOR")
+    max_bytes: int | str | None = option(None, "Size: the most bytes in all, as 20MB.", "SIZE")
+    bits: int | Sequence[int] | None = option(
+        None, "Quantize to this width. A byte budget takes several.", "N,..."
+    )
+    factorize: bool = option(True, "Let a byte budget lower ranks, and not only quantize.")
+    rank: int | Mapping[str, int] | None = option(
+        None,
+        "Size: the rank of each layer. In Python or a recipe, also one for each pattern.",
+        "RANK",
+    )
+    keep: float | None = option(None, "Size: the share of the targeted weights to keep.", "SHARE")
+    keep_flops: float | None = option(
+        None, "Size: the share of all multiply-adds to keep. It can join a size in bytes.", "SHARE"
+    )
+    max_parameters: int | None = option(None, "Size: the most numbers in the whole model.", "N")
+    max_drop: float | None = option(
+        None, "Size: the smallest that loses at most this much on validation data.", "DROP"
+    )
+    metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
+    validation: Any = option(None, "The held-out data on which max_drop measures the metric.")
+    minimize: str = option("parameters", "What max_drop makes few: parameters or bytes.", "NAME")
+    distill_epochs: int | None = option(
+        None, "Passes that match quantized layers to the dense model. 0 is none.", "EPOCHS"
+    )
+    multiple: int = option(1, "Make every rank a multiple of this.", "N")
+    allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')
+
+    @property
+    def in_bytes(self) -> bool:
+        return self.shrink is not None or self.max_bytes is not None or self.minimize == "bytes"
+
+    @property
+    def quantizes(self) -> bool:
+        return self.in_bytes or self.bits is not None
+
+    @property
+    def whole_model(self) -> bool:
+        """Whether embeddings, tied weights and output layers take part."""
+        return self.in_bytes or all(getattr(self, name) is None for name in SIZES)
+
+    @property
+    def widths(self) -> Sequence[int]:
+        if self.bits is None:
+            return WIDTHS
+        bits: Any = self.bits
+        return bits if isinstance(bits, Sequence) and not isinstance(bits, str) else [bits]
+
+    def check(self) -> None:
+        given = [name for name in SIZES if getattr(self, name) is not None]
+        if given in (["shrink", "keep_flops"], ["max_bytes", "keep_flops"]):
+            given.pop()
+        if len(given) != 1 and (given or self.bits is None):
+            raise Error(
+                f"Give exactly one of {marked(SIZES, ', ')}, for example `shrink=8`. "
+                "`keep_flops` may also join `shrink` or `max_bytes`. "
+                f"Got: {marked(given, ' and ') or 'none'}."
+            )
+        self._check_quantization()
+        check_count("multiple", self.multiple)
+        check_choice("allocate", self.allocate or "error", ("error", "uniform"))
+        if self.keep is not None and check_number("keep", self.keep) > 1:
+            example = f"{self.keep:g}% of the weights, pass `keep={self.keep / 100:g}`"
+            advice = example if self.keep <= 100 else "a quarter of the weights, pass `keep=0.25`"
+            raise Error(f"`keep={self.keep}` is not between 0 and 1. To keep {advice}.")
+        if self.keep_flops is not None and check_number("keep_flops", self.keep_flops) > 1:
+            raise Error(
+                f"`keep_flops={self.keep_flops}` is not between 0 and 1. "
+                "To keep half of the multiply-adds, pass `keep_flops=0.5`."
+            )
+        if self.max_parameters is not None:
+            check_count("max_parameters", self.max_parameters)
+        if self.max_drop is not None:
+            check_number("max_drop", self.max_drop, zero=True)
+        if self.rank is not None:
+            named = [*self.rank.values()] if isinstance(self.rank, Mapping) else []
+            ranks: Any = named or [self.rank]
+            for rank in ranks:
+                if check_count("rank", rank) % self.multiple:
+                    raise Error(f"`rank={rank}` is no multiple of {self.multiple}. Change either.")
+
+    def _check_quantization(self) -> None:
+        check_choice("minimize", self.minimize, ("parameters", "bytes"))
+        if self.minimize == "bytes" and self.max_drop is None:
+            raise Error("`minimize='bytes'` goes with `max_drop`. Else pass `shrink=`.")
+        if self.shrink is not None and check_number("shrink", self.shrink) < 1:
+            raise Error(
+                f"`shrink={self.shrink}` is below 1. It is how many times smaller the model gets: "
+                f"for that share of the bytes, pass `shrink={1 / self.shrink:.4g}`."
+            )
+        if self.max_bytes is not None:
+            parse_bytes("max_bytes", self.max_bytes)
+        if not self.widths or any(check_count("bits", bits) not in WIDTHS for bits in self.widths):
+            raise Error(f"`bits={self.bits}` is not valid. Pass a width from 1 to 8.")
+        if not self.in_bytes and (not self.factorize or (self.bits and len(self.widths) > 1)):
+            wish = f"bits={self.bits}" if self.factorize else "factorize=False"
+            raise Error(f"`{wish}` limits a byte budget. Pass `shrink=` or `max_bytes=`.")
+        epochs = 0 if self.distill_epochs is None else self.distill_epochs
+        if check_count("distill_epochs", epochs, least=0) and not self.quantizes:
+            raise Error("`distill_epochs` tunes quantized layers. Pass `bits=`, or finetune.")

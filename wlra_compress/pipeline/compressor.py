@@ -1,0 +1,207 @@
+"""The calls that users make. They check the arguments, borrow the model, and swap its layers.
+
+The work between is in `steps.py`.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from wlra_compress.calibration import Calibration, Needs, Statistics
+from wlra_compress.calibration.scope import all_at_once
+from wlra_compress.calibration.trace import Trace
+from wlra_compress.distributed import Communicator
+from wlra_compress.errors import Error, OutputChangeWarning, check_count, check_number, warn
+from wlra_compress.options import flattened, option
+from wlra_compress.options.method import GatherOptions, SolveOptions
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.holdout import CheckOptions, Holdout
+from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.report import Report
+from wlra_compress.pipeline.search import search
+from wlra_compress.pipeline.steps import run_with_holdout
+from wlra_compress.running.batches import Data, device_of
+from wlra_compress.running.loan import Loan
+from wlra_compress.running.modes import seeded
+from wlra_compress.running.reading import SeededRunOptions
+from wlra_compress.solving.methods import method_named
+from wlra_compress.surgery.copying import check_copyable
+from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.surgery.opening import fused_openings, loose_openings, opened
+from wlra_compress.surgery.optimizer import check_optimizer, retargeting
+from wlra_compress.surgery.selection import NothingToCompress
+from wlra_compress.surgery.swap import unwrap
+
+
+@dataclass(frozen=True)
+class SwapOptions:
+    inplace: bool = option(False, "Change the model itself, and not a copy.")
+    optimizer: Optimizer | Sequence[Optimizer] | None = option(
+        None, "With inplace, one or several, which move to the new parameters."
+    )
+
+    @property
+    def optimizers(self) -> Sequence[Optimizer]:
+        if self.optimizer is None or isinstance(self.optimizer, Sequence):
+            return self.optimizer or []
+        return [self.optimizer]
+
+
+@dataclass(frozen=True)
+class Result:
+    model: nn.Module
+    report: Report
+
+
+class Compressor:
+    """Compresses one model to many sizes from one calibration."""
+
+    @flattened
+    def __init__(
+        self,
+        model: nn.Module,
+        data: Data | Statistics | None = None,
+        *,
+        gather: GatherOptions,
+        solve: SolveOptions,
+        check: CheckOptions,
+        run: SeededRunOptions,
+    ) -> None:
+        """Take a model that will not change between calls, and the `data` of `compress`."""
+        self._gather, self._run = gather, run
+        comm = Communicator(gather.group, device_of(model))
+        with comm.barrier_after(), torch.inference_mode(False):
+            self._model = model = unwrap(model)
+            self._loan = Loan(model)
+            with self._loan.applied():
+                self._fused = fused_openings(model)
+                with opened(self._fused):
+                    self._inventory = take_inventory(model, tables=True)
+                    _check_weight_options(gather.method, solve)
+                    known = self._start(data, comm)
+                    self._job = Job(model, known, gather, solve, run, comm)
+                    self._holdout = Holdout(self._job, check)
+                    self._loose = loose_openings(model, self._inventory, known.trace.read)
+                    self._check_sites()
+
+    def _start(
+        self, data: Data | Statistics | None, comm: Communicator
+    ) -> Statistics | Calibration:
+        """Trace the model on the first batch, unless the statistics bring a trace."""
+        gather, run, inventory = self._gather, self._run, self._inventory
+        needs = method_named(gather.method).needs
+        if isinstance(data, Statistics):
+            data.check_finished()
+            return data
+        if data is not None:
+            calibration = Calibration(run.reader(data, self._model), gather, run, comm)
+            calibration.start(inventory, needs)
+            return calibration
+        if needs != Needs():
+            raise Error(f"`method={gather.method!r}` needs data. Pass some, or `method='svd'`.")
+        # With nothing to run the model on, its last layer is taken for the output layer.
+        lookups = [name for name, user in inventory.users.items() if user.operation.looks_up]
+        layers = [name for name in inventory.modules if name not in lookups]
+        return Statistics("svd", trace=Trace(outputs=layers[-1:]))
+
+    def _check_sites(self) -> None:
+        """Refuse what is wrong for every size now. Only a byte budget can use some models."""
+        gather, read = self._job.gather, self._job.data.trace.read
+        with opened(self._loose):
+            inventory = take_inventory(self._model, tables=True)
+            for site in inventory.select(gather.targets, gather.ignore, (), read)[0].values():
+                site.check_values()
+        with suppress(NothingToCompress):
+            self._job.select(False)
+
+    @flattened
+    def compress(self, *, size: Size, swap: SwapOptions) -> Result:
+        """Make the model at one size. The first call calibrates."""
+        job, model = self._job, self._model
+        # The swap is undone unless every process gets to the end.
+        with ExitStack() as undo, job.comm.barrier_after(), seeded(job.run.seed, model):
+            size.check()
+            undo.enter_context(self._loan.applied(trial=not swap.inplace))
+            self._check_call(size, swap)
+            searching = size.max_drop is not None or size.validation is not None
+            openings = self._fused + (self._loose if size.whole_model else [])
+            with opened(openings):
+                edit, report = (search if searching else run_with_holdout)(job, size, self._holdout)
+            openings = [opening for opening in openings if opening.serves(edit.replacements)]
+            if warning := report.change_warning:
+                warn(warning, OutputChangeWarning)
+            if not swap.inplace:
+                with opened(openings):
+                    return Result(edit.copy(model), report)
+            undo.enter_context(opened(openings, trial=False))
+            undo.enter_context(edit.applied(model))
+            for optimizer in swap.optimizers:
+                undo.enter_context(retargeting(optimizer, edit.replacements, openings, model))
+            return Result(model, report)
+
+    def _check_call(self, size: Size, swap: SwapOptions) -> None:
+        with opened(self._fused):
+            if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
+                raise Error("The model's layers have been replaced since. Make a new Compressor.")
+        if not swap.inplace:
+            check_copyable(self._model)
+        for optimizer in swap.optimizers:
+            if not swap.inplace:
+                raise Error("An optimizer cannot follow a copy of its model. Pass inplace=True.")
+            check_optimizer(optimizer, self._model)
+        if size.quantizes and self._job.solve.weight_rank > 1:
+            raise Error("Only a rank-1 W folds into quantized factors. Leave weight_rank out.")
+        if size.distill_epochs and self._job.calibration is None:
+            raise Error("`distill_epochs` needs data, not statistics. Call finetune afterwards.")
+
+
+@flattened
+def compress(
+    model: nn.Module,
+    data: Data | Statistics | None = None,
+    *,
+    size: Size,
+    swap: SwapOptions,
+    gather: GatherOptions,
+    solve: SolveOptions,
+    check: CheckOptions,
+    run: SeededRunOptions,
+) -> Result:
+    """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
+
+    `data` is calibration batches, or statistics from `calibrate` or `record`. Give exactly one of
+    shrink, max_bytes, rank, keep, max_parameters, keep_flops and max_drop, or bits alone.
+    keep_flops may also join shrink or max_bytes.
+    """
+    if isinstance(size.rank, Mapping) and size.rank and gather.targets is None:
+        gather = replace(gather, targets=list(size.rank))
+    compressor = Compressor(model, data, **vars(gather), **vars(solve), **vars(check), **vars(run))
+    return compressor.compress(**vars(size), **vars(swap))
+
+
+@flattened
+def calibrate(
+    model: nn.Module, data: Data, *, gather: GatherOptions, run: SeededRunOptions
+) -> Statistics:
+    """Gather what `method` needs in one pass over `data`. The model ends as it began."""
+    comm = Communicator(gather.group, device_of(model))
+    with comm.barrier_after():
+        model, needs = unwrap(model), method_named(gather.method).needs
+        with Loan(model).applied(), seeded(run.seed, model), opened(fused_openings(model)):
+            calibration = Calibration(run.reader(data, model), gather, run, comm)
+            trace = calibration.start(take_inventory(model, tables=True), needs)
+            scope = all_at_once(model, gather, trace, needs, calibration.limit())
+            return calibration.gather(scope, needs)
+
+
+def _check_weight_options(method: str, solve: SolveOptions) -> None:
+    rank = check_count("weight_rank", solve.weight_rank)
+    power = check_number("fisher_power", solve.fisher_power)
+    if (rank, power) != (1, 0.5) and not method_named(method).stores_weights:
+        raise Error(
+            f"weight_rank and fisher_power do nothing in {method!r}. Pass `method='svd_w'`."
+        )

@@ -1,0 +1,266 @@
+"""What a compression did, layer by layer."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from torch import nn
+
+from wlra_compress.allocation.plan import Plan
+from wlra_compress.calibration.trace import Trace
+from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
+from wlra_compress.layers.sites.loose import table_shape
+from wlra_compress.running.batches import Forward
+from wlra_compress.running.change import Change
+from wlra_compress.runtime.latency import Latency, measure_latency
+from wlra_compress.solving.blocks import Solution, Solved
+from wlra_compress.surgery.inventory import owner_of
+from wlra_compress.surgery.selection import Inventory
+from wlra_compress.surgery.swap import swapping
+from wlra_compress.text import describe_bits, describe_bytes, describe_shape, printable, table
+
+LARGE_CHANGE = 0.25
+_FEW_SAMPLES = (
+    "saw fewer rows (tokens, patches or examples) than inputs, so their statistics are shrunk "
+    "toward the identity. More examples would help."
+)
+_LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
+
+
+@dataclass(frozen=True)
+class LayerReport:
+    """One layer. Parameters count the bias and W; multiply-adds are for one example."""
+
+    name: str
+    kind: str
+    shape: tuple[int, int] | None
+    """(outputs, inputs), or None for a layer that cannot be seen as a matrix."""
+    rank: int | None
+    """None where it has no factors. If it has no bits either, `note` says why it is as it was."""
+    parameters_before: int
+    parameters_after: int
+    multiply_adds_before: int
+    multiply_adds_after: int
+    error: float | None
+    """The weighted error over the weighted norm, in the method's own weights."""
+    note: str
+    bytes_before: int = 0
+    bytes_after: int = 0
+    bits: tuple[int, ...] = ()
+    """The width of each quantized matrix: one, the left and the right factor, or those of bands."""
+    few_rows: int | None = None
+    """The effective number of rows that calibrated it, if that is less than its inputs."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """Prints as a table. `to_dict` gives the same for JSON."""
+
+    method: str
+    layers: tuple[LayerReport, ...]
+    parameters_before: int
+    parameters_after: int
+    """All that the model stores in parameters and in W."""
+    kept: float
+    """The share of the targeted layers' weights that remains."""
+    drop: float | None = None
+    """What the metric lost on the validation data, after a search by `max_drop`."""
+    latency: Latency | None = None
+    bytes_before: int = 0
+    bytes_after: int = 0
+    """Every tensor of the saved model."""
+    distilled: str = ""
+    """What matching the quantized layers to the dense model did."""
+    other_multiply_adds: int | None = None
+    """Those outside of the layers, such as attention's. Only `keep_flops` with data counts them."""
+    output_change: float | None = None
+    """The norm of the change in the whole model's outputs, over the norm of the original ones."""
+    agreement: float | None = None
+    """The share of top classes that stay the same, where the outputs are or may be logits."""
+    held_out: int = 0
+    """The examples on which both were measured. They did not calibrate the model measured."""
+    unmeasured: str = ""
+    """Why they were not."""
+    notes: tuple[str, ...] = ()
+    """Where the run took a slower way, or left something out of a figure."""
+
+    @property
+    def change_warning(self) -> str:
+        """Say that the outputs changed much, if they did."""
+        if self.output_change is None or self.output_change < LARGE_CHANGE:
+            return ""
+        quantizing = "" if any(layer.bits for layer in self.layers) else ", quantization (shrink)"
+        few = any(layer.few_rows is not None for layer in self.layers)
+        return (
+            f"The compressed model's outputs differ from the original's by {self._change}. "
+            f"Evaluate it before use. Less compression{quantizing}{', more data' * few} or "
+            "fine-tuning may help."
+        )
+
+    @property
+    def _change(self) -> str:
+        examples = f"{self.held_out:,} held-out example{'s' * (self.held_out != 1)}"
+        same = "" if self.agreement is None else f", and {self.agreement:.1%} of top classes agree"
+        return f"{self.output_change:.1%} on {examples}{same}"
+
+    @property
+    def shrink(self) -> float:
+        """How many times fewer bytes the model takes."""
+        return self.bytes_before / max(1, self.bytes_after)
+
+    @property
+    def compression(self) -> float:
+        return self.parameters_before / self.parameters_after
+
+    @property
+    def multiply_adds_before(self) -> int:
+        return sum(row.multiply_adds_before for row in self.layers) + (
+            self.other_multiply_adds or 0
+        )
+
+    @property
+    def multiply_adds_after(self) -> int:
+        return sum(row.multiply_adds_after for row in self.layers) + (self.other_multiply_adds or 0)
+
+    @property
+    def error(self) -> float | None:
+        """The root mean square of the errors of the compressed layers."""
+        squares = [layer.error**2 for layer in self.layers if layer.error is not None]
+        return (sum(squares) / len(squares)) ** 0.5 if squares else None
+
+    @property
+    def warnings(self) -> list[str]:
+        """Name a large change in output, and what is smaller but not faster."""
+        timed = self.latency.layers if self.latency else {}
+        changed = (layer for layer in self.layers if layer.rank is not None and not layer.bits)
+        costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
+        return [*filter(None, [self.change_warning])] + [
+            f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
+            f"{'time' if name in timed else 'arithmetic'}."
+            for name, (before, after) in costs.items()
+            if after >= before > 0
+        ]
+
+    def timed(
+        self, dense: nn.Module, small: nn.Module, batch: Any, *, forward: Forward | None = None
+    ) -> "Report":
+        """Return this report with the measured latency of both models on one `batch`."""
+        names = [layer.name for layer in self.layers if layer.rank or layer.bits]
+        return replace(self, latency=measure_latency(dense, small, batch, names, forward))
+
+    def to_dict(self) -> dict[str, Any]:
+        derived = (name for name, value in vars(Report).items() if isinstance(value, property))
+        properties = {name: getattr(self, name) for name in derived if not name.startswith("_")}
+        first = {"output_change": self.output_change}
+        return json.loads(
+            json.dumps(first | asdict(self) | properties), parse_constant=lambda _: None
+        )
+
+    def __str__(self) -> str:
+        in_bytes = any(layer.bits for layer in self.layers)
+        sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
+        summary = f"{self.shrink:.2f}x fewer bytes, {sizes}"
+        if not in_bytes:
+            summary = f"{self.compression:.2f}x fewer stored numbers, "
+            summary += f"{self.kept:.1%} of the targeted weights kept"
+        lines = [self._table(in_bytes), f"{self.method}: {summary}", self.distilled]
+        if self.output_change is not None:
+            lines.insert(0, f"Change in output: {self._change}")
+        elif self.unmeasured:
+            lines.append(f"Change in output: not measured, as {self.unmeasured}")
+        if few := sum(layer.few_rows is not None for layer in self.layers):
+            lines.append(f"Few samples: {few} layer{'s' * (few > 1)} {_FEW_SAMPLES}")
+        if self.other_multiply_adds is not None and self.multiply_adds_before:
+            share = self.multiply_adds_after / self.multiply_adds_before
+            outside = f"{self.other_multiply_adds:,} outside of the layers"
+            lines.append(f"Multiply-adds: {share:.1%} kept, with {outside}")
+        if self.drop is not None:
+            lines.append(f"Drop on the validation data: {self.drop:.4g}")
+        if self.latency:
+            old, new = 1e3 * self.latency.seconds_before, 1e3 * self.latency.seconds_after
+            lines.append(f"Latency: {old:,.2f} ms -> {new:,.2f} ms, {old / new:.2f}x as fast")
+        lines += [*self.notes, *(f"Warning: {printable(text)}" for text in self.warnings)]
+        return "\n".join(filter(None, lines))
+
+    __repr__ = __str__
+
+    def _table(self, in_bytes: bool) -> str:
+        def figures(part: LayerReport | Report) -> list[str]:
+            counts = "bytes" if in_bytes else "parameters", "multiply_adds"
+            pairs = ((getattr(part, f"{c}_before"), getattr(part, f"{c}_after")) for c in counts)
+            changes = [f"{old:,}" if old == new else f"{old:,} -> {new:,}" for old, new in pairs]
+            return [*changes, "-" if part.error is None else f"{part.error:.3f}"]
+
+        size = "bytes" if in_bytes else "stored numbers"
+        rows: list[list[Any]] = [
+            ["layer", "shape", "rank", "bits", size, "multiply-adds", "error", "note"]
+        ]
+        for row in self.layers:
+            form = describe_shape(row.shape), row.rank or "-", describe_bits(row.bits)
+            rows.append([row.name, *form, *figures(row), row.note])
+        rows.append(["whole model", "", "", "", *figures(self), ""])
+        header, *rows = rows if in_bytes else [row[:3] + row[4:] for row in rows]
+        return table(header, rows, "<" + ">" * (len(header) - 2) + "<")
+
+
+def build_report(
+    method: str, model: nn.Module, inventory: Inventory, trace: Trace, plan: Plan, solved: Solution
+) -> Report:
+    """Describe `model` as it will be with `solved` in it."""
+    tied = {user.name for site in inventory.sites.values() for user in site.tied}
+    layers = []
+    for name in inventory.modules:
+        layer = _describe(name, inventory, trace, solved.get(name), name in tied)
+        refitted = plan.reasons.get(name, "") + "; refitted" * (name in solved)
+        layers.append(layer if layer.rank or layer.bits else replace(layer, note=refitted))
+    for name, (weight, reason) in inventory.others.items():
+        counts, sizes = (weight.numel(),) * 2, (weight.numel() * weight.element_size(),) * 2
+        shape = table_shape(weight.shape)
+        layers.append(LayerReport(name, "Weight", shape, None, *counts, 0, 0, None, reason, *sizes))
+    numbers, nbytes = stored_numbers(model), stored_bytes(model)
+    replacements = {inventory.users[name].module: new.layer for name, new in solved.items()}
+    with swapping(model, replacements, trial=True):
+        after, bytes_after = stored_numbers(model), stored_bytes(model)
+    kept = (plan.targeted - numbers + after) / plan.targeted
+    report = Report(method, tuple(layers), numbers, after, kept, None, None, nbytes, bytes_after)
+    return replace(report, other_multiply_adds=trace.other_multiply_adds)
+
+
+def with_change(report: Report, change: Change | str) -> Report:
+    """Add the change in output to `report`, or the reason why it was not measured."""
+    if isinstance(change, str):
+        return replace(report, unmeasured=change)
+    report = replace(report, notes=report.notes + (_LEFT_OUT,) * bool(change.left_out))
+    figures: Any = {"output_change": change.relative, "agreement": change.agreement}
+    return replace(report, **figures, held_out=round(change.examples))
+
+
+def _describe(
+    name: str, inventory: Inventory, trace: Trace, solved: Solved | None, tied: bool
+) -> LayerReport:
+    """A `tied` layer's matrix is counted under its first user."""
+    module, site = inventory.modules[name], inventory.users.get(name)
+    # A layer whose weight is quantized on its own still multiplies by all of it.
+    owner = inventory.users.get(owner_of(name)) if site and site.enclosed else None
+    owners_work = round(trace.positions.get(owner.name, 1) * owner.multiply_adds()) if owner else 0
+
+    def counts(part: Site | None) -> tuple[int, int, int]:
+        """Return the parameters, the multiply-adds and the bytes."""
+        if part is None:
+            return stored_numbers(module), 0, stored_bytes(module)
+        each = part.multiply_adds(trace.stretch.get(name, 1))
+        work = round(trace.positions.get(name, 1) * each) + owners_work
+        if not tied:
+            return stored_numbers(part.module), work, stored_bytes(part.module)
+        return (0, work, 0) if part.bias is None else (part.bias.numel(), work, part.bias.nbytes)
+
+    shape, old = site.shape if site else None, counts(site)
+    if solved is None or not isinstance(layer := solved.layer, CompressedLayer):
+        same = old[0], old[0], old[1], old[1], None, "", old[2], old[2]
+        return LayerReport(name, module._get_name(), shape, None, *same)
+    new, few = counts(Site(name, layer, layer.operation)), solved.few_rows
+    too_few = "" if few is None else f"too few rows ({few:,})"
+    computed = "stands for a computed weight" if site and site.computed else ""
+    note = "; ".join(filter(None, (solved.note, too_few, computed, "" if tied else layer.note)))
+    figures = old[0], new[0], old[1], new[1], solved.error, note, old[2], new[2]
+    return LayerReport(name, layer._get_name(), shape, layer.rank, *figures, layer.bits, few)

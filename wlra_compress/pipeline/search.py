@@ -1,0 +1,88 @@
+"""`max_drop`: finds the smallest size that is still good enough."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from wlra_compress.allocation.allocator import least_cost
+from wlra_compress.allocation.budgets import budgets_for
+from wlra_compress.errors import Error, check_choice
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.holdout import NO_INPUTS, SKIPPED, Holdout, measure_change
+from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.report import with_change
+from wlra_compress.pipeline.steps import Compression, run_steps
+from wlra_compress.progress import track
+from wlra_compress.running.change import Change
+from wlra_compress.running.modes import seeded
+from wlra_compress.training.evaluation import METRIC_SIGNS, score
+
+T = TypeVar("T")
+
+_RESOLUTION = 1.03
+
+
+def search(job: Job, size: Size, holdout: Holdout) -> Compression:
+    allowed, metric, validation = size.max_drop, size.metric, size.validation
+    if allowed is None or validation is None:
+        raise Error("`max_drop` and validation go together. Pass held-out data for the search.")
+    if not callable(metric):
+        check_choice("metric", metric, METRIC_SIGNS)
+    validation = list(validation) if isinstance(validation, Iterator) else validation
+
+    def quality() -> float:
+        with seeded(job.run.seed, job.model):
+            local = score(job.model, validation, metric, job.run)
+        return sum(job.comm.gather(local)) / job.comm.size
+
+    def attempt(share: float) -> Compression | None:
+        most = math.ceil(share * budget.total)
+        wish: Any = {"max_bytes": most} if size.in_bytes else {"keep": share}
+        fixed = replace(size, max_drop=None, minimize="parameters", **wish)
+        edit, report = run_steps(job, fixed, SKIPPED)
+        with edit.applied(job.model, trial=True):
+            drop = dense - quality()
+        return Compression(edit, replace(report, drop=drop)) if drop <= allowed + 1e-12 else None
+
+    dense, estimates = quality(), job.select(size.whole_model).estimates
+    (budget,) = budgets_for(size, estimates.problems, job.model, job.data.trace)
+    names = estimates.sites if size.in_bytes else estimates.measured
+    least, current = least_cost(estimates, budget, names), budget.current(names)
+    share = (least + 0.5) / max(1, current)
+    if size.in_bytes:
+        share = (budget.total - current + least) / budget.total
+    found = smallest_passing(attempt, min(1.0, share), job.run.progress) or attempt(1.0)
+    if found is None:
+        raise Error(
+            f"The dense model itself fails `max_drop`, with a metric of {dense}. "
+            "Pass a metric that is finite and gives the same value each time."
+        )
+    change: Change | str = NO_INPUTS
+    # A metric of the caller's may take its validation data in a form that is no batches.
+    with suppress(Error) if holdout.given is None else nullcontext():
+        held_out = job.run.reader(validation, job.model) if holdout.given is None else holdout.given
+        change = measure_change(job, found.edit, held_out)
+    return Compression(found.edit, with_change(found.report, change))
+
+
+def smallest_passing(
+    attempt: Callable[[float], T | None], least: float, progress: bool
+) -> T | None:
+    """Bisect the shares from `least` to 1, to within 3%, for the smallest where `attempt` succeeds.
+
+    Quality is taken to rise with size. Where it does not, the result still passes, but a
+    smaller one may too.
+    """
+    low, high, best = least, 1.0, None
+    steps = math.ceil(math.log2(max(1.0, math.log(1 / least) / math.log(_RESOLUTION))))
+    for _ in track(range(steps), "Searching", progress):
+        middle = math.sqrt(low * high)
+        if (found := attempt(middle)) is None:
+            low = middle
+        else:
+            high, best = middle, found
+    if low == least and (found := attempt(least)) is not None:
+        return found
+    return best

@@ -1,0 +1,102 @@
+"""One compression from top to bottom: measure, allocate, solve, distil, check, report.
+
+Nothing here changes the user's model for longer than a trial. The result is an `Edit`.
+"""
+
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+from wlra_compress.allocation.allocator import allocate
+from wlra_compress.allocation.budgets import budgets_for
+from wlra_compress.errors import Error
+from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.holdout import (
+    SKIPPED,
+    TOO_LITTLE_DATA,
+    HeldOut,
+    Holdout,
+    measure_change,
+)
+from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.report import Report, build_report, with_change
+from wlra_compress.running.modes import seeded
+from wlra_compress.solving.blocks import Solution, solve_blocks
+from wlra_compress.surgery.copying import Edit
+from wlra_compress.training.distillation import distil
+
+_RESTARTED = (
+    "The refit ran the model from its start for each layer, which is slow for a deep one, since "
+    "its forward pass cannot be paused and resumed."
+)
+
+
+class Compression(NamedTuple):
+    edit: Edit
+    report: Report
+
+
+def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Compression:
+    """Compress to `size`, less `reserve` bytes, and measure the result on `held_out`."""
+    model, calibration = job.model, job.calibration
+
+    # 1. Measure. The calibration pass runs at the first use of `estimates`, and only once a job.
+    (inventory, reasons, estimates), trace = job.select(size.whole_model), job.trace_for(size)
+    problems = estimates.problems
+    if calibration and size.quantizes:
+        calibration.reused = True
+
+    # 2. Allocate: give each site a form and codecs.
+    budgets = budgets_for(size, problems, model, trace)
+    plan = allocate(estimates, budgets, inventory.ranks(size.rank, problems.sites), reserve)
+
+    # 3. Solve, a block of layers at a time.
+    solved: Solution = {}
+    for block in solve_blocks(problems, plan.forms):
+        solved |= block
+    layers = [(inventory.users[name], new.layer) for name, new in solved.items()]
+    if size.in_bytes and (excess := _bytes_over_estimates(solved)) > reserve:
+        return run_steps(job, size, held_out, reserve=excess)
+
+    # 4. Distil: train the quantized layers to give the dense model's outputs.
+    distilled = ""
+    if calibration and job.distils(size):
+        users = inventory.users.items()
+        work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
+        replacements = {site.module: layer for site, layer in layers}
+        distilled = distil(calibration, replacements, size.distill_epochs, round(work))
+    edit = Edit.of(layers, trace.norms)
+
+    # 5. Check how much the outputs change.
+    change = measure_change(job, edit, held_out)
+
+    # 6. Report.
+    plan = replace(plan, reasons=reasons | plan.reasons)
+    report = build_report(job.gather.method, model, inventory, trace, plan, solved)
+    notes = (_RESTARTED,) if calibration and not calibration.resumable else ()
+    return Compression(edit, with_change(replace(report, distilled=distilled, notes=notes), change))
+
+
+def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
+    """Run the steps so that the inputs of the check have not calibrated what they check."""
+    fold, held_out = holdout.set_aside(size)
+    if fold is job or not holdout.can_run_twice(size):
+        return run_steps(fold, size, held_out)
+    # A small model is made from all the data. As in cross-validation, its figure is the fold's.
+    edit, report = run_steps(job, size, SKIPPED)
+    with seeded(job.run.seed, job.model), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            fold_edit = run_steps(fold, size, SKIPPED).edit
+        except Error:
+            if job.comm.size > 1:
+                raise
+            return Compression(edit, with_change(report, TOO_LITTLE_DATA))
+    return Compression(edit, with_change(report, measure_change(fold, fold_edit, held_out)))
+
+
+def _bytes_over_estimates(solved: Solution) -> int:
+    """Count what the codecs took beyond their `nbytes`, which may be an estimate."""
+    matrices = quantized_matrices(*(new.layer for new in solved.values()))
+    return sum(sum(t.nbytes for t in m.buffers()) - m.codec.nbytes(m.shape) for m in matrices)

@@ -1,1 +1,0 @@
-"""Which form for each site, by which method, and in what order."""

@@ -1,0 +1,199 @@
+"""Quantizes two factors of a matrix under the loss ‖L_Gᵀ·(A - left·right)·L_C‖².
+
+With L_Gᵀ·A·L_C = U·S·Vᵀ, the factors are L_G⁻ᵀ·U·S^(1-p)·Q and Qᵀ·S^p·Vᵀ·L_C⁻¹. The random
+rotation Q is free, and evens out the entries. The split p moves error to the factor that has
+more bits. The smaller factor is quantized first, and the other is refitted to it.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.lowrank import truncated_svd
+from wlra_compress.lowrank.precision import double, random_source
+from wlra_compress.quantization.codec import Codec, Encoded
+from wlra_compress.quantization.weighting import Weighting, weighted
+
+CodecPair: TypeAlias = tuple[Codec, Codec]
+"""Those of the left and the right factor."""
+
+_SPLITS = (0.0, 0.25, 0.5, 0.75, 1.0)
+_INNER_DAMPING = 1e-3
+_RIDGES, _RETRY_ABOVE = (0.0, 0.1, 1.0), 2.0
+_COMMON = 2
+_LONGEST = 2.0
+_REFIT_COST = 4.0
+"""The coarser a factor, the larger the entries that make up for it, and so their own errors."""
+_FLATTEST = 1e-4
+"""Singular values are kept above this share of the largest, so that their powers are finite."""
+
+
+@dataclass(frozen=True)
+class _Side:
+    """The unit singular vectors of one factor, as (rank, size), in weighted and plain form."""
+
+    weighting: Weighting
+    weighted: Tensor
+    plain: Tensor
+
+
+class Factorization:
+    """The weighted SVD of an (n, d) matrix, up to `rank`.
+
+    The smaller factor is quantized first, or the right one if `right_first`.
+    """
+
+    def __init__(
+        self,
+        matrix: Tensor,
+        rows: Weighting,
+        columns: Weighting,
+        rank: int,
+        seed: int,
+        right_first: bool = False,
+    ) -> None:
+        self._target, self._seed = weighted(matrix, rows, columns), seed
+        u, s, vh = truncated_svd(self._target, rank, seed=seed)
+        # A tail is summed from its small end, since one singular value can dwarf the rest.
+        beyond = double(self._target.addmm(u * s, vh, alpha=-1).norm(dim=1)).square().sum()
+        self._tails = F.pad(double(s[1:]).square().flip(0).cumsum(0).flip(0), (0, 1)) + beyond
+        self._size = s[0].clamp(min=1e-30)
+        self._values = (s / self._size).clamp(min=_FLATTEST)
+        self._left = _Side(rows, u.T, rows.unweigh(u.T))
+        self._right = _Side(columns, vh, columns.unweigh(vh))
+        self._right_first = right_first or len(matrix) >= matrix.shape[1]
+
+    def estimate_losses(
+        self, ranks: Sequence[int], pairs: Sequence[CodecPair], truncation: float = 1
+    ) -> Tensor:
+        """Estimate the loss as (ranks, pairs), for the codecs of the left and the right factor.
+
+        The loss of dropping singular values counts `truncation` times.
+        """
+        tails = self._tails[[rank - 1 for rank in ranks]]
+        return truncation * tails.cpu()[:, None] + self._quantization_losses(ranks, pairs).amin(0)
+
+    def lengthen_rows(self) -> None:
+        """Aim each row at more than its projection, to win back the length that truncation takes.
+
+        The leading components hold what all rows have in common, and are left as they are.
+        """
+        basis = self._right.weighted
+        parts = self._target @ basis[_COMMON:].T
+        kept = parts.square().sum(1, keepdim=True)
+        lost = (self._target - self._target @ basis.T @ basis).square().sum(1, keepdim=True)
+        ratio = (1 + lost / kept.clamp(min=1e-30)).clamp(max=_LONGEST)
+        self._target = self._target.addmm(parts * (ratio.sqrt() - 1), basis[_COMMON:])
+
+    def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
+        """Quantize the (n, rank) left and the (rank, d) right factor."""
+        rows, columns = self._left.weighting, self._right.weighting
+        if self._right_first:
+            first = self.encode_right(left_codec, right_codec)
+        else:
+            left, right = self._factors(left_codec, right_codec)
+            first = left_codec.encode(left.T, rows, _inner(columns.weigh(right)))
+        predicted = float(self.estimate_losses([len(self._values)], [(left_codec, right_codec)]))
+        tries = []
+        # A quantized factor that is nearly square can be nearly singular. The other, refitted to
+        # it, then has entries so large that their own errors ruin the product.
+        for ridge in _RIDGES:
+            pair = self._completed(first, left_codec, right_codec, ridge)
+            fit = rows.weigh(pair[0].values.T).T @ columns.weigh(pair[1].values)
+            tries.append((float(fit.sub_(self._target).norm()) ** 2, pair))
+            if tries[-1][0] <= _RETRY_ABOVE * predicted:
+                break
+        return min(tries, key=lambda found: found[0])[1]
+
+    def _completed(
+        self, first: Encoded, left_codec: Codec, right_codec: Codec, ridge: float
+    ) -> tuple[Encoded, Encoded]:
+        """Fit the other factor to `first`, with a `ridge` in units of its codec's error."""
+        rows, columns = self._left.weighting, self._right.weighting
+        if self._right_first:
+            basis, ridge = columns.weigh(first.values), ridge * left_codec.gaussian_error
+            left = rows.unweigh(_least_squares(basis, self._target, ridge))
+            return left_codec.encode(left.T, rows, _inner(basis)), first
+        basis, ridge = rows.weigh(first.values.T), ridge * right_codec.gaussian_error
+        right = columns.unweigh(_least_squares(basis, self._target.T, ridge))
+        return first, right_codec.encode(right, _inner(basis), columns)
+
+    def encode_right(self, left_codec: Codec, right_codec: Codec) -> Encoded:
+        """Quantize the right factor alone, for a left one that is yet to be fitted to it."""
+        left, right = self._factors(left_codec, right_codec)
+        inner = _inner(self._left.weighting.weigh(left))
+        return right_codec.encode(right, inner, self._right.weighting)
+
+    def _factors(self, left_codec: Codec, right_codec: Codec) -> tuple[Tensor, Tensor]:
+        """Return both factors in floats, as (rank, n) and (rank, d)."""
+        rank = len(self._values)
+        losses = self._quantization_losses([rank], [(left_codec, right_codec)])
+        split = _SPLITS[int(losses.argmin())]
+        noise = torch.randn(rank, rank, generator=random_source(self._seed), device="cpu")
+        rotation = torch.linalg.qr(noise).Q.to(self._values)
+        left = rotation * self._values ** (1 - split) @ self._left.plain
+        right = rotation * self._values**split @ self._right.plain
+        # Factors of one size stay in range in half precision.
+        tiny = torch.finfo(left.dtype).tiny
+        even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()
+        return left * (even * self._size.sqrt()), right * (self._size.sqrt() / even)
+
+    def _quantization_losses(self, ranks: Sequence[int], pairs: Sequence[CodecPair]) -> Tensor:
+        """Return (splits, ranks, pairs)."""
+        errors, codecs = [], {codec for pair in pairs for codec in pair}
+        for split in _SPLITS:
+            left = self._factor_losses(self._left, ranks, codecs, 1 - split)
+            right = self._factor_losses(self._right, ranks, codecs, split)
+            errors.append(torch.stack([left[a] + right[b] for a, b in pairs], 1))
+        return torch.stack(errors) * float(self._size) ** 2
+
+    def _factor_losses(
+        self, side: _Side, ranks: Sequence[int], codecs: Iterable[Codec], power: float
+    ) -> dict[Codec, Tensor]:
+        """Estimate one factor's loss at each rank, by codec, if it carries S^`power`."""
+        counts = torch.tensor(ranks, device=self._values.device)
+        indices = torch.arange(len(self._values), device=counts.device)
+        within = (indices < counts[:, None]).to(self._values)
+        variances = (within * self._values ** (2 * power)) @ side.plain.square() / counts[:, None]
+        if side is self._right:
+            # A scale of the right factor spans many inputs, and one of the left a single output.
+            variances = variances.mean(1, keepdim=True)
+        costs = variances * side.weighting.pivots
+        absorbed = torch.zeros_like(costs)
+        if (side is self._right) == self._right_first:
+            # Refitting the other factor removes the error that lies in the span of this one.
+            absorbed = costs * side.weighting.unsorted(within @ side.weighted.square()).clamp(max=1)
+        # The other factor weights the inner dimension, where feedback leaves the geometric mean.
+        inner = self._values ** (2 - 2 * power)
+        inner = inner + _INNER_DAMPING * (within @ inner / counts)[:, None]
+        geometric = ((within * inner.log()).sum(1) / counts).exp()
+        gain = side.weighting.feedback_gain
+        gains = (gain * (within * inner).sum(1) / counts / geometric).tolist()
+        loss, spared = (double(x.sum(1) * counts * geometric).cpu() for x in (costs, absorbed))
+        return {
+            codec: (loss - spared * max(0, 0.98 - _REFIT_COST * codec.gaussian_error))
+            * codec.gaussian_error
+            * loss.new_tensor([codec.clipping_penalty(gain) for gain in gains])
+            for codec in codecs
+        }
+
+
+def _inner(factor: Tensor) -> Weighting:
+    """Return how a weighted (rank, size) factor weights the errors of the other."""
+    return Weighting.of(factor @ factor.T, _INNER_DAMPING)
+
+
+def _least_squares(basis: Tensor, targets: Tensor, ridge: float) -> Tensor:
+    """Return the (rank, m) mix of the rows of `basis` that is nearest to each row of `targets`.
+
+    `ridge` is a share of the geometric mean of the Gram matrix's eigenvalues.
+    """
+    gram = double(basis) @ double(basis).T
+    if ridge:
+        gram.diagonal().add_(ridge * (gram.slogdet().logabsdet / len(gram)).exp())
+    gram.diagonal().add_(1e-9 * gram.diagonal().mean() + 1e-200)
+    return torch.linalg.solve(gram, double(basis @ targets.T)).to(basis)

@@ -1,0 +1,104 @@
+"""Rounding with error feedback: each entry makes up for the errors of those rounded before it.
+
+In L_Gᵀ·E·L_C, with lower triangular L, entry (i, j) of the error E is joined only by entries
+below it and to its right. Rounding from the last entry to the first can therefore cancel all but
+each entry's own error. With G = I this is the method of GPTQ, and with both sides that of YAQA.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.quantization.weighting import Weighting
+
+Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+"""Rounds values to a codec's nearest levels, given the scale of each."""
+
+_TILE = 64
+
+
+def round_with_feedback(
+    matrix: Tensor, scales: Tensor, nearest: Nearest, rows: Weighting, columns: Weighting
+) -> Tensor:
+    """Round the (n, d) `matrix` to levels that are its (n, d) positive `scales` apart."""
+    if rows.diagonal and columns.diagonal:
+        return nearest(matrix, scales)
+    if columns.diagonal:
+        return round_with_feedback(matrix.T, scales.T, nearest, columns, rows).T
+    if rows.diagonal:
+        values, steps = (part.T[columns.order].contiguous() for part in (matrix, scales))
+        return columns.unsorted(_by_columns(values, steps, nearest, _feedback(columns)).T)
+    values, steps = (part[rows.order][:, columns.order] for part in (matrix, scales))
+    rounded = _by_waves(values, steps, nearest, _feedback(rows), _feedback(columns))
+    return columns.unsorted(rows.unsorted(rounded.T).T)
+
+
+def _feedback(side: Weighting) -> Tensor:
+    """Entry (i, j) is the share of the error at index i that index j makes up for."""
+    return (side.root / side.root.diagonal()).tril_(-1)
+
+
+def _by_columns(values: Tensor, scales: Tensor, nearest: Nearest, feedback: Tensor) -> Tensor:
+    """Round a column at a time. `values`, `scales` and the result are transposed, (d, n)."""
+    errors = torch.zeros_like(values)
+    for stop in range(len(values), 0, -_TILE):
+        start = max(0, stop - _TILE)
+        targets = values[start:stop].addmm(feedback[stop:, start:stop].T, errors[stop:])
+        for j in reversed(range(start, stop)):
+            target = targets[j - start].addmv(errors[j + 1 : stop].T, feedback[j + 1 : stop, j])
+            errors[j] = values[j] - nearest(target, scales[j])
+    return values - errors
+
+
+def _by_waves(
+    matrix: Tensor, scales: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
+) -> Tensor:
+    """Round an anti-diagonal of tiles at a time, since those do not depend on each other."""
+    n, d = matrix.shape
+    height, width = min(n, _TILE), min(d, _TILE)
+    below, beside = -n % height, -d % width
+    values = F.pad(matrix, (0, beside, 0, below))
+    scales = F.pad(scales, (0, beside, 0, below), value=1.0)
+    upward, leftward = F.pad(upward, (0, below, 0, below)), F.pad(leftward, (0, beside, 0, beside))
+    # An entry passes up its own error, and what it was passed from the right.
+    errors, passed = torch.zeros_like(values), torch.zeros_like(values)
+    down, across = len(values) // height, values.shape[1] // width
+    for wave in reversed(range(down + across - 1)):
+        tiles = [
+            (slice(i * height, (i + 1) * height), slice((wave - i) * width, (wave - i + 1) * width))
+            for i in range(max(0, wave - across + 1), min(down, wave + 1))
+        ]
+        from_right = [errors[r, c.stop :] @ leftward[c.stop :, c] for r, c in tiles]
+        from_below = [upward[r.stop :, r].T @ passed[r.stop :, c] for r, c in tiles]
+        inside = [values[tile] for tile in tiles], [scales[tile] for tile in tiles]
+        # With the columns reversed, the waves inside a tile are diagonals, which are views.
+        results = _round_tiles(
+            torch.stack([torch.stack(part) for part in (*inside, from_right, from_below)]).flip(3),
+            nearest,
+            torch.stack([upward[r, r].T for r, _ in tiles]),
+            torch.stack([leftward[c, c].T for _, c in tiles]).flip(1, 2),
+        )
+        for tile, error, onward in zip(tiles, *(part.flip(2) for part in results), strict=True):
+            errors[tile], passed[tile] = error, onward
+    return (values - errors)[:n, :d]
+
+
+def _round_tiles(
+    parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Round tiles side by side. `parts` is (4, tiles, height, width), as `_by_waves` stacks it."""
+    _, count, height, width = parts.shape
+    errors, passed = parts.new_zeros(count, height, width), parts.new_zeros(count, width, height)
+    for offset in range(1 - height, width):
+        rows = slice(max(0, -offset), min(height, width - offset))
+        columns = slice(rows.start + offset, rows.stop + offset)
+        values, scales, from_right, from_below = parts.diagonal(offset, 2, 3)
+        from_right = from_right + (errors[:, rows] * leftward[:, columns]).sum(2)
+        from_below = from_below + (passed[:, columns] * upward[:, rows]).sum(2)
+        error = values - nearest(values + from_right + from_below, scales)
+        errors.diagonal(offset, 1, 2).copy_(error)
+        passed.diagonal(-offset, 1, 2).copy_(error + from_right)
+    return errors, passed.mT

@@ -1,0 +1,81 @@
+"""One side of the loss ‖L_Gᵀ·E·L_C‖², factored in the order in which it is best to round."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from wlra_compress.lowrank.gram import damped_root, times_lower
+
+_LEAST_DAMPING = 1e-7
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A (k, k) covariance, as the Cholesky factor `root` of its rows and columns in `order`.
+
+    Rounding runs from the last index to the first, so the heaviest comes last here: then the
+    most entries are left to make up for its error. A diagonal covariance has a (k,) root.
+    """
+
+    root: Tensor
+    order: Tensor
+
+    @classmethod
+    def of(cls, covariance: Tensor, damping: float = _LEAST_DAMPING) -> "Weighting":
+        """Factor a (k, k) covariance, or take the (k,) diagonal of one."""
+        if covariance.ndim == 1:
+            order = torch.arange(len(covariance), device=covariance.device)
+            return cls(damped_root(covariance, damping), order)
+        order = covariance.diagonal().argsort(stable=True)
+        return cls(damped_root(covariance[order][:, order], damping), order)
+
+    @property
+    def diagonal(self) -> bool:
+        return self.root.ndim == 1
+
+    @cached_property
+    def pivots(self) -> Tensor:
+        """(k,): what an error costs at each index, once the others have made up for it."""
+        return self.unsorted((self.root if self.diagonal else self.root.diagonal()).square())
+
+    @cached_property
+    def feedback_gain(self) -> float:
+        """The factor by which feedback lowers the cost of even errors."""
+        return float(self.root.square().sum() / self.pivots.sum())
+
+    def damped(self, damping: float) -> "Weighting":
+        """Add `damping` times the median pivot to the diagonal, which weakens the feedback."""
+        if self.diagonal:
+            return self
+        covariance = self.root @ self.root.T
+        covariance.diagonal().add_(damping * self.pivots.median())
+        return Weighting(damped_root(covariance, _LEAST_DAMPING), self.order)
+
+    def unsorted(self, values: Tensor) -> Tensor:
+        """Put the last axis of `values` back from `order`."""
+        return values if self.diagonal else values[..., self.order.argsort()]
+
+    def weigh(self, matrix: Tensor) -> Tensor:
+        """Multiply (..., k) by the root, so that plain norms of the result are weighted ones."""
+        if self.diagonal:
+            return matrix * self.root
+        return times_lower(matrix[..., self.order], self.root)
+
+    def unweigh(self, matrix: Tensor) -> Tensor:
+        """Undo `weigh`."""
+        if self.diagonal:
+            return matrix / self.root
+        solved = torch.linalg.solve_triangular(self.root, matrix, upper=False, left=False)
+        return self.unsorted(solved)
+
+
+def weighted(matrix: Tensor, rows: Weighting, columns: Weighting) -> Tensor:
+    """Return L_Gᵀ·matrix·L_C, for G the weighting of the `rows` and C that of the `columns`."""
+    return rows.weigh(columns.weigh(matrix).T).T
+
+
+def loss(error: Tensor, rows: Weighting, columns: Weighting) -> Tensor:
+    """Return ‖L_Gᵀ·error·L_C‖²."""
+    return weighted(error, rows, columns).square().sum()

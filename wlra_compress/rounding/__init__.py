@@ -1,1 +1,0 @@
-"""Rounding matrices under a weighted loss: grids, error feedback and bit packing."""

@@ -1,0 +1,1 @@
+"""Each method's weighted problem for a site, and the solves in call order."""

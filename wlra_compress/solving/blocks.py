@@ -1,0 +1,113 @@
+"""Solves the sites of a plan in call order, and makes their new layers."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from torch import nn
+
+from wlra_compress.calibration.drift import Drift
+from wlra_compress.calibration.tables import users_of
+from wlra_compress.distributed import Tensors
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers import Site
+from wlra_compress.layers.forms.factors import Factors
+from wlra_compress.layers.forms.form import Form
+from wlra_compress.layers.forms.separable import Separable
+from wlra_compress.layers.forms.whole import DENSE
+from wlra_compress.layers.hooks import no_hooks
+from wlra_compress.scalars import all_finite
+from wlra_compress.solving.auto import refit_dense
+from wlra_compress.solving.problems import Problems
+from wlra_compress.solving.quantized import solve_quantized
+from wlra_compress.surgery.copying import deep_copy
+
+_NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example"
+_FIX = "Compress the model in float32, or leave the layer out with `ignore=`."
+
+
+@dataclass(frozen=True)
+class Solved:
+    layer: nn.Module
+    error: float | None
+    """The weighted error over the weighted norm. None for a refitted layer that stays dense."""
+    note: str
+    few_rows: int | None = None
+
+
+Solution: TypeAlias = dict[str, Solved]
+"""New layers, by the names of those that they replace."""
+
+
+def solve_blocks(problems: Problems, forms: Mapping[str, Form]) -> Iterator[Solution]:
+    """Yield the new layers of one block of sites at a time, by name.
+
+    Where there is data, each block is refitted to the drift: the change that the new layers
+    before it make to its inputs. So a block holds only layers that share an input, since layers
+    that feed each other would both correct one error.
+    """
+    if all(form == DENSE for form in forms.values()):
+        return
+    meter, replaced = problems.source.meter(forms), dict[nn.Module, nn.Module]()
+    for names in problems.blocks(forms, "Solving", by_input=meter is not None):
+        drifts = meter.measure(names, replaced) if meter else None
+        block = _solve_block(problems, {name: forms[name] for name in names}, drifts, not replaced)
+        users = users_of({name: problems.sites[name] for name in names if name in block})
+        replaced |= {user.module: block[name].layer for name, user in users.items()}
+        yield block
+
+
+def _solve_block(
+    problems: Problems, forms: Mapping[str, Form], drifts: Mapping[str, Drift] | None, first: bool
+) -> Solution:
+    """`drifts` is empty where the refit is not possible. Nothing has drifted before the `first`."""
+    known = {name: drifts[name] for name in forms if drifts and problems.measured(name)}
+    refitted = [name for name in known if problems.sites[name].takes_new_weights and not first]
+    names = (name for name, form in forms.items() if form != DENSE or name in refitted)
+    results = problems.share(lambda n: _solve(problems, n, forms[n], known.get(n)), names)
+    block = {}
+    for name, tensors in results.items():
+        error = float(tensors.pop("error")) if "error" in tensors else None
+        layer = _build(problems.sites[name], forms[name], tensors)
+        note = _note(problems, name, refit_failed=drifts == {} and not first)
+        block[name] = Solved(layer, error, note, problems.few_rows(name))
+        for user in problems.sites[name].tied:
+            twin = user.adopt(layer.for_user(user.operation, user.bias))
+            block[user.name] = Solved(twin, None, f"tied to {name!r}")
+    return block
+
+
+def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Tensors:
+    seed = problems.run.seed
+    if form.quantized:
+        aim = problems.for_quantization(name, drift)
+        return solve_quantized(aim, form, name in problems.tables, seed)
+    if isinstance(form, Separable):
+        return problems.separable(name, drift).solve(form.rank, seed)
+    if isinstance(form, Factors):
+        return problems.objective(name, drift).solve(form.rank, seed)
+    return refit_dense(problems.evidence(name, drift))
+
+
+def _build(site: Site, form: Form, tensors: Tensors) -> Any:
+    tensors = tensors if site.bias is None else {"bias": site.bias} | tensors
+    with wrap_errors(f"Layer {site.name!r} cannot be stored as planned", _FIX):
+        if form == DENSE:
+            layer = deep_copy(site.module, no_hooks(site.module))
+            layer.load_state_dict(tensors, strict=False)
+        else:
+            layer = form.build(site.shape, site.operation, tensors)
+    if not all_finite(site.adopt(layer).state_dict().values()):
+        dtype = site.parameter.dtype
+        raise Error(f"The factors of layer {site.name!r} are not finite in {dtype}. {_FIX}")
+    return layer
+
+
+def _note(problems: Problems, name: str, refit_failed: bool) -> str:
+    if not problems.measured(name):
+        return f"quantized by its plain weights: {problems.why_unmeasured(name)}"
+    if name in problems.tables:
+        return ""
+    unfitted = refit_failed and problems.sites[name].operation.maps_rows
+    source = problems.source
+    return source.statistics(name)[name].note or (_NOT_REFITTED if unfitted else source.note)

@@ -1,0 +1,60 @@
+"""The weighted error of a table: an embedding, a tied weight, or a very wide output layer.
+
+It is Σ importance[i] · Δᵢ·C·Δᵢᵀ over the rows Δᵢ of the error, with one C for all rows.
+"""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.calibration import LayerStatistics
+from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.solving.method import typical, typical_share
+from wlra_compress.solving.objectives import Kronecker
+
+IMPORTANCE_FLOOR = 0.2
+"""The share of the mean importance that every row gets, for text unlike the calibration's."""
+
+_DAMPING = 0.1
+_FIRST_BAND = 512
+_NEIGHBOURHOODS = 32
+
+
+def pose_table(matrix: Tensor, users: Sequence[LayerStatistics]) -> Kronecker:
+    """Add up the errors of the table's `users`, as one importance a row and one C."""
+    importance, covariance = matrix.new_zeros(len(matrix)), matrix.new_zeros(2 * matrix.shape[1:])
+    for user in users:
+        moment = user.input_covariance.addr(user.input_mean, user.input_mean)
+        weights = user.gradient_covariance
+        if "counts" in user.tensors:
+            weights = _for_new_text(weights, user.tensors["counts"])
+        importance += weights * typical(moment.diagonal())
+        covariance += moment * weights.sum()
+    covariance /= importance.sum().clamp(min=1e-30)
+    input_root = damped_root(covariance, _DAMPING * typical_share(covariance))
+    return Kronecker(matrix, input_root, damped_root(importance, IMPORTANCE_FLOOR))
+
+
+def band_sizes(rows: int) -> list[int]:
+    """Cut a table into bands, each as large as all before it. Importance falls about as fast."""
+    sizes: list[int] = []
+    while rows - sum(sizes) >= 2 * (size := max(_FIRST_BAND, sum(sizes))):
+        sizes.append(size)
+    return [*sizes, rows - sum(sizes)]
+
+
+def _for_new_text(importance: Tensor, counts: Tensor) -> Tensor:
+    """Turn what the calibration text showed of each token into what new text will.
+
+    The tokens that were seen once stand for those that were not seen (Good and Turing's rule).
+    Half of their weight goes to all tokens alike. Half goes to their neighbours, since tokenizers
+    number tokens roughly by frequency.
+    """
+    by_count = counts * importance.sum() / counts.sum().clamp(min=1e-30)
+    importance = (importance + by_count) / 2
+    once = torch.where((counts > 0) & (counts < 1.5), importance, 0)
+    reach = len(once) // (2 * _NEIGHBOURHOODS)
+    nearby = F.avg_pool1d(once[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
+    return importance + (nearby + once.mean()) / 2

@@ -1,0 +1,118 @@
+"""What a method of `compress` is given, with its covariances damped, and what it consists of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from torch import Tensor
+
+from wlra_compress.calibration import LayerStatistics, Needs
+from wlra_compress.calibration.drift import Drift
+from wlra_compress.layers import Site
+from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.options.method import SolveOptions
+from wlra_compress.solving.objectives import Objective
+
+ENOUGH_ROWS = 4
+"""A site has few samples if it saw fewer effective rows than this for each of its inputs."""
+
+
+class Damping(NamedTuple):
+    """What is added to the diagonal of a covariance, in shares of its typical variance."""
+
+    always: float
+    few_samples: float
+    """Times the covariance's width / effective rows, less 1 / `ENOUGH_ROWS`."""
+    quantization: float
+    """In the place of that when quantizing: times the covariance's width / rows."""
+
+
+INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2), Damping(0.1, 1.0, 1.0)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A site and what is known about it, on the site's device."""
+
+    site: Site
+    statistics: LayerStatistics
+    drift: Drift | None
+    options: SolveOptions
+    seed: int
+    rows: float
+    """The effective number of rows that the statistics are a sum of."""
+    quantization_rows: float | None = None
+    """If the site is to be quantized: the number of rows, whatever their weights."""
+
+    def centring(self, centred: bool) -> float:
+        """Return the share of the mean input that a bias makes up for.
+
+        The mean of few rows is partly noise, and is shrunk as James and Stein do.
+        """
+        if not (centred and self._shortfall(self.site.shape[1])):
+            return float(centred)
+        inputs = self.drift or self.statistics
+        signal = (self.rows - 1) * float(inputs.input_mean.square().sum())
+        noise = float(inputs.input_covariance.diagonal().sum())
+        return 1 - noise / signal if signal > noise and self.rows > 1.5 else 0.0
+
+    @property
+    def data_share(self) -> float:
+        """The share of C that is the data's after shrinkage. The rest is that of white inputs."""
+        return 1 / (1 + self._shrinkage(self.site.shape[1], INPUT_DAMPING))
+
+    def input_root(self, centring: float = 0) -> Tensor:
+        """Return L_C, for the second moment of the inputs about a share of their mean."""
+        inputs = self.drift or self.statistics
+        mean, covariance = inputs.input_mean, inputs.input_covariance
+        if centring < 1:
+            covariance = covariance.addr(mean, mean, alpha=(1 - centring) ** 2)
+        return self._root(covariance, INPUT_DAMPING)
+
+    def output_root(self) -> Tensor:
+        """Return L_G, for the covariance of the output gradients."""
+        return self._root(self.statistics.gradient_covariance, GRADIENT_DAMPING)
+
+    def _shortfall(self, width: int) -> float:
+        return max(0.0, width / max(1.0, self.rows) - 1 / ENOUGH_ROWS)
+
+    def _shrinkage(self, width: int, damping: Damping) -> float:
+        """Return the weight of the identity beside the covariance that the rows gave."""
+        if self.quantization_rows is None:
+            return damping.few_samples * self._shortfall(min(width, self.site.shape[1]))
+        # Feedback moves error to the directions that look unused, so those must really be.
+        return damping.quantization * width / max(1.0, self.quantization_rows)
+
+    def _root(self, covariance: Tensor, damping: Damping) -> Tensor:
+        if not (shrinkage := self._shrinkage(len(covariance), damping)):
+            return damped_root(covariance, damping.always)
+        share = typical_share(covariance)
+        always = damping.always * (1 if self.quantization_rows is None else share)
+        return damped_root(covariance, always + shrinkage * share) / (1 + shrinkage) ** 0.5
+
+
+@dataclass(frozen=True)
+class Method:
+    pose: Callable[[Evidence], Objective]
+    needs: Needs
+    allocate: str = "uniform"
+    """How it shares out a budget. Only errors that foretell the loss compare across layers."""
+    stores_weights: bool = False
+    refits: bool = False
+    """Whether it takes `Evidence.drift`."""
+    adds_bias: bool = False
+    """Whether a layer that had no bias gets one."""
+    with_refit: "Method | None" = None
+    """What it becomes when it has data, and may refit."""
+
+
+def typical(variances: Tensor) -> Tensor:
+    """Return the mean without the largest 1%, since a few features of a transformer are huge."""
+    trimmed = variances.sort().values[: len(variances) - len(variances) // 100].mean()
+    return trimmed.maximum(1e-4 * variances.mean())
+
+
+def typical_share(covariance: Tensor) -> float:
+    """Return the `typical` variance over the mean one."""
+    variances = covariance.diagonal()
+    return float(typical(variances) / variances.mean()) if variances.any() else 1.0

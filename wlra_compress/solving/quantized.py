@@ -1,0 +1,97 @@
+"""Solves a site's weighted problem for a form that has codecs."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from wlra_compress.distributed import Tensors
+from wlra_compress.layers.forms.banded import Banded
+from wlra_compress.layers.forms.factors import Factors
+from wlra_compress.layers.forms.form import Form
+from wlra_compress.layers.forms.separable import Separable, joined
+from wlra_compress.quantization import Encoded, Weighting
+from wlra_compress.quantization.factors import Factorization
+from wlra_compress.quantization.packing import pack_places
+from wlra_compress.quantization.weighting import weighted
+from wlra_compress.solving.objectives import Kronecker
+from wlra_compress.solving.separable import SeparableProblem
+
+
+@dataclass(frozen=True)
+class WeightedMatrix:
+    """An (n, d) matrix, and the weightings of its rows (G) and of its columns (C)."""
+
+    matrix: Tensor
+    rows: Weighting
+    columns: Weighting
+    table: bool = False
+
+    @classmethod
+    def of(cls, aim: Kronecker, table: bool = False) -> Self:
+        covariances = (root.square() if root.ndim == 1 else root @ root.T for root in aim.roots())
+        rows, columns = map(Weighting.of, covariances)
+        return cls(aim.matrix, rows, columns, table)
+
+    @cached_property
+    def by_importance(self) -> Tensor:
+        """The rows of a table, from the one that has most weighted energy down."""
+        energies = self.columns.weigh(self.matrix).square().sum(1)
+        importance = self.rows.pivots * (energies + energies.mean())
+        return importance.argsort(descending=True, stable=True)
+
+    def bands(self, sizes: list[int]) -> list[Self]:
+        """Split a table, whose rows are weighted one by one."""
+        return [
+            replace(self, matrix=self.matrix[rows], rows=Weighting.of(self.rows.pivots[rows]))
+            for rows in self.by_importance.split(sizes)
+        ]
+
+    def factorization(self, rank: int, seed: int, right_first: bool = False) -> Factorization:
+        return Factorization(self.matrix, self.rows, self.columns, rank, seed, right_first)
+
+    def encode(self, form: Form, seed: int) -> Encoded:
+        """Return the state dict of the layer for `form`, and the matrix that it holds."""
+        if isinstance(form, Banded):
+            bands = zip(self.bands([rows for rows, _ in form.bands]), form.bands, strict=True)
+            parts = [band.encode(band_form, seed) for band, (_, band_form) in bands]
+            places = self.by_importance.argsort()
+            state = {f"bands.{i}.{k}": t for i, p in enumerate(parts) for k, t in p.tensors.items()}
+            values = torch.cat([part.values for part in parts])[places]
+            return Encoded(state | {"bands.places": pack_places(places)}, values)
+        if not isinstance(form, Factors):
+            whole = form.codecs[0].encode(self.matrix, self.rows, self.columns)
+            return Encoded(_state(matrix=whole), whole.values)
+        factorization = self.factorization(form.rank, seed)
+        if self.table:
+            factorization.lengthen_rows()
+        left, right = factorization.encode(*form.codecs)
+        return Encoded(_state(left=left, right=right), left.values @ right.values)
+
+
+def solve_quantized(aim: Kronecker, form: Form, table: bool, seed: int) -> Tensors:
+    """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
+    if isinstance(form, Separable):
+        return _solve_separable(SeparableProblem.of(aim, form.taps), form, seed)
+    problem = WeightedMatrix.of(aim, table)
+    tensors, fit = problem.encode(form, seed)
+    sides = problem.rows, problem.columns
+    error, norm = (weighted(matrix, *sides).norm() for matrix in (fit - aim.matrix, aim.matrix))
+    return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
+
+
+def _solve_separable(problem: SeparableProblem, form: Separable, seed: int) -> Tensors:
+    """Quantize the k x 1 kernels, refit the 1 x k ones to them, and quantize those."""
+    nearest = WeightedMatrix.of(problem.rearranged)
+    right = nearest.factorization(form.rank, seed, right_first=True).encode_right(*form.codecs)
+    values, root = problem.left_for(right.values)
+    refitted = WeightedMatrix.of(Kronecker(values, root, problem.aim.output_root))
+    left = form.codecs[0].encode(values, refitted.rows, refitted.columns)
+    return _state(left=left, right=right) | problem.aim.outcome(joined(left.values, right.values))
+
+
+def _state(**matrices: Encoded) -> Tensors:
+    gains = {f"{name}.gain": matrix.values.new_ones(()) for name, matrix in matrices.items()}
+    return {f"{n}.{k}": t for n, m in matrices.items() for k, t in m.tensors.items()} | gains

@@ -1,0 +1,125 @@
+"""Where statistics come from: the caller, or passes over the caller's data."""
+
+from collections.abc import Collection, Mapping
+
+from wlra_compress.calibration import Calibration, LayerStatistics, Statistics
+from wlra_compress.calibration.drift import DriftMeter
+from wlra_compress.calibration.moments import FINE, ROUGH, Sampling
+from wlra_compress.calibration.scope import Scope
+from wlra_compress.calibration.tables import tables_among, users_of
+from wlra_compress.calibration.trace import Trace
+from wlra_compress.errors import Error
+from wlra_compress.layers import Site
+from wlra_compress.running.batches import device_of
+from wlra_compress.running.spool import Spool
+from wlra_compress.solving.method import Method
+from wlra_compress.solving.methods import method_named
+
+_REPLAY_BYTES = 2 * 2**30
+
+
+class StatisticsSource:
+    """The statistics of sites, a part at a time. This one serves a method that needs none.
+
+    With `tables`, the sites are those of a byte budget.
+    """
+
+    why_missing = "it has no statistics"
+    """Why a layer that the model calls may still have no statistics."""
+    note = ""
+    """What the report says of every site that is solved from this source."""
+    examples = 0.0
+
+    def __init__(self, sites: Mapping[str, Site], trace: Trace, tables: bool) -> None:
+        self.sites, self.trace = sites, trace
+        self.tables = tables_among(sites, trace) if tables else {}
+        self.parts = [list(sites)]
+
+    def statistics(self, name: str) -> Mapping[str, LayerStatistics]:
+        """Return the statistics of the part that holds the site `name`."""
+        return {name: LayerStatistics(self.sites[name].shape, {})}
+
+    def meter(self, names: Collection[str]) -> DriftMeter | None:
+        """Return what measures drift while `names` are replaced, where a refit is possible."""
+        return None
+
+
+class GivenStatistics(StatisticsSource):
+    """Statistics that exist already."""
+
+    def __init__(
+        self, sites: Mapping[str, Site], tables: bool, statistics: Statistics, method: str
+    ) -> None:
+        super().__init__(sites, statistics.trace, tables)
+        if not method_named(statistics.method).needs.covers(method_named(method).needs):
+            raise Error(
+                f"Statistics gathered for {statistics.method!r} do not serve `method={method!r}`. "
+                f"Pass `method={statistics.method!r}`, or gather them with `method={method!r}`."
+            )
+        self._statistics = statistics.everything() if tables else statistics
+        self.examples = statistics.examples
+        for name, user in users_of(sites).items():
+            if name in self._statistics and (shape := self._statistics[name].shape) != user.shape:
+                raise Error(
+                    f"Layer {name!r} is {user.shape}, but its statistics are for {shape}. "
+                    "Gather statistics on this model."
+                )
+
+    def statistics(self, name: str) -> Mapping[str, LayerStatistics]:
+        return self._statistics
+
+
+class GatheredStatistics(StatisticsSource):
+    """Statistics made on demand, for as many sites at a time as fit in the memory limit."""
+
+    why_missing = "no gradient reaches it"
+
+    def __init__(
+        self,
+        sites: Mapping[str, Site],
+        tables: bool,
+        calibration: Calibration,
+        method: Method,
+        refit: bool,
+    ) -> None:
+        super().__init__(sites, calibration.trace, tables)
+        scope, limit = Scope.of(sites, self.trace, tables), calibration.limit()
+        if refit and (richer := method.with_refit):
+            if (needed := max(piece.nbytes(richer.needs) for piece in scope.pieces())) <= limit:
+                method = richer
+            else:
+                self.note = f"not refitted: that takes max_memory={needed}"
+        self.method, self._calibration, self._refits = method, calibration, refit and method.refits
+        self._scopes = scope.split_to_fit(method.needs, limit)
+        self.parts = [[n for n in (*p.tables, *p.layers) if n in sites] for p in self._scopes]
+        self._replay_bytes = min(_REPLAY_BYTES, max(0, limit - scope.nbytes(method.needs)))
+        self._density = FINE if tables else ROUGH
+        self._held: dict[int, tuple[Statistics, Spool]] = {}
+
+    def statistics(self, name: str) -> Statistics:
+        return self._hold(name)[0]
+
+    def meter(self, names: Collection[str]) -> DriftMeter | None:
+        if not self._refits:
+            return None
+        tables = users_of({name: site for name, site in self.tables.items() if name in names})
+        layers = [name for name in names if name not in tables]
+        return DriftMeter(
+            self._calibration, layers, tables, lambda name: self._hold(name)[1], self._replay_bytes
+        )
+
+    def _hold(self, name: str) -> tuple[Statistics, Spool]:
+        part = next(index for index, names in enumerate(self.parts) if name in names)
+        if part not in self._held:
+            self._held.clear()
+            calibration, scope, needs = self._calibration, self._scopes[part], self.method.needs
+            weights = Spool(device_of(calibration.model))
+            if self._refits:
+                sampling = Sampling(calibration.count_examples(), self._density)
+                statistics = calibration.gather(scope, needs, weights, sampling)
+            else:
+                if len(self.parts) > 1:
+                    calibration.keep()
+                statistics = calibration.gather(scope, needs)
+            self._held[part], self.examples = (statistics, weights), statistics.examples
+        return self._held[part]

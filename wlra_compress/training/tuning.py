@@ -1,0 +1,232 @@
+"""A short training run that wins back what compression lost."""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from wlra_compress.distributed import Communicator
+from wlra_compress.errors import Error, check_count, check_number, warn, wrap_errors
+from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.options import flattened
+from wlra_compress.progress import length_of, track
+from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
+from wlra_compress.running.change import divergence
+from wlra_compress.running.losses import Loss
+from wlra_compress.running.modes import differentiable_eval, in_mode, seeded, tuning_mode
+from wlra_compress.running.outputs import widened
+from wlra_compress.running.reading import SeededRunOptions
+from wlra_compress.running.state import Thawed, forgetting
+from wlra_compress.running.trees import moved, tensors_in
+from wlra_compress.scalars import all_finite, read_together
+from wlra_compress.surgery.swap import unwrap
+from wlra_compress.training import adam, restoring
+from wlra_compress.training.latent import quantized_attempts
+
+_VALIDATION_EXAMPLES = 4096
+_NO_LABELS = "No batch has a label that counts. Pass labelled data, or a teacher."
+_SECOND_TRY = 0.1
+_STEP_LIMIT_WITH_LABELS = 3.0
+"""Most of a gradient from labels is noise, which Adam averages away."""
+
+
+@flattened
+def finetune(
+    model: nn.Module,
+    data: Data,
+    *,
+    epochs: int = 1,
+    lr: float | None = None,
+    teacher: nn.Module | None = None,
+    run: SeededRunOptions,
+) -> list[float]:
+    """Train `model` in place with Adam, and return the mean loss of each epoch.
+
+    Args:
+        lr: The peak of a rate that rises, then falls to zero. By default each tensor gets its
+            own, from its scale, the number of steps and how much loss is left.
+        teacher: A model whose outputs are the targets, so that `data` needs no labels. A `loss`
+            then gets the teacher's output as its target.
+
+    The loss is measured before and after, on the same examples. If it did not fall, the model is
+    put back as it was, with a warning. So it is after a failure. Quantized layers train their
+    scales and codes, and keep their size. Frozen norms keep their statistics. A model learns
+    from a teacher in eval mode.
+    """
+    inner = unwrap(model)
+    check_count("epochs", epochs)
+    lr = None if lr is None else check_number("lr", lr)
+    trained = {parameter for parameter in inner.parameters() if parameter.requires_grad}
+    if not trained:
+        raise Error("Every parameter is frozen. Call model.requires_grad_(True) first.")
+    if teacher is not None and not trained.isdisjoint(unwrap(teacher).parameters()):
+        raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
+    with ExitStack() as stack:
+        stack.enter_context(seeded(run.seed, inner))
+        stack.enter_context(Thawed(inner).applied(trial=False))
+        stack.enter_context(torch.enable_grad())
+        # Dropout's noise would drown the small errors that compression leaves.
+        stack.enter_context(tuning_mode(model) if teacher is None else differentiable_eval(model))
+        if teacher is not None:
+            stack.enter_context(forgetting(teacher))
+            stack.enter_context(in_mode(teacher, training=False))
+        tuning = _Tuning(model, data, teacher, epochs, run)
+        start = stack.enter_context(_undone_on_failure(inner))
+        before, after = restoring.keep_first_improvement(
+            tuning.attempts(lr), tuning.validate, start
+        )
+    if not after < before:
+        warn(
+            f"Tuning did not lower the loss ({before:.4g} before, {after:.4g} after), so it was "
+            "undone. Pass more data, or a lower lr."
+        )
+    return tuning.history
+
+
+class _Tuning:
+    def __init__(
+        self,
+        model: nn.Module,
+        data: Data,
+        teacher: nn.Module | None,
+        epochs: int,
+        run: SeededRunOptions,
+    ) -> None:
+        self._model, self._inner, self._teacher = model, unwrap(model), teacher
+        self._epochs, self._run, self._criterion = epochs, run, run.criterion()
+        self._matrices = [m for m in quantized_matrices(self._inner) if m.gain.requires_grad]
+        group: Any = isinstance(model, DistributedDataParallel) and model.process_group
+        self._comm = Communicator(group, device := device_of(self._inner))
+        reader = run.reader(data, self._inner, shuffle=True)
+        # The schedule needs the number of batches, so data of unknown length is stored.
+        self._batches = reader if length_of(reader) else StoredBatches(reader, device)
+        self._steps = length_of(self._batches) or 0
+        if not self._steps:
+            raise Error(NO_BATCHES)
+        with seeded(run.seed, self._inner):
+            self._validation = StoredBatches(self._spread(), device)
+        if not any(self._comm.gather(len(self._validation))):
+            raise Error(_NO_LABELS)
+        self.history: list[float] = []
+
+    def attempts(self, lr: float | None) -> Iterator[None]:
+        """Train once for each item, with a lower rate or fewer moving parts each time."""
+        steps = self._epochs * self._steps
+        if self._matrices:
+            rates, factor = adam.rates_beside_quantized(self._inner, self._matrices, lr)
+            yield from quantized_attempts(
+                self._matrices,
+                steps,
+                lambda latents: self._train(rates, adam.scaled(latents, factor)),
+            )
+            return
+        rates = adam.rates_for(self._inner, steps, lr)
+        limit = _STEP_LIMIT_WITH_LABELS if self._teacher is None else adam.STEP_LIMIT
+        for factor in (1, _SECOND_TRY) if lr is None else (1,):
+            self._train(adam.scaled(rates, factor), [], factor * limit)
+            yield
+
+    def _train(
+        self, rates: list[adam.Rate], latents: list[adam.Rate], step_limit: float = adam.STEP_LIMIT
+    ) -> None:
+        optimizer, self.history, steps = adam.Adam(rates + latents, step_limit), [], self._steps
+        for epoch in range(self._epochs):
+            losses = []
+            for index, batch in self._labelled(f"Tuning {epoch + 1}/{self._epochs}"):
+                losses.append(loss := _backward(self._objective(self._model, batch)))
+                # DDP averages only the gradients of parameters.
+                if latents or any(rate.cap for rate in rates):
+                    loss = restoring.average_gradients(
+                        [rate.tensor for rate in latents], loss, self._comm
+                    )
+                optimizer.step((epoch * steps + index + 0.5) / (self._epochs * steps), loss)
+            self.history.append(_checked_mean(losses, rates + latents, epoch))
+
+    def validate(self) -> float:
+        try:
+            with in_mode(self._inner, training=False):
+                losses = self._losses()
+        except Error:
+            # A detector gives its loss in train mode alone.
+            buffers = restoring.Snapshot(self._inner.buffers())
+            losses = self._losses()
+            buffers.restore()
+        return restoring.mean_loss(losses, self._comm)
+
+    def _losses(self) -> list[tuple[Tensor, int]]:
+        with seeded(self._run.seed, self._inner), forgetting(self._inner):
+            batches = track(self._validation, "Measuring", self._run.progress)
+            return [(widened(self._objective(self._inner, b).detach()), b.size) for b in batches]
+
+    def _spread(self) -> Iterator[Batch]:
+        """Yield batches from all over the data, with about `_VALIDATION_EXAMPLES` in all."""
+        step = 0
+        for count, (_, batch) in enumerate(self._labelled("Reading")):
+            step = step or -(-self._steps * batch.size // _VALIDATION_EXAMPLES)
+            yield from [] if count % step else [batch]
+
+    def _labelled(self, label: str) -> Iterator[tuple[int, Batch]]:
+        # A mean over no labels is NaN.
+        pairs = enumerate(track(self._batches, label, self._run.progress, self._steps))
+        return (pair for pair in pairs if self._criterion.examples(pair[1]))
+
+    def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
+        return _objective(model, batch, self._teacher, self._criterion, bool(self._matrices))
+
+
+def _checked_mean(losses: list[Tensor], rates: list[adam.Rate], epoch: int) -> float:
+    if not losses:
+        raise Error(_NO_LABELS)
+    values = read_together(losses)
+    if math.isfinite(sum(values)) and all_finite(rate.tensor for rate in rates):
+        return sum(values) / len(values)
+    fix = f"Pass an lr below {max(rate.peak for rate in rates):.2g}, or check the data for NaN."
+    if not (epoch or math.isfinite(values[0])):
+        fix = (
+            "The loss was not finite before the first step: check the data and the model's outputs."
+        )
+    raise Error(f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. {fix}")
+
+
+def _backward(value: Tensor) -> Tensor:
+    with wrap_errors("The backward pass failed", "Check that the loss is differentiable."):
+        value.backward()
+    return widened(value.detach())
+
+
+@contextmanager
+def _undone_on_failure(model: nn.Module) -> Iterator[restoring.Snapshot]:
+    """Restore the model's values if the block fails, and its gradients in any case."""
+    start = restoring.Snapshot(
+        [*(p for p in model.parameters() if p.requires_grad), *model.buffers()]
+    )
+    gradients = {p: p.grad for p in model.parameters()}
+    model.zero_grad()
+    try:
+        yield start
+    except BaseException:
+        start.restore()
+        raise
+    finally:
+        for parameter, gradient in gradients.items():
+            parameter.grad = gradient
+
+
+def _objective(
+    model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss, hedged: bool
+) -> Tensor:
+    if teacher is None:
+        return loss.mean(batch.run(model), batch)
+    with torch.no_grad():
+        taught = batch.to(device_of(teacher)).run_on_copy(teacher)
+    output = batch.run(model)
+    if loss.function is not None:
+        taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
+        return loss.mean(output, replace(batch, target=taught))
+    with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
+        return divergence(output, taught, batch, hedged)
