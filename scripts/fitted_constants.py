@@ -51,7 +51,7 @@ CONSTANTS = {
     "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, BYTES),
     "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, BYTES),
     "_REFIT_COST": Constant({"quantization.factors._REFIT_COST": 0}, BYTES),
-    "_LONGEST": Constant({"quantization.factors._LONGEST": 1}, TABLE),
+    "_MOST_ENERGY_GAIN": Constant({"quantization.factors._MOST_ENERGY_GAIN": 1}, TABLE),
     "IMPORTANCE_FLOOR": Constant({"solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),
     **{
         f"{side}_DAMPING.{field}": Constant(_damping(side, **{field: off}), needs)

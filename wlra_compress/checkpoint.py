@@ -11,7 +11,6 @@ from torch import Tensor, nn
 
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
-from wlra_compress.hosts import hub
 from wlra_compress.hosts.transformers import folders, models
 from wlra_compress.layers import CompressedLayer, stored_numbers
 from wlra_compress.layers.opened import Opened
@@ -67,7 +66,7 @@ def load(
     and keeps its devices. Hugging Face models and plain `nn.Sequential` MLPs need none, and load
     onto the CPU.
     """
-    path = hub.download(str(folder), revision) if hub.is_hub_name(folder) else _path(folder)
+    path = folders.download(str(folder), revision) if folders.is_hub_name(folder) else _path(folder)
     config, manifest = folders.read_config(path), None
     # save_pretrained writes no manifest, and may leave an earlier one that no longer fits.
     with suppress(Error) if config else nullcontext():

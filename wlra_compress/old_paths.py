@@ -25,6 +25,7 @@ _MODULES = {
     "deployment.kernels": "runtime.torch_kernels",
     "deployment.summary": "runtime.products",
     "recipe.batches": "recipe.examples",
+    "hosts.hub": "hosts.transformers.folders",
     "planning": "solving",
     "planning.size": "options.size",
     "rounding": "quantization",

@@ -21,7 +21,7 @@ def change(small, model, inputs):
 @pytest.fixture
 def large(monkeypatch):
     """Take every model for one that is too large to compress twice."""
-    monkeypatch.setattr("wlra_compress.pipeline.holdout.QUICK", 0)
+    monkeypatch.setattr("wlra_compress.pipeline.holdout.CHEAP_MULTIPLY_ADDS", 0)
 
 
 def test_the_figure_is_the_relative_change_on_the_given_inputs():

@@ -12,7 +12,7 @@ from torchvision.datasets import MNIST
 from tests.recipe import formats
 from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
-from wlra_compress.recipe.datasets.idx import download
+from wlra_compress.recipe.datasets import idx
 
 FILES = formats.mnist_files(formats.pixels(10, 4, 4), np.arange(10))
 LAST = "t10k-labels-idx1-ubyte.gz"
@@ -71,7 +71,7 @@ def test_a_failed_download_says_what_to_put_where_and_can_go_on(mirror, tmp_path
 
 
 def test_a_silent_server_is_given_up_on(mirror, monkeypatch):
-    monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 0.05)
+    monkeypatch.setattr(idx, "_TIMEOUT_SECONDS", 0.05)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setattr(MNIST, "mirrors", [f"http://127.0.0.1:{silent.getsockname()[1]}/"])
         with pytest.raises(Error, match=r"timed out.*Put train-images"):

@@ -61,4 +61,4 @@ def test_the_fitted_constants_are_turned_off_one_at_a_time(run):
         row[0]: row[1:] for row in run("fitted_constants", "--models", "cnn", "--dataset", "digits")
     }
     assert float(rows["INPUT_DAMPING.few_samples"][0]) != 1
-    assert rows["_LONGEST"] == []
+    assert rows["_MOST_ENERGY_GAIN"] == []

@@ -36,10 +36,11 @@ def allocate(
         names = list(ranks)
         reasons = {name: "no rank was given for it" for name in sites if name not in ranks}
     # A size that is out of reach is refused before calibration starts.
-    _reachable(estimates, budgets, names, reserve)
+    reachable = _reachable(estimates, budgets, names, reserve)
     if not size.whole_model:
         unmeasured = {n: problems.why_unmeasured(n) for n in names if n not in estimates.measured}
         names, reasons = _without(names, unmeasured), reasons | unmeasured
+        reachable = _reachable(estimates, budgets, names, reserve) if unmeasured else reachable
 
     if size.rank is not None:
         listed = {name: _smaller_forms(estimates, budgets[0], name) for name in names}
@@ -47,7 +48,7 @@ def allocate(
     elif size.whole_model and not size.in_bytes:
         forms = dict.fromkeys(names, DENSE)
     else:
-        forms = _spend(estimates, _reachable(estimates, budgets, names, reserve), names, reserve)
+        forms = _spend(estimates, reachable, names, reserve)
     if size.bits is not None and not size.in_bytes:
         forms = {name: _quantized(problems, size, name, form) for name, form in forms.items()}
 

@@ -26,10 +26,8 @@ from wlra_compress.solving.separable import SeparableProblem
 
 TRUNCATION_COST = 3.0
 """In tables and convolutions, truncation harms the output more than quantization of equal error.
-
-A token's row matters when the input points its way, and truncation shortens it along that way.
-In an image, what truncation loses adds up over positions, whereas quantization noise cancels.
-One C for all rows shows neither."""
+It shortens a token's row along the way that matters, and adds up over an image's positions, where
+noise cancels. One C shows neither. Fitted on distilgpt2's and DistilBERT's tables and ResNet-18."""
 
 
 _RANK_GROWTH = 1.06

@@ -45,7 +45,7 @@ class Calibration:
     run: SeededRunOptions
     comm: Communicator
     trace: Trace = field(default_factory=Trace, init=False)
-    reused: bool = field(default=False, init=False)
+    keeps_batches: bool = field(default=False, init=False)
     """Whether the batches will be needed again, so that the next pass must store them."""
     resumable: bool = field(default=True, init=False)
     """False once the refit has found that the model's forward pass cannot be resumed."""
@@ -127,7 +127,7 @@ class Calibration:
         sampling: Sampling | None = None,
     ) -> Statistics:
         """Make one pass for `scope`. The weights of each batch's rows go to `row_weights`."""
-        if self.reused or not self.trace.differentiable:
+        if self.keeps_batches or not self.trace.differentiable:
             self.keep()
         if needs.fisher and needs.gradients:
             # The Fisher takes the true labels and the covariances sampled ones, so a pass each.

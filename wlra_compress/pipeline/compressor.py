@@ -78,6 +78,7 @@ class Compressor:
             self._model = model = unwrap(model)
             self._loan = Loan(model)
             with self._loan.applied():
+                # Opening a module shows its weights as layers: an LSTM's here, bare ones below.
                 self._fused = fused_openings(model)
                 with opened(self._fused):
                     self._inventory = take_inventory(model, tables=True)
@@ -85,7 +86,7 @@ class Compressor:
                     known = self._start(data, comm)
                     self._job = Job(model, known, gather, solve, run, comm)
                     self._holdout = Holdout(self._job, check)
-                    self._loose = loose_openings(model, self._inventory, known.trace.read)
+                    self._bare = loose_openings(model, self._inventory, known.trace.read)
                     self._check_sites()
 
     def _start(
@@ -111,7 +112,7 @@ class Compressor:
     def _check_sites(self) -> None:
         """Refuse what is wrong for every size now. Only a byte budget can use some models."""
         gather, read = self._job.gather, self._job.data.trace.read
-        with opened(self._loose):
+        with opened(self._bare):
             inventory = take_inventory(self._model, tables=True)
             for site in inventory.select(gather.targets, gather.ignore, (), read)[0].values():
                 site.check_values()
@@ -120,15 +121,15 @@ class Compressor:
 
     @flattened
     def compress(self, *, size: Size, swap: SwapOptions) -> Result:
-        """Make the model at one size. The first call calibrates."""
+        """Make the model at one size. Statistics are gathered when first needed, and kept."""
         job, model = self._job, self._model
-        # The swap is undone unless every process gets to the end.
+        # What `undo` holds is rolled back if any process fails, and a trial in any case.
         with ExitStack() as undo, job.comm.barrier_after(), seeded(job.run.seed, model):
             size.check()
             undo.enter_context(self._loan.applied(trial=not swap.inplace))
             self._check_call(size, swap)
             searching = size.max_drop is not None or size.validation is not None
-            openings = self._fused + (self._loose if size.whole_model else [])
+            openings = self._fused + (self._bare if size.whole_model else [])
             with opened(openings):
                 edit, report = (search if searching else run_with_holdout)(job, size, self._holdout)
             openings = [opening for opening in openings if opening.serves(edit.replacements)]

@@ -23,14 +23,12 @@ from wlra_compress.surgery.copying import Edit
 from wlra_compress.training.distillation import MOST_EPOCHS
 
 HeldOut: TypeAlias = Iterable[Batch] | str
-"""The inputs of a check, or the reason why there are none."""
+"""The inputs of a check, or for the report why there are none: no text if the caller skips it."""
 
 _FIX = "Pass held_out=inputs"
 SKIPPED, NO_INPUTS = "", f"no inputs are at hand. {_FIX}"
-TOO_LITTLE_DATA = f"the model cannot be compressed with less of the data. {_FIX}"
 
-QUICK = 2e10
-"""The multiply-adds of calibration and solves up to which compressing twice costs little."""
+CHEAP_MULTIPLY_ADDS = 2e10
 _FEW_BATCHES, _FIRST_EXAMPLES = 16, 16
 _ENOUGH_OUTPUTS = 32
 _IGNORE = "Name the layer that the model uses in this way in `ignore=`."
@@ -65,20 +63,21 @@ class Holdout:
         split = Split.of(self._sizes, self._divisible)
         if not any(self._comm.gather(split.step > 1)):
             return job, f"no part of the data can be set aside. {_FIX}"
-        if self.can_run_twice(size) and self._outputs < _ENOUGH_OUTPUTS * split.step:
+        if self.is_cheap(size) and self._outputs < _ENOUGH_OUTPUTS * split.step:
             split = Split.of(self._sizes, self._divisible, one_in=4)
         return self._fold(split), split.part(self._calibration, held_out=True)
 
-    def can_run_twice(self, size: Size) -> bool:
+    def is_cheap(self, size: Size) -> bool:
+        """Tell whether the passes and the solves are few enough multiply-adds to run twice."""
         examples, rows = sum(self._comm.gather(sum(self._sizes))), self._calibration.trace.positions
         layers = self._calibration.layers.items()
-        passes = examples * sum(rows.get(n, 0) * layer.multiply_adds() for n, layer in layers)
+        work = examples * sum(rows.get(n, 0) * layer.multiply_adds() for n, layer in layers)
         if self._job.distils(size):
-            passes *= size.distill_epochs or MOST_EPOCHS
+            work *= size.distill_epochs or MOST_EPOCHS
             if max(self._comm.gather(len(self._sizes))) > _FEW_BATCHES:
                 return False
         sites = self._job.select(size.whole_model).estimates.sites.values()
-        return passes + sum(math.prod(s.shape) * max(s.shape) for s in sites) <= QUICK
+        return work + sum(math.prod(s.shape) * max(s.shape) for s in sites) <= CHEAP_MULTIPLY_ADDS
 
     @cached_property
     def _calibration(self) -> Calibration:

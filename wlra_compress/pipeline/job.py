@@ -50,7 +50,7 @@ class Job:
         return self.data.trace if size.keep_flops is None else self._counted_trace
 
     def _select(self, whole_model: bool) -> Selection:
-        """Pick the sites. Their statistics are gathered when an estimate first needs them."""
+        """Pick the sites to compress: for the `whole_model`, embeddings and output layers too."""
         gather, trace, method = self.gather, self.data.trace, self.method
         inventory = take_inventory(self.model, whole_model)
         outputs = () if whole_model else trace.outputs

@@ -21,15 +21,15 @@ from wlra_compress.text import describe_bits, describe_bytes, describe_shape, pr
 
 LARGE_CHANGE = 0.25
 _FEW_SAMPLES = (
-    "saw fewer rows (tokens, patches or examples) than inputs, so their statistics are shrunk "
-    "toward the identity. More examples would help."
+    "saw fewer rows (tokens, patches or examples) than inputs, so their covariances are damped "
+    "more. More examples would help."
 )
 _LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 
 
 @dataclass(frozen=True)
 class LayerReport:
-    """One layer. Parameters count the bias and W; multiply-adds are for one example."""
+    """One layer. Parameters include biases and Fisher weights. Multiply-adds are per example."""
 
     name: str
     kind: str
@@ -47,7 +47,7 @@ class LayerReport:
     bytes_before: int = 0
     bytes_after: int = 0
     bits: tuple[int, ...] = ()
-    """The width of each quantized matrix: one, the left and the right factor, or those of bands."""
+    """The width of each quantized matrix: one, two factors', or those of a table's row bands."""
     few_rows: int | None = None
     """The effective number of rows that calibrated it, if that is less than its inputs."""
 

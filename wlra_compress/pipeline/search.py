@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,12 +9,11 @@ from wlra_compress.allocation.allocator import least_cost
 from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.errors import Error, check_choice
 from wlra_compress.options.size import Size
-from wlra_compress.pipeline.holdout import NO_INPUTS, SKIPPED, Holdout, measure_change
+from wlra_compress.pipeline.holdout import SKIPPED, Holdout, measure_change
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import with_change
 from wlra_compress.pipeline.steps import Compression, run_steps
 from wlra_compress.progress import track
-from wlra_compress.running.change import Change
 from wlra_compress.running.modes import seeded
 from wlra_compress.training.evaluation import METRIC_SIGNS, score
 
@@ -59,11 +57,14 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
             f"The dense model itself fails `max_drop`, with a metric of {dense}. "
             "Pass a metric that is finite and gives the same value each time."
         )
-    change: Change | str = NO_INPUTS
     # A metric of the caller's may take its validation data in a form that is no batches.
-    with suppress(Error) if holdout.given is None else nullcontext():
+    try:
         held_out = job.run.reader(validation, job.model) if holdout.given is None else holdout.given
         change = measure_change(job, found.edit, held_out)
+    except Error as error:
+        if holdout.given is not None:
+            raise
+        change = f"the validation data failed as batches: {error} Pass held_out=inputs"
     return Compression(found.edit, with_change(found.report, change))
 
 

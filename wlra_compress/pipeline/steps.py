@@ -1,6 +1,7 @@
 """One compression from top to bottom: measure, allocate, solve, distil, check, report.
 
-Nothing here changes the user's model for longer than a trial. The result is an `Edit`.
+A site is one weight matrix of the model, and a form what it is stored as, such as two quantized
+factors. The result is an `Edit`, and the model changes only in trials, which are always undone.
 """
 
 import warnings
@@ -12,13 +13,7 @@ from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.errors import Error
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.options.size import Size
-from wlra_compress.pipeline.holdout import (
-    SKIPPED,
-    TOO_LITTLE_DATA,
-    HeldOut,
-    Holdout,
-    measure_change,
-)
+from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, measure_change
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report, with_change
 from wlra_compress.running.modes import seeded
@@ -26,6 +21,7 @@ from wlra_compress.solving.blocks import Solution, solve_blocks
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.training.distillation import distil
 
+_TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"
 _RESTARTED = (
     "The refit ran the model from its start for each layer, which is slow for a deep one, since "
     "its forward pass cannot be paused and resumed."
@@ -38,14 +34,14 @@ class Compression(NamedTuple):
 
 
 def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Compression:
-    """Compress to `size`, less `reserve` bytes, and measure the result on `held_out`."""
+    """Compress to `size`, and check on `held_out`. `reserve` bytes cover codecs' underestimates."""
     model, calibration = job.model, job.calibration
 
-    # 1. Measure. The calibration pass runs at the first use of `estimates`, and only once a job.
+    # 1. Measure: calibrate. That pass runs at the first use of `estimates`, and serves later sizes.
     (inventory, reasons, estimates), trace = job.select(size.whole_model), job.trace_for(size)
     problems = estimates.problems
     if calibration and size.quantizes:
-        calibration.reused = True
+        calibration.keeps_batches = True
 
     # 2. Allocate: give each site a form and codecs.
     budgets = budgets_for(size, problems, model, trace)
@@ -81,7 +77,7 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
 def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
     """Run the steps so that the inputs of the check have not calibrated what they check."""
     fold, held_out = holdout.set_aside(size)
-    if fold is job or not holdout.can_run_twice(size):
+    if fold is job or not holdout.is_cheap(size):
         return run_steps(fold, size, held_out)
     # A small model is made from all the data. As in cross-validation, its figure is the fold's.
     edit, report = run_steps(job, size, SKIPPED)
@@ -92,7 +88,7 @@ def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
         except Error:
             if job.comm.size > 1:
                 raise
-            return Compression(edit, with_change(report, TOO_LITTLE_DATA))
+            return Compression(edit, with_change(report, _TOO_LITTLE))
     return Compression(edit, with_change(report, measure_change(fold, fold_edit, held_out)))
 
 

@@ -25,8 +25,8 @@ class Encoded(NamedTuple):
 class Codec:
     """A subclass gives `name`, `offered`, `layout`, `encode` and `decode`.
 
-    Its fields are whole numbers. The loss of an error E in an (n, d) matrix is ‖L_Gᵀ·E·L_C‖², where
-    `rows` holds the Cholesky factor L_G and `columns` holds L_C.
+    An error E in an (outputs, inputs) matrix has the loss ‖L_Gᵀ·E·L_C‖². `rows` holds L_G, the
+    Cholesky factor of the covariance of output gradients, and `columns` L_C, that of the inputs.
     """
 
     name: ClassVar[str]
@@ -47,9 +47,9 @@ class Codec:
         raise NotImplementedError
 
     def decode(
-        self, tensors: Mapping[str, Tensor], width: int, indices: Tensor, dtype: torch.dtype
+        self, tensors: Mapping[str, Tensor], columns: int, indices: Tensor, dtype: torch.dtype
     ) -> Tensor:
-        """Return the rows at `indices` as (..., width)."""
+        """Return the rows at `indices` as (..., columns)."""
         raise NotImplementedError
 
     def for_shape(self, shape: Shape) -> Self:
@@ -57,8 +57,9 @@ class Codec:
         return self
 
     def nbytes(self, shape: Shape) -> int:
-        """Count the stored bytes. Where `layout` leaves a shape open, return an estimate."""
-        return sum(math.prod(size or (0,)) * t.itemsize for size, t in self.layout(shape).values())
+        """Count the stored bytes. A codec that leaves a shape open overrides this to estimate."""
+        layout: Any = self.layout(shape)
+        return sum(math.prod(size) * dtype.itemsize for size, dtype in layout.values())
 
     def estimate_loss(self, matrix: Tensor, rows: Weighting, columns: Weighting) -> float:
         """Predict the loss of `encode`. It is called for every setting, so a shortcut pays."""
@@ -86,7 +87,7 @@ class Codec:
         return cls(*(entry[field.name] for field in fields(cls)))
 
     def numbers(self) -> tuple[int, ...]:
-        """List the fields for a state dict, which holds no JSON. `from_numbers` undoes that."""
+        """List the fields as integers, for a state dict. `from_numbers` undoes that."""
         return astuple(self)
 
     @classmethod

@@ -24,17 +24,18 @@ CodecPair: TypeAlias = tuple[Codec, Codec]
 _SPLITS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _INNER_DAMPING = 1e-3
 _RIDGES, _RETRY_ABOVE = (0.0, 0.1, 1.0), 2.0
-_COMMON = 2
-_LONGEST = 2.0
-_REFIT_COST = 4.0
-"""The coarser a factor, the larger the entries that make up for it, and so their own errors."""
-_FLATTEST = 1e-4
+_SHARED_COMPONENTS, _MOST_ENERGY_GAIN = 2, 2.0
+"""The components that `lengthen_rows` leaves, and its cap. Fitted on DistilBERT and distilgpt2."""
+_REFIT_SHARE, _REFIT_COST = 0.98, 4.0
+"""A refit removes this share of the error that it can reach, less the cost times the codec's error,
+since larger entries make up for a coarser factor. Fitted on the benchmarks' models."""
+_SINGULAR_FLOOR = 1e-4
 """Singular values are kept above this share of the largest, so that their powers are finite."""
 
 
 @dataclass(frozen=True)
 class _Side:
-    """The unit singular vectors of one factor, as (rank, size), in weighted and plain form."""
+    """The unit singular vectors of one factor, as (rank, size), whitened and as they are stored."""
 
     weighting: Weighting
     weighted: Tensor
@@ -61,8 +62,8 @@ class Factorization:
         # A tail is summed from its small end, since one singular value can dwarf the rest.
         beyond = double(self._target.addmm(u * s, vh, alpha=-1).norm(dim=1)).square().sum()
         self._tails = F.pad(double(s[1:]).square().flip(0).cumsum(0).flip(0), (0, 1)) + beyond
-        self._size = s[0].clamp(min=1e-30)
-        self._values = (s / self._size).clamp(min=_FLATTEST)
+        self._largest = s[0].clamp(min=1e-30)
+        self._sigma = (s / self._largest).clamp(min=_SINGULAR_FLOOR)
         self._left = _Side(rows, u.T, rows.unweigh(u.T))
         self._right = _Side(columns, vh, columns.unweigh(vh))
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
@@ -78,16 +79,16 @@ class Factorization:
         return truncation * tails.cpu()[:, None] + self._quantization_losses(ranks, pairs).amin(0)
 
     def lengthen_rows(self) -> None:
-        """Aim each row at more than its projection, to win back the length that truncation takes.
+        """Scale up each row of an embedding table, to win back the norm that truncation takes.
 
         The leading components hold what all rows have in common, and are left as they are.
         """
         basis = self._right.weighted
-        parts = self._target @ basis[_COMMON:].T
+        parts = self._target @ basis[_SHARED_COMPONENTS:].T
         kept = parts.square().sum(1, keepdim=True)
         lost = (self._target - self._target @ basis.T @ basis).square().sum(1, keepdim=True)
-        ratio = (1 + lost / kept.clamp(min=1e-30)).clamp(max=_LONGEST)
-        self._target = self._target.addmm(parts * (ratio.sqrt() - 1), basis[_COMMON:])
+        ratio = (1 + lost / kept.clamp(min=1e-30)).clamp(max=_MOST_ENERGY_GAIN)
+        self._target = self._target.addmm(parts * (ratio.sqrt() - 1), basis[_SHARED_COMPONENTS:])
 
     def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         """Quantize the (n, rank) left and the (rank, d) right factor."""
@@ -97,7 +98,7 @@ class Factorization:
         else:
             left, right = self._factors(left_codec, right_codec)
             first = left_codec.encode(left.T, rows, _inner(columns.weigh(right)))
-        predicted = float(self.estimate_losses([len(self._values)], [(left_codec, right_codec)]))
+        predicted = float(self.estimate_losses([len(self._sigma)], [(left_codec, right_codec)]))
         tries = []
         # A quantized factor that is nearly square can be nearly singular. The other, refitted to
         # it, then has entries so large that their own errors ruin the product.
@@ -130,17 +131,17 @@ class Factorization:
 
     def _factors(self, left_codec: Codec, right_codec: Codec) -> tuple[Tensor, Tensor]:
         """Return both factors in floats, as (rank, n) and (rank, d)."""
-        rank = len(self._values)
+        rank = len(self._sigma)
         losses = self._quantization_losses([rank], [(left_codec, right_codec)])
         split = _SPLITS[int(losses.argmin())]
         noise = torch.randn(rank, rank, generator=random_source(self._seed), device="cpu")
-        rotation = torch.linalg.qr(noise).Q.to(self._values)
-        left = rotation * self._values ** (1 - split) @ self._left.plain
-        right = rotation * self._values**split @ self._right.plain
+        rotation = torch.linalg.qr(noise).Q.to(self._sigma)
+        left = rotation * self._sigma ** (1 - split) @ self._left.plain
+        right = rotation * self._sigma**split @ self._right.plain
         # Factors of one size stay in range in half precision.
         tiny = torch.finfo(left.dtype).tiny
         even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()
-        return left * (even * self._size.sqrt()), right * (self._size.sqrt() / even)
+        return left * (even * self._largest.sqrt()), right * (self._largest.sqrt() / even)
 
     def _quantization_losses(self, ranks: Sequence[int], pairs: Sequence[CodecPair]) -> Tensor:
         """Return (splits, ranks, pairs)."""
@@ -149,33 +150,33 @@ class Factorization:
             left = self._factor_losses(self._left, ranks, codecs, 1 - split)
             right = self._factor_losses(self._right, ranks, codecs, split)
             errors.append(torch.stack([left[a] + right[b] for a, b in pairs], 1))
-        return torch.stack(errors) * float(self._size) ** 2
+        return torch.stack(errors) * float(self._largest) ** 2
 
     def _factor_losses(
         self, side: _Side, ranks: Sequence[int], codecs: Iterable[Codec], power: float
     ) -> dict[Codec, Tensor]:
         """Estimate one factor's loss at each rank, by codec, if it carries S^`power`."""
-        counts = torch.tensor(ranks, device=self._values.device)
-        indices = torch.arange(len(self._values), device=counts.device)
-        within = (indices < counts[:, None]).to(self._values)
-        variances = (within * self._values ** (2 * power)) @ side.plain.square() / counts[:, None]
+        counts = torch.tensor(ranks, device=self._sigma.device)
+        indices = torch.arange(len(self._sigma), device=counts.device)
+        within = (indices < counts[:, None]).to(self._sigma)
+        variances = (within * self._sigma ** (2 * power)) @ side.plain.square() / counts[:, None]
         if side is self._right:
-            # A scale of the right factor spans many inputs, and one of the left a single output.
+            # A block of the right factor spans many inputs, which share its scale.
             variances = variances.mean(1, keepdim=True)
         costs = variances * side.weighting.pivots
         absorbed = torch.zeros_like(costs)
         if (side is self._right) == self._right_first:
-            # Refitting the other factor removes the error that lies in the span of this one.
+            # Refitting the other factor removes error in this one's span: its leverage scores.
             absorbed = costs * side.weighting.unsorted(within @ side.weighted.square()).clamp(max=1)
         # The other factor weights the inner dimension, where feedback leaves the geometric mean.
-        inner = self._values ** (2 - 2 * power)
+        inner = self._sigma ** (2 - 2 * power)
         inner = inner + _INNER_DAMPING * (within @ inner / counts)[:, None]
         geometric = ((within * inner.log()).sum(1) / counts).exp()
         gain = side.weighting.feedback_gain
         gains = (gain * (within * inner).sum(1) / counts / geometric).tolist()
-        loss, spared = (double(x.sum(1) * counts * geometric).cpu() for x in (costs, absorbed))
+        loss, absorbed = (double(x.sum(1) * counts * geometric).cpu() for x in (costs, absorbed))
         return {
-            codec: (loss - spared * max(0, 0.98 - _REFIT_COST * codec.gaussian_error))
+            codec: (loss - absorbed * max(0, _REFIT_SHARE - _REFIT_COST * codec.gaussian_error))
             * codec.gaussian_error
             * loss.new_tensor([codec.clipping_penalty(gain) for gain in gains])
             for codec in codecs

@@ -32,7 +32,7 @@ def round_with_feedback(
         values, steps = (part.T[columns.order].contiguous() for part in (matrix, scales))
         return columns.unsorted(_by_columns(values, steps, nearest, _feedback(columns)).T)
     values, steps = (part[rows.order][:, columns.order] for part in (matrix, scales))
-    rounded = _by_waves(values, steps, nearest, _feedback(rows), _feedback(columns))
+    rounded = _by_wavefronts(values, steps, nearest, _feedback(rows), _feedback(columns))
     return columns.unsorted(rows.unsorted(rounded.T).T)
 
 
@@ -53,7 +53,7 @@ def _by_columns(values: Tensor, scales: Tensor, nearest: Nearest, feedback: Tens
     return values - errors
 
 
-def _by_waves(
+def _by_wavefronts(
     matrix: Tensor, scales: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
 ) -> Tensor:
     """Round an anti-diagonal of tiles at a time, since those do not depend on each other."""
@@ -89,7 +89,7 @@ def _by_waves(
 def _round_tiles(
     parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Round tiles side by side. `parts` is (4, tiles, height, width), as `_by_waves` stacks it."""
+    """Round tiles side by side. `parts` is (4, tiles, height, width), as the caller stacks it."""
     _, count, height, width = parts.shape
     errors, passed = parts.new_zeros(count, height, width), parts.new_zeros(count, width, height)
     for offset in range(1 - height, width):

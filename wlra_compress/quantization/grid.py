@@ -27,18 +27,18 @@ _GAUSSIAN_ERRORS = (0.363, 0.117, 0.0355, 0.0103, 0.0028, 7.2e-4, 1.8e-4, 4.5e-5
 _TIGHTEST_CLIPS = (0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.8)
 """By bits, the least share of a block's range that the search for its scale tries."""
 _CLIPS = 10
-_LEAST_BLOCK = 64
+_ROW_SHARING = 64
 _CHUNK = 2**17
 _SAMPLED_ROWS = 192
 
 # Feedback pushes entries outward, where a coarse grid clips them. So, by bits, the scales are
-# widened, and this power of feedback's gain is lost. Both were fitted on layers of transformers.
+# widened, and this power of feedback's gain is lost. Fitted on DistilBERT and distilgpt2.
 _WIDENING = {1: 0.45, 2: 0.17, 3: 0.05}
 _GAIN_LOST = (0.4, 0.15, 0.07, 0.04, 0.04, 0.04, 0.04, 0.04)
 
-# Clipped errors can feed on each other. Up to this width, a loss that is so many times the
+# Clipped errors can feed on each other. Up to these bits, a loss that is so many times the
 # predicted one is tried again with more damping, which weakens the feedback.
-_WIDEST_RETRIED, _RETRY_ABOVE = 3, 1.5
+_MOST_BITS_RETRIED, _RETRY_ABOVE = 3, 1.5
 _RETRY_DAMPINGS = (1.0, 4.0, 16.0)
 
 
@@ -61,8 +61,8 @@ class Grid(Codec):
         return [cls(bits, (1, group)) for group in groups for bits in range(1, 9)]
 
     def for_shape(self, shape: Shape) -> Self:
-        """Let rows that are very short share a scale."""
-        block_size = max(1, _LEAST_BLOCK // shape[1]), min(shape[1], self.block_size[1])
+        """Let as many short rows share a scale as fit in `_ROW_SHARING` entries."""
+        block_size = max(1, _ROW_SHARING // shape[1]), min(shape[1], self.block_size[1])
         return type(self)(self.bits, block_size)
 
     def layout(self, shape: Shape) -> Layout:
@@ -83,7 +83,7 @@ class Grid(Codec):
         scales = self.spread(scale.to(matrix.dtype), matrix.shape)
         positive = scales.clamp(min=torch.finfo(torch.float32).tiny)
         rounded = round_with_feedback(matrix, positive, self.nearest, rows, columns)
-        if self.bits <= _WIDEST_RETRIED:
+        if self.bits <= _MOST_BITS_RETRIED:
             predicted = block_losses.sum() * self.clipping_penalty(gain)
             best = loss(rounded - matrix, rows, columns)
             for damping in _RETRY_DAMPINGS:
@@ -99,16 +99,16 @@ class Grid(Codec):
         return Encoded(tensors, (codes - self.middle) * scales)
 
     def decode(
-        self, tensors: Mapping[str, Tensor], width: int, indices: Tensor, dtype: torch.dtype
+        self, tensors: Mapping[str, Tensor], columns: int, indices: Tensor, dtype: torch.dtype
     ) -> Tensor:
         height, group = self.block_size
         codes = F.embedding(indices, tensors["codes"])
         scale = F.embedding(indices // height, tensors["scale"]).to(dtype)
-        levels = unpack(codes, self.bits, width).to(dtype).sub_(self.middle)
-        if width % group == 0:
+        levels = unpack(codes, self.bits, columns).to(dtype).sub_(self.middle)
+        if columns % group == 0:
             return (levels.unflatten(-1, (-1, group)) * scale[..., None]).flatten(-2)
         # Padding to whole blocks and cutting back is miscompiled by torch 2.14's inductor.
-        return levels * scale.index_select(-1, torch.arange(width, device=codes.device) // group)
+        return levels * scale.index_select(-1, torch.arange(columns, device=codes.device) // group)
 
     def estimate_loss(self, matrix: Tensor, rows: Weighting, columns: Weighting) -> float:
         """Round a sample of the rows to nearest, and weigh the errors as feedback would."""
@@ -180,10 +180,10 @@ def fit_scales(matrix: Tensor, grid: Grid, rows: Tensor, columns: Tensor) -> tup
 
 
 def _clip(blocks: Tensor, weights: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    widest = blocks.abs().amax(2, keepdim=True) / grid.middle
+    absmax = blocks.abs().amax(2, keepdim=True) / grid.middle
     tiny, tried, errors = torch.finfo(torch.float32).tiny, [], []
     for index in range(_CLIPS):
-        scales = widest * _TIGHTEST_CLIPS[grid.bits - 1] ** (index / (_CLIPS - 1))
+        scales = absmax * _TIGHTEST_CLIPS[grid.bits - 1] ** (index / (_CLIPS - 1))
         rounded = grid.nearest(blocks, scales.clamp(min=tiny))
         errors.append(rounded.sub_(blocks).square_().mul_(weights).sum(2))
         tried.append(scales)

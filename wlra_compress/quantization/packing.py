@@ -44,7 +44,7 @@ def place_bytes(count: int) -> int:
 
 
 def pack_places(places: Tensor) -> Tensor:
-    """Turn an order of (count,) things into (count, place_bytes) little-endian bytes."""
+    """Turn a permutation of `count` rows into (count, place_bytes) little-endian bytes."""
     shifts = 8 * torch.arange(place_bytes(len(places)), device=places.device)
     return (places[:, None] >> shifts & 255).to(torch.uint8)
 

@@ -37,12 +37,12 @@ class Weighting:
 
     @cached_property
     def pivots(self) -> Tensor:
-        """(k,): what an error costs at each index, once the others have made up for it."""
+        """(k,): D of the covariance's LDLᵀ, which is what an error costs after feedback."""
         return self.unsorted((self.root if self.diagonal else self.root.diagonal()).square())
 
     @cached_property
     def feedback_gain(self) -> float:
-        """The factor by which feedback lowers the cost of even errors."""
+        """Trace over the sum of `pivots`: how much feedback gains on uncorrelated errors."""
         return float(self.root.square().sum() / self.pivots.sum())
 
     def damped(self, damping: float) -> "Weighting":
@@ -58,7 +58,7 @@ class Weighting:
         return values if self.diagonal else values[..., self.order.argsort()]
 
     def weigh(self, matrix: Tensor) -> Tensor:
-        """Multiply (..., k) by the root, so that plain norms of the result are weighted ones."""
+        """Whiten: multiply (..., k) by the root, so that plain norms become weighted ones."""
         if self.diagonal:
             return matrix * self.root
         return times_lower(matrix[..., self.order], self.root)

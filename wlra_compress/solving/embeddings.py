@@ -15,7 +15,7 @@ from wlra_compress.solving.method import typical, typical_share
 from wlra_compress.solving.objectives import Kronecker
 
 IMPORTANCE_FLOOR = 0.2
-"""The share of the mean importance that every row gets, for text unlike the calibration's."""
+"""The share of the mean importance that every row gets. Fitted on DistilBERT and distilgpt2."""
 
 _DAMPING = 0.1
 _FIRST_BAND = 512

@@ -100,5 +100,5 @@ def build_from_factory(reference: str) -> nn.Module:
     finally:
         sys.path.remove(str(folder))
     if not isinstance(model, nn.Module):
-        raise Error(f"--model {reference} gave a {type(model).__name__}. Return an nn.Module.")
+        raise Error(f"--model {reference} returned {type(model).__name__}, not an nn.Module.")
     return model

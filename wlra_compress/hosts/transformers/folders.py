@@ -1,6 +1,7 @@
-"""The folders that transformers' `save_pretrained` writes for a compressed model."""
+"""The folders that `save_pretrained` writes for a compressed model, on disk or on the Hub."""
 
 import json
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -108,3 +109,22 @@ def load(path: Path, config: dict[str, Any], model: nn.Module | None) -> nn.Modu
         check_fit(model, saved, stand_ins(model))
         assign(model, saved, ())
     return model.eval()
+
+
+def is_hub_name(name: object) -> bool:
+    """Tell whether `name` reads owner/model, and does not begin with a folder that exists."""
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", name)):
+        return False
+    return not Path(name).parent.exists()
+
+
+def download(name: str, revision: str | None) -> Path:
+    """Return the model's folder in the hub's cache."""
+    with wrap_errors(
+        f"There is no folder {name}, and no such model could be fetched from the Hugging Face Hub",
+        'Check the path or the name. The Hub needs pip install ".[hf]".',
+    ):
+        from huggingface_hub import snapshot_download
+
+        wanted = ["manifest.json", "*config.json", "model*.safetensors", "*.index.json"]
+        return Path(snapshot_download(name, revision=revision, allow_patterns=wanted))
