@@ -50,7 +50,6 @@ CONSTANTS = {
     "TRUNCATION_COST": Constant({"allocation.quantized.TRUNCATION_COST": 1.0}, BYTES),
     "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, BYTES),
     "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, BYTES),
-    "_REFIT_COST": Constant({"quantization.factors._REFIT_COST": 0}, BYTES),
     "_MOST_ENERGY_GAIN": Constant({"quantization.factors._MOST_ENERGY_GAIN": 1}, TABLE),
     "IMPORTANCE_FLOOR": Constant({"solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),
     **{

@@ -26,9 +26,8 @@ _INNER_DAMPING = 1e-3
 _RIDGES, _RETRY_ABOVE = (0.0, 0.1, 1.0), 2.0
 _SHARED_COMPONENTS, _MOST_ENERGY_GAIN = 2, 2.0
 """The components that `lengthen_rows` leaves, and its cap. Fitted on DistilBERT and distilgpt2."""
-_REFIT_SHARE, _REFIT_COST = 0.98, 4.0
-"""A refit removes this share of the error that it can reach, less the cost times the codec's error,
-since larger entries make up for a coarser factor. Fitted on the benchmarks' models."""
+_REFIT_SHARE = 0.98
+"""A refit removes this share of the error that it can reach. Fitted on the benchmarks' models."""
 _SINGULAR_FLOOR = 1e-4
 """Singular values are kept above this share of the largest, so that their powers are finite."""
 
@@ -176,7 +175,7 @@ class Factorization:
         gains = (gain * (within * inner).sum(1) / counts / geometric).tolist()
         loss, absorbed = (double(x.sum(1) * counts * geometric).cpu() for x in (costs, absorbed))
         return {
-            codec: (loss - absorbed * max(0, _REFIT_SHARE - _REFIT_COST * codec.gaussian_error))
+            codec: (loss - absorbed * _REFIT_SHARE)
             * codec.gaussian_error
             * loss.new_tensor([codec.clipping_penalty(gain) for gain in gains])
             for codec in codecs
