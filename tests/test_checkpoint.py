@@ -1,3 +1,4 @@
+import hashlib
 import json
 import random
 import subprocess
@@ -5,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import safetensors.torch
 import torch
 from safetensors.torch import load_file, save_file
 from torch import nn
@@ -25,7 +27,13 @@ def folder(tmp_path):
 
 
 def edit(folder, change):
-    manifest = json.loads((folder / "manifest.json").read_text())
+    """Change the manifest as a forger would, so that no checksum shows it."""
+    weights, manifest = (
+        folder / "model.safetensors",
+        json.loads((folder / "manifest.json").read_text()),
+    )
+    weights.write_bytes(safetensors.torch.save(safetensors.torch.load(weights.read_bytes())))
+    manifest["sha256"] = hashlib.sha256(weights.read_bytes()).hexdigest()
     change(manifest)
     (folder / "manifest.json").write_text(json.dumps(manifest))
 

@@ -182,7 +182,7 @@ def test_a_family_with_unusual_layers_shrinks_and_reloads(family, size, tmp_path
     assert_near(output[counted], prediction(model(**batch))[counted], 0.1)
     listed = {layer.name for layer in result.report.layers}
     weights = dict(model.named_parameters(remove_duplicate=False))
-    shown = {p for name, p in weights.items() if listed & {name, owner_of(name)}}
+    shown = {p for name, p in weights.items() if listed & {name, f"{name}_0", owner_of(name)}}
     assert shown >= {p for p in weights.values() if p.ndim > 1 and p.numel() >= 1024}
     if "shrink" in size:
         large = (layer for layer in result.report.layers if layer.parameters_before > 1000)

@@ -1,7 +1,8 @@
 """Saving and loading compressed models."""
 
 import os
-from contextlib import ExitStack, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.distributed import Communicator, Group
-from wlra_compress.errors import Error
-from wlra_compress.hosts.transformers import folders, models
+from wlra_compress.errors import Error, warn
+from wlra_compress.hosts import pretrained
+from wlra_compress.hosts.transformers import models
 from wlra_compress.layers import CompressedLayer, stored_numbers
 from wlra_compress.layers.opened import Opened
 from wlra_compress.running.modes import seeded
@@ -19,6 +21,7 @@ from wlra_compress.storage import architectures, sequential, state
 from wlra_compress.storage import folder as files
 from wlra_compress.storage.manifest import FORMAT, Manifest, entries_of, layers_of, least_version
 from wlra_compress.storage.reshaping import Reshaping, reshape_for
+from wlra_compress.storage.transaction import reading
 from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.surgery.opening import opened, saved_openings
 from wlra_compress.surgery.swap import plain_name, swapping, unwrap
@@ -37,23 +40,42 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
     In a process group only process 0 writes, and the others do not wait for it.
     """
     model, path = unwrap(model), _path(folder)
-    if Communicator(group).rank:
-        return
+    if not Communicator(group).rank:
+        save_with(model, path)
+
+
+def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None = None) -> None:
+    """Save `model` together with the files that `add` writes into the folder that it is given.
+
+    With those, and over an earlier one, a model of transformers gets its config.json too.
+    """
     if isinstance(model, CompressedLayer):
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
     tensors, aliases, buffers = state.extract(model)
     tensors, encoded = state.encode(tensors)
     layers, is_opened = entries_of(model), any(isinstance(m, Opened) for m in model.modules())
-    if folders.may_be_opened_by_transformers(model, path):
-        stand_ins = {plain_name(key): empty for key, empty in folders.stand_ins(model).items()}
-        buffers += [key for key in stand_ins if key not in buffers]
-        tensors |= stand_ins
+    empties = {plain_name(key): empty for key, empty in state.placeholders(model).items()}
+    buffers += [key for key in empties if key not in buffers]
     version = least_version(layers, is_opened or bool(encoded))
     fields: Any = {"format": FORMAT, "format_version": version, "library_version": __version__}
-    fields |= {"parameters": stored_numbers(model), "layers": layers, "aliases": aliases}
-    fields |= {"buffers": buffers, "encodings": encoded}
+    fields |= {"sha256": "", "parameters": stored_numbers(model), "layers": layers}
+    fields |= {"aliases": aliases, "buffers": buffers, "encodings": encoded}
+    fields["attributes"] = state.rewritten_attributes(model)
     fields["architecture"] = architectures.describe(model, _FAMILIES)
-    files.write(path, tensors, lambda sha256: Manifest.model_validate(fields | {"sha256": sha256}))
+    manifest = Manifest.model_validate(fields)
+    config = models.config_of(model) if add or pretrained.read_config(path) else None
+    with files.replacing_model(path, with_companions=add is not None) as staged:
+        if add is not None:
+            add(staged)
+        if config is not None:
+            # from_pretrained reads the codecs from the tensors.
+            empties |= state.codec_records(model)
+            config[pretrained.TRANSFORMERS_KEY] = pretrained.settings_for(model, aliases)
+            (staged / pretrained.CONFIG).touch()
+        kept = () if add else files.listed_files(path)
+        sums = {files.WEIGHTS: files.write(staged, tensors | empties, manifest, kept)}
+        if config is not None:
+            pretrained.write_config(staged, config, pretrained.TRANSFORMERS_KEY, sums)
 
 
 def load(
@@ -66,15 +88,16 @@ def load(
     and keeps its devices. Hugging Face models and plain `nn.Sequential` MLPs need none, and load
     onto the CPU.
     """
-    path = folders.download(str(folder), revision) if folders.is_hub_name(folder) else _path(folder)
-    config, manifest = folders.read_config(path), None
-    # save_pretrained writes no manifest, and may leave an earlier one that no longer fits.
-    with suppress(Error) if config else nullcontext():
-        manifest = files.read_manifest(path)
-    with seeded(0, torch.device("cpu")):
-        if manifest is None:
+    path = (
+        pretrained.download(str(folder), revision)
+        if pretrained.is_hub_name(folder)
+        else _path(folder)
+    )
+    with reading(path), seeded(0, torch.device("cpu")):
+        config = pretrained.read_config(path)
+        if (manifest := _manifest_of(path, config)) is None:
             assert config is not None
-            return folders.load(path, config, model)
+            return pretrained.load(path, config, model)
         saved = _saved_tensors(path, manifest)
         if model is not None:
             return _fill(unwrap(model), manifest, saved)
@@ -92,16 +115,42 @@ def load(
 def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     """Check a saved folder and summarize it, ready for JSON, without building the model."""
     path = _path(folder)
-    manifest = files.read_manifest(path)
+    with reading(path):
+        manifest = files.read_manifest(path)
+        sizes = files.tensor_bytes(path), (path / files.WEIGHTS).stat().st_size
     architecture = manifest.architecture
     listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}
     layers = [{"rank": None} | e.model_dump(mode="json", include=listed) for e in manifest.layers]
     return manifest.model_dump(include={"format_version", "library_version", "parameters"}) | {
         "architecture": architecture and str(architecture.description.get("class", "Sequential")),
-        "tensor_bytes": files.tensor_bytes(path),
-        "file_bytes": (path / files.WEIGHTS).stat().st_size,
+        "tensor_bytes": sizes[0],
+        "file_bytes": sizes[1],
         "layers": layers,
     }
+
+
+def _manifest_of(path: Path, config: dict[str, Any] | None) -> Manifest | None:
+    """Return the checked manifest, or None for a folder of `save_pretrained`."""
+    settings = None if config is None else config[pretrained.TRANSFORMERS_KEY]
+    listed = files.listed_files(path)
+    has_manifest = listed or any(
+        files.is_manifest(path / n) for n in (files.MANIFEST, files.PENDING)
+    )
+    if settings is not None and not has_manifest:
+        return None
+    try:
+        manifest = files.read_manifest(path)
+    except Error as error:
+        if settings is None or listed or "sha256" in settings:
+            raise
+        # Before it wrote checksums, save_pretrained left an earlier manifest where it was.
+        warn(
+            f"{path} is read as a folder of save_pretrained, unchecked. Its manifest fails: {error}"
+        )
+        return None
+    if listed.keys() & {pretrained.CONFIG} and settings is not None:
+        pretrained.check_files(path, [], settings, pretrained.TRANSFORMERS_KEY)
+    return manifest
 
 
 def _path(folder: object) -> Path:
@@ -127,10 +176,15 @@ def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.
         sites = take_inventory(model, tables=True).users if manifest.layers else {}
         undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
         saved = saved | state.codec_records(model)
-        if saved.keys() - set(manifest.buffers) - set(map(plain_name, model.state_dict())):
+        if (
+            saved.keys()
+            - set(manifest.buffers)
+            - set(map(plain_name, model.state_dict(keep_vars=True)))
+        ):
             # A to_torch copy has `torch.nn` layers, which a manifest does not list.
             undo.enter_context(Reshaping.of(model, saved).applied())
         state.check_fit(model, saved, manifest.buffers)
+        state.set_attributes(model, manifest.attributes)
         state.assign(model, saved, manifest.buffers)
     return model.eval()
 

@@ -1,26 +1,82 @@
-"""Writing a file so that it is either whole or not there."""
+"""Writing a file so that it is either whole or not there, and locking folders."""
 
 import errno
-import glob
+import hashlib
 import os
+import platform
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from wlra_compress.errors import wrap_errors
+from filelock import FileLock
+
+from wlra_compress.errors import Error, wrap_errors
 
 _UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES, errno.EPERM, errno.EBADF}
+_UNSUPPORTED |= {errno.ENOLCK}
+_SCRATCH = ".wlra-partial-"
+_MACHINE = hashlib.sha256(platform.node().encode()).hexdigest()[:4]
 
 
-def clear_leftovers(path: Path) -> None:
-    """Remove what killed writes of `path` left behind."""
-    for leftover in path.parent.glob(f".wlra-partial-????????-{glob.escape(path.name)}"):
-        if leftover.is_dir() and not leftover.is_symlink():
-            shutil.rmtree(leftover)
-        else:
-            leftover.unlink()
+@contextmanager
+def locked(folder: Path, shared: bool = False, wait: bool = True) -> Iterator[None]:
+    """Hold `folder` against other threads and processes, or beside other `shared` holders.
+
+    The lock ends with its process. Without `wait`, one that is taken raises an `OSError`.
+    """
+    with ExitStack() as stack:
+        if not _flock(folder, shared, wait, stack):
+            # Windows and some mounts cannot lock a folder, so a temporary file stands for it.
+            key = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:32]
+            lock = FileLock(Path(tempfile.gettempdir(), f"wlra-{key}.lock"), is_singleton=True)
+            if lock.is_locked and not wait:
+                raise BlockingIOError(f"{folder} is locked")
+            stack.enter_context(lock.acquire(timeout=-1 if wait else 0))
+        yield
+
+
+def _flock(folder: Path, shared: bool, wait: bool, stack: ExitStack) -> bool:
+    with suppress(ImportError), _where_supported():
+        import fcntl
+
+        stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+        mode = fcntl.LOCK_SH if shared else fcntl.LOCK_EX
+        fcntl.flock(descriptor, mode if wait else mode | fcntl.LOCK_NB)
+        # Closing is not enough, since a forked child may have the descriptor too.
+        stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
+        return True
+    return False
+
+
+@contextmanager
+def scratch_folder(parent: Path, name: str) -> Iterator[Path]:
+    """Yield a new hidden folder in `parent`, and remove those that killed writers left there."""
+    parent.mkdir(parents=True, exist_ok=True)
+    for old in parent.glob(f"{_SCRATCH}????????-*"):
+        # A lock does not show whether a writer on another machine is alive.
+        if old.name.startswith(_SCRATCH + _MACHINE) or old.name.endswith(f"-{name}"):
+            with suppress(OSError), locked(old, wait=False):
+                shutil.rmtree(old) if old.is_dir() and not old.is_symlink() else old.unlink()
+    while True:
+        folder = parent / f"{_SCRATCH}{_MACHINE}{secrets.token_hex(2)}-{name}"
+        with ExitStack() as stack, suppress(FileExistsError):
+            folder.mkdir()
+            stack.callback(shutil.rmtree, folder, ignore_errors=True)
+            # Until it is locked, another writer may take it for a leftover.
+            with suppress(FileNotFoundError):
+                stack.enter_context(locked(folder))
+            if folder.exists():
+                kept = stack.pop_all()
+                break
+    with kept:
+        yield folder
+
+
+def writing_errors(path: Path) -> AbstractContextManager[None]:
+    return wrap_errors(f"Could not write {path}", "Free some space, or choose another folder.")
 
 
 @contextmanager
@@ -29,31 +85,48 @@ def replacing(path: Path) -> Iterator[Path]:
 
     It is in a folder of its own, which also catches the writer's own temporary files.
     """
-    folder = path.with_name(f".wlra-partial-{secrets.token_hex(4)}-{path.name}")
-    try:
-        with wrap_errors(f"Could not write {path}", "Free some space, or choose another folder."):
-            folder.mkdir(parents=True)
-            yield (scratch := folder / path.name)
-            with scratch.open("rb+") as file:
-                os.fsync(file.fileno())
-            # safetensors makes its files private. The new folder shows what the umask allows.
-            with _where_supported():
-                scratch.chmod(folder.stat().st_mode & 0o666)
-            move(scratch, path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+    with writing_errors(path), scratch_folder(path.parent, path.name) as folder:
+        yield (scratch := folder / path.name)
+        settle(scratch)
+        move(scratch, path)
+
+
+def settle(file: Path) -> None:
+    """Wait until a `file` in a new folder is on the disk, and give it the usual permissions."""
+    with file.open("rb+") as opened:
+        os.fsync(opened.fileno())
+    # safetensors makes its files private. The new folder shows what the umask allows.
+    with _where_supported():
+        file.chmod(file.parent.stat().st_mode & 0o666)
 
 
 def move(source: Path, target: Path) -> None:
     """Rename within a file system, and wait until the new name is on the disk."""
     source.replace(target)
+    sync_folder(target.parent)
+
+
+def sync_folder(folder: Path) -> None:
     if os.name == "posix":
         with _where_supported():
-            folder = os.open(target.parent, os.O_RDONLY)
+            descriptor = os.open(folder, os.O_RDONLY)
             try:
-                os.fsync(folder)
+                os.fsync(descriptor)
             finally:
-                os.close(folder)
+                os.close(descriptor)
+
+
+def files_under(folder: Path) -> list[str]:
+    """Name the files in `folder` and below, as paths from it."""
+    return sorted(p.relative_to(folder).as_posix() for p in folder.rglob("*") if p.is_file())
+
+
+def within(folder: Path, name: str) -> Path:
+    """Join a `name` that a file gave to `folder`, and refuse one that leads out of it."""
+    path = folder / name
+    if path.name == ".." or not path.parent.resolve().is_relative_to(folder.resolve()):
+        raise Error(f"{folder} names {name!r}, which is outside of it. Save the model again.")
+    return path
 
 
 def write_text(path: Path, text: str) -> None:

@@ -25,7 +25,7 @@ _MODULES = {
     "deployment.kernels": "runtime.torch_kernels",
     "deployment.summary": "runtime.products",
     "recipe.batches": "recipe.examples",
-    "hosts.hub": "hosts.transformers.folders",
+    **dict.fromkeys(("hosts.hub", "hosts.transformers.folders"), "hosts.pretrained"),
     "planning": "solving",
     "planning.size": "options.size",
     "rounding": "quantization",

@@ -266,7 +266,9 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
     )
     assert after < before
     if mode is torch.no_grad:
-        assert after.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
+        held = inputs[2::4]
+        judged = divergence(result.model(held), model(held), Batch((held,), {}), True)
+        assert judged.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
 
 
 def test_distilling_that_does_harm_is_undone(monkeypatch):

@@ -124,6 +124,8 @@ def test_sequence_first_data_takes_batch_dim_and_warns_without_it():
     )
     stats = wlra.calibrate(model, [(inputs, labels)], method="svd_w", batch_dim=1)
     assert_near(stats["a"].fisher, expected["a"])
+    # Outputs with an axis for the examples would show it.
+    model.register_forward_hook(lambda _, x, output: output.flatten())
     with pytest.warns(UserWarning, match="batch_dim=1"):
         stats = wlra.calibrate(model, [inputs], method="svd_w", loss=lambda out, _: out.mean())
     assert "each row" in stats["a"].note

@@ -12,7 +12,6 @@ from PIL import Image
 from safetensors.torch import save_file
 from torch import nn
 
-from wlra_compress import load
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.recipe import build_mlp
 from wlra_compress.recipe.datasets.images import prepared
@@ -205,7 +204,6 @@ def test_a_folder_cannot_name_code(wlra, mlp):
     wlra.text(f"compress {mlp} --rank 2 --out small")
     Path("small/preprocessing.json").write_text(json.dumps({"architecture": "os:abort"}))
     assert "preprocessing.json cannot be read" in wlra.refusal("evaluate small --data blobs.npz")
-    assert load("small")[0].rank == 2
 
 
 def test_a_lightning_checkpoint_loses_its_prefix(wlra, photos, cnn):

@@ -163,7 +163,7 @@ class Oddities(nn.Module):
         return self.head(F.linear(self.depthwise(x.mT).mT, self.read.weight))
 
 
-LOOSE = ["places", "experts", "table.weight", "bag.weight", "depthwise.weight", "read.weight"]
+LOOSE = ["places", "experts_0", "table.weight", "bag.weight", "depthwise.weight", "read.weight"]
 
 
 @pytest.mark.parametrize("method", ["auto", "svd"])
@@ -212,7 +212,7 @@ def test_the_report_lists_each_large_weight_that_stays_whole():
         assert notes[name] == "only a byte budget compresses it"
     assert "depthwise" in notes["depthwise"] and notes["fixed"] == "it is a buffer"
     result = wlra.compress(model, ids, bits=4, ignore=["experts", "bag"], distill_epochs=0)
-    assert [layer_report(result, n).note for n in ("experts", "bag.weight")] == ["ignored"] * 2
+    assert [layer_report(result, n).note for n in ("experts_2", "bag.weight")] == ["ignored"] * 2
     assert type(result.model.bag) is nn.EmbeddingBag
 
 

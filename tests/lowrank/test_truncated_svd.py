@@ -6,7 +6,6 @@ from tests.lowrank.problems import low_rank_weights, tail, uneven_weights, with_
 from wlra_compress import Error, approximate, weighted_loss
 from wlra_compress.lowrank import singular_values, truncated_svd
 from wlra_compress.lowrank.svd import krylov, tiled, truncated
-from wlra_compress.runtime import products
 
 SPECTRA = {
     "flat": lambda i: 1.2 - 0.4 * i / len(i),
@@ -103,7 +102,7 @@ def test_a_pass_gives_both_products_however_it_is_divided(monkeypatch, threads, 
     monkeypatch.setattr(tiled, "_CPU_TILE", 30 * 1000)
     A, W, block = torch.randn(rows, 30), torch.rand(rows, 30), torch.randn(30, 4)
     matrix = tiled.Tiled(A, W) if weighted else tiled.Tiled(A * W)
-    image, gram_image = products.round_trip(matrix, block, torch.float32)
+    image, gram_image = krylov.round_trip(matrix, block, torch.float32)
     wanted = (A * W).double() @ block.double()
     assert_close(image, wanted.float())
     assert_close(gram_image, (wanted.T @ (A * W).double()).float(), atol=1e-2, rtol=0)

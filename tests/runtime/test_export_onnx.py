@@ -6,6 +6,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
+from wlra_compress.runtime.onnx import Session
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -99,3 +100,25 @@ def test_a_failure_leaves_the_old_file(forward, message, tmp_path):
     with pytest.raises(wlra.Error, match=message):
         wlra.export_onnx(Wired(forward, fc=nn.Linear(4, 4)), torch.randn(3, 4), path)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "branch",
+    [lambda b, n: n > 24, lambda b, n: n % 4 == 1, lambda b, n: b * n > 100, lambda b, n: n == 1],
+)
+def test_a_file_is_right_for_every_size_that_it_takes(branch, tmp_path):
+    class Branching(nn.Sequential):
+        def forward(self, x):
+            return super().forward(-x if branch(*x.shape[:2]) else x)
+
+    model, path = Branching(nn.Linear(8, 8)), tmp_path / "model.onnx"
+    export = wlra.export_onnx(model, torch.randn(2, 16, 8), path)
+    assert "takes only sizes with" in str(export)
+    session = Session(path)
+    for sizes in [(1, 16), (3, 1), (3, 7), (3, 21), (2, 24), (9, 20), (1, 64)]:
+        inputs = {"x": torch.randn(*sizes, 8)}
+        if branch(*sizes):
+            with pytest.raises(wlra.Error, match="takes only sizes with"):
+                session.run(inputs)
+        else:
+            assert_near(session.run(inputs)[0], model(inputs["x"]))

@@ -4,6 +4,7 @@ import errno
 import os
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from stat import S_ISDIR
 
@@ -14,6 +15,7 @@ import wlra_compress as wlra
 from tests.models import mlp
 from wlra_compress import files
 from wlra_compress.storage import folder as folder_module
+from wlra_compress.storage import transaction
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and uses resource limits")
 
@@ -40,7 +42,11 @@ def save_until_line(model, folder, last):
     lines = count(1)
 
     def tracer(frame, event, _):
-        if frame.f_code.co_filename not in (files.__file__, folder_module.__file__):
+        if frame.f_code.co_filename not in (
+            files.__file__,
+            folder_module.__file__,
+            transaction.__file__,
+        ):
             return None
         if event == "line" and next(lines) == last:
             os.kill(os.getpid(), signal.SIGKILL)
@@ -167,3 +173,49 @@ def test_sparse_and_complex_buffers_are_saved(layout, dtype, tmp_path):
     small = wlra.compress(build(), torch.randn(8, 24), rank=2, inplace=True).model
     wlra.save(small, tmp_path)
     torch.testing.assert_close(wlra.load(tmp_path, build()).graph, small.graph, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.parametrize("flock", [True, False])
+def test_writers_and_a_reader_at_once(flock, tmp_path, monkeypatch):
+    if not flock:
+        monkeypatch.setattr(files, "_flock", lambda *_: False)
+        monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    models, folder = [at_rank(rank) for rank in (2, 3)], tmp_path / "model"
+    wlra.save(models[0], folder)
+    with ThreadPoolExecutor() as pool:
+        saves = [lambda m=m: [wlra.save(m, folder) for _ in range(20)] for m in models]
+        writers = [pool.submit(save) for save in saves]
+        while not all(writer.done() for writer in writers):
+            assert_holds_one_of(folder, models)
+    assert not any(writer.exception() for writer in writers)
+    assert len(list(folder.iterdir())) == 2
+
+
+def test_equal_models_give_equal_files(tmp_path):
+    model, found = at_rank(2), set()
+    for _ in range(8):
+        wlra.save(model, tmp_path)
+        found.add((tmp_path / "model.safetensors").read_bytes())
+    assert len(found) == 1
+
+
+def test_a_killed_save_of_an_earlier_release_opens(tmp_path):
+    old, new = at_rank(2), at_rank(3)
+    wlra.save(old, tmp_path / "old")
+    wlra.save(new, tmp_path)
+    (tmp_path / "manifest.json").rename(tmp_path / "manifest.pending.json")
+    (tmp_path / "old/manifest.json").rename(tmp_path / "manifest.json")
+    assert_holds_one_of(tmp_path, [new])
+    wlra.save(old, tmp_path)
+    assert not (tmp_path / "manifest.pending.json").exists()
+
+
+def test_a_pending_change_cannot_reach_outside_of_its_folder(tmp_path):
+    wlra.save(at_rank(2), folder := tmp_path / "model")
+    (tmp_path / "mine").touch()
+    (folder / ".wlra-commit").mkdir()
+    (folder / ".wlra-commit/.wlra-remove.json").write_text('["../mine"]')
+    with pytest.raises(wlra.Error, match="outside"):
+        wlra.load(folder)
+    assert (tmp_path / "mine").exists()

@@ -85,7 +85,8 @@ def tied():
 
 def test_a_tie_is_one_stored_table(tied, tmp_path):
     wlra.save(tied, tmp_path)
-    assert not [key for key in load_file(tmp_path / "model.safetensors") if key.startswith("head")]
+    stored = load_file(tmp_path / "model.safetensors")
+    assert not any(stored[key].numel() for key in stored if key.startswith("head"))
     for architecture in (TiedModel(), TiedModel().to("meta"), wlra.load(tmp_path, TiedModel())):
         loaded = wlra.load(tmp_path, architecture)
         assert loaded.head.bands is loaded.table.bands

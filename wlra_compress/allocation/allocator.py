@@ -153,10 +153,14 @@ def _quantized(problems: Problems, size: Size, name: str, form: Form) -> Form:
     site, grid = problems.sites[name], Grid(size.widths[0])
     if isinstance(form, Factors):
         plain = form if isinstance(form, Separable) else Factors(form.rank)
-        return plain.stored_as(site.shape, grid, grid)
-    whole = DENSE.stored_as(site.shape, grid)
-    smaller = Bytes(size, problems, 0).cost(name, whole) < site.nbytes
-    return whole if smaller and (size.whole_model or not site.compressed) else DENSE
+        form = plain.stored_as(site.shape, grid, grid)
+    else:
+        form = DENSE.stored_as(site.shape, grid)
+    form = form if site.zero_rows is None else form.with_zero_rows()
+    if isinstance(form, Factors):
+        return form
+    smaller = Bytes(size, problems, 0).cost(name, form) < site.nbytes
+    return form if smaller and (size.whole_model or not site.compressed) else DENSE
 
 
 def _why_dense(estimates: Estimates, budget: Budget, name: str, rank: int | None) -> str:

@@ -60,7 +60,8 @@ class Estimates:
 
     def quantized_forms(self, name: str, multiple: int) -> QuantizedForms:
         site, table = self.sites[name], name in self.problems.tables
-        return self._listed(site.shape, site.operation, site.parameter.itemsize, table, multiple)
+        itemsize, zeros = site.parameter.itemsize, site.zero_rows is not None
+        return self._listed(site.shape, site.operation, itemsize, table, multiple, zeros)
 
     @cached_property
     def _tails(self) -> dict[str, list[float]]:

@@ -17,7 +17,7 @@ from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.layers.sites.linear import Operation
-from wlra_compress.quantization import CODECS, Shape
+from wlra_compress.quantization import CODECS, Codec, Shape
 from wlra_compress.quantization.factors import CodecPair
 from wlra_compress.solving.embeddings import band_sizes
 from wlra_compress.solving.objectives import Kronecker
@@ -43,6 +43,7 @@ class _Family:
     shape: Shape
     multiple: int
     itemsize: int
+    zero_rows: bool
     taps: int = 1
 
     @cached_property
@@ -50,7 +51,9 @@ class _Family:
         """Every low rank, then steps of a few percent that fill whole bytes."""
         n, d = self.shape[0] * self.taps, self.shape[1] // self.taps
         # Factors may store more numbers than the matrix, for they quantize better, but not many.
-        highest, ranks, rank = min(n, d, int(1.3 * n * d / (n + d))), [], self.multiple
+        # At full rank, the matrix itself serves.
+        highest = min(min(n, d) - (self.taps == 1), int(1.3 * n * d / (n + d)))
+        ranks, rank = [], self.multiple
         while rank <= highest:
             ranks.append(rank)
             unit = self.multiple if rank < _EVERY_RANK_UP_TO else math.lcm(8, self.multiple)
@@ -68,14 +71,18 @@ class _Family:
     @cached_property
     def wholes(self) -> list[Form]:
         codecs = (codec for kind in CODECS.values() for codec in kind.offered(factor=False))
-        return [DENSE.stored_as(self.shape, codec) for codec in codecs if self.taps == 1]
+        return [self._stored(DENSE, codec) for codec in codecs if self.taps == 1]
 
     @cached_property
     def sized(self) -> list[tuple[Form, int]]:
         """Each form with its bytes."""
         floats = (Separable(r, self.taps) if self.taps > 1 else Factors(r) for r in self.ranks)
-        factors = [form.stored_as(self.shape, *pair) for form in floats for pair in self.pairs]
+        factors = [self._stored(form, *pair) for form in floats for pair in self.pairs]
         return [(form, form.nbytes(self.shape, self.itemsize)) for form in self.wholes + factors]
+
+    def _stored(self, form: Form, *codecs: Codec) -> Form:
+        stored = form.stored_as(self.shape, *codecs)
+        return stored.with_zero_rows() if self.zero_rows else stored
 
     def errors(self, problem: WeightedMatrix, truncation: float, seed: int) -> Tensor:
         """Estimate the weighted squared error of each form, in the order of `sized`."""
@@ -99,17 +106,23 @@ class QuantizedForms:
     """Those of a matrix of `shape`, at ranks that are a `multiple`. A `table` may be in bands."""
 
     def __init__(
-        self, shape: Shape, operation: Operation, itemsize: int, table: bool, multiple: int
+        self,
+        shape: Shape,
+        operation: Operation,
+        itemsize: int,
+        table: bool,
+        multiple: int,
+        zero_rows: bool,
     ) -> None:
         self._shape, self._itemsize, self._table = shape, itemsize, table
         self._truncation_counts_more = table or not operation.takes_rows
-        self._families = {"plain": _Family(shape, multiple, itemsize)}
-        separable = _Family(shape, multiple, itemsize, operation.taps)
+        self._families = {"plain": _Family(shape, multiple, itemsize, zero_rows)}
+        separable = _Family(shape, multiple, itemsize, zero_rows, operation.taps)
         if operation.taps > 1 and separable.ranks:
             self._families["separable"] = separable
         sizes = band_sizes(shape[0]) if table else []
         self._bands = {
-            f"band {index}": _Family((rows, shape[1]), multiple, itemsize)
+            f"band {index}": _Family((rows, shape[1]), multiple, itemsize, zero_rows)
             for index, rows in enumerate(sizes if len(sizes) > 1 else [])
         }
 

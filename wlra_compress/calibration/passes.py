@@ -137,7 +137,7 @@ class Calibration:
         if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
         statistics = self._pass(scope, needs, row_weights, sampling)
-        if not needs.weighted or self._used_up:
+        if not needs.weighted or self.used_up:
             return statistics
         called = [name for name in scope.layers if self.trace.positions.get(name)]
         if not (names := without_gradients(statistics, called)):
@@ -152,7 +152,7 @@ class Calibration:
         return copying_saved_tensors() if self._overwrites_saved else nullcontext()
 
     @property
-    def _used_up(self) -> bool:
+    def used_up(self) -> bool:
         return self._kept is None and isinstance(self.batches.data, Iterator)
 
     def _pass(

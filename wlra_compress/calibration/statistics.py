@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
@@ -16,7 +15,7 @@ from torch import Tensor
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, suggest, wrap_errors
-from wlra_compress.files import clear_leftovers, replacing
+from wlra_compress.files import replacing
 
 _HEADER_KEY = "wlra_statistics"
 
@@ -55,6 +54,8 @@ class LayerStatistics:
     """Any approximation that was made."""
     rows: float | None = None
     """The effective number of input rows behind the covariances: (Σw)² / Σw² for weights w."""
+    input_peak: float | None = None
+    """A bound on the length of any input row, whatever its weight."""
 
     @property
     def fisher(self) -> Tensor:
@@ -92,6 +93,7 @@ class _LayerHeader:
     keys: dict[str, str]
     note: str
     rows: float | None = None
+    input_peak: float | None = None
 
 
 @dataclass
@@ -167,11 +169,11 @@ class Statistics(Mapping[str, LayerStatistics]):
             stored = layer.tensors.items()
             names = {kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in stored}
             tensors |= {names[kind]: t.cpu().contiguous() for kind, t in stored}
-            layers[name] = _LayerHeader(layer.shape, names, layer.note, layer.rows)
+            layers[name] = _LayerHeader(
+                layer.shape, names, layer.note, layer.rows, layer.input_peak
+            )
         reserve = {name: layers.pop(name) for name in self.reserve}
         header = _Header(1, self.method, self.examples, self.trace, layers, reserve)
-        with suppress(OSError):
-            clear_leftovers(Path(path))
         with replacing(Path(path)) as scratch:
             save_file(
                 tensors, scratch, {_HEADER_KEY: TypeAdapter(_Header).dump_json(header).decode()}
@@ -188,7 +190,9 @@ class Statistics(Mapping[str, LayerStatistics]):
             layers = {}
             for name, layer in (header.layers | header.reserve).items():
                 found = {kind: tensors[key] for kind, key in layer.keys.items()}
-                layers[name] = LayerStatistics(layer.shape, found, layer.note, layer.rows)
+                layers[name] = LayerStatistics(
+                    layer.shape, found, layer.note, layer.rows, layer.input_peak
+                )
         reserve = {name: layers.pop(name) for name in header.reserve}
         return cls(header.method, header.examples, header.trace, layers, reserve)
 

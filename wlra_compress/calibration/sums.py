@@ -20,6 +20,7 @@ from wlra_compress.calibration.tables import TableSums
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, warn
+from wlra_compress.layers import Site
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.scalars import read_together
@@ -64,6 +65,7 @@ class Sums:
             for name, layer in layers.items()
             if needs.fisher or needs.gradients
         }
+        self._peaks = {first: self._like[first].new_zeros(()) for first in self._inputs}
         self._reached: set[str] = set()
         self._mixed: set[str] = set()
         self.examples: Tensor | float = 0.0
@@ -138,6 +140,8 @@ class Sums:
         for moments in self._inputs.values():
             moments.finish_(comm)
         rows = dict(zip(self._counts, pooled_counts([*self._counts.values()], comm), strict=True))
+        local = read_together(list(self._peaks.values()))
+        peaks = dict(zip(self._peaks, map(max, zip(*comm.gather(local), strict=True)), strict=True))
         found = {}
         for group in self._groups:
             for name in (name for name in group if name in reached):
@@ -151,10 +155,13 @@ class Sums:
                     moments = self._inputs[group[0]]
                     tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
                 note = _MIXED if name in mixed else ""
-                found[name] = LayerStatistics(layer.shape, tensors, note, rows.get(group[0]))
+                figures = rows.get(group[0]), peaks.get(group[0])
+                found[name] = LayerStatistics(layer.shape, tensors, note, *figures)
         for name, table in self._tables.items():
             tensors = table.finish(comm, examples)
-            found |= {name: LayerStatistics(self._shapes[name], tensors)} if name in reached else {}
+            # A stack of experts may be read as a whole, the idle ones too.
+            if name in reached and tensors["gradient_covariance"].any():
+                found[name] = LayerStatistics(self._shapes[name], tensors)
         statistics.examples = examples
         statistics.reserve = {n: found.pop(n) for n in list(found) if n in self._reserved}
         statistics.layers = found
@@ -180,6 +187,10 @@ class Sums:
             rows = rows.reshape(-1, layer.shape[1])
             taken, given = (
                 None if w is None else w.repeat_interleave(groups) for w in (taken, given)
+            )
+        for call in calls:
+            self._peaks[group] = self._peaks[group].maximum(
+                _longest_row(layer, call.inputs).to(self._like[group])
             )
         self._counts[group].add(len(rows), given)
         self._inputs[group].add(rows, taken)
@@ -251,3 +262,14 @@ def _within_groups(covariance: Tensor, groups: int) -> Tensor:
 
 def _joined(parts: list[Tensor], dim: int = 0) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts, dim)
+
+
+def _longest_row(layer: Site, inputs: Tensor) -> Tensor:
+    """Bound the length of the input rows, whatever their weights."""
+    if not inputs.numel():
+        return inputs.new_zeros((), dtype=layer.dtype)
+    if layer.operation.takes_rows:
+        longest = torch.linalg.vector_norm(inputs.to(layer.dtype), dim=-1).max()
+    else:
+        longest = torch.stack(inputs.aminmax()).abs().max().to(layer.dtype) * layer.shape[1] ** 0.5
+    return longest.nan_to_num(0, 0)

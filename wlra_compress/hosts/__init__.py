@@ -10,6 +10,8 @@ from wlra_compress.errors import warn
 
 _GLUE = {
     "transformers.modeling_utils": "transformers.glue",
+    "diffusers.models.modeling_utils": "diffusers",
+    "huggingface_hub.hub_mixin": "hub_mixin",
     "peft": "peft",
     "datasets.dataset_dict": "datasets",
     "accelerate.hooks": "accelerate",

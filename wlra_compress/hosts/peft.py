@@ -4,25 +4,30 @@ PEFT picks layers by their class and merges by writing to their weights. It has 
 other classes that outlives one config, so those steps are wrapped.
 """
 
+from contextlib import ExitStack
 from functools import wraps
 from typing import Any
 
 import torch
+from peft import PeftModel
 from peft.tuners import lora, tuners_utils
 from peft.tuners.lora import model as lora_model
 from torch import nn
 
 from wlra_compress import extensions
 from wlra_compress.errors import Error, warn
+from wlra_compress.hosts import pretrained
 from wlra_compress.layers import CompressedLayer, Site
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms.corrected import add_product
 from wlra_compress.layers.opened import enclosed_layers
-from wlra_compress.surgery.convert import marked
+from wlra_compress.storage.state import placeholders
+from wlra_compress.surgery.convert import marked, saves_nothing
 from wlra_compress.surgery.inventory import adapter_parts
 
 _UNMERGED = "_layers_before_merging"
 _dispatch = lora_model.dispatch_default
+_save, _inject = PeftModel.save_pretrained, tuners_utils.BaseTuner._inject_parameters
 _with_all_linear = tuners_utils._maybe_include_all_linear_layers
 
 
@@ -89,7 +94,8 @@ def _wrap_merging(kind: Any) -> None:
             vars(self).setdefault(_UNMERGED, [self.base_layer])
             compressed = isinstance(self.base_layer, CompressedLayer)
             if compressed and (layer := _merged(self, adapter, safe_merge)) is not None:
-                self.base_layer = layer
+                plain = saves_nothing(layer) and not layer.bits
+                self.base_layer = _dense(layer) if plain else layer
                 self.merged_adapters.append(adapter)
                 continue
             if compressed:
@@ -113,6 +119,30 @@ def _wrap_merging(kind: Any) -> None:
     kind.merge, kind.unmerge = merge, unmerge
 
 
+@wraps(_save)
+def _save_adapter(model: Any, *args: Any, **kwargs: Any) -> Any:
+    """Keep loaders from putting the adapter on the dense model, whose name it has."""
+    with ExitStack() as undo:
+        for config in () if pretrained.is_as_loaded(model) else model.peft_config.values():
+            if name := config.base_model_name_or_path:
+                undo.callback(setattr, config, "base_model_name_or_path", name)
+                config.base_model_name_or_path = f"a compressed copy of {name}"
+        return _save(model, *args, **kwargs)
+
+
+def _inject_parameters(
+    tuner: Any, peft_config: Any, model: nn.Module, *args: Any, **kwargs: Any
+) -> Any:
+    """PEFT adapts a bare weight only as a parameter, and passes over one that it does not find."""
+    wanted = tuple(f".{target}" for target in peft_config.target_parameters)
+    for key in (key for key in placeholders(model) if f".{key}".endswith(wanted)):
+        raise Error(
+            f"LoRA cannot attach to {key!r}, which is a compressed parameter and no layer. Leave "
+            "it out of the adapter's targets, or compress with it in `ignore=`."
+        )
+    return _inject(tuner, peft_config, model, *args, **kwargs)
+
+
 def _adapters(module: nn.Module) -> list[Any]:
     names = getattr(type(module), "adapter_layer_names", ())
     return [module._modules[name] for name in names if module._modules.get(name) is not None]
@@ -122,6 +152,8 @@ extensions.WRAPPING_PACKAGES.add("peft")
 extensions.ADAPTERS.append(_adapters)
 extensions.ADAPTED_NAMES.add("base_layer")
 lora_model.dispatch_default = _attach
+PeftModel.save_pretrained = _save_adapter
+tuners_utils.BaseTuner._inject_parameters = _inject_parameters
 tuners_utils._maybe_include_all_linear_layers = _all_linear
 for _kind in (lora.Linear, lora.Embedding, lora.Conv2d.__base__):
     _wrap_merging(_kind)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.lazy_weight import LazyWeight
+from wlra_compress.layers.placeholders import drop_placeholder, placeholder
 from wlra_compress.layers.sites.linear import Operation
 
 if TYPE_CHECKING:
@@ -23,6 +24,8 @@ class CompressedLayer(nn.Module):
     rank: int | None = None
     bits: tuple[int, ...] = ()
     """The width of each matrix that it keeps quantized."""
+    added_bias = False
+    """Whether the dense layer had no bias, so that the model's code may not expect this one."""
     note = ""
     """What the report should say of this layer."""
 
@@ -75,6 +78,12 @@ class CompressedLayer(nn.Module):
             shape = self.operation.to_weight(torch.empty(self.shape, device="meta")).shape
         return LazyWeight.of(build, shape, self.reference, self)
 
+    @weight.setter
+    def weight(self, value: Tensor) -> None:
+        # torch.func.functional_call sets each entry of a state dict, and then puts it back.
+        if value.numel() and getattr(value, "_layer", None) is not self:
+            raise AttributeError("A compressed layer's weight cannot be set.")
+
     def to_dense(self) -> Tensor:
         """Build the (outputs, inputs) matrix."""
         raise NotImplementedError
@@ -104,10 +113,13 @@ class CompressedLayer(nn.Module):
         listed |= {"rank": self.rank} if self.rank else {}
         return ", ".join(f"{k}={v}" for k, v in (listed | {"bias": self.bias is not None}).items())
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            destination[f"{prefix}weight"] = placeholder(self)
+
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # A checkpoint may have an empty weight here, to stop readers that lack this class.
-        if (weight := state_dict.get(f"{prefix}weight")) is not None and not weight.numel():
-            del state_dict[f"{prefix}weight"]
+        drop_placeholder(state_dict, f"{prefix}weight")
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _get_name(self) -> str:
@@ -152,10 +164,13 @@ def stored_bytes(model: nn.Module) -> int:
     """Count the bytes of every tensor that saving `model` writes: tied ones once."""
     values = (*model.state_dict(keep_vars=True).values(), *model.buffers())
     tensors = {id(t): t for t in values if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)}
-    return sum(map(_bytes_of, tensors.values()))
+    return sum(map(bytes_of, tensors.values()))
 
 
-def _bytes_of(tensor: Tensor) -> int:
+def bytes_of(tensor: Any) -> int:
+    if hasattr(tensor, "__tensor_flatten__"):
+        # Another library's quantized tensor shows the shape and dtype of the dense one.
+        return sum(bytes_of(getattr(tensor, name)) for name in tensor.__tensor_flatten__()[0])
     if tensor.layout == torch.strided:
         return tensor.numel() * tensor.element_size()
     sparse = tensor.detach().to_sparse_coo().coalesce()

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from wlra_compress.errors import Error
+from wlra_compress.errors import Error, warn
 
 _PROPERTIES = ("dtype", "device", "shape", "ndim", "requires_grad", "is_cuda", "layout")
 _METHODS = ("size", "dim", "numel", "element_size", "is_floating_point", "__len__")
@@ -19,6 +19,8 @@ _NEED_NO_VALUES = {getattr(Tensor, name).__get__ for name in _PROPERTIES} | {
 _WRITES = {"__set__", "__setitem__"} | {
     f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow")
 }
+_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
+_LAYER_FUNCTIONS = {F.linear, F.conv1d, F.conv2d, F.conv3d}
 _is_alias = torch._C._is_alias_of  # type: ignore[attr-defined]
 
 Rows: TypeAlias = tuple[Callable[[Tensor], Tensor], int]
@@ -46,13 +48,18 @@ class ReadOnly(Tensor):
                 "A compressed layer's weight is read-only. Write to a .clone() of it, change the "
                 "layer's parameters, such as .left and .right, or compress with it in `ignore=`."
             )
+        if func == _DATA and isinstance(args[0], LazyWeight):
+            return args[0]._detached()
         if (rows := _only_some_rows(func, args, kwargs)) is not None:
             return rows
         guarded: list[Tensor] = []
+        given = args, kwargs
 
         def real(weight: ReadOnly) -> Tensor:
             if not _is_guarded(weight):
                 return weight
+            if isinstance(weight, LazyWeight):
+                _check_bias(weight._layer, func, tree_leaves(given))
             built = weight._build() if isinstance(weight, LazyWeight) else weight
             guarded.append(_plainly(Tensor.as_subclass, built, Tensor))
             return guarded[-1]
@@ -75,6 +82,9 @@ class LazyWeight(ReadOnly):
 
     _build: Callable[[], Tensor]
     _rows: Rows | None
+    _pick: Callable[[list[int]], Tensor] | None
+    """For a stack of matrices: it returns some of them."""
+    _layer: nn.Module
 
     @classmethod
     def of(
@@ -84,6 +94,7 @@ class LazyWeight(ReadOnly):
         like: Tensor,
         layer: nn.Module,
         rows: Rows | None = None,
+        pick: Callable[[list[int]], Tensor] | None = None,
     ) -> Tensor:
         """Stand in for `build()`, which computes with the tensors of `layer`."""
         # A compiler drops the product itself where only its dtype or shape is read.
@@ -94,8 +105,13 @@ class LazyWeight(ReadOnly):
             if torch.is_grad_enabled() and (trained := _trained_tensors(layer)):
                 hollow = _Link.apply(build, hollow, *trained)
             weight = hollow.as_subclass(cls)
-        weight._build, weight._rows = build, rows
+        weight._build, weight._rows, weight._pick, weight._layer = build, rows, pick, layer
         return weight
+
+    def _detached(self) -> Tensor:
+        """Stay lazy under `.data`, of which models often want only the dtype or the device."""
+        with torch.no_grad():
+            return self.of(lambda: self._build().detach(), self.shape, self, self._layer)
 
 
 class _Link(torch.autograd.Function):
@@ -121,6 +137,21 @@ class _Link(torch.autograd.Function):
         return None, None, *found
 
 
+def has_added_bias(layer: nn.Module) -> bool:
+    return vars(layer).get("added_bias", False) and getattr(layer, "bias", None) is not None
+
+
+def _check_bias(layer: Any, func: Any, arguments: list[Any]) -> None:
+    """Code that was written for a layer without a bias reads its weight, and no more."""
+    if not has_added_bias(layer) or any(argument is layer.bias for argument in arguments):
+        return
+    problem = "This layer gained a bias when it was compressed, and its weight is used without it."
+    fix = "Use its .bias too, or compress with `biases=False`."
+    if func in _LAYER_FUNCTIONS and sum(isinstance(each, Tensor) for each in arguments) == 2:
+        raise Error(f"{problem} {fix}")
+    warn(str(Error(f"{problem} {fix}")))
+
+
 def _trained_tensors(layer: nn.Module) -> list[Tensor]:
     latents = (getattr(part, "latent", None) for part in layer.modules())
     tensors = [*layer.parameters(), *(t for latent in latents if latent for t in latent.tensors())]
@@ -129,6 +160,8 @@ def _trained_tensors(layer: nn.Module) -> list[Tensor]:
 
 def _only_some_rows(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | None:
     """Compute a lookup from the rows that it needs, or return None for any other operation."""
+    if func is Tensor.__getitem__ and getattr(args[0], "_pick", None):
+        return _picked(*args)
     if func is Tensor.__getitem__ and (rows := getattr(args[0], "_rows", None)):
         weight, index = args
         scalar = isinstance(index, Tensor) and not index.ndim and index.dtype == torch.long
@@ -151,6 +184,19 @@ def _only_some_rows(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | No
         places = places.masked_fill(given["input"] == padding % rows[1], len(table) - 1)
     changes = {"weight": table, "sparse": False, "padding_idx": None if padding is None else -1}
     return func(**given | changes | {"input": places.to(given["input"].dtype)})
+
+
+def _picked(stack: Any, index: Any) -> Tensor | None:
+    """Index a stack whose first axis is indexed by numbers, or else return None."""
+    first, *rest = index if type(index) is tuple and index else (index,)
+    numbers = isinstance(first, Tensor) and first.dtype in (torch.int32, torch.int64)
+    if not (numbers or type(first) is int):
+        return None
+    first = torch.as_tensor(first)
+    wanted, places = first.unique(return_inverse=True)
+    if not (listed := wanted.tolist()) or not -len(stack) <= listed[0] <= listed[-1] < len(stack):
+        return None
+    return stack._pick(listed)[(places if first.ndim else 0, *rest)].as_subclass(ReadOnly)
 
 
 def _is_guarded(value: Any) -> bool:

@@ -86,9 +86,13 @@ class QuantizedMatrix(nn.Module):
         floats = {name: t.dtype for name, t in self.named_buffers() if t.is_floating_point()}
         for name, dtype in floats.items():
             self._buffers[name] = getattr(self, name).view(_INTEGERS[dtype.itemsize])
+        # The record has as many axes as a kernel may, and no memory format.
+        shape = self.get_buffer(record := record_key(self.codec.name)).shape
+        self._buffers[record] = self.get_buffer(record).flatten()
         try:
             return super()._apply(fn, recurse)
         finally:
+            self._buffers[record] = self.get_buffer(record).reshape(shape)
             self._buffers.update({n: getattr(self, n).view(dtype) for n, dtype in floats.items()})
 
     def extra_repr(self) -> str:

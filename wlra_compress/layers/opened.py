@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.placeholders import drop_placeholder, placeholder
 
 LAYERS = "_opened_weights"
 """The child that holds the layers. Reports and saved files leave it out of their names."""
@@ -60,6 +61,16 @@ class Opened(nn.Module):
         if name in vars(self).get("_opened_layout", ()):
             raise Error(f"{name!r} is compressed, so it cannot be set. Change the dense model.")
         super().__setattr__(name, value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for name in () if keep_vars else self._opened_layout:
+            destination[prefix + name] = placeholder(self)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        for name in self._opened_layout:
+            drop_placeholder(state_dict, prefix + name)
+        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return _blank, (self._opened_kind, self._closed_class), self.__getstate__()

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import CompressedLayer, bytes_of, stored_bytes, stored_numbers
 from wlra_compress.layers.computed import is_computed, sources_of, value_of
+from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.sites import KINDS
 from wlra_compress.layers.sites.custom_linear import linear_operation
 from wlra_compress.layers.sites.linear import Operation
@@ -91,7 +92,7 @@ class Site:
     def nbytes(self) -> int:
         """The bytes that the matrix is stored in."""
         if not (self.compressed or self.computed):
-            return self.numbers * self.parameter.element_size()
+            return bytes_of(self.parameter)
         return stored_bytes(self.module) - (0 if self.bias is None else self.bias.nbytes)
 
     def multiply_adds(self, stretch: float = 1) -> float:
@@ -104,6 +105,12 @@ class Site:
             return self.module.to_dense().detach().to(self.dtype)
         return self.operation.to_matrix(self._weight).detach().to(self.dtype)
 
+    @cached_property
+    def zero_rows(self) -> Tensor | None:
+        """A mask of the rows that are all zero, such as padding's, if only some are."""
+        rows = ~self.matrix().any(1)
+        return rows if rows.any() and not rows.all() else None
+
     def check_values(self) -> None:
         """Refuse weights that are missing or not finite."""
         if self.parameter.is_meta or not all_finite(self.module.parameters()):
@@ -112,6 +119,8 @@ class Site:
     def adopt(self, layer: nn.Module) -> nn.Module:
         """Give a replacement this site's dtype, device, mode and frozen parameters."""
         layer.to(self.parameter.device, self.parameter.dtype).train(self.module.training)
+        if self.bias is None or has_added_bias(self.module):
+            vars(layer)["added_bias"] = True
         for name, parameter in layer.named_parameters():
             has_own = name.endswith("bias") and self.bias is not None
             old = self._source("bias") if has_own else self.parameter

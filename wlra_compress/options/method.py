@@ -32,5 +32,6 @@ class GatherOptions:
 @dataclass(frozen=True)
 class SolveOptions:
     refit: bool = option(True, "Fit each layer to what the compressed layers before it give.", "")
+    biases: bool = option(True, "Let a layer that has no bias gain one, for its mean error.", "")
     weight_rank: int = option(1, 'The rank of the W that "svd_w" stores.')
     fisher_power: float = option(0.5, 'W is the Fisher to this power, in "svd_w".')

@@ -9,6 +9,7 @@ from wlra_compress.options import option
 from wlra_compress.text import parse_bytes
 
 WIDTHS = range(1, 9)
+METRICS = ("accuracy", "loss", "perplexity")
 SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "keep_flops")
 
 
@@ -73,6 +74,7 @@ class Size:
                 f"Got: {marked(given, ' and ') or 'none'}."
             )
         self._check_quantization()
+        self._check_idle_options()
         check_count("multiple", self.multiple)
         check_choice("allocate", self.allocate or "error", ("error", "uniform"))
         if self.keep is not None and check_number("keep", self.keep) > 1:
@@ -94,6 +96,19 @@ class Size:
             for rank in ranks:
                 if check_count("rank", rank) % self.multiple:
                     raise Error(f"`rank={rank}` is no multiple of {self.multiple}. Change either.")
+
+    def _check_idle_options(self) -> None:
+        if not callable(self.metric):
+            check_choice("metric", self.metric, METRICS)
+        one_width = self.whole_model and not self.in_bytes
+        idle = {
+            "metric": self.max_drop is None and "without `max_drop`",
+            "allocate": one_width and "without a budget to share out",
+            "multiple": (one_width or not self.factorize) and "where no rank is chosen",
+        }
+        for name, where in idle.items():
+            if where and getattr(self, name) != getattr(Size, name):
+                raise Error(f"`{name}` does nothing {where}. Leave it out.")
 
     def _check_quantization(self) -> None:
         check_choice("minimize", self.minimize, ("parameters", "bytes"))

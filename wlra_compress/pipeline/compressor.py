@@ -28,6 +28,7 @@ from wlra_compress.running.batches import Data, device_of
 from wlra_compress.running.loan import Loan
 from wlra_compress.running.modes import seeded
 from wlra_compress.running.reading import SeededRunOptions
+from wlra_compress.running.state import noting_rewrites
 from wlra_compress.solving.methods import method_named
 from wlra_compress.surgery.copying import check_copyable
 from wlra_compress.surgery.inventory import take_inventory
@@ -77,7 +78,7 @@ class Compressor:
         with comm.barrier_after(), torch.inference_mode(False):
             self._model = model = unwrap(model)
             self._loan = Loan(model)
-            with self._loan.applied():
+            with self._loan.applied(), noting_rewrites(model):
                 # Opening a module shows its weights as layers: an LSTM's here, bare ones below.
                 self._fused = fused_openings(model)
                 with opened(self._fused):
@@ -192,7 +193,12 @@ def calibrate(
     comm = Communicator(gather.group, device_of(model))
     with comm.barrier_after():
         model, needs = unwrap(model), method_named(gather.method).needs
-        with Loan(model).applied(), seeded(run.seed, model), opened(fused_openings(model)):
+        with (
+            Loan(model).applied(),
+            noting_rewrites(model),
+            seeded(run.seed, model),
+            opened(fused_openings(model)),
+        ):
             calibration = Calibration(run.reader(data, model), gather, run, comm)
             trace = calibration.start(take_inventory(model, tables=True), needs)
             scope = all_at_once(model, gather, trace, needs, calibration.limit())

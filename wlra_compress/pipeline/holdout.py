@@ -107,9 +107,21 @@ def measure_change(job: Job, edit: Edit, held_out: HeldOut) -> Change | str:
     """Compare the outputs of the model with and without `edit`, over all processes."""
     if isinstance(held_out, str):
         return held_out
+    total = _change(job, edit, held_out)
+    narrow = any(
+        p.dtype == torch.float16 for new in edit.replacements.values() for p in new.parameters()
+    )
+    # The few inputs that overflow are seldom among those that are held out.
+    others = job.calibration if narrow and job.calibration and not job.calibration.used_up else None
+    if others is not None and not math.isfinite(_change(job, edit, others).relative):
+        total = replace(total, squared_change=math.inf)
+    return total if total.entries else "the outputs are no floats of a fixed shape"
+
+
+def _change(job: Job, edit: Edit, batches: Iterable[Batch]) -> Change:
     model, parts = job.model, list[Change]()
     with trial_mode(model):
-        for batch in held_out:
+        for batch in batches:
             original = batch.run_on_copy(model)
             if not predictions(original, required=False):
                 continue
@@ -117,5 +129,4 @@ def measure_change(job: Job, edit: Edit, held_out: HeldOut) -> Change | str:
             with edit.applied(model, trial=True), trial_mode(model), failing:
                 parts.append(Change.between(batch.map(torch.clone).call(model), original, batch))
     sums = astuple(Change.total(parts).read())
-    total = Change.total(Change(*each) for each in job.comm.gather(sums))
-    return total if total.entries else "the outputs are no floats of a fixed shape"
+    return Change.total(Change(*each) for each in job.comm.gather(sums))

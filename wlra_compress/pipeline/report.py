@@ -9,6 +9,7 @@ from torch import nn
 from wlra_compress.allocation.plan import Plan
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import bytes_of
 from wlra_compress.layers.sites.loose import table_shape
 from wlra_compress.running.batches import Forward
 from wlra_compress.running.change import Change
@@ -89,6 +90,11 @@ class Report:
         """Say that the outputs changed much, if they did."""
         if self.output_change is None or self.output_change < LARGE_CHANGE:
             return ""
+        if self.output_change == float("inf"):
+            return (
+                "The compressed model's outputs are not finite where the original's are. "
+                "Run it in float32 or bfloat16, or compress it less."
+            )
         quantizing = "" if any(layer.bits for layer in self.layers) else ", quantization (shrink)"
         few = any(layer.few_rows is not None for layer in self.layers)
         return (
@@ -214,7 +220,7 @@ def build_report(
         refitted = plan.reasons.get(name, "") + "; refitted" * (name in solved)
         layers.append(layer if layer.rank or layer.bits else replace(layer, note=refitted))
     for name, (weight, reason) in inventory.others.items():
-        counts, sizes = (weight.numel(),) * 2, (weight.numel() * weight.element_size(),) * 2
+        counts, sizes = (weight.numel(),) * 2, (bytes_of(weight),) * 2
         shape = table_shape(weight.shape)
         layers.append(LayerReport(name, "Weight", shape, None, *counts, 0, 0, None, reason, *sizes))
     numbers, nbytes = stored_numbers(model), stored_bytes(model)

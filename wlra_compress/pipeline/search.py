@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from wlra_compress.allocation.allocator import least_cost
 from wlra_compress.allocation.budgets import budgets_for
-from wlra_compress.errors import Error, check_choice
+from wlra_compress.errors import Error
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import SKIPPED, Holdout, measure_change
 from wlra_compress.pipeline.job import Job
@@ -15,7 +15,7 @@ from wlra_compress.pipeline.report import with_change
 from wlra_compress.pipeline.steps import Compression, run_steps
 from wlra_compress.progress import track
 from wlra_compress.running.modes import seeded
-from wlra_compress.training.evaluation import METRIC_SIGNS, score
+from wlra_compress.training.evaluation import score
 
 T = TypeVar("T")
 
@@ -26,8 +26,6 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
     allowed, metric, validation = size.max_drop, size.metric, size.validation
     if allowed is None or validation is None:
         raise Error("`max_drop` and validation go together. Pass held-out data for the search.")
-    if not callable(metric):
-        check_choice("metric", metric, METRIC_SIGNS)
     validation = list(validation) if isinstance(validation, Iterator) else validation
 
     def quality() -> float:

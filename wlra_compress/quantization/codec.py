@@ -56,6 +56,14 @@ class Codec:
         """Fit one of the `offered` settings to a matrix of `shape`."""
         return self
 
+    def with_zero_rows(self) -> Self:
+        """Return a setting near this one for which `zero_rows` is exact."""
+        return self
+
+    def zero_rows(self, encoded: Encoded, rows: Tensor) -> Encoded:
+        """Make the `rows` of a mask decode to exactly zero, if they do not yet."""
+        return encoded
+
     def nbytes(self, shape: Shape) -> int:
         """Count the stored bytes. A codec that leaves a shape open overrides this to estimate."""
         layout: Any = self.layout(shape)

@@ -65,6 +65,16 @@ class Grid(Codec):
         block_size = max(1, _ROW_SHARING // shape[1]), min(shape[1], self.block_size[1])
         return type(self)(self.bits, block_size)
 
+    def with_zero_rows(self) -> Self:
+        """No level is zero, so such a row needs scales of its own."""
+        return type(self)(self.bits, (1, self.block_size[1]))
+
+    def zero_rows(self, encoded: Encoded, rows: Tensor) -> Encoded:
+        scale = encoded.tensors["scale"].masked_fill(rows[:, None], 0)
+        return Encoded(
+            encoded.tensors | {"scale": scale}, encoded.values.masked_fill(rows[:, None], 0)
+        )
+
     def layout(self, shape: Shape) -> Layout:
         (n, d), (height, width) = shape, self.block_size
         limits = (self.bits, 8), (height, 2**16), (width, d)

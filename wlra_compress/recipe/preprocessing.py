@@ -5,11 +5,12 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 
-from wlra_compress.errors import wrap_errors
+from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import write_text
 from wlra_compress.recipe.text_files import read_text
-from wlra_compress.storage.folder import inside
+from wlra_compress.storage.folder import inside, listed_files
 from wlra_compress.storage.manifest import MAX_BYTES
+from wlra_compress.storage.transaction import reading
 
 FILE = "preprocessing.json"
 ZOO_NAME = r"^(timm|torchvision):\w[\w.-]*$"
@@ -76,7 +77,12 @@ class Preprocessing(_Part):
     @classmethod
     def of(cls, folder: Path) -> "Preprocessing":
         """Read a folder's own, if it has any."""
-        if not (path := folder / FILE).is_file():
-            return cls()
-        with wrap_errors(f"{path} cannot be read", "Remove it, or upgrade wlra_compress."):
-            return cls.model_validate_json(read_text(inside(path), MAX_BYTES))
+        with reading(folder):
+            if (path := folder / FILE).is_file():
+                with wrap_errors(
+                    f"{path} cannot be read", "Copy it again, or upgrade wlra_compress."
+                ):
+                    return cls.model_validate_json(read_text(inside(path), MAX_BYTES))
+            if listed_files(folder).get(FILE):
+                raise Error(f"{path} is missing, and the model needs it. Copy the whole folder.")
+        return cls()

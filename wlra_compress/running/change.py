@@ -60,8 +60,9 @@ class Change:
 
     @property
     def relative(self) -> float:
-        """The norm of the change over the norm of the original outputs."""
-        return (self.squared_change / max(self.squared_size, 1e-300)) ** 0.5
+        """The norm of the change over that of the original outputs. A new NaN makes it infinite."""
+        relative = (self.squared_change / max(self.squared_size, 1e-300)) ** 0.5
+        return math.inf if math.isnan(relative) else relative
 
     @property
     def agreement(self) -> float | None:
@@ -104,7 +105,7 @@ def _sums(
         return []
     counts = theirs.isfinite()
     if (masked := outputs.masked_entries(mine, theirs)) is not None:
-        counts &= ~(masked | mine.isneginf())
+        counts &= ~(masked | (mine.isneginf() & masked.any(-1, keepdim=True)))
     if (counted := outputs.counted_positions(theirs, output, batch)) is not None:
         counts &= counted.reshape(*counted.shape, *[1] * (theirs.ndim - 2))
     logits = outputs.as_logits(name, theirs, batch) is not None

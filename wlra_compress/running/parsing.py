@@ -6,6 +6,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from wlra_compress import extensions
@@ -20,6 +21,7 @@ from wlra_compress.running.batches import (
     is_sequence,
 )
 from wlra_compress.running.modes import trial_mode
+from wlra_compress.running.outputs import predictions
 from wlra_compress.running.trees import moved, tensors_in
 
 _Split = tuple[tuple[Any, ...], Any]
@@ -113,7 +115,8 @@ class Parser:
 def example_axis(model: nn.Module, batch: Batch) -> int | None:
     """Return 1 for sequence-first inputs and 0 for others, or None if `batch` cannot show which.
 
-    The target shows it, or else a layer that takes the inputs' two axes as (positions, examples).
+    The target shows it, or a layer that takes the inputs' two axes as (positions, examples), or
+    else which slices of the inputs the model keeps apart.
     """
     inputs, target = batch.inputs, batch.target
     if inputs is None or inputs.ndim < 2 or len(inputs) != batch.size:
@@ -132,7 +135,32 @@ def example_axis(model: nn.Module, batch: Batch) -> int | None:
             for layer in layers:
                 hooks.enter_context(layer.register_forward_pre_hook(note, with_kwargs=True))
             batch.run_on_copy(model)
+    elif inputs.ndim == 2 + inputs.is_floating_point() and not (
+        batch.masks or "input_ids" in batch.named
+    ):
+        return int(_mixes_only_the_first_axis(model, batch, inputs))
     return int(bool(seen) and seen[0].ndim == 3 and seen[0].shape[:2] == inputs.shape[:2])
+
+
+def _mixes_only_the_first_axis(model: nn.Module, batch: Batch, inputs: Tensor) -> bool:
+    """Change one position of one example. That can change only the outputs of that example."""
+    (first, second), changed = inputs.shape[:2], inputs.clone()
+    if min(first, second) < 2:
+        return False
+    others = inputs.flatten(0, 1)
+    changed[0, 0] = others[(others != others[0]).reshape(len(others), -1).any(1).int().argmax()]
+    with suppress(Error):
+        with trial_mode(model):
+            before = next(iter(predictions(batch.run_on_copy(model)).values()))
+        if before.shape[:2] not in ((first, second), (second, first)):
+            return before.shape[:1] == (second,)
+        with trial_mode(model):
+            other = batch.map(lambda tensor: changed if tensor is inputs else tensor)
+            after = next(iter(predictions(other.run_on_copy(model)).values()))
+        same = torch.isclose(before, after, 1e-3, 1e-5, True).reshape(*before.shape[:2], -1).all(2)
+        differs = ~same if len(before) == first else ~same.T
+        return bool(differs[1:, 0].any() and not differs[:, 1:].any())
+    return False
 
 
 def _sequence_first_layers(model: nn.Module) -> list[nn.Module]:

@@ -68,6 +68,10 @@ class BatchReader:
         if isinstance(data, Mapping):
             return [data]
         # Iterating over these would take single examples for batches.
+        if self.batch_dim and (
+            isinstance(data, Tensor | np.ndarray) or _is_inputs_and_targets(data)
+        ):
+            return _cut(data, self.batch_size, self.batch_dim)
         if isinstance(data, Tensor | np.ndarray):
             data = TensorDataset(_as_tensor(data))
         elif _is_inputs_and_targets(data):
@@ -116,6 +120,17 @@ def _on_cpu(loader: Iterable[Any]) -> Iterator[Any]:
 
 def _as_tensor(values: Any) -> Tensor:
     return values if isinstance(values, Tensor) else torch.as_tensor(values, device="cpu")
+
+
+def _cut(data: Any, size: int, dim: int) -> list[Any]:
+    """Make batches along the axis `dim`. A target with no such axis has its examples first."""
+    inputs, *targets = map(_as_tensor, data if isinstance(data, tuple | list) else [data])
+    if inputs.ndim <= dim:
+        raise Error(f"The data has shape {tuple(inputs.shape)}, and so no axis `batch_dim={dim}`.")
+    axes = (dim * (t.shape[: dim + 1] == inputs.shape[: dim + 1]) for t in targets)
+    parts = [target.split(size, axis) for target, axis in zip(targets, axes, strict=True)]
+    batches = inputs.split(size, dim)
+    return list(zip(batches, *parts, strict=True) if parts else batches)
 
 
 def _bare(rows: list[tuple[Tensor]]) -> Tensor:

@@ -18,6 +18,7 @@ from wlra_compress.surgery.swap import in_role_of, undo_log
 
 _CONTAINERS = (dict, list, deque)
 _SMALL_BUFFER = 2**16
+REWRITTEN, SCALARS = "_set_with_weights", (bool, int, float)
 
 
 class Thawed:
@@ -72,6 +73,24 @@ def forgetting(model: nn.Module) -> Iterator[None]:
         for module, old in before.items():
             if (news := _news(old, _attributes(module))) and tensors_in(news):
                 _put_back(module, old)
+
+
+@contextmanager
+def noting_rewrites(model: nn.Module) -> Iterator[None]:
+    """Mark the plain attributes that `model` sets in the block, if it also writes to its matrices.
+
+    Some models rescale their weights at the first call, and set a flag. A file must hold both.
+    """
+    plain = (p for p in model.parameters() if type(p) is nn.Parameter and not p.is_inference())
+    versions = {weight: weight._version for weight in plain if weight.ndim > 1}
+    before = {module: dict(vars(module)) for module in model.modules()}
+    yield
+    if any(weight._version != version for weight, version in versions.items()):
+        for module, old in before.items():
+            now = vars(module)
+            numbers = (n for n in old if type(old[n]) in SCALARS and type(now.get(n)) in SCALARS)
+            if names := {name for name in numbers if now[name] != old[name]}:
+                now[REWRITTEN] = names | now.get(REWRITTEN, set())
 
 
 def fresh(value: Any) -> Any:

@@ -31,9 +31,12 @@ from wlra_compress.text import describe_bytes
 
 if TYPE_CHECKING:
     from wlra_compress.runtime.onnx import Session
+    from wlra_compress.runtime.onnx_limits import Axis, Limits
 
 _EXACT = 1e-3
 """The relative difference that float32 arithmetic in another order may make."""
+_ONE_EXAMPLE = 5
+"""The few outputs of an axis of size 1 may differ so many times more than a batch's."""
 
 
 @dataclass(frozen=True)
@@ -98,11 +101,18 @@ def export_onnx(
         packed = [m for m in quantized if all(isinstance(codec, Grid) for codec in m.codecs)]
         notes, free_axes = _widening(packed), _free_axes(twin, batch)
         multiplies = any(m.operation.takes_rows and not m.operation.looks_up for m in packed)
-        for int8 in (True, False) if int8_activations and multiplies else (False,):
+
+        def write(int8: bool, never_one: list["Axis"]) -> tuple["Session", "Limits", str]:
             with swapping(twin, onnx.stand_ins(packed, int8), trial=True):
-                onnx.write(twin, batch, outputs, free_axes, scratch)
-            session = onnx.Session(scratch)
-            if (found := _compare(twin, batch, session)) <= (tolerance if int8 else _EXACT):
+                sizes = onnx.write(twin, batch, outputs, free_axes, never_one, scratch)
+            return onnx.Session(scratch), *sizes
+
+        for int8 in (True, False) if int8_activations and multiplies else (False,):
+            session, limits, sizes = write(int8, [])
+            if (found := _compare(twin, batch, session, limits)) <= (tolerance if int8 else _EXACT):
+                allowed = _ONE_EXAMPLE * (tolerance if int8 else _EXACT)
+                if never_one := _wrong_at_one(twin, batch, session, limits, allowed):
+                    session, _, sizes = write(int8, never_one)
                 break
             notes.append(f"Activations stay in float32: 8 bits changed the outputs by {found:.1%}.")
         else:
@@ -112,9 +122,9 @@ def export_onnx(
                 "the values or sizes of its inputs."
             )
     notes += ["Packed products quantize their inputs to 8 bits."] if int8 else []
-    size = target.stat().st_size
-    sizes = size, stored_bytes(model)
-    return Export(target, *sizes, session.inputs, outputs, found, int8, tuple(notes))
+    notes += [f"The file takes only sizes with {sizes}, and refuses others."] if sizes else []
+    in_bytes = target.stat().st_size, stored_bytes(model)
+    return Export(target, *in_bytes, session.inputs, outputs, found, int8, tuple(notes))
 
 
 def load_onnx_host() -> Any:
@@ -159,9 +169,11 @@ def _free_axes(model: nn.Module, batch: Batch) -> list[list[int]]:
     return [[a for a in range(t.ndim) if a == 0 or (i, a) in free] for i, t in enumerate(tensors)]
 
 
-def _compare(model: nn.Module, batch: Batch, session: "Session") -> float:
+def _compare(model: nn.Module, batch: Batch, session: "Session", limits: "Limits") -> float:
     onnx, differences = load_onnx_host(), list[float]()
-    for index, tensors in enumerate(_sizes(onnx.named_inputs(model, batch), session)):
+    for index, tensors in enumerate(
+        filter(limits.allow, _sizes(onnx.named_inputs(model, batch), session))
+    ):
         try:
             expected = _outputs(model, onnx.with_inputs(batch, list(tensors.values())))
         except Error:
@@ -170,6 +182,30 @@ def _compare(model: nn.Module, batch: Batch, session: "Session") -> float:
             raise
         differences += map(relative_change, session.run(tensors), expected.values())
     return max(differences)
+
+
+def _wrong_at_one(
+    model: nn.Module, batch: Batch, session: "Session", limits: "Limits", allowed: float
+) -> list["Axis"]:
+    """List the axes for which the model has a branch at size 1, of which a trace says nothing."""
+    onnx, wrong = load_onnx_host(), []
+    inputs, shapes = onnx.named_inputs(model, batch), session.inputs
+    for first in (axis for axis in limits.axes.values() if axis[0] in shapes):
+        size = shapes[first[0]][first[1]]
+        # Inputs that must agree in their first axis may each have a name for it.
+        cut = {
+            n: [s == size or a == first[1] == 0 for a, s in enumerate(shapes[n])] for n in shapes
+        }
+        tensors = {
+            n: t[tuple(slice(1 if c else None) for c in cut.get(n, ()))].contiguous()
+            for n, t in inputs.items()
+        }
+        # A size on which the model or the file fails gives no wrong answer.
+        with suppress(Error):
+            expected = _outputs(model, onnx.with_inputs(batch, list(tensors.values())))
+            if max(map(relative_change, session.run(tensors), expected.values())) > allowed:
+                wrong.append(first)
+    return wrong
 
 
 def _sizes(tensors: dict[str, Tensor], session: "Session") -> Iterator[dict[str, Tensor]]:

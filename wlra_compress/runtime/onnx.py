@@ -3,7 +3,7 @@
 import inspect
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +20,7 @@ from wlra_compress.running.batches import Batch
 from wlra_compress.running.outputs import predictions
 from wlra_compress.running.trees import map_tensors, named_tensors
 from wlra_compress.runtime.onnx_layers import TRANSLATIONS, stand_ins
+from wlra_compress.runtime.onnx_limits import Axis, Limits
 
 __all__ = ["Session", "named_inputs", "stand_ins", "with_inputs", "write"]
 
@@ -74,9 +75,17 @@ class _Flat(nn.Module):
 
 
 def write(
-    model: nn.Module, batch: Batch, outputs: list[str], free_axes: list[list[int]], path: Path
-) -> None:
-    """Export `model`. Each input's `free_axes` are dynamic, unless the trace depends on them."""
+    model: nn.Module,
+    batch: Batch,
+    outputs: list[str],
+    free_axes: list[list[int]],
+    never_one: Collection[Axis],
+    path: Path,
+) -> tuple[Limits, str]:
+    """Export `model`, and return the sizes that the file takes, also in words.
+
+    Each input's `free_axes` are dynamic, as far as the trace holds.
+    """
     inputs, auto = named_inputs(model, batch), torch.export.Dim.AUTO
     shapes = [dict.fromkeys(axes, auto) for axes in free_axes]
     # Inputs that are one tensor would be exported as one.
@@ -84,6 +93,7 @@ def write(
     with _quiet():
         flat = _Flat(model, batch)
         traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
+        sizes = Limits.of(traced, inputs, never_one)
         names: Any = {"input_names": list(inputs), "output_names": outputs}
         names["custom_translation_table"] = TRANSLATIONS
         program: Any = torch.onnx.export(
@@ -94,10 +104,13 @@ def write(
     # The users of a tied table each bring the order of its rows.
     DeduplicateInitializersPass(size_limit=2**22)(graph)
     _tidy(graph)
+    if sizes.conditions:
+        sizes.enforce(graph.graph)
     with wrap_errors(
         f"Could not write {path.name}", "An ONNX file holds 2 GB; check the disk too."
     ):
         ir.save(graph, path, format="protobuf")
+    return sizes, sizes.describe(graph.graph)
 
 
 def _tidy(model: Any) -> None:

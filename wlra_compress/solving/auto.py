@@ -24,7 +24,7 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     A layer that is to have no bias is not `centred`, and uses second moments.
     """
     matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
-    centred = centred and known.site.centres
+    centred = centred and known.centres
     share = known.centring(centred)
     mean, input_root = (drift or known.statistics).input_mean, known.input_root(share)
     if not known.site.operation.maps_rows:

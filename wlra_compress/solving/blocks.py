@@ -20,6 +20,7 @@ from wlra_compress.scalars import all_finite
 from wlra_compress.solving.auto import refit_dense
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.quantized import solve_quantized
+from wlra_compress.solving.ranges import within_range
 from wlra_compress.surgery.copying import deep_copy
 
 _NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example"
@@ -68,6 +69,8 @@ def _solve_block(
     block = {}
     for name, tensors in results.items():
         error = float(tensors.pop("error")) if "error" in tensors else None
+        if isinstance(forms[name], Factors):
+            tensors = within_range(problems, name, forms[name], tensors)
         layer = _build(problems.sites[name], forms[name], tensors)
         note = _note(problems, name, refit_failed=drifts == {} and not first)
         block[name] = Solved(layer, error, note, problems.few_rows(name))
@@ -81,7 +84,9 @@ def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Te
     seed = problems.run.seed
     if form.quantized:
         aim = problems.for_quantization(name, drift)
-        return solve_quantized(aim, form, name in problems.tables, seed)
+        return solve_quantized(
+            aim, form, name in problems.tables, problems.sites[name].zero_rows, seed
+        )
     if isinstance(form, Separable):
         return problems.separable(name, drift).solve(form.rank, seed)
     if isinstance(form, Factors):
@@ -91,13 +96,15 @@ def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Te
 
 def _build(site: Site, form: Form, tensors: Tensors) -> Any:
     tensors = tensors if site.bias is None else {"bias": site.bias} | tensors
+    if "left" in tensors and site.zero_rows is not None:
+        tensors = tensors | {"left": tensors["left"].masked_fill(site.zero_rows[:, None], 0)}
     with wrap_errors(f"Layer {site.name!r} cannot be stored as planned", _FIX):
         if form == DENSE:
             layer = deep_copy(site.module, no_hooks(site.module))
             layer.load_state_dict(tensors, strict=False)
         else:
             layer = form.build(site.shape, site.operation, tensors)
-    if not all_finite(site.adopt(layer).state_dict().values()):
+    if not all_finite(site.adopt(layer).state_dict(keep_vars=True).values()):
         dtype = site.parameter.dtype
         raise Error(f"The factors of layer {site.name!r} are not finite in {dtype}. {_FIX}")
     return layer

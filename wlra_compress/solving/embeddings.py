@@ -5,7 +5,6 @@ It is Σ importance[i] · Δᵢ·C·Δᵢᵀ over the rows Δᵢ of the error, w
 
 from collections.abc import Sequence
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
@@ -19,7 +18,8 @@ IMPORTANCE_FLOOR = 0.2
 
 _DAMPING = 0.1
 _FIRST_BAND = 512
-_NEIGHBOURHOODS = 32
+_NEIGHBOURHOODS, _UNEVEN = 32, 61.1
+"""Runs of IDs, and the χ² over them that chance exceeds once in a thousand times."""
 
 
 def pose_table(matrix: Tensor, users: Sequence[LayerStatistics]) -> Kronecker:
@@ -49,12 +49,25 @@ def _for_new_text(importance: Tensor, counts: Tensor) -> Tensor:
     """Turn what the calibration text showed of each token into what new text will.
 
     The tokens that were seen once stand for those that were not seen (Good and Turing's rule).
-    Half of their weight goes to all tokens alike. Half goes to their neighbours, since tokenizers
-    number tokens roughly by frequency.
+    Their weight goes to all tokens alike. Where the data shows that rare IDs lie together, as
+    they do if a tokenizer numbers them by frequency, half of it goes to their neighbours.
     """
     by_count = counts * importance.sum() / counts.sum().clamp(min=1e-30)
-    importance = (importance + by_count) / 2
-    once = torch.where((counts > 0) & (counts < 1.5), importance, 0)
+    importance, is_once = (importance + by_count) / 2, (counts > 0) & (counts < 1.5)
+    once = importance.where(is_once, 0)
+    if not _lie_together(is_once):
+        return importance + once.mean()
     reach = len(once) // (2 * _NEIGHBOURHOODS)
     nearby = F.avg_pool1d(once[None], 2 * reach + 1, 1, reach, count_include_pad=False)[0]
     return importance + (nearby + once.mean()) / 2
+
+
+def _lie_together(marked: Tensor) -> bool:
+    """Test, by Pearson's χ² over equal runs of IDs, whether the `marked` ones are uneven."""
+    runs = (
+        marked[: len(marked) - len(marked) % _NEIGHBOURHOODS]
+        .view(_NEIGHBOURHOODS, len(marked) // _NEIGHBOURHOODS)
+        .sum(1)
+    )
+    mean = runs.float().mean()
+    return bool((runs - mean).square().sum() > _UNEVEN * mean)

@@ -43,6 +43,8 @@ class Evidence:
     seed: int
     rows: float
     """The effective number of rows that the statistics are a sum of."""
+    centres: bool
+    """Whether a bias, old or new, may take the mean error."""
     quantization_rows: float | None = None
     """If the site is to be quantized: the number of rows, whatever their weights."""
 

@@ -60,7 +60,7 @@ class Problems:
         site, statistics = self.sites[name], self.source.statistics(name)[name]
         rows = self._rows(name) if statistics.rows is None else statistics.rows
         moved = self._moved(site, statistics)
-        return Evidence(site, moved, drift, self.options, self.run.seed, rows)
+        return Evidence(site, moved, drift, self.options, self.run.seed, rows, self._centres(name))
 
     def measured(self, name: str) -> bool:
         """Tell whether there are statistics for the site."""
@@ -81,7 +81,7 @@ class Problems:
 
     def gains_bias(self, name: str) -> bool:
         site = self.sites[name]
-        gains = self.method.adds_bias and site.centres and site.bias is None
+        gains = self.method.adds_bias and self._centres(name) and site.bias is None
         return gains and name not in self.trace.norms
 
     def blocks(self, wanted: Collection[str], label: str, by_input: bool) -> Iterator[list[str]]:
@@ -113,6 +113,14 @@ class Problems:
         for names in self.blocks(self.sites, label, by_input=False):
             found |= self.share(job, names)
         return {name: found[name] for name in self.sites}
+
+    def _centres(self, name: str) -> bool:
+        """Layers that share an input gain no bias: code that fuses them reads only weights."""
+        site = self.sites[name]
+        if site.bias is not None or name in self.trace.norms:
+            return site.centres
+        shares = any(name in group and len(group) > 1 for group in self.trace.groups)
+        return site.centres and self.options.biases and not shares
 
     def _rows(self, name: str) -> float:
         return self.source.examples * self.trace.positions.get(name, 1)

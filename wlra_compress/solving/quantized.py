@@ -28,12 +28,14 @@ class WeightedMatrix:
     rows: Weighting
     columns: Weighting
     table: bool = False
+    zeros: Tensor | None = None
+    """A mask of the rows that must stay exactly zero."""
 
     @classmethod
-    def of(cls, aim: Kronecker, table: bool = False) -> Self:
+    def of(cls, aim: Kronecker, table: bool = False, zeros: Tensor | None = None) -> Self:
         covariances = (root.square() if root.ndim == 1 else root @ root.T for root in aim.roots())
         rows, columns = map(Weighting.of, covariances)
-        return cls(aim.matrix, rows, columns, table)
+        return cls(aim.matrix, rows, columns, table, zeros)
 
     @cached_property
     def by_importance(self) -> Tensor:
@@ -44,10 +46,16 @@ class WeightedMatrix:
 
     def bands(self, sizes: list[int]) -> list[Self]:
         """Split a table, whose rows are weighted one by one."""
-        return [
-            replace(self, matrix=self.matrix[rows], rows=Weighting.of(self.rows.pivots[rows]))
-            for rows in self.by_importance.split(sizes)
-        ]
+        return [self._band(rows) for rows in self.by_importance.split(sizes)]
+
+    def _band(self, rows: Tensor) -> Self:
+        weighting = Weighting.of(self.rows.pivots[rows])
+        zeros = None if self.zeros is None else self.zeros[rows]
+        return replace(self, matrix=self.matrix[rows], rows=weighting, zeros=zeros)
+
+    def zeroed(self, encoded: Encoded, form: Form) -> Encoded:
+        """Put the rows of zeros back into the first matrix of `form`."""
+        return encoded if self.zeros is None else form.codecs[0].zero_rows(encoded, self.zeros)
 
     def factorization(self, rank: int, seed: int, right_first: bool = False) -> Factorization:
         return Factorization(self.matrix, self.rows, self.columns, rank, seed, right_first)
@@ -62,33 +70,38 @@ class WeightedMatrix:
             values = torch.cat([part.values for part in parts])[places]
             return Encoded(state | {"bands.places": pack_places(places)}, values)
         if not isinstance(form, Factors):
-            whole = form.codecs[0].encode(self.matrix, self.rows, self.columns)
+            whole = self.zeroed(form.codecs[0].encode(self.matrix, self.rows, self.columns), form)
             return Encoded(_state(matrix=whole), whole.values)
         factorization = self.factorization(form.rank, seed)
         if self.table:
             factorization.lengthen_rows()
         left, right = factorization.encode(*form.codecs)
+        left = self.zeroed(left, form)
         return Encoded(_state(left=left, right=right), left.values @ right.values)
 
 
-def solve_quantized(aim: Kronecker, form: Form, table: bool, seed: int) -> Tensors:
+def solve_quantized(
+    aim: Kronecker, form: Form, table: bool, zeros: Tensor | None, seed: int
+) -> Tensors:
     """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
     if isinstance(form, Separable):
-        return _solve_separable(SeparableProblem.of(aim, form.taps), form, seed)
-    problem = WeightedMatrix.of(aim, table)
+        return _solve_separable(SeparableProblem.of(aim, form.taps), form, zeros, seed)
+    problem = WeightedMatrix.of(aim, table, zeros)
     tensors, fit = problem.encode(form, seed)
     sides = problem.rows, problem.columns
     error, norm = (weighted(matrix, *sides).norm() for matrix in (fit - aim.matrix, aim.matrix))
     return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
 
 
-def _solve_separable(problem: SeparableProblem, form: Separable, seed: int) -> Tensors:
+def _solve_separable(
+    problem: SeparableProblem, form: Separable, zeros: Tensor | None, seed: int
+) -> Tensors:
     """Quantize the k x 1 kernels, refit the 1 x k ones to them, and quantize those."""
     nearest = WeightedMatrix.of(problem.rearranged)
     right = nearest.factorization(form.rank, seed, right_first=True).encode_right(*form.codecs)
     values, root = problem.left_for(right.values)
-    refitted = WeightedMatrix.of(Kronecker(values, root, problem.aim.output_root))
-    left = form.codecs[0].encode(values, refitted.rows, refitted.columns)
+    refitted = WeightedMatrix.of(Kronecker(values, root, problem.aim.output_root), zeros=zeros)
+    left = refitted.zeroed(form.codecs[0].encode(values, refitted.rows, refitted.columns), form)
     return _state(left=left, right=right) | problem.aim.outcome(joined(left.values, right.values))
 
 

@@ -1,47 +1,89 @@
-"""Reads and writes the two files of a saved model as one.
+"""Reads and writes the files of a saved model.
 
-Two files cannot be replaced at once. So the new manifest is first written under a pending
-name, then the weights are replaced, then the manifest. Each manifest holds the checksum of
-its weights, and whichever matches the weights file is the true one.
+One checksum covers them. The manifest holds that of the weights file, whose header holds those of
+the manifest's other fields and of the files beside it.
 """
 
 import ctypes
 import hashlib
 import json
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import torch
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.files import clear_leftovers, move, replacing, write_text
+from wlra_compress.files import files_under, within
 from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
+from wlra_compress.storage.transaction import reading, writing
 
 WEIGHTS = "model.safetensors"
 MANIFEST = "manifest.json"
 PENDING = "manifest.pending.json"
+"""A killed save of an earlier release leaves this, and it may be the manifest of the weights."""
+
+_FILES = "wlra_files"
+_UNCHECKED = {"config.json", "generation_config.json", "report.txt", "report.json", "accuracy.png"}
+"""The first holds its own checksum, the second is for users to edit, and no code reads the rest."""
 
 
-def write(folder: Path, tensors: dict[str, Tensor], describe: Callable[[str], Manifest]) -> None:
-    """Write `tensors`, and the manifest that `describe` makes from their checksum."""
-    with wrap_errors(f"Could not write to {folder}", "Free some space, or choose another folder."):
+@contextmanager
+def replacing_model(folder: Path, with_companions: bool) -> Iterator[Path]:
+    """Yield a folder for the files of a new model, which then take the place of the old one's.
+
+    The files that were saved beside the old one go too, if the new one comes `with_companions`.
+    """
+
+    def outdated() -> list[str]:
         check_ours(folder)
-        _tidy(folder)
-        try:
-            with replacing(folder / WEIGHTS) as scratch:
-                save_file(apart(tensors), scratch, {"format": "pt"})
-                manifest = describe(_checksum(scratch))
-                text = manifest.model_dump_json(indent=1, exclude_defaults=True)
-                write_text(folder / PENDING, text + "\n")
-            move(folder / PENDING, folder / MANIFEST)
-        except BaseException:
-            with suppress(OSError, Error):
-                _tidy(folder)
-            raise
+        return [PENDING, *(listed_files(folder) if with_companions else ())]
+
+    with reading(folder):
+        check_ours(folder)
+    with writing(folder, outdated) as staged:
+        yield staged
+
+
+def write(staged: Path, tensors: dict[str, Tensor], manifest: Manifest, kept: Iterable[str]) -> str:
+    """Add the weights and the manifest to the `staged` files, and return the checksum of all.
+
+    `kept` are the files of the model before, which stay listed for a later save to remove.
+    """
+    fields = json.loads(manifest.model_dump_json(exclude_defaults=True))
+    listed: dict[str, str | None] = dict.fromkeys(kept)
+    listed |= {n: None if n in _UNCHECKED else checksum(staged / n) for n in files_under(staged)}
+    listed[MANIFEST] = fields_checksum(fields)
+    metadata = {"format": "pt", _FILES: json.dumps(listed, sort_keys=True)}
+    save_file(apart(tensors), staged / WEIGHTS, metadata)
+    _order_metadata(staged / WEIGHTS, metadata)
+    fields["sha256"] = checksum(staged / WEIGHTS)
+    (staged / MANIFEST).write_text(json.dumps(fields, indent=1) + "\n")
+    return fields["sha256"]
+
+
+def _order_metadata(path: Path, metadata: dict[str, str]) -> None:
+    """safetensors writes it in a random order, and equal models should give equal files."""
+    wanted, swapped = (
+        json.dumps(dict(items), separators=(",", ":")).encode()
+        for items in (metadata.items(), reversed(metadata.items()))
+    )
+    with path.open("rb+") as file:
+        header = file.read(_data_start(file) - 8)
+        file.seek(8)
+        file.write(header.replace(swapped, wanted, 1))
+
+
+def listed_files(folder: Path) -> dict[str, str | None]:
+    """Name the files that were saved with the weights, with any checksum. Old saves list none."""
+    unreadable = suppress(OSError, SafetensorError, ValueError, TypeError)
+    with unreadable, safe_open(folder / WEIGHTS, "pt") as file:
+        return dict(json.loads((file.metadata() or {}).get(_FILES, "{}")))
+    return {}
 
 
 def apart(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -58,28 +100,44 @@ def apart(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 def check_ours(folder: Path) -> None:
     """Refuse a folder where saving would replace a file that something else wrote."""
     manifests = [folder / name for name in (MANIFEST, PENDING) if (folder / name).exists()]
-    foreign = [path for path in manifests if not is_ours(_text(path))]
+    foreign = [path for path in manifests if not is_manifest(path)]
     if not manifests and (folder / WEIGHTS).exists():
         foreign.append(folder / WEIGHTS)
     if foreign:
         raise Error(f"{foreign[0]} is not ours to replace. Save to another folder, or move it.")
 
 
+def is_manifest(path: Path) -> bool:
+    return path.exists() and is_ours(_text(path))
+
+
 def read_manifest(folder: Path) -> Manifest:
-    """Return the manifest that belongs to the folder's weights, which it checks."""
+    """Return the folder's manifest, after checking every file that was saved with it."""
     paths = [folder / name for name in (PENDING, MANIFEST) if (folder / name).exists()]
     if not paths:
         raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
-    with wrap_errors(f"Could not read {folder}", "Check that both of its files can be read."):
-        manifests = [parse(_text(path), str(path)) for path in paths]
-        checksum = _checksum(inside(folder / WEIGHTS))
-    for manifest in manifests:
-        if manifest.sha256 == checksum:
-            return manifest
+    with wrap_errors(f"Could not read {folder}", "Check that its files can be read."):
+        manifests = {path: parse(_text(path), str(path)) for path in paths}
+        found = checksum(inside(folder / WEIGHTS))
+        for path in (path for path in paths if manifests[path].sha256 == found):
+            _check_listed(folder, json.loads(_text(path)))
+            return manifests[path]
     raise Error(
         f"{folder / WEIGHTS} is damaged, cut off or from another model: its checksum is not "
         "the manifest's. Copy or save the folder again."
     )
+
+
+def _check_listed(folder: Path, manifest: dict[str, Any]) -> None:
+    """A file that is absent is missed by whatever needs it."""
+    for name, saved in listed_files(folder).items():
+        if saved is None or not (path := within(folder, name)).exists():
+            continue
+        if saved != (fields_checksum(manifest) if name == MANIFEST else checksum(inside(path))):
+            raise Error(
+                f"{path} has changed since the model was saved: its checksum differs. "
+                "Copy or save the folder again."
+            )
 
 
 def read_tensors(folder: Path) -> dict[str, Tensor]:
@@ -119,19 +177,6 @@ def _data_start(file: BinaryIO) -> int:
     return 8 + int.from_bytes(file.read(8), "little")
 
 
-def _tidy(folder: Path) -> None:
-    """Complete or take back a write that did not end."""
-    for name in (WEIGHTS, PENDING):
-        clear_leftovers(folder / name)
-    pending, weights = folder / PENDING, folder / WEIGHTS
-    if not pending.exists():
-        return
-    if weights.exists() and parse(_text(pending), str(pending)).sha256 == _checksum(weights):
-        move(pending, folder / MANIFEST)
-    else:
-        pending.unlink()
-
-
 def inside(path: Path) -> Path:
     """Refuse a missing file, and a link to another place than its folder or its hub cache."""
     if not path.is_file():
@@ -150,6 +195,12 @@ def _text(path: Path) -> bytes:
     return path.read_bytes()
 
 
-def _checksum(path: Path) -> str:
+def checksum(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def fields_checksum(fields: Mapping[str, Any]) -> str:
+    """Hash a JSON object but for its "sha256", whatever its order and spacing."""
+    others = {key: value for key, value in fields.items() if key != "sha256"}
+    return hashlib.sha256(json.dumps(others, sort_keys=True).encode()).hexdigest()

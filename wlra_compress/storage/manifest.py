@@ -67,6 +67,8 @@ class Manifest(Entry):
     architecture: Architecture | None
     encodings: dict[str, dict[str, Any]] = {}
     """How each sparse or complex tensor is stored."""
+    attributes: dict[str, bool | int | float] = {}
+    """The plain attributes that the model set when it rewrote its own weights."""
 
 
 def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:

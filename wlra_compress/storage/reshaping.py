@@ -70,7 +70,7 @@ class Reshaping:
             shared = _matrix(states[stored[0]]) if stored else {}
             for user in site.users:
                 state = {**({} if user.name in stored else shared), **states[user.name]}
-                if shapes_of(state) == shapes_of(user.module.state_dict()):
+                if shapes_of(state) == shapes_of(user.module.state_dict(keep_vars=True)):
                     continue
                 fix = "Pass the whole state dict, and the model that was compressed."
                 with wrap_errors(f"The tensors of {user.name!r} do not fit the model's layer", fix):
@@ -91,7 +91,7 @@ def _by_layer(tensors: State, sites: Mapping[str, Site]) -> dict[str, dict[str, 
     states: dict[str, dict[str, Tensor]] = {name: {} for name in sites}
     for key, tensor in tensors.items():
         for end in (end for end, mark in enumerate(key) if mark == "." and key[:end] in states):
-            if tensor.numel() or key[end:] != ".weight":
+            if tensor.numel() or not key.endswith(".weight"):
                 states[key[:end]][key[end + 1 :]] = tensor
     return states
 

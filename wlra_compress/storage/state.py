@@ -7,7 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.matrices import QuantizedMatrix, record_key
+from wlra_compress.layers.opened import Opened, layers_of
+from wlra_compress.running.state import REWRITTEN, SCALARS
+from wlra_compress.surgery.convert import was_compressed
 from wlra_compress.surgery.swap import in_role_of, plain_name
 
 _LAYOUTS = {
@@ -28,6 +32,11 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
         if key in records:
             continue
         plain = isinstance(value, Tensor) and not (value.is_quantized or value.is_meta)
+        if hasattr(value, "__tensor_flatten__"):
+            raise Error(
+                f"{key!r} is a {type(value).__name__}, a tensor that another library has quantized "
+                "or sharded, so it cannot be stored. Compress the model in plain floating point."
+            )
         if not (plain and can_encode(value)) or nn.parameter.is_lazy(value):
             raise Error(
                 f"{key!r} is no plain tensor, so it cannot be stored without pickle. "
@@ -38,6 +47,25 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
             continue
         tensors[key] = value.detach().cpu()
     return tensors, aliases, [plain_name(key) for key in loose]
+
+
+def placeholders(model: nn.Module) -> dict[str, Tensor]:
+    """Return one for each weight that the dense model has, and `model` has not."""
+    keys, inner = list[str](), set[nn.Module]()
+    for path, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, Opened):
+            keys += [f"{path}.{name}".lstrip(".") for name in module._opened_layout]
+            inner.update(part for layer in layers_of(module).values() for part in layer.modules())
+        elif has_other_tensors(module) and module not in inner:
+            keys.append(f"{path}.weight")
+            inner.update(part for part in module.modules() if part is not module)
+    return {key: torch.empty(0, device="cpu") for key in keys}
+
+
+def has_other_tensors(module: nn.Module) -> bool:
+    """Tell whether `module` keeps the dense model's weights under other keys."""
+    torch_pair = was_compressed(module) and isinstance(module, nn.Sequential)
+    return torch_pair or isinstance(module, CompressedLayer | Opened)
 
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:
@@ -121,3 +149,27 @@ def decode(stored: Mapping[str, Tensor], entries: Mapping[str, Any]) -> dict[str
                 sparse = torch.sparse_coo_tensor(*parts, check_invariants=True).coalesce()
                 tensors[key] = sparse.to_sparse(layout=_LAYOUTS[entry["layout"]])
     return tensors
+
+
+def set_attributes(model: nn.Module, attributes: Mapping[str, Any]) -> None:
+    """Undo `rewritten_attributes`. Only a plain number that a module has already can be set."""
+    for key, value in attributes.items():
+        path, _, name = key.rpartition(".")
+        module = dict(model.named_modules()).get(path)
+        if (
+            module is None
+            or type(vars(module).get(name)) not in SCALARS
+            or type(value) not in SCALARS
+        ):
+            raise Error(f"The model has no attribute {key!r}. Pass the model that was compressed.")
+        vars(module)[name] = value
+        vars(module)[REWRITTEN] = {*vars(module).get(REWRITTEN, ()), name}
+
+
+def rewritten_attributes(model: nn.Module) -> dict[str, Any]:
+    """Return the plain attributes that belong with the weights, as `noting_rewrites` found."""
+    return {
+        plain_name(f"{path}.{name}").lstrip("."): vars(module)[name]
+        for path, module in model.named_modules()
+        for name in sorted(vars(module).get(REWRITTEN, ()))
+    }

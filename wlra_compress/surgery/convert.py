@@ -1,5 +1,6 @@
 """Copies of a compressed model for deployment."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,11 +25,12 @@ def fold(model: nn.Module) -> nn.Module:
     return _convert(model, lambda layer: layer.fold())
 
 
-def to_torch(model: nn.Module) -> nn.Module:
+def to_torch(model: nn.Module, *, merge: bool = False) -> nn.Module:
     """Return a copy made of `torch.nn` layers, which runs without this package.
 
-    A layer of two factors becomes an `nn.Sequential` of two layers. Quantized weights are unpacked
-    to the model's dtype, so they take their full size again. So do the weights of recurrent and
+    Two factors become an `nn.Sequential` of two layers. With `merge`, or where they would be no
+    smaller, they become one layer like the dense model's. Quantized weights are unpacked to the
+    model's dtype, so they take their full size again. So do the weights of recurrent and
     attention modules. Ties are kept.
     """
     layers, enclosed = compressed_layers(unwrap(model)).values(), enclosed_layers(unwrap(model))
@@ -36,7 +38,7 @@ def to_torch(model: nn.Module) -> nn.Module:
 
     def plain(layer: CompressedLayer) -> nn.Module:
         if users[layer.reference] == 1 and layer not in enclosed:
-            return as_torch_layers(layer)
+            return as_torch_layers(layer, merge or saves_nothing(layer))
         tied = marked(layer.operation.torch_layer(layer.to_dense(), layer.bias))
         tied.weight = weights.setdefault(layer.reference, tied.weight)
         return tied
@@ -60,9 +62,16 @@ def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) 
     return copy_with(model, replacements)
 
 
-def as_torch_layers(layer: CompressedLayer) -> nn.Module:
+def saves_nothing(layer: CompressedLayer) -> bool:
+    """Tell whether two factors hold as many numbers as their product."""
+    form = layer.to_form()
+    return type(form) is Factors and form.numbers(layer.shape) >= math.prod(layer.shape)
+
+
+def as_torch_layers(layer: CompressedLayer, merge: bool = False) -> nn.Module:
     """Make `torch.nn` layers, with what models read from theirs: T5 reads a weight's dtype."""
-    return _readable(layer.to_torch(), layer)
+    made = layer.operation.whole(layer.to_dense(), layer.bias) if merge else layer.to_torch()
+    return _readable(made, layer)
 
 
 def marked(converted: nn.Module) -> nn.Module:

@@ -86,6 +86,12 @@ def _list_layers(model: nn.Module, inner: set[nn.Module], tables: bool) -> Inven
             inventory.obstacles[name] = "it is lazy and has not run yet"
         else:
             inventory.users.setdefault(name, replace(site, enclosed=module in enclosed))
+    for path, module in model.named_modules():
+        for key, places in module._opened_layout.items() if isinstance(module, Opened) else ():
+            # A weight that is split among layers goes by its own name too.
+            if len(places) > 1 and places[0][1] == "weight":
+                names = [plain_name(f"{path}.{n}".lstrip(".")) for n in (key, *dict(places))]
+                inventory.owners[names[0]] = [n for n in names[1:] if n in inventory.modules]
     return inventory
 
 

@@ -11,8 +11,9 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import parametrization_parts
 from wlra_compress.layers.opened import LAYERS, Layout, Opened, enclosed_layers, opened_class
+from wlra_compress.layers.site import site_of
 from wlra_compress.layers.sites import FUSED
-from wlra_compress.layers.sites.loose import OpenedWeights
+from wlra_compress.layers.sites.loose import OpenedWeights, is_stack
 from wlra_compress.surgery.inventory import TIED, adapter_parts, is_large, is_plain
 from wlra_compress.surgery.selection import Inventory
 from wlra_compress.surgery.swap import plain_name, undo_log
@@ -79,7 +80,7 @@ def close(module: Opened) -> None:
     object.__setattr__(module, "__class__", module._closed_class)
     for name, weight in weights.items():
         is_parameter = isinstance(weight, nn.Parameter)
-        module._parameters[name] = weight if is_parameter else nn.Parameter(weight.detach())  # type: ignore[assignment]
+        module._parameters[name] = weight if is_parameter else nn.Parameter(weight.detach().clone())  # type: ignore[assignment]
     if kind._caches:
         module._init_flat_weights()
 
@@ -106,12 +107,17 @@ def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]
     taken = {part for u in usable for part in (u.module, *parametrization_parts(u.module))}
     taken |= enclosed_layers(model) | adapter_parts(model)
     taken |= {part for layer in compressed_layers(model).values() for part in layer.modules()}
+    owners = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
     found = []
     for module in model.modules():
         if module not in taken and _may_be_loose(module) and not _has_own_state(module):
             plain = ((n, p) for n, p in module._parameters.items() if p is not None and is_plain(p))
             names = [n for n, p in plain if is_large(p) and (p.is_meta or p.isfinite().all())]
-            found += [_loose(module, names)] if names else []
+            stacks = [
+                n for n in names if is_stack(module.get_parameter(n).shape) and not site_of(module)
+            ]
+            stacks = [name for name in stacks if owners[module.get_parameter(name)] == 1]
+            found += [_loose(module, names, stacks)] if names else []
     return found
 
 
@@ -125,14 +131,21 @@ def saved_openings(model: nn.Module, keys: Iterable[str]) -> list[Opening]:
             if any(prefix + name in paths for name in fused[module].layers._modules):
                 found.append(fused[module])
         elif _may_be_loose(module):
-            large = (n for n, p in module._parameters.items() if p is not None and is_large(p))
-            if names := [name for name in large if prefix + name in paths]:
-                found.append(_loose(module, names))
+            large = [n for n, p in module._parameters.items() if p is not None and is_large(p)]
+            stacks = [
+                n for n in large if f"{prefix}{n}_0" in paths and not hasattr(module, f"{n}_0")
+            ]
+            if names := [name for name in large if prefix + name in paths or name in stacks]:
+                found.append(_loose(module, names, stacks))
     return found
 
 
-def _loose(module: nn.Module, names: list[str]) -> Opening:
-    return Opening(module, OpenedWeights, {name: [(name, "weight")] for name in names})
+def _loose(module: nn.Module, names: list[str], stacks: list[str]) -> Opening:
+    """Give each weight a layer of its name, and each matrix of the `stacks` a numbered one."""
+    layout = {name: [(name, "weight")] for name in names}
+    for name in stacks:
+        layout[name] = [(f"{name}_{n}", "weight") for n in range(len(module.get_parameter(name)))]
+    return Opening(module, OpenedWeights, layout)
 
 
 def _may_be_loose(module: nn.Module) -> bool:

@@ -17,6 +17,7 @@ from wlra_compress.running.batches import Batch, device_of
 from wlra_compress.running.change import divergence
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.outputs import predictions
+from wlra_compress.running.splitting import Split, is_divisible
 from wlra_compress.surgery.swap import Replacements, swapping
 from wlra_compress.training import restoring
 from wlra_compress.training.adam import Adam, Rate, peak_rate
@@ -30,6 +31,8 @@ GAIN_RATE = 0.1
 _REMEMBERED_BYTES = 2**26
 _HOLD_OUT = 8
 """One batch in this many takes no step, and validates the result."""
+_FEW_HOLD_OUT = 4
+"""Where that would be no batch, one example in this many does."""
 
 
 def distil(
@@ -49,6 +52,8 @@ def distil(
             stack.enter_context(calibration_mode(module))
         stack.enter_context(calibration.precision())
         batches = _Batches(calibration, replacements)
+        if not batches.validates:
+            return "No distilling: no part of the data can be set aside to judge it"
         if epochs is None:
             affordable = int(MULTIPLY_ADDS / max(1, batches.examples * multiply_adds))
             epochs = max(1, min(MOST_EPOCHS, affordable))
@@ -83,35 +88,37 @@ class _Batches:
     def __init__(self, calibration: Calibration, replacements: Replacements) -> None:
         calibration.keep()
         self._calibration, self._replacements = calibration, replacements
-        self._remembered: dict[int, dict[str, Tensor]] = {}
+        self._remembered: dict[tuple[int, bool], dict[str, Tensor]] = {}
         sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
-        self._count, self._held = len(sizes), range(_HOLD_OUT // 2, len(sizes), _HOLD_OUT)
+        self._count, self._split = len(sizes), Split(_HOLD_OUT // 2, _HOLD_OUT, by_example=False)
+        if 0 < len(sizes) <= _HOLD_OUT // 2:
+            divisible = is_divisible(next(iter(calibration)), calibration.model)
+            self._split = Split.of([size for size, _ in sizes], divisible, one_in=_FEW_HOLD_OUT)
         # Examples count by their length, against that of the first batch's.
         volume = sum(volume for _, volume in sizes)
         local = volume * sizes[0][0] / max(1, sizes[0][1]) if sizes else 0
-        shares = calibration.comm.gather([local, self._count - len(self._held), len(self._held)])
-        examples, steps, held = zip(*shares, strict=True)
-        self.examples, self.steps = sum(examples), max(steps)
-        self._validation = self._held if any(held) else range(self._count)
+        counts = [sum(1 for _ in self._split.part(calibration, held)) for held in (False, True)]
+        examples, steps, held = zip(*calibration.comm.gather([local, *counts]), strict=True)
+        self.examples, self.steps, self.validates = sum(examples), max(steps), any(held)
 
     def epoch(self) -> Iterator[Tensor]:
         """Backpropagate and yield each batch's loss, then zeros while other processes have more."""
-        batches = (pair for pair in enumerate(self._calibration) if pair[0] not in self._held)
+        batches = enumerate(self._split.part(self._calibration, held_out=False))
         idle = repeat(torch.zeros((), device=device_of(self._calibration.model)))
         return islice(chain((self._loss(*pair, learn=True) for pair in batches), idle), self.steps)
 
     def validate(self) -> float:
-        batches = (pair for pair in enumerate(self._calibration) if pair[0] in self._validation)
+        batches = enumerate(self._split.part(self._calibration, held_out=True))
         losses = [(self._loss(index, batch, learn=False), batch.size) for index, batch in batches]
         return restoring.mean_loss(losses, self._calibration.comm)
 
     def _loss(self, index: int, batch: Batch, learn: bool) -> Tensor:
         model = self._calibration.model
-        if (taught := self._remembered.get(index)) is None:
+        if (taught := self._remembered.get((index, learn))) is None:
             with torch.no_grad():
                 taught = predictions(batch.run_on_copy(model))
             if sum(tensor.nbytes for tensor in taught.values()) * self._count <= _REMEMBERED_BYTES:
-                self._remembered[index] = taught
+                self._remembered[index, learn] = taught
         with (
             swapping(model, self._replacements, trial=True),
             torch.set_grad_enabled(learn),

@@ -1,9 +1,10 @@
 """A short training run that wins back what compression lost."""
 
 import math
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import torch
@@ -11,14 +12,20 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from wlra_compress.distributed import Communicator
-from wlra_compress.errors import Error, check_count, check_number, warn, wrap_errors
+from wlra_compress.errors import Error, cause_of, check_count, check_number, warn, wrap_errors
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
 from wlra_compress.running.change import divergence
 from wlra_compress.running.losses import Loss
-from wlra_compress.running.modes import differentiable_eval, in_mode, seeded, tuning_mode
+from wlra_compress.running.modes import (
+    copying_saved_tensors,
+    differentiable_eval,
+    in_mode,
+    seeded,
+    tuning_mode,
+)
 from wlra_compress.running.outputs import widened
 from wlra_compress.running.reading import SeededRunOptions
 from wlra_compress.running.state import Thawed, forgetting
@@ -113,6 +120,21 @@ class _Tuning:
         if not any(self._comm.gather(len(self._validation))):
             raise Error(_NO_LABELS)
         self.history: list[float] = []
+        self._differentiating = self._way_to_differentiate()
+
+    def _way_to_differentiate(self) -> Callable[[], AbstractContextManager[Any]]:
+        """A student runs in eval mode, in which a model may overwrite what it computed."""
+        trained = [parameter for parameter in self._inner.parameters() if parameter.requires_grad]
+        for batch in islice(self._validation, self._teacher is not None):
+            with seeded(self._run.seed, self._inner), forgetting(self._inner):
+                try:
+                    loss = self._objective(self._inner, batch.map(torch.clone))
+                    torch.autograd.grad(loss, trained, allow_unused=True)
+                except RuntimeError as error:
+                    # The first step meets any other failure, and reports it.
+                    if cause_of(error) == "overwritten tensor":
+                        return copying_saved_tensors
+        return nullcontext
 
     def attempts(self, lr: float | None) -> Iterator[None]:
         """Train once for each item, with a lower rate or fewer moving parts each time."""
@@ -138,7 +160,8 @@ class _Tuning:
         for epoch in range(self._epochs):
             losses = []
             for index, batch in self._labelled(f"Tuning {epoch + 1}/{self._epochs}"):
-                losses.append(loss := _backward(self._objective(self._model, batch)))
+                with self._differentiating():
+                    losses.append(loss := _backward(self._objective(self._model, batch)))
                 # DDP averages only the gradients of parameters.
                 if latents or any(rate.cap for rate in rates):
                     loss = restoring.average_gradients(

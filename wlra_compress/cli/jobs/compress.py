@@ -1,21 +1,22 @@
 """`wlra compress`: make a trained model smaller, and save it."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torch import nn
 
-from wlra_compress.checkpoint import save
+from wlra_compress.checkpoint import save_with
 from wlra_compress.cli.jobs.benchmark import Benchmark, Score, check_methods, describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
-from wlra_compress.hosts.transformers.models import save_processor
+from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.pipeline.compressor import Result
-from wlra_compress.storage.folder import WEIGHTS, check_ours
+from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
+from wlra_compress.storage.transaction import reading
 from wlra_compress.text import printable
 
 
@@ -24,6 +25,9 @@ def compress_source(source: Source, settings: Settings, out: Path, latency: bool
     check_model_folder(out, source.path)
     task = open_task(source, settings)
     check_methods(task, [settings.method])
+    foreign = (out / CONFIG).exists() and not ((out / MANIFEST).exists() or read_config(out))
+    if foreign and task.companions:
+        raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
     # A wrong reading of the data should show before the long work, and not only after it.
     print(*describe_data(task, settings.dataset), end="\n" * bool(task.notes), file=sys.stderr)
     benchmark = Benchmark(task, settings)
@@ -36,25 +40,34 @@ def check_model_folder(out: Path, source: Path | None) -> None:
     check_writable(out)
     if source is not None and source.resolve() in (out.resolve(), (out / WEIGHTS).resolve()):
         raise Error(f"Saving in {out} would replace the model being read. Pass another --out.")
-    check_ours(out)
+    with reading(out):
+        check_ours(out)
 
 
 def deliver(
-    benchmark: Benchmark, result: Result, scores: Sequence[Score], out: Path, latency: bool
+    benchmark: Benchmark,
+    result: Result,
+    scores: Sequence[Score],
+    out: Path,
+    latency: bool,
+    plot: Callable[[Path], None] | None = None,
 ) -> Outcome:
-    """Save the model, and its report beside it."""
+    """Save the model, and with it its report and what feeds it."""
     task, report = benchmark.task, result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
-    with task.dtypes.as_stored(result.model):
-        save(result.model, out)
-    task.preprocessing.save(out)
-    if task.processor is not None:
-        save_processor(task.processor, out)
     sections = [_outline(task.model), str(report), benchmark.table(scores)]
     sections.append(f"Saved in {printable(out)}")
     outcome = benchmark.outcome(sections, scores, report=report.to_dict(), folder=str(out))
-    outcome.write(out)
+
+    def add(staged: Path) -> None:
+        task.write_inputs(result.model, staged)
+        outcome.write(staged)
+        if plot is not None:
+            plot(staged / "accuracy.png")
+
+    with task.dtypes.as_stored(result.model):
+        save_with(result.model, out, add)
     return outcome
 
 

@@ -37,13 +37,15 @@ def evaluate_source(
     onnx_file: Path | None = None,
 ) -> Outcome:
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
-    task = open_task(replace(source, name=original or source.name), settings, like=source)
+    first = replace(source, name=original or source.name)
+    # An exported file gives the model's own outputs.
+    task = open_task(first, settings, like=source, pooled=onnx_file is None)
     models = [(original or source.name, task.model)]
     sizes = [task.dtypes.bytes]
     if original is not None:
         model = source.open(settings.activation).model
         sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
-        models.append((source.name, model.to(settings.device).eval()))
+        models.append((source.name, task.pool(model.to(settings.device).eval())))
     elif not task.labelled:
         known = None if task.preprocessing.outputs else task.preprocessing.architecture
         raise Error(

@@ -16,7 +16,7 @@ def export_source(source: Source, settings: Settings, out: Path, int8_activation
     if out.suffix != ".onnx":
         raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
     check_writable(out.parent)
-    task = open_task(source, settings)
+    task = open_task(source, settings, pooled=False)
     example = next(iter(task.batches("calibration")))
     export = export_onnx(task.model, example, out, int8_activations=int8_activations)
     return Outcome([str(export)], asdict(export) | {"path": str(out)})

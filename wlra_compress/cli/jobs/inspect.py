@@ -11,6 +11,7 @@ from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.readers.state_dicts import read_state_dict
 from wlra_compress.recipe.preprocessing import FILE, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
+from wlra_compress.storage.transaction import reading
 from wlra_compress.text import describe_bits, describe_shape, printable, table
 
 
@@ -48,7 +49,8 @@ def _inspect_weights(files: Sequence[Path]) -> Outcome:
 
 
 def _inspect_folder(folder: Path) -> Outcome:
-    saved, known = describe(folder), Preprocessing.of(folder)
+    with reading(folder):
+        saved, known = describe(folder), Preprocessing.of(folder)
     saved["architecture"] = saved["architecture"] or known.architecture
     saved["preprocessing"] = known.model_dump(mode="json", exclude_defaults=True)
     summary = (

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from wlra_compress.checkpoint import save
+from wlra_compress.checkpoint import save_with
 from wlra_compress.cli.config import find_config, is_data, read_recipe
 from wlra_compress.cli.jobs.benchmark import Benchmark, Score
 from wlra_compress.cli.jobs.compress import check_model_folder, deliver
@@ -52,8 +52,7 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     if recipe.checkpoint is None:
         check_model_folder(out / "dense", None)
         task = _train(recipe)
-        save(task.model, out / "dense")
-        task.preprocessing.save(out / "dense")
+        save_with(task.model, out / "dense", task.preprocessing.save)
     else:
         task = open_task(Source(str(recipe.checkpoint)), recipe)
 
@@ -61,9 +60,9 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
     scores = [benchmark.score(each) for each in results]
     scores = with_speeds(scores, results, benchmark) if latency else scores
-    outcome = deliver(benchmark, result, scores, out, latency and recipe.compare == ["svd"])
     unit = "bytes" if recipe.quantizes else "parameters"
-    _plot([benchmark.dense, *scores], title, unit, task.metric, out / "accuracy.png")
+    plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
+    outcome = deliver(benchmark, result, scores, out, latency and recipe.compare == ["svd"], plot)
     dense = [f"The dense model is in {printable(out / 'dense')}"] * (recipe.checkpoint is None)
     return replace(outcome, sections=outcome.sections + dense)
 

@@ -18,10 +18,11 @@ from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
 from wlra_compress.cli.tasks.task import Metric
 from wlra_compress.errors import Error, require
-from wlra_compress.files import replacing, write_text
+from wlra_compress.files import write_text
 from wlra_compress.pipeline.report import Report
 from wlra_compress.recipe.plots import draw_lines, figure
 from wlra_compress.solving.methods import METHODS
+from wlra_compress.storage.transaction import writing
 from wlra_compress.text import choose, printable, table
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
@@ -61,10 +62,12 @@ def sweep_source(
             curves[method].append(score := benchmark.score(result))
             points[method].append(_point(f"{key} {size:g}", score, task.metric, result.report))
 
-    _write_csv(benchmark, curves, key, sizes, source.name, out / "sweep.csv")
-    _plot(benchmark, curves, unit, source.name, out / "sweep.png")
     dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
-    write_text(out / "sweep.html", sweep_page(source.name, task.metric, dense, points, notes))
+    with writing(out) as staged:
+        _write_csv(benchmark, curves, key, sizes, source.name, staged / "sweep.csv")
+        _plot(benchmark, curves, unit, source.name, staged / "sweep.png")
+        page = sweep_page(source.name, task.metric, dense, points, notes)
+        write_text(staged / "sweep.html", page)
     scores = [score for curve in curves.values() for score in curve]
     wrote = f"Wrote sweep.html, sweep.csv and sweep.png in {printable(out)}"
     sections = [_table(benchmark, curves, key, sizes, unit), wrote]
@@ -96,7 +99,7 @@ def _write_csv(
     # A spreadsheet would run a cell that starts with one of these as a formula.
     model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
     points = [pair for curve in curves.values() for pair in zip(sizes, curve, strict=True)]
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         metric = benchmark.task.metric
         writer.writerow(["model", "method", key, "parameters", "compression", metric, "bytes"])

@@ -13,9 +13,11 @@ from wlra_compress.cli.readers.mlps import infer_mlp
 from wlra_compress.cli.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers import models
+from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.recipe.preprocessing import Pictures, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.reshaping import reshape_for
+from wlra_compress.storage.transaction import reading
 
 _WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
 
@@ -30,6 +32,7 @@ class Loaded:
     """Further names of its classes."""
     processor: Any = None
     notes: Sequence[str] = ()
+    companions: Companions | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ class Source:
 
     def open(self, activation: str) -> Loaded:
         """Load the model on the CPU."""
+        with reading(self.path):
+            return self._open(activation)
+
+    def _open(self, activation: str) -> Loaded:
         if self.path.is_file():
             return self._from_weights(activation)
         known = self.remembered()
@@ -85,7 +92,10 @@ class Source:
                     Preprocessing(pictures=pictures, class_names=models.image_classes(model))
                     | known
                 )
-        return Loaded(model, known, architectures.imagenet_ids(known.class_names), processor, notes)
+        from_folder = models.input_kind(model) and not self.path.is_file()
+        companions = Companions.of(self.name) if from_folder else None
+        aliases = architectures.imagenet_ids(known.class_names)
+        return Loaded(model, known, aliases, processor, notes, companions)
 
     def _blank(
         self, factory: str | None, outputs: int | None

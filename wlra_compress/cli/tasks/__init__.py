@@ -14,24 +14,32 @@ from wlra_compress.cli.tasks.supervised import Supervised, as_pictures
 from wlra_compress.cli.tasks.task import Task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
+from wlra_compress.hosts.transformers.text import kind_of
 from wlra_compress.layers.site import site_of
 from wlra_compress.recipe.datasets import is_table_or_text, read_dataset
 from wlra_compress.recipe.labels import Classes, Request
+from wlra_compress.storage.transaction import reading
 
 
-def open_task(source: Source, settings: Settings, like: Source | None = None) -> Task:
+def open_task(
+    source: Source, settings: Settings, like: Source | None = None, pooled: bool = True
+) -> Task:
     """Load the model onto its device, and check that the data fits it.
 
-    What the folder `like` remembers of its preprocessing goes before the model's own.
+    What the folder `like` remembers of its preprocessing goes before the model's own. If
+    `pooled`, a sentence encoder gives embeddings.
     """
     path = Path(settings.dataset).expanduser()
     if (is_file := is_table_or_text(settings.dataset)) and not path.is_file():
         raise Error(f"Could not read {path}: there is no such file. Check the path.")
-    loaded = source.open(settings.activation)
+    with reading(source.path):
+        loaded = source.open(settings.activation)
+        takes_text = input_kind(loaded.model) == "text"
+        tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
     loaded.model.to(settings.device).eval()
     if like is not None:
         loaded = replace(loaded, preprocessing=loaded.preprocessing | like.remembered())
-    if input_kind(loaded.model) != "text":
+    if not takes_text:
         if source.length is not None:
             raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
         if is_file and path.suffix == ".txt" and _is_prose(path, settings):
@@ -45,7 +53,12 @@ def open_task(source: Source, settings: Settings, like: Source | None = None) ->
     if settings.normalize is not None:
         raise Error(f"--normalize scales numbers, and {settings.dataset} is text. Leave it out.")
     text = read_source(path, settings.choices())
-    return language_task(loaded, load_tokenizer(source.name), text, source.length, settings)
+    task = language_task(loaded, tokenizer, text, source.length, settings)
+    if pooled and loaded.companions and kind_of(task.model) == "other":
+        pooling, notes = loaded.companions.pooling()
+        task = replace(task, pooling=pooling, notes=[*task.notes, *notes])
+        task.pool(task.model)
+    return replace(task, companions=loaded.companions)
 
 
 def _is_prose(path: Path, settings: Settings) -> bool:
@@ -73,4 +86,5 @@ def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
         data = as_pictures(data, known.pictures)
     notes = [*data.notes, *loaded.notes]
     data = replace(data, preprocessing=known | data.preprocessing, notes=notes)
-    return replace(Supervised(loaded.model, data, settings).task(), processor=loaded.processor)
+    task = Supervised(loaded.model, data, settings).task()
+    return replace(task, processor=loaded.processor, companions=loaded.companions)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.cli.dtypes import Dtypes
+from wlra_compress.cli.readers.chats import read_chats
 from wlra_compress.cli.readers.models import Loaded
 from wlra_compress.cli.readers.texts import Text, examples_of
 from wlra_compress.cli.settings import Settings
@@ -32,7 +33,10 @@ def language_task(
     """Cut text into windows for a causal language model, and into lines for any other."""
     model, known, names = loaded.model, loaded.preprocessing, class_names(loaded.model)
     kind, classes = kind_of(model), Classes(len(names), known.class_names or names)
-    text = _examples(kind, source, settings.choices(), known, classes)
+    choices, chats = settings.choices(), None
+    if isinstance(source, Columns):
+        chats = read_chats(source, [*(choices.text_columns or ())], tokenizer, kind == "causal")
+    text = chats or _examples(kind, source, choices, known, classes)
     length, most = length or known.length, longest_input(model, tokenizer)
     if length is not None and not 2 <= length <= most:
         raise Error(f"--length {length} does not suit this model. Pass from 2 to {most:g} tokens.")

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
+from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from torch import nn
 
 from wlra_compress.cli.dtypes import Dtypes
+from wlra_compress.hosts.transformers.companions import Companions, Pooling
 from wlra_compress.progress import track
 from wlra_compress.recipe.preprocessing import Preprocessing
 from wlra_compress.running.change import Change
@@ -38,6 +40,24 @@ class Task:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     notes: Sequence[str] = ()
     """What was taken for what in the data."""
+    companions: Companions | None = None
+    pooling: Pooling | None = None
+
+    def pool(self, model: nn.Module) -> nn.Module:
+        """Let `model`, and its copies, give embeddings if the task is a sentence encoder's."""
+        if self.pooling is not None:
+            model.register_forward_hook(self.pooling, with_kwargs=True)
+        return model
+
+    def write_inputs(self, model: Any, folder: Path) -> None:
+        """Write all that feeds `model`, and all that its library needs beside it."""
+        self.preprocessing.save(folder)
+        if self.processor is not None:
+            self.processor.save_pretrained(folder)
+            if generation := getattr(model, "generation_config", None):
+                generation.to_json_file(folder / "generation_config.json")
+        if self.companions is not None:
+            self.companions.save(folder)
 
     @property
     def labelled(self) -> bool:

@@ -4,7 +4,6 @@ Loading goes through a registered quantizer. Saving wraps the method itself, sin
 model may have been compressed, and a missed one would be loaded as random numbers.
 """
 
-import copy
 import inspect
 import re
 from collections.abc import Callable, Iterator
@@ -17,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from transformers import activations
+from transformers.integrations.moe import ExpertsInterface
 from transformers.modeling_utils import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
@@ -24,14 +24,18 @@ from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from wlra_compress import extensions
 from wlra_compress.errors import Error, warn, wrap_errors
-from wlra_compress.hosts.transformers import folders
+from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
 from wlra_compress.kernels.sharing import copy_on_write
+from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.opened import Opened, layers_of
 from wlra_compress.storage.manifest import FORMAT
 from wlra_compress.storage.reshaping import Reshaping
+from wlra_compress.storage.state import has_other_tensors, placeholders, set_attributes
+from wlra_compress.storage.transaction import reading
 from wlra_compress.surgery.convert import was_compressed
+from wlra_compress.surgery.inventory import adapter_parts
 from wlra_compress.surgery.swap import in_role_of, plain_name
 
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
@@ -59,10 +63,13 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
     ) -> None:
         if not checkpoint_files:
             raise Error("A compressed model loads from files. For a state dict, use reshape_for.")
-        with torch.device("cpu"):
-            saved = folders.read_tensors(checkpoint_files, self.quantization_config.to_dict())
-            self._saved = _named_for(model, saved)
+        self._files, settings = [*map(Path, checkpoint_files)], self.quantization_config.to_dict()
+        with reading(folder := self._files[0].parent), torch.device("cpu"):
+            pretrained.check_files(folder, self._files, settings, pretrained.TRANSFORMERS_KEY)
+            self._versions = [_version(file) for file in self._files]
+            self._saved = _named_for(model, pretrained.read_tensors(self._files, settings))
             self._reshaping = reshaping = Reshaping.of(model, self._saved)
+        set_attributes(model, _named_for(model, settings.get("attributes", {})))
         reshaping.add_biases()
         places = {old: list(old._parameters) for old in reshaping.replacements}
         places |= {opening.module: list(opening.layout) for opening in reshaping.openings}
@@ -79,10 +86,16 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         ignored = model._keys_to_ignore_on_load_unexpected
         kind = set if isinstance(ignored, set) else list
         patterns = [*(ignored or ()), *(rf"{path}\." for path in ours)]
+        # A folder of the commands also has the buffers that are in no state dict.
+        loose = dict(model.named_buffers()).keys() - model.state_dict().keys()
+        patterns += [re.escape(key.removeprefix(f"{model.base_model_prefix}.")) for key in loose]
         model._keys_to_ignore_on_load_unexpected = kind(patterns)
 
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         self._hidden.close()
+        if self._versions != [_version(file) for file in self._files]:
+            folder = self._files[0].parent
+            raise Error(f"{folder} was saved to while it was being loaded. Load it again.")
         reshaping, fresh = self._reshaping, set[Tensor]()
         reshaping.biases.clear()
         for layer in (*reshaping.replacements.values(), *(o.layers for o in reshaping.openings)):
@@ -92,6 +105,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         if "disk" in getattr(model, "hf_device_map", {}).values():
             warn("Compressed layers are not offloaded. They stay in memory.")
         model.all_tied_weights_keys = self._ties
+        pretrained.mark_as_loaded(model)
         # It is now the model that was saved, and needs no quantizer to train, move or save.
         self.remove_quantization_config(model)
         for part in (part for part in model.modules() if isinstance(part, PreTrainedModel)):
@@ -101,7 +115,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
 
 def load(folder: Path, config: dict[str, Any]) -> nn.Module:
     """Open a folder of `save_pretrained`, and run no code that it names."""
-    folders.weight_files(folder)
+    pretrained.weight_files(folder)
     with wrap_errors(f"{folder} cannot be loaded", "Pass the uncompressed model to load."):
         named = {"class": config["architectures"][0], "attention": "eager", "config": config}
         kind, settings = configured(named)
@@ -112,7 +126,11 @@ def load(folder: Path, config: dict[str, Any]) -> nn.Module:
     return model
 
 
-def _named_for(model: Any, saved: dict[str, Tensor]) -> dict[str, Tensor]:
+def _version(file: Path) -> tuple[int, int] | None:
+    return (file.stat().st_ino, file.stat().st_mtime_ns) if file.exists() else None
+
+
+def _named_for(model: Any, saved: dict[str, Any]) -> dict[str, Any]:
     """Add or drop the prefix of the base model, as transformers does when it changes the head."""
     prefix = f"{model.base_model_prefix}."
     wanted, found = (
@@ -179,11 +197,17 @@ def _wrapping(name: str) -> Callable[[Callable[..., Any]], None]:
 
 @_wrapping("save_pretrained")
 def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
-    stand_ins = folders.stand_ins(model)
-    if not stand_ins or getattr(model, "_hf_peft_config_loaded", False):
-        if not stand_ins and any(map(was_compressed, model.modules())):
-            _check_plain(model)
+    adapted = getattr(model, "_hf_peft_config_loaded", False)
+    if not (empties := placeholders(model)) or (adapted and pretrained.is_as_loaded(model)):
+        if not empties:
+            pretrained.check_plain(model)
         return original(model, *args, **kwargs)
+    pretrained.check_only_ours(model)
+    if any(map(was_compressed, model.modules())) and not compressed_layers(model):
+        warn(
+            "This copy has layers of two factors, so its folder opens only after importing "
+            "wlra_compress. For plain transformers, use to_torch(model, merge=True)."
+        )
     call = inspect.signature(original).bind(model, *args, **kwargs)
     state, aliases = dict(call.arguments.get("state_dict") or model.state_dict()), {}
     ours = {t for part in _changed(model) for t in chain(part.parameters(), part.buffers())}
@@ -192,12 +216,32 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
         if tensor in ours and first_keys.setdefault(tensor, key) != key:
             aliases[key] = first_keys[tensor]
             state.pop(key, None)
-    call.arguments.update(state_dict=state | stand_ins, save_original_format=False)
-    model.config.quantization_config = folders.settings_for(aliases)
+    call.arguments.update(state_dict=state | empties, save_original_format=False)
+    if adapted:
+        original = partial(_save_with_adapter, original)
+        aliases = {_unadapted(alias): _unadapted(key) for alias, key in aliases.items()}
+    settings = pretrained.settings_for(model, aliases)
+    return pretrained.save(original, model, call, pretrained.TRANSFORMERS_KEY, settings)
+
+
+def _save_with_adapter(original: Any, *args: Any, **kwargs: Any) -> None:
+    """Write the base model too. An adapter alone would be loaded onto the dense one."""
+    call = inspect.signature(original).bind(*args, **kwargs)
+    model, state = args[0], call.arguments.pop("state_dict")
+    original(*call.args, **call.kwargs)
+    parts = adapter_parts(model)
+    inside = tuple(f"{name}." for name, module in model.named_modules() if module in parts)
+    base = (key for key in state if not key.startswith(inside) and ".modules_to_save." not in key)
+    call.arguments["state_dict"] = {_unadapted(key): state[key] for key in base}
+    model._hf_peft_config_loaded = False
     try:
-        return original(*call.args, **call.kwargs)
+        original(*call.args, **call.kwargs)
     finally:
-        del model.config.quantization_config
+        model._hf_peft_config_loaded = True
+
+
+def _unadapted(key: str) -> str:
+    return key.replace(".base_layer.", ".").replace(".original_module.", ".")
 
 
 @_wrapping("tie_weights")
@@ -228,18 +272,22 @@ def _resize(
     )
 
 
+def _experts_forward(interface: Any, implementation: Any, loop: Any) -> Any:
+    """Run compressed experts in the model's own loop. A grouped product would unpack them all."""
+    configured = _get_experts_forward(interface, implementation, loop)
+
+    def forward(experts: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        by_expert = isinstance(experts, Opened) and not torch.compiler.is_compiling()
+        return (loop if by_expert else configured)(experts, *args, **kwargs)
+
+    return forward
+
+
+_get_experts_forward = ExpertsInterface.get_interface
+ExpertsInterface.get_interface = _experts_forward
+
+
 def _changed(module: nn.Module) -> Iterator[nn.Module]:
     """Yield the modules that hold the tensors of compressed layers."""
-    for part in filter(folders.has_other_tensors, module.modules()):
+    for part in filter(has_other_tensors, module.modules()):
         yield from layers_of(part).values() if isinstance(part, Opened) else [part]
-
-
-def _check_plain(model: Any) -> None:
-    """Refuse a `to_torch` copy with biases that `from_pretrained` would drop without an error."""
-    with torch.device("meta"):
-        dense = type(model)(copy.deepcopy(model.config))
-    for key in sorted(model.state_dict().keys() - dense.state_dict().keys()):
-        raise Error(
-            f"This copy has {key!r}, for which {type(model).__name__} has no place. Use wlra.save, "
-            "or call save_pretrained on the compressed model that it was made from."
-        )

@@ -2,8 +2,6 @@
 
 import json
 import re
-import shutil
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,8 +10,7 @@ import torch
 from torch import nn
 
 from wlra_compress.errors import Error, require, wrap_errors
-from wlra_compress.files import replacing
-from wlra_compress.hosts.transformers.folders import CONFIG
+from wlra_compress.hosts.pretrained import CONFIG
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage.manifest import FORMAT
 
@@ -45,6 +42,14 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
         "config": _cleaned(json.loads(source.config.to_json_string(use_diff=False))),
         "generation": generation and _cleaned(json.loads(generation.to_json_string())),
     }
+
+
+def config_of(model: Any) -> dict[str, Any] | None:
+    """Return what `save_pretrained` would write as config.json, for a model of transformers."""
+    if not (type(model).__module__.startswith("transformers.") and hasattr(model, "config")):
+        return None
+    own = {"architectures": [type(model).__name__], "dtype": str(model.dtype).rpartition(".")[2]}
+    return json.loads(model.config.to_json_string()) | own
 
 
 def build(description: dict[str, Any]) -> nn.Module:
@@ -206,12 +211,3 @@ def load_image_processor(name: str) -> tuple[Any, dict[str, Any]]:
         "mean": mean,
         "std": std,
     }
-
-
-def save_processor(processor: Any, folder: Path) -> None:
-    problem, fix = "Could not save the tokenizer or processor", "Free some temporary space."
-    with wrap_errors(problem, fix), tempfile.TemporaryDirectory() as staging:
-        for file in map(Path, processor.save_pretrained(staging)):
-            if file.is_file():
-                with replacing(folder / file.relative_to(staging)) as scratch:
-                    shutil.copyfile(file, scratch)

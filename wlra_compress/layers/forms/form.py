@@ -55,6 +55,12 @@ class Form:
         pairs = zip(codecs, self.shapes(shape), strict=True)
         return replace(self, codecs=tuple(codec.for_shape(size) for codec, size in pairs))
 
+    def with_zero_rows(self) -> Self:
+        """Let the first of its `matrices`, whose rows are the outputs, hold exact zeros."""
+        return replace(
+            self, codecs=(*(c.with_zero_rows() for c in self.codecs[:1]), *self.codecs[1:])
+        )
+
     def numbers(self, shape: Shape) -> int:
         """Count the stored weights, without scales and indices."""
         return sum(map(math.prod, self.shapes(shape)))

@@ -1,11 +1,14 @@
 """Any other weight: one of a module that computes with it in a way that no kind describes.
 
 It is stored as a table, and each time the module reads it counts as a lookup of its rows. The
-gradients of those rows weight its error, so nothing need be known of the module.
+gradients of those rows weight its error, so nothing need be known of the module. A stack of
+matrices, such as the experts of a mixture, is one such table for each.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,11 +16,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.layers.lazy_weight import LazyWeight
-from wlra_compress.layers.opened import Opened
+from wlra_compress.layers.opened import LAYERS, Opened
 from wlra_compress.layers.sites.embedding import Lookup
 from wlra_compress.layers.sites.linear import Operation
 
 _NARROWEST = 32
+_LEAST_SIDE, _LEAST_ENTRIES = 16, 1024
+
+
+def is_stack(shape: tuple[int, ...]) -> bool:
+    """Tell whether a tensor is several matrices that are each worth compressing."""
+    if len(shape) != 3 or shape[0] < 2:
+        return False
+    return min(shape[1:]) >= _LEAST_SIDE and shape[1] * shape[2] >= _LEAST_ENTRIES
 
 
 def table_shape(shape: tuple[int, ...]) -> tuple[int, int]:
@@ -76,8 +87,10 @@ class OpenedWeights(Opened):
         return Weight(weight)
 
     def _read_weight(self, name: str) -> Tensor:
-        layer = self._layer(name)
-        like = layer.weight
+        layers = [self._layer(layer) for layer, _ in self._opened_layout[name]]
+        if len(layers) > 1:
+            return _stacked(layers, self)
+        (layer,), like = layers, layers[0].weight
         if type(layer) is Weight and not (layer._forward_hooks or "forward" in vars(layer)):
             # Nothing watches it, and nothing stands in for it.
             return like
@@ -88,3 +101,17 @@ class OpenedWeights(Opened):
 
         rows = layer, table_shape(like.shape)[0]
         return LazyWeight.of(build, like.shape, like, layer, rows)
+
+
+def _stacked(layers: list[Any], owner: nn.Module) -> Tensor:
+    """Stand in for a stack of matrices. Indexing it unpacks only those that are picked."""
+    like = layers[0].weight
+    shape, count = like.shape[1:], table_shape(like.shape)[0]
+
+    def pick(numbers: Iterable[int]) -> Tensor:
+        rows = torch.arange(count, device=like.device)
+        matrices = [layers[number](rows).reshape(shape) for number in numbers]
+        return matrices[0][None] if len(matrices) == 1 else torch.stack(matrices)
+
+    build = partial(pick, range(len(layers)))
+    return LazyWeight.of(build, (len(layers), *shape), like, owner._modules[LAYERS], pick=pick)  # type: ignore[arg-type]

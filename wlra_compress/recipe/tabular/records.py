@@ -184,5 +184,6 @@ def _cells(name: str, value: Any) -> list[tuple[str, str]]:
         value = dict(enumerate(value))
     if isinstance(value, dict):
         return [pair for key, item in value.items() for pair in _cells(f"{name}.{key}", item)]
+    value = json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, list) else value
     absent = value is None or (isinstance(value, float) and math.isnan(value))
     return [(_plain(name).strip(), "" if absent else _plain(str(value)).strip())]

@@ -1,0 +1,118 @@
+"""A command's folder opens wherever its source did, and no file of it changes unnoticed."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+import transformers
+
+from tests.cli.test_hugging_face import lines, save_tiny  # noqa: F401
+from wlra_compress import Error, load, save
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks import open_task
+
+COMPRESS = "compress tiny --data lines.txt --distill-epochs 0 --out out"
+IDS = torch.arange(4, 12)[None]
+
+
+@pytest.mark.parametrize("size", ["--shrink 3", "--keep 0.5"])
+@pytest.mark.parametrize("kind", ["GPT2LMHeadModel", "BertForMaskedLM"])
+def test_from_pretrained_and_pipeline_open_it(wlra, kind, size):
+    model = save_tiny(kind)
+    wlra.text(f"{COMPRESS} {size}")
+    loaded, info = type(model).from_pretrained("out", output_loading_info=True)
+    assert not any(info.values())
+    assert torch.equal(loaded(IDS).logits, load("out")(IDS).logits)
+    if kind == "BertForMaskedLM":
+        assert len(transformers.pipeline("fill-mask", "out")("w1 [mask] w2")) == 5
+
+    with torch.no_grad():
+        next(p for p in loaded.parameters() if p.ndim == 1).add_(1)
+    save(loaded, "out")
+    assert torch.equal(type(model).from_pretrained("out")(IDS).logits, loaded(IDS).logits)
+    loaded.save_pretrained("out", max_shard_size="2KB")
+    assert not Path("out/manifest.json").exists()
+    assert torch.equal(load("out")(IDS).logits, loaded(IDS).logits)
+
+
+def test_a_sentence_encoder_keeps_its_modules_and_is_judged_by_its_embeddings(wlra, lines):  # noqa: F811
+    from sentence_transformers import SentenceTransformer, models
+
+    save_tiny("BertModel")
+    parts = [models.Transformer("tiny"), models.Pooling(16, "cls"), models.Dense(16, 6)]
+    dense = SentenceTransformer(modules=parts, device="cpu")
+    dense.save("tiny", create_model_card=False)
+    assert "judged by its embeddings: Pooling, Dense" in wlra.text(f"{COMPRESS} --bits 4")
+    found, wanted = (
+        model.encode(lines, convert_to_tensor=True) for model in (SentenceTransformer("out"), dense)
+    )
+    scores = wlra.json("evaluate out --data lines.txt --original tiny --all --no-latency")["scores"]
+    change = float((found - wanted).norm() / wanted.norm())
+    assert 0 < change < 0.5
+    assert scores[1]["quality"] == pytest.approx(1 - change**2, abs=1e-4)
+
+    # What only the earlier model had goes with it.
+    Path("tiny/modules.json").unlink()
+    wlra.text(f"{COMPRESS} --bits 4")
+    assert not list(Path("out").glob("*_Dense/*")) and not Path("out/modules.json").exists()
+
+
+def test_a_changed_or_missing_file_is_named(wlra):
+    save_tiny("GPT2LMHeadModel")
+    wlra.text(f"{COMPRESS} --bits 4")
+    for name in ("manifest", "config", "preprocessing", "tokenizer_config"):
+        text = (path := Path(f"out/{name}.json")).read_text()
+        changed = {"parameters": 1} if name == "manifest" else {"length": 5}
+        path.write_text(json.dumps(json.loads(text) | changed))
+        with pytest.raises(Error, match=f"{name}.json has changed"):
+            load("out")
+        path.write_text(text)
+    weights = (path := Path("out/model.safetensors")).read_bytes()
+    path.write_bytes(weights[:-1] + bytes([weights[-1] ^ 1]))
+    for opener in (load, transformers.GPT2LMHeadModel.from_pretrained):
+        with pytest.raises(Error, match="checksum"):
+            opener("out")
+    path.write_bytes(weights)
+    Path("out/preprocessing.json").unlink()
+    assert "preprocessing.json is missing" in wlra.refusal("evaluate out --data lines.txt")
+
+
+def test_the_configuration_of_another_model_is_not_replaced(wlra):
+    save_tiny("GPT2LMHeadModel").config.save_pretrained("out")
+    assert "config.json is not ours" in wlra.refusal(f"{COMPRESS} --bits 4")
+
+
+ASKED, ANSWERED = {"role": "user", "content": "w1 w2"}, {"role": "assistant", "content": "w3"}
+CHATS = {
+    "messages": {"id": "a", "messages": [ASKED, ANSWERED]},
+    "parts": {"messages": [ASKED | {"content": [{"type": "text", "text": "w1 w2"}]}, ANSWERED]},
+    "conversations": {
+        "conversations": [{"from": "human", "value": "w1 w2"}, {"from": "gpt", "value": "w3"}]
+    },
+    "instruction": {"instruction": "w1", "input": "w2", "output": "w3"},
+    "completion": {"prompt": [ASKED], "completion": [ANSWERED]},
+}
+
+
+@pytest.mark.parametrize("suffix", ["jsonl", "csv", "parquet"])
+@pytest.mark.parametrize("layout", CHATS)
+def test_chats_go_through_the_template(layout, suffix):
+    save_tiny("GPT2LMHeadModel")
+    tokenizer, frame = transformers.AutoTokenizer.from_pretrained("tiny"), [CHATS[layout]] * 12
+    if suffix == "jsonl":
+        Path("chats.jsonl").write_text("\n".join(map(json.dumps, frame)))
+    elif layout == "parts" and suffix == "parquet":
+        pytest.skip("a Parquet column has one type")
+    else:
+        getattr(pd.DataFrame(frame), f"to_{suffix}")(f"chats.{suffix}", index=False)
+    marks = "{{ 'w30' if m.role == 'user' else 'w31' }}"
+    turns = f"{{% for m in messages %}}{marks} {{{{ m.content }}}} {{% endfor %}}"
+    for template, wanted in ((None, "w1 w2 w3 w1 w2"), (turns, "w30 w1 w2 w31 w3")):
+        tokenizer.chat_template = template
+        tokenizer.save_pretrained("tiny")
+        task = open_task(Source("tiny", length=5), Settings(dataset=f"chats.{suffix}"))
+        assert tokenizer.decode(task.batches("all")[0]["input_ids"][0]) == wanted
+        assert ("has no chat template" in task.notes[0]) == (template is None)

@@ -1,0 +1,88 @@
+"""What a model's folder holds beside the model: a processor, and a sentence encoder's modules."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from wlra_compress.errors import wrap_errors
+from wlra_compress.files import within
+from wlra_compress.text import describe_bytes
+
+_MODULES = "modules.json"
+_COPIED = (
+    "processor_config.json",
+    "preprocessor_config.json",
+    "video_preprocessor_config.json",
+    "chat_template.json",
+    "sentence_bert_config.json",
+    "config_sentence_transformers.json",
+    _MODULES,
+)
+_OF_A_MODULE = ("config.json", "model.safetensors", "pytorch_model.bin")
+
+
+@dataclass(frozen=True)
+class Companions:
+    """Those of the model `name`, as they were when it was loaded."""
+
+    name: str
+    files: dict[str, bytes]
+
+    @classmethod
+    def of(cls, name: str) -> "Companions":
+        with wrap_errors(f"Could not read the files of {name}", "Check that they are whole."):
+            files = dict(_read(name, *_COPIED))
+            for module in json.loads(files.get(_MODULES, b"[]")):
+                if module["path"]:
+                    paths = (f"{module['path']}/{file}" for file in _OF_A_MODULE)
+                    files.update(_read(name, *(p for p in paths if within(Path(name), p))))
+        return cls(name, files)
+
+    def save(self, folder: Path) -> None:
+        for name, content in self.files.items():
+            (path := within(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(content)
+
+    def pooling(self) -> tuple["Pooling | None", list[str]]:
+        """Return what turns a sentence encoder's outputs into embeddings, and notes on it."""
+        if _MODULES not in self.files:
+            return None, []
+        if find_spec("sentence_transformers") is None:
+            fix = "For embeddings, install sentence-transformers."
+            return None, [f"It is judged by its tokens' states. {fix}"]
+        from sentence_transformers import SentenceTransformer
+
+        with wrap_errors(f"Could not load the modules of {self.name}", f"Check its {_MODULES}."):
+            _, *modules = SentenceTransformer(self.name, device="cpu", trust_remote_code=False)
+        head = nn.Sequential(*modules).float().requires_grad_(False).eval()
+        note = f"It is judged by its embeddings: {', '.join(type(m).__name__ for m in modules)}."
+        if size := sum(parameter.nbytes for parameter in head.parameters()):
+            note += f" Their {describe_bytes(size)} of weights add to the sizes below."
+        return Pooling(head), [note]
+
+
+@dataclass(frozen=True, eq=False)
+class Pooling:
+    """A forward hook, with which a model gives sentence embeddings."""
+
+    head: nn.Module
+
+    def __call__(self, _: nn.Module, args: Any, kwargs: Any, output: Any) -> dict[str, Tensor]:
+        states = output[0].float()
+        mask = kwargs.get("attention_mask", states.new_ones(states.shape[:2]))
+        features = {"token_embeddings": states, "attention_mask": mask}
+        return {"sentence_embedding": self.head.to(states.device)(features)["sentence_embedding"]}
+
+
+def _read(name: str, *files: str) -> Iterator[tuple[str, bytes]]:
+    from transformers.utils import cached_file
+
+    absent = {f"_raise_exceptions_for_{n}": False for n in ("missing_entries", "connection_errors")}
+    for file in files:
+        if path := cached_file(name, file, **absent):
+            yield file, Path(path).read_bytes()

@@ -1,0 +1,82 @@
+"""Changes several files of a folder together, or not at all.
+
+The new files are written into a scratch folder. Renaming that to `.wlra-commit` is the moment of
+the change. They are then moved into place, which after a kill the next reader or writer completes.
+"""
+
+import json
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.files import (
+    files_under,
+    locked,
+    move,
+    scratch_folder,
+    settle,
+    sync_folder,
+    within,
+    writing_errors,
+)
+
+_COMMIT, _REMOVALS = ".wlra-commit", ".wlra-remove.json"
+
+
+@contextmanager
+def writing(folder: Path, outdated: Callable[[], Iterable[str]] = tuple) -> Iterator[Path]:
+    """Yield an empty folder, whose files go into `folder` if the block succeeds.
+
+    `outdated` is called under the lock. It names the files to remove, unless they are replaced.
+    """
+    with writing_errors(folder), scratch_folder(folder, "files") as staged:
+        yield staged
+        if not (names := files_under(staged)):
+            return
+        for name in names:
+            settle(staged / name)
+            place = folder / name
+            if place.is_dir() or any(up.is_file() for up in place.parents):
+                raise Error(f"A file or a folder is in the way of {place}. Move it.")
+            within(folder, name)
+        with locked(folder):
+            _complete(folder)
+            removals = [name for name in outdated() if name not in names]
+            (staged / _REMOVALS).write_text(json.dumps(removals))
+            settle(staged / _REMOVALS)
+            sync_folder(staged)
+            move(staged, folder / _COMMIT)
+            _complete(folder)
+
+
+@contextmanager
+def reading(folder: Path) -> Iterator[None]:
+    """Keep writers out of `folder`, if there is one, so that its files belong together."""
+    while folder.is_dir():
+        with locked(folder, shared=True):
+            if not (folder / _COMMIT).exists():
+                yield
+                return
+        fix = "Copy the folder to a place that can be written to."
+        cut_off = f"A save into {folder} was cut off, and cannot be completed"
+        with wrap_errors(cut_off, fix), locked(folder):
+            _complete(folder)
+    yield
+
+
+def _complete(folder: Path) -> None:
+    """Put committed files in place. Any step may have been done before."""
+    if not (commit := folder / _COMMIT).exists():
+        return
+    if commit.is_symlink():
+        raise Error(f"{commit} is a link, which no save leaves. Remove it.")
+    if (removals := commit / _REMOVALS).exists():
+        for name in json.loads(removals.read_bytes()):
+            within(folder, name).unlink(missing_ok=True)
+        removals.unlink()
+    for name in files_under(commit):
+        (place := within(folder, name)).parent.mkdir(parents=True, exist_ok=True)
+        move(commit / name, place)
+    shutil.rmtree(commit)
