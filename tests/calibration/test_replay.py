@@ -8,9 +8,10 @@ import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.models import Wired, assert_near, examples, residual_net
+from tests.models import Wired, assert_near, examples, mlp, residual_net
 from wlra_compress.calibration import drift
 from wlra_compress.calibration.replay import Replayer
+from wlra_compress.kernels import calls
 from wlra_compress.running import spool
 from wlra_compress.running.batches import Batch
 
@@ -143,3 +144,30 @@ def test_a_replay_stops_at_the_first_use_of_the_layer():
     reading = Replayer(model, {model.a}).outputs(Batch((inputs,), {}), [model.a], None)
     assert torch.equal(reading.outputs[model.a], model.a(inputs))
     assert reading.skip_sum is None
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_compiled_code_is_never_given_an_address_from_an_earlier_pass(ours, monkeypatch):
+    stale, run = [], calls._run
+
+    def note(tensor):
+        given = tensor.data_ptr()
+        with torch._C.DisableTorchFunction():
+            stale.append(given != tensor.data_ptr())
+
+    def checked(function, layer, size, input, count, output, *rest):
+        note(output)
+        return None if stale[-1] else run(function, layer, size, input, count, output, *rest)
+
+    model, tokens = (
+        nn.Sequential(nn.Embedding(50, 24), mlp(24, *[32] * 6, 4)),
+        torch.randint(50, (64, 3)),
+    )
+    if ours:
+        model = wlra.compress(model, tokens, bits=8, targets="0", distill_epochs=0).model
+        monkeypatch.setattr(calls, "_run", checked)
+    else:
+        model[0].register_forward_hook(lambda _, __, output: note(output))
+    report = wlra.compress(model, tokens, rank=4).report
+    assert not any(stale)
+    assert ("from its start" in str(report)) == (not ours)

@@ -9,7 +9,7 @@ import torch
 import transformers
 
 from tests.cli.test_hugging_face import lines, save_tiny  # noqa: F401
-from wlra_compress import Error, load, save
+from wlra_compress import Error, compress, load, save
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
@@ -54,6 +54,13 @@ def test_a_sentence_encoder_keeps_its_modules_and_is_judged_by_its_embeddings(wl
     assert 0 < change < 0.5
     assert scores[1]["quality"] == pytest.approx(1 - change**2, abs=1e-4)
 
+    features = dict(dense.tokenize(lines))
+    whole = compress(
+        dense, [features], bits=4, forward=lambda m, b: m(dict(b))["sentence_embedding"]
+    ).model
+    whole.save("whole", create_model_card=False)
+    assert (SentenceTransformer("whole").encode(lines) == whole.encode(lines)).all()
+
     # What only the earlier model had goes with it.
     Path("tiny/modules.json").unlink()
     wlra.text(f"{COMPRESS} --bits 4")
@@ -88,11 +95,17 @@ def test_the_configuration_of_another_model_is_not_replaced(wlra):
 ASKED, ANSWERED = {"role": "user", "content": "w1 w2"}, {"role": "assistant", "content": "w3"}
 CHATS = {
     "messages": {"id": "a", "messages": [ASKED, ANSWERED]},
-    "parts": {"messages": [ASKED | {"content": [{"type": "text", "text": "w1 w2"}]}, ANSWERED]},
+    "parts": {"messages": [t | {"content": [{"text": t["content"]}]} for t in (ASKED, ANSWERED)]},
     "conversations": {
         "conversations": [{"from": "human", "value": "w1 w2"}, {"from": "gpt", "value": "w3"}]
     },
     "instruction": {"instruction": "w1", "input": "w2", "output": "w3"},
+    "speakers": {
+        "chat": [{"speaker": "user", "message": "w1 w2"}, {"speaker": "model", "message": "w3"}]
+    },
+    "half": {"prompt": [ASKED], "completion": "w3"},
+    "preference": {"prompt": "w1 w2", "chosen": [ASKED, ANSWERED]},
+    "pair": {"input": "w1 w2", "output": "w3"},
     "completion": {"prompt": [ASKED], "completion": [ANSWERED]},
 }
 
@@ -104,8 +117,6 @@ def test_chats_go_through_the_template(layout, suffix):
     tokenizer, frame = transformers.AutoTokenizer.from_pretrained("tiny"), [CHATS[layout]] * 12
     if suffix == "jsonl":
         Path("chats.jsonl").write_text("\n".join(map(json.dumps, frame)))
-    elif layout == "parts" and suffix == "parquet":
-        pytest.skip("a Parquet column has one type")
     else:
         getattr(pd.DataFrame(frame), f"to_{suffix}")(f"chats.{suffix}", index=False)
     marks = "{{ 'w30' if m.role == 'user' else 'w31' }}"
@@ -116,3 +127,10 @@ def test_chats_go_through_the_template(layout, suffix):
         task = open_task(Source("tiny", length=5), Settings(dataset=f"chats.{suffix}"))
         assert tokenizer.decode(task.batches("all")[0]["input_ids"][0]) == wanted
         assert ("has no chat template" in task.notes[0]) == (template is None)
+
+
+@pytest.mark.parametrize("turns", [["w1 w2", "w3 w4"], [{"role": "user", "said": "w1 w2 w3"}]])
+def test_other_lists_are_not_taken_for_text(wlra, turns):
+    save_tiny("GPT2LMHeadModel")
+    Path("chats.jsonl").write_text("\n".join([json.dumps({"messages": turns})] * 12))
+    assert "holds lists" in wlra.refusal("compress tiny --data chats.jsonl --bits 4 --out out")

@@ -174,11 +174,11 @@ def test_code_that_reads_only_the_weight_loses_no_bias():
 
     x = torch.randn(3, layer.shape[1])
     with warnings.catch_warnings(action="error"):
-        assert_near(F.linear(x.to(layer.weight.data.dtype), layer.weight, layer.bias), layer(x))
+        assert_near(F.linear(x.to(layer.weight.dtype), layer.weight, layer.bias), layer(x))
     with pytest.raises(wlra.Error, match="gained a bias"):
         F.linear(x, layer.weight)
     with pytest.warns(UserWarning, match="gained a bias"):
-        layer.weight.data.clone()
+        assert_near(nn.Parameter(layer.weight.data), layer.to_dense())
 
 
 @both_sizes
@@ -193,3 +193,11 @@ def test_a_model_that_rescales_its_weights_once_is_not_rescaled_again(size, tmp_
     model.save_pretrained(tmp_path / "theirs")
     for name in ("ours", "theirs"):
         assert torch.equal(wlra.load(tmp_path / name)(ids).logits, model(ids).logits)
+
+
+def test_a_compressed_variant_leaves_the_dense_one_readable(tmp_path):
+    (model := dense("llama")).save_pretrained(tmp_path)
+    small("llama", "packed").save_pretrained(tmp_path, variant="small")
+    for variant, wanted in ((None, model), ("small", small("llama", "packed"))):
+        loaded = type(model).from_pretrained(tmp_path, variant=variant)
+        assert torch.equal(logits(loaded), logits(wanted))

@@ -14,6 +14,7 @@ from torch.utils._pytree import tree_leaves
 from wlra_compress.calibration.hooks import hooked, only_input
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
+from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.resuming import Resumable, Suspended
 from wlra_compress.running.spool import Spool
@@ -71,6 +72,8 @@ class Replayer:
 
     def __init__(self, model: nn.Module, layers: Collection[nn.Module]) -> None:
         self._model = model
+        # A compressed layer hands addresses to the kernel, so its call is logged as a whole.
+        layers = {*layers, *compressed_layers(model).values()}
         self._routed = [m for m in model.modules() if not set(m.modules()).isdisjoint(layers)]
 
     def outputs(

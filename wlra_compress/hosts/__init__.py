@@ -12,6 +12,7 @@ _GLUE = {
     "transformers.modeling_utils": "transformers.glue",
     "diffusers.models.modeling_utils": "diffusers",
     "huggingface_hub.hub_mixin": "hub_mixin",
+    "sentence_transformers": "sentence_transformers",
     "peft": "peft",
     "datasets.dataset_dict": "datasets",
     "accelerate.hooks": "accelerate",

@@ -54,7 +54,7 @@ def settings_for(model: nn.Module, aliases: Mapping[str, str]) -> dict[str, Any]
 
 
 def write_config(
-    folder: Path, config: Mapping[str, Any], key: str, checksums: Mapping[str, str]
+    folder: Path, config: Mapping[str, Any], key: str, checksums: Mapping[str, str | None]
 ) -> None:
     """Write config.json. Its settings under `key` get the files' `checksums`, and its own."""
     sums = {**checksums, CONFIG: _config_checksum(config, key)}
@@ -85,7 +85,7 @@ def check_files(
             found[CONFIG] = _config_checksum(config, key)
         indices = [n for n in saved if ".index." in n and within(folder, n).exists()]
         found |= {n: checksum(folder / n) for n in (*(file.name for file in weights), *indices)}
-        changed = [name for name in found if found[name] != saved.get(name)]
+        changed = [name for name in found if saved.get(name, "") not in (found[name], None)]
     for name in changed:
         raise Error(
             f"{folder / name} has changed since the model was saved: its checksum differs. Copy or "
@@ -116,7 +116,8 @@ def save(
             names += filter(_is_weights, files_under(staged))
             # Another variant of the weights shares the configuration.
             earlier = (read_config(folder, key) or {key: {}})[key].get("sha256", {})
-            sums = {n: earlier[n] for n in earlier.keys() - outdated()}
+            others = {path.name for path in folder.iterdir() if _is_weights(path.name)}
+            sums = {name: earlier.get(name) for name in others - set(outdated())}
             sums |= {name: checksum(staged / name) for name in names}
             config = json.loads((staged / CONFIG).read_bytes()) | {key: settings}
             write_config(staged, config, key, sums)

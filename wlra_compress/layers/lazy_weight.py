@@ -19,7 +19,6 @@ _NEED_NO_VALUES = {getattr(Tensor, name).__get__ for name in _PROPERTIES} | {
 _WRITES = {"__set__", "__setitem__"} | {
     f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv", "mod", "pow")
 }
-_DATA = Tensor.data.__get__  # type: ignore[attr-defined]
 _LAYER_FUNCTIONS = {F.linear, F.conv1d, F.conv2d, F.conv3d}
 _is_alias = torch._C._is_alias_of  # type: ignore[attr-defined]
 
@@ -48,8 +47,6 @@ class ReadOnly(Tensor):
                 "A compressed layer's weight is read-only. Write to a .clone() of it, change the "
                 "layer's parameters, such as .left and .right, or compress with it in `ignore=`."
             )
-        if func == _DATA and isinstance(args[0], LazyWeight):
-            return args[0]._detached()
         if (rows := _only_some_rows(func, args, kwargs)) is not None:
             return rows
         guarded: list[Tensor] = []
@@ -107,11 +104,6 @@ class LazyWeight(ReadOnly):
             weight = hollow.as_subclass(cls)
         weight._build, weight._rows, weight._pick, weight._layer = build, rows, pick, layer
         return weight
-
-    def _detached(self) -> Tensor:
-        """Stay lazy under `.data`, of which models often want only the dtype or the device."""
-        with torch.no_grad():
-            return self.of(lambda: self._build().detach(), self.shape, self, self._layer)
 
 
 class _Link(torch.autograd.Function):

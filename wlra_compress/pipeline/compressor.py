@@ -83,7 +83,7 @@ class Compressor:
                 self._fused = fused_openings(model)
                 with opened(self._fused):
                     self._inventory = take_inventory(model, tables=True)
-                    _check_weight_options(gather.method, solve)
+                    _check_solve_options(gather.method, solve)
                     known = self._start(data, comm)
                     self._job = Job(model, known, gather, solve, run, comm)
                     self._holdout = Holdout(self._job, check)
@@ -205,7 +205,9 @@ def calibrate(
             return calibration.gather(scope, needs)
 
 
-def _check_weight_options(method: str, solve: SolveOptions) -> None:
+def _check_solve_options(method: str, solve: SolveOptions) -> None:
+    if solve.biases not in (True, False):
+        raise Error(f"`biases={solve.biases!r}` is not valid. Pass True or False.")
     rank = check_count("weight_rank", solve.weight_rank)
     power = check_number("fisher_power", solve.fisher_power)
     if (rank, power) != (1, 0.5) and not method_named(method).stores_weights:

@@ -135,9 +135,8 @@ def example_axis(model: nn.Module, batch: Batch) -> int | None:
             for layer in layers:
                 hooks.enter_context(layer.register_forward_pre_hook(note, with_kwargs=True))
             batch.run_on_copy(model)
-    elif inputs.ndim == 2 + inputs.is_floating_point() and not (
-        batch.masks or "input_ids" in batch.named
-    ):
+    is_text = batch.masks or "input_ids" in batch.named
+    if not (seen or is_text) and inputs.ndim == 2 + inputs.is_floating_point():
         return int(_mixes_only_the_first_axis(model, batch, inputs))
     return int(bool(seen) and seen[0].ndim == 3 and seen[0].shape[:2] == inputs.shape[:2])
 

@@ -53,6 +53,9 @@ class Resumable(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self._logging and self._ahead and self._ahead[0][0] != func:
             raise RuntimeError("the model took another path than in the pass that is resumed")
+        if self._logging and self._ahead and func is Tensor.data_ptr:
+            # Compiled code would be given an address of the earlier pass, or of a hollow tensor.
+            raise RuntimeError("the model uses the address of a tensor in the pass that is resumed")
         return self.call(func, lambda: func(*args, **(kwargs or {})))
 
     def call(self, key: object, compute: Callable[[], Any]) -> Any:

@@ -103,7 +103,7 @@ def write(
         graph = optimizer.optimize(program.model, **limits)
     # The users of a tied table each bring the order of its rows.
     DeduplicateInitializersPass(size_limit=2**22)(graph)
-    _tidy(graph)
+    _tidy(graph, batch.dim)
     if sizes.conditions:
         sizes.enforce(graph.graph)
     with wrap_errors(
@@ -113,7 +113,7 @@ def write(
     return sizes, sizes.describe(graph.graph)
 
 
-def _tidy(model: Any) -> None:
+def _tidy(model: Any, batch_dim: int) -> None:
     """Drop the notes for debugging, which can outweigh a small model, and name the axes."""
     graph = model.graph
     for index, node in enumerate(ir.traversal.RecursiveGraphIterator(graph)):
@@ -132,7 +132,7 @@ def _tidy(model: Any) -> None:
     for value in graph.inputs:
         for axis, size in enumerate(value.shape):
             if not isinstance(size, int) and size.value not in names:
-                word = "length" if axis else "batch"
+                word = "batch" if axis == min(batch_dim, len(value.shape) - 1) else "length"
                 names[size.value] = word if word not in names.values() else f"{word}_{len(names)}"
     for value in (*graph.inputs, *graph.outputs):
         sizes = [size if isinstance(size, int) else names.get(size.value) for size in value.shape]

@@ -7,12 +7,15 @@ from typing import Any
 
 from wlra_compress.cli.readers.texts import Row, Text
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.recipe.tabular.columns import Columns
+from wlra_compress.recipe.tabular.columns import Column, Columns
 
 Turn = dict[str, Any]
 
+_FIX = 'Give each turn as {"role": ..., "content": ...}, or name a column with `text_columns=NAME`.'
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
-_PROMPTS = ("instruction", "prompt", "question")
+_SPEAKERS = ("role", "from", "speaker", "author")
+_CONTENTS = ("content", "value", "text", "message", "parts")
+_PROMPTS = ("instruction", "prompt", "question", "query", "input")
 _CONTEXTS = ("input", "context")
 _ANSWERS = ("output", "response", "completion", "answer", "chosen")
 
@@ -23,61 +26,83 @@ def read_chats(source: Columns, named: list[str], tokenizer: Any, pairs: bool) -
     They are in the columns that are `named`, if any. With `pairs`, a prompt and its answer are one.
     """
     columns = [source.named(name, "text_columns") for name in named] or source.every
-    by_name = {column.name.lower(): column for column in reversed(columns)}
+    if not (roles := _columns_of_turns(columns, pairs)):
+        return None
+    rows = []
+    for place, line in enumerate(source.lines):
+        where, turns = f"Line {line} of {source.path}", list[Turn]()
+        for column, role in roles:
+            if listed := _turns(cell := column.cells[place]):
+                turns += listed
+            elif _list_in(cell):
+                raise Error(f"{where} has turns of an unknown kind. {_FIX}")
+            elif cell and turns and turns[-1]["role"] == role:
+                turns[-1]["content"] += f"\n\n{cell}"
+            elif cell:
+                turns.append({"role": role, "content": cell})
+        if not any(turn["content"] for turn in turns):
+            raise Error(f"{where} has no conversation. {_FIX}")
+        rows.append(Row(line, (_written(turns, tokenizer, where),)))
+    how, between = "the tokenizer's chat template", ""
+    if not tokenizer.chat_template:
+        how, between = "a line for each turn, since the tokenizer has no chat template", "\n"
+    names = ", ".join(repr(column.name) for column, _ in roles)
+    notes = [f"{len(rows):,} conversations from {names}, written with {how}."]
+    return Text(rows, between.join(row.texts[0] for row in rows), notes)
+
+
+def _columns_of_turns(columns: list[Column], pairs: bool) -> list[tuple[Column, str]]:
+    """List those that make up a conversation, with the role of any plain text in each."""
+    by_name = {column.name.lower(): column for column in reversed(columns) if column.filled}
     prompt, context, answer, system = (
         next((by_name[name] for name in names if name in by_name), None)
         for names in (_PROMPTS, _CONTEXTS, _ANSWERS, ("system",))
     )
-    lists = [c for c in columns if c.filled and _turns(c.filled[0]) is not None]
-    whole = [column for column in lists if column is not prompt]
-    if prompt in lists and answer in lists and "messages" not in by_name:
-        taken = [column for column in (prompt, answer) if column]
-    elif lists:
-        taken = [c for c in lists if c.name.lower() == "messages"] or (whole or lists)[:1]
-    elif pairs and prompt and answer:
-        taken = [column for column in (system, prompt, context, answer) if column]
-    else:
-        return None
-    roles = {id(system): "system", id(answer): "assistant"}
-    rows = []
-    for place, line in enumerate(source.lines):
-        turns: list[Turn] = []
-        for column in (column for column in taken if column.cells[place]):
-            cell, role = column.cells[place], roles.get(id(column), "user")
-            if lists:
-                turns += _turns(cell) or []
-            elif turns and turns[-1]["role"] == role:
-                turns[-1]["content"] += f"\n\n{cell}"
-            else:
-                turns.append({"role": role, "content": cell})
-        if not turns:
-            raise Error(f"Line {line} of {source.path} has no conversation. Mend or remove it.")
-        rows.append(Row(line, (_written(turns, tokenizer, f"Line {line} of {source.path}"),)))
-    how = "the tokenizer's chat template"
-    if not tokenizer.chat_template:
-        how = "a line for each turn, since the tokenizer has no chat template"
-    names = ", ".join(repr(column.name) for column in taken)
-    notes = [f"{len(rows):,} conversations from {names}, written with {how}."]
-    return Text(
-        rows, ("" if tokenizer.chat_template else "\n").join(r.texts[0] for r in rows), notes
-    )
+    lists = [column for column in reversed(by_name.values()) if _turns(column.filled[0])]
+    parts = [(system, "system"), (prompt, "user"), (context, "user"), (answer, "assistant")]
+    if whole := [column for column in lists if column is not prompt and column is not answer]:
+        first = next((column for column in whole if column.name.lower() == "messages"), whole[0])
+        return [(first, "user")]
+    if prompt and answer and (pairs or lists):
+        if answer in lists and _turns(answer.filled[0])[0]["role"] != "assistant":
+            # As in data of preferences, the answer repeats the prompt.
+            return [(answer, "assistant")]
+        return [*{id(column): (column, role) for column, role in parts if column}.values()]
+    return [(column, "user") for column in lists[:1]]
 
 
-def _turns(cell: str) -> list[Turn] | None:
+def check_plain_text(text: Text) -> None:
+    """Refuse lists that are no conversations, whose brackets and keys would pass for text."""
+    for column in text.taken:
+        if all(map(_list_in, column.filled)):
+            raise Error(f"The column {column.name!r} holds lists, and no text. {_FIX}")
+
+
+def _list_in(cell: str) -> list[Any]:
     """Read a cell in JSON, or as Python prints it, which is how pandas writes a list to a CSV."""
     for parse in (json.loads, ast.literal_eval) if cell.startswith("[") else ():
-        with suppress(ValueError, SyntaxError, KeyError, TypeError, AttributeError, RecursionError):
-            return [_turn(item) for item in parse(cell)] or None
-    return None
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return found if isinstance(found := parse(cell), list) else []
+    return []
+
+
+def _turns(cell: str) -> list[Turn]:
+    with suppress(KeyError, TypeError, AttributeError, StopIteration):
+        return [_turn(item) for item in _list_in(cell)]
+    return []
 
 
 def _turn(item: dict[str, Any]) -> Turn:
-    role = item["role"] if "role" in item else item["from"]
-    content = next((item[key] for key in ("content", "value", "text") if item.get(key)), "")
-    if isinstance(content, list):
-        content = "".join(part.get("text") or "" for part in content)
+    role = next(item[key] for key in _SPEAKERS if key in item).lower()
     calls = {"tool_calls": item["tool_calls"]} if item.get("tool_calls") else {}
-    return {"role": _ROLES.get(role.lower(), role.lower()), "content": content} | calls
+    content = (
+        ""
+        if calls and "content" not in item
+        else next(item[k] or "" for k in _CONTENTS if k in item)
+    )
+    if isinstance(content, list):
+        content = "".join(p if isinstance(p, str) else p.get("text") or "" for p in content)
+    return {"role": _ROLES.get(role, role), "content": content} | calls
 
 
 def _written(turns: list[Turn], tokenizer: Any, where: str) -> str:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.cli.dtypes import Dtypes
-from wlra_compress.cli.readers.chats import read_chats
+from wlra_compress.cli.readers.chats import check_plain_text, read_chats
 from wlra_compress.cli.readers.models import Loaded
 from wlra_compress.cli.readers.texts import Text, examples_of
 from wlra_compress.cli.settings import Settings
@@ -37,6 +37,7 @@ def language_task(
     if isinstance(source, Columns):
         chats = read_chats(source, [*(choices.text_columns or ())], tokenizer, kind == "causal")
     text = chats or _examples(kind, source, choices, known, classes)
+    check_plain_text(text)
     length, most = length or known.length, longest_input(model, tokenizer)
     if length is not None and not 2 <= length <= most:
         raise Error(f"--length {length} does not suit this model. Pass from 2 to {most:g} tokens.")

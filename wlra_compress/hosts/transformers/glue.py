@@ -277,8 +277,13 @@ def _experts_forward(interface: Any, implementation: Any, loop: Any) -> Any:
     configured = _get_experts_forward(interface, implementation, loop)
 
     def forward(experts: nn.Module, *args: Any, **kwargs: Any) -> Any:
-        by_expert = isinstance(experts, Opened) and not torch.compiler.is_compiling()
-        return (loop if by_expert else configured)(experts, *args, **kwargs)
+        if not isinstance(experts, Opened):
+            return configured(experts, *args, **kwargs)
+        # A trace cannot follow the loop, and ONNX has no grouped product.
+        batched = _get_experts_forward(interface, "batched_mm", loop)
+        exports = getattr(torch.compiler, "is_exporting", bool)()
+        traced = batched if exports else configured
+        return (traced if torch.compiler.is_compiling() else loop)(experts, *args, **kwargs)
 
     return forward
 

@@ -48,8 +48,8 @@ def config_of(model: Any) -> dict[str, Any] | None:
     """Return what `save_pretrained` would write as config.json, for a model of transformers."""
     if not (type(model).__module__.startswith("transformers.") and hasattr(model, "config")):
         return None
-    own = {"architectures": [type(model).__name__], "dtype": str(model.dtype).rpartition(".")[2]}
-    return json.loads(model.config.to_json_string()) | own
+    known = {"architectures": [type(model).__name__], "dtype": str(model.dtype).rpartition(".")[2]}
+    return json.loads(model.config.to_json_string()) | known
 
 
 def build(description: dict[str, Any]) -> nn.Module:
