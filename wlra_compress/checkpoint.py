@@ -10,16 +10,24 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.coding.state import coded, decoded, is_coded
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, warn
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.transformers import models
-from wlra_compress.layers import CompressedLayer, stored_numbers
+from wlra_compress.layers import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.opened import Opened
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage import architectures, sequential, state
 from wlra_compress.storage import folder as files
-from wlra_compress.storage.manifest import FORMAT, Manifest, entries_of, layers_of, least_version
+from wlra_compress.storage.manifest import (
+    FORMAT,
+    FORMAT_VERSION,
+    Manifest,
+    entries_of,
+    layers_of,
+    least_version,
+)
 from wlra_compress.storage.reshaping import Reshaping, reshape_for
 from wlra_compress.storage.transaction import reading
 from wlra_compress.surgery.inventory import take_inventory
@@ -53,13 +61,18 @@ def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None =
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
     tensors, aliases, buffers = state.extract(model)
     tensors, encoded = state.encode(tensors)
+    tensors, narrowed = coded(tensors)
+    encoded |= {key: encoded.get(key, {}) | entry for key, entry in narrowed.items()}
     layers, is_opened = entries_of(model), any(isinstance(m, Opened) for m in model.modules())
     empties = {plain_name(key): empty for key, empty in state.placeholders(model).items()}
     buffers += [key for key in empties if key not in buffers]
     version = least_version(layers, is_opened or bool(encoded))
+    version, memory = (
+        (FORMAT_VERSION, stored_bytes(model)) if is_coded(tensors) else (version, None)
+    )
     fields: Any = {"format": FORMAT, "format_version": version, "library_version": __version__}
     fields |= {"sha256": "", "parameters": stored_numbers(model), "layers": layers}
-    fields |= {"aliases": aliases, "buffers": buffers, "encodings": encoded}
+    fields |= {"aliases": aliases, "buffers": buffers, "encodings": encoded, "memory_bytes": memory}
     fields["attributes"] = state.rewritten_attributes(model)
     fields["architecture"] = architectures.describe(model, _FAMILIES)
     manifest = Manifest.model_validate(fields)
@@ -70,7 +83,7 @@ def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None =
         if config is not None:
             # from_pretrained reads the codecs from the tensors.
             empties |= state.codec_records(model)
-            config[pretrained.TRANSFORMERS_KEY] = pretrained.settings_for(model, aliases)
+            config[pretrained.TRANSFORMERS_KEY] = pretrained.settings_for(model, aliases, narrowed)
             (staged / pretrained.CONFIG).touch()
         kept = () if add else files.listed_files(path)
         sums = {files.WEIGHTS: files.write(staged, tensors | empties, manifest, kept)}
@@ -117,14 +130,19 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     path = _path(folder)
     with reading(path):
         manifest = files.read_manifest(path)
-        sizes = files.tensor_bytes(path), (path / files.WEIGHTS).stat().st_size
+        sizes, file_bytes = files.tensor_bytes(path), (path / files.WEIGHTS).stat().st_size
     architecture = manifest.architecture
     listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}
     layers = [{"rank": None} | e.model_dump(mode="json", include=listed) for e in manifest.layers]
+    for layer in layers if manifest.memory_bytes else ():
+        if "bytes" in layer:
+            saved = sum(size for key, size in sizes.items() if key.startswith(f"{layer['name']}."))
+            layer |= {"bytes": saved, "memory_bytes": layer["bytes"]}
     return manifest.model_dump(include={"format_version", "library_version", "parameters"}) | {
         "architecture": architecture and str(architecture.description.get("class", "Sequential")),
-        "tensor_bytes": sizes[0],
-        "file_bytes": sizes[1],
+        "tensor_bytes": sum(sizes.values()),
+        "file_bytes": file_bytes,
+        "memory_bytes": manifest.memory_bytes or sum(sizes.values()),
         "layers": layers,
     }
 
@@ -163,7 +181,7 @@ def _path(folder: object) -> Path:
 
 
 def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
-    saved = state.decode(files.read_tensors(path), manifest.encodings)
+    saved = state.decode(decoded(files.read_tensors(path), manifest.encodings), manifest.encodings)
     known = saved.keys() | manifest.aliases.keys()
     for key in (set(manifest.aliases.values()) - saved.keys()) | (set(manifest.buffers) - known):
         raise Error(f"The manifest in {path} names {key!r}, which is not stored. Save again.")

@@ -17,6 +17,7 @@ from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.options.size import Size
 from wlra_compress.quantization import Grid
+from wlra_compress.solving.pacing import Rate
 from wlra_compress.solving.problems import Problems
 
 _KERNEL_STEPS = (8, 4, 2, 1)
@@ -42,13 +43,15 @@ def allocate(
         names, reasons = _without(names, unmeasured), reasons | unmeasured
         reachable = _reachable(estimates, budgets, names, reserve) if unmeasured else reachable
 
+    picks: dict[str, Candidate] = {}
     if size.rank is not None:
         listed = {name: _smaller_forms(estimates, budgets[0], name) for name in names}
         forms = {n: listed[n].get(ranks[n], DENSE) for n in names}
     elif size.whole_model and not size.in_bytes:
         forms = dict.fromkeys(names, DENSE)
     else:
-        forms = _spend(estimates, reachable, names, reserve)
+        picks = _spend(estimates, reachable, names, reserve)
+        forms = {name: pick.form for name, pick in picks.items()}
     if size.bits is not None and not size.in_bytes:
         forms = {name: _quantized(problems, size, name, form) for name, form in forms.items()}
 
@@ -57,7 +60,8 @@ def allocate(
         reasons |= {user.name: reason for user in sites[name].users}
         if name in ranks or name in problems.tables or sites[name].compressed:
             del forms[name]
-    return Plan(forms, reasons, targeted=sum(sites[name].numbers for name in names))
+    plan = Plan(forms, reasons, targeted=sum(sites[name].numbers for name in names))
+    return _with_rates(plan, estimates, reachable[0], picks, reserve) if size.entropy else plan
 
 
 def least_cost(estimates: Estimates, budget: Budget, names: Iterable[str]) -> int:
@@ -81,9 +85,23 @@ def _reachable(
     raise Error(budget.refusal(least, budget.current(names)), cause="out of reach")
 
 
+def _with_rates(
+    plan: Plan, estimates: Estimates, budget: Any, picks: Mapping[str, Candidate], reserve: int
+) -> Plan:
+    """Add what the solves need, to fill the budget with sites whose sizes are only estimates."""
+    rates, errors = {}, estimates.quantized_errors(budget.size)
+    for name, pick in picks.items():
+        if pick.step is not None:
+            sizes = estimates.quantized_forms(name, budget.size).sizes(errors[name], pick.form)
+            sizes = sizes.cummax(0).values + budget.biases(name)
+            rates[name] = Rate(pick.step, errors[name]["steps"].tolist(), sizes.tolist())
+    dense = sum(pick.cost for name, pick in picks.items() if name not in rates)
+    return replace(plan, rates=rates, coded_bytes=budget.limit(picks) - reserve - dense)
+
+
 def _spend(
     estimates: Estimates, budgets: Sequence[Budget], names: Sequence[str], reserve: int
-) -> dict[str, Form]:
+) -> dict[str, Candidate]:
     """Spend the first budget. A second one is met by adding a price for its cost to the errors."""
     (budget, *second), size = budgets, budgets[0].size
     limit = budget.limit(names) - reserve
@@ -91,19 +109,19 @@ def _spend(
     # Plain factors' errors fall with their rank, so one site or one share needs none computed.
     by_cost = isinstance(budget, Parameters) and (uniform or len(names) == 1)
 
-    def at_price(price: float) -> dict[str, Form]:
+    def at_price(price: float) -> dict[str, Candidate]:
         lists = {name: _candidates(estimates, budgets, name, price, by_cost) for name in names}
-        picks = (pick_uniformly if uniform or by_cost else pick_by_error)(lists, limit)
-        return {name: pick.form for name, pick in picks.items()}
+        return (pick_uniformly if uniform or by_cost else pick_by_error)(lists, limit)
 
     if not second:
         return at_price(0)
-    allowed, errors = second[0].limit(names), estimates.quantized_errors(size.multiple).values()
-    unit = sum(float(each["plain"].max()) for each in errors) / max(1, allowed) or 1
+    allowed, errors = second[0].limit(names), estimates.quantized_errors(size).values()
+    unit = sum(float(each["worst"] * each["weight"]) for each in errors) / max(1, allowed) or 1
 
-    def attempt(price: float) -> dict[str, Form] | None:
-        forms = at_price(price * unit)
-        return forms if sum(map(second[0].cost, forms, forms.values())) <= allowed else None
+    def attempt(price: float) -> dict[str, Candidate] | None:
+        picks = at_price(price * unit)
+        work = sum(second[0].cost(name, pick.form) for name, pick in picks.items())
+        return picks if work <= allowed else None
 
     if found := attempt(0):
         return found
@@ -126,13 +144,13 @@ def _candidates(
     dense_error = price and price * arithmetic.cost(name, DENSE)
     dense = Candidate(DENSE, budget.cost(name, DENSE), dense_error)
     if isinstance(budget, Bytes):
-        row_price, biases = price and price * arithmetic.rows(name), budget.new_biases(name)
-        found = estimates.quantized_forms(name, size.multiple).candidates(
-            estimates.quantized_errors(size.multiple)[name],
+        row_price, biases = price and price * arithmetic.rows(name), budget.biases(name)
+        found = estimates.quantized_forms(name, size).candidates(
+            estimates.quantized_errors(size)[name],
             partial(allows, size),
             lambda form, shape: price and row_price * arithmetic.per_row(name, form, shape),
         )
-        found = [Candidate(form, cost + biases, error) for form, cost, error in found]
+        found = [each._replace(cost=each.cost + biases) for each in found]
     else:
         forms = estimates.forms(name, size)
         errors = [0 if by_cost else estimates.truncation_error(name, form) for form in forms]

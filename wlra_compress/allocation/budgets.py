@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torch import nn
+from torch import Tensor, nn
 
 from wlra_compress.calibration.trace import Trace
+from wlra_compress.coding import vectors
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.whole import DENSE
@@ -14,7 +15,10 @@ from wlra_compress.options.size import Size
 from wlra_compress.quantization import Shape
 from wlra_compress.solving.problems import Problems
 from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.surgery.norms import halvable
 from wlra_compress.text import parse_bytes
+
+_BIAS_BITS = 5
 
 
 @dataclass(frozen=True)
@@ -42,7 +46,11 @@ class Budget:
     def limit(self, names: Iterable[str]) -> int:
         """Return what the sites `names` may cost together."""
         current = self.current(names)
-        return self.target(current) - (self.total - current)
+        return self.target(current) - self.others(current)
+
+    def others(self, current: int) -> int:
+        """Return what the rest of the model costs, if the targeted sites now cost `current`."""
+        return self.total - current
 
 
 class Parameters(Budget):
@@ -72,10 +80,10 @@ class Bytes(Budget):
         site = self.problems.sites[name]
         if form == DENSE:
             return site.nbytes
-        return form.nbytes(site.shape, site.parameter.itemsize) + self.new_biases(name)
+        return form.nbytes(site.shape, site.parameter.itemsize) + self.biases(name)
 
-    def new_biases(self, name: str) -> int:
-        """Count the bytes of the biases that a swap adds to the model."""
+    def biases(self, name: str) -> int:
+        """Count the bytes of biases in the cost of a new form: those that it adds to the model."""
         site = self.problems.sites[name]
         added = self.problems.gains_bias(name) and name not in self.problems.tables
         return (added + len(site.shared_biases)) * site.shape[0] * site.parameter.itemsize
@@ -86,15 +94,44 @@ class Bytes(Budget):
         return math.floor(self.total / self.size.shrink)
 
     def refusal(self, least: int, current: int) -> str:
-        least += self.total - current
+        least += self.others(current)
         wish, fix = f"max_bytes={self.size.max_bytes!r}", f"`max_bytes={least}` or more"
         if self.size.shrink is not None:
             most = math.floor(100 * self.total / least) / 100
             wish, fix = f"shrink={self.size.shrink}", f"`shrink={most}` or less"
         return (
             f"`{wish}` is out of reach. The least is {least:,} of the model's {self.total:,} bytes,"
-            f" with its biases, norms and untargeted layers as they are. Pass {fix}."
+            f" with its biases, norms and untargeted layers. Pass {fix}."
         )
+
+
+@dataclass(frozen=True)
+class FileBytes(Bytes):
+    """Those of a file with entropy coding, in which a site's biases take part too."""
+
+    saved: int
+    """What the file saves by holding other vectors in 16 bits."""
+
+    def cost(self, name: str, form: Form) -> int:
+        site = self.problems.sites[name]
+        freed = (user.bias for user in site.users if user.name not in site.shared_biases)
+        biases = sum(_in_file(bias) for bias in freed if bias is not None)
+        return super().cost(name, form) + biases * (form == DENSE)
+
+    def biases(self, name: str) -> int:
+        """Estimate all of the new layers' biases, whose precision the solve picks."""
+        site = self.problems.sites[name]
+        count = site.operation.biases(site.shape[0])
+        has_one = site.bias is not None or (self.problems.gains_bias(name) and not site.tied)
+        tied = sum(2 * user.bias.numel() for user in site.tied if user.bias is not None)
+        return tied + has_one * (vectors.HEADER_BYTES + count * _BIAS_BITS // 8)
+
+    def others(self, current: int) -> int:
+        return self.total - self.saved - current
+
+
+def _in_file(vector: Tensor) -> int:
+    return vector.nbytes if vectors.exact_half(vector) is None else 2 * len(vector)
 
 
 @dataclass(frozen=True)
@@ -133,6 +170,14 @@ class MultiplyAdds(Budget):
 def budgets_for(size: Size, problems: Problems, model: nn.Module, trace: Trace) -> list[Budget]:
     """Return the one budget that `size` sets, or one in bytes and then one in multiply-adds."""
     budgets: list[Budget] = [Bytes(size, problems, stored_bytes(model))] if size.in_bytes else []
+    if size.entropy:
+        halved, distinct = halvable(model), {*model.parameters(), *model.buffers()}
+        saved = sum(
+            t.nbytes - (2 * len(t) if t in halved else _in_file(t))
+            for t in distinct
+            if vectors.can_halve(t)
+        )
+        budgets = [FileBytes(size, problems, budgets[0].total, saved)]
     if size.keep_flops is not None:
         total = (trace.other_multiply_adds or 0) + sum(
             math.floor(trace.positions.get(n, 0) * user.multiply_adds(trace.stretch.get(n, 1)))

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Collection
 from functools import cache, cached_property
 from statistics import median
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.allocation.quantized import QuantizedForms
+from wlra_compress.allocation.rates import CodedForms
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers.forms.factors import Factors
 from wlra_compress.layers.forms.form import Form
@@ -26,12 +28,12 @@ class Estimates:
     def __init__(self, problems: Problems) -> None:
         self.problems, self.sites = problems, problems.sites
         # Layers of one shape share their list of forms.
-        self._listed, self.quantized_errors = cache(QuantizedForms), cache(self._quantized_errors)
+        self._listed, self._errors = cache(_forms_of), cache(self._quantized_errors)
 
     def forms(self, name: str, size: Size) -> list[Form]:
         """List what `size` lets the site become, but for bands. This needs no statistics."""
         if size.in_bytes:
-            listed = self.quantized_forms(name, size.multiple).without_bands()
+            listed = self.quantized_forms(name, size).without_bands()
             return [form for form in listed if allows(size, form)]
         site, step, taps = self.sites[name], size.multiple, self.sites[name].operation.taps
         with_weights = self.problems.method.stores_weights and site.operation.takes_rows
@@ -58,10 +60,15 @@ class Estimates:
             return list(self._tails)
         return [name for name in self.sites if self.problems.measured(name)]
 
-    def quantized_forms(self, name: str, multiple: int) -> QuantizedForms:
+    def quantized_forms(self, name: str, size: Size) -> Any:
+        """Return the site's `QuantizedForms`, or its `CodedForms` if `size` asks for those."""
         site, table = self.sites[name], name in self.problems.tables
-        itemsize, zeros = site.parameter.itemsize, site.zero_rows is not None
-        return self._listed(site.shape, site.operation, itemsize, table, multiple, zeros)
+        layer = site.shape, site.operation, site.parameter.itemsize, table
+        return self._listed(size.entropy, site.zero_rows is not None, *layer, size.multiple)
+
+    def quantized_errors(self, size: Size) -> dict[str, Tensors]:
+        """Return what the `candidates` of each site's `quantized_forms` take."""
+        return self._errors(Size(entropy=size.entropy, multiple=size.multiple))
 
     @cached_property
     def _tails(self) -> dict[str, list[float]]:
@@ -91,22 +98,27 @@ class Estimates:
 
         return {name: t[""].tolist() for name, t in self.problems.for_each(job, label).items() if t}
 
-    def _quantized_errors(self, multiple: int) -> dict[str, Tensors]:
+    def _quantized_errors(self, size: Size) -> dict[str, Tensors]:
         problems = self.problems
 
         def estimate(name: str) -> Tensors:
-            forms = self.quantized_forms(name, multiple)
+            forms = self.quantized_forms(name, size)
             errors = forms.estimate(problems.for_quantization(name), problems.run.seed)
             return errors | {"measured": torch.tensor(float(problems.measured(name)), device="cpu")}
 
         found = problems.for_each(estimate, "Ranking")
         # A site without statistics is taken to matter as much as the median site does.
-        worst = {name: float(errors["plain"].max()) for name, errors in found.items()}
+        worst = {name: float(errors["worst"]) for name, errors in found.items()}
         known = [worst[name] for name, errors in found.items() if errors["measured"]]
         for name, errors in found.items():
-            if known and not errors["measured"] and worst[name]:
-                found[name] = {k: t * (median(known) / worst[name]) for k, t in errors.items()}
+            guessed = known and not errors["measured"] and worst[name]
+            weight = median(known) / worst[name] if guessed else 1.0
+            errors["weight"] = errors["worst"].new_tensor(weight)
         return found
+
+
+def _forms_of(entropy: bool, zero_rows: bool, *layer: Any) -> QuantizedForms | CodedForms:
+    return CodedForms(*layer) if entropy else QuantizedForms(*layer, zero_rows)
 
 
 def allows(size: Size, form: Form) -> bool:

@@ -13,6 +13,8 @@ class Candidate(NamedTuple):
     form: Form
     cost: int
     error: float
+    step: float | None = None
+    """That of its quantizer, if it is entropy-coded."""
 
 
 Lists: TypeAlias = Mapping[str, Sequence[Candidate]]

@@ -1,10 +1,11 @@
 """What each site is to become, as plain data."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from wlra_compress.layers.forms import Form, from_entry
+from wlra_compress.solving.pacing import Rate
 
 
 @dataclass(frozen=True)
@@ -15,12 +16,19 @@ class Plan:
     """Why each layer that gets no smaller stays as it is."""
     targeted: int
     """The weights that `keep` is a share of. Sites that lack the statistics do not count."""
+    rates: dict[str, Rate] = field(default_factory=dict)
+    """The step of each site that is entropy-coded, and its estimated bytes."""
+    coded_bytes: int = 0
+    """What those sites are to take together."""
 
     def to_json(self) -> str:
         entries = {name: form.entry(complete=True) for name, form in self.forms.items()}
-        return json.dumps(vars(self) | {"forms": entries})
+        rates = {name: asdict(rate) for name, rate in self.rates.items()}
+        return json.dumps(vars(self) | {"forms": entries, "rates": rates})
 
     @classmethod
     def from_json(cls, text: str) -> Self:
         data = json.loads(text)
-        return cls(**data | {"forms": {n: from_entry(e) for n, e in data["forms"].items()}})
+        forms = {name: from_entry(entry) for name, entry in data["forms"].items()}
+        rates = {name: Rate(**rate) for name, rate in data.get("rates", {}).items()}
+        return cls(**data | {"forms": forms, "rates": rates})

@@ -18,7 +18,7 @@ from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.quantization import CODECS, Codec, Shape
-from wlra_compress.quantization.factors import CodecPair
+from wlra_compress.quantization.factors import CodecPair, Factorization
 from wlra_compress.solving.embeddings import band_sizes
 from wlra_compress.solving.objectives import Kronecker
 from wlra_compress.solving.quantized import WeightedMatrix
@@ -31,9 +31,21 @@ noise cancels. One C shows neither. Fitted on distilgpt2's and DistilBERT's tabl
 
 
 _RANK_GROWTH = 1.06
-
-
 _EVERY_RANK_UP_TO = 32
+
+
+def ranks_of(shape: Shape, multiple: int, taps: int = 1) -> list[int]:
+    """List every low rank, then steps of a few percent that fill whole bytes."""
+    n, d = shape[0] * taps, shape[1] // taps
+    # Factors may store more numbers than the matrix, for they quantize better, but not many.
+    # At full rank, the matrix itself serves.
+    highest = min(min(n, d) - (taps == 1), int(1.3 * n * d / (n + d)))
+    ranks, rank = [], multiple
+    while rank <= highest:
+        ranks.append(rank)
+        unit = multiple if rank < _EVERY_RANK_UP_TO else math.lcm(8, multiple)
+        rank = max(rank // unit + 1, int(rank * _RANK_GROWTH / unit)) * unit
+    return sorted({*ranks, highest - highest % multiple} - {0})
 
 
 @dataclass(frozen=True)
@@ -48,17 +60,7 @@ class _Family:
 
     @cached_property
     def ranks(self) -> list[int]:
-        """Every low rank, then steps of a few percent that fill whole bytes."""
-        n, d = self.shape[0] * self.taps, self.shape[1] // self.taps
-        # Factors may store more numbers than the matrix, for they quantize better, but not many.
-        # At full rank, the matrix itself serves.
-        highest = min(min(n, d) - (self.taps == 1), int(1.3 * n * d / (n + d)))
-        ranks, rank = [], self.multiple
-        while rank <= highest:
-            ranks.append(rank)
-            unit = self.multiple if rank < _EVERY_RANK_UP_TO else math.lcm(8, self.multiple)
-            rank = max(rank // unit + 1, int(rank * _RANK_GROWTH / unit)) * unit
-        return sorted({*ranks, highest - highest % self.multiple} - {0})
+        return ranks_of(self.shape, self.multiple, self.taps)
 
     @cached_property
     def pairs(self) -> list[CodecPair]:
@@ -91,13 +93,13 @@ class _Family:
         errors = torch.tensor(losses, dtype=torch.float64, device="cpu")
         if not self.ranks:
             return errors
-        factorization = problem.factorization(self.ranks[-1], seed)
+        factorization = problem.factorization(Factorization, self.ranks[-1], seed)
         factors = factorization.estimate_losses(self.ranks, self.pairs, truncation)
         return torch.cat([errors, factors.flatten()])
 
     def separable_errors(self, problem: SeparableProblem, seed: int) -> Tensor:
         ranks, nearest = self.ranks, WeightedMatrix.of(problem.rearranged)
-        factorization = nearest.factorization(ranks[-1], seed, right_first=True)
+        factorization = nearest.factorization(Factorization, ranks[-1], seed, right_first=True)
         noise = factorization.estimate_losses(ranks, self.pairs, truncation=0)
         return (TRUNCATION_COST * problem.tails(ranks[-1], seed)[ranks, None] + noise).flatten()
 
@@ -140,7 +142,8 @@ class QuantizedForms:
             errors["separable"] = family.separable_errors(separable, seed)
         sizes = [band.shape[0] for band in self._bands.values()]
         bands = zip(self._bands.items(), problem.bands(sizes) if sizes else [], strict=True)
-        return errors | {key: band.errors(part, truncation, seed) for (key, band), part in bands}
+        errors |= {key: band.errors(part, truncation, seed) for (key, band), part in bands}
+        return errors | {"worst": errors["plain"].max()}
 
     def candidates(
         self, errors: Tensors, allows: Callable[[Form], bool], extra: Callable[[Form, Shape], float]
@@ -148,7 +151,7 @@ class QuantizedForms:
         """List those that the caller `allows`, with their bytes, and their errors plus `extra`."""
 
         def listed(key: str, family: _Family) -> list[Candidate]:
-            pairs = zip(family.sized, errors[key].tolist(), strict=True)
+            pairs = zip(family.sized, (errors[key] * errors["weight"]).tolist(), strict=True)
             return [Candidate(f, n, e + extra(f, family.shape)) for (f, n), e in pairs if allows(f)]
 
         found = [each for item in self._families.items() for each in listed(*item)]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers import stored_bytes
+from wlra_compress.layers import saved_bytes, stored_bytes
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.lowrank.precision import has_fast_bfloat16
 from wlra_compress.pipeline.compressor import Compressor, Result
@@ -28,7 +28,7 @@ class Dtypes:
         self.stored = max(sizes, key=sizes.__getitem__, default=torch.float32)
         self.working = _default(self.stored, device) if wanted == "auto" else getattr(torch, wanted)
         self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
-        self.bytes = stored_bytes(model)
+        self.bytes = saved_bytes(model)
         """Those of `model` as it came."""
         self._vector_bytes = 0
         for tensor in (tensor for tensor in set(tensors.values()) if tensor.dtype == self.stored):
@@ -53,7 +53,7 @@ class Dtypes:
     def round_as_saved(self, model: nn.Module) -> int:
         """Round `model` in place as saving will, and return the bytes that it will then take."""
         with self.as_stored(model):
-            return stored_bytes(model)
+            return saved_bytes(model)
 
     def compress(self, compressor: Compressor, **size: Any) -> Result:
         """Compress, with a budget and a report in the bytes that will be saved."""
@@ -61,7 +61,8 @@ class Dtypes:
             return compressor.compress(**size)
         shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
         most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
-        budget = most and most + self._vector_bytes
+        # With entropy coding, vectors take 16 bits or fewer in any dtype.
+        budget = most and most + self._vector_bytes * (not size.get("entropy"))
         ratio = self.stored.itemsize / self.working.itemsize
         while True:
             result = compressor.compress(**size, max_bytes=budget)
@@ -74,7 +75,9 @@ class Dtypes:
         for layer in result.report.layers:
             old, new = ratio * layer.bytes_before, (1 if layer.bits else ratio) * layer.bytes_after
             layers.append(replace(layer, bytes_before=round(old), bytes_after=round(new)))
-        report = replace(result.report, bytes_before=self.bytes, bytes_after=after)
+        with self.as_stored(result.model):
+            sizes: Any = {"bytes_after": after, "memory_bytes": stored_bytes(result.model)}
+        report = replace(result.report, bytes_before=self.bytes, **sizes)
         return Result(result.model, replace(report, layers=tuple(layers)))
 
 

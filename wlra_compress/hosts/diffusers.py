@@ -9,6 +9,7 @@ import torch
 from diffusers.models.model_loading_utils import load_state_dict
 from diffusers.models.modeling_utils import ModelMixin
 
+from wlra_compress.coding.state import decoded
 from wlra_compress.hosts import pretrained
 from wlra_compress.storage.state import placeholders
 from wlra_compress.storage.transaction import reading
@@ -26,7 +27,9 @@ def _save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:
         return _save(model, *args, **kwargs)
     pretrained.check_only_ours(model)
     call = inspect.signature(_save).bind(model, *args, **kwargs)
-    return pretrained.save(_save, model, call, _KEY, pretrained.settings_for(model, {}))
+    with pretrained.coded_state(model) as encodings:
+        settings = pretrained.settings_for(model, {}, encodings)
+        return pretrained.save(_save, model, call, _KEY, settings)
 
 
 @wraps(_load)
@@ -40,7 +43,10 @@ def _load_weights(*args: Any, **kwargs: Any) -> Any:
         if settings is not None:
             pretrained.check_files(files[0].parent, files, settings, _KEY)
         saved = {key: t for file in files for key, t in load_state_dict(str(file)).items()}
-    pretrained.fill(model, saved, (settings or {}).get("attributes", {}))
+    settings = settings or {}
+    pretrained.fill(
+        model, decoded(saved, settings.get("encodings")), settings.get("attributes", {})
+    )
     model._internal_dict = type(model.config)({k: v for k, v in model.config.items() if k != _KEY})
     wide = set(given.get("keep_in_fp32_modules") or ())
     for name, parameter in model.named_parameters():

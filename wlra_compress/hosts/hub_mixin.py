@@ -17,7 +17,8 @@ _load = PyTorchModelHubMixin._load_as_safetensor.__func__
 @wraps(_save)
 def _save_weights(model: Any, *args: Any, **kwargs: Any) -> Any:
     pretrained.check_plain(model)
-    return _save(model, *args, **kwargs)
+    with pretrained.coded_state(model):
+        return _save(model, *args, **kwargs)
 
 
 @wraps(_load)

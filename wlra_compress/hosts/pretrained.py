@@ -3,19 +3,20 @@
 import inspect
 import json
 import re
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.coding.state import STREAM, Encodings, coded, decoded, is_coded
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import files_under, within
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.lazy_weight import has_added_bias
-from wlra_compress.layers.matrices import record_key
+from wlra_compress.layers.matrices import EntropyMatrix, record_key
 from wlra_compress.quantization import CODECS
 from wlra_compress.storage.folder import (
     MANIFEST,
@@ -27,7 +28,7 @@ from wlra_compress.storage.folder import (
     is_manifest,
     read_file,
 )
-from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION
+from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, UNCODED_VERSION
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import (
     assign,
@@ -47,10 +48,29 @@ TRANSFORMERS_KEY = "quantization_config"
 _SHARD = re.compile(r"-\d{5}-of-\d{5}|\.index|\.json|\.safetensors|\.bin")
 
 
-def settings_for(model: nn.Module, aliases: Mapping[str, str]) -> dict[str, Any]:
+def settings_for(
+    model: nn.Module, aliases: Mapping[str, str], encodings: Encodings
+) -> dict[str, Any]:
     """Return what config.json says of a compressed model, but for the checksums."""
-    settings = {"quant_method": FORMAT, "format_version": FORMAT_VERSION, "aliases": dict(aliases)}
-    return settings | ({"attributes": found} if (found := rewritten_attributes(model)) else {})
+    entropy = any(isinstance(module, EntropyMatrix) for module in model.modules())
+    version = FORMAT_VERSION if entropy else UNCODED_VERSION
+    optional = {"attributes": rewritten_attributes(model), "encodings": encodings}
+    settings = {"quant_method": FORMAT, "format_version": version, "aliases": dict(aliases)}
+    return settings | {key: value for key, value in optional.items() if value}
+
+
+@contextmanager
+def coded_state(model: nn.Module) -> Iterator[Encodings]:
+    """Make `model.state_dict()` give what a file holds, for a saver that takes no state dict."""
+    state, encodings = coded(model.state_dict())
+    if not is_coded(state):
+        yield encodings
+        return
+    vars(model)["state_dict"] = lambda *_, **__: dict(state)
+    try:
+        yield encodings
+    finally:
+        del vars(model)["state_dict"]
 
 
 def write_config(
@@ -147,7 +167,7 @@ def is_as_loaded(model: nn.Module) -> bool:
 
 def has_new_layers(model: nn.Module, keys: Iterable[str]) -> bool:
     """Tell whether a state dict with these `keys` has compressed layers that `model` lacks."""
-    ends = (".left", *(f".{record_key(name)}" for name in CODECS))
+    ends = (".left", f".{STREAM}", *(f".{record_key(name)}" for name in CODECS))
     ours = {key for key in keys if key.endswith(ends)}
     return bool(ours and ours - model.state_dict().keys())
 
@@ -201,6 +221,7 @@ def read_tensors(files: Iterable[str | Path], settings: Mapping[str, Any]) -> di
     for file in files:
         with wrap_errors(f"{file} is no safetensors file", "Copy or save the model again."):
             tensors |= read_file(Path(file), copied=lambda tensor: tensor.dtype == torch.uint8)
+    tensors = decoded(tensors, settings.get("encodings"))
     with wrap_errors(f"{CONFIG} names a tensor that is not stored", "Save the model again."):
         return tensors | {alias: tensors[key] for alias, key in settings["aliases"].items()}
 

@@ -22,10 +22,10 @@ Band: TypeAlias = Sequence[Matrix]
 _MOST_EXACT_ROWS = {"avx2": 128, "neon": 32, "portable": 1}
 """Beyond these, it is faster to unpack the weights and let BLAS multiply. NEON's is a guess."""
 _AXES = 8
-_LAYER, _MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("PqPq5qd")
+_LAYER, MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("Pq" * 4 + "5qd")
 _CALL, _VIEW = struct.Struct("qPqqPqPq"), struct.Struct(f"{2 + 2 * _AXES}q")
-_NO_MATRIX, _NO_VIEW = bytes(_MATRIX.size), bytes(_VIEW.size)
-_BAD_INDEX, _NO_MEMORY = 2, 4
+_NO_MATRIX, _NO_VIEW = bytes(MATRIX.size), bytes(_VIEW.size)
+_BAD_INDEX, NO_MEMORY = 2, 4
 # Before torch 2.7 an export cannot be told from a compilation.
 _is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _dispatch_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
@@ -110,10 +110,13 @@ class Weights:
         self.description = header + parts
 
     def _matrix(self, matrix: Matrix) -> bytes:
-        codes, scale, gain, columns, grid = matrix
+        codes, scale, gain, columns, grid, column_scale, outliers = matrix
         bits, block_size = grid.bits, grid.block_size
-        arrays = self._array(codes, torch.uint8) + self._array(scale, torch.bfloat16)
-        return _MATRIX.pack(*arrays, codes.shape[0], columns, bits, *block_size, gain.item())
+        arrays: tuple[int, ...] = self._array(codes, torch.uint8) + self._array(
+            scale, torch.bfloat16
+        )
+        arrays += self._array(column_scale, torch.bfloat16) + self._array(outliers, torch.int32)
+        return MATRIX.pack(*arrays, codes.shape[0], columns, bits, *block_size, gain.item())
 
     def _array(self, tensor: Tensor | None, dtype: torch.dtype) -> tuple[int, int]:
         if tensor is None:
@@ -211,7 +214,7 @@ def _run(
 def _refusal(status: int) -> Exception:
     if status == _BAD_INDEX:
         return IndexError("An index is out of range for the rows of a quantized table.")
-    if status == _NO_MEMORY:
+    if status == NO_MEMORY:
         return MemoryError("A quantized layer ran out of memory. Pass a smaller batch.")
     return Error(
         "The sizes of a quantized layer's tensors do not fit each other or its input. "

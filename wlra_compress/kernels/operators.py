@@ -15,7 +15,7 @@ from wlra_compress.quantization import Grid
 _operators = torch.library.Library("wlra_compress", "DEF")
 _operators.define(
     "product(Tensor input, Tensor codes, Tensor scale, Tensor gain, Tensor? bias, int[] grid, "
-    "int input_bits) -> Tensor"
+    "int input_bits, Tensor? column_scale=None, Tensor? outliers=None) -> Tensor"
 )
 _operators.define("described(Tensor input, Tensor description, int width) -> Tensor")
 
@@ -23,7 +23,8 @@ _operators.define("described(Tensor input, Tensor description, int width) -> Ten
 def product(input: Tensor, matrix: Matrix, bias: Tensor | None, input_bits: int) -> Tensor:
     """Return float32 input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
     grid = [matrix.grid.bits, *matrix.grid.block_size]
-    return torch.ops.wlra_compress.product(input.float(), *matrix[:3], bias, grid, input_bits)
+    arguments = *matrix[:3], bias, grid, input_bits, matrix.column_scale, matrix.outliers
+    return torch.ops.wlra_compress.product(input.float(), *arguments)
 
 
 def described(input: Tensor, description: Tensor, width: int) -> Tensor:
@@ -49,33 +50,35 @@ def _without_gain(matrix: Matrix) -> Matrix:
     return matrix._replace(gain=matrix.gain.new_ones(()))
 
 
-def _matrix(input: Tensor, codes: Tensor, scale: Tensor, gain: Tensor, grid: list[int]) -> Matrix:
-    return Matrix(codes, scale, gain, input.shape[-1], Grid(grid[0], (grid[1], grid[2])))
+def _matrix(input: Tensor, gain: Tensor, *packed: Any) -> Matrix:
+    codes, scale, (bits, height, width), *others = packed
+    return Matrix(codes, scale, gain, input.shape[-1], Grid(bits, (height, width)), *others)
 
 
 def _product(input: Tensor, *arguments: Any) -> Tensor:
-    codes, scale, gain, bias, grid, input_bits = arguments
-    matrix = _matrix(input, codes, scale, gain, grid)
+    codes, scale, gain, bias, grid, input_bits, *others = arguments
+    matrix = _matrix(input, gain, codes, scale, grid, *others)
     return Weights([[matrix]], input_bits, bias).multiply(input)
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    input, codes, scale, gain, _, grid, _ = inputs
+    input, codes, scale, gain, _, grid, _, *others = inputs
     ctx.save_for_backward(input, gain)
     # DDP rewrites buffers before each forward pass, which autograd refuses for saved tensors.
-    ctx.packed = codes, scale, grid
+    ctx.packed = codes, scale, grid, *others
 
 
 def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     """Unpack a tile at a time. The matrix needs no gradient, which saves half of the work."""
-    (input, gain), (codes, scale, grid) = ctx.saved_tensors, ctx.packed
-    matrix = _without_gain(_matrix(input, codes, scale, gain, grid))
+    (input, gain), codes = ctx.saved_tensors, ctx.packed[0]
+    matrix = _without_gain(_matrix(input, gain, *ctx.packed))
     rows, before_gain = torch.arange(len(codes), device=codes.device), torch.zeros_like(input)
     for tile in plain.tiles(len(codes), matrix.columns):
         before_gain = before_gain + gradient[..., tile] @ dequantize(matrix, rows[tile])
     for_gain = (before_gain * input).sum() if ctx.needs_input_grad[3] else None
     for_bias = gradient.reshape(-1, len(codes)).sum(0) if ctx.needs_input_grad[4] else None
-    return before_gain * gain, None, None, for_gain, for_bias, None, None
+    others = [None] * (len(ctx.needs_input_grad) - 5)
+    return before_gain * gain, None, None, for_gain, for_bias, *others
 
 
 def _described(input: Tensor, description: Tensor, width: int) -> Tensor:

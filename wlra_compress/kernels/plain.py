@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.quantization import Grid
+from wlra_compress.quantization import Entropy, Grid
 
 EXACT = 24
 """The `input_bits` that keep the precision of float32."""
@@ -18,13 +18,18 @@ _OUTLIER_OCTAVES = 6
 
 
 class Matrix(NamedTuple):
-    """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`."""
+    """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`.
+
+    With a `column_scale` it is that of the `Entropy` codec, and each block is one row.
+    """
 
     codes: Tensor
     scale: Tensor
     gain: Tensor
     columns: int
     grid: Grid
+    column_scale: Tensor | None = None
+    outliers: Tensor | None = None
 
 
 def tiles(rows: int, columns: int) -> list[slice]:
@@ -35,8 +40,17 @@ def tiles(rows: int, columns: int) -> list[slice]:
 
 def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     """Return the rows at `indices`, as (..., columns) in at least float32."""
-    stored, dtype = {"codes": matrix.codes, "scale": matrix.scale}, working_dtype(matrix.gain.dtype)
-    return matrix.grid.decode(stored, matrix.columns, indices, dtype) * matrix.gain
+    codec = matrix.grid if matrix.column_scale is None else Entropy(matrix.grid.bits)
+    stored, dtype = dict(zip(matrix._fields, matrix, strict=True)), working_dtype(matrix.gain.dtype)
+    return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain  # type: ignore[arg-type]
+
+
+def as_multiplied(rows: Tensor, input_bits: int, matrix: Matrix) -> Tensor:
+    """Do `quantize_inputs` as the library does for `matrix`: after any column scales."""
+    if matrix.column_scale is None:
+        return quantize_inputs(rows, input_bits, matrix.grid.block_size[1])
+    scale = matrix.column_scale[0].float()
+    return (quantize_inputs(rows * scale, input_bits, matrix.columns) / scale).to(rows.dtype)
 
 
 def quantize_inputs(rows: Tensor, input_bits: int, block_columns: int) -> Tensor:

@@ -1,7 +1,12 @@
 """The kinds of layer that hold a matrix, and the forms that can stand for it."""
 
 from wlra_compress import old_paths
-from wlra_compress.layers.compressed import CompressedLayer, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import (
+    CompressedLayer,
+    saved_bytes,
+    stored_bytes,
+    stored_numbers,
+)
 from wlra_compress.layers.forms.factors import LowRankLinear
 from wlra_compress.layers.forms.reweighted import ReweightedLinear
 from wlra_compress.layers.site import Site
@@ -11,6 +16,7 @@ __all__ = [
     "LowRankLinear",
     "ReweightedLinear",
     "Site",
+    "saved_bytes",
     "stored_bytes",
     "stored_numbers",
 ]

@@ -9,7 +9,7 @@ from torch import Tensor
 from wlra_compress.kernels import calls, operators
 from wlra_compress.kernels.calls import Weights
 from wlra_compress.kernels.plain import EXACT
-from wlra_compress.layers.matrices import GridMatrix
+from wlra_compress.layers.matrices import KernelMatrix
 from wlra_compress.layers.sites.linear import Operation
 
 _MOST_EXACT_POSITIONS = 64
@@ -32,7 +32,7 @@ def accepts(operation: Operation, input: Tensor, columns: int) -> bool:
     return input.dtype in calls.FLOATS and operation.fits(input, columns)
 
 
-def exact_bits(operation: Operation, matrices: Sequence[GridMatrix], input: Tensor) -> int:
+def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Tensor) -> int:
     """Return the `input_bits` for a layer as it is loaded, or 0 if torch should compute it.
 
     The last of its `matrices` is one that the input meets.

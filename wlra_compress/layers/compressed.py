@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.coding.state import coded, decoded, is_coded
 from wlra_compress.errors import Error
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.placeholders import drop_placeholder, placeholder
@@ -120,6 +121,11 @@ class CompressedLayer(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         drop_placeholder(state_dict, f"{prefix}weight")
+        # A loader such as Trainer's hands over the tensors of a saved file as they are.
+        if is_coded(state_dict):
+            tensors = decoded(state_dict)
+            state_dict.clear()
+            state_dict.update(tensors)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _get_name(self) -> str:
@@ -161,10 +167,19 @@ def stored_numbers(model: nn.Module) -> int:
 
 
 def stored_bytes(model: nn.Module) -> int:
-    """Count the bytes of every tensor that saving `model` writes: tied ones once."""
-    values = (*model.state_dict(keep_vars=True).values(), *model.buffers())
-    tensors = {id(t): t for t in values if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)}
-    return sum(map(bytes_of, tensors.values()))
+    """Count the bytes of every tensor in memory: tied ones once."""
+    return sum(map(bytes_of, _distinct_tensors(model).values()))
+
+
+def saved_bytes(model: nn.Module) -> int:
+    """Count the bytes of every tensor that saving writes. Only entropy coding makes them fewer."""
+    return sum(map(bytes_of, coded(_distinct_tensors(model))[0].values()))
+
+
+def _distinct_tensors(model: nn.Module) -> dict[str, Tensor]:
+    items = (*model.state_dict(keep_vars=True).items(), *model.named_buffers())
+    tensors = [(k, t) for k, t in items if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)]
+    return dict({id(tensor): (key, tensor) for key, tensor in reversed(tensors)}.values())
 
 
 def bytes_of(tensor: Any) -> int:

@@ -12,7 +12,9 @@ from wlra_compress.kernels.plain import Matrix, tiles
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.compressed import compact_copy
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.quantization import CODECS, Codec, Grid, Shape
+from wlra_compress.quantization import CODECS, Codec, Entropy, Grid, Shape
+from wlra_compress.quantization.entropy import integers_of
+from wlra_compress.quantization.integers import are_in_order
 from wlra_compress.scalars import all_finite
 
 _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -57,6 +59,11 @@ class QuantizedMatrix(nn.Module):
     def own_numbers(self) -> int:
         return self.shape[0] * self.shape[1]
 
+    @property
+    def coarseness(self) -> float:
+        """About the step between its levels, over the size of its entries."""
+        return 2.0 ** (2 - self.codec.bits)
+
     def fits_kernel(self) -> bool:
         """Tell whether the compiled kernel takes this codec, device and dtype."""
         return False
@@ -99,12 +106,25 @@ class QuantizedMatrix(nn.Module):
         return ", ".join(f"{k}={v}" for k, v in ({"shape": self.shape} | vars(self.codec)).items())
 
 
-class GridMatrix(QuantizedMatrix):
-    """One on the uniform grid, which kernels multiply by and whose codes can train."""
+class KernelMatrix(QuantizedMatrix):
+    """One in codes of a fixed width, which kernels multiply by and which can train."""
 
-    codec: Grid
     codes: Tensor
     scale: Tensor
+
+    def packed(self) -> Matrix:
+        """Return the tensors as the kernel takes them."""
+        raise NotImplementedError
+
+    def fits_kernel(self) -> bool:
+        return operators.fits(self.packed())
+
+    def _decode(self, indices: Tensor) -> Tensor:
+        return operators.dequantize(self.packed(), indices)
+
+
+class GridMatrix(KernelMatrix):
+    codec: Grid
 
     @property
     def grid(self) -> Grid:
@@ -114,19 +134,42 @@ class GridMatrix(QuantizedMatrix):
         super().__setstate__({"codec": state.pop("grid", None)} | state)
 
     def packed(self) -> Matrix:
-        """Return the tensors as the kernel takes them."""
         held: Any = self._buffers
         return Matrix(held["codes"], held["scale"], self.gain, self.shape[1], self.codec)
 
-    def fits_kernel(self) -> bool:
-        return operators.fits(self.packed())
 
-    def _decode(self, indices: Tensor) -> Tensor:
-        return operators.dequantize(self.packed(), indices)
+class EntropyMatrix(KernelMatrix):
+    codec: Entropy
+    column_scale: Tensor
+    outliers: Tensor
+
+    def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(shape, codec, tensors)
+        if not are_in_order(self.outliers, shape):
+            raise ValueError("its outliers are not inside it, or not in order")
+        self._grid = Grid(codec.bits, (1, shape[1]))
+
+    @property
+    def coarseness(self) -> float:
+        return 1 / max(1, float(integers_of(dict(self.named_buffers())).abs().float().mean()))
+
+    def packed(self) -> Matrix:
+        held: Any = self._buffers
+        others = self.shape[1], self._grid, held["column_scale"], held["outliers"]
+        return Matrix(held["codes"], held["scale"], self.gain, *others)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # Tuning changes the number of outliers.
+        if (saved := state_dict.get(f"{prefix}outliers")) is not None:
+            self.outliers = self.outliers.new_zeros(len(saved), 3)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+_MODULES = {Grid.name: GridMatrix, Entropy.name: EntropyMatrix}
 
 
 def quantized_matrix(shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> QuantizedMatrix:
-    return (GridMatrix if isinstance(codec, Grid) else QuantizedMatrix)(shape, codec, tensors)
+    return _MODULES.get(codec.name, QuantizedMatrix)(shape, codec, tensors)
 
 
 def quantized_matrices(*modules: nn.Module) -> list[QuantizedMatrix]:

@@ -10,11 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 from wlra_compress.kernels import calls, operators
 from wlra_compress.kernels.calls import Weights
-from wlra_compress.kernels.plain import EXACT, quantize_inputs
+from wlra_compress.kernels.plain import EXACT, as_multiplied
 from wlra_compress.layers import compiled
 from wlra_compress.layers.compressed import LINEAR, CompressedLayer
 from wlra_compress.layers.hooks import has_hooks
-from wlra_compress.layers.matrices import GridMatrix, QuantizedMatrix
+from wlra_compress.layers.matrices import KernelMatrix, QuantizedMatrix
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.quantization import Codec
 
@@ -30,7 +30,9 @@ class Stage(NamedTuple):
         operation, matrix = self
         if not isinstance(matrix, QuantizedMatrix):
             return operation.apply(input, matrix, bias)
-        if not isinstance(matrix, GridMatrix) or (input_bits == EXACT and not operation.takes_rows):
+        if not isinstance(matrix, KernelMatrix) or (
+            input_bits == EXACT and not operation.takes_rows
+        ):
             return self._apply_decoded(matrix, input, bias)
         if not operation.takes_rows:
             rows = operation.patches(input).flatten(-operation.patch_axes)
@@ -40,7 +42,7 @@ class Stage(NamedTuple):
             output = operators.product(input, matrix.packed(), bias, min(exact, input_bits))
             return output.to(calls.output_dtype(input))
         if input_bits < EXACT:
-            input = quantize_inputs(input, input_bits, matrix.codec.block_size[1])
+            input = as_multiplied(input, input_bits, matrix.packed())
         return self._apply_decoded(matrix, input, bias)
 
     def _apply_decoded(self, matrix: QuantizedMatrix, input: Tensor, bias: Tensor | None) -> Tensor:
@@ -112,7 +114,7 @@ class ProductLayer(CompressedLayer):
     def _kernel_bits(self, input: Tensor) -> int:
         """Return the `input_bits` at which the kernel computes the whole layer, or 0."""
         matrices = self.matrices
-        if not all(isinstance(matrix, GridMatrix) for matrix in matrices):
+        if not all(isinstance(matrix, KernelMatrix) for matrix in matrices):
             return 0
         if torch.is_grad_enabled() and calls.needs_gradient(input, *self.parameters()):
             return 0

@@ -20,6 +20,9 @@ class Size:
     bits: int | Sequence[int] | None = option(
         None, "Quantize to this width. A byte budget takes several.", "N,..."
     )
+    entropy: bool = option(
+        False, "Entropy-code the file under a byte budget. The loaded model is larger than it.", ""
+    )
     factorize: bool = option(True, "Let a byte budget lower ranks, and not only quantize.")
     rank: int | Mapping[str, int] | None = option(
         None,
@@ -121,6 +124,13 @@ class Size:
             )
         if self.max_bytes is not None:
             parse_bytes("max_bytes", self.max_bytes)
+        if self.entropy not in (True, False):
+            raise Error(f"`entropy={self.entropy!r}` is not valid. Pass True or False.")
+        if self.entropy and self.bits is not None:
+            raise Error("`entropy` has no fixed widths. Leave `bits` out, and pass `shrink=`.")
+        if self.entropy and not self.in_bytes:
+            fix = "`minimize='bytes'`" if self.max_drop is not None else "`shrink=` or `max_bytes=`"
+            raise Error(f"`entropy` goes with a budget in bytes. Pass {fix}.")
         if not self.widths or any(check_count("bits", bits) not in WIDTHS for bits in self.widths):
             raise Error(f"`bits={self.bits}` is not valid. Pass a width from 1 to 8.")
         if not self.in_bytes and (not self.factorize or (self.bits and len(self.widths) > 1)):

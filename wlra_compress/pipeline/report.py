@@ -8,16 +8,16 @@ from torch import nn
 
 from wlra_compress.allocation.plan import Plan
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
+from wlra_compress.layers import CompressedLayer, Site, saved_bytes, stored_bytes, stored_numbers
 from wlra_compress.layers.compressed import bytes_of
 from wlra_compress.layers.sites.loose import table_shape
 from wlra_compress.running.batches import Forward
 from wlra_compress.running.change import Change
 from wlra_compress.runtime.latency import Latency, measure_latency
 from wlra_compress.solving.blocks import Solution, Solved
+from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.inventory import owner_of
 from wlra_compress.surgery.selection import Inventory
-from wlra_compress.surgery.swap import swapping
 from wlra_compress.text import describe_bits, describe_bytes, describe_shape, printable, table
 
 LARGE_CHANGE = 0.25
@@ -84,6 +84,8 @@ class Report:
     """Why they were not."""
     notes: tuple[str, ...] = ()
     """Where the run took a slower way, or left something out of a figure."""
+    memory_bytes: int = 0
+    """Every tensor of the loaded model. Only entropy coding makes that more than `bytes_after`."""
 
     @property
     def change_warning(self) -> str:
@@ -166,6 +168,8 @@ class Report:
         in_bytes = any(layer.bits for layer in self.layers)
         sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
         summary = f"{self.shrink:.2f}x fewer bytes, {sizes}"
+        if self.memory_bytes and self.memory_bytes != self.bytes_after:
+            summary += f" in the file, and {describe_bytes(self.memory_bytes)} in memory"
         if not in_bytes:
             summary = f"{self.compression:.2f}x fewer stored numbers, "
             summary += f"{self.kept:.1%} of the targeted weights kept"
@@ -210,9 +214,15 @@ class Report:
 
 
 def build_report(
-    method: str, model: nn.Module, inventory: Inventory, trace: Trace, plan: Plan, solved: Solution
+    method: str,
+    model: nn.Module,
+    inventory: Inventory,
+    trace: Trace,
+    plan: Plan,
+    solved: Solution,
+    edit: Edit,
 ) -> Report:
-    """Describe `model` as it will be with `solved` in it."""
+    """Describe `model` as it will be with `solved` in it, after `edit`."""
     tied = {user.name for site in inventory.sites.values() for user in site.tied}
     layers = []
     for name in inventory.modules:
@@ -224,12 +234,11 @@ def build_report(
         shape = table_shape(weight.shape)
         layers.append(LayerReport(name, "Weight", shape, None, *counts, 0, 0, None, reason, *sizes))
     numbers, nbytes = stored_numbers(model), stored_bytes(model)
-    replacements = {inventory.users[name].module: new.layer for name, new in solved.items()}
-    with swapping(model, replacements, trial=True):
-        after, bytes_after = stored_numbers(model), stored_bytes(model)
+    with edit.applied(model, trial=True):
+        after, bytes_after, memory = stored_numbers(model), saved_bytes(model), stored_bytes(model)
     kept = (plan.targeted - numbers + after) / plan.targeted
     report = Report(method, tuple(layers), numbers, after, kept, None, None, nbytes, bytes_after)
-    return replace(report, other_multiply_adds=trace.other_multiply_adds)
+    return replace(report, other_multiply_adds=trace.other_multiply_adds, memory_bytes=memory)
 
 
 def with_change(report: Report, change: Change | str) -> Report:
@@ -257,7 +266,7 @@ def _describe(
         each = part.multiply_adds(trace.stretch.get(name, 1))
         work = round(trace.positions.get(name, 1) * each) + owners_work
         if not tied:
-            return stored_numbers(part.module), work, stored_bytes(part.module)
+            return stored_numbers(part.module), work, saved_bytes(part.module)
         return (0, work, 0) if part.bias is None else (part.bias.numel(), work, part.bias.nbytes)
 
     shape, old = site.shape if site else None, counts(site)

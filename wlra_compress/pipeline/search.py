@@ -48,7 +48,7 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
     least, current = least_cost(estimates, budget, names), budget.current(names)
     share = (least + 0.5) / max(1, current)
     if size.in_bytes:
-        share = (budget.total - current + least) / budget.total
+        share = (budget.others(current) + least) / budget.total
     found = smallest_passing(attempt, min(1.0, share), job.run.progress) or attempt(1.0)
     if found is None:
         raise Error(

@@ -11,13 +11,13 @@ from typing import NamedTuple
 from wlra_compress.allocation.allocator import allocate
 from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.errors import Error
-from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, measure_change
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report, with_change
 from wlra_compress.running.modes import seeded
 from wlra_compress.solving.blocks import Solution, solve_blocks
+from wlra_compress.solving.pacing import Pacer
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.training.distillation import distil
 
@@ -49,11 +49,9 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
 
     # 3. Solve, a block of layers at a time.
     solved: Solution = {}
-    for block in solve_blocks(problems, plan.forms):
+    for block in solve_blocks(problems, plan.forms, Pacer(plan.rates, plan.coded_bytes)):
         solved |= block
     layers = [(inventory.users[name], new.layer) for name, new in solved.items()]
-    if size.in_bytes and (excess := _bytes_over_estimates(solved)) > reserve:
-        return run_steps(job, size, held_out, reserve=excess)
 
     # 4. Distil: train the quantized layers to give the dense model's outputs.
     distilled = ""
@@ -62,14 +60,16 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
         work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
         replacements = {site.module: layer for site, layer in layers}
         distilled = distil(calibration, replacements, size.distill_epochs, round(work))
-    edit = Edit.of(layers, trace.norms)
+    edit = Edit.of(layers, trace.norms, halves_norms=size.entropy)
 
     # 5. Check how much the outputs change.
     change = measure_change(job, edit, held_out)
 
     # 6. Report.
     plan = replace(plan, reasons=reasons | plan.reasons)
-    report = build_report(job.gather.method, model, inventory, trace, plan, solved)
+    report = build_report(job.gather.method, model, inventory, trace, plan, solved, edit)
+    if size.in_bytes and (excess := report.bytes_after - budgets[0].target(0)) > 0:
+        return run_steps(job, size, held_out, 2 * reserve + excess)
     notes = (_RESTARTED,) if calibration and not calibration.resumable else ()
     return Compression(edit, with_change(replace(report, distilled=distilled, notes=notes), change))
 
@@ -90,9 +90,3 @@ def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
                 raise
             return Compression(edit, with_change(report, _TOO_LITTLE))
     return Compression(edit, with_change(report, measure_change(fold, fold_edit, held_out)))
-
-
-def _bytes_over_estimates(solved: Solution) -> int:
-    """Count what the codecs took beyond their `nbytes`, which may be an estimate."""
-    matrices = quantized_matrices(*(new.layer for new in solved.values()))
-    return sum(sum(t.nbytes for t in m.buffers()) - m.codec.nbytes(m.shape) for m in matrices)

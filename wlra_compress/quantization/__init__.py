@@ -1,10 +1,11 @@
 """Quantizes matrices under a weighted loss. A new codec is a file here and a line in `CODECS`."""
 
 from wlra_compress.quantization.codec import Codec, Encoded, Shape
+from wlra_compress.quantization.entropy import Entropy
 from wlra_compress.quantization.grid import Grid
 from wlra_compress.quantization.weighting import Weighting
 
-__all__ = ["CODECS", "Codec", "Encoded", "Grid", "Shape", "Weighting"]
+__all__ = ["CODECS", "Codec", "Encoded", "Entropy", "Grid", "Shape", "Weighting"]
 
-CODECS: dict[str, type[Codec]] = {"grid": Grid}
+CODECS: dict[str, type[Codec]] = {"grid": Grid, "entropy": Entropy}
 """Each codec under its name."""

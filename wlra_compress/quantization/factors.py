@@ -41,7 +41,7 @@ class _Side:
     plain: Tensor
 
 
-class Factorization:
+class WeightedSVD:
     """The weighted SVD of an (n, d) matrix, up to `rank`.
 
     The smaller factor is quantized first, or the right one if `right_first`.
@@ -67,16 +67,6 @@ class Factorization:
         self._right = _Side(columns, vh, columns.unweigh(vh))
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
-    def estimate_losses(
-        self, ranks: Sequence[int], pairs: Sequence[CodecPair], truncation: float = 1
-    ) -> Tensor:
-        """Estimate the loss as (ranks, pairs), for the codecs of the left and the right factor.
-
-        The loss of dropping singular values counts `truncation` times.
-        """
-        tails = self._tails[[rank - 1 for rank in ranks]]
-        return truncation * tails.cpu()[:, None] + self._quantization_losses(ranks, pairs).amin(0)
-
     def lengthen_rows(self) -> None:
         """Scale up each row of an embedding table, to win back the norm that truncation takes.
 
@@ -91,6 +81,27 @@ class Factorization:
 
     def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         """Quantize the (n, rank) left and the (rank, d) right factor."""
+        raise NotImplementedError
+
+    def encode_right(self, left_codec: Codec, right_codec: Codec) -> Encoded:
+        """Quantize the right factor alone, for a left one that is yet to be fitted to it."""
+        raise NotImplementedError
+
+
+class Factorization(WeightedSVD):
+    """Factors for codecs of fixed widths."""
+
+    def estimate_losses(
+        self, ranks: Sequence[int], pairs: Sequence[CodecPair], truncation: float = 1
+    ) -> Tensor:
+        """Estimate the loss as (ranks, pairs), for the codecs of the left and the right factor.
+
+        The loss of dropping singular values counts `truncation` times.
+        """
+        tails = self._tails[[rank - 1 for rank in ranks]]
+        return truncation * tails.cpu()[:, None] + self._quantization_losses(ranks, pairs).amin(0)
+
+    def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         rows, columns = self._left.weighting, self._right.weighting
         if self._right_first:
             first = self.encode_right(left_codec, right_codec)
@@ -123,7 +134,6 @@ class Factorization:
         return first, right_codec.encode(right, _inner(basis), columns)
 
     def encode_right(self, left_codec: Codec, right_codec: Codec) -> Encoded:
-        """Quantize the right factor alone, for a left one that is yet to be fitted to it."""
         left, right = self._factors(left_codec, right_codec)
         inner = _inner(self._left.weighting.weigh(left))
         return right_codec.encode(right, inner, self._right.weighting)

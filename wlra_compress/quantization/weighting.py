@@ -45,6 +45,15 @@ class Weighting:
         """Trace over the sum of `pivots`: how much feedback gains on uncorrelated errors."""
         return float(self.root.square().sum() / self.pivots.sum())
 
+    @cached_property
+    def inflation(self) -> Tensor:
+        """(k,): the variance of each entry's error after feedback, over that of its own rounding."""
+        if self.diagonal:
+            return torch.ones_like(self.root)
+        unit = self.root / self.root.diagonal()[:, None]
+        identity = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
+        return self.unsorted(torch.linalg.solve_triangular(unit, identity, upper=False).square().sum(0))
+
     def damped(self, damping: float) -> "Weighting":
         """Add `damping` times the median pivot to the diagonal, which weakens the feedback."""
         if self.diagonal:
@@ -52,6 +61,11 @@ class Weighting:
         covariance = self.root @ self.root.T
         covariance.diagonal().add_(damping * self.pivots.median())
         return Weighting(damped_root(covariance, _LEAST_DAMPING), self.order)
+
+    def rescaled(self, units: Tensor) -> "Weighting":
+        """Return the weighting of errors that are counted in these (k,) `units`."""
+        units = units if self.diagonal else units[self.order, None]
+        return Weighting(self.root * units, self.order)
 
     def unsorted(self, values: Tensor) -> Tensor:
         """Put the last axis of `values` back from `order`."""

@@ -16,9 +16,9 @@ from wlra_compress.files import replacing
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms.corrected import in_two_terms
+from wlra_compress.layers.matrices import GridMatrix, KernelMatrix, quantized_matrices
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.lowrank.precision import exact_arithmetic
-from wlra_compress.quantization import Grid
 from wlra_compress.running.batches import Batch, Forward
 from wlra_compress.running.change import relative_change
 from wlra_compress.running.modes import seeded
@@ -98,7 +98,9 @@ def export_onnx(
         outputs = [n if n[:1].isalpha() else f"output{n}" for n in _outputs(twin, batch)]
         quantized = filter(is_quantized, compressed_layers(twin).values())
         # Other codecs are exported as the torch operators that decode them.
-        packed = [m for m in quantized if all(isinstance(codec, Grid) for codec in m.codecs)]
+        packed = [
+            m for m in quantized if all(isinstance(each, KernelMatrix) for each in m.matrices)
+        ]
         notes, free_axes = _widening(packed), _free_axes(twin, batch)
         multiplies = any(m.operation.takes_rows and not m.operation.looks_up for m in packed)
 
@@ -221,6 +223,9 @@ def _sizes(tensors: dict[str, Tensor], session: "Session") -> Iterator[dict[str,
 
 
 def _widening(layers: list[ProductLayer]) -> list[str]:
-    odd = sorted({bits for layer in layers for bits in layer.bits} - {2, 4, 8})
+    matrices = quantized_matrices(*layers)
+    if not all(isinstance(matrix, GridMatrix) for matrix in matrices):
+        return ["ONNX has no entropy coding, so the file holds codes of 2, 4 or 8 bits."]
+    odd = sorted({matrix.codec.bits for matrix in matrices} - {2, 4, 8})
     advice = "For the smallest file, compress with bits=[2, 4, 8]."
     return [f"Codes of {', '.join(map(str, odd))} bits were widened. {advice}"] if odd else []

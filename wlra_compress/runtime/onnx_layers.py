@@ -2,7 +2,8 @@
 
 `MatMulNBits` and `GatherBlockQuantized` take codes of 2, 4 or 8 bits, and compute
 scale · (code - 2^(bits - 1)). Our levels lie half a step higher. A narrower code has room for that
-half step once it is widened. For the others, it is added afterwards.
+half step once it is widened. For the others, it is added afterwards. An entropy-coded matrix has the
+operators' own levels, and its column scales and outliers are applied around them.
 
 What is done to the weights alone is in the graph too, so the file holds them as they are packed.
 onnxruntime computes that part once, when it loads the file.
@@ -17,8 +18,10 @@ from onnx.defs import OpSchema
 from onnxscript.values import Op, Opset
 from torch import Tensor, nn
 
-from wlra_compress.layers.matrices import GridMatrix
+from wlra_compress.layers.matrices import EntropyMatrix, KernelMatrix
 from wlra_compress.layers.product import ProductLayer, Stage
+from wlra_compress.quantization.entropy import integers_of
+from wlra_compress.quantization.integers import split
 from wlra_compress.quantization.packing import pack, unpack, unpack_places
 from wlra_compress.runtime.staging import StagedLayer, constant, staged_product
 
@@ -84,21 +87,26 @@ class Blocks(nn.Module):
     scale: Tensor
     gain: Tensor
 
-    def __init__(self, matrix: GridMatrix) -> None:
+    def __init__(self, matrix: KernelMatrix) -> None:
         super().__init__()
-        self.shape, self.grid, codes = matrix.shape, matrix.codec, matrix.codes
+        self.shape, self.grid = matrix.shape, matrix.packed().grid
         stored, width, columns = self.grid.bits, self.grid.block_size[1], matrix.shape[1]
         self.bits = next(bits for bits in (2, 4, 8) if bits >= stored)
         self.widened = self.bits > stored
-        if self.widened:
-            odd = 2 * unpack(codes, stored, columns) + (1 + 2 ** (self.bits - 1) - 2**stored)
-            codes = pack(odd, self.bits)
+        """Whether the operators' levels are the matrix's, with no half step left to add."""
         fitting = [size for size in _BLOCKS if width == columns or width % size == 0]
         tight = (size for size in fitting if -columns % size <= _MOST_PADDING * columns)
         self.block = next(tight, fitting[-1])
         self.count = -(-columns // self.block)
-        gain = matrix.gain.float() / (1 + self.widened)
-        constant(self, codes=codes, scale=matrix.scale, gain=gain)
+        constant(self, scale=matrix.scale)
+        self._hold(matrix)
+
+    def _hold(self, matrix: Any) -> None:
+        codes, stored = matrix.codes, self.grid.bits
+        if self.widened:
+            odd = 2 * unpack(codes, stored, self.shape[1]) + (1 + 2 ** (self.bits - 1) - 2**stored)
+            codes = pack(odd, self.bits)
+        constant(self, codes=codes, gain=matrix.gain.float() / (1 + self.widened))
 
     def multiply(self, x: Tensor, bias: Tensor | None, level: int) -> Tensor:
         codes = self._padded_codes().view(self.shape[0], self.count, -1)
@@ -144,6 +152,47 @@ class Blocks(nn.Module):
         return scales if in_order else scales.index_select(1, torch.tensor(sources))
 
 
+class IntegerBlocks(Blocks):
+    """An entropy-coded matrix in the operators' terms."""
+
+    column_scale: Tensor
+    rows: Tensor
+    columns: Tensor
+    values: Tensor
+    """These three list the outliers."""
+    starts: Tensor
+    counts: Tensor
+    """Where each row's outliers are in that list."""
+
+    def _hold(self, matrix: Any) -> None:
+        codes, outliers = split(integers_of(dict(matrix.named_buffers())), self.bits)
+        self.widened, (rows, columns, values) = True, outliers.long().T
+        constant(self, codes=codes, gain=matrix.gain.float(), column_scale=matrix.column_scale[0])
+        constant(self, rows=rows, columns=columns, values=values * self._scales()[rows, 0])
+        counts = rows.bincount(minlength=self.shape[0])
+        constant(self, starts=(counts.cumsum(0) - counts).int(), counts=counts.int())
+        self.longest = int(counts.max())
+
+    def multiply(self, x: Tensor, bias: Tensor | None, level: int) -> Tensor:
+        x = x * self.column_scale.float()
+        output = super().multiply(x, bias, level)
+        if not self.longest:
+            return output
+        terms = x.index_select(-1, self.columns) * self.values
+        return output.scatter_add(-1, self.rows.expand(terms.shape), terms)
+
+    def take(self, indices: Tensor) -> Tensor:
+        rows = super().take(indices)
+        if self.longest:
+            starts, counts = (F.embedding(indices, t[:, None]) for t in (self.starts, self.counts))
+            places = (starts + (ahead := torch.arange(self.longest))).clamp(max=len(self.rows) - 1)
+            columns, values = (
+                F.embedding(places, t[:, None])[..., 0] for t in (self.columns, self.values)
+            )
+            rows = rows.scatter_add(-1, columns, values * (ahead < counts))
+        return rows * self.column_scale.float()
+
+
 class _Product(nn.Module):
     bias: Tensor | None
 
@@ -185,7 +234,8 @@ class _Table(nn.Module):
 
 def stand_ins(layers: list[ProductLayer], int8_activations: bool) -> dict[nn.Module, nn.Module]:
     """Make a stand-in for each layer. Tied ones share their `Blocks`."""
-    blocks = {m: Blocks(m) for m in dict.fromkeys(m for layer in layers for m in layer.matrices)}
+    matrices = dict.fromkeys(matrix for layer in layers for matrix in layer.matrices)
+    blocks = {m: (IntegerBlocks if isinstance(m, EntropyMatrix) else Blocks)(m) for m in matrices}
 
     def product(stage: Stage, bias: Tensor | None) -> nn.Module:
         return _Product(stage, blocks[stage.matrix], bias, level=4 if int8_activations else 1)

@@ -11,6 +11,7 @@ from wlra_compress.calibration.tables import users_of
 from wlra_compress.distributed import Tensors
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site
+from wlra_compress.layers.forms import recognize
 from wlra_compress.layers.forms.factors import Factors
 from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.separable import Separable
@@ -18,6 +19,8 @@ from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.layers.hooks import no_hooks
 from wlra_compress.scalars import all_finite
 from wlra_compress.solving.auto import refit_dense
+from wlra_compress.solving.coded import solve_coded
+from wlra_compress.solving.pacing import Pacer
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.quantized import solve_quantized
 from wlra_compress.solving.ranges import within_range
@@ -40,42 +43,64 @@ Solution: TypeAlias = dict[str, Solved]
 """New layers, by the names of those that they replace."""
 
 
-def solve_blocks(problems: Problems, forms: Mapping[str, Form]) -> Iterator[Solution]:
+def solve_blocks(
+    problems: Problems, forms: Mapping[str, Form], pacer: Pacer | None = None
+) -> Iterator[Solution]:
     """Yield the new layers of one block of sites at a time, by name.
 
     Where there is data, each block is refitted to the drift: the change that the new layers
     before it make to its inputs. So a block holds only layers that share an input, since layers
-    that feed each other would both correct one error.
+    that feed each other would both correct one error. The `pacer` sets the steps of entropy-coded
+    sites.
     """
     if all(form == DENSE for form in forms.values()):
         return
+    pacer = pacer or Pacer({}, 0)
     meter, replaced = problems.source.meter(forms), dict[nn.Module, nn.Module]()
     for names in problems.blocks(forms, "Solving", by_input=meter is not None):
         drifts = meter.measure(names, replaced) if meter else None
-        block = _solve_block(problems, {name: forms[name] for name in names}, drifts, not replaced)
+        wanted = {name: forms[name] for name in names}
+        block = _solve_block(problems, wanted, drifts, not replaced, pacer)
         users = users_of({name: problems.sites[name] for name in names if name in block})
         replaced |= {user.module: block[name].layer for name, user in users.items()}
         yield block
 
 
 def _solve_block(
-    problems: Problems, forms: Mapping[str, Form], drifts: Mapping[str, Drift] | None, first: bool
+    problems: Problems,
+    forms: Mapping[str, Form],
+    drifts: Mapping[str, Drift] | None,
+    first: bool,
+    pacer: Pacer,
 ) -> Solution:
     """`drifts` is empty where the refit is not possible. Nothing has drifted before the `first`."""
     known = {name: drifts[name] for name in forms if drifts and problems.measured(name)}
     refitted = [name for name in known if problems.sites[name].takes_new_weights and not first]
     names = (name for name, form in forms.items() if form != DENSE or name in refitted)
-    results = problems.share(lambda n: _solve(problems, n, forms[n], known.get(n)), names)
+    shares = pacer.shares(forms)
+
+    def solve(name: str) -> Tensors:
+        if name in shares:
+            return solve_coded(problems, name, forms[name], known.get(name), shares[name])
+        return _solve(problems, name, forms[name], known.get(name))
+
     block = {}
-    for name, tensors in results.items():
+    for name, tensors in problems.share(solve, names).items():
+        site, form = problems.sites[name], forms[name]
         error = float(tensors.pop("error")) if "error" in tensors else None
-        if isinstance(forms[name], Factors):
-            tensors = within_range(problems, name, forms[name], tensors)
-        layer = _build(problems.sites[name], forms[name], tensors)
+        if name in shares:
+            size, step = int(tensors.pop("bytes")), 2 ** float(tensors.pop("log_step"))
+            pacer.spend(name, size, step, typical=name not in problems.tables)
+            # Only now are the widths in memory known.
+            form = recognize(site.shape, site.operation, tensors) or form
+        biases = {u.name: tensors.pop(f"bias of {u.name}", u.bias) for u in site.tied}
+        if isinstance(form, Factors):
+            tensors = within_range(problems, name, form, tensors)
+        layer = _build(site, form, tensors)
         note = _note(problems, name, refit_failed=drifts == {} and not first)
         block[name] = Solved(layer, error, note, problems.few_rows(name))
-        for user in problems.sites[name].tied:
-            twin = user.adopt(layer.for_user(user.operation, user.bias))
+        for user in site.tied:
+            twin = user.adopt(layer.for_user(user.operation, biases[user.name]))
             block[user.name] = Solved(twin, None, f"tied to {name!r}")
     return block
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,12 +12,15 @@ from wlra_compress.layers.forms.banded import Banded
 from wlra_compress.layers.forms.factors import Factors
 from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.separable import Separable, joined
-from wlra_compress.quantization import Encoded, Weighting
-from wlra_compress.quantization.factors import Factorization
+from wlra_compress.quantization import Encoded, Entropy, Weighting
+from wlra_compress.quantization.components import Components
+from wlra_compress.quantization.factors import Factorization, WeightedSVD
 from wlra_compress.quantization.packing import pack_places
 from wlra_compress.quantization.weighting import weighted
 from wlra_compress.solving.objectives import Kronecker
 from wlra_compress.solving.separable import SeparableProblem
+
+SVD = TypeVar("SVD", bound=WeightedSVD)
 
 
 @dataclass(frozen=True)
@@ -57,8 +60,10 @@ class WeightedMatrix:
         """Put the rows of zeros back into the first matrix of `form`."""
         return encoded if self.zeros is None else form.codecs[0].zero_rows(encoded, self.zeros)
 
-    def factorization(self, rank: int, seed: int, right_first: bool = False) -> Factorization:
-        return Factorization(self.matrix, self.rows, self.columns, rank, seed, right_first)
+    def factorization(
+        self, kind: type[SVD], rank: int, seed: int, right_first: bool = False
+    ) -> SVD:
+        return kind(self.matrix, self.rows, self.columns, rank, seed, right_first)
 
     def encode(self, form: Form, seed: int) -> Encoded:
         """Return the state dict of the layer for `form`, and the matrix that it holds."""
@@ -72,7 +77,7 @@ class WeightedMatrix:
         if not isinstance(form, Factors):
             whole = self.zeroed(form.codecs[0].encode(self.matrix, self.rows, self.columns), form)
             return Encoded(_state(matrix=whole), whole.values)
-        factorization = self.factorization(form.rank, seed)
+        factorization = self.factorization(_factoring(form), form.rank, seed)
         if self.table:
             factorization.lengthen_rows()
         left, right = factorization.encode(*form.codecs)
@@ -98,11 +103,16 @@ def _solve_separable(
 ) -> Tensors:
     """Quantize the k x 1 kernels, refit the 1 x k ones to them, and quantize those."""
     nearest = WeightedMatrix.of(problem.rearranged)
-    right = nearest.factorization(form.rank, seed, right_first=True).encode_right(*form.codecs)
+    svd = nearest.factorization(_factoring(form), form.rank, seed, right_first=True)
+    right = svd.encode_right(*form.codecs)
     values, root = problem.left_for(right.values)
     refitted = WeightedMatrix.of(Kronecker(values, root, problem.aim.output_root), zeros=zeros)
     left = refitted.zeroed(form.codecs[0].encode(values, refitted.rows, refitted.columns), form)
     return _state(left=left, right=right) | problem.aim.outcome(joined(left.values, right.values))
+
+
+def _factoring(form: Form) -> type[WeightedSVD]:
+    return Components if isinstance(form.codecs[0], Entropy) else Factorization
 
 
 def _state(**matrices: Encoded) -> Tensors:

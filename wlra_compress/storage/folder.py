@@ -166,10 +166,14 @@ def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> 
     return tensors
 
 
-def tensor_bytes(folder: Path) -> int:
-    """Return the size of the weights file without its header."""
+def tensor_bytes(folder: Path) -> dict[str, int]:
+    """Return the size of each tensor in the weights file."""
     with (folder / WEIGHTS).open("rb") as file:
-        return (folder / WEIGHTS).stat().st_size - _data_start(file)
+        header = json.loads(file.read(_data_start(file) - file.tell()))
+    header.pop("__metadata__", None)
+    return {
+        key: entry["data_offsets"][1] - entry["data_offsets"][0] for key, entry in header.items()
+    }
 
 
 def _data_start(file: BinaryIO) -> int:

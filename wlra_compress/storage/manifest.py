@@ -15,7 +15,9 @@ from wlra_compress.layers.product import is_quantized
 from wlra_compress.surgery.swap import plain_name
 
 FORMAT = "wlra_compress"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+UNCODED_VERSION = 2
+"""The latest that a model needs unless it is entropy-coded."""
 _FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
 _KINDS = "|".join(kind for form in FORMS for kind in form.kinds)
 MAX_BYTES = 16 * 2**20
@@ -54,7 +56,7 @@ class Architecture(Entry):
 
 class Manifest(Entry):
     format: Literal["wlra_compress"]
-    format_version: Literal[1, 2]
+    format_version: Literal[1, 2, 3]
     library_version: str
     sha256: str
     """Of the weights file."""
@@ -66,7 +68,9 @@ class Manifest(Entry):
     """Keys of the buffers that are not part of the state dict."""
     architecture: Architecture | None
     encodings: dict[str, dict[str, Any]] = {}
-    """How each sparse or complex tensor is stored."""
+    """How each sparse, complex or narrowed tensor is stored."""
+    memory_bytes: int | None = None
+    """The bytes of all tensors once they are loaded, if they are entropy-coded."""
     attributes: dict[str, bool | int | float] = {}
     """The plain attributes that the model set when it rewrote its own weights."""
 
@@ -77,7 +81,7 @@ def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
         layer["kind"] in _FIRST_KINDS and "groups" not in layer.get("window", ())
         for layer in layers
     )
-    return 1 if all(old) and not needs_more else FORMAT_VERSION
+    return 1 if all(old) and not needs_more else UNCODED_VERSION
 
 
 def is_ours(text: bytes) -> bool:

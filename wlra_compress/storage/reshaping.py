@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.coding.state import decoded
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site, forms
 from wlra_compress.layers.forms.form import State
@@ -38,6 +39,7 @@ class Reshaping:
             # A bare layer has no place for a swap, so it was never compressed.
             return cls(model, [])
         tensors = {plain_name(k): t.detach() for k, t in state.items() if isinstance(t, Tensor)}
+        tensors = decoded(tensors)
         reshaping = cls(model, saved_openings(model, tensors))
         with opened(reshaping.openings), suppress(NothingToCompress):
             sites = take_inventory(model, tables=True).users

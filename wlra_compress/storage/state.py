@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import CompressedLayer
-from wlra_compress.layers.matrices import QuantizedMatrix, record_key
+from wlra_compress.layers.matrices import EntropyMatrix, QuantizedMatrix, record_key
 from wlra_compress.layers.opened import Opened, layers_of
 from wlra_compress.running.state import REWRITTEN, SCALARS
 from wlra_compress.surgery.convert import was_compressed
@@ -69,11 +69,12 @@ def has_other_tensors(module: nn.Module) -> bool:
 
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:
-    """Return the empty tensors that record codecs. A manifest takes their place."""
+    """Return the empty tensors that record codecs, where a manifest and no stream takes their place."""
     return {
         plain_name(f"{path}.{key}"): torch.empty_like(matrix.get_buffer(key), device="cpu")
         for path, matrix in model.named_modules(remove_duplicate=False)
         if isinstance(matrix, QuantizedMatrix) and (key := record_key(matrix.codec.name))
+        if not isinstance(matrix, EntropyMatrix)
     }
 
 

@@ -17,6 +17,7 @@ from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import CALL_HOOKS, user_hooks
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.surgery import references
+from wlra_compress.surgery.norms import halvable
 from wlra_compress.surgery.swap import Replacements, inheritance, plain_name, swapping, undo_log
 
 T = TypeVar("T")
@@ -28,34 +29,44 @@ class Edit:
     replacements: Replacements
     shifts: Mapping[str, Tensor]
     """What to take off the running mean of each norm, in the place of a bias before it."""
+    halves_norms: bool = False
+    """Whether the norms' vectors are rounded to 16 bits, for a file with entropy coding."""
 
     @classmethod
-    def of(cls, layers: Sequence[tuple[Site, nn.Module]], norms: Mapping[str, str]) -> Self:
+    def of(
+        cls,
+        layers: Sequence[tuple[Site, nn.Module]],
+        norms: Mapping[str, str],
+        halves_norms: bool = False,
+    ) -> Self:
         """Remove each new bias that one of the `norms` follows: folding tools would lose it."""
         shifts = {}
         for site, layer in layers:
             bias = layer._parameters.get("bias")
             if site.name in norms and site.bias is None and bias is not None:
                 shifts[norms[site.name]], layer._parameters["bias"] = bias.detach(), None
-        return cls({site.module: layer for site, layer in layers}, shifts)
+        return cls({site.module: layer for site, layer in layers}, shifts, halves_norms)
 
     @contextmanager
     def applied(self, model: nn.Module, trial: bool = False) -> Iterator[None]:
         """Change `model`. A failure, or the end of a `trial`, undoes it."""
         with swapping(model, self.replacements, trial), undo_log(trial) as undo:
-            self._shift(model, undo)
+            self._change_norms(model, undo)
             yield
 
     def copy(self, model: nn.Module) -> nn.Module:
-        self._shift(twin := copy_with(model, self.replacements), ExitStack())
+        self._change_norms(twin := copy_with(model, self.replacements), ExitStack())
         return twin
 
-    def _shift(self, model: nn.Module, undo: ExitStack) -> None:
+    def _change_norms(self, model: nn.Module, undo: ExitStack) -> None:
         modules = {plain_name(name): module for name, module in model.named_modules()}
         for name, shift in self.shifts.items():
             buffers, old = modules[name]._buffers, modules[name].get_buffer("running_mean")
             undo.callback(buffers.__setitem__, "running_mean", old)
             buffers["running_mean"] = old - shift.to(old)
+        for tensor, half in halvable(model).items() if self.halves_norms else ():
+            undo.callback(setattr, tensor, "data", tensor.data)
+            tensor.data = tensor.data.to(half).to(tensor.dtype)
 
 
 class _Detaching(TorchFunctionMode):

@@ -6,7 +6,7 @@ from itertools import chain, islice, repeat
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from wlra_compress.calibration import Calibration
 from wlra_compress.errors import wrap_errors
@@ -72,7 +72,9 @@ def distil(
                 optimizer.step((index + 0.5) / steps, loss)
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
-        attempts = quantized_attempts(quantized_matrices(*layers), steps, train)
+        attempts = quantized_attempts(
+            nn.ModuleList(layers), quantized_matrices(*layers), steps, train
+        )
         before, after = restoring.keep_first_improvement(
             attempts, batches.validate, restoring.Snapshot(tensors)
         )
@@ -135,13 +137,15 @@ class _Batches:
 def _free_numbers(layers: list[ProductLayer], steps: int) -> list[Rate]:
     """Give each gain and bias a rate that goes with what quantization did to its layer."""
     rates = [
-        Rate(matrix.gain, peak_rate(GAIN_RATE * 2.0 ** (2 - matrix.codec.bits), steps), "gains")
+        Rate(matrix.gain, peak_rate(GAIN_RATE * matrix.coarseness, steps), "gains")
         for matrix in quantized_matrices(*layers)
     ]
     for layer in layers:
         if layer.bias is not None:
             outputs, device = layer.shape[0], layer.bias.device
             rows = layer.take(torch.arange(0, outputs, max(1, outputs // 64), device=device))
-            unit = float(rows.float().norm(dim=1).mean()) * 2.0 ** (2 - min(layer.bits))
+            unit = float(rows.float().norm(dim=1).mean()) * max(
+                m.coarseness for m in layer.matrices
+            )
             rates.append(Rate(layer.bias, peak_rate(BIAS_RATE * unit, steps), "biases"))
     return rates

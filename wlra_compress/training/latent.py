@@ -4,15 +4,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from wlra_compress.layers.matrices import GridMatrix, QuantizedMatrix
+from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, QuantizedMatrix
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack, unpack
 from wlra_compress.training.adam import Rate, peak_rate
+from wlra_compress.training.coded import LatentIntegers, SameSize, same_precision
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
+INTEGER_RATE = 0.25
 """Peak rates for Adam, times the square root of the number of steps."""
 _LEAST_STEPS_FOR_CODES = 200
 """In fewer steps hardly a code would move by a whole level, so their memory is spared."""
@@ -60,22 +62,33 @@ class LatentMatrix:
 
 
 def quantized_attempts(
-    matrices: Sequence[QuantizedMatrix], steps: int, train: Callable[[list[Rate]], None]
+    model: nn.Module,
+    matrices: Sequence[QuantizedMatrix],
+    steps: int,
+    train: Callable[[list[Rate]], None],
 ) -> Iterator[None]:
-    """Let `train` take `steps` on the scales and codes of the grids, and then on the scales alone.
+    """Let `train` take `steps` on the scales and codes of `matrices`, and then without the codes.
 
     Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
-    made to cancel.
+    made to cancel. The file of `model`, which holds the matrices, keeps its size.
     """
+    round_vectors = same_precision(model)
     for with_codes in (True, False) if steps >= _LEAST_STEPS_FOR_CODES else (False,):
         latents = {m: LatentMatrix(m, with_codes) for m in matrices if isinstance(m, GridMatrix)}
         rates = [Rate(x.growth, peak_rate(SCALE_RATE, steps), "scales") for x in latents.values()]
         codes = (latent.codes for latent in latents.values() if latent.codes is not None)
+        rates += [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes]
+        coded = {
+            m: LatentIntegers(m) for m in matrices if isinstance(m, EntropyMatrix) and with_codes
+        }
+        same_size, peak = SameSize(list(coded.values())), peak_rate(INTEGER_RATE, steps)
+        rates += [Rate(each.codes, peak, project=same_size) for each in coded.values()]
         with ExitStack() as stack:
-            for matrix, latent in latents.items():
+            for matrix, latent in (*latents.items(), *coded.items()):
                 stack.callback(setattr, matrix, "latent", None)
                 matrix.latent = latent
-            train(rates + [Rate(each, peak_rate(CODE_RATE, steps)) for each in codes])
-        for latent in latents.values():
-            latent.store()
+            train(rates)
+        for trained in (*latents.values(), same_size):
+            trained.store()
+        round_vectors()
         yield

@@ -16,7 +16,11 @@ class Snapshot:
 
     def restore(self) -> None:
         for tensor, value in self._values.items():
-            tensor.detach().copy_(value)
+            if tensor.shape == value.shape:
+                tensor.detach().copy_(value)
+            else:
+                # A list of outliers has grown or shrunk.
+                tensor.data = value.to(tensor.device, copy=True)
         torch.clear_autocast_cache()
 
 

@@ -142,6 +142,7 @@ class _Tuning:
         if self._matrices:
             rates, factor = adam.rates_beside_quantized(self._inner, self._matrices, lr)
             yield from quantized_attempts(
+                self._inner,
                 self._matrices,
                 steps,
                 lambda latents: self._train(rates, adam.scaled(latents, factor)),

@@ -60,14 +60,20 @@ def _inspect_folder(folder: Path) -> Outcome:
         f"Format: version {saved['format_version']},"
         f" from wlra_compress {printable(saved['library_version'])}"
     )
+    coded = saved["memory_bytes"] != saved["tensor_bytes"]
+    if coded:
+        summary += f"\nEntropy-coded: the tensors take {saved['memory_bytes']:,} bytes in memory"
     if saved["preprocessing"]:
         summary += f"\nPreprocessing, in {FILE}: {', '.join(saved['preprocessing'])}"
     rows = []
     for layer in saved["layers"]:
         row = [layer["name"], layer["kind"], describe_shape(layer["shape"]), layer["rank"] or "-"]
         size = "tied" if "tied_to" in layer else f"{layer['bytes']:,}" if "bytes" in layer else "-"
-        rows.append([*row, f"{layer['parameters']:,}", describe_bits(layer.get("bits", ())), size])
+        memory = f"{layer['memory_bytes']:,}" if size[0].isdigit() and coded else size
+        row += [f"{layer['parameters']:,}", describe_bits(layer.get("bits", ()))]
+        rows.append([*row, size, memory])
     header = ["layer", "kind", "shape", "rank", "parameters"]
     header += ["bits", "bytes"] * any("bits" in layer for layer in saved["layers"])
+    header += ["in memory"] * coded
     layers = table(header, [row[: len(header)] for row in rows], "<<")
     return Outcome([summary, layers if rows else "No layer is compressed."], saved)

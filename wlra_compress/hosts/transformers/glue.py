@@ -23,6 +23,7 @@ from transformers.quantizers import HfQuantizer, register_quantization_config, r
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
 from wlra_compress import extensions
+from wlra_compress.coding.state import coded
 from wlra_compress.errors import Error, warn, wrap_errors
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
@@ -216,11 +217,13 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
         if tensor in ours and first_keys.setdefault(tensor, key) != key:
             aliases[key] = first_keys[tensor]
             state.pop(key, None)
+    state, encodings = coded(state)
     call.arguments.update(state_dict=state | empties, save_original_format=False)
     if adapted:
         original = partial(_save_with_adapter, original)
         aliases = {_unadapted(alias): _unadapted(key) for alias, key in aliases.items()}
-    settings = pretrained.settings_for(model, aliases)
+        encodings = {_unadapted(key): entry for key, entry in encodings.items()}
+    settings = pretrained.settings_for(model, aliases, encodings)
     return pretrained.save(original, model, call, pretrained.TRANSFORMERS_KEY, settings)
 
 

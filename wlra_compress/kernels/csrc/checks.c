@@ -1,14 +1,9 @@
-/* Checks every size of a call. With each side at most 2^30, no product of two overflows. */
+/* Checks every size of a call. */
 #include "internal.h"
 
-static const int64_t LONGEST = (int64_t)1 << 30;
 enum { MOST_PLACE_BYTES = 4, MOST_THREADS = 1 << 16 };
 
-static bool within(int64_t value, int64_t low, int64_t high) {
-    return low <= value && value <= high;
-}
-
-static bool holds(wlra_array array, int64_t count, size_t item) {
+bool holds(wlra_array array, int64_t count, size_t item) {
     return array.count == count && (!count || (array.data && (uintptr_t)array.data % item == 0));
 }
 
@@ -16,10 +11,22 @@ static bool absent_or_holds(wlra_array array, int64_t count, size_t item) {
     return !array.count || holds(array, count, item);
 }
 
+bool holds_codes(const wlra_matrix *m) {
+    return within(m->rows, 1, LONGEST) && within(m->columns, 1, LONGEST) && within(m->bits, 1, 8) &&
+           holds(m->codes, m->rows * ceil_div(m->columns * m->bits, 8), 1) &&
+           m->outliers.count >= 0 && holds(m->outliers, m->outliers.count / 3 * 3, sizeof(int32_t));
+}
+
+static bool holds_column_scales(const wlra_matrix *m) {
+    if (!m->column_scales.count)
+        return !m->outliers.count;
+    return holds(m->column_scales, m->columns, sizeof(uint16_t)) && m->block_rows == 1 &&
+           m->block_columns >= m->columns;
+}
+
 static bool is_matrix(const wlra_matrix *m, int64_t columns) {
-    return within(m->rows, 1, LONGEST) && m->columns == columns && within(m->bits, 1, 8) &&
+    return holds_codes(m) && m->columns == columns && holds_column_scales(m) &&
            within(m->block_rows, 1, LONGEST) && within(m->block_columns, 1, LONGEST) &&
-           holds(m->codes, m->rows * ceil_div(columns * m->bits, 8), 1) &&
            holds(m->scales, ceil_div(m->rows, m->block_rows) * ceil_div(columns, m->block_columns),
                  sizeof(uint16_t));
 }

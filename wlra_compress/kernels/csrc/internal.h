@@ -29,6 +29,16 @@ static inline int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 static inline int64_t most(int64_t a, int64_t b) { return a > b ? a : b; }
 static inline int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
+static inline float as_float(uint32_t pattern) {
+    float value;
+    memcpy(&value, &pattern, sizeof value);
+    return value;
+}
+
+static inline float bfloat16_at(wlra_array array, int64_t index) {
+    return as_float((uint32_t)((const uint16_t *)array.data)[index] << 16);
+}
+
 /* memory.c: allocations on cache lines, which are freed together. */
 
 typedef struct {
@@ -129,8 +139,25 @@ typedef struct {
 
 extern const path avx512vbmi_path, avx512_path, avx2_path, neon_path, portable_path;
 
-/* checks.c */
+/* outliers.c: the integers that are too large for their codes. */
 
+typedef struct {
+    int32_t row, column, value;
+} outlier;
+
+int multiply_outliers(team workers, const product *p);
+void add_outliers(const wlra_matrix *matrix, int64_t row, float *output);
+
+/* checks.c. With each side at most LONGEST, no product of two overflows. */
+
+enum { LONGEST = 1 << 30 };
+
+static inline bool within(int64_t value, int64_t low, int64_t high) {
+    return low <= value && value <= high;
+}
+
+bool holds(wlra_array array, int64_t count, size_t item);
+bool holds_codes(const wlra_matrix *matrix);
 int check_layer(const wlra_layer *layer, int size);
 int check_product(const wlra_layer *layer, const wlra_call *call);
 int check_lookup(const wlra_layer *layer, const wlra_call *call);

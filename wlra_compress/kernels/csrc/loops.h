@@ -30,12 +30,9 @@ enum { PANEL = WIDTH * LANES, AHEAD = 4096 };
 
 typedef int32_t quad __attribute__((may_alias));
 
-INLINE float middle(int bits) { return (float)((1 << bits) - 1) / 2 - (float)shift(bits); }
-
-INLINE float as_float(uint32_t pattern) {
-    float value;
-    memcpy(&value, &pattern, sizeof value);
-    return value;
+/* The unpacked code that stands for zero. */
+INLINE float middle(const wlra_matrix *m, int bits) {
+    return (float)((1 << bits) - !m->column_scales.count) / 2 - (float)shift(bits);
 }
 
 INLINE int32_t as_int(float value) {

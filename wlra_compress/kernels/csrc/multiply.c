@@ -34,6 +34,8 @@ static int multiply_matrix(const path *loops, team workers, const wlra_matrix *m
         status = share(workers, ceil_div(matrix->rows, step), cost,
                        many ? loops->many_rows : loops->few_rows, &p);
     }
+    if (status == WLRA_OK && matrix->outliers.count)
+        status = multiply_outliers(workers, &p);
     release(&memory);
     return status;
 }

@@ -55,6 +55,15 @@ INLINE const float *chunked(const product *p, int64_t row, float *restrict spare
     return spare;
 }
 
+/* Does `chunked`, and applies any column scales. */
+INLINE const float *scaled(const product *p, int64_t row, float *spare) {
+    wlra_array scales = p->weights.matrix->column_scales;
+    const float *x = chunked(p, row, spare);
+    for (int64_t j = 0; j < scales.count; j++)
+        spare[j] = x[j] * bfloat16_at(scales, j);
+    return scales.count ? spare : x;
+}
+
 /* Returns the magnitude, as a bit pattern, above which an entry is an outlier of its row.
  *
  * The mean of the exponents gives a typical size that a few huge entries hardly move.
@@ -111,7 +120,7 @@ INLINE void quantize_row(const product *p, int64_t group, int64_t r, const float
     int bits = (int)p->weights.matrix->bits;
     int64_t bound = p->input_bits == 8 ? outlier_bound(x, chunks * CHUNK) : 0;
     /* With few rows, every lane adds its share of the offset. */
-    float centre = height == 1 ? middle(bits) / LANES : middle(bits);
+    float centre = middle(p->weights.matrix, bits) / (height == 1 ? LANES : 1);
     for (int64_t k = 0; k < chunks; k++, x += CHUNK) {
         int32_t peak = largest_magnitude(x);
         /* A NaN step spoils the whole row, as a NaN or an infinity does in torch. */
@@ -149,7 +158,7 @@ static TARGET int quantize(const void *job, queue *items) {
         memset(p->x.deep + first, 0, (end - first) * sizeof(bool));
         for (int64_t group = first; group < end; group++)
             for (int64_t r = 0; r < height && group * height + r < p->input.rows; r++)
-                quantize_row(p, group, r, chunked(p, group * height + r, spare));
+                quantize_row(p, group, r, scaled(p, group * height + r, spare));
     }
     return release(&memory);
 }

@@ -1,4 +1,5 @@
-/* Products and lookups straight from packed weights, as docs/format.md lays them out.
+/* Products and lookups straight from packed weights, and their entropy coding. docs/format.md lays
+ * out both.
  *
  * The library links to neither torch nor Python and keeps no state, so any thread may call it.
  * Every pointer comes with its count, and a call checks all of them before it reads.
@@ -9,7 +10,7 @@
 #include <stdint.h>
 
 /* Raise it with any change to this file, here and in library.py. */
-#define WLRA_INTERFACE 1
+#define WLRA_INTERFACE 2
 
 #ifdef _WIN32
 #define WLRA_EXPORT __declspec(dllexport)
@@ -18,7 +19,7 @@
 #endif
 
 enum { WLRA_AXES = 8 };
-enum { WLRA_OK, WLRA_BAD_SIZE, WLRA_BAD_INDEX, WLRA_BAD_PATH, WLRA_NO_MEMORY };
+enum { WLRA_OK, WLRA_BAD_SIZE, WLRA_BAD_INDEX, WLRA_BAD_PATH, WLRA_NO_MEMORY, WLRA_BAD_STREAM };
 
 /* `count` is in elements. An optional array that is absent has a count of 0. */
 typedef struct {
@@ -26,10 +27,15 @@ typedef struct {
     int64_t count;
 } wlra_array;
 
-/* An entry is gain * scale * (code - (2^bits - 1) / 2), with one scale for each block. */
+/* An entry is gain * scale * (code - (2^bits - 1) / 2), with one scale for each block.
+ * With column scales it is gain * scale * column scale * (code - 2^(bits - 1) + any outlier), and
+ * each block is one row.
+ */
 typedef struct {
-    wlra_array codes;  /* uint8: each row is a little-endian bit stream of whole bytes */
-    wlra_array scales; /* bfloat16 */
+    wlra_array codes;         /* uint8: each row is a little-endian bit stream of whole bytes */
+    wlra_array scales;        /* bfloat16 */
+    wlra_array column_scales; /* optional; bfloat16 */
+    wlra_array outliers; /* int32: a row, a column and a value for each, in the order of the rows */
     int64_t rows, columns, bits, block_rows, block_columns;
     double gain;
 } wlra_matrix;
@@ -62,6 +68,16 @@ typedef struct {
     int64_t row_axes, column_axes, sizes[WLRA_AXES], strides[WLRA_AXES];
 } wlra_call;
 
+/* The coded integers of a matrix. `words` and `raw` end in 8 further bytes of any value. */
+typedef struct {
+    wlra_array row_classes, column_classes; /* uint8 */
+    wlra_array contexts;                    /* uint8: the table for each sum of two classes */
+    wlra_array frequencies;                 /* uint16: 88 for each table */
+    wlra_array states;                      /* uint32: one for each lane, which a call overwrites */
+    wlra_array words, raw;                  /* bytes */
+    int64_t has_signs;
+} wlra_stream;
+
 WLRA_EXPORT int wlra_interface(void);
 
 /* Names the index-th path that this processor can run, fastest first. Null ends the list. */
@@ -72,5 +88,12 @@ WLRA_EXPORT int wlra_multiply(const wlra_layer *layer, int size, const wlra_call
 
 /* output = the rows of A at the int64 indices in `input`. */
 WLRA_EXPORT int wlra_look_up(const wlra_layer *layer, int size, const wlra_call *call);
+
+/* Fills the matrix's codes and outliers. Integers without signs are their own codes. */
+WLRA_EXPORT int wlra_decode(const wlra_stream *stream, const wlra_matrix *matrix);
+
+/* Codes int32 `values` into the end of `words` and the start of `raw`, and counts their bytes. */
+WLRA_EXPORT int wlra_encode(const wlra_stream *stream, const wlra_array *values,
+                            int64_t written[2]);
 
 #endif

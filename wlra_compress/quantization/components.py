@@ -1,0 +1,91 @@
+"""Entropy-coded factors: the components of the weighted SVD, each at a rate of its own.
+
+With L_Gᵀ·A·L_C = U·S·Vᵀ, an error in component k of one factor is weighted by the other's
+component k, so one step gives large singular values many bits and small ones few. The factors are
+not rotated, which would even that out. The smaller one is coded first, and the other is refitted.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from wlra_compress.lowrank.precision import double
+from wlra_compress.quantization.codec import Codec, Encoded
+from wlra_compress.quantization.factors import WeightedSVD, _Side
+from wlra_compress.quantization.rates import Rates, normal, quantiles, sizes_of
+from wlra_compress.quantization.weighting import Weighting
+
+ABSORB = 0.9
+RIDGE = 0.1
+
+
+def _coded(energies: Tensor, size: int) -> Tensor:
+    """Return, from 0 to 1, how far components of `size` entries rise above a step of 1."""
+    return 1 / (1 + (size / 2 / energies) ** 2)
+
+
+class Components(WeightedSVD):
+    def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
+        if self._right_first:
+            right = self.encode_right(left_codec, right_codec)
+            left, inner = self._refitted(right.values, self._right, self._left, self._target)
+            return left_codec.encode(left.T, self._left.weighting, inner), right
+        values, inner = self._first(self._left)
+        left = left_codec.encode(values.T, self._left.weighting, inner)
+        right, inner = self._refitted(left.values.T, self._left, self._right, self._target.T)
+        return left, right_codec.encode(right, inner, self._right.weighting)
+
+    def encode_right(self, left_codec: Codec, right_codec: Codec) -> Encoded:
+        return right_codec.encode(*self._first(self._right), self._right.weighting)
+
+    def estimate(
+        self, ranks: Sequence[int], steps: Tensor, truncation: float, tails: Tensor | None = None
+    ) -> Rates:
+        """Predict both factors at each rank. `tails` are the losses of truncation, if known."""
+        last, energies = [rank - 1 for rank in ranks], self._values.cpu().double().square()
+        counts, bits, losses = energies.new_tensor(ranks)[:, None], 0, 0
+        for side in (self._left, self._right):
+            size, squares = side.plain.shape[1], side.plain.square() * side.weighting.pivots
+            spread = quantiles(squares.mean(0, keepdim=True) / squares.mean().clamp(min=1e-30))
+            variances = (energies * squares.mean(1).cpu())[:, None] / steps**2
+            each = (
+                size * part.mean(2) for part in normal(variances[..., None] * spread, truncation)
+            )
+            side_bits, errors = (part.cumsum(0)[last] for part in each)
+            if (side is self._right) == self._right_first:
+                coded = _coded(energies[:, None] / steps**2, size).cumsum(0)[last]
+                side_bits = side_bits + coded * size * (1 - ABSORB * coded / size).log2() / 2
+            bits, losses = bits + side_bits, losses + errors * steps**2
+        tails = self._tails[last].cpu() if tails is None else tails
+        sides = 2 * counts + self._left.plain.shape[1] + self._right.plain.shape[1]
+        return Rates(sizes_of(bits, sides, 2), losses + truncation * tails[:, None])
+
+    @property
+    def _values(self) -> Tensor:
+        return self._sigma * self._largest
+
+    def _share(self, side: _Side) -> Tensor:
+        """Split each singular value so that both factors are as long, and so stay in range."""
+        other = self._left if side is self._right else self._right
+        lengths = [each.plain.norm(dim=1).clamp(min=1e-30) for each in (side, other)]
+        return self._values.sqrt() * (lengths[1].sqrt() / lengths[0].sqrt())
+
+    def _first(self, side: _Side) -> tuple[Tensor, Weighting]:
+        """Return the (rank, size) factor that is coded first, and the weighting of its rows."""
+        size, share = side.plain.shape[1], self._share(side)
+        # The refit removes the part of this factor's error that is within its span.
+        kept = 1 - ABSORB * _coded(self._values.square(), size).sum() / size
+        return side.plain * share[:, None], Weighting.of(kept * (self._values / share).square(), 0)
+
+    def _refitted(
+        self, first: Tensor, side: _Side, other: _Side, target: Tensor
+    ) -> tuple[Tensor, Weighting]:
+        """Return the (rank, size) factor that fits `first` best, and the weighting of its rows."""
+        basis = side.weighting.weigh(first)
+        gram = double(basis) @ double(basis).T
+        # The ridge is a part of the price of the bits that larger entries take.
+        ridge = 1e-7 + RIDGE * other.plain.shape[1] / 12 / double(self._values).square()
+        gram.diagonal().add_(ridge * double(self._share(side)).square())
+        solved = torch.linalg.solve(gram, double(basis @ target.T)).to(basis)
+        return other.weighting.unweigh(solved), Weighting.of(gram.to(basis))

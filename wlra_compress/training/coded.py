@@ -1,0 +1,123 @@
+"""Trains the integers of entropy-coded matrices, and keeps their file at its size."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.coding import vectors
+from wlra_compress.coding.stream import write_matrix
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.matrices import EntropyMatrix, quantized_matrices
+from wlra_compress.quantization import entropy, symbols
+
+PROJECTIONS = 50
+_ROUGH, _FINE = 5, 10
+"""The halvings in the search for a shrinkage: while training, and at its end."""
+
+
+class LatentIntegers:
+    """A matrix whose forward pass rounds, and whose backward pass goes straight through."""
+
+    def __init__(self, packed: EntropyMatrix) -> None:
+        self._packed, self._stored = packed, dict(packed.named_buffers())
+        self._scales = packed.scale.float(), packed.column_scale.float()
+        self._start = entropy.integers_of(self._stored)
+        self.codes = self._start.float().requires_grad_()
+        # Rows of zeros, such as padding's, stay so.
+        self._free = self._start.any(1, keepdim=True)
+
+    def matrix(self) -> Tensor:
+        codes = self.codes + (self.codes.round() - self.codes).detach()
+        return codes * (self._scales[0] * self._free) * self._scales[1]
+
+    def tensors(self) -> list[Tensor]:
+        return [self.codes]
+
+    def shrunk(self, amount: float) -> Tensor:
+        """Move the codes toward zero, each by what its bits would gain from that."""
+        codes = self.codes.detach() * self._free
+        return codes * (-amount / (1 + 12 * entropy.variances(codes))).exp_()
+
+    def count_bits(self, amount: float) -> float:
+        """Estimate the stream's size after `shrunk`, but for a constant."""
+        found = symbols.symbols_of(self._integers(amount).abs())
+        classes = (self._stored[name].flatten() for name in ("row_classes", "column_classes"))
+        return symbols.count_bits(symbols.count_symbols(found, *classes))
+
+    def encoded(self, amount: float | None) -> dict[str, Tensor]:
+        """Return the codec's tensors after `shrunk`, or as they were at the start."""
+        if amount is None:
+            return self._stored
+        scales = (scale.flatten() for scale in self._scales)
+        return entropy.stored(self._integers(amount), *scales, self._packed.codec.bits).tensors
+
+    def store(self, amount: float | None) -> None:
+        for name, tensor in self.encoded(amount).items():
+            self._stored[name].data = tensor
+
+    def _integers(self, amount: float) -> Tensor:
+        return self.shrunk(amount).round_().clamp_(-symbols.LARGEST, symbols.LARGEST).int()
+
+
+class SameSize:
+    """Shrinks the codes of all `latents` alike, whenever together they outgrow their streams."""
+
+    def __init__(self, latents: Sequence[LatentIntegers]) -> None:
+        self._latents, self._next = latents, 1
+        self._bits, self._bytes = self._count_bits(0), self._count_bytes(None)
+
+    def __call__(self, done: float) -> None:
+        """Call it after each step, with the share of all steps that is `done`."""
+        if done * PROJECTIONS < self._next:
+            return
+        self._next = math.floor(done * PROJECTIONS) + 1
+        if self._count_bits(0) > self._bits:
+            amount = _least(lambda a: self._count_bits(a) <= self._bits, 0, 1 / 8, _ROUGH)
+            for latent in self._latents if amount else ():
+                latent.codes.detach().copy_(latent.shrunk(amount or 0))
+
+    def store(self) -> None:
+        """Fill the bytes that the streams had, and take no more."""
+        if not all(latent.codes.isfinite().all() for latent in self._latents):
+            return
+        amount = _least(lambda a: self._count_bytes(a) <= self._bytes, -1 / 2, 1 / 2, _FINE)
+        for latent in self._latents:
+            latent.store(amount)
+
+    def _count_bits(self, amount: float) -> float:
+        return sum(latent.count_bits(amount) for latent in self._latents)
+
+    def _count_bytes(self, amount: float | None) -> int:
+        return sum(len(write_matrix(latent.encoded(amount))) for latent in self._latents)
+
+
+def _least(fits: Callable[[float], bool], low: float, high: float, halvings: int) -> float | None:
+    """Bisect for the least amount above `low` that `fits`, and raise `high` if it does not."""
+    while not fits(high):
+        if (high := 4 * high) > 100:
+            return None
+    for _ in range(halvings):
+        middle = (low + high) / 2
+        low, high = (low, middle) if fits(middle) else (middle, high)
+    return high
+
+
+def same_precision(model: nn.Module) -> Callable[[], None]:
+    """Return what rounds the model's vectors again, to the bits in which its file has them now."""
+    if not any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
+        return lambda: None
+    halves = {t: vectors.exact_half(t) for t in (*model.parameters(), *model.buffers())}
+    biases = (layer.bias for layer in compressed_layers(model).values() if layer.bias is not None)
+    widths = {bias: vectors.exact_width(bias.detach()) for bias in biases}
+
+    @torch.no_grad()
+    def round_again() -> None:
+        for tensor, half in halves.items():
+            if width := widths.get(tensor):  # type: ignore[call-overload]
+                tensor.copy_(vectors.at_width(tensor.float(), width[0]))
+            elif half:
+                tensor.copy_(tensor.to(vectors.close_half(tensor) or torch.bfloat16))
+
+    return round_again
