@@ -12,7 +12,7 @@ from byte_budgets.benchmark import PRETRAINED, Benchmark
 from byte_budgets.compression import CURVES, Compression
 from families import FAMILIES
 
-SECTIONS = ("ours", "curves", "finetune", "peers", "report")
+SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report")
 MODELS = ("mnist", "fashion_mnist", "distilgpt2", "distilbert", "resnet18")
 CONTENDERS = (*CURVES, *peers.PEERS)
 
@@ -24,6 +24,8 @@ def measure(name: str, options: argparse.Namespace) -> None:
     # `ours` goes first, so that the peak memory is its own.
     if "ours" in options.sections:
         compression.ours()
+    if "entropy" in options.sections:
+        compression.entropy()
     if "curves" in options.sections:
         compression.curves(options.contenders)
     if "finetune" in options.sections:

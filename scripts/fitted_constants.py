@@ -45,11 +45,18 @@ def _damping(side: str, **off: float) -> dict[str, Any]:
     return {f"solving.method.{side}_DAMPING": damping._replace(**off)}
 
 
-BYTES, TABLE, FEW = frozenset({"bytes"}), frozenset({"bytes", "table"}), frozenset({"few samples"})
+BYTES, GRID, TABLE, IMAGES, ENTROPY, FEW = (
+    frozenset([name]) for name in ("bytes", "grid", "table", "images", "entropy", "few samples")
+)
 CONSTANTS = {
-    "TRUNCATION_COST": Constant({"allocation.quantized.TRUNCATION_COST": 1.0}, BYTES),
-    "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, BYTES),
-    "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, BYTES),
+    "TRUNCATION_COST": Constant(
+        {f"allocation.{module}.TRUNCATION_COST": 1.0 for module in ("quantized", "rates")}, BYTES
+    ),
+    "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, GRID),
+    "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, GRID),
+    "_NEIGHBOURS": Constant({"layers.sites.convolution._NEIGHBOURS": 1}, IMAGES),
+    "_PRICE_SHARE": Constant({"quantization.entropy._PRICE_SHARE": 0}, ENTROPY),
+    "_ENTRY_BITS": Constant({"allocation.rates._ENTRY_BITS": 0}, ENTROPY),
     "_MOST_ENERGY_GAIN": Constant({"quantization.factors._MOST_ENERGY_GAIN": 1}, TABLE),
     "IMPORTANCE_FLOOR": Constant({"solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),
     **{
@@ -80,7 +87,10 @@ def cnn(dataset: str, data_dir: Path | None) -> Iterator[Case]:
     many, held_out = list(Batches(images[:count])), list(Batches(images[-count:]))
     yield Case("CNN keep=0.2", model, many, held_out, {"keep": 0.2})
     yield Case("64 images", model, [images[:64]], held_out, {"keep": 0.2}, FEW)
-    yield Case("shrink=24", model, many, held_out, {"shrink": 24, "distill_epochs": 0}, BYTES)
+    size = {"shrink": 24, "distill_epochs": 0}
+    yield Case("shrink=24", model, many, held_out, size, BYTES | GRID | IMAGES)
+    size = {"shrink": 48, "distill_epochs": 0, "entropy": True}
+    yield Case("entropy, 48", model, many, held_out, size, BYTES | IMAGES | ENTROPY)
 
 
 def minilm(data_dir: Path) -> Iterator[Case]:
@@ -89,7 +99,8 @@ def minilm(data_dir: Path) -> Iterator[Case]:
     few = [{key: tensor[:4] for key, tensor in many[0].items()}]
     yield Case("MiniLM keep=0.5", model, many, held_out, {"keep": 0.5})
     yield Case("4 texts", model, few, held_out, {"keep": 0.5}, FEW)
-    yield Case("shrink=16", model, many, held_out, {"shrink": 16, "distill_epochs": 0}, TABLE)
+    size = {"shrink": 16, "distill_epochs": 0}
+    yield Case("shrink=16", model, many, held_out, size, BYTES | GRID | TABLE)
 
 
 def output_change(case: Case, off: dict[str, Any], seed: int = 0) -> float:

@@ -33,6 +33,8 @@ class Workload:
     test: list[Any]
     metric: str
     targets: str | None = None
+    other: list[Any] | None = None
+    """Test data of another kind."""
 
 
 def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
@@ -98,13 +100,18 @@ def smollm2(data_dir: Path) -> Workload:
 
 
 def _on_wikitext(model: str, data_dir: Path) -> Workload:
-    """WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test."""
+    """WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test.
+
+    The text of another kind is 24 windows of SST-2's sentences from film reviews.
+    """
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model)
 
-    def windows(name: str) -> torch.Tensor:
-        text = (data_dir / "wikitext2" / name).read_text(encoding="utf-8")
+    def wikitext(name: str) -> str:
+        return (data_dir / "wikitext2" / name).read_text(encoding="utf-8")
+
+    def windows(text: str) -> torch.Tensor:
         tokens = torch.tensor(tokenizer(text, verbose=False)["input_ids"])
         return tokens.unfold(0, 256, 256)
 
@@ -112,7 +119,7 @@ def _on_wikitext(model: str, data_dir: Path) -> Workload:
         spaced = rows[torch.linspace(0, len(rows) - 1, count).long()]
         return [{"input_ids": ids, "labels": ids} for ids in spaced.split(4)]
 
-    validation = windows("valid.txt")
+    validation = windows(wikitext("valid.txt"))
     labelled = batches(validation, 64)
     used = torch.cat([batch["input_ids"] for batch in labelled])
     unused = validation[~(validation[:, None] == used).all(2).any(1)]
@@ -121,8 +128,11 @@ def _on_wikitext(model: str, data_dir: Path) -> Workload:
         labelled,
         without_labels(labelled),
         held_out=batches(unused, 12),
-        test=batches(windows("test.txt"), 24),
+        test=batches(windows(wikitext("test.txt")), 24),
         metric="perplexity",
+        other=batches(
+            windows(" ".join(row[1].strip() for row in sst2_rows(data_dir, "dev.tsv"))), 24
+        ),
     )
 
 

@@ -92,6 +92,19 @@ def test_all_processes_end_with_one_packed_model_as_good_as_that_of_one(tmp_path
         torch.testing.assert_close([other[0], other[2]], [rounded, tuned], rtol=0, atol=0)
 
 
+def code_entropy(rank, count, folder):
+    torch.manual_seed(0)
+    model = residual_net(2)
+    result = wlra.compress(model, shard(rank, count), shrink=9, entropy=True, distill_epochs=1)
+    return result.report.shrink, result.model.state_dict()
+
+
+def test_all_processes_end_with_one_entropy_coded_model_that_fills_its_budget(tmp_path):
+    (shrink, state), (_, other) = run_processes(code_entropy, 2, tmp_path)
+    assert 9 <= shrink <= 9 / 0.98
+    torch.testing.assert_close(other, state, rtol=0, atol=0)
+
+
 def train_across_the_swap(rank, count, folder):
     model = mlp()
     wrapped, optimizer = DistributedDataParallel(model), torch.optim.Adam(model.parameters(), 1e-2)

@@ -16,6 +16,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from byte_budgets import results
+from wlra_compress.layers import stored_bytes
 from wlra_compress.recipe import load_dataset
 
 T = TypeVar("T")
@@ -55,9 +56,15 @@ class Benchmark:
 
     def score(self, model: nn.Module, size: int) -> dict[str, Any]:
         """Measure a model that takes `size` bytes."""
-        result = wlra.evaluate(model, getattr(self.work, self.split), progress=False)
-        quality = getattr(result, self.work.metric) * (100 if self.work.metric == "accuracy" else 1)
-        return {"bytes": size, "times_smaller": self.dense_bytes / size, "quality": quality}
+        metric, fields = self.work.metric, {"bytes": size, "times_smaller": self.dense_bytes / size}
+        for name, batches in {
+            "quality": getattr(self.work, self.split),
+            "other_quality": self.work.other,
+        }.items():
+            if batches:
+                result = wlra.evaluate(model, batches, progress=False)
+                fields[name] = getattr(result, metric) * (100 if metric == "accuracy" else 1)
+        return fields
 
     def score_saved(self, model: nn.Module) -> dict[str, Any]:
         """Save `model`, and measure the files and the model that is loaded from them."""
@@ -65,7 +72,9 @@ class Benchmark:
             folder = Path(scratch) / "model"
             wlra.save(model, folder)
             loaded = wlra.load(folder, workloads.blank(self.name))
-            fields = self.score(loaded, _tensor_bytes(folder))
+            fields = self.score(loaded, _tensor_bytes(folder)) | {
+                "memory_bytes": stored_bytes(loaded)
+            }
             return fields | {"folder_bytes": sum(file.stat().st_size for file in folder.iterdir())}
 
 

@@ -1,6 +1,8 @@
-"""The sections that measure this library: `ours`, `curves` and `finetune`."""
+"""The sections that measure this library: `ours`, `entropy`, `curves` and `finetune`."""
 
 import copy
+import math
+import timeit
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -8,18 +10,22 @@ from functools import cached_property
 from typing import Any
 from unittest.mock import patch
 
+import torch
 from families import FAMILIES
 from torch import nn
 
 import wlra_compress as wlra
 from byte_budgets.benchmark import Benchmark, saved_bytes, timed
 from wlra_compress.calibration import Calibration
+from wlra_compress.coding.state import STREAM, coded
+from wlra_compress.coding.stream import Reader, read_matrix
 from wlra_compress.surgery.copying import copy_with
 from wlra_compress.surgery.swap import Replacements
 from wlra_compress.training.distillation import distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
 DEFAULTS = "rank and bits with gradient steps"
+ENTROPY = "entropy-coded"
 FINETUNED = "rank and bits, then finetune"
 
 
@@ -31,15 +37,16 @@ class Sizes:
     more_rank_and_bits: Sequence[float]
     bits_alone: Sequence[float]
     keep: Sequence[float]
+    entropy: Sequence[float]
     finetune_epochs: int = 1
 
 
-MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), 5)
+MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), (200, 300), 5)
 SIZES = {
-    "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,)),
-    "distilbert": Sizes((32,), (), (16,), (0.1,)),
-    "resnet18": Sizes((12, 16), (), (12,), (0.5,)),
-} | dict.fromkeys(FAMILIES, Sizes((8,), (), (), (0.5,)))
+    "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,), (16, 24)),
+    "distilbert": Sizes((32,), (), (16,), (0.1,), (48,)),
+    "resnet18": Sizes((12, 16), (), (12,), (0.5,), (18, 24)),
+} | dict.fromkeys(FAMILIES, Sizes((8,), (), (), (0.5,), (12,)))
 
 
 @contextmanager
@@ -55,13 +62,26 @@ def _before_distilling() -> Iterator[list[nn.Module]]:
         yield caught
 
 
+def _decoding(model: nn.Module) -> dict[str, float]:
+    """Time the decoding of all streams on one thread, as the best of three."""
+    state, threads = coded(model.state_dict(keep_vars=True))[0], torch.get_num_threads()
+    streams = [tensor for key, tensor in state.items() if key.endswith(STREAM)]
+    integers = sum(math.prod(Reader(stream).header()[0]) for stream in streams)
+    torch.set_num_threads(1)
+    seconds = min(timeit.repeat(lambda: [*map(read_matrix, streams)], number=1, repeat=3))
+    torch.set_num_threads(threads)
+    return {"decoded_per_second": integers / seconds}
+
+
 class Compression:
     """The sections for one model. They share one calibration, which the first to use it times."""
 
     def __init__(self, benchmark: Benchmark, shrink: Sequence[float] | None) -> None:
         self.benchmark, self.sizes = benchmark, SIZES.get(benchmark.name, MLP_SIZES)
         if shrink:
-            self.sizes = replace(self.sizes, ours=shrink, more_rank_and_bits=(), bits_alone=shrink)
+            self.sizes = replace(
+                self.sizes, ours=shrink, more_rank_and_bits=(), bits_alone=shrink, entropy=shrink
+            )
         self._smallest: nn.Module | None = None
 
     def ours(self) -> None:
@@ -80,6 +100,17 @@ class Compression:
                     )
                 if shrink == max(self.sizes.ours):
                     self._smallest = undistilled[0]
+
+    def entropy(self) -> None:
+        """The same call with entropy=True."""
+        benchmark = self.benchmark
+        for shrink in self.sizes.entropy:
+            if not benchmark.has(ENTROPY, setting := f"shrink={shrink:g}"):
+                model, data = benchmark.work.model, benchmark.work.unlabelled
+                result, cost = timed(wlra.compress, model, data, shrink=shrink, entropy=True)
+                print(result.report)
+                fields = benchmark.score_saved(result.model) | _decoding(result.model)
+                benchmark.record(ENTROPY, setting, **fields, **cost)
 
     def curves(self, contenders: Sequence[str]) -> None:
         """What rank and bits give, together and apart, with no gradient steps."""

@@ -2,15 +2,17 @@
 
 import copy
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from workloads import Workload
+from workloads import TRANSFORMERS, Workload
 
-from byte_budgets import quantizers, tuned_rounding
+from byte_budgets import neural_network_coding, quantizers, tuned_rounding
 from byte_budgets.benchmark import Benchmark, timed
+from byte_budgets.neural_network_coding import MLP_STEPS, NNCODEC, STEPS
 from byte_budgets.rounding import Setting, round_model
 
 AUTO_ROUND = "auto-round"
@@ -20,7 +22,7 @@ QUANTIZERS = {
     "hqq": ([quantizers.HQQ], quantizers.HQQ),
     "torchao": ([quantizers.TORCHAO_AFFINE, quantizers.TORCHAO_FITTED], quantizers.TORCHAO_FITTED),
 }
-PEERS = (*QUANTIZERS, AUTO_ROUND)
+PEERS = (*QUANTIZERS, AUTO_ROUND, NNCODEC)
 
 MLP_GRID = [Setting(bits, size) for bits in (4, 3, 2, 1) for size in (32, 128, 1024)]
 GRIDS = {
@@ -38,7 +40,9 @@ AUTO_ROUND_GRIDS = {"distilgpt2": [Setting(3, 128), Setting(2, 64, table_bits=3)
 
 
 def measure(benchmark: Benchmark, contenders: Sequence[str]) -> None:
-    for peer in (peer for peer in PEERS if peer in contenders):
+    if NNCODEC in contenders and benchmark.name not in TRANSFORMERS:
+        _measure_nncodec(benchmark)
+    for peer in (peer for peer in PEERS if peer in contenders and peer != NNCODEC):
         tuned = peer == AUTO_ROUND
         grid = (
             AUTO_ROUND_GRIDS.get(benchmark.name, [])
@@ -55,6 +59,13 @@ def measure(benchmark: Benchmark, contenders: Sequence[str]) -> None:
             model, bits, variant = made
             fields = benchmark.score(model, bits // 8)
             benchmark.record(peer, str(setting), **fields, seconds=cost["seconds"], variant=variant)
+
+
+def _measure_nncodec(benchmark: Benchmark) -> None:
+    for step, adapted in product(STEPS.get(benchmark.name, MLP_STEPS), (True, False)):
+        if not benchmark.has(NNCODEC, setting := f"qp={step}, opt_qp={adapted}"):
+            made, cost = timed(neural_network_coding.code, benchmark.work.model, step, adapted)
+            benchmark.record(NNCODEC, setting, **benchmark.score(*made), seconds=cost["seconds"])
 
 
 def _closest(work: Workload, peer: str, setting: Setting) -> tuple[nn.Module, int, str]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from byte_budgets.benchmark import DENSE
-from byte_budgets.compression import CURVES, DEFAULTS, FINETUNED
+from byte_budgets.compression import CURVES, DEFAULTS, ENTROPY, FINETUNED
 from byte_budgets.peers import PEERS
 from byte_budgets.results import Measurement
 from wlra_compress.recipe import draw_lines, figure
@@ -15,8 +15,11 @@ from wlra_compress.text import table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PLOTTED = (*PEERS, *CURVES, DEFAULTS)
-COLORS = ("tab:blue", "tab:cyan", "tab:purple", "tab:brown", "tab:green", "tab:orange", "tab:red")
+PLOTTED = (*PEERS, *CURVES, DEFAULTS, ENTROPY)
+COLORS = [
+    f"tab:{c}"
+    for c in ("blue", "cyan", "purple", "gray", "brown", "green", "orange", "red", "pink")
+]
 ORDER = (DENSE, *PLOTTED, FINETUNED)
 COLUMNS = {
     "bytes": "{:,}",
@@ -25,6 +28,9 @@ COLUMNS = {
     "quality": "{:,.1f}",
     "seconds": "{:.0f}",
     "peak_gb": "{:.1f}",
+    "memory_bytes": "{:,}",
+    "other_quality": "{:,.1f}",
+    "decoded_per_second": "{:,.0f}",
 }
 # The axis ends at these multiples of the dense model's quality, and worse points run off it.
 WORST_SHOWN = {"accuracy": 0.6, "perplexity": 4.0}
@@ -34,6 +40,7 @@ def summary(rows: Sequence[Measurement]) -> str:
     """Lay out the measurements of one model, with any errors below them."""
     rows = sorted(rows, key=lambda row: (ORDER.index(row.contender), -(row.bytes or 0)))
     header = ["contender", "setting", "bytes", "folder", "smaller", rows[0].metric, "seconds", "GB"]
+    header += ["in memory", "on other data", "decoded a second"]
     cells = [[row.contender, row.setting, *(_cell(row, name) for name in COLUMNS)] for row in rows]
     errors = [f"{row.contender}, {row.setting}: {row.error}" for row in rows if row.error]
     return "\n".join([f"{rows[0].model}, {rows[0].split}\n", table(header, cells, "<<"), *errors])

@@ -23,6 +23,12 @@ class Measurement:
     peak_gb: float | None = None
     """Of the process so far, so run one model at a time."""
     folder_bytes: int | None = None
+    memory_bytes: int | None = None
+    """Of the loaded model's tensors."""
+    other_quality: float | None = None
+    """On data of another kind than calibrated it."""
+    decoded_per_second: float | None = None
+    """Entropy-coded integers, on one thread."""
     variant: str | None = None
     """Which of a peer's quantizers did best."""
     error: str | None = None

@@ -21,6 +21,27 @@ def test_compress_inspect_and_evaluate_agree_on_the_bytes(wlra, mlp):
     assert (score["bytes"], score["quality"]) == (small["bytes"], small["tuned"])
 
 
+def test_entropy_coding_in_every_command(wlra, mlp):
+    made = wlra.json(f"compress {mlp} --shrink 8 --entropy --tune-epochs 1 --out small")
+    dense, small = made["scores"]
+    assert 0.97 * dense["bytes"] / 8 < small["bytes"] <= dense["bytes"] / 8
+    saved = wlra.json("inspect small")
+    assert (saved["format_version"], saved["tensor_bytes"]) == (3, small["bytes"])
+    assert saved["memory_bytes"] == made["report"]["memory_bytes"] > small["bytes"]
+    assert sum(layer["bytes"] for layer in saved["layers"]) == small["bytes"]
+    assert f"{saved['memory_bytes']:,} bytes in memory" in wlra.text("inspect small")
+    (score,) = wlra.json("evaluate small --data blobs.npz")["scores"]
+    assert (score["bytes"], score["quality"]) == (small["bytes"], small["tuned"])
+
+    swept = wlra.json(f"sweep {mlp} --shrink 6,12 --entropy --method auto --distill-epochs 0")
+    for score, shrink in zip(swept["scores"][1:], (6, 12), strict=True):
+        assert 0.98 * dense["bytes"] < score["bytes"] * shrink <= dense["bytes"]
+    Path("r.yaml").write_text("dataset: blobs.npz\nhidden: [64]\nshrink: 5\nentropy: true\n")
+    dense, ours, svd = wlra.json("run r.yaml")["scores"]
+    assert svd["bytes"] <= ours["bytes"] <= dense["bytes"] / 5
+    assert "--entropy" in wlra.refusal(f"compress {mlp} --rank 4 --entropy")
+
+
 @pytest.mark.parametrize(
     ("flags", "widths"),
     [

@@ -108,7 +108,10 @@ def test_fuzzed_streams_are_refused_or_read_alike_by_both_decoders(seed):
     for _ in range(150):
         data = list(original)
         for _ in range(chance.randint(1, 3)):
-            at, byte = chance.randrange(len(data)), chance.choice([0, 1, 255, chance.randrange(256)])
+            at, byte = (
+                chance.randrange(len(data)),
+                chance.choice([0, 1, 255, chance.randrange(256)]),
+            )
             data[at : at + chance.choice([0, 1, 1, 1, 3])] = [byte] * chance.choice([0, 1, 1, 1])
         first, *others = (outcome(as_tensor(bytes(data)), path) for path in PATHS)
         assert_same(others, [first] * len(others))

@@ -15,6 +15,7 @@ BUILDERS = {name: FAMILIES[name][0] for name in ("llama", "gpt2", "t5")} | {
     "masked": lambda: hf.BertForMaskedLM(hf.BertConfig(**BERT, **TOKENS)),
 }
 SIZES = {"rank": {"keep": 0.4}, "packed": {"shrink": 10, "distill_epochs": 0}}
+SIZES["coded"] = SIZES["packed"] | {"entropy": True}
 
 
 def dense(family):

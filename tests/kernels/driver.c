@@ -10,7 +10,7 @@
 
 #include "wlra.h"
 
-static void *held[64];
+static void *held[96];
 static int held_count;
 static uint64_t state = 1;
 
@@ -40,6 +40,14 @@ static wlra_matrix matrix(int64_t rows, int64_t columns, double **values) {
     wlra_matrix m = {.rows = rows, .columns = columns, .bits = 1 + below(8), .gain = 0.75};
     m.block_rows = PICK(1, 1, 1, 3, 64);
     m.block_columns = PICK(64, 64, 256, columns, 1 + below(columns));
+    if (below(3) == 0) {
+        m.block_rows = 1;
+        m.block_columns = columns;
+        m.column_scales = array(columns, 2);
+        for (int64_t j = 0; j < columns; j++)
+            AT(uint16_t, m.column_scales, j) = j % 3 ? 0x3f80 : 0x4000;
+        m.outliers = array(3 * (rows * columns / 40), 4);
+    }
     int64_t stride = ceil_div(columns * m.bits, 8), across = ceil_div(columns, m.block_columns);
     m.codes = array(rows * stride, 1);
     m.scales = array(ceil_div(rows, m.block_rows) * across, 2);
@@ -54,7 +62,15 @@ static wlra_matrix matrix(int64_t rows, int64_t columns, double **values) {
         uint32_t pattern = (uint32_t)AT(uint16_t, m.scales, block) << 16;
         float scale;
         memcpy(&scale, &pattern, sizeof scale);
-        (*values)[i] = m.gain * scale * (code - ((1 << m.bits) - 1) / 2.0);
+        double level = code - ((1 << m.bits) - 1) / 2.0;
+        if (m.column_scales.count) {
+            int32_t listed[] = {(int32_t)row, (int32_t)column,
+                                i % 40 == 39 ? (int32_t)below(9) : 0};
+            if (i % 40 == 39)
+                memcpy(&AT(int32_t, m.outliers, i / 40 * 3), listed, sizeof listed);
+            level = (level - 0.5 + listed[2]) * (column % 3 ? 1 : 2);
+        }
+        (*values)[i] = m.gain * scale * level;
     }
     return m;
 }
@@ -194,9 +210,75 @@ static void one_case(int64_t path) {
         free(held[--held_count]);
 }
 
+static wlra_array cut(wlra_array from, int64_t start, int64_t count) {
+    wlra_array made = array(count + 8, 1);
+    memcpy(made.data, (char *)from.data + start, count);
+    return made;
+}
+
+/* Codes random integers and reads them back. Then it reads the stream with random damage. */
+static void one_stream(void) {
+    int64_t n = 1 + below(20), d = 1 + below(70), outliers = 0, written[2];
+    wlra_stream s = {array(n, 1),
+                     array(d, 1),
+                     array(3, 1),
+                     array(2 * 88, 2),
+                     array(1 + below(5), 4),
+                     array(2 * n * d + 8, 1),
+                     array(3 * n * d + 8, 1),
+                     1};
+    wlra_matrix m = {.rows = n, .columns = d, .bits = 1 + below(8)};
+    int64_t zero = 1 << (m.bits - 1), stride = ceil_div(d * m.bits, 8);
+    wlra_array values = array(n * d, 4);
+    for (int64_t i = 0; i < n * d; i++) {
+        int64_t value = AT(int32_t, values, i) = (int32_t)(below(1 << below(24)) * PICK(1, -1));
+        outliers += value < -zero || value >= zero;
+        AT(uint8_t, s.row_classes, i / d) = (uint8_t)below(2);
+        AT(uint8_t, s.column_classes, i % d) = (uint8_t)below(2);
+    }
+    AT(uint8_t, s.contexts, 1) = 1;
+    for (int i = 0; i < 2 * 88; i++)
+        AT(uint16_t, s.frequencies, i) = i % 89 ? 3 : 4096 - 87 * 3;
+    expect(wlra_encode(&s, &values, written) == WLRA_OK, "the status of coding");
+    s.words = cut(s.words, s.words.count - written[0], written[0]);
+    s.raw = cut(s.raw, 0, written[1]);
+    wlra_array states = cut(s.states, 0, 4 * s.states.count);
+    m.codes = array(n * stride, 1);
+    m.outliers = array(3 * outliers, 4);
+    expect(wlra_decode(&s, &m) == WLRA_OK, "the status of decoding");
+    for (int64_t i = 0, listed = 0; i < n * d; i++) {
+        int64_t value = -zero;
+        for (int64_t b = 0, bit = i % d * m.bits; b < m.bits; b++, bit++)
+            value += (AT(uint8_t, m.codes, i / d * stride + bit / 8) >> bit % 8 & 1) << b;
+        int32_t *next = listed < outliers ? &AT(int32_t, m.outliers, 3 * listed) : NULL;
+        if (next && next[0] * d + next[1] == i)
+            value += next[2], listed++;
+        expect(value == AT(int32_t, values, i), "a decoded integer");
+    }
+    wlra_array *parts[] = {&s.words,          &s.raw,        &s.states, &s.contexts, &s.row_classes,
+                           &s.column_classes, &s.frequencies};
+    for (int round = 0; round < 40; round++) {
+        wlra_stream kept = s;
+        wlra_array *part = parts[below(7)];
+        memcpy(s.states.data, states.data, 4 * s.states.count);
+        uint8_t *byte = &AT(uint8_t, *part, below(part->count)), before = *byte;
+        *byte = (uint8_t)below(256);
+        part->count -= below(3) ? 0 : below(part->count + 1);
+        m.outliers.count = 3 * (below(3) ? outliers : below(outliers + 1));
+        expect(wlra_decode(&s, &m) != WLRA_NO_MEMORY, "a damaged stream");
+        *byte = before;
+        s = kept;
+    }
+    while (held_count)
+        free(held[--held_count]);
+}
+
 int main(int count, char **arguments) {
+    int cases = count > 1 ? atoi(arguments[1]) : 100;
+    for (int i = 0; i < (count > 2 ? atoi(arguments[2]) : cases); i++)
+        one_stream();
     for (int64_t path = 0; wlra_path(path); path++) {
-        for (int i = 0; i < (count > 1 ? atoi(arguments[1]) : 100); i++)
+        for (int i = 0; i < cases; i++)
             one_case(path);
         printf("%s\n", wlra_path(path));
     }

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import wlra_compress as wlra
-from tests.kernels.cases import COMPILED, random_matrix, values
+from tests.kernels.cases import COMPILED, random_integers, random_matrix, values
 from tests.models import assert_near
 from wlra_compress.kernels import plain
 from wlra_compress.kernels.calls import Weights
@@ -48,6 +48,28 @@ def test_a_lookup_is_its_twins_to_the_last_bit(path, bits):
         found = Weights([[matrix]]).look_up(indices)
         assert torch.equal(found, plain.dequantize(matrix, indices))
         assert_near(found, values(matrix)[indices], 1e-7)
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_column_scales_and_outliers(path, bits):
+    for like, x in awkward_cases(bits, 12):
+        matrix, dense = random_integers(len(like.codes), like.columns, bits)
+        bias, multiplier = torch.randn(2, len(dense))
+        for input_bits, bound in BOUNDS.items():
+            found = Weights([[matrix]], input_bits, bias, multiplier).multiply(x)
+            assert_near(found, x.double() @ dense.T * multiplier + bias, 2 * bound)
+            twin = plain.as_multiplied(x, input_bits, matrix).double()
+            assert_near(found, twin @ dense.T * multiplier + bias, 2 * bound)
+        indices = torch.randint(len(dense), (3, 20))
+        assert_near(Weights([[matrix]]).look_up(indices), dense[indices], 2e-7)
+        assert_near(plain.dequantize(matrix, indices), dense[indices], 2e-7)
+
+
+@pytest.mark.parametrize("place", [(-1, 0), (20, 0), (3, -1), (3, 100)])
+def test_an_outlier_outside_of_its_matrix_is_refused(path, place):
+    matrix = random_integers(20, 100, 4)[0]._replace(outliers=torch.tensor([[*place, 99]]).int())
+    with pytest.raises(wlra.Error, match="do not fit"):
+        Weights([[matrix]]).multiply(torch.randn(3, 100))
 
 
 @pytest.mark.parametrize("rows", [1, 8])

@@ -47,10 +47,10 @@ def test_overhead(run):
 
 def test_bytes_on_digits(run, tmp_path):
     options = "--models", "digits", "--shrink", 30, "--results", tmp_path / "results.jsonl"
-    run("benchmark_bytes", "ours", *options, "--split", "held_out")
+    run("benchmark_bytes", "ours", "entropy", *options, "--split", "held_out")
     rows = run("benchmark_bytes", "report", *options, "--split", "held_out")
     ours = [row[row.index("shrink=30") + 1 :] for row in rows if "shrink=30" in row]
-    assert len(ours) == 2
+    assert len(ours) == 3
     for _, _, smaller, accuracy, *_ in ours:
         assert float(smaller.rstrip("x")) >= 30
         assert float(accuracy) > 85

@@ -19,6 +19,7 @@ from wlra_compress.surgery.norms import halvable
 from wlra_compress.text import parse_bytes
 
 _BIAS_BITS = 5
+"""What a plan expects for each entry of an entropy-coded layer's bias."""
 
 
 @dataclass(frozen=True)

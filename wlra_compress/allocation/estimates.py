@@ -118,7 +118,7 @@ class Estimates:
 
 
 def _forms_of(entropy: bool, zero_rows: bool, *layer: Any) -> QuantizedForms | CodedForms:
-    return CodedForms(*layer) if entropy else QuantizedForms(*layer, zero_rows)
+    return CodedForms(*layer) if entropy else QuantizedForms(*layer, zero_rows)  # type: ignore[call-arg]
 
 
 def allows(size: Size, form: Form) -> bool:

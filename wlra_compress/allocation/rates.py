@@ -17,8 +17,8 @@ from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.quantization import Entropy, Shape
 from wlra_compress.quantization.components import Components
-from wlra_compress.quantization.packing import place_bytes
-from wlra_compress.quantization.rates import PRICE, Rates, estimate_whole
+from wlra_compress.quantization.entropy import PRICE
+from wlra_compress.quantization.rates import Rates, estimate_whole
 from wlra_compress.quantization.weighting import loss
 from wlra_compress.solving.embeddings import band_sizes
 from wlra_compress.solving.objectives import Kronecker
@@ -26,7 +26,11 @@ from wlra_compress.solving.quantized import WeightedMatrix
 from wlra_compress.solving.separable import SeparableProblem
 
 _STEPS, _PER_OCTAVE = 112, 4
-ENTRY_BITS = 0.02
+_ENTRY_BITS = 0.25
+"""What an entry counts for besides its bits. It takes memory and time even if it is zero, and
+components that are mostly zeros remove less error than predicted. Fitted on the MNIST MLP."""
+_PLACE_BITS = 2
+"""The entropy of a row's band, if each band is as large as all before it."""
 _MOST_BITS = 6.5
 """For each weight of the site. Beyond this, many integers outgrow their 8 bits in memory."""
 
@@ -105,7 +109,9 @@ class CodedForms:
             added = [extra(form, shape) if allows(form) else math.inf for form in forms]
             errors = weight * errors + errors.new_tensor(added)[:, None]
             held = sizes.new_tensor([form.numbers(shape) for form in forms])[:, None]
-            picks = (errors + weight * PRICE * steps**2 * (8 * sizes + ENTRY_BITS * held)).argmin(0, keepdim=True)
+            picks = (errors + weight * PRICE * steps**2 * (8 * sizes + _ENTRY_BITS * held)).argmin(
+                0, keepdim=True
+            )
             columns = picks, sizes.gather(0, picks), errors.gather(0, picks), steps[None]
             listed = zip(*(column[0].tolist() for column in columns), strict=True)
             return [
@@ -132,4 +138,4 @@ class CodedForms:
 
     @property
     def _places(self) -> int:
-        return self._shape[0] * place_bytes(self._shape[0])
+        return self._shape[0] * _PLACE_BITS // 8

@@ -56,6 +56,8 @@ class LayerStatistics:
     """The effective number of input rows behind the covariances: (Σw)² / Σw² for weights w."""
     input_peak: float | None = None
     """A bound on the length of any input row, whatever its weight."""
+    coherence: float = 1.0
+    """For a convolution: how many times its gradients' energy grows if neighbours are summed."""
 
     @property
     def fisher(self) -> Tensor:
@@ -94,6 +96,7 @@ class _LayerHeader:
     note: str
     rows: float | None = None
     input_peak: float | None = None
+    coherence: float = 1.0
 
 
 @dataclass
@@ -170,7 +173,7 @@ class Statistics(Mapping[str, LayerStatistics]):
             names = {kind: keys.setdefault(id(t), f"{name}/{kind}") for kind, t in stored}
             tensors |= {names[kind]: t.cpu().contiguous() for kind, t in stored}
             layers[name] = _LayerHeader(
-                layer.shape, names, layer.note, layer.rows, layer.input_peak
+                layer.shape, names, layer.note, layer.rows, layer.input_peak, layer.coherence
             )
         reserve = {name: layers.pop(name) for name in self.reserve}
         header = _Header(1, self.method, self.examples, self.trace, layers, reserve)
@@ -191,7 +194,7 @@ class Statistics(Mapping[str, LayerStatistics]):
             for name, layer in (header.layers | header.reserve).items():
                 found = {kind: tensors[key] for kind, key in layer.keys.items()}
                 layers[name] = LayerStatistics(
-                    layer.shape, found, layer.note, layer.rows, layer.input_peak
+                    layer.shape, found, layer.note, layer.rows, layer.input_peak, layer.coherence
                 )
         reserve = {name: layers.pop(name) for name in header.reserve}
         return cls(header.method, header.examples, header.trace, layers, reserve)

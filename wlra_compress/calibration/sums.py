@@ -66,6 +66,8 @@ class Sums:
             if needs.fisher or needs.gradients
         }
         self._peaks = {first: self._like[first].new_zeros(()) for first in self._inputs}
+        self._energies = {name: self._like[name].new_zeros(2) for name in layers if needs.gradients}
+        """Of a convolution's gradients: summed over neighbouring positions, and one by one."""
         self._reached: set[str] = set()
         self._mixed: set[str] = set()
         self.examples: Tensor | float = 0.0
@@ -104,7 +106,7 @@ class Sums:
             count.decay_(factor.to(self._like[first]))
         for table in self._tables.values():
             table.decay_(factor)
-        for total in self._totals.values():
+        for total in (*self._totals.values(), *self._energies.values()):
             total *= factor.to(total)
 
     def check_finite(self, where: str, data: Tensor | None = None) -> None:
@@ -136,7 +138,9 @@ class Sums:
         mixed = sorted({name for share in shares for name in share[2]})
         if mixed:
             warn(f"Layer {mixed[0]!r}: {_MIXED}. For sequence-first data, pass batch_dim=1.")
-        comm.sum_(list(self._totals.values()))
+        comm.sum_([*self._totals.values(), *self._energies.values()])
+        ratios = [(both[0] / both[1]).nan_to_num(1) for both in self._energies.values()]
+        coherences = dict(zip(self._energies, read_together(ratios), strict=True))
         for moments in self._inputs.values():
             moments.finish_(comm)
         rows = dict(zip(self._counts, pooled_counts([*self._counts.values()], comm), strict=True))
@@ -155,7 +159,7 @@ class Sums:
                     moments = self._inputs[group[0]]
                     tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
                 note = _MIXED if name in mixed else ""
-                figures = rows.get(group[0]), peaks.get(group[0])
+                figures = rows.get(group[0]), peaks.get(group[0]), coherences.get(name, 1.0)
                 found[name] = LayerStatistics(layer.shape, tensors, note, *figures)
         for name, table in self._tables.items():
             tensors = table.finish(comm, examples)
@@ -208,11 +212,21 @@ class Sums:
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
             if self._needs.gradients:
                 add_gram_(self._totals[name], self._sampled(rows, squares[-1], step.size))
+                self._add_energies(name, calls[name], squares[-1])
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:
             return total.sqrt()
         # No gradient reaches padding, wherever the model has put it among the rows.
         return (total != 0).to(total.dtype) if step.padded else None
+
+    def _add_energies(self, name: str, calls: list[Call], squares: Tensor) -> None:
+        operation, like = self._layers[name].operation, self._like[name]
+        gradients = (call.gradient for call in calls if call.gradient is not None)
+        if operation.maps_rows and not operation.takes_rows:
+            pooled = torch.stack(
+                [operation.pooled(each.to(like)).square().sum() for each in gradients]
+            )
+            self._energies[name] += torch.stack([pooled.sum(), squares.sum()])
 
     def _sampled(self, rows: Tensor, squares: Tensor, size: int) -> Tensor:
         """Return fewer rows with about the same Gram matrix. `squares` are their squared norms."""

@@ -8,30 +8,39 @@ import torch
 from torch import Tensor
 
 from wlra_compress.coding import vectors
-from wlra_compress.coding.stream import RECORD, TENSORS, read_matrix, write_matrix
+from wlra_compress.coding.stream import (
+    TENSORS,
+    read_matrix,
+    read_places,
+    write_matrix,
+    write_places,
+)
 from wlra_compress.errors import wrap_errors
+from wlra_compress.quantization.entropy import RECORD
 
-STREAM, PACKED_BIAS = "entropy_stream", "packed_bias"
+STREAM, _PACKED_BIAS = "entropy_stream", "packed_bias"
+_PLACES, _CODED_PLACES = "bands.places", "bands.coded_places"
 
 Encodings: TypeAlias = dict[str, dict[str, Any]]
 
 _MATRIX = re.compile(r"(.*\.)??(bands\.\d+\.)?(matrix|left|right)\.")
+_WRITERS = {"bias": (_PACKED_BIAS, vectors.write_packed), _PLACES: (_CODED_PLACES, write_places)}
 _WIDE = {"float32": torch.float32, "float64": torch.float64}
 
 
 def coded(state: Mapping[str, Any]) -> tuple[dict[str, Any], Encodings]:
     """Return what to write, and the dtype of each vector that is written in 16 bits."""
     tensors, encodings = dict(state), Encodings()
-    matrices = _prefixes(state, RECORD)
-    for prefix in (prefix for prefix in matrices if f"{prefix}codes" in state):
-        layer = _layer_of(prefix)
-        with wrap_errors(f"Layer {layer[:-1]!r} cannot be coded", "Load or compress it again."):
+    matrices = [prefix for prefix in _prefixes(state, RECORD) if f"{prefix}codes" in state]
+    for prefix in matrices:
+        what = f"Layer {_layer_of(prefix)[:-1]!r} cannot be coded"
+        with wrap_errors(what, "Load or compress the model again."):
             tensors[prefix + STREAM] = write_matrix({n: tensors.pop(prefix + n) for n in TENSORS})
-        bias = tensors.get(f"{layer}bias")
-        packed = None if bias is None else vectors.write_packed(bias)
-        if packed is not None and packed.nbytes < 2 * len(state[f"{layer}bias"]):
-            tensors[layer + PACKED_BIAS] = packed
-            del tensors[f"{layer}bias"]
+    for layer in dict.fromkeys(map(_layer_of, matrices)):
+        for name, (coded_name, write) in _WRITERS.items():
+            if layer + name in state and (stream := write(state[layer + name])) is not None:
+                tensors[layer + coded_name] = stream
+                del tensors[layer + name]
     halved: dict[tuple[int, int], Tensor] = {}
     for key, tensor in tensors.items() if matrices else ():
         if isinstance(tensor, Tensor) and (half := vectors.exact_half(tensor)):
@@ -45,13 +54,14 @@ def decoded(state: Mapping[str, Any], encodings: Encodings | None = None) -> dic
     """Undo `coded`. A state dict that is not coded stays as it is."""
     tensors = dict(state)
     for prefix in _prefixes(state, STREAM):
-        layer, stream = _layer_of(prefix), tensors.pop(prefix + STREAM)
-        where = f"Saved layer {layer[:-1]!r} is damaged at {prefix + STREAM!r}"
-        with wrap_errors(where, "Save the model again."):
-            tensors |= {prefix + name: tensor for name, tensor in read_matrix(stream).items()}
-        if (packed := tensors.pop(layer + PACKED_BIAS, None)) is not None:
-            with wrap_errors(f"Saved layer {layer[:-1]!r} has a damaged bias", "Save it again."):
-                tensors[f"{layer}bias"] = vectors.read_packed(packed, state[f"{prefix}gain"].dtype)
+        layer = _layer_of(prefix)
+        with wrap_errors(f"Saved layer {layer[:-1]!r} is damaged", "Save the model again."):
+            matrix = read_matrix(tensors.pop(prefix + STREAM))
+            tensors |= {prefix + name: tensor for name, tensor in matrix.items()}
+            if (stream := tensors.pop(layer + _PACKED_BIAS, None)) is not None:
+                tensors[f"{layer}bias"] = vectors.read_packed(stream, state[f"{prefix}gain"].dtype)
+            if (stream := tensors.pop(layer + _CODED_PLACES, None)) is not None:
+                tensors[layer + _PLACES] = read_places(stream)
     with wrap_errors("The list of vectors in 16 bits is damaged", "Save the model again."):
         for key, entry in (encodings or {}).items():
             if "dtype" in entry and key in tensors:

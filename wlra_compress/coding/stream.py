@@ -9,6 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.kernels import ans
@@ -16,6 +17,7 @@ from wlra_compress.quantization import symbols
 from wlra_compress.quantization.codec import Shape
 from wlra_compress.quantization.entropy import RECORD, Entropy, half_octaves, integers_of, patterns
 from wlra_compress.quantization.grid import SCALE_DTYPE
+from wlra_compress.quantization.packing import pack_places, unpack_places
 from wlra_compress.quantization.symbols import CLASSES, SYMBOLS, Table
 
 TENSORS = (*Entropy().layout((1, 1)), RECORD)
@@ -36,7 +38,7 @@ def write_matrix(tensors: Mapping[str, Tensor]) -> Tensor:
     for scales, side in zip((tensors["scale"], tensors["column_scale"]), classes, strict=True):
         sizes = side + half_octaves(scales)
         stream += write_vector(patterns(scales)) + write_vector(sizes - sizes.min())
-    return as_tensor(stream + _write_block(integers, *classes, signed=True))
+    return as_tensor(stream + _write_block(integers, classes[0], classes[1], signed=True))
 
 
 def read_matrix(stream: Tensor) -> dict[str, Tensor]:
@@ -55,6 +57,24 @@ def read_matrix(stream: Tensor) -> dict[str, Tensor]:
         "column_classes": columns[None],
         RECORD: codes.new_empty(0, d, bits),
     }
+
+
+def write_places(packed: Tensor) -> Tensor | None:
+    """Code the band of each row of a table, if each band has its rows in the table's order."""
+    places = unpack_places(packed.cpu())
+    runs = F.pad((places.argsort().diff() < 0).cumsum(0), (1, 0))
+    return (
+        as_tensor(numbers(len(places)) + write_vector(runs[places])) if 0 < runs[-1] < 256 else None
+    )
+
+
+def read_places(stream: Tensor) -> Tensor:
+    """Undo `write_places`."""
+    reader = Reader(stream)
+    reader.check_room((count := reader.number("rows", 1, _LONGEST_SIDE), 1))
+    bands = reader.vector(count)
+    reader.finish()
+    return pack_places(bands.argsort(stable=True).argsort())
 
 
 def write_vector(values: Tensor) -> bytes:

@@ -59,13 +59,14 @@ def exact_width(vector: Tensor) -> tuple[int, int] | None:
 
 
 def write_packed(vector: Tensor) -> Tensor | None:
-    """Return the vector's bytes, if it has an `exact_width`."""
+    """Return the vector's bytes, if it has an `exact_width`, and they are fewer than in 16 bits."""
     if (found := exact_width(vector := vector.detach().cpu())) is None:
         return None
     bits, exponent = found
     codes = (_levels(vector.double(), bits, exponent) + 2 ** (bits - 1)).to(torch.uint8)
     header = as_tensor(numbers(len(vector), bits, exponent - _EXPONENTS[0]))
-    return torch.cat([header, pack(codes, bits)])
+    packed = torch.cat([header, pack(codes, bits)])
+    return packed if len(packed) < 2 * len(vector) else None
 
 
 def read_packed(stream: Tensor, dtype: torch.dtype) -> Tensor:

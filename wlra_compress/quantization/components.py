@@ -12,12 +12,13 @@ from torch import Tensor
 
 from wlra_compress.lowrank.precision import double
 from wlra_compress.quantization.codec import Codec, Encoded
-from wlra_compress.quantization.factors import WeightedSVD, _Side
+from wlra_compress.quantization.factors import Side, WeightedSVD
 from wlra_compress.quantization.rates import Rates, normal, quantiles, sizes_of
 from wlra_compress.quantization.weighting import Weighting
 
-ABSORB = 0.9
-RIDGE = 0.1
+_REFIT_SHARE = 0.9
+"""Below 1, so that a factor of nearly full rank does not get an ever coarser step."""
+_RIDGE = 0.1
 
 
 def _coded(energies: Tensor, size: int) -> Tensor:
@@ -26,15 +27,17 @@ def _coded(energies: Tensor, size: int) -> Tensor:
 
 
 class Components(WeightedSVD):
+    """Factors for the `Entropy` codec."""
+
     def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         if self._right_first:
             right = self.encode_right(left_codec, right_codec)
-            left, inner = self._refitted(right.values, self._right, self._left, self._target)
-            return left_codec.encode(left.T, self._left.weighting, inner), right
+            values, inner = self._refitted(right.values, self._right, self._left, self._target)
+            return left_codec.encode(values.T, self._left.weighting, inner), right
         values, inner = self._first(self._left)
         left = left_codec.encode(values.T, self._left.weighting, inner)
-        right, inner = self._refitted(left.values.T, self._left, self._right, self._target.T)
-        return left, right_codec.encode(right, inner, self._right.weighting)
+        values, inner = self._refitted(left.values.T, self._left, self._right, self._target.T)
+        return left, right_codec.encode(values, inner, self._right.weighting)
 
     def encode_right(self, left_codec: Codec, right_codec: Codec) -> Encoded:
         return right_codec.encode(*self._first(self._right), self._right.weighting)
@@ -44,7 +47,8 @@ class Components(WeightedSVD):
     ) -> Rates:
         """Predict both factors at each rank. `tails` are the losses of truncation, if known."""
         last, energies = [rank - 1 for rank in ranks], self._values.cpu().double().square()
-        counts, bits, losses = energies.new_tensor(ranks)[:, None], 0, 0
+        counts = energies.new_tensor(ranks)[:, None]
+        bits = losses = energies.new_zeros(())
         for side in (self._left, self._right):
             size, squares = side.plain.shape[1], side.plain.square() * side.weighting.pivots
             spread = quantiles(squares.mean(0, keepdim=True) / squares.mean().clamp(min=1e-30))
@@ -55,7 +59,7 @@ class Components(WeightedSVD):
             side_bits, errors = (part.cumsum(0)[last] for part in each)
             if (side is self._right) == self._right_first:
                 coded = _coded(energies[:, None] / steps**2, size).cumsum(0)[last]
-                side_bits = side_bits + coded * size * (1 - ABSORB * coded / size).log2() / 2
+                side_bits = side_bits + coded * size * (1 - _REFIT_SHARE * coded / size).log2() / 2
             bits, losses = bits + side_bits, losses + errors * steps**2
         tails = self._tails[last].cpu() if tails is None else tails
         sides = 2 * counts + self._left.plain.shape[1] + self._right.plain.shape[1]
@@ -65,27 +69,27 @@ class Components(WeightedSVD):
     def _values(self) -> Tensor:
         return self._sigma * self._largest
 
-    def _share(self, side: _Side) -> Tensor:
+    def _share(self, side: Side) -> Tensor:
         """Split each singular value so that both factors are as long, and so stay in range."""
         other = self._left if side is self._right else self._right
         lengths = [each.plain.norm(dim=1).clamp(min=1e-30) for each in (side, other)]
         return self._values.sqrt() * (lengths[1].sqrt() / lengths[0].sqrt())
 
-    def _first(self, side: _Side) -> tuple[Tensor, Weighting]:
+    def _first(self, side: Side) -> tuple[Tensor, Weighting]:
         """Return the (rank, size) factor that is coded first, and the weighting of its rows."""
         size, share = side.plain.shape[1], self._share(side)
         # The refit removes the part of this factor's error that is within its span.
-        kept = 1 - ABSORB * _coded(self._values.square(), size).sum() / size
+        kept = 1 - _REFIT_SHARE * _coded(self._values.square(), size).sum() / size
         return side.plain * share[:, None], Weighting.of(kept * (self._values / share).square(), 0)
 
     def _refitted(
-        self, first: Tensor, side: _Side, other: _Side, target: Tensor
+        self, first: Tensor, side: Side, other: Side, target: Tensor
     ) -> tuple[Tensor, Weighting]:
         """Return the (rank, size) factor that fits `first` best, and the weighting of its rows."""
         basis = side.weighting.weigh(first)
         gram = double(basis) @ double(basis).T
         # The ridge is a part of the price of the bits that larger entries take.
-        ridge = 1e-7 + RIDGE * other.plain.shape[1] / 12 / double(self._values).square()
+        ridge = 1e-7 + _RIDGE * other.plain.shape[1] / 12 / double(self._values).square()
         gram.diagonal().add_(ridge * double(self._share(side)).square())
         solved = torch.linalg.solve(gram, double(basis @ target.T)).to(basis)
         return other.weighting.unweigh(solved), Weighting.of(gram.to(basis))

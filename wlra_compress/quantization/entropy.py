@@ -27,12 +27,13 @@ PRICE = math.log(2) / 6
 RECORD = "entropy_shape"
 """The empty tensor of shape (0, columns, bits), by which `encode` tells the width that it found."""
 HEADER_BYTES = 48
-OCTAVE = 128
+"""About what a stream takes besides its integers, scales and classes."""
+
+_OCTAVE = 128
 """In the bit patterns of bfloat16, which serve as logarithms of the scales."""
-SHRINK = 0.5
-DEAD = 0.0
-UNIT = 12.5
-CLASS_UNIT = 12.5
+_PRICE_SHARE = 0.5
+"""Of a bit's price, what rounding heeds. Feedback hands a larger error on to later entries, whose
+bits it raises. Fitted on the MNIST MLP and distilgpt2."""
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,11 @@ class Entropy(Codec):
         column_scale = columns.pivots.rsqrt()
         typical = column_scale.median()
         column_scale = _on_lattice(column_scale / typical, n).to(matrix.dtype)
+        # No scale is so fine that an integer would outgrow the format.
         finest = (matrix / column_scale).abs().amax(1) * (4 / LARGEST)
         scale = _on_lattice((rows.pivots.rsqrt() * typical).maximum(finest), d).to(matrix.dtype)
         targets = matrix / scale[:, None] / column_scale
+        # In these units every level is an integer, and an entry's own number is its shrinkage.
         sides = rows.rescaled(scale), columns.rescaled(column_scale)
         rounded = round_with_feedback(targets, shrinkage(variances(targets)), nearest, *sides)
         return stored(rounded.round_().clamp_(-LARGEST, LARGEST).int(), scale, column_scale)
@@ -98,14 +101,13 @@ def variances(targets: Tensor) -> Tensor:
 
 
 def shrinkage(variances: Tensor) -> Tensor:
-    """Return the α for which round(α·t) minimizes (t - z)² + `PRICE`·bits(z), if z is normal."""
+    """Return the α for which round(α·t) minimizes (t - z)² + price·bits(z), if z is normal."""
     variances = variances + 1 / 12
-    return variances / (variances + SHRINK / 12)
+    return variances / (variances + _PRICE_SHARE / 12)
 
 
 def nearest(targets: Tensor, shrinkage: Tensor) -> Tensor:
-    targets = targets * shrinkage
-    return torch.nn.functional.softshrink(targets, DEAD).round_()
+    return (targets * shrinkage).round_()
 
 
 def stored(
@@ -140,21 +142,21 @@ def patterns(scales: Tensor) -> Tensor:
 
 
 def half_octaves(scales: Tensor) -> Tensor:
-    return patterns(scales) // (OCTAVE // 2)
+    return patterns(scales) // (_OCTAVE // 2)
 
 
-def _spacing(entries: int, unit) -> float:
+def _spacing(entries: int) -> float:
     """Return how finely, in octaves, to store a number that so many `entries` share.
 
     A spacing u costs each entry u²·ln(2) / 12 bits, and halving it costs the number one bit.
     """
-    return 2.0 ** min(1, max(-3, round(math.log2(unit / entries) / 2)))
+    return 2.0 ** min(1, max(-3, round(-math.log2(entries * PRICE * math.log(2)) / 2)))
 
 
 def _on_lattice(scales: Tensor, entries: int) -> Tensor:
     """Round `scales` to few values, whose bit patterns are evenly spaced about the median's."""
-    logs, unit = patterns(scales.clamp(2.0**-100, 2.0**100)), int(OCTAVE * _spacing(entries, UNIT))
-    middle, reach = logs.median(), 15 * OCTAVE // unit
+    logs, unit = patterns(scales.clamp(2.0**-100, 2.0**100)), int(_OCTAVE * _spacing(entries))
+    middle, reach = logs.median(), 15 * _OCTAVE // unit
     logs = middle + unit * ((logs - middle) / unit).round().clamp(-reach, reach)
     return logs.short().view(SCALE_DTYPE)
 
@@ -165,9 +167,8 @@ def _classes(sums: Tensor, scales: Tensor, entries: int) -> Tensor:
     The stream holds a class plus its scale's logarithm. That is the size of the weights
     themselves, which varies little, and it is what gets rounded.
     """
-    logs, unit = half_octaves(scales), max(1, 2 * _spacing(entries, CLASS_UNIT))
+    # A sum is a noisy estimate, so it gets half the precision that a scale does.
+    logs, unit = half_octaves(scales), max(1, 4 * _spacing(entries))
     sizes = 2 * (sums + 0.5).log2() + logs
-    if not sums.any():
-        return torch.zeros_like(sums, dtype=torch.uint8)
     classes = unit * ((sizes - sizes.median()) / unit).round() - logs
     return (classes - classes.min()).clamp(max=CLASSES - 1).to(torch.uint8)

@@ -33,7 +33,7 @@ _SINGULAR_FLOOR = 1e-4
 
 
 @dataclass(frozen=True)
-class _Side:
+class Side:
     """The unit singular vectors of one factor, as (rank, size), whitened and as they are stored."""
 
     weighting: Weighting
@@ -63,8 +63,8 @@ class WeightedSVD:
         self._tails = F.pad(double(s[1:]).square().flip(0).cumsum(0).flip(0), (0, 1)) + beyond
         self._largest = s[0].clamp(min=1e-30)
         self._sigma = (s / self._largest).clamp(min=_SINGULAR_FLOOR)
-        self._left = _Side(rows, u.T, rows.unweigh(u.T))
-        self._right = _Side(columns, vh, columns.unweigh(vh))
+        self._left = Side(rows, u.T, rows.unweigh(u.T))
+        self._right = Side(columns, vh, columns.unweigh(vh))
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
     def lengthen_rows(self) -> None:
@@ -162,7 +162,7 @@ class Factorization(WeightedSVD):
         return torch.stack(errors) * float(self._largest) ** 2
 
     def _factor_losses(
-        self, side: _Side, ranks: Sequence[int], codecs: Iterable[Codec], power: float
+        self, side: Side, ranks: Sequence[int], codecs: Iterable[Codec], power: float
     ) -> dict[Codec, Tensor]:
         """Estimate one factor's loss at each rank, by codec, if it carries S^`power`."""
         counts = torch.tensor(ranks, device=self._sigma.device)

@@ -15,7 +15,7 @@ from torch import Tensor
 from wlra_compress.quantization.weighting import Weighting
 
 Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
-"""Rounds values to a codec's nearest levels, given the scale of each."""
+"""Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
 
 _TILE = 64
 
@@ -23,7 +23,7 @@ _TILE = 64
 def round_with_feedback(
     matrix: Tensor, scales: Tensor, nearest: Nearest, rows: Weighting, columns: Weighting
 ) -> Tensor:
-    """Round the (n, d) `matrix` to levels that are its (n, d) positive `scales` apart."""
+    """Round the (n, d) `matrix` by `nearest`, which takes each entry with its one of `scales`."""
     if rows.diagonal and columns.diagonal:
         return nearest(matrix, scales)
     if columns.diagonal:

@@ -5,19 +5,18 @@ The entries are taken for normal numbers, with a variance that is a row's number
 
 import math
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from wlra_compress.quantization import entropy
-from wlra_compress.quantization.entropy import HEADER_BYTES, PRICE, nearest, shrinkage
+from wlra_compress.quantization.entropy import HEADER_BYTES, nearest, shrinkage
 from wlra_compress.quantization.weighting import Weighting, loss
 
-__all__ = ["PRICE"]
 _OCTAVES, _PER_OCTAVE = 12, 8
 _QUANTILES = 24
-SIDE_BITS = 3.0
+_SIDE_BITS = 3.0
+"""For the scale and the class of a row or a column."""
 
 
 class Rates(NamedTuple):
@@ -30,6 +29,7 @@ class Rates(NamedTuple):
 def estimate_whole(
     matrix: Tensor, rows: Weighting, columns: Weighting, steps: Tensor, truncation: float
 ) -> Rates:
+    """Predict the matrix as one. `truncation` is as in `normal`."""
     squares = matrix.square() * rows.pivots[:, None] * columns.pivots
     mean, whole = float(squares.mean()) or 1.0, float(loss(matrix, rows, columns))
     sides = (squares.mean(1), rows.inflation), (squares.mean(0) / mean, columns.inflation)
@@ -40,15 +40,12 @@ def estimate_whole(
     variances = variances / steps[:, None] ** 2 + noise * (inflation - 1)
     bits, errors = (each.mean(1) * matrix.numel() for each in normal(variances, truncation))
     losses = (errors.clamp(min=matrix.numel() / 12) * steps**2).clamp(max=truncation * whole)
-    return Rates(sizes_of(bits, sum(matrix.shape), 1)[None], losses[None])
+    return Rates(sizes_of(bits, steps.new_tensor(sum(matrix.shape)), 1)[None], losses[None])
 
 
-def sizes_of(bits: Tensor, sides: Tensor | int, matrices: int) -> Tensor:
+def sizes_of(bits: Tensor, sides: Tensor, matrices: int) -> Tensor:
     """Add the scales and the classes of so many rows and columns, and the headers."""
-    return (
-        matrices * HEADER_BYTES
-        + (bits + (SIDE_BITS * sides * torch.ones_like(bits)).minimum(8 * bits)) / 8
-    )
+    return matrices * HEADER_BYTES + (bits + (8 * bits).clamp(max=_SIDE_BITS * sides)) / 8
 
 
 def quantiles(values: Tensor) -> Tensor:
@@ -73,7 +70,8 @@ def normal(variances: Tensor, truncation: float) -> tuple[Tensor, Tensor]:
 
 @cache
 def _tabulated() -> tuple[Tensor, Tensor]:
-    like = {"dtype": torch.float64, "device": "cpu"}
+    """Round the quantiles of a normal distribution's upper half, at each variance."""
+    like: Any = {"dtype": torch.float64, "device": "cpu"}
     variances = 2 ** torch.linspace(-_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, **like)
     samples = torch.special.ndtri(torch.linspace(0.5, 1, 8193, **like)[:-1] + 2**-15)
     targets = variances.sqrt()[:, None] * samples

@@ -47,12 +47,14 @@ class Weighting:
 
     @cached_property
     def inflation(self) -> Tensor:
-        """(k,): the variance of each entry's error after feedback, over that of its own rounding."""
+        """(k,): the variance of each entry's error after feedback, over that of its rounding."""
         if self.diagonal:
             return torch.ones_like(self.root)
         unit = self.root / self.root.diagonal()[:, None]
         identity = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
-        return self.unsorted(torch.linalg.solve_triangular(unit, identity, upper=False).square().sum(0))
+        return self.unsorted(
+            torch.linalg.solve_triangular(unit, identity, upper=False).square().sum(0)
+        )
 
     def damped(self, damping: float) -> "Weighting":
         """Add `damping` times the median pivot to the diagonal, which weakens the feedback."""

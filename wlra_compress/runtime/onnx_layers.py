@@ -2,8 +2,8 @@
 
 `MatMulNBits` and `GatherBlockQuantized` take codes of 2, 4 or 8 bits, and compute
 scale · (code - 2^(bits - 1)). Our levels lie half a step higher. A narrower code has room for that
-half step once it is widened. For the others, it is added afterwards. An entropy-coded matrix has the
-operators' own levels, and its column scales and outliers are applied around them.
+half step once it is widened. For the others, it is added afterwards. An entropy-coded matrix has
+the operators' own levels, and its column scales and outliers are applied around them.
 
 What is done to the weights alone is in the graph too, so the file holds them as they are packed.
 onnxruntime computes that part once, when it loads the file.

@@ -22,7 +22,7 @@ from wlra_compress.solving.auto import refit_dense
 from wlra_compress.solving.coded import solve_coded
 from wlra_compress.solving.pacing import Pacer
 from wlra_compress.solving.problems import Problems
-from wlra_compress.solving.quantized import solve_quantized
+from wlra_compress.solving.quantized import quantizer
 from wlra_compress.solving.ranges import within_range
 from wlra_compress.surgery.copying import deep_copy
 
@@ -109,9 +109,8 @@ def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Te
     seed = problems.run.seed
     if form.quantized:
         aim = problems.for_quantization(name, drift)
-        return solve_quantized(
-            aim, form, name in problems.tables, problems.sites[name].zero_rows, seed
-        )
+        zeros = problems.sites[name].zero_rows
+        return quantizer(aim, form, name in problems.tables, zeros, seed)(1)
     if isinstance(form, Separable):
         return problems.separable(name, drift).solve(form.rank, seed)
     if isinstance(form, Factors):

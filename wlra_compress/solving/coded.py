@@ -1,7 +1,6 @@
 """Solves a site for an entropy-coded form, at the step that gives it its share of the bytes."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -11,29 +10,25 @@ from wlra_compress.coding import vectors
 from wlra_compress.coding.state import coded
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers.forms.form import Form
-from wlra_compress.quantization.rates import PRICE
+from wlra_compress.quantization.entropy import PRICE
 from wlra_compress.solving.pacing import Share
 from wlra_compress.solving.problems import Problems
-from wlra_compress.solving.quantized import solve_quantized
-
-BIAS_WEIGHT = 4.0
-"""A bias's error is the same at every position, so it adds up where that of weights cancels."""
+from wlra_compress.solving.quantized import quantizer
 
 
 def solve_coded(
     problems: Problems, name: str, form: Form, drift: Drift | None, share: Share
 ) -> Tensors:
-    """Return what `solve_quantized` does, the tied users' biases, the "bytes" and the "log_step"."""
+    """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
     site, aim = problems.sites[name], problems.for_quantization(name, drift)
     root, dtype = aim.roots()[0], site.parameter.dtype
     tied = {f"bias of {u.name}": _halved(u.bias) for u in site.tied if u.bias is not None}
     # A new bias before a norm goes into that norm's running mean.
     keeps_bias = site.bias is not None or name not in problems.trace.norms
+    solve = quantizer(aim, form, name in problems.tables, site.zero_rows, problems.run.seed)
 
     def code(step: float) -> tuple[Tensors, int]:
-        at_step = replace(aim, output_root=root / step)
-        table, seed = name in problems.tables, problems.run.seed
-        tensors = solve_quantized(at_step, form, table, site.zero_rows, seed)
+        tensors = solve(step)
         stored = {k: t.to(dtype) if k.endswith("gain") else t for k, t in tensors.items()}
         del stored["error"]
         if (bias := stored.pop("bias", site.bias)) is not None and keeps_bias:
@@ -55,7 +50,7 @@ def _rounded(bias: Tensor, root: Tensor | None) -> Tensor:
     def cost(bits: int, rounded: Tensor) -> float:
         error = (rounded - bias).to(root)
         weighted = error * root if root.ndim == 1 else error @ root
-        return BIAS_WEIGHT * float(weighted.square().sum()) + PRICE * bits * len(bias)
+        return float(weighted.square().sum()) + PRICE * bits * len(bias)
 
     wide = bias.to(root)
     tries = [(bits, vectors.at_width(wide, bits).to(bias)) for bits in vectors.WIDTHS]

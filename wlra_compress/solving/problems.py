@@ -54,7 +54,10 @@ class Problems:
         # A layer may get few of the rows, as an expert does, or have few that matter.
         few = known.rows < site.shape[1]
         rows = min(self._rows(name), ENOUGH_ROWS * known.rows if few else math.inf)
-        return self.method.pose(replace(known, quantization_rows=rows)).kronecker()
+        aim = self.method.pose(replace(known, quantization_rows=rows)).kronecker()
+        # Neighbouring positions have like inputs, and so like errors. G counts each alone.
+        gain = max(1.0, known.statistics.coherence) ** 0.5
+        return aim if aim.output_root is None else replace(aim, output_root=gain * aim.output_root)
 
     def evidence(self, name: str, drift: Drift | None) -> Evidence:
         site, statistics = self.sites[name], self.source.statistics(name)[name]

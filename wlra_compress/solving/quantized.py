@@ -1,5 +1,6 @@
 """Solves a site's weighted problem for a form that has codecs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self, TypeVar
@@ -68,9 +69,13 @@ class WeightedMatrix:
     def encode(self, form: Form, seed: int) -> Encoded:
         """Return the state dict of the layer for `form`, and the matrix that it holds."""
         if isinstance(form, Banded):
-            bands = zip(self.bands([rows for rows, _ in form.bands]), form.bands, strict=True)
+            members = self.by_importance.split([rows for rows, _ in form.bands])
+            if isinstance(form.bands[0][1].codecs[0], Entropy):
+                # The file then needs only the band of each row.
+                members = [rows.sort().values for rows in members]
+            bands = zip(map(self._band, members), form.bands, strict=True)
             parts = [band.encode(band_form, seed) for band, (_, band_form) in bands]
-            places = self.by_importance.argsort()
+            places = torch.cat(members).argsort()
             state = {f"bands.{i}.{k}": t for i, p in enumerate(parts) for k, t in p.tensors.items()}
             values = torch.cat([part.values for part in parts])[places]
             return Encoded(state | {"bands.places": pack_places(places)}, values)
@@ -85,17 +90,30 @@ class WeightedMatrix:
         return Encoded(_state(left=left, right=right), left.values @ right.values)
 
 
-def solve_quantized(
+def quantizer(
     aim: Kronecker, form: Form, table: bool, zeros: Tensor | None, seed: int
-) -> Tensors:
-    """Return the layer's tensors, and as "error" its weighted error over its weighted norm."""
+) -> Callable[[float], Tensors]:
+    """Return what solves at a step, which only entropy coding heeds.
+
+    That gives the layer's tensors, and as "error" its weighted error over its weighted norm.
+    """
     if isinstance(form, Separable):
-        return _solve_separable(SeparableProblem.of(aim, form.taps), form, zeros, seed)
+        root, taps = aim.roots()[0], form.taps
+        return lambda step: _solve_separable(
+            SeparableProblem.of(replace(aim, output_root=root / step), taps), form, zeros, seed
+        )
     problem = WeightedMatrix.of(aim, table, zeros)
-    tensors, fit = problem.encode(form, seed)
-    sides = problem.rows, problem.columns
-    error, norm = (weighted(matrix, *sides).norm() for matrix in (fit - aim.matrix, aim.matrix))
-    return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
+    rows, columns = problem.rows, problem.columns
+    norm = weighted(aim.matrix, rows, columns).norm()
+
+    def solve(step: float) -> Tensors:
+        tensors, fit = replace(problem, rows=replace(rows, root=rows.root / step)).encode(
+            form, seed
+        )
+        error = weighted(fit - aim.matrix, rows, columns).norm()
+        return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
+
+    return solve
 
 
 def _solve_separable(

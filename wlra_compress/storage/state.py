@@ -69,7 +69,7 @@ def has_other_tensors(module: nn.Module) -> bool:
 
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:
-    """Return the empty tensors that record codecs, where a manifest and no stream takes their place."""
+    """Return the empty tensors that record codecs, for which a manifest stands, and no stream."""
     return {
         plain_name(f"{path}.{key}"): torch.empty_like(matrix.get_buffer(key), device="cpu")
         for path, matrix in model.named_modules(remove_duplicate=False)

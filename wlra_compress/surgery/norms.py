@@ -14,7 +14,7 @@ _SHARE = 2**-8
 
 def halvable(model: nn.Module) -> dict[Tensor, torch.dtype]:
     """Return those vectors, each with its dtype. A norm is known by the name of its class."""
-    found = {}
+    found: dict[Tensor, torch.dtype | None] = {}
     for norm in model.modules():
         if any(_NORM.search(kind.__name__) for kind in type(norm).__mro__):
             held = (norm._parameters | norm._buffers).items()

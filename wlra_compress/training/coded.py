@@ -12,7 +12,8 @@ from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import EntropyMatrix, quantized_matrices
 from wlra_compress.quantization import entropy, symbols
 
-PROJECTIONS = 50
+_PROJECTIONS = 50
+"""How often in a run the size is checked."""
 _ROUGH, _FINE = 5, 10
 """The halvings in the search for a shrinkage: while training, and at its end."""
 
@@ -50,8 +51,10 @@ class LatentIntegers:
         """Return the codec's tensors after `shrunk`, or as they were at the start."""
         if amount is None:
             return self._stored
-        scales = (scale.flatten() for scale in self._scales)
-        return entropy.stored(self._integers(amount), *scales, self._packed.codec.bits).tensors
+        rows, columns = (scale.flatten() for scale in self._scales)
+        return entropy.stored(
+            self._integers(amount), rows, columns, self._packed.codec.bits
+        ).tensors
 
     def store(self, amount: float | None) -> None:
         for name, tensor in self.encoded(amount).items():
@@ -70,9 +73,9 @@ class SameSize:
 
     def __call__(self, done: float) -> None:
         """Call it after each step, with the share of all steps that is `done`."""
-        if done * PROJECTIONS < self._next:
+        if done * _PROJECTIONS < self._next:
             return
-        self._next = math.floor(done * PROJECTIONS) + 1
+        self._next = math.floor(done * _PROJECTIONS) + 1
         if self._count_bits(0) > self._bits:
             amount = _least(lambda a: self._count_bits(a) <= self._bits, 0, 1 / 8, _ROUGH)
             for latent in self._latents if amount else ():

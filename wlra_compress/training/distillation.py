@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from wlra_compress.calibration import Calibration
 from wlra_compress.errors import wrap_errors
-from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.layers.matrices import GridMatrix, quantized_matrices
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.progress import track
 from wlra_compress.running.batches import Batch, device_of
@@ -72,9 +72,9 @@ def distil(
                 optimizer.step((index + 0.5) / steps, loss)
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
-        attempts = quantized_attempts(
-            nn.ModuleList(layers), quantized_matrices(*layers), steps, train
-        )
+        # Moving an entropy-coded integer spoils more of the error feedback than it gains.
+        grids = [m for m in quantized_matrices(*layers) if isinstance(m, GridMatrix)]
+        attempts = quantized_attempts(nn.ModuleList(layers), grids, steps, train)
         before, after = restoring.keep_first_improvement(
             attempts, batches.validate, restoring.Snapshot(tensors)
         )

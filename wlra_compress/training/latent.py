@@ -1,12 +1,13 @@
 """Trains packed matrices through continuous copies of their scales and codes."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, QuantizedMatrix
+from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, QuantizedMatrix
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack, unpack
 from wlra_compress.training.adam import Rate, peak_rate
@@ -14,7 +15,6 @@ from wlra_compress.training.coded import LatentIntegers, SameSize, same_precisio
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
-INTEGER_RATE = 0.25
 """Peak rates for Adam, times the square root of the number of steps."""
 _LEAST_STEPS_FOR_CODES = 200
 """In fewer steps hardly a code would move by a whole level, so their memory is spared."""
@@ -73,7 +73,8 @@ def quantized_attempts(
     made to cancel. The file of `model`, which holds the matrices, keeps its size.
     """
     round_vectors = same_precision(model)
-    for with_codes in (True, False) if steps >= _LEAST_STEPS_FOR_CODES else (False,):
+    moves_codes = matrices and steps >= _LEAST_STEPS_FOR_CODES
+    for with_codes in (True, False) if moves_codes else (False,):
         latents = {m: LatentMatrix(m, with_codes) for m in matrices if isinstance(m, GridMatrix)}
         rates = [Rate(x.growth, peak_rate(SCALE_RATE, steps), "scales") for x in latents.values()]
         codes = (latent.codes for latent in latents.values() if latent.codes is not None)
@@ -81,14 +82,21 @@ def quantized_attempts(
         coded = {
             m: LatentIntegers(m) for m in matrices if isinstance(m, EntropyMatrix) and with_codes
         }
-        same_size, peak = SameSize(list(coded.values())), peak_rate(INTEGER_RATE, steps)
+        same_size, peak = SameSize(list(coded.values())), peak_rate(CODE_RATE, steps)
         rates += [Rate(each.codes, peak, project=same_size) for each in coded.values()]
-        with ExitStack() as stack:
-            for matrix, latent in (*latents.items(), *coded.items()):
-                stack.callback(setattr, matrix, "latent", None)
-                matrix.latent = latent
+        with _standing_in(latents), _standing_in(coded):
             train(rates)
-        for trained in (*latents.values(), same_size):
-            trained.store()
+        for latent in latents.values():
+            latent.store()
+        same_size.store()
         round_vectors()
+        yield
+
+
+@contextmanager
+def _standing_in(latents: Mapping[Any, Latent]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for matrix, latent in latents.items():
+            stack.callback(setattr, matrix, "latent", None)
+            matrix.latent = latent
         yield

@@ -149,7 +149,9 @@ def _baseline(
         if recipe.method == "svd" or not (recipe.quantizes or ranks):
             return None
         if recipe.quantizes:
-            return compress(max_bytes=size, distill_epochs=recipe.distill_epochs)
+            return compress(
+                max_bytes=size, entropy=recipe.entropy, distill_epochs=recipe.distill_epochs
+            )
         return compress(rank=ranks)
     if name == "plain_svd":
         numbers = stored_numbers(model)

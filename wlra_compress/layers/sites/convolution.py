@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from wlra_compress.layers.sites.linear import Operation, filled
 
+_NEIGHBOURS = 3
+"""Along each axis, the positions whose errors are taken to be alike. Fitted on ResNet-18."""
 _WINDOW = ("in_channels", "kernel_size", "stride", "padding", "dilation", "padding_mode")
 
 
@@ -84,6 +86,12 @@ class Convolution(Operation):
 
     def output_rows(self, outputs: Tensor) -> Tensor:
         return outputs.flatten(-len(self.kernel_size)).mT
+
+    def pooled(self, outputs: Tensor) -> Tensor:
+        for axis in range(-len(self.kernel_size), 0):
+            padded = F.pad(outputs, (0, 0) * (-1 - axis) + (0, -outputs.shape[axis] % _NEIGHBOURS))
+            outputs = padded.unflatten(axis, (-1, _NEIGHBOURS)).sum(axis)
+        return outputs
 
     def apply(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
         zeros = self.padding_mode == "zeros"

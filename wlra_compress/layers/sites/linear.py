@@ -91,6 +91,10 @@ class Operation:
         """Bring what the layer returns, or its gradient, to (..., outputs)."""
         return outputs
 
+    def pooled(self, outputs: Tensor) -> Tensor:
+        """Add up the outputs of neighbouring positions, if the layer has any."""
+        return outputs
+
     def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
         """Return the input rows at `places`, or all, as a matrix."""
         return _some(self.input_rows(inputs), places)
