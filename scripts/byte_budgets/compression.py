@@ -102,15 +102,17 @@ class Compression:
                     self._smallest = undistilled[0]
 
     def entropy(self) -> None:
-        """The same call with entropy=True."""
-        benchmark = self.benchmark
+        """The same call with entropy=True. Later sizes reuse the first's statistics, untimed."""
+        benchmark, is_first = self.benchmark, True
+        compressor, start = timed(wlra.Compressor, benchmark.work.model, benchmark.work.unlabelled)
         for shrink in self.sizes.entropy:
             if not benchmark.has(ENTROPY, setting := f"shrink={shrink:g}"):
-                model, data = benchmark.work.model, benchmark.work.unlabelled
-                result, cost = timed(wlra.compress, model, data, shrink=shrink, entropy=True)
+                result, cost = timed(compressor.compress, shrink=shrink, entropy=True)
+                cost["seconds"] += start["seconds"]
                 print(result.report)
                 fields = benchmark.score_saved(result.model) | _decoding(result.model)
-                benchmark.record(ENTROPY, setting, **fields, **cost)
+                benchmark.record(ENTROPY, setting, **fields, **(cost if is_first else {}))
+                is_first = False
 
     def curves(self, contenders: Sequence[str]) -> None:
         """What rank and bits give, together and apart, with no gradient steps."""

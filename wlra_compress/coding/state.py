@@ -23,7 +23,6 @@ _PLACES, _CODED_PLACES = "bands.places", "bands.coded_places"
 
 Encodings: TypeAlias = dict[str, dict[str, Any]]
 
-_MATRIX = re.compile(r"(.*\.)??(bands\.\d+\.)?(matrix|left|right)\.")
 _WRITERS = {"bias": (_PACKED_BIAS, vectors.write_packed), _PLACES: (_CODED_PLACES, write_places)}
 _WIDE = {"float32": torch.float32, "float64": torch.float64}
 
@@ -33,10 +32,10 @@ def coded(state: Mapping[str, Any]) -> tuple[dict[str, Any], Encodings]:
     tensors, encodings = dict(state), Encodings()
     matrices = [prefix for prefix in _prefixes(state, RECORD) if f"{prefix}codes" in state]
     for prefix in matrices:
-        what = f"Layer {_layer_of(prefix)[:-1]!r} cannot be coded"
+        what = f"Layer {_layer_of(prefix, state)[:-1]!r} cannot be coded"
         with wrap_errors(what, "Load or compress the model again."):
             tensors[prefix + STREAM] = write_matrix({n: tensors.pop(prefix + n) for n in TENSORS})
-    for layer in dict.fromkeys(map(_layer_of, matrices)):
+    for layer in dict.fromkeys(_layer_of(prefix, state) for prefix in matrices):
         for name, (coded_name, write) in _WRITERS.items():
             if layer + name in state and (stream := write(state[layer + name])) is not None:
                 tensors[layer + coded_name] = stream
@@ -54,7 +53,7 @@ def decoded(state: Mapping[str, Any], encodings: Encodings | None = None) -> dic
     """Undo `coded`. A state dict that is not coded stays as it is."""
     tensors = dict(state)
     for prefix in _prefixes(state, STREAM):
-        layer = _layer_of(prefix)
+        layer = _layer_of(prefix, state)
         with wrap_errors(f"Saved layer {layer[:-1]!r} is damaged", "Save the model again."):
             matrix = read_matrix(tensors.pop(prefix + STREAM))
             tensors |= {prefix + name: tensor for name, tensor in matrix.items()}
@@ -77,7 +76,8 @@ def _prefixes(state: Mapping[str, Any], name: str) -> list[str]:
     return [key.removesuffix(name) for key in state if key.endswith(f".{name}")]
 
 
-def _layer_of(matrix: str) -> str:
+def _layer_of(matrix: str, state: Mapping[str, Any]) -> str:
     """Return the prefix of a layer's keys from that of one of its matrices."""
-    found = _MATRIX.fullmatch(matrix)
-    return (found[1] or "") if found else matrix
+    holder = re.sub(r"\w+\.$", "", matrix)
+    table = re.sub(r"bands\.\d+\.$", "", holder)
+    return table if {table + _PLACES, table + _CODED_PLACES} & state.keys() else holder
