@@ -123,6 +123,21 @@ def test_it_runs_alike_on_the_kernel_in_torch_and_in_every_copy(name):
     assert torch.equal(reshaped(inputs), small(inputs))
 
 
+@pytest.mark.parametrize("name", ["mlp", "tied"])
+def test_torchs_tracers_and_autograd_follow_it(name):
+    _, inputs, result = coded(name, shrink=5)
+    small, dense = result.model, wlra.to_torch(result.model)
+    compiled = torch.compile(small, backend="aot_eager", fullgraph=True)
+    for traced in (compiled, torch.export.export(small, (inputs,)).module()):
+        assert_near(traced(inputs), dense(inputs), 1e-4)
+    first = "up" if name == "tied" else "fc1"
+    for model in (compiled, dense):
+        model(inputs).square().sum().backward()
+    biases = [[*model.get_submodule(first).parameters()] for model in (small, dense)]
+    found, expected = (next(p for p in each if p.ndim == 1).grad for each in biases)
+    assert_near(found, expected, 1e-3)
+
+
 @pytest.mark.parametrize("name", ["mlp", "normed", "tied"])
 def test_onnx_holds_its_codes_and_outliers(name, tmp_path):
     _, inputs, result = coded(name, shrink=3.5)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torch import Tensor, nn
+from torch import nn
 
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.coding import vectors
@@ -116,7 +116,7 @@ class FileBytes(Bytes):
     def cost(self, name: str, form: Form) -> int:
         site = self.problems.sites[name]
         freed = (user.bias for user in site.users if user.name not in site.shared_biases)
-        biases = sum(_in_file(bias) for bias in freed if bias is not None)
+        biases = sum(bias.nbytes for bias in freed if bias is not None)
         return super().cost(name, form) + biases * (form == DENSE)
 
     def biases(self, name: str) -> int:
@@ -131,8 +131,11 @@ class FileBytes(Bytes):
         return self.total - self.saved - current
 
 
-def _in_file(vector: Tensor) -> int:
-    return vector.nbytes if vectors.exact_half(vector) is None else 2 * len(vector)
+def _saved_by_halving(model: nn.Module, problems: Problems) -> int:
+    """Count it for the norms, and for other vectors that happen to be exact in 16 bits."""
+    exact = {t for t in (*model.parameters(), *model.buffers()) if vectors.exact_half(t)}
+    biases = {user.bias for site in problems.sites.values() for user in site.users}
+    return sum(t.nbytes - 2 * len(t) for t in {*halvable(model), *exact} if t not in biases)
 
 
 @dataclass(frozen=True)
@@ -172,13 +175,7 @@ def budgets_for(size: Size, problems: Problems, model: nn.Module, trace: Trace) 
     """Return the one budget that `size` sets, or one in bytes and then one in multiply-adds."""
     budgets: list[Budget] = [Bytes(size, problems, stored_bytes(model))] if size.in_bytes else []
     if size.entropy:
-        halved, distinct = halvable(model), {*model.parameters(), *model.buffers()}
-        saved = sum(
-            t.nbytes - (2 * len(t) if t in halved else _in_file(t))
-            for t in distinct
-            if vectors.can_halve(t)
-        )
-        budgets = [FileBytes(size, problems, budgets[0].total, saved)]
+        budgets = [FileBytes(size, problems, budgets[0].total, _saved_by_halving(model, problems))]
     if size.keep_flops is not None:
         total = (trace.other_multiply_adds or 0) + sum(
             math.floor(trace.positions.get(n, 0) * user.multiply_adds(trace.stretch.get(n, 1)))

@@ -24,8 +24,8 @@ _CLIPPED_OCTAVES = 2
 
 def can_halve(tensor: Tensor) -> bool:
     plain = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.layout == torch.strided
-    wide = tensor.is_floating_point() and tensor.itemsize > 2
-    return plain and wide and tensor.ndim == 1 and len(tensor) > 0 and not tensor.is_meta
+    wide = plain and tensor.is_floating_point() and tensor.itemsize > 2
+    return wide and tensor.ndim == 1 and len(tensor) > 0 and not tensor.is_meta
 
 
 def exact_half(tensor: Tensor) -> torch.dtype | None:

@@ -1,6 +1,7 @@
 """What a compression did, layer by layer."""
 
 import json
+import math
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -276,6 +277,10 @@ def _describe(
     new, few = counts(Site(name, layer, layer.operation)), solved.few_rows
     too_few = "" if few is None else f"too few rows ({few:,})"
     computed = "stands for a computed weight" if site and site.computed else ""
-    note = "; ".join(filter(None, (solved.note, too_few, computed, "" if tied else layer.note)))
+    coded = new[2] != stored_bytes(layer) and not tied
+    rate = f"{8 * new[2] / math.prod(layer.shape):.3g} bits a weight in the file" * coded
+    note = "; ".join(
+        filter(None, (rate, solved.note, too_few, computed, "" if tied else layer.note))
+    )
     figures = old[0], new[0], old[1], new[1], solved.error, note, old[2], new[2]
     return LayerReport(name, layer._get_name(), shape, layer.rank, *figures, layer.bits, few)

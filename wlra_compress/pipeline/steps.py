@@ -19,6 +19,7 @@ from wlra_compress.running.modes import seeded
 from wlra_compress.solving.blocks import Solution, solve_blocks
 from wlra_compress.solving.pacing import Pacer
 from wlra_compress.surgery.copying import Edit
+from wlra_compress.surgery.norms import halvable
 from wlra_compress.training.distillation import distil
 
 _TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"
@@ -60,7 +61,7 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
         work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
         replacements = {site.module: layer for site, layer in layers}
         distilled = distil(calibration, replacements, size.distill_epochs, round(work))
-    edit = Edit.of(layers, trace.norms, halves_norms=size.entropy)
+    edit = Edit.of(layers, trace.norms, [*halvable(model).values()] if size.entropy else [])
 
     # 5. Check how much the outputs change.
     change = measure_change(job, edit, held_out)

@@ -36,7 +36,10 @@ def solve_coded(
             weighting = root / step if aim.means is not None else None
             stored["bias"] = tensors["bias"] = _rounded(bias.detach().to(dtype), weighting)
         size = sum(tensor.nbytes for tensor in coded(stored | tied)[0].values())
-        counts = {"bytes": torch.tensor(size), "log_step": torch.tensor(math.log2(step))}
+        counts = {
+            "bytes": torch.tensor(size, device="cpu"),
+            "log_step": torch.tensor(math.log2(step), device="cpu"),
+        }
         return tensors | tied | counts, size
 
     return share.meet(code)

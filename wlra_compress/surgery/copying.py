@@ -1,7 +1,7 @@
 """Puts new layers into a model or into a copy of it, in which nothing acts on the original."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain
@@ -17,7 +17,7 @@ from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import CALL_HOOKS, user_hooks
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.surgery import references
-from wlra_compress.surgery.norms import halvable
+from wlra_compress.surgery.norms import Halvable
 from wlra_compress.surgery.swap import Replacements, inheritance, plain_name, swapping, undo_log
 
 T = TypeVar("T")
@@ -29,15 +29,15 @@ class Edit:
     replacements: Replacements
     shifts: Mapping[str, Tensor]
     """What to take off the running mean of each norm, in the place of a bias before it."""
-    halves_norms: bool = False
-    """Whether the norms' vectors are rounded to 16 bits, for a file with entropy coding."""
+    halves: Collection[Halvable] = ()
+    """The norms' vectors that are rounded to 16 bits, for a file with entropy coding."""
 
     @classmethod
     def of(
         cls,
         layers: Sequence[tuple[Site, nn.Module]],
         norms: Mapping[str, str],
-        halves_norms: bool = False,
+        halves: Collection[Halvable] = (),
     ) -> Self:
         """Remove each new bias that one of the `norms` follows: folding tools would lose it."""
         shifts = {}
@@ -45,7 +45,7 @@ class Edit:
             bias = layer._parameters.get("bias")
             if site.name in norms and site.bias is None and bias is not None:
                 shifts[norms[site.name]], layer._parameters["bias"] = bias.detach(), None
-        return cls({site.module: layer for site, layer in layers}, shifts, halves_norms)
+        return cls({site.module: layer for site, layer in layers}, shifts, halves)
 
     @contextmanager
     def applied(self, model: nn.Module, trial: bool = False) -> Iterator[None]:
@@ -64,7 +64,8 @@ class Edit:
             buffers, old = modules[name]._buffers, modules[name].get_buffer("running_mean")
             undo.callback(buffers.__setitem__, "running_mean", old)
             buffers["running_mean"] = old - shift.to(old)
-        for tensor, half in halvable(model).items() if self.halves_norms else ():
+        for norm, name, half in self.halves:
+            tensor = getattr(modules[norm], name)
             undo.callback(setattr, tensor, "data", tensor.data)
             tensor.data = tensor.data.to(half).to(tensor.dtype)
 

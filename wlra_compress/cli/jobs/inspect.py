@@ -9,10 +9,13 @@ from torch import Tensor
 from wlra_compress.checkpoint import describe
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.readers.state_dicts import read_state_dict
+from wlra_compress.coding.state import decoded, is_coded
 from wlra_compress.recipe.preprocessing import FILE, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.transaction import reading
 from wlra_compress.text import describe_bits, describe_shape, printable, table
+
+_IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
 
 def inspect_path(path: Path) -> Outcome:
@@ -45,6 +48,9 @@ def _inspect_weights(files: Sequence[Path]) -> Outcome:
     summary = f"Size: {numbers:,} parameters in {size:,} bytes, of which {total:,} are tensors"
     listing = table(["layer", "shape", "dtype", "parameters", "bytes", "share"], rows)
     data = {"parameters": numbers, "tensor_bytes": total, "file_bytes": size, "layers": layers}
+    if is_coded(state):
+        data["memory_bytes"] = sum(tensor.nbytes for tensor in decoded(state).values())
+        summary += _IN_MEMORY.format(data["memory_bytes"])
     return Outcome([summary, listing], data)
 
 
@@ -62,7 +68,7 @@ def _inspect_folder(folder: Path) -> Outcome:
     )
     coded = saved["memory_bytes"] != saved["tensor_bytes"]
     if coded:
-        summary += f"\nEntropy-coded: the tensors take {saved['memory_bytes']:,} bytes in memory"
+        summary += _IN_MEMORY.format(saved["memory_bytes"])
     if saved["preprocessing"]:
         summary += f"\nPreprocessing, in {FILE}: {', '.join(saved['preprocessing'])}"
     rows = []
