@@ -103,7 +103,8 @@ class Estimates:
 
         def estimate(name: str) -> Tensors:
             forms = self.quantized_forms(name, size)
-            errors = forms.estimate(problems.for_quantization(name), problems.run.seed)
+            aim = problems.for_quantization(name, entropy=size.entropy)
+            errors = forms.estimate(aim, problems.run.seed)
             return errors | {"measured": torch.tensor(float(problems.measured(name)), device="cpu")}
 
         found = problems.for_each(estimate, "Ranking")

@@ -20,7 +20,7 @@ def solve_coded(
     problems: Problems, name: str, form: Form, drift: Drift | None, share: Share
 ) -> Tensors:
     """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
-    site, aim = problems.sites[name], problems.for_quantization(name, drift)
+    site, aim = problems.sites[name], problems.for_quantization(name, drift, entropy=True)
     root, dtype = aim.roots()[0], site.parameter.dtype
     tied = {f"bias of {u.name}": _halved(u.bias) for u in site.tied if u.bias is not None}
     # A new bias before a norm goes into that norm's running mean.

@@ -22,7 +22,9 @@ _NEIGHBOURHOODS, _UNEVEN = 32, 61.1
 """Runs of IDs, and the χ² over them that chance exceeds once in a thousand times."""
 
 
-def pose_table(matrix: Tensor, users: Sequence[LayerStatistics]) -> Kronecker:
+def pose_table(
+    matrix: Tensor, users: Sequence[LayerStatistics], damping_share: float = 1
+) -> Kronecker:
     """Add up the errors of the table's `users`, as one importance a row and one C."""
     importance, covariance = matrix.new_zeros(len(matrix)), matrix.new_zeros(2 * matrix.shape[1:])
     for user in users:
@@ -33,7 +35,7 @@ def pose_table(matrix: Tensor, users: Sequence[LayerStatistics]) -> Kronecker:
         importance += weights * typical(moment.diagonal())
         covariance += moment * weights.sum()
     covariance /= importance.sum().clamp(min=1e-30)
-    input_root = damped_root(covariance, _DAMPING * typical_share(covariance))
+    input_root = damped_root(covariance, damping_share * _DAMPING * typical_share(covariance))
     return Kronecker(matrix, input_root, damped_root(importance, IMPORTANCE_FLOOR))
 
 

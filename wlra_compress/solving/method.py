@@ -31,6 +31,10 @@ INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2), Damping(0.1, 1.0, 1.0
 """Fitted on the benchmarks' models: `always` on the MLPs, DistilBERT and distilgpt2, and the others
 also on ResNet-18, ViT, Whisper, T5 and SmolLM2. docs/results.md shows them on others."""
 
+UNCLIPPED_DAMPING = 1 / 3
+"""The share of that which entropy coding takes. Strong feedback drives entries off a grid, but it
+clips none. Fitted on DistilBERT, distilgpt2 and ResNet-18."""
+
 
 @dataclass(frozen=True)
 class Evidence:
@@ -47,6 +51,8 @@ class Evidence:
     """Whether a bias, old or new, may take the mean error."""
     quantization_rows: float | None = None
     """If the site is to be quantized: the number of rows, whatever their weights."""
+    damping_share: float = 1.0
+    """Of the usual damping for quantization, what its codec needs."""
 
     def centring(self, centred: bool) -> float:
         """Return the share of the mean input that a bias makes up for.
@@ -85,13 +91,15 @@ class Evidence:
         if self.quantization_rows is None:
             return damping.few_samples * self._shortfall(min(width, self.site.shape[1]))
         # Feedback moves error to the directions that look unused, so those must really be.
-        return damping.quantization * width / max(1.0, self.quantization_rows)
+        return self.damping_share * damping.quantization * width / max(1.0, self.quantization_rows)
 
     def _root(self, covariance: Tensor, damping: Damping) -> Tensor:
         if not (shrinkage := self._shrinkage(len(covariance), damping)):
             return damped_root(covariance, damping.always)
         share = typical_share(covariance)
-        always = damping.always * (1 if self.quantization_rows is None else share)
+        always = damping.always * (
+            1 if self.quantization_rows is None else share * self.damping_share
+        )
         return damped_root(covariance, always + shrinkage * share) / (1 + shrinkage) ** 0.5
 
 

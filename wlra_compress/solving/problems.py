@@ -14,7 +14,7 @@ from wlra_compress.options.method import SolveOptions
 from wlra_compress.progress import track
 from wlra_compress.running.reading import SeededRunOptions
 from wlra_compress.solving.embeddings import pose_table
-from wlra_compress.solving.method import ENOUGH_ROWS, Evidence, Method
+from wlra_compress.solving.method import ENOUGH_ROWS, UNCLIPPED_DAMPING, Evidence, Method
 from wlra_compress.solving.objectives import Kronecker, Objective
 from wlra_compress.solving.separable import SeparableProblem
 from wlra_compress.solving.sources import StatisticsSource
@@ -42,19 +42,24 @@ class Problems:
         taps = self.sites[name].operation.taps
         return SeparableProblem.of(self.objective(name, drift).kronecker(), taps)
 
-    def for_quantization(self, name: str, drift: Drift | None = None) -> Kronecker:
+    def for_quantization(
+        self, name: str, drift: Drift | None = None, entropy: bool = False
+    ) -> Kronecker:
         """Pose it with one weighting a side. With no statistics, all entries count alike."""
         site, statistics = self.sites[name], self.source.statistics(name)
         users = [self._moved(site, statistics[u.name]) for u in site.users if u.name in statistics]
+        share = UNCLIPPED_DAMPING if entropy else 1.0
         if users and users[0].of_table:
-            return pose_table(site.matrix(), users)
+            return pose_table(site.matrix(), users, share)
         if not users:
             return Kronecker(site.matrix())
         known = self.evidence(name, drift)
         # A layer may get few of the rows, as an expert does, or have few that matter.
         few = known.rows < site.shape[1]
         rows = min(self._rows(name), ENOUGH_ROWS * known.rows if few else math.inf)
-        aim = self.method.pose(replace(known, quantization_rows=rows)).kronecker()
+        aim = self.method.pose(
+            replace(known, quantization_rows=rows, damping_share=share)
+        ).kronecker()
         # Neighbouring positions have like inputs, and so like errors. G counts each alone.
         gain = max(1.0, known.statistics.coherence) ** 0.5
         return aim if aim.output_root is None else replace(aim, output_root=gain * aim.output_root)
