@@ -57,6 +57,7 @@ CONSTANTS = {
     "_NEIGHBOURS": Constant({"layers.sites.convolution._NEIGHBOURS": 1}, IMAGES),
     "_PRICE_SHARE": Constant({"quantization.entropy._PRICE_SHARE": 0}, ENTROPY),
     "UNCLIPPED_DAMPING": Constant({"solving.problems.UNCLIPPED_DAMPING": 1}, ENTROPY),
+    "_CONVOLUTION_TRUNCATION": Constant({"allocation.rates._CONVOLUTION_TRUNCATION": 1}, ENTROPY),
     "_ENTRY_BITS": Constant({"allocation.rates._ENTRY_BITS": 0}, ENTROPY),
     "_MOST_ENERGY_GAIN": Constant({"quantization.factors._MOST_ENERGY_GAIN": 1}, TABLE),
     "IMPORTANCE_FLOOR": Constant({"solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),

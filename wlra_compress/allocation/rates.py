@@ -29,6 +29,9 @@ _STEPS, _PER_OCTAVE = 112, 4
 _ENTRY_BITS = 0.25
 """What an entry counts for besides its bits. It takes memory and time even if it is zero, and
 components that are mostly zeros remove less error than predicted. Fitted on the MNIST MLP."""
+_CONVOLUTION_TRUNCATION = 12
+"""In the place of `TRUNCATION_COST`, beside the unbiased errors of this codec. Fitted on ResNet-18,
+whose last convolution loses ten times what is predicted if its rank is cut."""
 _PLACE_BITS = 2
 """The entropy of a row's band, if each band is as large as all before it."""
 _MOST_BITS = 6.5
@@ -47,7 +50,8 @@ class CodedForms:
             table,
             operation.taps,
         )
-        self._truncation = TRUNCATION_COST if table or not operation.takes_rows else 1
+        self._shrinkage = TRUNCATION_COST if table else 1
+        self._truncation = self._shrinkage if operation.takes_rows else _CONVOLUTION_TRUNCATION
         self._shapes = {"plain": shape}
         sizes = band_sizes(shape[0]) if table else []
         self._bands = {f"band {i}": (n, shape[1]) for i, n in enumerate(sizes) if len(sizes) > 1}
@@ -92,7 +96,9 @@ class CodedForms:
 
     def _rates(self, problem: WeightedMatrix, ranks: list[int], steps: Tensor, seed: int) -> Tensor:
         sides = problem.rows, problem.columns
-        rates: list[Rates] = [estimate_whole(problem.matrix, *sides, steps, self._truncation)]
+        rates: list[Rates] = [
+            estimate_whole(problem.matrix, *sides, steps, self._shrinkage, self._truncation)
+        ]
         if ranks:
             svd = problem.factorization(Components, ranks[-1], seed)
             rates.append(svd.estimate(ranks, steps, self._truncation))

@@ -27,9 +27,14 @@ class Rates(NamedTuple):
 
 
 def estimate_whole(
-    matrix: Tensor, rows: Weighting, columns: Weighting, steps: Tensor, truncation: float
+    matrix: Tensor,
+    rows: Weighting,
+    columns: Weighting,
+    steps: Tensor,
+    shrinking: float,
+    truncation: float,
 ) -> Rates:
-    """Predict the matrix as one. `truncation` is as in `normal`."""
+    """Predict the matrix as one. `shrinking` is for `normal`, and `truncation` for all zeros."""
     squares = matrix.square() * rows.pivots[:, None] * columns.pivots
     mean, whole = float(squares.mean()) or 1.0, float(loss(matrix, rows, columns))
     sides = (squares.mean(1), rows.inflation), (squares.mean(0) / mean, columns.inflation)
@@ -38,7 +43,7 @@ def estimate_whole(
     # Feedback adds the errors of earlier entries to those that it has yet to round.
     noise = (whole / matrix.numel() / steps[:, None] ** 2).clamp(max=1 / 12)
     variances = variances / steps[:, None] ** 2 + noise * (inflation - 1)
-    bits, errors = (each.mean(1) * matrix.numel() for each in normal(variances, truncation))
+    bits, errors = (each.mean(1) * matrix.numel() for each in normal(variances, shrinking))
     losses = (errors.clamp(min=matrix.numel() / 12) * steps**2).clamp(max=truncation * whole)
     return Rates(sizes_of(bits, steps.new_tensor(sum(matrix.shape)), 1)[None], losses[None])
 
