@@ -25,6 +25,7 @@ from tests.models import (
     trained_mlp,
 )
 from wlra_compress import kernels
+from wlra_compress.coding.state import coded as coded_state
 from wlra_compress.layers import saved_bytes, stored_bytes
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.pipeline import steps
@@ -218,6 +219,33 @@ def test_a_vector_that_is_changed_later_is_saved_in_full(tmp_path):
         vector.data += torch.randn_like(vector) / 100
     assert tensor_bytes(result.model, tmp_path) > result.report.bytes_after
     assert torch.equal(wlra.load(tmp_path, normed_cnn())(inputs), result.model(inputs))
+
+
+def test_views_of_one_tensor_stay_apart():
+    small, grid = coded("mlp")[2].model, torch.arange(16.0).view(4, 4)
+    state, encodings = coded_state(small.state_dict() | {"row": grid[0], "column": grid[:, 0]})
+    assert {"row", "column"} <= encodings.keys()
+    assert state["column"].tolist() == [0, 4, 8, 12]
+
+
+@pytest.mark.parametrize("holder", ["layer", "model"])
+def test_a_shared_bias_is_counted_as_the_file_holds_it(holder):
+    model = mlp(24, 64, 64, 64)
+    (model.fc2 if holder == "layer" else model).bias = model.fc1.bias
+    report = wlra.compress(model, examples()[0], shrink=14, entropy=True, distill_epochs=0).report
+    assert 14 <= report.shrink <= 14 / 0.98
+
+
+def test_a_coded_model_shrinks_from_the_size_of_its_file():
+    _, inputs, first = coded("normed", 6)
+    report = wlra.compress(first.model, inputs, shrink=1.5, entropy=True, distill_epochs=0).report
+    assert report.bytes_before == first.report.bytes_after
+    assert 1.5 <= report.shrink <= 1.5 / 0.98
+
+
+def test_the_report_warns_if_memory_outgrows_the_dense_model():
+    warnings = [" ".join(coded("mlp", shrink)[2].report.warnings) for shrink in (1.5, 12)]
+    assert ["Loaded, this model" in text for text in warnings] == [True, False]
 
 
 def test_padding_stays_zero():

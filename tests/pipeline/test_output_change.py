@@ -1,4 +1,4 @@
-"""The report's first figure, and what thin data does to a model."""
+"""The report's first figure, and what few samples do to a model."""
 
 import warnings
 from itertools import repeat

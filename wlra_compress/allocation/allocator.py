@@ -17,8 +17,8 @@ from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.options.size import Size
 from wlra_compress.quantization import Grid
-from wlra_compress.solving.pacing import Rate
 from wlra_compress.solving.problems import Problems
+from wlra_compress.solving.rate_control import SizeCurve
 
 _KERNEL_STEPS = (8, 4, 2, 1)
 """Under `keep_flops`, ranks are a multiple of the first of these that can meet the budget."""
@@ -94,7 +94,7 @@ def _with_rates(
         if pick.step is not None:
             sizes = estimates.quantized_forms(name, budget.size).sizes(errors[name], pick.form)
             sizes = sizes.cummax(0).values + budget.biases(name)
-            rates[name] = Rate(pick.step, errors[name]["steps"].tolist(), sizes.tolist())
+            rates[name] = SizeCurve(pick.step, errors[name]["steps"].tolist(), sizes.tolist())
     dense = sum(pick.cost for name, pick in picks.items() if name not in rates)
     return replace(plan, rates=rates, coded_bytes=budget.limit(picks) - reserve - dense)
 

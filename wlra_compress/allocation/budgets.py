@@ -8,7 +8,9 @@ from torch import nn
 
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.coding import vectors
-from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.coding.state import coded
+from wlra_compress.layers import saved_bytes, stored_numbers
+from wlra_compress.layers.compressed import bytes_of, distinct_tensors
 from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.options.size import Size
@@ -110,14 +112,12 @@ class Bytes(Budget):
 class FileBytes(Bytes):
     """Those of a file with entropy coding, in which a site's biases take part too."""
 
-    saved: int
-    """What the file saves by holding other vectors in 16 bits."""
+    rest: int
+    """What the file takes for all that stays when every site is replaced."""
 
     def cost(self, name: str, form: Form) -> int:
-        site = self.problems.sites[name]
-        freed = (user.bias for user in site.users if user.name not in site.shared_biases)
-        biases = sum(bias.nbytes for bias in freed if bias is not None)
-        return super().cost(name, form) + biases * (form == DENSE)
+        biases = (user.bias for user in self.problems.sites[name].users if user.bias is not None)
+        return super().cost(name, form) + sum(bias.nbytes for bias in biases) * (form == DENSE)
 
     def biases(self, name: str) -> int:
         """Estimate all of the new layers' biases, whose precision the solve picks."""
@@ -128,14 +128,20 @@ class FileBytes(Bytes):
         return tied + has_one * (vectors.HEADER_BYTES + count * _BIAS_BITS // 8)
 
     def others(self, current: int) -> int:
-        return self.total - self.saved - current
+        return self.rest
 
 
-def _saved_by_halving(model: nn.Module, problems: Problems) -> int:
-    """Count it for the norms, and for other vectors that happen to be exact in 16 bits."""
-    exact = {t for t in (*model.parameters(), *model.buffers()) if vectors.exact_half(t)}
-    biases = {user.bias for site in problems.sites.values() for user in site.users}
-    return sum(t.nbytes - 2 * len(t) for t in {*halvable(model), *exact} if t not in biases)
+def _bytes_beside_sites(model: nn.Module, problems: Problems) -> int:
+    """Count the tensors that some other module holds, with vectors in 16 bits where they can be."""
+    users = [user.module for site in problems.sites.values() for user in site.users]
+    inside, narrow = nn.ModuleList(users), halvable(model)
+    replaced = {*inside.parameters(), *inside.buffers()}
+    for module in set(model.modules()) - set(inside.modules()):
+        replaced -= {*module.parameters(recurse=False), *module.buffers(recurse=False)}
+    rest = coded({k: t for k, t in distinct_tensors(model).items() if t not in replaced})[0]
+    return sum(
+        2 * len(t) if t in narrow or vectors.exact_half(t) else bytes_of(t) for t in rest.values()
+    )
 
 
 @dataclass(frozen=True)
@@ -173,9 +179,11 @@ class MultiplyAdds(Budget):
 
 def budgets_for(size: Size, problems: Problems, model: nn.Module, trace: Trace) -> list[Budget]:
     """Return the one budget that `size` sets, or one in bytes and then one in multiply-adds."""
-    budgets: list[Budget] = [Bytes(size, problems, stored_bytes(model))] if size.in_bytes else []
+    budgets: list[Budget] = [Bytes(size, problems, saved_bytes(model))] if size.in_bytes else []
     if size.entropy:
-        budgets = [FileBytes(size, problems, budgets[0].total, _saved_by_halving(model, problems))]
+        budgets = [
+            FileBytes(size, problems, budgets[0].total, _bytes_beside_sites(model, problems))
+        ]
     if size.keep_flops is not None:
         total = (trace.other_multiply_adds or 0) + sum(
             math.floor(trace.positions.get(n, 0) * user.multiply_adds(trace.stretch.get(n, 1)))

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from wlra_compress.layers.forms import Form, from_entry
-from wlra_compress.solving.pacing import Rate
+from wlra_compress.solving.rate_control import SizeCurve
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Plan:
     """Why each layer that gets no smaller stays as it is."""
     targeted: int
     """The weights that `keep` is a share of. Sites that lack the statistics do not count."""
-    rates: dict[str, Rate] = field(default_factory=dict)
+    rates: dict[str, SizeCurve] = field(default_factory=dict)
     """The step of each site that is entropy-coded, and its estimated bytes."""
     coded_bytes: int = 0
     """What those sites are to take together."""
@@ -30,5 +30,5 @@ class Plan:
     def from_json(cls, text: str) -> Self:
         data = json.loads(text)
         forms = {name: from_entry(entry) for name, entry in data["forms"].items()}
-        rates = {name: Rate(**rate) for name, rate in data.get("rates", {}).items()}
+        rates = {name: SizeCurve(**rate) for name, rate in data.get("rates", {}).items()}
         return cls(**data | {"forms": forms, "rates": rates})

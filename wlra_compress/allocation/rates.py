@@ -18,7 +18,7 @@ from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.quantization import Entropy, Shape
 from wlra_compress.quantization.components import Components
 from wlra_compress.quantization.entropy import PRICE
-from wlra_compress.quantization.rates import Rates, estimate_whole
+from wlra_compress.quantization.rates import Prediction, estimate_whole
 from wlra_compress.quantization.weighting import loss
 from wlra_compress.solving.embeddings import band_sizes
 from wlra_compress.solving.objectives import Kronecker
@@ -39,7 +39,7 @@ _MOST_BITS = 6.5
 
 
 class CodedForms:
-    """Those of a matrix of `shape`, at ranks that are a `multiple`. A `table` may be in bands."""
+    """The forms of a matrix of `shape`, at ranks that are a `multiple`. A `table` has bands too."""
 
     def __init__(
         self, shape: Shape, operation: Operation, itemsize: int, table: bool, multiple: int
@@ -50,8 +50,8 @@ class CodedForms:
             table,
             operation.taps,
         )
-        self._shrinkage = TRUNCATION_COST if table else 1
-        self._truncation = self._shrinkage if operation.takes_rows else _CONVOLUTION_TRUNCATION
+        self._bias_cost = TRUNCATION_COST if table else 1
+        self._truncation = self._bias_cost if operation.takes_rows else _CONVOLUTION_TRUNCATION
         self._shapes = {"plain": shape}
         sizes = band_sizes(shape[0]) if table else []
         self._bands = {f"band {i}": (n, shape[1]) for i, n in enumerate(sizes) if len(sizes) > 1}
@@ -96,8 +96,8 @@ class CodedForms:
 
     def _rates(self, problem: WeightedMatrix, ranks: list[int], steps: Tensor, seed: int) -> Tensor:
         sides = problem.rows, problem.columns
-        rates: list[Rates] = [
-            estimate_whole(problem.matrix, *sides, steps, self._shrinkage, self._truncation)
+        rates: list[Prediction] = [
+            estimate_whole(problem.matrix, *sides, steps, self._bias_cost, self._truncation)
         ]
         if ranks:
             svd = problem.factorization(Components, ranks[-1], seed)

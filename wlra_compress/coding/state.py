@@ -40,11 +40,12 @@ def coded(state: Mapping[str, Any]) -> tuple[dict[str, Any], Encodings]:
             if layer + name in state and (stream := write(state[layer + name])) is not None:
                 tensors[layer + coded_name] = stream
                 del tensors[layer + name]
-    halved: dict[tuple[int, int], Tensor] = {}
+    halved: dict[object, Tensor] = {}
     for key, tensor in tensors.items() if matrices else ():
         if isinstance(tensor, Tensor) and (half := vectors.exact_half(tensor)):
             # Tied vectors stay one tensor.
-            tensors[key] = halved.setdefault((tensor.data_ptr(), len(tensor)), tensor.to(half))
+            memory = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
+            tensors[key] = halved.setdefault(memory, tensor.to(half))
             encodings[key] = {"dtype": str(tensor.dtype).removeprefix("torch.")}
     return tensors, encodings
 

@@ -78,7 +78,7 @@ def read_places(stream: Tensor) -> Tensor:
 
 
 def write_vector(values: Tensor) -> bytes:
-    """Code integers from 0 up that are their least plus up to 255 times one unit."""
+    """Code integers of the form offset + unit·k, for an offset from 0 up and k from 0 to 255."""
     least, distinct = int(values.min()), values.unique().tolist()
     if not (unit := math.gcd(*(value - least for value in distinct))):
         return numbers(least, 0)

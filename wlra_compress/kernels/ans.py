@@ -26,7 +26,7 @@ from wlra_compress.quantization.symbols import (
 )
 
 LANE_ENTRIES = 2**14
-"""The most entries of one lane. So a stream has 4 bytes for each so many, whatever they are."""
+"""The most entries of one lane. Its state takes 4 bytes, which bounds what a stream can claim."""
 
 _PRECISION, _LOW, _PADDING = 12, 2**16, 8
 _STREAM, _ARRAY = struct.Struct("Pq" * 7 + "q"), struct.Struct("Pq")

@@ -168,15 +168,16 @@ def stored_numbers(model: nn.Module) -> int:
 
 def stored_bytes(model: nn.Module) -> int:
     """Count the bytes of every tensor in memory: tied ones once."""
-    return sum(map(bytes_of, _distinct_tensors(model).values()))
+    return sum(map(bytes_of, distinct_tensors(model).values()))
 
 
 def saved_bytes(model: nn.Module) -> int:
     """Count the bytes of every tensor that saving writes. Only entropy coding makes them fewer."""
-    return sum(map(bytes_of, coded(_distinct_tensors(model))[0].values()))
+    return sum(map(bytes_of, coded(distinct_tensors(model))[0].values()))
 
 
-def _distinct_tensors(model: nn.Module) -> dict[str, Tensor]:
+def distinct_tensors(model: nn.Module) -> dict[str, Tensor]:
+    """Return all parameters and buffers, each under the first of its keys."""
     items = (*model.state_dict(keep_vars=True).items(), *model.named_buffers())
     tensors = [(k, t) for k, t in items if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)]
     return dict({id(tensor): (key, tensor) for key, tensor in reversed(tensors)}.values())

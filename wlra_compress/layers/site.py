@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.compressed import CompressedLayer, bytes_of, stored_bytes, stored_numbers
+from wlra_compress.layers.compressed import CompressedLayer, bytes_of, saved_bytes, stored_numbers
 from wlra_compress.layers.computed import is_computed, sources_of, value_of
 from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.sites import KINDS
@@ -90,10 +90,14 @@ class Site:
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the matrix is stored in."""
+        """The bytes that the layer is saved in, less those that its bias has in memory."""
         if not (self.compressed or self.computed):
             return bytes_of(self.parameter)
-        return stored_bytes(self.module) - (0 if self.bias is None else self.bias.nbytes)
+        return self._saved_bytes - (0 if self.bias is None else self.bias.nbytes)
+
+    @cached_property
+    def _saved_bytes(self) -> int:
+        return saved_bytes(self.module)
 
     def multiply_adds(self, stretch: float = 1) -> float:
         if self.operation.looks_up:

@@ -26,6 +26,7 @@ _FEW_SAMPLES = (
     "saw fewer rows (tokens, patches or examples) than inputs, so their covariances are damped "
     "more. More examples would help."
 )
+_OUTGROWN = "Loaded, this model takes more bytes than the original's file. Fixed widths would not."
 _LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 
 
@@ -139,11 +140,14 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        """Name a large change in output, and what is smaller but not faster."""
+        """Name a large change in output, and what is smaller but not faster, or not in memory."""
         timed = self.latency.layers if self.latency else {}
         changed = (layer for layer in self.layers if layer.rank is not None and not layer.bits)
         costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
-        return [*filter(None, [self.change_warning])] + [
+        outgrown = (
+            _OUTGROWN if self.memory_bytes > max(self.bytes_before, 2 * self.bytes_after) else ""
+        )
+        return [*filter(None, [self.change_warning, outgrown])] + [
             f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
             f"{'time' if name in timed else 'arithmetic'}."
             for name, (before, after) in costs.items()
@@ -234,7 +238,7 @@ def build_report(
         counts, sizes = (weight.numel(),) * 2, (bytes_of(weight),) * 2
         shape = table_shape(weight.shape)
         layers.append(LayerReport(name, "Weight", shape, None, *counts, 0, 0, None, reason, *sizes))
-    numbers, nbytes = stored_numbers(model), stored_bytes(model)
+    numbers, nbytes = stored_numbers(model), saved_bytes(model)
     with edit.applied(model, trial=True):
         after, bytes_after, memory = stored_numbers(model), saved_bytes(model), stored_bytes(model)
     kept = (plan.targeted - numbers + after) / plan.targeted

@@ -17,7 +17,7 @@ from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report, with_change
 from wlra_compress.running.modes import seeded
 from wlra_compress.solving.blocks import Solution, solve_blocks
-from wlra_compress.solving.pacing import Pacer
+from wlra_compress.solving.rate_control import RateControl
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.norms import halvable
 from wlra_compress.training.distillation import distil
@@ -50,7 +50,7 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
 
     # 3. Solve, a block of layers at a time.
     solved: Solution = {}
-    for block in solve_blocks(problems, plan.forms, Pacer(plan.rates, plan.coded_bytes)):
+    for block in solve_blocks(problems, plan.forms, RateControl(plan.rates, plan.coded_bytes)):
         solved |= block
     layers = [(inventory.users[name], new.layer) for name, new in solved.items()]
 

@@ -13,7 +13,12 @@ from torch import Tensor
 from wlra_compress.lowrank.precision import double
 from wlra_compress.quantization.codec import Codec, Encoded
 from wlra_compress.quantization.factors import Side, WeightedSVD
-from wlra_compress.quantization.rates import Rates, normal, quantiles, sizes_of
+from wlra_compress.quantization.rates import (
+    Prediction,
+    bin_means,
+    gaussian_rate_distortion,
+    sizes_of,
+)
 from wlra_compress.quantization.weighting import Weighting
 
 _REFIT_SHARE = 0.9
@@ -21,7 +26,7 @@ _REFIT_SHARE = 0.9
 _RIDGE = 0.1
 
 
-def _coded(energies: Tensor, size: int) -> Tensor:
+def _activity(energies: Tensor, size: int) -> Tensor:
     """Return, from 0 to 1, how far components of `size` entries rise above a step of 1."""
     return 1 / (1 + (size / 2 / energies) ** 2)
 
@@ -44,33 +49,36 @@ class Components(WeightedSVD):
 
     def estimate(
         self, ranks: Sequence[int], steps: Tensor, truncation: float, tails: Tensor | None = None
-    ) -> Rates:
+    ) -> Prediction:
         """Predict both factors at each rank. `tails` are the losses of truncation, if known."""
         last, energies = [rank - 1 for rank in ranks], self._values.cpu().double().square()
         counts = energies.new_tensor(ranks)[:, None]
         bits = losses = energies.new_zeros(())
         for side in (self._left, self._right):
             size, squares = side.plain.shape[1], side.plain.square() * side.weighting.pivots
-            spread = quantiles(squares.mean(0, keepdim=True) / squares.mean().clamp(min=1e-30))
+            spread = bin_means(squares.mean(0, keepdim=True) / squares.mean().clamp(min=1e-30))
             variances = (energies * squares.mean(1).cpu())[:, None] / steps**2
             each = (
-                size * part.mean(2) for part in normal(variances[..., None] * spread, truncation)
+                size * part.mean(2)
+                for part in gaussian_rate_distortion(variances[..., None] * spread, truncation)
             )
             side_bits, errors = (part.cumsum(0)[last] for part in each)
             if (side is self._right) == self._right_first:
-                coded = _coded(energies[:, None] / steps**2, size).cumsum(0)[last]
-                side_bits = side_bits + coded * size * (1 - _REFIT_SHARE * coded / size).log2() / 2
+                active = _activity(energies[:, None] / steps**2, size).cumsum(0)[last]
+                side_bits = (
+                    side_bits + active * size * (1 - _REFIT_SHARE * active / size).log2() / 2
+                )
             bits, losses = bits + side_bits, losses + errors * steps**2
         tails = self._tails[last].cpu() if tails is None else tails
         sides = 2 * counts + self._left.plain.shape[1] + self._right.plain.shape[1]
-        return Rates(sizes_of(bits, sides, 2), losses + truncation * tails[:, None])
+        return Prediction(sizes_of(bits, sides, 2), losses + truncation * tails[:, None])
 
     @property
     def _values(self) -> Tensor:
         return self._sigma * self._largest
 
     def _share(self, side: Side) -> Tensor:
-        """Split each singular value so that both factors are as long, and so stay in range."""
+        """Split each singular value so that the factors have equal norms, and stay in range."""
         other = self._left if side is self._right else self._right
         lengths = [each.plain.norm(dim=1).clamp(min=1e-30) for each in (side, other)]
         return self._values.sqrt() * (lengths[1].sqrt() / lengths[0].sqrt())
@@ -79,7 +87,7 @@ class Components(WeightedSVD):
         """Return the (rank, size) factor that is coded first, and the weighting of its rows."""
         size, share = side.plain.shape[1], self._share(side)
         # The refit removes the part of this factor's error that is within its span.
-        kept = 1 - _REFIT_SHARE * _coded(self._values.square(), size).sum() / size
+        kept = 1 - _REFIT_SHARE * _activity(self._values.square(), size).sum() / size
         return side.plain * share[:, None], Weighting.of(kept * (self._values / share).square(), 0)
 
     def _refitted(

@@ -23,7 +23,7 @@ from wlra_compress.quantization.symbols import CLASSES, LARGEST
 from wlra_compress.quantization.weighting import Weighting
 
 PRICE = math.log(2) / 6
-"""Of a bit, in squared error at a step of 1: the slope of 4**-bits / 12."""
+"""The Lagrange multiplier: the squared error that a bit is worth, at a step of 1."""
 RECORD = "entropy_shape"
 """The empty tensor of shape (0, columns, bits), by which `encode` tells the width that it found."""
 HEADER_BYTES = 48
@@ -32,8 +32,8 @@ HEADER_BYTES = 48
 _OCTAVE = 128
 """In the bit patterns of bfloat16, which serve as logarithms of the scales."""
 _PRICE_SHARE = 0.5
-"""Of a bit's price, what rounding heeds. Feedback hands a larger error on to later entries, whose
-bits it raises. Fitted on the MNIST MLP and distilgpt2."""
+"""Rounding uses this share of `PRICE`, since feedback hands a larger error on to later entries and
+so raises their bits. Fitted on the MNIST MLP and distilgpt2."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +72,12 @@ class Entropy(Codec):
         n, d = matrix.shape
         column_scale = columns.pivots.rsqrt()
         typical = column_scale.median()
-        column_scale = _on_lattice(column_scale / typical, n).to(matrix.dtype)
+        column_scale = _coarsened(column_scale / typical, n).to(matrix.dtype)
         # No scale is so fine that an integer would outgrow the format.
         finest = (matrix / column_scale).abs().amax(1) * (4 / LARGEST)
-        scale = _on_lattice((rows.pivots.rsqrt() * typical).maximum(finest), d).to(matrix.dtype)
+        scale = _coarsened((rows.pivots.rsqrt() * typical).maximum(finest), d).to(matrix.dtype)
         targets = matrix / scale[:, None] / column_scale
-        # In these units every level is an integer, and an entry's own number is its shrinkage.
+        # In these units every level is an integer, so `nearest` gets shrinkages and no scales.
         sides = rows.rescaled(scale), columns.rescaled(column_scale)
         rounded = round_with_feedback(targets, shrinkage(variances(targets)), nearest, *sides)
         return stored(rounded.round_().clamp_(-LARGEST, LARGEST).int(), scale, column_scale)
@@ -153,7 +153,7 @@ def _spacing(entries: int) -> float:
     return 2.0 ** min(1, max(-3, round(-math.log2(entries * PRICE * math.log(2)) / 2)))
 
 
-def _on_lattice(scales: Tensor, entries: int) -> Tensor:
+def _coarsened(scales: Tensor, entries: int) -> Tensor:
     """Round `scales` to few values, whose bit patterns are evenly spaced about the median's."""
     logs, unit = patterns(scales.clamp(2.0**-100, 2.0**100)), int(_OCTAVE * _spacing(entries))
     middle, reach = logs.median(), 15 * _OCTAVE // unit

@@ -14,12 +14,12 @@ from wlra_compress.quantization.entropy import HEADER_BYTES, nearest, shrinkage
 from wlra_compress.quantization.weighting import Weighting, loss
 
 _OCTAVES, _PER_OCTAVE = 12, 8
-_QUANTILES = 24
+_BINS = 24
 _SIDE_BITS = 3.0
 """For the scale and the class of a row or a column."""
 
 
-class Rates(NamedTuple):
+class Prediction(NamedTuple):
     """Both are (forms, steps), in float64 on the CPU."""
 
     sizes: Tensor
@@ -31,38 +31,40 @@ def estimate_whole(
     rows: Weighting,
     columns: Weighting,
     steps: Tensor,
-    shrinking: float,
+    bias_cost: float,
     truncation: float,
-) -> Rates:
-    """Predict the matrix as one. `shrinking` is for `normal`, and `truncation` for all zeros."""
+) -> Prediction:
+    """Predict a whole matrix. The loss of rounding all of it to zero counts `truncation` times."""
     squares = matrix.square() * rows.pivots[:, None] * columns.pivots
     mean, whole = float(squares.mean()) or 1.0, float(loss(matrix, rows, columns))
     sides = (squares.mean(1), rows.inflation), (squares.mean(0) / mean, columns.inflation)
-    down, across = (quantiles(torch.stack(side)) for side in sides)
+    down, across = (bin_means(torch.stack(side)) for side in sides)
     variances, inflation = (down[:, :, None] * across[:, None]).flatten(1)
     # Feedback adds the errors of earlier entries to those that it has yet to round.
     noise = (whole / matrix.numel() / steps[:, None] ** 2).clamp(max=1 / 12)
     variances = variances / steps[:, None] ** 2 + noise * (inflation - 1)
-    bits, errors = (each.mean(1) * matrix.numel() for each in normal(variances, shrinking))
+    bits, errors = (
+        each.mean(1) * matrix.numel() for each in gaussian_rate_distortion(variances, bias_cost)
+    )
     losses = (errors.clamp(min=matrix.numel() / 12) * steps**2).clamp(max=truncation * whole)
-    return Rates(sizes_of(bits, steps.new_tensor(sum(matrix.shape)), 1)[None], losses[None])
+    return Prediction(sizes_of(bits, steps.new_tensor(sum(matrix.shape)), 1)[None], losses[None])
 
 
-def sizes_of(bits: Tensor, sides: Tensor, matrices: int) -> Tensor:
-    """Add the scales and the classes of so many rows and columns, and the headers."""
-    return matrices * HEADER_BYTES + (bits + (8 * bits).clamp(max=_SIDE_BITS * sides)) / 8
+def sizes_of(bits: Tensor, lines: Tensor, matrices: int) -> Tensor:
+    """Add the headers, and the scales and classes of so many `lines`: rows and columns."""
+    return matrices * HEADER_BYTES + (bits + (8 * bits).clamp(max=_SIDE_BITS * lines)) / 8
 
 
-def quantiles(values: Tensor) -> Tensor:
+def bin_means(values: Tensor) -> Tensor:
     """Return the means of equal shares of (k, count) `values`, in the order of their first row."""
     ordered = values[:, values[0].argsort()].cpu().double()
-    return torch.nn.functional.adaptive_avg_pool1d(ordered, min(values.shape[1], _QUANTILES))
+    return torch.nn.functional.adaptive_avg_pool1d(ordered, min(values.shape[1], _BINS))
 
 
-def normal(variances: Tensor, truncation: float) -> tuple[Tensor, Tensor]:
+def gaussian_rate_distortion(variances: Tensor, bias_cost: float) -> tuple[Tensor, Tensor]:
     """Return the bits and the squared error of normal numbers, rounded at a step of 1.
 
-    The part of the error that shrinks a number, as truncation does, counts `truncation` times.
+    The part of the error that shrinks a number, as truncation does, counts `bias_cost` times.
     """
     logs = variances.clamp(min=1e-300).log2()
     inside = logs.clamp(-_OCTAVES, _OCTAVES)
@@ -70,7 +72,7 @@ def normal(variances: Tensor, truncation: float) -> tuple[Tensor, Tensor]:
     below = place.floor().clamp(max=2 * _OCTAVES * _PER_OCTAVE - 1).long()
     bits, errors = (t[below].lerp(t[below + 1], place - below) for t in _tabulated())
     bits, errors = bits + (logs - inside).clamp(min=0) / 2, errors.minimum(variances)
-    return bits, errors + (truncation - 1) * errors.square() / variances.clamp(min=1e-300)
+    return bits, errors + (bias_cost - 1) * errors.square() / variances.clamp(min=1e-300)
 
 
 @cache

@@ -20,10 +20,10 @@ from wlra_compress.layers.hooks import no_hooks
 from wlra_compress.scalars import all_finite
 from wlra_compress.solving.auto import refit_dense
 from wlra_compress.solving.coded import solve_coded
-from wlra_compress.solving.pacing import Pacer
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.quantized import quantizer
 from wlra_compress.solving.ranges import within_range
+from wlra_compress.solving.rate_control import RateControl
 from wlra_compress.surgery.copying import deep_copy
 
 _NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example"
@@ -44,23 +44,23 @@ Solution: TypeAlias = dict[str, Solved]
 
 
 def solve_blocks(
-    problems: Problems, forms: Mapping[str, Form], pacer: Pacer | None = None
+    problems: Problems, forms: Mapping[str, Form], control: RateControl | None = None
 ) -> Iterator[Solution]:
     """Yield the new layers of one block of sites at a time, by name.
 
     Where there is data, each block is refitted to the drift: the change that the new layers
     before it make to its inputs. So a block holds only layers that share an input, since layers
-    that feed each other would both correct one error. The `pacer` sets the steps of entropy-coded
+    that feed each other would both correct one error. The `control` sets the steps of entropy-coded
     sites.
     """
     if all(form == DENSE for form in forms.values()):
         return
-    pacer = pacer or Pacer({}, 0)
+    control = control or RateControl({}, 0)
     meter, replaced = problems.source.meter(forms), dict[nn.Module, nn.Module]()
     for names in problems.blocks(forms, "Solving", by_input=meter is not None):
         drifts = meter.measure(names, replaced) if meter else None
         wanted = {name: forms[name] for name in names}
-        block = _solve_block(problems, wanted, drifts, not replaced, pacer)
+        block = _solve_block(problems, wanted, drifts, not replaced, control)
         users = users_of({name: problems.sites[name] for name in names if name in block})
         replaced |= {user.module: block[name].layer for name, user in users.items()}
         yield block
@@ -71,13 +71,13 @@ def _solve_block(
     forms: Mapping[str, Form],
     drifts: Mapping[str, Drift] | None,
     first: bool,
-    pacer: Pacer,
+    control: RateControl,
 ) -> Solution:
     """`drifts` is empty where the refit is not possible. Nothing has drifted before the `first`."""
     known = {name: drifts[name] for name in forms if drifts and problems.measured(name)}
     refitted = [name for name in known if problems.sites[name].takes_new_weights and not first]
     names = (name for name, form in forms.items() if form != DENSE or name in refitted)
-    shares = pacer.shares(forms)
+    shares = control.shares(forms)
 
     def solve(name: str) -> Tensors:
         if name in shares:
@@ -90,7 +90,7 @@ def _solve_block(
         error = float(tensors.pop("error")) if "error" in tensors else None
         if name in shares:
             size, step = int(tensors.pop("bytes")), 2 ** float(tensors.pop("log_step"))
-            pacer.spend(name, size, step, typical=name not in problems.tables)
+            control.spend(name, size, step, typical=name not in problems.tables)
             # Only now are the widths in memory known.
             form = recognize(site.shape, site.operation, tensors) or form
         biases = {u.name: tensors.pop(f"bias of {u.name}", u.bias) for u in site.tied}

@@ -11,13 +11,13 @@ from wlra_compress.coding.state import coded
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers.forms.form import Form
 from wlra_compress.quantization.entropy import PRICE
-from wlra_compress.solving.pacing import Share
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.quantized import quantizer
+from wlra_compress.solving.rate_control import Allowance
 
 
 def solve_coded(
-    problems: Problems, name: str, form: Form, drift: Drift | None, share: Share
+    problems: Problems, name: str, form: Form, drift: Drift | None, share: Allowance
 ) -> Tensors:
     """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
     site, aim = problems.sites[name], problems.for_quantization(name, drift, entropy=True)
@@ -42,7 +42,7 @@ def solve_coded(
         }
         return tensors | tied | counts, size
 
-    return share.meet(code)
+    return share.code_within(code)
 
 
 def _rounded(bias: Tensor, root: Tensor | None) -> Tensor:

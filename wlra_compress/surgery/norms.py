@@ -1,4 +1,4 @@
-"""Finds the vectors of a model's norms that 16 bits serve as well as more."""
+"""Finds the vectors of a model's norms, and its stray biases, that 16-bit floats serve as well."""
 
 import re
 from collections.abc import Iterator
@@ -27,8 +27,9 @@ def halvable(model: nn.Module) -> dict[Tensor, Halvable]:
     return {
         vector: Halvable(plain_name(path), name, dtype)
         for path, module in model.named_modules()
-        if any(_NORM.search(kind.__name__) for kind in type(module).__mro__) and not site_of(module)
         for name, vector, dtype in _halves(module)
+        if name == "bias" or any(_NORM.search(kind.__name__) for kind in type(module).__mro__)
+        if not site_of(module)
     }
 
 

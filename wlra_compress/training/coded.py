@@ -107,7 +107,7 @@ def _least(fits: Callable[[float], bool], low: float, high: float, halvings: int
     return high
 
 
-def same_precision(model: nn.Module) -> Callable[[], None]:
+def vector_rounder(model: nn.Module) -> Callable[[], None]:
     """Return what rounds the model's vectors again, to the bits in which its file has them now."""
     if not any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
         return lambda: None

@@ -11,7 +11,7 @@ from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, Qua
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack, unpack
 from wlra_compress.training.adam import Rate, peak_rate
-from wlra_compress.training.coded import LatentIntegers, SameSize, same_precision
+from wlra_compress.training.coded import LatentIntegers, SameSize, vector_rounder
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
@@ -72,7 +72,7 @@ def quantized_attempts(
     Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
     made to cancel. The file of `model`, which holds the matrices, keeps its size.
     """
-    round_vectors = same_precision(model)
+    round_vectors = vector_rounder(model)
     moves_codes = matrices and steps >= _LEAST_STEPS_FOR_CODES
     for with_codes in (True, False) if moves_codes else (False,):
         latents = {m: LatentMatrix(m, with_codes) for m in matrices if isinstance(m, GridMatrix)}

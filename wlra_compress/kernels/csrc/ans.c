@@ -7,7 +7,7 @@ enum { PADDING = 8, MOST_TABLES = 256 };
 
 typedef struct {
     uint16_t frequency, start;
-    uint32_t least : 24, raw : 8; /* the least magnitude, and the number of raw bits above it */
+    uint32_t least : 24, raw : 8; /* the least magnitude, and how many raw bits are added */
 } symbol;
 
 typedef struct {

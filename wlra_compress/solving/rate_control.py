@@ -1,4 +1,4 @@
-"""Keeps entropy-coded sites to their budget, since their sizes are only known once they are coded.
+"""Rate control: keeps entropy-coded sites to a budget, though only coding tells their sizes.
 
 The plan gives each site a step. Before each block, one factor on the steps of all sites that are
 left makes their estimated sizes fill the bytes that are left. A site is coded again, alone, only
@@ -25,7 +25,7 @@ _TRIES = 16
 
 
 @dataclass(frozen=True)
-class Rate:
+class SizeCurve:
     """A site's step in the plan, and its estimated bytes at others."""
 
     step: float
@@ -38,16 +38,16 @@ class Rate:
         return np.interp(-octaves, np.log2(self.step / np.array(self.steps)), self.sizes)
 
 
-class Share(NamedTuple):
+class Allowance(NamedTuple):
     """The bytes that a site is to take, and the step that should give them."""
 
     step: float
     least: float
     most: float
-    rate: Rate
+    rate: SizeCurve
     estimate: float
 
-    def meet(self, code: Callable[[float], tuple[T, int]]) -> T:
+    def code_within(self, code: Callable[[float], tuple[T, int]]) -> T:
         """Call `code(step)`, which gives a result and its bytes, until those are within bounds."""
         step, tries = self.step, list[tuple[float, int, T]]()
         finest, coarsest = self.rate.steps[-1], self.rate.steps[0]
@@ -76,19 +76,19 @@ class Share(NamedTuple):
         return step * 2 ** (max(-2, min(2, octaves)) * 1.5 ** (len(tries) - 1))
 
 
-class Pacer:
+class RateControl:
     """Shares out `budget` bytes among the sites of `rates`, as they are solved."""
 
-    def __init__(self, rates: Mapping[str, Rate], budget: int) -> None:
+    def __init__(self, rates: Mapping[str, SizeCurve], budget: int) -> None:
         self._rates, self._budget, self._left = rates, budget, budget
         self._sizes = {name: rate.size_at(_OCTAVES) for name, rate in rates.items()}
-        self._coded = self._estimated = _PRIOR * max(1, budget)
+        self._taken = self._estimated = _PRIOR * max(1, budget)
 
-    def shares(self, names: Collection[str]) -> dict[str, Share]:
+    def shares(self, names: Collection[str]) -> dict[str, Allowance]:
         """Return those of the next block's sites that are entropy-coded."""
         if not (names := [name for name in names if name in self._sizes]):
             return {}
-        ratio, unused = self._coded / self._estimated, _UNUSED * self._budget
+        ratio, unused = self._taken / self._estimated, _UNUSED * self._budget
         total = ratio * sum(self._sizes.values())
         octaves = float(np.interp(self._left - unused / 2, total, _OCTAVES))
         estimates = {n: float(self._rates[n].size_at(np.array(octaves))) for n in self._sizes}
@@ -101,13 +101,13 @@ class Pacer:
         for name in names:
             rate, part = self._rates[name], estimates[name] / block
             step = min(rate.steps[0], max(rate.steps[-1], rate.step * 2**octaves))
-            shares[name] = Share(step, part * least, part * most, rate, estimates[name])
+            shares[name] = Allowance(step, part * least, part * most, rate, estimates[name])
         return shares
 
     def spend(self, name: str, size: int, step: float, typical: bool) -> None:
-        """Note that a site took `size` bytes at `step`. A `typical` one foretells the others."""
+        """Note that a site took `size` bytes at `step`. A `typical` one corrects estimates."""
         rate, self._left = self._rates[name], self._left - size
         del self._sizes[name]
         if typical:
-            self._coded += size
+            self._taken += size
             self._estimated += float(rate.size_at(np.log2(step / rate.step)))
