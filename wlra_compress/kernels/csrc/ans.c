@@ -3,15 +3,10 @@
 #include "internal.h"
 
 enum { SYMBOLS = 88, DIRECT = 8, PRECISION = 12, TOTAL = 1 << PRECISION, LOW = 1 << 16 };
-enum { PADDING = 8, MOST_TABLES = 256 };
+enum { PADDING = 8, MOST_TABLES = 256, RUN = 256 };
 
 typedef struct {
-    uint16_t frequency, start;
-    uint32_t least : 24, raw : 8; /* the least magnitude, and how many raw bits are added */
-} symbol;
-
-typedef struct {
-    symbol symbols[SYMBOLS];
+    uint16_t frequencies[SYMBOLS], starts[SYMBOLS];
     uint8_t slots[TOTAL]; /* the symbol that each remainder of a state stands for */
 } table;
 
@@ -47,8 +42,8 @@ static table *build_tables(wlra_array frequencies, arena *memory) {
         for (int s = 0; s < SYMBOLS; s++, start += *next++) {
             if (start + *next > TOTAL)
                 return NULL;
-            int raw = s < DIRECT ? 0 : s / 4 - 1;
-            t->symbols[s] = (symbol){*next, start, s < DIRECT ? s : (4 + s % 4) << raw, raw};
+            t->frequencies[s] = *next;
+            t->starts[s] = (uint16_t)start;
             memset(t->slots + start, s, *next);
         }
         if (start != TOTAL)
@@ -57,60 +52,106 @@ static table *build_tables(wlra_array frequencies, arena *memory) {
     return tables;
 }
 
-/* Reads past the end of a stream get its padding, and the caller compares the positions last. */
+/* A run of one row is read in three short loops, each of which fits in the registers. A read past
+ * the end of a stream gets its padding, and the positions are compared last.
+ */
 typedef struct {
-    const uint8_t *words, *raw;
-    int64_t word, bit, word_end, raw_end;
+    int64_t lane, word, bit, outliers;
+    uint8_t symbols[RUN];
+    int32_t values[RUN + 8];
 } reader;
 
-static inline int32_t read_integer(reader *r, const table *t, uint32_t *state, uint32_t has_signs) {
-    uint32_t slot = *state % TOTAL, bits;
-    symbol s = t->symbols[t->slots[slot]];
-    uint32_t x = s.frequency * (*state >> PRECISION) + slot - s.start, refills = x < LOW;
-    uint16_t word;
-    memcpy(&word, r->words + least(r->word, r->word_end), sizeof word);
-    *state = x << 16 * refills | (word & -refills);
-    r->word += 2 * refills;
-    memcpy(&bits, r->raw + least(r->bit >> 3, r->raw_end), sizeof bits);
-    bits >>= r->bit & 7;
-    uint32_t sign = has_signs & (s.least != 0), negative = bits >> s.raw & sign;
-    r->bit += s.raw + sign;
-    return (int32_t)(((s.least + (bits & ((1u << s.raw) - 1))) ^ -negative) + negative);
+static void read_symbols(const wlra_stream *s, const table *tables, const uint8_t *contexts,
+                         const uint8_t *classes, int64_t count, reader *restrict r) {
+    const uint8_t *words = s->words.data;
+    uint32_t *states = s->states.data, *state = states + r->lane, *last = states + s->states.count;
+    int64_t at = r->word, end = s->words.count - PADDING;
+    for (int64_t j = 0; j < count; j++) {
+        const table *t = tables + contexts[classes[j]];
+        uint32_t slot = *state % TOTAL, index = r->symbols[j] = t->slots[slot];
+        uint32_t x = t->frequencies[index] * (*state >> PRECISION) + slot - t->starts[index];
+        uint32_t refills = -(uint32_t)(x < LOW);
+        uint16_t word;
+        memcpy(&word, words + least(at, end), sizeof word);
+        *state = x ^ ((x ^ (x << 16 | word)) & refills);
+        at += refills & 2;
+        state = state + 1 == last ? states : state + 1;
+    }
+    r->lane = state - states;
+    r->word = at;
+}
+
+/* What a symbol leaves to the raw bits: the low bits of its magnitude, and then its sign. */
+typedef struct {
+    uint32_t least, low, sign, length;
+} bucket;
+
+static void read_values(wlra_array raw, const bucket *buckets, int64_t count, reader *restrict r) {
+    int64_t bit = r->bit, end = raw.count - PADDING;
+    for (int64_t j = 0; j < count; j++) {
+        const bucket *b = buckets + r->symbols[j];
+        uint32_t bits;
+        memcpy(&bits, (const uint8_t *)raw.data + least(bit >> 3, end), sizeof bits);
+        bits >>= bit & 7;
+        uint32_t negative = (bits & b->sign) != 0;
+        r->values[j] = (int32_t)(((b->least + (bits & b->low)) ^ -negative) + negative);
+        bit += b->length;
+    }
+    r->bit = bit;
+}
+
+/* Returns false if there are more outliers than the matrix has room for. */
+static bool pack_values(const wlra_matrix *m, int64_t row, int64_t first, int64_t count,
+                        uint32_t zero, reader *restrict r) {
+    uint32_t bits = (uint32_t)m->bits, all = 0;
+    for (int64_t j = 0; j < count; j++)
+        all |= (uint32_t)(r->values[j] += (int32_t)zero);
+    for (int64_t j = 0; all >> bits && j < count; j++) {
+        if ((uint32_t)r->values[j] >> bits) {
+            if (3 * r->outliers == m->outliers.count)
+                return false;
+            outlier found = {(int32_t)row, (int32_t)(first + j), r->values[j] - (int32_t)zero};
+            ((outlier *)m->outliers.data)[r->outliers++] = found;
+            r->values[j] = (int32_t)zero;
+        }
+    }
+    memset(r->values + count, 0, 8 * sizeof *r->values);
+    uint8_t packed[RUN + 8];
+    for (int64_t j = 0; j < count; j += 8) {
+        uint64_t eight = 0;
+        for (int k = 7; k >= 0; k--)
+            eight = eight << bits | (uint32_t)r->values[j + k];
+        memcpy(packed + j / 8 * bits, &eight, sizeof eight);
+    }
+    int64_t start = row * ceil_div(m->columns * bits, 8) + first / 8 * bits;
+    memcpy((uint8_t *)m->codes.data + start, packed, ceil_div(count * bits, 8));
+    return true;
 }
 
 static int read_rows(const wlra_stream *s, const table *tables, const wlra_matrix *m) {
     const uint8_t *rows = s->row_classes.data, *columns = s->column_classes.data;
-    reader r = {s->words.data, s->raw.data, 0, 0, s->words.count - PADDING, s->raw.count - PADDING};
-    uint32_t *states = s->states.data, has_signs = s->has_signs != 0;
-    uint32_t bits = (uint32_t)m->bits, zero = has_signs << (bits - 1);
-    int64_t lane = 0, lanes = s->states.count, width = m->columns, listed = 0;
-    uint8_t *codes = m->codes.data;
+    uint32_t has_signs = s->has_signs != 0;
+    bucket buckets[SYMBOLS];
+    for (uint32_t i = 0; i < SYMBOLS; i++) {
+        uint32_t raw = i < DIRECT ? 0 : i / 4 - 1, sign = has_signs && i;
+        uint32_t smallest = i < DIRECT ? i : (4 + i % 4) << raw;
+        buckets[i] = (bucket){smallest, (1u << raw) - 1, sign << raw, raw + sign};
+    }
+    reader r = {0};
     for (int64_t i = 0; i < m->rows; i++) {
         const uint8_t *contexts = (const uint8_t *)s->contexts.data + rows[i];
-        for (int64_t first = 0; first < width; first += 8) {
-            uint64_t eight = 0;
-            int64_t count = least(8, width - first);
-            for (int64_t j = 0; j < count; j++) {
-                const table *t = tables + contexts[columns[first + j]];
-                int32_t value = read_integer(&r, t, states + lane, has_signs);
-                uint64_t code = (uint32_t)value + zero;
-                lane = lane + 1 < lanes ? lane + 1 : 0;
-                if (code >> bits) {
-                    if (3 * listed == m->outliers.count)
-                        return WLRA_BAD_STREAM;
-                    ((outlier *)m->outliers.data)[listed++] = (outlier){i, first + j, value};
-                    code = zero;
-                }
-                eight |= code << j * bits;
-            }
-            for (int64_t byte = 0; byte < ceil_div(count * bits, 8); byte++)
-                *codes++ = (uint8_t)(eight >> 8 * byte);
+        for (int64_t first = 0; first < m->columns; first += RUN) {
+            int64_t count = least(RUN, m->columns - first);
+            read_symbols(s, tables, contexts, columns + first, count, &r);
+            read_values(s->raw, buckets, count, &r);
+            if (!pack_values(m, i, first, count, has_signs << (m->bits - 1), &r))
+                return WLRA_BAD_STREAM;
         }
     }
-    bool ends = r.word == r.word_end && ceil_div(r.bit, 8) == r.raw_end;
-    for (lane = 0; lane < lanes; lane++)
-        ends &= states[lane] == LOW;
-    return ends && 3 * listed == m->outliers.count ? WLRA_OK : WLRA_BAD_STREAM;
+    bool ends = r.word == s->words.count - PADDING && ceil_div(r.bit, 8) == s->raw.count - PADDING;
+    for (int64_t lane = 0; lane < s->states.count; lane++)
+        ends &= ((const uint32_t *)s->states.data)[lane] == LOW;
+    return ends && 3 * r.outliers == m->outliers.count ? WLRA_OK : WLRA_BAD_STREAM;
 }
 
 int wlra_decode(const wlra_stream *stream, const wlra_matrix *matrix) {
@@ -145,15 +186,16 @@ static int write_words(const wlra_stream *s, const table *tables, const int32_t 
         for (int64_t j = width - 1; j >= 0; j--) {
             uint32_t magnitude = magnitude_of(values[i * width + j]), raw = raw_bits(magnitude);
             uint32_t index = 4 * raw + (magnitude >> raw);
-            symbol found = tables[contexts[columns[j]]].symbols[least(index, SYMBOLS - 1)];
-            if (index >= SYMBOLS || !found.frequency || at < 2)
+            const table *t = tables + contexts[columns[j]];
+            uint32_t frequency = index < SYMBOLS ? t->frequencies[index] : 0;
+            if (!frequency || at < 2)
                 return WLRA_BAD_STREAM;
             lane = (lane ? lane : lanes) - 1;
-            uint32_t x = states[lane], spills = x >> (32 - PRECISION) >= found.frequency;
+            uint32_t x = states[lane], spills = x >> (32 - PRECISION) >= frequency;
             memcpy((uint8_t *)s->words.data + at - 2, &x, 2);
             at -= 2 * spills;
             x >>= 16 * spills;
-            states[lane] = (x / found.frequency << PRECISION) + x % found.frequency + found.start;
+            states[lane] = (x / frequency << PRECISION) + x % frequency + t->starts[index];
         }
     }
     *written = s->words.count - at;
