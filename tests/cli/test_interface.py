@@ -17,7 +17,7 @@ from wlra_compress.solving.methods import METHODS
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
-SHRINKING += " shrink bits distill-epochs refit biases"
+SHRINKING += " shrink bits entropy distill-epochs refit biases"
 FLAGS = {
     "run": "set data-dir out latency",
     "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency"
@@ -32,7 +32,7 @@ FLAGS = {
 KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
-    device seed shrink max_bytes bits minimize distill_epochs refit biases keep_flops dtype
+    device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
     text_columns feature_columns label_column header encoding image_size compare
 """
 

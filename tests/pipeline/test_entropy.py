@@ -297,7 +297,8 @@ def test_tuning_that_does_not_help_is_undone():
 
 
 def test_max_drop_finds_a_smaller_file_than_with_fixed_widths():
-    model, data = trained_mlp()
+    model, inputs = mlp(24, 200, 120, 4), examples(512)[0]
+    data = batched(inputs, model(inputs).argmax(1), 128)
     compressor = wlra.Compressor(model, data)
     wish = {"max_drop": 0.03, "minimize": "bytes", "validation": data, "distill_epochs": 0}
     fixed, entropy = (compressor.compress(**wish, entropy=on).report for on in (False, True))

@@ -8,7 +8,13 @@ from typing import Any
 
 from wlra_compress.allocation.budgets import Budget, Bytes, Parameters
 from wlra_compress.allocation.estimates import Estimates, allows
-from wlra_compress.allocation.knapsack import Candidate, frontier, pick_by_error, pick_uniformly
+from wlra_compress.allocation.knapsack import (
+    Candidate,
+    frontier,
+    pick_at_one_price,
+    pick_by_error,
+    pick_uniformly,
+)
 from wlra_compress.allocation.plan import Plan
 from wlra_compress.errors import Error
 from wlra_compress.layers.forms.factors import Factors
@@ -111,7 +117,8 @@ def _spend(
 
     def at_price(price: float) -> dict[str, Candidate]:
         lists = {name: _candidates(estimates, budgets, name, price, by_cost) for name in names}
-        return (pick_uniformly if uniform or by_cost else pick_by_error)(lists, limit)
+        by_error = pick_at_one_price if size.entropy else pick_by_error
+        return (pick_uniformly if uniform or by_cost else by_error)(lists, limit)
 
     if not second:
         return at_price(0)

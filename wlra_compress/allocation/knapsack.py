@@ -61,6 +61,19 @@ def pick_by_error(lists: Lists, limit: int) -> dict[str, Candidate]:
     return picks
 
 
+def pick_at_one_price(lists: Lists, limit: int) -> dict[str, Candidate]:
+    """Do `pick_by_error` for sizes that can still be stretched to fill the limit.
+
+    If one site takes most of it, a step of that site which does not fit would leave the others far
+    more than they can use well. That remainder then stays unspent.
+    """
+    picks = pick_by_error(lists, limit)
+    if 2 * max(pick.cost for pick in picks.values()) <= limit:
+        return picks
+    fitting = (p for p in picks_at_each_price(lists) if sum(c.cost for c in p.values()) <= limit)
+    return [picks, *fitting][-1]
+
+
 def picks_at_each_price(lists: Lists) -> Iterator[dict[str, Candidate]]:
     """Yield the best picks as the price of error rises, from the cheapest up."""
     yield (picks := {name: listed[0] for name, listed in lists.items()})
