@@ -12,7 +12,7 @@ from torch import nn
 
 NNCODEC = "nncodec"
 STEPS = {"resnet18": range(-32, -15, 2)}
-MLP_STEPS = range(-24, -3, 2)
+MLP_STEPS = range(-24, -9, 2)
 """Its quantization parameter: the step doubles with every 4."""
 
 

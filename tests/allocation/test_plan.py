@@ -25,6 +25,7 @@ def rows():
             forms.Separable,
         ),
         (lambda: TiedModel(2100), tokens, {"shrink": 16}, forms.Banded),
+        (lambda: mlp(24, 64, 4), rows, {"shrink": 6, "entropy": True}, forms.Whole),
     ],
 )
 def test_a_plan_goes_to_json_and_back_and_gives_the_same_model(
