@@ -10,6 +10,7 @@ from pathlib import Path
 from byte_budgets import peers, report, results
 from byte_budgets.benchmark import PRETRAINED, Benchmark
 from byte_budgets.compression import CURVES, Compression
+from byte_budgets.neural_network_coding import NNCODEC
 from families import FAMILIES
 
 SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report")
@@ -61,8 +62,8 @@ def main(arguments: list[str] | None = None) -> None:
         nargs="+",
         type=lambda name: name.replace("_", " "),
         choices=CONTENDERS,
-        default=CONTENDERS,
-        help="what `curves` and `peers` run; _ may stand for a space",
+        default=[name for name in CONTENDERS if name != NNCODEC],
+        help="what `curves` and `peers` run, by default all but nncodec; _ may stand for a space",
     )
     parser.add_argument("--plot", type=Path, help="where `report` draws quality against bytes")
     options = parser.parse_args(arguments)

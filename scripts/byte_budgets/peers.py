@@ -2,13 +2,12 @@
 
 import copy
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from workloads import TRANSFORMERS, Workload
+from workloads import RESNET18, TRANSFORMERS, Workload
 
 from byte_budgets import neural_network_coding, quantizers, tuned_rounding
 from byte_budgets.benchmark import Benchmark, timed
@@ -62,9 +61,15 @@ def measure(benchmark: Benchmark, contenders: Sequence[str]) -> None:
 
 
 def _measure_nncodec(benchmark: Benchmark) -> None:
-    for step, adapted in product(STEPS.get(benchmark.name, MLP_STEPS), (True, False)):
-        if not benchmark.has(NNCODEC, setting := f"qp={step}, opt_qp={adapted}"):
-            made, cost = timed(neural_network_coding.code, benchmark.work.model, step, adapted)
+    model = benchmark.work.model
+    if benchmark.name == "resnet18":
+        import timm
+
+        # Its one step for a whole tensor suits weights into which no BatchNorm is folded.
+        model = timm.create_model(RESNET18, pretrained=True).eval()
+    for step in STEPS.get(benchmark.name, MLP_STEPS):
+        if not benchmark.has(NNCODEC, setting := f"qp={step}"):
+            made, cost = timed(neural_network_coding.code, model, step)
             benchmark.record(NNCODEC, setting, **benchmark.score(*made), seconds=cost["seconds"])
 
 
