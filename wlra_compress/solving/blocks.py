@@ -44,7 +44,7 @@ Solution: TypeAlias = dict[str, Solved]
 
 
 def solve_blocks(
-    problems: Problems, forms: Mapping[str, Form], control: RateControl | None = None
+    problems: Problems, forms: Mapping[str, Form], control: RateControl
 ) -> Iterator[Solution]:
     """Yield the new layers of one block of sites at a time, by name.
 
@@ -55,7 +55,6 @@ def solve_blocks(
     """
     if all(form == DENSE for form in forms.values()):
         return
-    control = control or RateControl({}, 0)
     meter, replaced = problems.source.meter(forms), dict[nn.Module, nn.Module]()
     for names in problems.blocks(forms, "Solving", by_input=meter is not None):
         drifts = meter.measure(names, replaced) if meter else None
