@@ -28,11 +28,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
     parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--baseline", type=Path, help="a checkout for `sooner` to compare with")
-    parser.add_argument(
-        "--scale", nargs="+", choices=compressing.SCALE, default=list(compressing.SCALE)
-    )
     options = parser.parse_args(arguments)
-    cache = Cache(options.data_dir, options.cache)
+    cache = Cache(*(folders := (options.data_dir, options.cache)))
     for section in options.sections:
         if section == "prepare":
             for name in options.models:
@@ -40,9 +37,8 @@ def main(arguments: list[str] | None = None) -> None:
         elif section == "products":
             print(as_text(products.one_row() | products.many_rows()), flush=True)
         elif section == "sooner":
-            print(as_text(compressing.sooner(options.data_dir, options.models, options.baseline)))
-        elif section == "scale":
-            print(as_text(compressing.scale(options.data_dir, options.scale)))
+            names = [name for name in options.models if name in compressing.SHRINK]
+            print(as_text(compressing.sooner(*folders, names, options.baseline)))
         else:
             print(as_text(DEPLOYED[section](cache)), flush=True)
 

@@ -1,77 +1,57 @@
-"""The sections `sooner` and `scale`: one call of `compress`, each in a fresh process."""
+"""The section `sooner`: one call of `compress` under a byte budget, beside another checkout's."""
 
-import json
-import os
-import subprocess
 import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+import torch.nn.functional as F
 import workloads
 from result_tables import Table, Tables
 from timing import peak_bytes
+from torch import nn
 
 import wlra_compress as wlra
+from model_speed.processes import CHECKOUT, Row, in_process, respond
 
-KEEP = {"distilgpt2": 0.5, "distilbert": 0.1, "resnet18": 0.5}
-LLAMAS = {"llama-0.3b": (1024, 2816, 22), "llama-1.1b": (2048, 5632, 22)}
-"""The width, the MLP's width and the blocks of random models."""
-SCALE = ("smollm2", *LLAMAS)
-_SCRIPTS = Path(__file__).parents[1]
+SHRINK = {"minilm": 10, "distilgpt2": 16, "resnet18": 12, "distilbert": 32}
 
 
-def sooner(data_dir: Path, names: Sequence[str], baseline: Path | None) -> Tables:
+def sooner(data_dir: Path, cache: Path, names: Sequence[str], baseline: Path | None) -> Tables:
     rows: Table = []
     for name in names:
-        runs = [_in_process(data_dir, name, each) for each in (baseline, _SCRIPTS.parent) if each]
+        runs = [
+            {"model": name, "checkout": each.name}
+            | in_process(__name__, [name, data_dir], cache / f"sooner-{name}-{each.name}", each)
+            for each in (baseline, CHECKOUT)
+            if each
+        ]
         rows += [run | {"speed": float(runs[0]["seconds"]) / float(run["seconds"])} for run in runs]
-    return {"compress with keep=": rows}
+    return {"compress with shrink=": rows}
 
 
-def scale(data_dir: Path, names: Sequence[str]) -> Tables:
-    return {"compress with keep=0.5": [_in_process(data_dir, n, _SCRIPTS.parent) for n in names]}
-
-
-def _in_process(data_dir: Path, name: str, checkout: Path) -> dict[str, float | str]:
-    command = [sys.executable, "-P", "-m", __name__, name, str(data_dir)]
-    paths = {"PYTHONPATH": os.pathsep.join(map(str, (checkout.absolute(), _SCRIPTS)))}
-    run = subprocess.run(command, env=os.environ | paths, stdout=subprocess.PIPE, check=True)
-    return {"model": name, "checkout": checkout.name} | json.loads(run.stdout.splitlines()[-1])
-
-
-def _random_llama(width: int, inner: int, blocks: int) -> workloads.Workload:
-    from transformers import LlamaConfig, LlamaForCausalLM
-
-    torch.manual_seed(0)
-    sizes = {"hidden_size": width, "intermediate_size": inner, "num_hidden_layers": blocks}
-    config = LlamaConfig(num_attention_heads=width // 64, num_key_value_heads=4, **sizes)
-    batches = [{"input_ids": ids} for ids in torch.randint(config.vocab_size, (4, 2, 256))]
-    return workloads.Workload(LlamaForCausalLM(config), [], batches, [], [], "perplexity")
-
-
-def _measure(name: str, data_dir: Path) -> dict[str, float | str]:
-    if name in LLAMAS:
-        work = _random_llama(*LLAMAS[name])
-    else:
-        work = (workloads.PRETRAINED | {"smollm2": workloads.smollm2})[name](data_dir)
-    start = time.perf_counter()
-    result = wlra.compress(
-        work.model, work.unlabelled, keep=KEEP.get(name, 0.5), targets=work.targets
+@torch.no_grad()
+def quality(work: workloads.Workload, model: nn.Module, batches: list[dict]) -> float:
+    """Return the workload's metric. "cosine" compares embeddings with the dense model's."""
+    if work.metric != "cosine":
+        return getattr(wlra.evaluate(model, batches, progress=False), work.metric)
+    found, expected = (
+        torch.cat([each(**batch).last_hidden_state.mean(1) for batch in batches])
+        for each in (model, work.model)
     )
+    return float(F.cosine_similarity(found, expected).mean())
+
+
+def _measure(name: str, data_dir: str) -> Row:
+    work = (workloads.PRETRAINED | {"minilm": workloads.minilm})[name](Path(data_dir))
+    start = time.perf_counter()
+    result = wlra.compress(work.model, work.unlabelled, shrink=SHRINK[name], progress=False)
     cost = {"seconds": time.perf_counter() - start, "peak GB": peak_bytes() / 1e9}
-    models = {"quality": result.model} | ({} if name in KEEP else {"dense quality": work.model})
-    scores = {
-        key: getattr(wlra.evaluate(model, work.test), work.metric) if work.test else ""
-        for key, model in models.items()
-    }
-    sizes = {
-        "M weights": result.report.parameters_before / 1e6,
-        "smaller": result.report.compression,
-    }
-    return sizes | cost | scores
+    print(result.report, file=sys.stderr)
+    splits = {"quality": work.test, "held out": work.held_out}
+    return cost | {key: quality(work, result.model, batches) for key, batches in splits.items()}
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(sys.argv[1], Path(sys.argv[2]))))
+    respond(_measure)
