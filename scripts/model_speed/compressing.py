@@ -4,21 +4,25 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 import torch.nn.functional as F
 import workloads
-from result_tables import Table, Tables
 from timing import peak_bytes
 from torch import nn
 
 import wlra_compress as wlra
 from model_speed.processes import CHECKOUT, Row, in_process, respond
 
+if TYPE_CHECKING:
+    # That module needs more of the package than another checkout may have.
+    from result_tables import Table, Tables
+
 SHRINK = {"minilm": 10, "distilgpt2": 16, "resnet18": 12, "distilbert": 32}
 
 
-def sooner(data_dir: Path, cache: Path, names: Sequence[str], baseline: Path | None) -> Tables:
+def sooner(data_dir: Path, cache: Path, names: Sequence[str], baseline: Path | None) -> "Tables":
     rows: Table = []
     for name in names:
         runs = [

@@ -1,39 +1,54 @@
+import copy
+
 import pytest
 import torch
+from torch import nn
 
 import wlra_compress as wlra
 from tests.models import mlp
 from wlra_compress.calibration import passes
 from wlra_compress.lowrank import precision
-from wlra_compress.lowrank.precision import rounds_float32
 
-CPU = torch.device("cpu")
-pytestmark = pytest.mark.skipif(
-    not hasattr(torch.backends.mkldnn, "matmul"), reason="needs torch's setting for bfloat16"
-)
 
 
 @pytest.fixture(autouse=True)
 def _on_any_processor(monkeypatch):
-    """Without the instructions, torch takes the setting and computes in float32."""
-    monkeypatch.setattr(precision, "has_fast_bfloat16", lambda _: True)
+    monkeypatch.setattr(passes, "has_fast_bfloat16", lambda _: True)
+    monkeypatch.setattr(precision, "_LARGE_WEIGHT", 0)
 
 
-def settings_seen(model, data, **options):
-    seen = set()
-    model.register_forward_pre_hook(
-        lambda *_: seen.add(torch.backends.mkldnn.matmul.fp32_precision)
+def rounded_passes(model, data, **options):
+    """Count the passes in which the first layer's product, less its bias, fits in bfloat16."""
+    seen = []
+    nn.init.zeros_(model[0].bias)
+    model[0].register_forward_hook(
+        lambda _, __, out: seen.append(out.equal(out.bfloat16().float()))
     )
-    return seen, wlra.compress(model, data, rank=8, **options).model
+    wlra.compress(model, data, rank=8, **options)
+    return sum(seen)
 
 
 def test_only_a_large_model_under_auto_gets_bfloat16_products(monkeypatch):
     data = torch.randn(96, 64), torch.randint(3, (96,))
-    assert "bf16" not in settings_seen(mlp(64, 96, 96, 3), data)[0]
+    assert not rounded_passes(mlp(64, 96, 96, 3), data)
     monkeypatch.setattr(passes, "_LARGE_MODEL", 0)
-    assert "bf16" not in settings_seen(mlp(64, 96, 96, 3), data, method="svd_w")[0]
-    assert "bf16" in settings_seen(mlp(64, 96, 96, 3), data)[0]
-    assert not rounds_float32(CPU)
+    assert not rounded_passes(mlp(64, 96, 96, 3), data, method="svd_w")
+    assert rounded_passes(mlp(64, 96, 96, 3), data)
+
+
+@pytest.mark.parametrize(
+    "layer", [lambda: nn.Linear(9, 5), lambda: nn.Conv1d(9, 5, 3), lambda: nn.Conv2d(9, 5, 3)]
+)
+def test_outputs_and_gradients_stay_float32_and_near_those_of_float64(layer):
+    layer = layer()
+    inputs = torch.randn(4, *[9] * (layer.weight.ndim - 1), requires_grad=True)
+    with precision.Bfloat16Products():
+        found = layer(inputs)
+    expected = copy.deepcopy(layer).double()(inputs.double())
+    slopes = (torch.autograd.grad(each.square().sum(), inputs)[0] for each in (found, expected))
+    assert found.dtype == torch.float32
+    for mine, exact in ((found, expected), slopes):
+        assert 0 < (mine - exact).norm() < 0.01 * exact.norm()
 
 
 def test_they_lose_no_more_than_float64_does(monkeypatch):
@@ -44,11 +59,3 @@ def test_they_lose_no_more_than_float64_does(monkeypatch):
         model, inputs = model.to(dtype), inputs.to(dtype)
         errors.append((wlra.compress(model, inputs, rank=8).model(inputs) - model(inputs)).norm())
     assert errors[0] < 1.02 * errors[1]
-
-
-def test_the_setting_is_restored_after_a_failure(monkeypatch):
-    monkeypatch.setattr(passes, "_LARGE_MODEL", 0)
-    batches = [torch.randn(8, 64), torch.randn(8, 5)]
-    with pytest.raises(wlra.Error, match="The model failed"):
-        wlra.compress(mlp(64, 96, 3), batches, rank=8)
-    assert not rounds_float32(CPU)

@@ -141,7 +141,8 @@ def test_operations_between_layers_are_not_repeated_either(monkeypatch):
 def test_a_replay_stops_at_the_first_use_of_the_layer():
     model = Wired(lambda m, x: m.a(x).chunk(2, 1)[0] + 1 / 0, a=nn.Linear(24, 8))
     inputs = examples()[0]
-    reading = Replayer(model, {model.a}).outputs(Batch((inputs,), {}), [model.a], None)
+    with (replayer := Replayer(model, {model.a})).routing():
+        reading = replayer.outputs(Batch((inputs,), {}), [model.a], None)
     assert torch.equal(reading.outputs[model.a], model.a(inputs))
     assert reading.skip_sum is None
 

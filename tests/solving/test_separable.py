@@ -7,6 +7,7 @@ from torch import nn
 from tests.models import assert_near
 from wlra_compress.layers.forms import separable
 from wlra_compress.layers.site import site_of
+from wlra_compress.quantization import Weighting
 from wlra_compress.solving.objectives import Kronecker
 from wlra_compress.solving.separable import SeparableProblem
 
@@ -18,8 +19,12 @@ def root(size):
     return torch.linalg.cholesky(rows.T @ rows)
 
 
+def problem_of(matrix, *roots):
+    return Kronecker(matrix, *(Weighting.of(each @ each.T, 0) for each in roots))
+
+
 def loss(aim, fit):
-    return (aim.output_root.T @ (aim.matrix - fit) @ aim.input_root).square().sum()
+    return (aim.rows.dense().T @ (aim.matrix - fit) @ aim.columns.dense()).square().sum()
 
 
 @pytest.mark.parametrize(
@@ -47,23 +52,22 @@ def test_the_two_convolutions_are_the_one_that_they_multiply_out_to(window):
 
 def test_it_is_optimal_where_the_covariance_is_a_kronecker_product():
     down, across, outputs = root(12), root(TAPS), root(5)
-    aim = Kronecker(
-        torch.randn(5, 36).double(), torch.kron(down.contiguous(), across.contiguous()), outputs
-    )
-    weighted = (outputs.T @ aim.matrix @ aim.input_root).view(5, 12, TAPS).mT.reshape(15, 12)
-    found = SeparableProblem.of(aim, TAPS).solve(4, seed=0)
+    inputs, matrix = torch.kron(down.contiguous(), across.contiguous()), torch.randn(5, 36).double()
+    aim = problem_of(matrix, inputs, outputs)
+    weighted = (outputs.T @ matrix @ inputs).view(5, 12, TAPS).mT.reshape(15, 12)
+    found = SeparableProblem(aim, TAPS).solve(4, seed=0)
     least = torch.linalg.svdvals(weighted)[4:].square().sum()
     assert_near(loss(aim, separable.joined(found["left"], found["right"])), least, 1e-4)
 
 
 def test_the_left_factor_is_the_best_for_the_right_one_and_the_tails_foretell_its_loss():
-    aim = Kronecker(torch.randn(5, 36).double(), root(36), root(5))
-    problem = SeparableProblem.of(aim, TAPS)
+    aim = problem_of(torch.randn(5, 36).double(), inputs := root(36), root(5))
+    problem = SeparableProblem(aim, TAPS)
     tails = problem.tails(6, seed=0)
     for rank in (1, 3, 6):
         found = problem.solve(rank, seed=0)
         features = torch.kron(found["right"].contiguous(), torch.eye(TAPS).double())
-        best = torch.linalg.lstsq((features @ aim.input_root).T, (aim.matrix @ aim.input_root).T)
+        best = torch.linalg.lstsq((features @ inputs).T, (aim.matrix @ inputs).T)
         fit = separable.joined(found["left"], found["right"])
         assert_near(fit, best.solution.T @ features, 1e-4)
         assert_near(tails[rank], loss(aim, fit), 1e-4)

@@ -71,7 +71,7 @@ def allocate(
 
 
 def least_cost(estimates: Estimates, budget: Budget, names: Iterable[str]) -> int:
-    forms = {name: (DENSE, *estimates.forms(name, budget.size)) for name in names}
+    forms = {name: (DENSE, *estimates.least_forms(name, budget)) for name in names}
     return sum(min(budget.cost(name, form) for form in forms[name]) for name in forms)
 
 

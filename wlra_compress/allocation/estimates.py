@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from functools import cache, cached_property
+from itertools import islice
 from statistics import median
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from wlra_compress.allocation.budgets import Budget, Bytes
 from wlra_compress.allocation.quantized import QuantizedForms
 from wlra_compress.allocation.rates import CodedForms
 from wlra_compress.distributed import Tensors
@@ -33,8 +35,7 @@ class Estimates:
     def forms(self, name: str, size: Size) -> list[Form]:
         """List what `size` lets the site become, but for bands. This needs no statistics."""
         if size.in_bytes:
-            listed = self.quantized_forms(name, size).without_bands()
-            return [form for form in listed if allows(size, form)]
+            return [f for f in self.quantized_forms(name, size).by_bytes if allows(size, f)]
         site, step, taps = self.sites[name], size.multiple, self.sites[name].operation.taps
         with_weights = self.problems.method.stores_weights and site.operation.takes_rows
         forms: list[Form] = [
@@ -45,6 +46,13 @@ class Estimates:
             ranks = range(step, highest_rank(site.shape, taps) + 1, step)
             forms += [Separable(rank, taps) for rank in ranks]
         return [form for form in forms if form.numbers(site.shape) < site.numbers]
+
+    def least_forms(self, name: str, budget: Budget) -> list[Form]:
+        """List some of the `forms`, among which is the one that costs least."""
+        if not isinstance(budget, Bytes):
+            return self.forms(name, budget.size)
+        sized = self.quantized_forms(name, budget.size).by_bytes
+        return list(islice((form for form in sized if allows(budget.size, form)), 1))
 
     def truncation_error(self, name: str, form: Form) -> float:
         """Return the weighted squared error of factors in floats."""

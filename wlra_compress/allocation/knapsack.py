@@ -70,8 +70,13 @@ def pick_at_one_price(lists: Lists, limit: int) -> dict[str, Candidate]:
     picks = pick_by_error(lists, limit)
     if 2 * max(pick.cost for pick in picks.values()) <= limit:
         return picks
-    fitting = (p for p in picks_at_each_price(lists) if sum(c.cost for c in p.values()) <= limit)
-    return [picks, *fitting][-1]
+    picks = {name: listed[0] for name, listed in lists.items()}
+    spare = limit - sum(pick.cost for pick in picks.values())
+    for name, start, end in _best_steps(lists):
+        if (spare := spare - (end.cost - start.cost)) < 0:
+            break
+        picks[name] = end
+    return picks
 
 
 def picks_at_each_price(lists: Lists) -> Iterator[dict[str, Candidate]]:

@@ -128,9 +128,11 @@ class QuantizedForms:
             for index, rows in enumerate(sizes if len(sizes) > 1 else [])
         }
 
-    def without_bands(self) -> list[Form]:
-        """List the forms that are known before any data is."""
-        return [form for family in self._families.values() for form, _ in family.sized]
+    @cached_property
+    def by_bytes(self) -> list[Form]:
+        """The forms that are known before any data is, from the smallest up."""
+        sized = (pair for family in self._families.values() for pair in family.sized)
+        return [form for form, _ in sorted(sized, key=lambda pair: pair[1])]
 
     def estimate(self, aim: Kronecker, seed: int) -> Tensors:
         """Return the errors that `candidates` takes."""
@@ -138,7 +140,7 @@ class QuantizedForms:
         truncation = TRUNCATION_COST if self._truncation_counts_more else 1
         errors = {"plain": self._families["plain"].errors(problem, truncation, seed)}
         if family := self._families.get("separable"):
-            separable = SeparableProblem.of(aim, family.taps)
+            separable = SeparableProblem(aim, family.taps)
             errors["separable"] = family.separable_errors(separable, seed)
         sizes = [band.shape[0] for band in self._bands.values()]
         bands = zip(self._bands.items(), problem.bands(sizes) if sizes else [], strict=True)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -65,9 +66,11 @@ class CodedForms:
             self._ranks["separable"], self._shapes["separable"] = ranks, shape
             self._forms["separable"] = [Separable(r, operation.taps, codecs=pair) for r in ranks]
 
-    def without_bands(self) -> list[Form]:
-        """List the forms that are known before any data is."""
-        return [form for key in self._shapes for form in self._forms[key]]
+    @cached_property
+    def by_bytes(self) -> list[Form]:
+        """The forms that are known before any data is, from the smallest up."""
+        forms = (form for key in self._shapes for form in self._forms[key])
+        return sorted(forms, key=lambda form: form.nbytes(self._shape, self._itemsize))
 
     def estimate(self, aim: Kronecker, seed: int) -> Tensors:
         """Return the "steps", and for each family of forms (2, forms, steps) bytes and errors."""
@@ -82,7 +85,7 @@ class CodedForms:
             key: self._rates(part, self._ranks[key], steps, seed) for key, part in families.items()
         }
         if ranks := self._ranks.get("separable"):
-            separable = SeparableProblem.of(aim, self._taps)
+            separable = SeparableProblem(aim, self._taps)
             svd = WeightedMatrix.of(separable.rearranged).factorization(
                 Components, ranks[-1], seed, True
             )

@@ -1,8 +1,11 @@
 """Measures how far compressing earlier layers has moved a layer's inputs and outputs."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cache
 from itertools import repeat
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,10 +14,12 @@ from wlra_compress.calibration import replay
 from wlra_compress.calibration.moments import Moments, counted_rows
 from wlra_compress.calibration.passes import Calibration
 from wlra_compress.layers import Site
+from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.lowrank.precision import full_precision
 from wlra_compress.running.batches import ModelFailure, device_of
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.spool import Spool
+from wlra_compress.running.state import forgetting
 
 _FEW_STEPS = 4
 """With no more steps than this, resuming would save too little."""
@@ -45,17 +50,21 @@ class DriftMeter:
         tables: Mapping[str, Site],
         row_weights: Callable[[str], Iterable[Mapping[str, Tensor]]],
         capacity: int,
+        ranks: Mapping[str, int],
     ) -> None:
         """`names` are to be replaced, after the users of `tables`, which are not refitted.
 
-        `row_weights(name)` has the weights of that layer's rows, batch by batch.
+        `row_weights(name)` has the weights of that layer's rows, batch by batch. `ranks` are those
+        of a `Scope`.
         """
         self._calibration, self._row_weights, self._capacity = calibration, row_weights, capacity
+        self._ranks = ranks
         trace, layers = calibration.trace, calibration.layers
         once = [name for name in names if name in trace.positions and name not in trace.repeated]
         once = [name for name in once if layers[name].operation.maps_rows]
-        self._steps = trace.grouped(once)
-        self._order = [name for group in trace.grouped(names) for name in group]
+        self._steps = set(map(tuple, trace.grouped(once)))
+        self._pending = [layers[name].module for group in trace.grouped(names) for name in group]
+        self._places = {module: place for place, module in enumerate(self._pending)}
         sites = (*(layers[name] for name in names), *tables.values())
         self._replayer = replay.Replayer(calibration.model, {site.module for site in sites})
         self._suspended: list[Spool] = []
@@ -66,17 +75,21 @@ class DriftMeter:
                 watched = {name: layers[name] for name in once}
                 self._reference = replay.ReferencePass(calibration.model, watched, batch)
 
+    def running(self) -> AbstractContextManager[None]:
+        """Go round all calls of `measure`. Done for each, it would cost depth times depth."""
+        return calibration_mode(self._calibration.model, frozen=False)
+
     def measure(
-        self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module]
+        self, group: list[str], stand_ins: Mapping[nn.Module, nn.Module], drifted: bool
     ) -> dict[str, Drift]:
         """Return nothing for layers that feed themselves, or whose rows the model routes."""
-        # Before any stand-in, only sampled inputs are worth another look.
+        # Before anything has drifted, only sampled inputs are worth another look.
         positions = self._calibration.trace.positions
-        if group not in self._steps or not (stand_ins or positions[group[0]] > 1):
+        if tuple(group) not in self._steps or not (drifted or positions[group[0]] > 1):
             return {}
         layers, comm = [self._calibration.layers[name] for name in group], self._calibration.comm
         moments = None
-        with calibration_mode(self._calibration.model), self._calibration.precision():
+        with self._replayer.routing(), self._calibration.precision(), torch.no_grad():
             if self._reference:
                 try:
                     moments = self._moments(layers, stand_ins)
@@ -87,7 +100,8 @@ class DriftMeter:
                     self._reference, self._suspended = None, []
                     self._calibration.resumable = False
             if not self._reference:
-                moments = self._moments(layers, stand_ins)
+                with forgetting(self._calibration.model):
+                    moments = self._moments(layers, stand_ins)
         paired = comm.gather(None if moments is None else len(moments.cross))
         if moments is None or len(set(paired)) > 1:
             return {}
@@ -104,8 +118,9 @@ class DriftMeter:
         """
         first, outputs = layers[0], sum(layer.shape[0] for layer in layers)
         like, width = first.parameter.new_empty(0, dtype=first.dtype), first.shape[1]
-        by_inputs = outputs > width and first.name not in self._summed
-        moments = Moments(width, like, paired=width if by_inputs else outputs)
+        rank = self._ranks.get(first.name, 0)
+        by_inputs = outputs > width and first.name not in self._summed and not rank
+        moments = Moments(width, like, width if by_inputs else outputs, rank)
         row_weights = self._row_weights(first.name)
         readings = zip(self._readings(layers, stand_ins), row_weights, strict=True)
         for (size, old, new), kept in readings:
@@ -123,7 +138,11 @@ class DriftMeter:
                 else:
                     aims = [s.operation.some_outputs(_aim(s, old, new), rows) for s in layers]
                     paired = torch.cat(aims, 1)
-                moments.add(first.operation.some_inputs(new.inputs.to(like), rows), weights, paired)
+                inputs = first.operation.some_inputs(new.inputs.to(like), rows)
+                if rank:
+                    # A sketch is too rough to take the layers' own part off afterwards.
+                    paired -= torch.cat([inputs @ layer.matrix().T for layer in layers], 1)
+                moments.add(inputs, weights, paired)
         return moments
 
     def _readings(
@@ -131,8 +150,9 @@ class DriftMeter:
     ) -> Iterator[tuple[int, replay.Reading, replay.Reading]]:
         """Yield each batch's size, its dense reading and its new one."""
         modules, device = [layer.module for layer in layers], device_of(self._calibration.model)
-        later = self._order[self._order.index(layers[-1].name) + 1 :]
-        pending = {self._calibration.layers[name].module for name in later}
+        pending = set(self._pending[self._places[modules[-1]] + 1 :])
+        if self._reference and self._calibration.rounds:
+            stand_ins = _Unpacking(stand_ins)
         # Two stores are read while two are written, and seldom are all four large.
         stores = [Spool(device, self._capacity // 3) for _ in range(2)]
         starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
@@ -144,8 +164,31 @@ class DriftMeter:
             old = self._replayer.outputs(batch, modules, dense)
             if index == 0 and self._reference:
                 self._reference.check(old, modules)
-            yield batch.size, old, self._replayer.inputs(batch, old, stand_ins, changed)
+            yield (
+                batch.size,
+                old,
+                self._replayer.inputs(self._calibration.drifted(batch), old, stand_ins, changed),
+            )
         self._suspended = stores if self._reference else []
+
+
+class _Unpacking(Mapping[nn.Module, Any]):
+    """Decodes the quantized `layers` that get called. At many rows, bfloat16 beats the kernel."""
+
+    def __init__(self, layers: Mapping[nn.Module, nn.Module]) -> None:
+        self._layers, self._unpacked = layers, cache(ProductLayer.unpacked)
+
+    def __getitem__(self, module: nn.Module) -> Any:
+        layer = self._layers[module]
+        if not (is_quantized(layer) and layer.operation.kind == "linear"):
+            return layer
+        return lambda input: self._unpacked(layer)(input)
+
+    def __iter__(self) -> Iterator[nn.Module]:
+        return iter(self._layers)
+
+    def __len__(self) -> int:
+        return len(self._layers)
 
 
 def _aligned(
@@ -169,14 +212,16 @@ def _aim(layer: Site, old: replay.Reading, new: replay.Reading) -> Tensor:
 
 def _drifts(layers: list[Site], moments: Moments) -> Iterator[Drift]:
     """Take away what each layer as it is makes of the new inputs, which leaves its residual."""
-    mean, covariance, start = moments.mean, moments.scatter, 0
+    mean, covariance, start = moments.mean, moments.covariance, 0
     by_inputs = len(moments.cross) < sum(layer.shape[0] for layer in layers)
     for layer in layers:
         matrix, part = layer.matrix(), slice(start, start := start + layer.shape[0])
-        if by_inputs:
+        bias = 0 if layer.bias is None else layer.bias
+        if moments.rank:
+            residual = moments.paired_mean[part] - bias, moments.cross[part]
+        elif by_inputs:
             residual = matrix @ (moments.paired_mean - mean), matrix @ (moments.cross - covariance)
         else:
-            bias = 0 if layer.bias is None else layer.bias
             cross = moments.cross[part].addmm(matrix, covariance, alpha=-1)
             residual = moments.paired_mean[part] - matrix @ mean - bias, cross
         yield Drift(mean, covariance, *residual)

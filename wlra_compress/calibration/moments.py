@@ -1,13 +1,14 @@
 """Running moments of rows or of a sample of them, in memory that does not grow with the data."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank.gram import add_gram_, mirror_
+from wlra_compress.lowrank.sketch import LowRankCovariance, folded
 from wlra_compress.scalars import read_together
 
 _TINY = 1e-30
@@ -17,13 +18,18 @@ _TURNS = 6
 class Moments:
     """The weighted mean and covariance of rows, and their covariance with `paired` more columns.
 
-    Each batch is centred before it is multiplied, so a large mean costs no precision.
+    Each batch is centred before it is multiplied, so a large mean costs no precision. With a
+    `rank`, only a sketch of the covariance is kept.
     """
 
-    def __init__(self, width: int, like: Tensor, paired: int = 0) -> None:
-        self.weight = like.new_zeros(())
+    def __init__(self, width: int, like: Tensor, paired: int = 0, rank: int = 0) -> None:
+        self.weight, self.rank = like.new_zeros(()), rank
         self.mean, self.paired_mean = like.new_zeros(width), like.new_zeros(paired)
-        self.scatter, self.cross = like.new_zeros(width, width), like.new_zeros(paired, width)
+        self.scatter, self.cross = (
+            like.new_zeros(rank or width, width),
+            like.new_zeros(paired, width),
+        )
+        self._variances = like.new_zeros(width if rank else 0)
 
     def add(self, rows: Tensor, weights: Tensor | None, paired: Tensor | None = None) -> None:
         """Take in (count, width) rows with (count,) weights."""
@@ -41,17 +47,21 @@ class Moments:
             return (values - centre).mul_(roots)
 
         rows = deviations(rows, self.mean)
-        add_gram_(self.scatter, rows)
+        if self.rank:
+            self._variances += torch.linalg.vector_norm(rows, dim=0).square()
+            self.scatter.addmm_(folded(rows, self.rank).T, rows)
+        else:
+            add_gram_(self.scatter, rows)
         if paired is not None:
             self.cross.addmm_(deviations(paired, self.paired_mean).T, rows)
         self.weight += added
 
     def decay_(self, factor: Tensor) -> None:
-        for total in (self.weight, self.scatter, self.cross):
+        for total in (self.weight, self.scatter, self.cross, self._variances):
             total *= factor
 
     def finish_(self, comm: Communicator) -> None:
-        """Pool all processes' sums, and turn `scatter` and `cross` into covariances."""
+        """Pool all processes' sums, and turn them into `covariance` and `cross`."""
         weight = self.weight.clone()
         means = [self.mean * weight, self.paired_mean * weight]
         comm.sum_([weight, *means])
@@ -59,12 +69,18 @@ class Moments:
         mean, paired_mean = (total / weight for total in means)
         if comm.size > 1:
             offset = self.mean - mean
-            self.scatter.addr_(offset, offset * self.weight)
+            left = folded(offset, self.rank) if self.rank else offset
+            self.scatter.addr_(left, offset * self.weight)
+            self._variances += (offset.square() * self.weight)[: len(self._variances)]
             self.cross.addr_(self.paired_mean - paired_mean, offset * self.weight)
-            comm.sum_([self.scatter, self.cross])
+            comm.sum_([self.scatter, self.cross, self._variances])
         self.mean, self.paired_mean = mean, paired_mean
-        mirror_(self.scatter).div_(weight)
         self.cross /= weight
+        self.covariance: Any = self.scatter.div_(weight)
+        if self.rank:
+            self.covariance = LowRankCovariance.of(self.scatter, self._variances / weight)
+        else:
+            mirror_(self.scatter)
 
 
 class RowCount:

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
@@ -23,7 +24,7 @@ from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site, stored_numbers
-from wlra_compress.lowrank.precision import bfloat16_products
+from wlra_compress.lowrank.precision import Bfloat16Products, has_fast_bfloat16
 from wlra_compress.options.method import GatherOptions
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
@@ -77,11 +78,18 @@ class Calibration:
         device = self._device or device_of(self.model)
         return min(self.comm.gather(memory_limit(self.options.max_memory, device)))
 
-    def precision(self) -> AbstractContextManager[None]:
-        """Speed up a large model's passes under `auto`, whose damping covers the rounding."""
-        if self.options.method == "auto" and stored_numbers(self.model) >= _LARGE_MODEL:
-            return bfloat16_products(device_of(self.model))
-        return nullcontext()
+    @cached_property
+    def rounds(self) -> bool:
+        """Whether passes are sped up by bfloat16. The damping of `auto` covers the rounding."""
+        large = self.options.method == "auto" and stored_numbers(self.model) >= _LARGE_MODEL
+        return large and has_fast_bfloat16(device_of(self.model))
+
+    def precision(self) -> AbstractContextManager[Any]:
+        return Bfloat16Products() if self.rounds else nullcontext()
+
+    def drifted(self, batch: Batch) -> Batch:
+        """Return what the compressed model gets in the place of `batch`."""
+        return batch
 
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
@@ -143,7 +151,7 @@ class Calibration:
         if not (names := without_gradients(statistics, called)):
             return statistics
         layers = {name: scope.layers[name] for name in names}
-        rest = Scope(self.trace.grouped(names), layers, {}, scope.reserved)
+        rest = Scope(self.trace.grouped(names), layers, {}, scope.reserved, scope.ranks)
         inputs = self._pass(rest, Needs(inputs=True), forward_only=True)
         return with_inputs_alone(statistics, inputs, scope.layers)
 
@@ -163,7 +171,7 @@ class Calibration:
         sampling: Sampling | None = None,
         forward_only: bool = False,
     ) -> Statistics:
-        sums = Sums(scope, self.trace, needs, self._device, sampling)
+        sums = Sums(scope, self.trace, needs, self._device, sampling, self.rounds)
         intact = self.trace.positions.keys() - self.trace.overwritten
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
@@ -176,7 +184,6 @@ class Calibration:
 
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
-            stack.enter_context(self.precision())
             stack.enter_context(hooks.hooked(scope.watched, watch))
             if self.trace.without_grad:
                 stack.enter_context(hooks.differentiable_embeddings(self.model))
@@ -205,7 +212,7 @@ class Calibration:
         fed = batch.map(torch.clone) if self.trace.overwrites_batch else batch
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
         fed = fed.map(hooks.differentiable_input) if backward and self.trace.without_grad else fed
-        with torch.set_grad_enabled(backward), self.differentiating():
+        with torch.set_grad_enabled(backward), self.differentiating(), self.precision():
             output = fed.run(self.model)
         if not backward:
             return batch.size

@@ -74,7 +74,51 @@ class Replayer:
         self._model = model
         # A compressed layer hands addresses to the kernel, so its call is logged as a whole.
         layers = {*layers, *compressed_layers(model).values()}
-        self._routed = [m for m in model.modules() if not set(m.modules()).isdisjoint(layers)]
+        routed = (m for m in model.modules() if not layers.isdisjoint(m.modules()))
+        self._routes = [(vars(m), partial(self._forward, m, self._forward_of(m))) for m in routed]
+        self._run: Any = None
+
+    @contextmanager
+    def routing(self) -> Iterator[None]:
+        """Go round calls of `outputs` and `inputs`."""
+        own = [(held, held["forward"]) for held, _ in self._routes if "forward" in held]
+        try:
+            for held, route in self._routes:
+                held["forward"] = route
+            yield
+        finally:
+            for held, _ in self._routes:
+                held.pop("forward", None)
+            for held, forward in own:
+                held["forward"] = forward
+
+    def _forward(self, module: nn.Module, dense: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if self._run is None:
+            return dense(*args, **kwargs)
+        return self._run.forward(module, dense, *args, **kwargs)
+
+    def _forward_of(self, module: nn.Module) -> Callable[..., Any]:
+        """Run a plain Sequential by halves, so that resuming skips a finished half at once."""
+        if getattr(whole := module.forward, "__func__", None) is not nn.Sequential.forward:
+            return whole
+        steps: list[Any] = list(module)  # type: ignore[call-overload]
+
+        def run(start: int, stop: int, input: Any) -> Any:
+            if stop - start <= 1:
+                return steps[start](input) if steps else input
+            middle = (start + stop) // 2
+            for half in ((start, middle), (middle, stop)):
+                input = self._run.call((module, *half), run, *half, input)
+            return input
+
+        return lambda input: run(0, len(steps), input) if self._run else whole(input)
+
+    def _go(self, run: "_Run", batch: Batch) -> None:
+        self._run = run
+        try:
+            run.go(self._model, batch)
+        finally:
+            self._run = None
 
     def outputs(
         self, batch: Batch, layers: Collection[nn.Module], resumption: Resumption | None
@@ -97,7 +141,7 @@ class Replayer:
                 raise _Stop
             return output
 
-        _Run(layers, read, {}, resumption).go(self._model, self._routed, batch)
+        self._go(_Run(layers, read, {}, resumption), batch)
         return reading
 
     def inputs(
@@ -122,7 +166,7 @@ class Replayer:
             run.stack.enter_context(_Follower(reading, output))
             return output
 
-        _Run(dense.outputs, read, stand_ins, resumption).go(self._model, self._routed, batch)
+        self._go(_Run(dense.outputs, read, stand_ins, resumption), batch)
         return reading
 
 
@@ -135,12 +179,11 @@ class _Run:
     stand_ins: Mapping[nn.Module, nn.Module]
     resumption: Resumption | None
 
-    def go(self, model: nn.Module, routed: Collection[nn.Module], batch: Batch) -> None:
+    def go(self, model: nn.Module, batch: Batch) -> None:
         self._log = Resumable(self.resumption.start if self.resumption else None)
         self._unread, self._stored, self.stack = set(self.layers), False, ExitStack()
         with torch.no_grad(), self.stack, suppress(_Stop):
-            self.stack.enter_context(_routed(routed, self._forward))
-            fed = batch.map(partial(self._call, "input", torch.clone))
+            fed = batch.map(partial(self.call, "input", torch.clone))
             if self.resumption:
                 self.stack.enter_context(self._log)
             fed.run(model)
@@ -152,35 +195,21 @@ class _Run:
             self.resumption.store.append(suspended)
             self._stored = True
 
-    def _call(self, key: object, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def call(self, key: object, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         compute = partial(function, *args, **kwargs)
         return self._log.call(key, compute) if self.resumption else compute()
 
-    def _forward(
+    def forward(
         self, module: nn.Module, dense: Callable[..., Any], /, *args: Any, **kwargs: Any
     ) -> Any:
         if self.resumption and module in self.resumption.pending:
             self.suspend()
         forward = partial(self.stand_ins.get(module, dense), *args, **kwargs)
-        compute = partial(self._call, module, forward)
+        compute = partial(self.call, module, forward)
         if module not in self._unread:
             return compute()
         self._unread.remove(module)
         return self.read(self, module, compute, only_input(args, kwargs))
-
-
-@contextmanager
-def _routed(modules: Collection[nn.Module], forward: Callable[..., Any]) -> Iterator[None]:
-    """Send each module's calls to `forward(module, its own forward, ...)`."""
-    with ExitStack() as stack:
-        for module in modules:
-            attributes = vars(module)
-            if "forward" in attributes:
-                stack.callback(attributes.update, forward=attributes["forward"])
-            else:
-                stack.callback(attributes.pop, "forward", None)
-            attributes["forward"] = partial(forward, module, module.forward)
-        yield
 
 
 def _has_values(result: Any) -> bool:

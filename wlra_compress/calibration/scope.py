@@ -1,7 +1,8 @@
 """Which layers one pass gathers statistics for, within the memory that those may take."""
 
+import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -19,6 +20,10 @@ from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.text import describe_bytes, parse_bytes
 
 _SAFE_SHARE = 0.5
+_STATISTICS_COPIES, _MATRIX_COPIES = 4, 12
+"""What a solve holds beside the statistics: copies of its own ones, and of its matrix."""
+_WIDE, _VERY_WIDE, _LOPSIDED = 2048, 8192, 16
+_LEAST_RANK, _USUAL_RANK = 64, 1024
 _ASSUMED_FREE = 8 * 2**30
 _CGROUP_FILES = {
     "": ("memory.max", "memory.current", ""),
@@ -36,6 +41,8 @@ class Scope:
     """The users of tables."""
     reserved: frozenset[str] = frozenset()
     """The layers that are gathered only in case a byte budget asks for them."""
+    ranks: Mapping[str, int] = field(default_factory=dict)
+    """The layers whose inputs' covariance is only sketched, each with the rank of its sketch."""
 
     @classmethod
     def of(cls, sites: Mapping[str, Site], trace: Trace, tables: bool) -> "Scope":
@@ -55,24 +62,60 @@ class Scope:
             total += (2 * rows + columns * (columns + 1)) * user.dtype.itemsize
         for group in self.groups:
             inputs = self.layers[group[0]].shape[1]
-            numbers = needs.inputs * inputs * (inputs + 1)
+            numbers = needs.inputs * inputs * (self.ranks.get(group[0], inputs) + 1)
             for outputs in (self.layers[name].shape[0] for name in group):
                 numbers += needs.fisher * outputs * inputs + needs.gradients * outputs * outputs
             total += numbers * self.layers[group[0]].dtype.itemsize
         return total
 
+    def scratch(self, needs: Needs) -> int:
+        """Size what the largest solve takes beside the statistics."""
+        return max(
+            _STATISTICS_COPIES * piece.nbytes(needs)
+            + _MATRIX_COPIES * max(math.prod(s.shape) * s.dtype.itemsize for s in sites)
+            for piece in self.pieces()
+            if (sites := piece.watched.values())
+        )
+
+    def sketched(self, needs: Needs, limit: int, rows: Callable[[str], float]) -> "Scope":
+        """Sketch the covariance of wide inputs that have few `rows`, or that take too much memory.
+
+        That is more than the `limit`, or many times what their layer does.
+        """
+        ranks: dict[str, int] = {}
+        for piece in self.pieces() if needs.inputs else ():
+            sites = list(piece.layers.values())
+            if not sites or (width := sites[0].shape[1]) <= _WIDE or sites[0].operation.taps > 1:
+                continue
+            # A sketch is exact for a little fewer rows than its rank.
+            rank = int(1.25 * rows(sites[0].name)) + _LEAST_RANK
+            if width > max(_VERY_WIDE, _LOPSIDED * sum(site.shape[0] for site in sites)):
+                rank = min(rank, _USUAL_RANK)
+            rank = width if 4 * rank > width else rank
+            while True:
+                tried = replace(
+                    piece, ranks=dict.fromkeys(piece.layers, rank) if rank < width else {}
+                )
+                if tried.nbytes(needs) + tried.scratch(needs) <= limit:
+                    ranks |= tried.ranks
+                    break
+                if (rank := min(width // 4, rank * 3 // 4)) < _LEAST_RANK:
+                    break
+        return replace(self, ranks=ranks)
+
     def pieces(self) -> list["Scope"]:
         """Split into what must be gathered together: each table, then each group in call order."""
         later = {other.name for user in self.tables.values() for other in user.tied}
         tables = [Scope([], {}, users_of({n: t})) for n, t in self.tables.items() if n not in later]
-        return tables + [Scope([g], {name: self.layers[name] for name in g}) for g in self.groups]
+        return tables + [
+            Scope([g], {n: self.layers[n] for n in g}, ranks=self.ranks) for g in self.groups
+        ]
 
-    def __or__(self, other: "Scope") -> "Scope":
-        layers, tables = {**self.layers, **other.layers}, {**self.tables, **other.tables}
-        return Scope(self.groups + other.groups, layers, tables)
+    def split_to_fit(self, needs: Needs, limit: int, scratch: int = 0) -> list["Scope"]:
+        """Pack the pieces, in order, into the fewest parts that fit in `limit` beside `scratch`.
 
-    def split_to_fit(self, needs: Needs, limit: int) -> list["Scope"]:
-        """Pack the pieces, in order, into the fewest parts whose statistics each fit in `limit`."""
+        A piece that fits only without the scratch space is a part by itself.
+        """
         pieces = self.pieces()
         largest = max(pieces, key=lambda piece: piece.nbytes(needs))
         if (size := largest.nbytes(needs)) > limit:
@@ -82,14 +125,22 @@ class Scope:
                 f"{describe_bytes(limit)}. Pass `max_memory={size}` or more, leave that out with "
                 "`ignore=`, or use `method='svd_w'`, whose statistics are the size of the weights."
             )
-        parts, spare = [], -1
+        parts, spare = list[list[Scope]](), -1
         for piece in pieces:
             if piece.nbytes(needs) > spare:
-                parts.append(Scope([], {}))
-                spare = limit
-            parts[-1] |= piece
+                parts.append([])
+                spare = limit - scratch
+            parts[-1].append(piece)
             spare -= piece.nbytes(needs)
-        return parts
+        return [self._joined(part) for part in parts]
+
+    def _joined(self, pieces: list["Scope"]) -> "Scope":
+        return Scope(
+            [group for piece in pieces for group in piece.groups],
+            {name: layer for piece in pieces for name, layer in piece.layers.items()},
+            {name: user for piece in pieces for name, user in piece.tables.items()},
+            ranks=self.ranks,
+        )
 
 
 def all_at_once(
@@ -115,9 +166,9 @@ def all_at_once(
             "give the data to compress, which works through the layers a few at a time."
         )
     reserve = Scope.of({n: s for n, s in sites.items() if n not in usual}, trace, tables=True)
-    if (scope | reserve).nbytes(needs) > limit:
+    if (both := scope._joined([scope, reserve])).nbytes(needs) > limit:
         return scope
-    return replace(scope | reserve, reserved=frozenset(reserve.watched))
+    return replace(both, reserved=frozenset(reserve.watched))
 
 
 def memory_limit(max_memory: int | str | None, device: torch.device) -> int:

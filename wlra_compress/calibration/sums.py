@@ -42,8 +42,10 @@ class Sums:
         needs: Needs,
         device: torch.device | None,
         sampling: Sampling | None = None,
+        rounds: bool = False,
     ) -> None:
-        self._sampling = sampling
+        """If it `rounds`, the covariances of gradients are summed from bfloat16."""
+        self._sampling, self._rounds = sampling, rounds
         # These have their inputs gathered again, finely, when they are refitted.
         once = trace.positions.keys() - trace.repeated
         self._refitted = {n for n, s in scope.layers.items() if n in once and s.operation.maps_rows}
@@ -57,7 +59,10 @@ class Sums:
         self._tables = {n: TableSums(user, self._like[n]) for n, user in scope.tables.items()}
         self._shapes = {name: layer.shape for name, layer in scope.watched.items()}
         firsts = [group[0] for group in self._groups if needs.inputs]
-        self._inputs = {name: Moments(layers[name].shape[1], self._like[name]) for name in firsts}
+        self._inputs = {
+            n: Moments(layers[n].shape[1], self._like[n], rank=scope.ranks.get(n, 0))
+            for n in firsts
+        }
         self._counts = {first: RowCount(self._like[first]) for first in self._inputs}
         # A layer's Fisher or its gradient covariance: no method needs both.
         self._totals = {
@@ -157,7 +162,7 @@ class Sums:
                     tensors["gradient_covariance"] = total.div_(examples)
                 if self._needs.inputs:
                     moments = self._inputs[group[0]]
-                    tensors |= {"input_mean": moments.mean, "input_covariance": moments.scatter}
+                    tensors |= {"input_mean": moments.mean, "input_covariance": moments.covariance}
                 note = _MIXED if name in mixed else ""
                 figures = rows.get(group[0]), peaks.get(group[0]), coherences.get(name, 1.0)
                 found[name] = LayerStatistics(layer.shape, tensors, note, *figures)
@@ -211,7 +216,9 @@ class Sums:
             rows = _joined([self._gradient_rows(name, call) for call in calls[name]])
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
             if self._needs.gradients:
-                add_gram_(self._totals[name], self._sampled(rows, squares[-1], step.size))
+                rows = self._sampled(rows, squares[-1], step.size)
+                rounds = self._rounds and rows.dtype == torch.float32 and rows.is_cpu
+                add_gram_(self._totals[name], rows.bfloat16() if rounds else rows)
                 self._add_energies(name, calls[name], squares[-1])
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:

@@ -12,9 +12,13 @@ _DAMPING_TRIES = 12
 
 
 def add_gram_(total: Tensor, rows: Tensor) -> None:
-    """Add rowsᵀ·rows to the upper block triangle of `total`."""
+    """Add rowsᵀ·rows to the upper block triangle of `total`. The rows may be in fewer bits."""
     for start, stop in _blocks(total):
-        total[start:stop, start:].addmm_(rows[:, start:stop].T, rows[:, start:])
+        factors = rows[:, start:stop].T, rows[:, start:]
+        if rows.dtype == total.dtype:
+            total[start:stop, start:].addmm_(*factors)
+        else:
+            total[start:stop, start:] += torch.mm(*factors)
 
 
 def mirror_(total: Tensor) -> Tensor:
@@ -29,17 +33,18 @@ def times_lower(matrix: Tensor, lower: Tensor) -> Tensor:
     return torch.cat([matrix[..., a:] @ lower[a:, a:b] for a, b in _blocks(lower)], -1)
 
 
-def damped_root(covariance: Tensor, damping: float) -> Tensor:
+def damped_root(covariance: Tensor, damping: float, owned: bool = False) -> Tensor:
     """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds.
 
     A vector is the diagonal of a covariance, and gives the diagonal of its Cholesky factor.
+    A matrix that is `owned` may be overwritten.
     """
     if covariance.ndim == 1:
         return (covariance + damping * covariance.mean().clamp(min=1e-24)).sqrt()
     level = covariance.diagonal().mean().clamp(min=1e-24)
+    damped, variances = covariance if owned else covariance.clone(), covariance.diagonal().clone()
     for _ in range(_DAMPING_TRIES):
-        damped = covariance.clone()
-        damped.diagonal().add_(damping * level)
+        damped.diagonal().copy_(variances + damping * level)
         root, failed = torch.linalg.cholesky_ex(damped)
         if not failed:
             return root

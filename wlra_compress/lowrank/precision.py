@@ -1,13 +1,18 @@
 """The precision of arithmetic. The caller's global settings end as they were."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from wlra_compress.errors import check_count
+
+_PRODUCTS = {F.linear, F.conv1d, F.conv2d, torch.addmm}
+_LARGE_WEIGHT = 2**13
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -55,18 +60,28 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
 
 
-@contextmanager
-def bfloat16_products(device: torch.device) -> Iterator[None]:
-    """Let float32 products round their operands to bfloat16, on a CPU where that is faster.
+class Bfloat16Products(TorchFunctionMode):
+    """Computes large float32 layers in bfloat16, and their gradients too.
 
-    Sums and results stay float32. Older releases of torch lack the setting, and stay exact.
+    Unlike autocast, it hands float32 on, so that the rest of a model computes as it always does.
     """
-    with ExitStack() as stack:
-        for name in ("matmul", "conv") if has_fast_bfloat16(device) else ():
-            if settings := getattr(torch.backends.mkldnn, name, None):
-                stack.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
-                settings.fp32_precision = "bf16"
-        yield
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func not in _PRODUCTS or kwargs or types not in ((), (Tensor,)):
+            return func(*args, **(kwargs or {}))
+        # The bias stays exact, since it can dwarf what the weights add.
+        bias, input, weight, *rest = args if func is torch.addmm else _bias_first(*args)
+        plain = input.dtype == weight.dtype == torch.float32 and input.layout is torch.strided
+        if not plain or torch.is_autocast_enabled("cpu") or weight.numel() < _LARGE_WEIGHT:
+            return func(*args)
+        if func is torch.addmm:
+            return (input.bfloat16() @ weight.bfloat16()).float().add_(bias)
+        output = func(input.bfloat16(), weight.bfloat16(), None, *rest).float()
+        return output if bias is None else output.add_(bias.view(-1, *[1] * (weight.ndim - 2)))
+
+
+def _bias_first(input: Tensor, weight: Tensor, bias: Any = None, *rest: Any) -> tuple[Any, ...]:
+    return bias, input, weight, *rest
 
 
 def random_source(seed: int) -> torch.Generator:

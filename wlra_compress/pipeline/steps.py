@@ -16,7 +16,7 @@ from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, measure_ch
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report, with_change
 from wlra_compress.running.modes import seeded
-from wlra_compress.solving.blocks import Solution, solve_blocks
+from wlra_compress.solving.blocks import solve_blocks
 from wlra_compress.solving.rate_control import RateControl
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.norms import halvable
@@ -49,9 +49,7 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
     plan = allocate(estimates, budgets, inventory.ranks(size.rank, problems.sites), reserve)
 
     # 3. Solve, a block of layers at a time.
-    solved: Solution = {}
-    for block in solve_blocks(problems, plan.forms, RateControl(plan.rates, plan.coded_bytes)):
-        solved |= block
+    solved = solve_blocks(problems, plan.forms, RateControl(plan.rates, plan.coded_bytes))
     layers = [(inventory.users[name], new.layer) for name, new in solved.items()]
 
     # 4. Distil: train the quantized layers to give the dense model's outputs.

@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.quantization.weighting import Weighting
+from wlra_compress.quantization.weighting import Weighting, reordered
+from wlra_compress.quantization.wide import WideWeighting
 
 Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
@@ -24,6 +25,13 @@ def round_with_feedback(
     matrix: Tensor, scales: Tensor, nearest: Nearest, rows: Weighting, columns: Weighting
 ) -> Tensor:
     """Round the (n, d) `matrix` by `nearest`, which takes each entry with its one of `scales`."""
+    if isinstance(columns, WideWeighting):
+
+        def errors(places: Tensor, own: Weighting, carried: Tensor) -> Tensor:
+            targets = (values := matrix[:, places]) - own.unweigh(carried)
+            return round_with_feedback(targets, scales[:, places], nearest, rows, own) - values
+
+        return matrix + columns.sweep(matrix, errors)
     if rows.diagonal and columns.diagonal:
         return nearest(matrix, scales)
     if columns.diagonal:
@@ -31,7 +39,7 @@ def round_with_feedback(
     if rows.diagonal:
         values, steps = (part.T[columns.order].contiguous() for part in (matrix, scales))
         return columns.unsorted(_by_columns(values, steps, nearest, _feedback(columns)).T)
-    values, steps = (part[rows.order][:, columns.order] for part in (matrix, scales))
+    values, steps = (reordered(part, rows.order, columns.order) for part in (matrix, scales))
     rounded = _by_wavefronts(values, steps, nearest, _feedback(rows), _feedback(columns))
     return columns.unsorted(rows.unsorted(rounded.T).T)
 
@@ -62,7 +70,8 @@ def _by_wavefronts(
     below, beside = -n % height, -d % width
     values = F.pad(matrix, (0, beside, 0, below))
     scales = F.pad(scales, (0, beside, 0, below), value=1.0)
-    upward, leftward = F.pad(upward, (0, below, 0, below)), F.pad(leftward, (0, beside, 0, beside))
+    upward = F.pad(upward, (0, below, 0, below)) if below else upward
+    leftward = F.pad(leftward, (0, beside, 0, beside)) if beside else leftward
     # An entry passes up its own error, and what it was passed from the right.
     errors, passed = torch.zeros_like(values), torch.zeros_like(values)
     down, across = len(values) // height, values.shape[1] // width

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wlra_compress.lowrank.gram import damped_root, times_lower
 
-_LEAST_DAMPING = 1e-7
+LEAST_DAMPING = 1e-7
 
 
 @dataclass(frozen=True)
@@ -23,13 +23,17 @@ class Weighting:
     order: Tensor
 
     @classmethod
-    def of(cls, covariance: Tensor, damping: float = _LEAST_DAMPING) -> "Weighting":
+    def of(cls, covariance: Tensor, damping: float = LEAST_DAMPING) -> "Weighting":
         """Factor a (k, k) covariance, or take the (k,) diagonal of one."""
         if covariance.ndim == 1:
-            order = torch.arange(len(covariance), device=covariance.device)
-            return cls(damped_root(covariance, damping), order)
+            return cls.unordered(damped_root(covariance, damping))
         order = covariance.diagonal().argsort(stable=True)
-        return cls(damped_root(covariance[order][:, order], damping), order)
+        return cls(damped_root(reordered(covariance, order, order), damping, owned=True), order)
+
+    @staticmethod
+    def unordered(root: Tensor) -> "Weighting":
+        """Take a Cholesky factor as it is, or the (k,) diagonal of one."""
+        return Weighting(root, torch.arange(len(root), device=root.device))
 
     @property
     def diagonal(self) -> bool:
@@ -43,7 +47,7 @@ class Weighting:
     @cached_property
     def feedback_gain(self) -> float:
         """Trace over the sum of `pivots`: how much feedback gains on uncorrelated errors."""
-        return float(self.root.square().sum() / self.pivots.sum())
+        return float(torch.linalg.vector_norm(self.root, dim=-1).square().sum() / self.pivots.sum())
 
     @cached_property
     def inflation(self) -> Tensor:
@@ -62,22 +66,30 @@ class Weighting:
             return self
         covariance = self.root @ self.root.T
         covariance.diagonal().add_(damping * self.pivots.median())
-        return Weighting(damped_root(covariance, _LEAST_DAMPING), self.order)
+        return Weighting(damped_root(covariance, LEAST_DAMPING, owned=True), self.order)
 
     def rescaled(self, units: Tensor) -> "Weighting":
         """Return the weighting of errors that are counted in these (k,) `units`."""
         units = units if self.diagonal else units[self.order, None]
         return Weighting(self.root * units, self.order)
 
+    def times(self, factor: float) -> "Weighting":
+        """Multiply the root by `factor`."""
+        return self if factor == 1 else Weighting(self.root * factor, self.order)
+
+    def dense(self) -> Tensor:
+        """Return the (k, k) matrix that `weigh` multiplies by."""
+        return self.root.diag() if self.diagonal else self.root[self.order.argsort()]
+
     def unsorted(self, values: Tensor) -> Tensor:
         """Put the last axis of `values` back from `order`."""
-        return values if self.diagonal else values[..., self.order.argsort()]
+        return values if self.diagonal else _picked(values, self.order.argsort())
 
     def weigh(self, matrix: Tensor) -> Tensor:
         """Whiten: multiply (..., k) by the root, so that plain norms become weighted ones."""
         if self.diagonal:
             return matrix * self.root
-        return times_lower(matrix[..., self.order], self.root)
+        return times_lower(_picked(matrix, self.order), self.root)
 
     def unweigh(self, matrix: Tensor) -> Tensor:
         """Undo `weigh`."""
@@ -85,6 +97,22 @@ class Weighting:
             return matrix / self.root
         solved = torch.linalg.solve_triangular(self.root, matrix, upper=False, left=False)
         return self.unsorted(solved)
+
+    def regress(self, cross: Tensor) -> Tensor:
+        """Return the least-squares map from inputs of this covariance, given the (n, k) `cross`."""
+        parts = self.root.T, _picked(cross, self.order)
+        return self.unweigh(torch.linalg.solve_triangular(*parts, upper=True, left=False))
+
+
+def reordered(matrix: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+    return _picked(matrix.index_select(0, rows), columns)
+
+
+def _picked(values: Tensor, places: Tensor) -> Tensor:
+    """Return values[..., places], in the way that is fastest for its layout."""
+    if values.ndim == 2 and values.T.is_contiguous():
+        return values.T.index_select(0, places).T
+    return values.gather(-1, places.expand(values.shape))
 
 
 def weighted(matrix: Tensor, rows: Weighting, columns: Weighting) -> Tensor:

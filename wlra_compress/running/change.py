@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.running import outputs
 from wlra_compress.running.batches import Batch
 from wlra_compress.scalars import read_together
 
-_WIDE = 16
+_WIDE, _CHUNK = 16, 2**17
 SQUARED_SHARE = 0.1
 SOFT_SPREAD = 3.0
 _NEVER = -1e30
@@ -162,7 +161,30 @@ def _squares(mine: Tensor, theirs: Tensor) -> Tensor:
 def _kl(logits: Tensor, aimed: Tensor, masked: Tensor | None) -> Tensor:
     if masked is not None:
         logits, aimed = (each.masked_fill(masked, _NEVER) for each in (logits, aimed))
-    return F.kl_div(logits.log_softmax(-1), aimed.softmax(-1), reduction="none").sum(-1)
+    return _Divergence.apply(logits, aimed.detach())  # type: ignore[no-untyped-call]
+
+
+class _Divergence(torch.autograd.Function):
+    """The KL divergence of each row, a few rows at a time. A vocabulary's logits are huge."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, aimed: Tensor) -> Tensor:
+        width, wanted = logits.shape[-1], ctx.needs_input_grad[0]
+        step = max(1, _CHUNK // width) if logits.is_cpu else logits.numel()
+        slopes, parts = logits.new_empty(logits.numel() // width * wanted, width), []
+        chunks = (each.reshape(-1, width).split(step) for each in (logits, aimed))
+        for index, (mine, theirs) in enumerate(zip(*chunks, strict=True)):
+            mine, theirs = mine.log_softmax(-1), theirs.log_softmax(-1)
+            shares = theirs.exp()
+            parts.append(theirs.sub_(mine).mul_(shares).sum(-1))
+            if wanted:
+                torch.sub(mine.exp_(), shares, out=slopes[index * step : (index + 1) * step])
+        ctx.save_for_backward(slopes)
+        return torch.cat(parts).view(logits.shape[:-1])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0].view(*gradient.shape, -1) * gradient[..., None], None
 
 
 def _mean_where(counted: Tensor, values: Tensor) -> Tensor:

@@ -37,7 +37,7 @@ def differentiable_eval(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def calibration_mode(model: nn.Module) -> Iterator[None]:
+def calibration_mode(model: nn.Module, frozen: bool = True) -> Iterator[None]:
     """Ready `model` for hooks: in eval mode, frozen, and with every layer really called.
 
     Frozen weights are what spares a backward pass the weight gradients.
@@ -49,7 +49,7 @@ def calibration_mode(model: nn.Module) -> Iterator[None]:
         for name, parameter in model.named_parameters():
             if nn.parameter.is_lazy(parameter):
                 raise Error(f"{name!r} is lazy, so it is untrained. Run the model once first.")
-            if parameter.requires_grad:
+            if parameter.requires_grad and frozen:
                 stack.callback(parameter.requires_grad_, True)
                 parameter.requires_grad_(False)
         attention = torch.backends.mha

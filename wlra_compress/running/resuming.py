@@ -10,12 +10,13 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+from torch.utils._pytree import tree_any_only, tree_map_only
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,21 @@ class _Result:
 
 
 @dataclass(frozen=True)
+class _Entry:
+    key: object
+    value: Any
+    hollow: bool = False
+    """Whether the model has dropped all of its tensors, so that it never changes again."""
+
+    @cached_property
+    def stand_in(self) -> Any:
+        with torch._C.DisableTorchFunction():
+            return tree_map_only(_Result, _hollow, self.value)
+
+
+@dataclass(frozen=True)
 class _Log:
-    entries: list[tuple[object, Any]]
+    entries: list[_Entry]
 
 
 class Suspended(NamedTuple):
@@ -47,11 +61,11 @@ class Resumable(TorchFunctionMode):
         super().__init__()
         self._ahead = deque(start.log.entries if start else ())
         self._kept = start.tensors if start else []
-        self._entries: list[tuple[object, Any]] = []
+        self._entries: list[_Entry] = []
         self._logging = True
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self._logging and self._ahead and self._ahead[0][0] != func:
+        if self._logging and self._ahead and self._ahead[0].key != func:
             raise RuntimeError("the model took another path than in the pass that is resumed")
         if self._logging and self._ahead and func is Tensor.data_ptr:
             # Compiled code would be given an address of the earlier pass, or of a hollow tensor.
@@ -62,13 +76,13 @@ class Resumable(TorchFunctionMode):
         """Return what `compute` gives, as one entry in place of all that it logs."""
         if not self._logging:
             return compute()
-        if self._ahead and self._ahead[0][0] == key:
+        if self._ahead and self._ahead[0].key == key:
             return self._recall()
         first = len(self._entries)
         result = compute()
         if self._logging:
             with torch._C.DisableTorchFunction():
-                self._entries[first:] = [(key, tree_map_only(Tensor, _logged, result))]
+                self._entries[first:] = [_Entry(key, tree_map_only(Tensor, _logged, result))]
         return result
 
     def suspend(self) -> Suspended | None:
@@ -83,25 +97,45 @@ class Resumable(TorchFunctionMode):
                 tensors.append(tensor)
             return _Result(result.shape, result.dtype, result.device, places.get(id(tensor)))
 
-        entries = [(key, tree_map_only(_Result, settle, value)) for key, value in self._entries]
+        def settled(entry: _Entry) -> _Entry:
+            value = tree_map_only(_Result, settle, entry.value)
+            kept = tree_any_only(_Result, lambda result: result.value is not None, value)
+            # The model may change a list or a mapping that it is handed.
+            return _Entry(entry.key, value, not kept and _is_fixed(value))
+
+        entries = [entry if entry.hollow else settled(entry) for entry in self._entries]
         return Suspended(_Log(entries), tensors)
 
     def _recall(self) -> Any:
+        entry = self._ahead.popleft()
+        entry, value = (entry, entry.stand_in) if entry.hollow else self._revived(entry)
+        self._entries.append(entry)
+        if not self._ahead:
+            self._kept.clear()
+        return value
+
+    def _revived(self, entry: _Entry) -> tuple[_Entry, Any]:
+        """Return the entry for this pass's log, and the value that it stands for."""
+
         def tensor(result: _Result) -> Tensor:
-            if isinstance(result.value, int):
-                return self._kept[result.value]
-            return torch.zeros((), dtype=result.dtype, device=result.device).expand(result.shape)
+            return self._kept[result.value] if isinstance(result.value, int) else _hollow(result)
 
         def relogged(result: _Result) -> _Result:
             return result if result.value is None else _logged(tensor(result))
 
-        key, value = self._ahead.popleft()
         with torch._C.DisableTorchFunction():
-            self._entries.append((key, tree_map_only(_Result, relogged, value)))
-            value = tree_map_only(_Result, tensor, value)
-        if not self._ahead:
-            self._kept.clear()
-        return value
+            logged = _Entry(entry.key, tree_map_only(_Result, relogged, entry.value))
+            return logged, tree_map_only(_Result, tensor, entry.value)
+
+
+def _hollow(result: _Result) -> Tensor:
+    return torch.zeros((), dtype=result.dtype, device=result.device).expand(result.shape)
+
+
+def _is_fixed(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_fixed, value))
+    return not isinstance(value, list | dict | deque)
 
 
 def _logged(tensor: Tensor) -> _Result:

@@ -4,7 +4,6 @@
 L_G are Cholesky factors of the covariances of its inputs and of its output gradients.
 """
 
-import torch
 from torch import Tensor
 
 from wlra_compress.calibration import Needs
@@ -26,16 +25,16 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     matrix, bias, drift = known.site.matrix(), known.site.bias, known.drift
     centred = centred and known.centres
     share = known.centring(centred)
-    mean, input_root = (drift or known.statistics).input_mean, known.input_root(share)
+    mean, inputs = (drift or known.statistics).input_mean, known.inputs(share)
     if not known.site.operation.maps_rows:
-        return Kronecker(matrix, input_root, known.output_root())
+        return Kronecker(matrix, inputs, known.outputs())
     output_mean = matrix @ (share * mean) + (0 if bias is None else bias.detach())
     if drift is not None:
         cross = drift.residual_covariance.addr(drift.residual_mean, mean, alpha=(1 - share) ** 2)
-        matrix = matrix + known.data_share * torch.cholesky_solve(cross.T, input_root).T
+        matrix = matrix + known.data_share * inputs.regress(cross)
         output_mean = output_mean + share * drift.residual_mean
     means = (share * mean, output_mean) if centred else None
-    return Kronecker(matrix, input_root, known.output_root(), means)
+    return Kronecker(matrix, inputs, known.outputs(), means)
 
 
 # 3. Give rank to the sites where it removes most error for each number stored. The error is the

@@ -1,6 +1,7 @@
 """Solves the sites of a plan in call order, and makes their new layers."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -44,25 +45,34 @@ Solution: TypeAlias = dict[str, Solved]
 
 
 def solve_blocks(
-    problems: Problems, forms: Mapping[str, Form], control: RateControl
-) -> Iterator[Solution]:
-    """Yield the new layers of one block of sites at a time, by name.
+    problems: Problems,
+    forms: Mapping[str, Form],
+    control: RateControl,
+    before: Solution | None = None,
+) -> Solution:
+    """Make the new layers, a block of sites at a time.
 
     Where there is data, each block is refitted to the drift: the change that the new layers
     before it make to its inputs. So a block holds only layers that share an input, since layers
     that feed each other would both correct one error. The `control` sets the steps of entropy-coded
-    sites.
+    sites. `before` is given where the model is a later part of another, whose inputs have drifted.
+    It holds the layers of this part that are made already.
     """
-    if all(form == DENSE for form in forms.values()):
-        return
-    meter, replaced = problems.source.meter(forms), dict[nn.Module, nn.Module]()
-    for names in problems.blocks(forms, "Solving", by_input=meter is not None):
-        drifts = meter.measure(names, replaced) if meter else None
-        wanted = {name: forms[name] for name in names}
-        block = _solve_block(problems, wanted, drifts, not replaced, control)
-        users = users_of({name: problems.sites[name] for name in names if name in block})
-        replaced |= {user.module: block[name].layer for name, user in users.items()}
-        yield block
+    if before is None and all(form == DENSE for form in forms.values()):
+        return {}
+    users, solved = users_of(problems.sites), dict(before or {})
+    replaced = {users[name].module: new.layer for name, new in solved.items()}
+    meter = problems.source.meter(forms, solved)
+    with meter.running() if meter else nullcontext():
+        for names in problems.blocks(forms, "Solving", by_input=meter is not None):
+            drifted = bool(replaced) or before is not None
+            drifts = meter.measure(names, replaced, drifted) if meter else None
+            wanted = {name: forms[name] for name in names}
+            solved |= (block := _solve_block(problems, wanted, drifts, not drifted, control))
+            replaced |= {users[name].module: new.layer for name, new in block.items()}
+    for name, new in solved.items():
+        new.layer.train(users[name].module.training)
+    return solved
 
 
 def _solve_block(

@@ -10,6 +10,7 @@ from wlra_compress.coding import vectors
 from wlra_compress.coding.state import coded
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers.forms.form import Form
+from wlra_compress.quantization import Weighting
 from wlra_compress.quantization.entropy import PRICE
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.quantized import quantizer
@@ -21,7 +22,7 @@ def solve_coded(
 ) -> Tensors:
     """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
     site, aim = problems.sites[name], problems.for_quantization(name, drift, entropy=True)
-    root, dtype = aim.roots()[0], site.parameter.dtype
+    dtype = site.parameter.dtype
     tied = {f"bias of {u.name}": _halved(u.bias) for u in site.tied if u.bias is not None}
     # A new bias before a norm goes into that norm's running mean.
     keeps_bias = site.bias is not None or name not in problems.trace.norms
@@ -33,7 +34,7 @@ def solve_coded(
         del stored["error"]
         if (bias := stored.pop("bias", site.bias)) is not None and keeps_bias:
             # Only centred inputs give a bias's error the same units as the matrix's.
-            weighting = root / step if aim.means is not None else None
+            weighting = aim.rows.times(1 / step) if aim.means is not None else None
             stored["bias"] = tensors["bias"] = _rounded(bias.detach().to(dtype), weighting)
         size = sum(tensor.nbytes for tensor in coded(stored | tied)[0].values())
         counts = {
@@ -45,17 +46,16 @@ def solve_coded(
     return share.code_within(code)
 
 
-def _rounded(bias: Tensor, root: Tensor | None) -> Tensor:
+def _rounded(bias: Tensor, rows: Weighting | None) -> Tensor:
     """Give `bias` the precision at which its error under L_G, and its bits, cost least."""
-    if root is None:
+    if rows is None:
         return _halved(bias)
 
     def cost(bits: int, rounded: Tensor) -> float:
-        error = (rounded - bias).to(root)
-        weighted = error * root if root.ndim == 1 else error @ root
+        weighted = rows.weigh((rounded - bias).to(rows.root))
         return float(weighted.square().sum()) + PRICE * bits * len(bias)
 
-    wide = bias.to(root)
+    wide = bias.to(rows.root)
     tries = [(bits, vectors.at_width(wide, bits).to(bias)) for bits in vectors.WIDTHS]
     return min([*tries, (16, _halved(bias))], key=lambda tried: cost(*tried))[1]
 

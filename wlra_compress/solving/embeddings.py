@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.calibration import LayerStatistics
-from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.quantization import Weighting
 from wlra_compress.solving.method import typical, typical_share
 from wlra_compress.solving.objectives import Kronecker
 
@@ -35,8 +35,8 @@ def pose_table(
         importance += weights * typical(moment.diagonal())
         covariance += moment * weights.sum()
     covariance /= importance.sum().clamp(min=1e-30)
-    input_root = damped_root(covariance, damping_share * _DAMPING * typical_share(covariance))
-    return Kronecker(matrix, input_root, damped_root(importance, IMPORTANCE_FLOOR))
+    columns = Weighting.of(covariance, damping_share * _DAMPING * typical_share(covariance))
+    return Kronecker(matrix, columns, Weighting.of(importance, IMPORTANCE_FLOOR))
 
 
 def band_sizes(rows: int) -> list[int]:

@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from wlra_compress.calibration import LayerStatistics, Needs
 from wlra_compress.calibration.drift import Drift
 from wlra_compress.layers import Site
-from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.lowrank.sketch import LowRankCovariance
 from wlra_compress.options.method import SolveOptions
+from wlra_compress.quantization.weighting import Weighting
+from wlra_compress.quantization.wide import WideWeighting
 from wlra_compress.solving.objectives import Objective
 
 ENOUGH_ROWS = 4
@@ -71,17 +74,21 @@ class Evidence:
         """The share of C that is the data's after shrinkage. The rest is that of white inputs."""
         return 1 / (1 + self._shrinkage(self.site.shape[1], INPUT_DAMPING))
 
-    def input_root(self, centring: float = 0) -> Tensor:
+    def inputs(self, centring: float = 0) -> Weighting:
         """Return L_C, for the second moment of the inputs about a share of their mean."""
         inputs = self.drift or self.statistics
         mean, covariance = inputs.input_mean, inputs.input_covariance
         if centring < 1:
             covariance = covariance.addr(mean, mean, alpha=(1 - centring) ** 2)
-        return self._root(covariance, INPUT_DAMPING)
+        return self._weighting(covariance, INPUT_DAMPING)
 
-    def output_root(self) -> Tensor:
+    def outputs(self) -> Weighting:
         """Return L_G, for the covariance of the output gradients."""
-        return self._root(self.statistics.gradient_covariance, GRADIENT_DAMPING)
+        outputs = self._weighting(self.statistics.gradient_covariance, GRADIENT_DAMPING)
+        if self.quantization_rows is None:
+            return outputs
+        # Neighbouring positions have like inputs, and so like errors. G counts each alone.
+        return outputs.times(max(1.0, self.statistics.coherence) ** 0.5)
 
     def _shortfall(self, width: int) -> float:
         return max(0.0, width / max(1.0, self.rows) - 1 / ENOUGH_ROWS)
@@ -93,14 +100,15 @@ class Evidence:
         # Feedback moves error to the directions that look unused, so those must really be.
         return self.damping_share * damping.quantization * width / max(1.0, self.quantization_rows)
 
-    def _root(self, covariance: Tensor, damping: Damping) -> Tensor:
+    def _weighting(self, covariance: Tensor | LowRankCovariance, damping: Damping) -> Weighting:
+        factored: Any = Weighting.of if torch.is_tensor(covariance) else WideWeighting.of_low_rank
         if not (shrinkage := self._shrinkage(len(covariance), damping)):
-            return damped_root(covariance, damping.always)
+            return factored(covariance, damping.always)
         share = typical_share(covariance)
         always = damping.always * (
             1 if self.quantization_rows is None else share * self.damping_share
         )
-        return damped_root(covariance, always + shrinkage * share) / (1 + shrinkage) ** 0.5
+        return factored(covariance, always + shrinkage * share).times((1 + shrinkage) ** -0.5)
 
 
 @dataclass(frozen=True)
@@ -124,7 +132,7 @@ def typical(variances: Tensor) -> Tensor:
     return trimmed.maximum(1e-4 * variances.mean())
 
 
-def typical_share(covariance: Tensor) -> float:
+def typical_share(covariance: Tensor | LowRankCovariance) -> float:
     """Return the `typical` variance over the mean one."""
     variances = covariance.diagonal()
     return float(typical(variances) / variances.mean()) if variances.any() else 1.0

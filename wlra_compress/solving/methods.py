@@ -16,7 +16,7 @@ _FLOOR = 0.1
 
 def svd(known: Evidence) -> Objective:
     """No weights."""
-    return Kronecker(known.site.matrix())
+    return Kronecker.plain(known.site.matrix())
 
 
 def svd_w(known: Evidence) -> Entrywise:
@@ -45,12 +45,12 @@ def fwsvd(known: Evidence) -> Objective:
 
 def whiten(known: Evidence) -> Objective:
     """The error in the layer's output, on the calibration inputs."""
-    return Kronecker(known.site.matrix(), known.input_root())
+    return replace(Kronecker.plain(known.site.matrix()), columns=known.inputs())
 
 
 def kfac(known: Evidence) -> Objective:
     """The Fisher as G ⊗ C, the second moments of output gradients and of inputs."""
-    return Kronecker(known.site.matrix(), known.input_root(), known.output_root())
+    return Kronecker(known.site.matrix(), known.inputs(), known.outputs())
 
 
 _REFITTED = Method(

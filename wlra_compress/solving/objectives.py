@@ -6,13 +6,12 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.linalg import solve_triangular
 
 from wlra_compress.lowrank import LowRankWeights, truncated_svd
-from wlra_compress.lowrank.gram import times_lower
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.solvers import svd_w
 from wlra_compress.lowrank.weights.low_rank import mean_weights
+from wlra_compress.quantization.weighting import Weighting, weighted
 
 _STEPS = 50
 
@@ -49,7 +48,8 @@ class Entrywise:
 
     def kronecker(self) -> "Kronecker":
         """A W of rank 1 weights each output and each input."""
-        return Kronecker(self.matrix, self.weights.columns[0], self.weights.rows[:, 0] * self.scale)
+        roots = self.weights.columns[0], self.weights.rows[:, 0] * self.scale
+        return Kronecker(self.matrix, *map(Weighting.unordered, roots))
 
     def stored(self) -> dict[str, Tensor]:
         """Return W as the layer's buffers."""
@@ -58,40 +58,34 @@ class Entrywise:
 
 @dataclass(frozen=True)
 class Kronecker:
-    """Minimize ‖L_Gᵀ·(A - fit)·L_C‖ for Cholesky factors L.
-
-    A missing one is the identity. For quantization, a diagonal one may be given as a vector.
-    """
+    """Minimize ‖L_Gᵀ·(A - fit)·L_C‖ for Cholesky factors L."""
 
     matrix: Tensor
-    input_root: Tensor | None = None
-    output_root: Tensor | None = None
+    columns: Weighting
+    """C, for the inputs."""
+    rows: Weighting
+    """G, for the outputs."""
     means: tuple[Tensor, Tensor] | None = None
     """Where C is centred: the mean input, and the mean output that the bias must give for it."""
 
+    @classmethod
+    def plain(cls, matrix: Tensor) -> "Kronecker":
+        """Let all entries count alike."""
+        rows, columns = (Weighting.unordered(matrix.new_ones(size)) for size in matrix.shape)
+        return cls(matrix, columns, rows)
+
     def weighted(self) -> Tensor:
-        root = self.input_root
-        matrix = self.matrix if root is None else times_lower(self.matrix, root)
-        return matrix if self.output_root is None else times_lower(matrix.T, self.output_root).T
+        return weighted(self.matrix, self.rows, self.columns)
 
     def solve(self, rank: int, seed: int) -> dict[str, Tensor]:
-        weighted = self.weighted()
-        u, s, right = truncated_svd(weighted, rank, seed=seed)
-        left = u * s
-        error = _relative_error(weighted, left, right)
-        if self.output_root is not None:
-            left = solve_triangular(self.output_root.T, left, upper=True)
-        if self.input_root is not None:
-            right = solve_triangular(self.input_root, right, upper=False, left=False)
+        target = self.weighted()
+        u, s, right = truncated_svd(target, rank, seed=seed)
+        error = _relative_error(target, left := u * s, right)
+        left, right = self.rows.unweigh(left.T).T, self.columns.unweigh(right)
         return balanced(left, right) | self.bias(lambda x: left @ (right @ x)) | {"error": error}
 
     def kronecker(self) -> "Kronecker":
         return self
-
-    def roots(self) -> list[Tensor]:
-        """Return L_G and L_C, with a vector of ones for a missing one."""
-        sides = zip((self.output_root, self.input_root), self.matrix.shape, strict=True)
-        return [self.matrix.new_ones(size) if root is None else root for root, size in sides]
 
     def outcome(self, fit: Tensor) -> dict[str, Tensor]:
         """Return the bias and the "error" of any matrix `fit`."""
@@ -148,20 +142,17 @@ class ReweightedRefit:
 
     def _descend(self, left: Tensor, right: Tensor, ratio: Tensor) -> dict[str, Tensor]:
         """Fit ratio∘(left @ right), in the coordinates in which the aim has no weights."""
-        input_root, output_root = self.aim.input_root, self.aim.output_root
-        assert input_root is not None and output_root is not None
-        target = self.aim.weighted()
+        rows, columns, target = self.aim.rows, self.aim.columns, self.aim.weighted()
         norm = target.norm().clamp(min=torch.finfo(target.dtype).tiny)
-        start = balanced(output_root.T @ left / norm, right @ input_root)
+        start = balanced(rows.weigh(left.T).T / norm, columns.weigh(right))
         u, v = (factor.contiguous().requires_grad_() for factor in start.values())
 
         def factors() -> tuple[Tensor, Tensor]:
-            left = solve_triangular(output_root.T, u * norm, upper=True)
-            return left, solve_triangular(input_root, v, upper=False, left=False)
+            return rows.unweigh(u.T * norm).T, columns.unweigh(v)
 
         def loss() -> Tensor:
             optimizer.zero_grad()
-            fit = output_root.T @ (ratio * torch.mm(*factors())) @ input_root
+            fit = weighted(ratio * torch.mm(*factors()), rows, columns)
             value = ((fit - target) / norm).square().sum()
             value.backward()
             return value.detach()
@@ -172,5 +163,5 @@ class ReweightedRefit:
         optimizer.step(loss)
         left, right = factors()
         fit = ratio * (left @ right)
-        error = (output_root.T @ fit @ input_root - target).norm() / norm
+        error = (weighted(fit, rows, columns) - target).norm() / norm
         return {"left": left, "right": right, "error": error} | self.aim.bias(lambda x: fit @ x)

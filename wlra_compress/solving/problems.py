@@ -33,6 +33,7 @@ class Problems:
     def __post_init__(self) -> None:
         self.sites, self.tables = self.source.sites, self.source.tables
         self.trace = self.source.trace
+        self._sharing = {name for group in self.trace.groups if len(group) > 1 for name in group}
 
     def objective(self, name: str, drift: Drift | None = None) -> Objective:
         """Pose the site's problem for factors in floats."""
@@ -40,7 +41,7 @@ class Problems:
 
     def separable(self, name: str, drift: Drift | None = None) -> SeparableProblem:
         taps = self.sites[name].operation.taps
-        return SeparableProblem.of(self.objective(name, drift).kronecker(), taps)
+        return SeparableProblem(self.objective(name, drift).kronecker(), taps)
 
     def for_quantization(
         self, name: str, drift: Drift | None = None, entropy: bool = False
@@ -52,17 +53,13 @@ class Problems:
         if users and users[0].of_table:
             return pose_table(site.matrix(), users, share)
         if not users:
-            return Kronecker(site.matrix())
+            return Kronecker.plain(site.matrix())
         known = self.evidence(name, drift)
         # A layer may get few of the rows, as an expert does, or have few that matter.
         few = known.rows < site.shape[1]
         rows = min(self._rows(name), ENOUGH_ROWS * known.rows if few else math.inf)
-        aim = self.method.pose(
-            replace(known, quantization_rows=rows, damping_share=share)
-        ).kronecker()
-        # Neighbouring positions have like inputs, and so like errors. G counts each alone.
-        gain = max(1.0, known.statistics.coherence) ** 0.5
-        return aim if aim.output_root is None else replace(aim, output_root=gain * aim.output_root)
+        known = replace(known, quantization_rows=rows, damping_share=share)
+        return self.method.pose(known).kronecker()
 
     def evidence(self, name: str, drift: Drift | None) -> Evidence:
         site, statistics = self.sites[name], self.source.statistics(name)[name]
@@ -127,8 +124,7 @@ class Problems:
         site = self.sites[name]
         if site.bias is not None or name in self.trace.norms:
             return site.centres
-        shares = any(name in group and len(group) > 1 for group in self.trace.groups)
-        return site.centres and self.options.biases and not shares
+        return site.centres and self.options.biases and name not in self._sharing
 
     def _rows(self, name: str) -> float:
         return self.source.examples * self.trace.positions.get(name, 1)

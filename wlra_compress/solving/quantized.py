@@ -37,9 +37,7 @@ class WeightedMatrix:
 
     @classmethod
     def of(cls, aim: Kronecker, table: bool = False, zeros: Tensor | None = None) -> Self:
-        covariances = (root.square() if root.ndim == 1 else root @ root.T for root in aim.roots())
-        rows, columns = map(Weighting.of, covariances)
-        return cls(aim.matrix, rows, columns, table, zeros)
+        return cls(aim.matrix, aim.rows, aim.columns, table, zeros)
 
     @cached_property
     def by_importance(self) -> Tensor:
@@ -98,18 +96,18 @@ def quantizer(
     That gives the layer's tensors, and as "error" its weighted error over its weighted norm.
     """
     if isinstance(form, Separable):
-        root, taps = aim.roots()[0], form.taps
         return lambda step: _solve_separable(
-            SeparableProblem.of(replace(aim, output_root=root / step), taps), form, zeros, seed
+            SeparableProblem(replace(aim, rows=aim.rows.times(1 / step)), form.taps),
+            form,
+            zeros,
+            seed,
         )
     problem = WeightedMatrix.of(aim, table, zeros)
     rows, columns = problem.rows, problem.columns
     norm = weighted(aim.matrix, rows, columns).norm()
 
     def solve(step: float) -> Tensors:
-        tensors, fit = replace(problem, rows=replace(rows, root=rows.root / step)).encode(
-            form, seed
-        )
+        tensors, fit = replace(problem, rows=rows.times(1 / step)).encode(form, seed)
         error = weighted(fit - aim.matrix, rows, columns).norm()
         return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
 
@@ -123,8 +121,8 @@ def _solve_separable(
     nearest = WeightedMatrix.of(problem.rearranged)
     svd = nearest.factorization(_factoring(form), form.rank, seed, right_first=True)
     right = svd.encode_right(*form.codecs)
-    values, root = problem.left_for(right.values)
-    refitted = WeightedMatrix.of(Kronecker(values, root, problem.aim.output_root), zeros=zeros)
+    values, columns = problem.left_for(right.values)
+    refitted = WeightedMatrix.of(Kronecker(values, columns, problem.aim.rows), zeros=zeros)
     left = refitted.zeroed(form.codecs[0].encode(values, refitted.rows, refitted.columns), form)
     return _state(left=left, right=right) | problem.aim.outcome(joined(left.values, right.values))
 

@@ -81,7 +81,8 @@ class RateControl:
 
     def __init__(self, rates: Mapping[str, SizeCurve], budget: int) -> None:
         self._rates, self._budget, self._left = rates, budget, budget
-        self._sizes = {name: rate.size_at(_OCTAVES) for name, rate in rates.items()}
+        self._sizes = {name: rate.size_at(_OCTAVES).round() for name, rate in rates.items()}
+        self._total = sum(self._sizes.values(), np.zeros_like(_OCTAVES))
         self._taken = self._estimated = _PRIOR * max(1, budget)
 
     def shares(self, names: Collection[str]) -> dict[str, Allowance]:
@@ -89,12 +90,11 @@ class RateControl:
         if not (names := [name for name in names if name in self._sizes]):
             return {}
         ratio, unused = self._taken / self._estimated, _UNUSED * self._budget
-        total = ratio * sum(self._sizes.values())
-        octaves = float(np.interp(self._left - unused / 2, total, _OCTAVES))
-        estimates = {n: float(self._rates[n].size_at(np.array(octaves))) for n in self._sizes}
-        block = sum(estimates[name] for name in names)
-        later = ratio * (sum(estimates.values()) - block)
-        spare = later - ratio * sum(s[0] for n, s in self._sizes.items() if n not in names)
+        octaves = float(np.interp(self._left - unused / 2, ratio * self._total, _OCTAVES))
+        estimates = {name: float(self._rates[name].size_at(np.array(octaves))) for name in names}
+        others = ratio * (self._total - sum(self._sizes[name] for name in names))
+        block, later = sum(estimates.values()), float(np.interp(-octaves, -_OCTAVES, others))
+        spare = later - others[0]
         most = self._left - later + _LEEWAY * spare
         least = self._left - later - _LEEWAY * later - unused
         shares = {}
@@ -107,7 +107,7 @@ class RateControl:
     def spend(self, name: str, size: int, step: float, typical: bool) -> None:
         """Note that a site took `size` bytes at `step`. A `typical` one corrects estimates."""
         rate, self._left = self._rates[name], self._left - size
-        del self._sizes[name]
+        self._total -= self._sizes.pop(name)
         if typical:
             self._taken += size
             self._estimated += float(rate.size_at(np.log2(step / rate.step)))

@@ -19,6 +19,7 @@ from wlra_compress.layers.forms.separable import joined
 from wlra_compress.lowrank import truncated_svd
 from wlra_compress.lowrank.gram import add_gram_, damped_root, mirror_
 from wlra_compress.lowrank.precision import double
+from wlra_compress.quantization import Weighting
 from wlra_compress.solving.objectives import Kronecker
 
 _DAMPING = 1e-6
@@ -37,15 +38,9 @@ class SeparableProblem:
     aim: Kronecker
     taps: int
 
-    @classmethod
-    def of(cls, aim: Kronecker, taps: int) -> "SeparableProblem":
-        outputs, inputs = (root.diag() if root.ndim == 1 else root for root in aim.roots())
-        return cls(Kronecker(aim.matrix, inputs, outputs, aim.means), taps)
-
     @cached_property
     def rearranged(self) -> Kronecker:
         """The problem whose plain factors are separable ones, under the nearest C_i ⊗ C_t."""
-        assert self.aim.output_root is not None
         blocks = self._covariance.view(-1, self.taps, len(self._covariance) // self.taps, self.taps)
         blocks = blocks.permute(1, 3, 0, 2).reshape(self.taps**2, -1)
         across = torch.eye(self.taps, device="cpu").to(blocks).flatten()
@@ -55,21 +50,26 @@ class SeparableProblem:
         down = (across @ blocks).view(len(self._covariance) // self.taps, -1)
         across = damped_root(across.view(self.taps, -1), _DAMPING)
         matrix = self.aim.matrix.unflatten(1, (-1, self.taps)).mT.flatten(0, 1)
-        rows = torch.kron(self.aim.output_root.contiguous(), across.contiguous())
-        return Kronecker(matrix, damped_root(down, _DAMPING), rows)
+        outputs, taps = self.aim.rows, torch.arange(self.taps, device=across.device)
+        root = outputs.dense() if outputs.diagonal else outputs.root
+        order = (self.taps * outputs.order[:, None] + taps).flatten()
+        rows = Weighting(torch.kron(root.contiguous(), across.contiguous()), order)
+        return Kronecker(matrix, Weighting.of(down, _DAMPING), rows)
 
     def tails(self, rank: int, seed: int) -> Tensor:
         """Return the squared error at each rank from 0 to `rank`."""
-        _, parts = self._project(self._right(rank, seed))
+        features, target = self._features(self._right(rank, seed)), self.aim.weighted()
+        # Whitened in order, each component's features remove an error of their own.
+        root = damped_root(_gram(features.T), _DAMPING)
+        parts = solve_triangular(root, features @ target.T, upper=False)
         kept = double(parts.norm(dim=1)).square().view(rank, -1).sum(1).cumsum(0)
-        return (double(self.aim.weighted()).square().sum() - F.pad(kept, (1, 0))).clamp(min=0).cpu()
+        return (double(target).square().sum() - F.pad(kept, (1, 0))).clamp(min=0).cpu()
 
-    def left_for(self, right: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the best left factor, and the root of the covariance of what it multiplies."""
-        assert self.aim.output_root is not None
-        root, parts = self._project(right)
-        left = solve_triangular(root.T, parts, upper=True).T
-        return solve_triangular(self.aim.output_root.T, left, upper=True), root
+    def left_for(self, right: Tensor) -> tuple[Tensor, Weighting]:
+        """Return the best left factor, and the weighting of what it multiplies."""
+        features = self._features(right)
+        columns = Weighting.of(_gram(features.T), _DAMPING)
+        return columns.regress(self.aim.columns.weigh(self.aim.matrix) @ features.T), columns
 
     def solve(self, rank: int, seed: int) -> Tensors:
         right = self._right(rank, seed)
@@ -81,23 +81,21 @@ class SeparableProblem:
         return {"left": left, "right": right} | self.aim.outcome(joined(left, right))
 
     @cached_property
+    def _input_root(self) -> Tensor:
+        return self.aim.columns.dense()
+
+    @cached_property
     def _covariance(self) -> Tensor:
-        assert self.aim.input_root is not None
-        return _gram(self.aim.input_root.T)
+        return _gram(self._input_root.T)
 
     def _right(self, rank: int, seed: int) -> Tensor:
         problem = self.rearranged
-        assert problem.input_root is not None
-        basis = truncated_svd(problem.weighted(), rank, seed=seed).vh
-        return solve_triangular(problem.input_root, basis, upper=False, left=False)
+        return problem.columns.unweigh(truncated_svd(problem.weighted(), rank, seed=seed).vh)
 
-    def _project(self, right: Tensor) -> tuple[Tensor, Tensor]:
-        """Whiten what `right` gives in order, and return the root and the aim in those terms."""
-        assert self.aim.input_root is not None
-        features = right @ self.aim.input_root.reshape(right.shape[1], -1)
-        features = features.view(len(right) * self.taps, -1)
-        root = damped_root(_gram(features.T), _DAMPING)
-        return root, solve_triangular(root, features @ self.aim.weighted().T, upper=False)
+    def _features(self, right: Tensor) -> Tensor:
+        """Return what `right` gives at each tap, in terms of whitened inputs."""
+        features = right @ self._input_root.reshape(right.shape[1], -1)
+        return features.view(len(right) * self.taps, -1)
 
 
 def _gram(rows: Tensor) -> Tensor:

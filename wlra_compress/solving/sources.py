@@ -39,8 +39,11 @@ class StatisticsSource:
         """Return the statistics of the part that holds the site `name`."""
         return {name: LayerStatistics(self.sites[name].shape, {})}
 
-    def meter(self, names: Collection[str]) -> DriftMeter | None:
-        """Return what measures drift while `names` are replaced, where a refit is possible."""
+    def meter(self, names: Collection[str], done: Collection[str]) -> DriftMeter | None:
+        """Return what measures drift while `names` are replaced, where a refit is possible.
+
+        The layers that are `done` have been replaced before.
+        """
         return None
 
 
@@ -84,33 +87,44 @@ class GatheredStatistics(StatisticsSource):
     ) -> None:
         super().__init__(sites, calibration.trace, tables)
         scope, limit = Scope.of(sites, self.trace, tables), calibration.limit()
+
+        def rows(name: str) -> float:
+            return calibration.count_examples() * self.trace.positions.get(name, 1)
+
         if refit and (richer := method.with_refit):
-            if (needed := max(piece.nbytes(richer.needs) for piece in scope.pieces())) <= limit:
+            pieces = scope.sketched(richer.needs, limit, rows).pieces()
+            if (needed := max(piece.nbytes(richer.needs) for piece in pieces)) <= limit:
                 method = richer
             else:
                 self.note = f"not refitted: that takes max_memory={needed}"
         self.method, self._calibration, self._refits = method, calibration, refit and method.refits
-        self._scopes = scope.split_to_fit(method.needs, limit)
+        scope = scope.sketched(method.needs, limit, rows)
+        scratch, self._ranks = scope.scratch(method.needs), scope.ranks
+        self._scopes = scope.split_to_fit(method.needs, limit, scratch)
         self.parts = [[n for n in (*p.tables, *p.layers) if n in sites] for p in self._scopes]
-        self._replay_bytes = min(_REPLAY_BYTES, max(0, limit - scope.nbytes(method.needs)))
+        self._places = {name: index for index, part in enumerate(self.parts) for name in part}
+        spare = limit - scratch - scope.nbytes(method.needs)
+        self._replay_bytes = min(_REPLAY_BYTES, max(0, spare))
         self._density = FINE if tables else ROUGH
         self._held: dict[int, tuple[Statistics, Spool]] = {}
 
     def statistics(self, name: str) -> Statistics:
         return self._hold(name)[0]
 
-    def meter(self, names: Collection[str]) -> DriftMeter | None:
+    def meter(self, names: Collection[str], done: Collection[str]) -> DriftMeter | None:
         if not self._refits:
             return None
         tables = users_of({name: site for name, site in self.tables.items() if name in names})
         layers = [name for name in names if name not in tables]
-        return DriftMeter(
-            self._calibration, layers, tables, lambda name: self._hold(name)[1], self._replay_bytes
-        )
+        tables |= {name: self._calibration.layers[name] for name in done}
+        options = self._row_weights, self._replay_bytes, self._ranks
+        return DriftMeter(self._calibration, layers, tables, *options)
+
+    def _row_weights(self, name: str) -> Spool:
+        return self._hold(name)[1]
 
     def _hold(self, name: str) -> tuple[Statistics, Spool]:
-        part = next(index for index, names in enumerate(self.parts) if name in names)
-        if part not in self._held:
+        if (part := self._places[name]) not in self._held:
             self._held.clear()
             calibration, scope, needs = self._calibration, self._scopes[part], self.method.needs
             weights = Spool(device_of(calibration.model))

@@ -21,14 +21,17 @@ from wlra_compress.running.splitting import Split, is_divisible
 from wlra_compress.surgery.swap import Replacements, swapping
 from wlra_compress.training import restoring
 from wlra_compress.training.adam import Adam, Rate, peak_rate
-from wlra_compress.training.latent import quantized_attempts
+from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts
 
 MOST_EPOCHS = 30
 MULTIPLY_ADDS = 3e12
 """By default, the epochs are as many as make this much arithmetic in the dense model, from 1 up."""
+_COSTLY, _FIRST_CHECK, _LEAST_GAIN = 1e11, 3, 0.01
+"""A default run of more multiply-adds than this is validated after 3, 6, 12... steps, and stops
+once the divergence has not fallen by this share."""
 BIAS_RATE = 0.3
 GAIN_RATE = 0.1
-_REMEMBERED_BYTES = 2**26
+_REMEMBERED_BYTES = 2**28
 _HOLD_OUT = 8
 """One batch in this many takes no step, and validates the result."""
 _FEW_HOLD_OUT = 4
@@ -54,31 +57,40 @@ def distil(
         batches = _Batches(calibration, replacements)
         if not batches.validates:
             return "No distilling: no part of the data can be set aside to judge it"
-        if epochs is None:
-            affordable = int(MULTIPLY_ADDS / max(1, batches.examples * multiply_adds))
-            epochs = max(1, min(MOST_EPOCHS, affordable))
-        steps = epochs * batches.steps
+        work, may_stop = max(1, batches.examples * multiply_adds), epochs is None
+        epochs = epochs or max(1, min(MOST_EPOCHS, int(MULTIPLY_ADDS / work)))
+        steps = taken = epochs * batches.steps
+        # While codes move, the divergence rises before it falls.
+        may_stop &= steps < LEAST_STEPS_FOR_CODES and epochs * work > _COSTLY
+        scores = [batches.validate()]
         free = _free_numbers(layers, steps)
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
             rate.tensor.requires_grad_(True)
 
         def train(latents: list[Rate]) -> None:
+            nonlocal taken
             optimizer, tensors = Adam(free + latents), [rate.tensor for rate in free + latents]
             losses: Any = chain.from_iterable(batches.epoch() for _ in range(epochs))
             losses = track(losses, "Distilling", calibration.run.progress, steps)
             for index, loss in enumerate(losses):
                 loss = restoring.average_gradients(tensors, loss, calibration.comm)
                 optimizer.step((index + 0.5) / steps, loss)
+                if may_stop and index + 1 == _FIRST_CHECK << len(scores) - 1 <= steps / 2:
+                    scores.append(batches.validate())
+                    if not scores[-1] < (1 - _LEAST_GAIN) * scores[-2]:
+                        taken = index + 1
+                        return
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
         # Moving an entropy-coded integer spoils more of the error feedback than it gains.
         grids = [m for m in quantized_matrices(*layers) if isinstance(m, GridMatrix)]
         attempts = quantized_attempts(nn.ModuleList(layers), grids, steps, train)
         before, after = restoring.keep_first_improvement(
-            attempts, batches.validate, restoring.Snapshot(tensors)
+            attempts, batches.validate, restoring.Snapshot(tensors), scores[0]
         )
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
+    done = done if taken == steps else f"Distilling for {taken} steps"
     if not after < before:
         return f"{done} did not lower the divergence of {before:.3g}, and was undone"
     return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
@@ -92,7 +104,8 @@ class _Batches:
         self._calibration, self._replacements = calibration, replacements
         self._remembered: dict[tuple[int, bool], dict[str, Tensor]] = {}
         sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
-        self._count, self._split = len(sizes), Split(_HOLD_OUT // 2, _HOLD_OUT, by_example=False)
+        self._room = _REMEMBERED_BYTES
+        self._split = Split(_HOLD_OUT // 2, _HOLD_OUT, by_example=False)
         if 0 < len(sizes) <= _HOLD_OUT // 2:
             divisible = is_divisible(next(iter(calibration)), calibration.model)
             self._split = Split.of([size for size, _ in sizes], divisible, one_in=_FEW_HOLD_OUT)
@@ -119,15 +132,18 @@ class _Batches:
         if (taught := self._remembered.get((index, learn))) is None:
             with torch.no_grad():
                 taught = predictions(batch.run_on_copy(model))
-            if sum(tensor.nbytes for tensor in taught.values()) * self._count <= _REMEMBERED_BYTES:
-                self._remembered[index, learn] = taught
+            # Those for validation come first, and are needed most often.
+            if (size := sum(tensor.nbytes for tensor in taught.values())) <= self._room:
+                self._remembered[index, learn], self._room = taught, self._room - size
         with (
             swapping(model, self._replacements, trial=True),
             torch.set_grad_enabled(learn),
             self._calibration.differentiating(),
             wrap_errors("Distilling failed", "Pass `distill_epochs=0` to go without it."),
         ):
-            loss = divergence(batch.run_on_copy(model), taught, batch, hedged=True)
+            loss = divergence(
+                self._calibration.drifted(batch).run_on_copy(model), taught, batch, hedged=True
+            )
             if loss.requires_grad:
                 loss.backward()
         return loss.detach()

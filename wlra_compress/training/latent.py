@@ -16,7 +16,7 @@ from wlra_compress.training.coded import LatentIntegers, SameSize, vector_rounde
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
 """Peak rates for Adam, times the square root of the number of steps."""
-_LEAST_STEPS_FOR_CODES = 200
+LEAST_STEPS_FOR_CODES = 200
 """In fewer steps hardly a code would move by a whole level, so their memory is spared."""
 
 
@@ -28,16 +28,20 @@ class LatentMatrix:
         self._scale = packed.scale.float()
         self.growth = torch.zeros_like(self._scale, requires_grad=True)
         """The log of each scale's change, in units that are as fine as the grid."""
-        self.codes = self._stored_codes().requires_grad_() if with_codes else None
+        self._stored = unpack(packed.codes, self._grid.bits, packed.shape[1]).to(torch.uint8)
+        self.codes = self._stored.float().requires_grad_() if with_codes else None
 
     def matrix(self) -> Tensor:
         if self.codes is None:
-            codes = self._stored_codes()
+            codes = self._stored.float()
         else:
             codes = self.codes + (self._rounded_codes() - self.codes).detach()
         scale = self._new_scale()
         scale = scale + (scale.to(SCALE_DTYPE) - scale).detach()
-        return codes.sub_(self._grid.middle) * self._grid.spread(scale, self._packed.shape)
+        levels, (height, width) = codes.sub_(self._grid.middle), self._grid.block_size
+        if height == 1 and levels.shape[1] % width == 0:
+            return (levels.unflatten(1, (-1, width)) * scale[..., None]).flatten(1)
+        return levels * self._grid.spread(scale, self._packed.shape)
 
     def tensors(self) -> list[Tensor]:
         return [self.growth] if self.codes is None else [self.growth, self.codes]
@@ -50,9 +54,6 @@ class LatentMatrix:
 
     def _new_scale(self) -> Tensor:
         return self._scale * (self.growth * 2.0 ** (2 - self._grid.bits)).exp()
-
-    def _stored_codes(self) -> Tensor:
-        return unpack(self._packed.codes, self._grid.bits, self._packed.shape[1]).float()
 
     def _rounded_codes(self) -> Tensor:
         assert self.codes is not None
@@ -73,7 +74,7 @@ def quantized_attempts(
     made to cancel. The file of `model`, which holds the matrices, keeps its size.
     """
     round_vectors = vector_rounder(model)
-    moves_codes = matrices and steps >= _LEAST_STEPS_FOR_CODES
+    moves_codes = matrices and steps >= LEAST_STEPS_FOR_CODES
     for with_codes in (True, False) if moves_codes else (False,):
         latents = {m: LatentMatrix(m, with_codes) for m in matrices if isinstance(m, GridMatrix)}
         rates = [Rate(x.growth, peak_rate(SCALE_RATE, steps), "scales") for x in latents.values()]

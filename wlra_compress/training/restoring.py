@@ -25,13 +25,17 @@ class Snapshot:
 
 
 def keep_first_improvement(
-    attempts: Iterable[object], validate: Callable[[], float], start: Snapshot
+    attempts: Iterable[object],
+    validate: Callable[[], float],
+    start: Snapshot,
+    before: float | None = None,
 ) -> tuple[float, float]:
     """Draw `attempts`, each of which trains, and go back to `start` until one lowers `validate`.
 
-    Return the validation loss before, and after the last attempt.
+    Return the validation loss `before`, which is measured unless it is given, and that
+    after the last attempt.
     """
-    before = after = validate()
+    before = after = validate() if before is None else before
     for _ in attempts:
         if (after := validate()) < before:
             break
