@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from wlra_compress.runtime.exporting import export_onnx
     from wlra_compress.runtime.inference import for_inference
     from wlra_compress.storage.reshaping import reshape_for
+    from wlra_compress.streaming.job import compress_checkpoint
     from wlra_compress.surgery.convert import fold, to_torch
     from wlra_compress.training.evaluation import evaluate
     from wlra_compress.training.recording import record
@@ -34,6 +35,7 @@ _HOMES = {
     "runtime.exporting": ["export_onnx"],
     "runtime.inference": ["for_inference"],
     "storage.reshaping": ["reshape_for"],
+    "streaming.job": ["compress_checkpoint"],
     "surgery.convert": ["fold", "to_torch"],
     "training.evaluation": ["evaluate"],
     "training.recording": ["record"],

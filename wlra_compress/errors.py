@@ -15,6 +15,7 @@ Cause: TypeAlias = Literal[
     "invalid",
     "out of reach",
     "no architecture",
+    "cannot be cut",
     "failure",
     "out of memory",
     "overwritten tensor",

@@ -21,7 +21,7 @@ from wlra_compress.coding.state import STREAM, coded
 from wlra_compress.coding.stream import Reader, read_matrix
 from wlra_compress.surgery.copying import copy_with
 from wlra_compress.surgery.swap import Replacements
-from wlra_compress.training.distillation import distil
+from wlra_compress.training.distillation import Distilled, distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"
 DEFAULTS = "rank and bits with gradient steps"
@@ -54,7 +54,7 @@ def _before_distilling() -> Iterator[list[nn.Module]]:
     """Catch the model that distill_epochs=0 gives, which spares compressing a second time."""
     caught = []
 
-    def catching(calibration: Calibration, replacements: Replacements, *rest: Any) -> str:
+    def catching(calibration: Calibration, replacements: Replacements, *rest: Any) -> Distilled:
         caught.append(copy.deepcopy(copy_with(calibration.model, replacements)))
         return distil(calibration, replacements, *rest)
 

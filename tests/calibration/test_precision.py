@@ -10,7 +10,6 @@ from wlra_compress.calibration import passes
 from wlra_compress.lowrank import precision
 
 
-
 @pytest.fixture(autouse=True)
 def _on_any_processor(monkeypatch):
     monkeypatch.setattr(passes, "has_fast_bfloat16", lambda _: True)

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.models import assert_near
+from wlra_compress import kernels
 from wlra_compress.layers.forms import Factors
 from wlra_compress.quantization import feedback
 from wlra_compress.quantization.factors import Factorization
@@ -136,3 +137,14 @@ def test_a_square_factor_that_is_nearly_singular_does_not_ruin_the_product(monke
     assert error() < 0.5
     monkeypatch.setattr("wlra_compress.quantization.factors._RIDGES", (0.0,))
     assert error() > 1
+
+
+@pytest.mark.parametrize("half", [0, 1, 8])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 150), (130, 70)])
+def test_the_compiled_feedback_rounds_as_its_twin_does(half, shape):
+    matrix, scales = 3 * torch.randn(shape), 0.5 + torch.rand(shape) / 2
+    sides = [Weighting.of(torch.randn(n, 4 * n).add(0.1).cov().view(n, n), 0.1) for n in shape]
+    arguments = matrix, scales, feedback.Levels(half), *sides
+    with kernels.using("torch"):
+        expected = feedback.round_with_feedback(*arguments)
+    assert torch.allclose(feedback.round_with_feedback(*arguments), expected, atol=1e-4)

@@ -43,11 +43,12 @@ def allocate(
         names = list(ranks)
         reasons = {name: "no rank was given for it" for name in sites if name not in ranks}
     # A size that is out of reach is refused before calibration starts.
-    reachable = _reachable(estimates, budgets, names, reserve)
+    reachable = reachable_budgets(estimates, budgets, names, reserve)
     if not size.whole_model:
         unmeasured = {n: problems.why_unmeasured(n) for n in names if n not in estimates.measured}
         names, reasons = _without(names, unmeasured), reasons | unmeasured
-        reachable = _reachable(estimates, budgets, names, reserve) if unmeasured else reachable
+        if unmeasured:
+            reachable = reachable_budgets(estimates, budgets, names, reserve)
 
     picks: dict[str, Candidate] = {}
     if size.rank is not None:
@@ -75,7 +76,7 @@ def least_cost(estimates: Estimates, budget: Budget, names: Iterable[str]) -> in
     return sum(min(budget.cost(name, form) for form in forms[name]) for name in forms)
 
 
-def _reachable(
+def reachable_budgets(
     estimates: Estimates, budgets: Sequence[Budget], names: Sequence[str], reserve: int
 ) -> list[Budget]:
     """Return the budgets with a multiple of ranks at which each can be met, or refuse them."""

@@ -82,8 +82,8 @@ class Estimates:
     def _tails(self) -> dict[str, list[float]]:
         """Each rank's error from 0 up: the sum of the squared singular values that it drops."""
 
-        def tails(name: str) -> Tensor:
-            energies = singular_values(self.problems.objective(name).weighted()).cpu().double() ** 2
+        def tails(problems: Problems, name: str) -> Tensor:
+            energies = singular_values(problems.objective(name).weighted()).cpu().double() ** 2
             return F.pad(energies.flip(0).cumsum(0).flip(0), (0, 1))
 
         return self._for_measured(tails, self.sites, "Ranking")
@@ -93,29 +93,28 @@ class Estimates:
         sites = {name: site for name, site in self.sites.items() if site.operation.taps > 1}
         ranks = {name: highest_rank(s.shape, s.operation.taps) for name, s in sites.items()}
 
-        def tails(name: str) -> Tensor:
-            return self.problems.separable(name).tails(ranks[name], self.problems.run.seed)
+        def tails(problems: Problems, name: str) -> Tensor:
+            return problems.separable(name).tails(ranks[name], problems.run.seed)
 
         return self._for_measured(tails, [n for n in ranks if ranks[n]], "Ranking separable")
 
     def _for_measured(
-        self, compute: Callable[[str], Tensor], names: Collection[str], label: str
+        self, compute: Callable[[Problems, str], Tensor], names: Collection[str], label: str
     ) -> dict[str, list[float]]:
-        def job(name: str) -> Tensors:
-            return {"": compute(name)} if name in names and self.problems.measured(name) else {}
+        def job(problems: Problems, name: str) -> Tensors:
+            wanted = name in names and problems.measured(name)
+            return {"": compute(problems, name)} if wanted else {}
 
         return {name: t[""].tolist() for name, t in self.problems.for_each(job, label).items() if t}
 
     def _quantized_errors(self, size: Size) -> dict[str, Tensors]:
-        problems = self.problems
-
-        def estimate(name: str) -> Tensors:
+        def estimate(problems: Problems, name: str) -> Tensors:
             forms = self.quantized_forms(name, size)
             aim = problems.for_quantization(name, entropy=size.entropy)
             errors = forms.estimate(aim, problems.run.seed)
             return errors | {"measured": torch.tensor(float(problems.measured(name)), device="cpu")}
 
-        found = problems.for_each(estimate, "Ranking")
+        found = self.problems.for_each(estimate, "Ranking")
         # A site without statistics is taken to matter as much as the median site does.
         worst = {name: float(errors["worst"]) for name, errors in found.items()}
         known = [worst[name] for name, errors in found.items() if errors["measured"]]

@@ -22,7 +22,7 @@ from wlra_compress.running.spool import Spool
 from wlra_compress.running.state import forgetting
 
 _FEW_STEPS = 4
-"""With no more steps than this, resuming would save too little."""
+"""With no more steps than this, resuming would save a small model too little."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,8 @@ class DriftMeter:
         self._suspended: list[Spool] = []
         self._summed: set[str] = set()
         self._reference: replay.ReferencePass | None = None
-        if len(self._steps) > _FEW_STEPS and (batch := next(iter(calibration), None)):
+        few = 2 if calibration.large else _FEW_STEPS
+        if len(self._steps) > few and (batch := next(iter(calibration), None)):
             with calibration_mode(calibration.model), calibration.precision():
                 watched = {name: layers[name] for name in once}
                 self._reference = replay.ReferencePass(calibration.model, watched, batch)

@@ -31,8 +31,14 @@ class Moments:
         )
         self._variances = like.new_zeros(width if rank else 0)
 
-    def add(self, rows: Tensor, weights: Tensor | None, paired: Tensor | None = None) -> None:
-        """Take in (count, width) rows with (count,) weights."""
+    def add(
+        self,
+        rows: Tensor,
+        weights: Tensor | None,
+        paired: Tensor | None = None,
+        rough: bool = False,
+    ) -> None:
+        """Take in (count, width) rows with (count,) weights, in bfloat16 if `rough` will do."""
         if weights is None:
             weights = rows.new_ones(len(rows))
         added = weights.sum()
@@ -51,7 +57,7 @@ class Moments:
             self._variances += torch.linalg.vector_norm(rows, dim=0).square()
             self.scatter.addmm_(folded(rows, self.rank).T, rows)
         else:
-            add_gram_(self.scatter, rows)
+            add_gram_(self.scatter, rows.bfloat16() if rough else rows)
         if paired is not None:
             self.cross.addmm_(deviations(paired, self.paired_mean).T, rows)
         self.weight += added

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
 from wlra_compress.calibration import hooks
 from wlra_compress.calibration.gradientless import with_inputs_alone, without_gradients
@@ -79,13 +79,17 @@ class Calibration:
         return min(self.comm.gather(memory_limit(self.options.max_memory, device)))
 
     @cached_property
+    def large(self) -> bool:
+        return is_large(self.model)
+
+    @property
     def rounds(self) -> bool:
         """Whether passes are sped up by bfloat16. The damping of `auto` covers the rounding."""
-        large = self.options.method == "auto" and stored_numbers(self.model) >= _LARGE_MODEL
-        return large and has_fast_bfloat16(device_of(self.model))
+        fast = self.large and has_fast_bfloat16(device_of(self.model))
+        return fast and self.options.method == "auto"
 
-    def precision(self) -> AbstractContextManager[Any]:
-        return Bfloat16Products() if self.rounds else nullcontext()
+    def precision(self, allowed: bool = True) -> AbstractContextManager[Any]:
+        return Bfloat16Products() if allowed and self.rounds else nullcontext()
 
     def drifted(self, batch: Batch) -> Batch:
         """Return what the compressed model gets in the place of `batch`."""
@@ -226,13 +230,21 @@ class Calibration:
 
     @torch.enable_grad()
     def _send_back(self, output: Any, batch: Batch, labels: bool) -> Any:
-        with wrap_errors("The backward pass failed", "Use `method='svd'`, which needs none."):
+        with self._blaming_backward():
             if labels or self.loss.function is not None:
                 return self.loss.send_back(output, batch)
             outputs, gradients = sampled_gradients(output, batch, self.run.seed)
             if outputs:
                 torch.autograd.backward(outputs, gradients)
             return batch.size
+
+    def _blaming_backward(self) -> AbstractContextManager[None]:
+        return wrap_errors("The backward pass failed", "Use `method='svd'`, which needs none.")
+
+
+def is_large(model: nn.Module) -> bool:
+    """Tell whether a pass's arithmetic far outweighs its Python."""
+    return stored_numbers(model) >= _LARGE_MODEL
 
 
 @dataclass(frozen=True)

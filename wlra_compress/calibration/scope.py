@@ -20,7 +20,7 @@ from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.text import describe_bytes, parse_bytes
 
 _SAFE_SHARE = 0.5
-_STATISTICS_COPIES, _MATRIX_COPIES = 4, 12
+STATISTICS_COPIES, MATRIX_COPIES = 4, 12
 """What a solve holds beside the statistics: copies of its own ones, and of its matrix."""
 _WIDE, _VERY_WIDE, _LOPSIDED = 2048, 8192, 16
 _LEAST_RANK, _USUAL_RANK = 64, 1024
@@ -71,8 +71,8 @@ class Scope:
     def scratch(self, needs: Needs) -> int:
         """Size what the largest solve takes beside the statistics."""
         return max(
-            _STATISTICS_COPIES * piece.nbytes(needs)
-            + _MATRIX_COPIES * max(math.prod(s.shape) * s.dtype.itemsize for s in sites)
+            STATISTICS_COPIES * piece.nbytes(needs)
+            + MATRIX_COPIES * max(math.prod(s.shape) * s.dtype.itemsize for s in sites)
             for piece in self.pieces()
             if (sites := piece.watched.values())
         )
@@ -174,11 +174,11 @@ def all_at_once(
 def memory_limit(max_memory: int | str | None, device: torch.device) -> int:
     """Read `max_memory` as bytes. The default is half of what is free on `device`."""
     if max_memory is None:
-        return int(_SAFE_SHARE * _free_bytes(device))
+        return int(_SAFE_SHARE * free_bytes(device))
     return parse_bytes("max_memory", max_memory)
 
 
-def _free_bytes(device: torch.device) -> int:
+def free_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached

@@ -44,7 +44,7 @@ class Sums:
         sampling: Sampling | None = None,
         rounds: bool = False,
     ) -> None:
-        """If it `rounds`, the covariances of gradients are summed from bfloat16."""
+        """If it `rounds`, it multiplies in bfloat16, but for inputs that a layer is fitted on."""
         self._sampling, self._rounds = sampling, rounds
         # These have their inputs gathered again, finely, when they are refitted.
         once = trace.positions.keys() - trace.repeated
@@ -202,7 +202,8 @@ class Sums:
                 _longest_row(layer, call.inputs).to(self._like[group])
             )
         self._counts[group].add(len(rows), given)
-        self._inputs[group].add(rows, taken)
+        again = self._sampling is not None and name in self._refitted
+        self._inputs[group].add(rows, taken, rough=again and self._can_round(rows))
         return weights
 
     def _add_gradients(
@@ -217,14 +218,16 @@ class Sums:
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
             if self._needs.gradients:
                 rows = self._sampled(rows, squares[-1], step.size)
-                rounds = self._rounds and rows.dtype == torch.float32 and rows.is_cpu
-                add_gram_(self._totals[name], rows.bfloat16() if rounds else rows)
+                add_gram_(self._totals[name], rows.bfloat16() if self._can_round(rows) else rows)
                 self._add_energies(name, calls[name], squares[-1])
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:
             return total.sqrt()
         # No gradient reaches padding, wherever the model has put it among the rows.
         return (total != 0).to(total.dtype) if step.padded else None
+
+    def _can_round(self, rows: Tensor) -> bool:
+        return self._rounds and rows.dtype == torch.float32 and rows.is_cpu
 
     def _add_energies(self, name: str, calls: list[Call], squares: Tensor) -> None:
         operation, like = self._layers[name].operation, self._like[name]

@@ -33,7 +33,7 @@ app = typer.Typer(
 )
 
 
-def command(job: Callable[..., "Outcome"]) -> None:
+def command(job: Callable[..., "Outcome | None"]) -> None:
     """Add a command that prints what `job` returns, as text or with --json."""
 
     @wraps(job, assigned=("__name__", "__doc__"))
@@ -44,8 +44,13 @@ def command(job: Callable[..., "Outcome"]) -> None:
             # The report has this one.
             warnings.simplefilter("ignore", OutputChangeWarning)
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {printable(text)}")
-            outcome = job(**given)
-        print(outcome.to_json() if printing.as_json else outcome)
+            try:
+                outcome = job(**given)
+            except KeyboardInterrupt as stop:
+                print("\nStopped.", *getattr(stop, "__notes__", ()))
+                raise
+        if outcome is not None:
+            print(outcome.to_json() if printing.as_json else outcome)
 
     printing = Parameter("printing", Parameter.KEYWORD_ONLY, annotation=options.Printing)
     respond.__signature__ = Signature([*signature(job).parameters.values(), printing])  # type: ignore[attr-defined]
@@ -115,7 +120,13 @@ def compress(
     reading: options.Reading,
     out: Path = flag(Path("runs/compressed"), "--out FOLDER", "For the model and report."),
     latency: bool = options.LATENCY,
-) -> "Outcome":
+    stream: bool | None = flag(
+        None,
+        "--stream/--no-stream",
+        "Read a Hugging Face model a block at a time, and go on after a kill."
+        "  [default: if it would not fit in memory]",
+    ),
+) -> "Outcome | None":
     """Compress a trained model, and save it.
 
     It prints size and quality before and after. Give exactly one size, or --bits alone.
@@ -126,10 +137,11 @@ def compress(
     wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 1%
     wlra compress timm:resnet18 --data photos/ --shrink 8
     wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
+    wlra compress big-llama/ --data book.txt --shrink 4 --stream
     """
     from wlra_compress.cli.jobs.compress import compress_source
 
-    return compress_source(*_inputs(context), out, latency)
+    return compress_source(*_inputs(context), out, latency, stream)
 
 
 @command

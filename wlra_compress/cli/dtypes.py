@@ -11,11 +11,9 @@ from torch import Tensor, nn
 
 from wlra_compress.layers import saved_bytes, stored_bytes
 from wlra_compress.layers.matrices import quantized_matrices
-from wlra_compress.lowrank.precision import has_fast_bfloat16
+from wlra_compress.lowrank.precision import dtype_for_passes
 from wlra_compress.pipeline.compressor import Compressor, Result
 from wlra_compress.text import parse_bytes
-
-DTYPES = ("auto", "float32", "bfloat16", "float16")
 
 
 class Dtypes:
@@ -26,7 +24,7 @@ class Dtypes:
         for tensor in tensors.values():
             sizes[tensor.dtype] += tensor.numel()
         self.stored = max(sizes, key=sizes.__getitem__, default=torch.float32)
-        self.working = _default(self.stored, device) if wanted == "auto" else getattr(torch, wanted)
+        self.working = dtype_for_passes(wanted, self.stored, torch.device(device))
         self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
         self.bytes = saved_bytes(model)
         """Those of `model` as it came."""
@@ -55,14 +53,23 @@ class Dtypes:
         with self.as_stored(model):
             return saved_bytes(model)
 
+    def check_reach(self, compressor: Compressor, **size: Any) -> None:
+        if self.stored != self.working:
+            size["max_bytes"] = self._budget(size)[1]
+        compressor.check_reach(**size)
+
+    def _budget(self, size: dict[str, Any]) -> tuple[Any, Any]:
+        """Take any budget in bytes out of `size`. Return it as saved, and in the working dtype."""
+        shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
+        most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
+        # With entropy coding, vectors take 16 bits or fewer in any dtype.
+        return most, most and most + self._vector_bytes * (not size.get("entropy"))
+
     def compress(self, compressor: Compressor, **size: Any) -> Result:
         """Compress, with a budget and a report in the bytes that will be saved."""
         if self.stored == self.working:
             return compressor.compress(**size)
-        shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
-        most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
-        # With entropy coding, vectors take 16 bits or fewer in any dtype.
-        budget = most and most + self._vector_bytes * (not size.get("entropy"))
+        most, budget = self._budget(size)
         ratio = self.stored.itemsize / self.working.itemsize
         while True:
             result = compressor.compress(**size, max_bytes=budget)
@@ -79,13 +86,6 @@ class Dtypes:
             sizes: Any = {"bytes_after": after, "memory_bytes": stored_bytes(result.model)}
         report = replace(result.report, bytes_before=self.bytes, **sizes)
         return Result(result.model, replace(report, layers=tuple(layers)))
-
-
-def _default(stored: torch.dtype, device: str) -> torch.dtype:
-    """Return float32 where 16-bit products would be many times slower."""
-    native = stored == torch.bfloat16 and has_fast_bfloat16(torch.device(device))
-    slow = torch.device(device).type == "cpu" and stored.itemsize == 2 and not native
-    return torch.float32 if slow else stored
 
 
 def _floats(model: nn.Module) -> dict[str, Tensor]:

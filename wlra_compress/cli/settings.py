@@ -9,9 +9,9 @@ import torch
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from wlra_compress.calibration.scope import memory_limit
-from wlra_compress.cli.dtypes import DTYPES
 from wlra_compress.cli.options import COMPRESSING, VALUES, Feeding, Tuning, typed_fields
 from wlra_compress.errors import Error, suggest, wrap_errors
+from wlra_compress.lowrank.precision import DTYPES
 from wlra_compress.options.size import Size
 from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.recipe.preprocessing import Side

@@ -27,8 +27,11 @@ _WRITERS = {"bias": (_PACKED_BIAS, vectors.write_packed), _PLACES: (_CODED_PLACE
 _WIDE = {"float32": torch.float32, "float64": torch.float64}
 
 
-def coded(state: Mapping[str, Any]) -> tuple[dict[str, Any], Encodings]:
-    """Return what to write, and the dtype of each vector that is written in 16 bits."""
+def coded(state: Mapping[str, Any], of_coded: bool = False) -> tuple[dict[str, Any], Encodings]:
+    """Return what to write, and the dtype of each vector that is written in 16 bits.
+
+    A state `of_coded` is a part of one that has such matrices.
+    """
     tensors, encodings = dict(state), Encodings()
     matrices = [prefix for prefix in _prefixes(state, RECORD) if f"{prefix}codes" in state]
     for prefix in matrices:
@@ -41,7 +44,7 @@ def coded(state: Mapping[str, Any]) -> tuple[dict[str, Any], Encodings]:
                 tensors[layer + coded_name] = stream
                 del tensors[layer + name]
     halved: dict[object, Tensor] = {}
-    for key, tensor in tensors.items() if matrices else ():
+    for key, tensor in tensors.items() if matrices or of_coded else ():
         if isinstance(tensor, Tensor) and (half := vectors.exact_half(tensor)):
             # Tied vectors stay one tensor.
             memory = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype

@@ -17,7 +17,7 @@ SETTING = "WLRA_KERNEL"
 TORCH = "torch"
 """The path that uses no compiled code."""
 
-_INTERFACE = 2
+_INTERFACE = 3
 _FILE = Path(__file__).with_name("libwlra.bin")
 _FIX = (
     "Install a C compiler (gcc or clang: `apt install build-essential`, `xcode-select --install`), "

@@ -11,6 +11,8 @@ from torch.overrides import TorchFunctionMode
 
 from wlra_compress.errors import check_count
 
+DTYPES = ("auto", "float32", "bfloat16", "float16")
+
 _PRODUCTS = {F.linear, F.conv1d, F.conv2d, torch.addmm}
 _LARGE_WEIGHT = 2**13
 
@@ -60,6 +62,14 @@ def has_fast_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and torch.backends.mkldnn.is_available() and native()
 
 
+def dtype_for_passes(wanted: str, stored: torch.dtype, device: torch.device) -> torch.dtype:
+    """Read one of `DTYPES`. "auto" is float32 where 16-bit products would be many times slower."""
+    if wanted != "auto":
+        return getattr(torch, wanted)
+    native = stored == torch.bfloat16 and has_fast_bfloat16(device)
+    return torch.float32 if device.type == "cpu" and stored.itemsize == 2 and not native else stored
+
+
 class Bfloat16Products(TorchFunctionMode):
     """Computes large float32 layers in bfloat16, and their gradients too.
 
@@ -76,7 +86,13 @@ class Bfloat16Products(TorchFunctionMode):
             return func(*args)
         if func is torch.addmm:
             return (input.bfloat16() @ weight.bfloat16()).float().add_(bias)
-        output = func(input.bfloat16(), weight.bfloat16(), None, *rest).float()
+        if func is F.linear and weight.ndim == 2:
+            # So can what all outputs have in common, as in a language model's logits.
+            common = weight.mean(0, keepdim=True)
+            output = F.linear(input.bfloat16(), (weight - common).bfloat16()).float()
+            output += F.linear(input, common)
+        else:
+            output = func(input.bfloat16(), weight.bfloat16(), None, *rest).float()
         return output if bias is None else output.add_(bias.view(-1, *[1] * (weight.ndim - 2)))
 
 

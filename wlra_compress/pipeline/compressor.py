@@ -11,6 +11,8 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
+from wlra_compress.allocation.allocator import reachable_budgets
+from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.calibration import Calibration, Needs, Statistics
 from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.calibration.trace import Trace
@@ -144,6 +146,17 @@ class Compressor:
             for optimizer in swap.optimizers:
                 undo.enter_context(retargeting(optimizer, edit.replacements, openings, model))
             return Result(model, report)
+
+    @flattened
+    def check_reach(self, *, size: Size) -> None:
+        """Refuse a size as `compress` would before it calibrates, and do no more."""
+        job, model = self._job, self._model
+        size.check()
+        openings = self._fused + (self._bare if size.whole_model else [])
+        with self._loan.applied(), seeded(job.run.seed, model), opened(openings):
+            estimates = job.select(size.whole_model).estimates
+            budgets = budgets_for(size, estimates.problems, model, job.trace_for(size))
+            reachable_budgets(estimates, budgets, list(estimates.sites), 0)
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with opened(self._fused):

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -244,6 +245,21 @@ def build_report(
     kept = (plan.targeted - numbers + after) / plan.targeted
     report = Report(method, tuple(layers), numbers, after, kept, None, None, nbytes, bytes_after)
     return replace(report, other_multiply_adds=trace.other_multiply_adds, memory_bytes=memory)
+
+
+def joined_reports(reports: Sequence[Report], order: Sequence[str], targeted: int) -> Report:
+    """Add up those of a model's parts. The last one has the figures for the whole."""
+    rows = {layer.name: layer for report in reports for layer in report.layers}
+    counts = (
+        "parameters_before",
+        "parameters_after",
+        "bytes_before",
+        "bytes_after",
+        "memory_bytes",
+    )
+    sums: Any = {name: sum(getattr(report, name) for report in reports) for name in counts}
+    kept = 1 - (sums["parameters_before"] - sums["parameters_after"]) / targeted
+    return replace(reports[-1], layers=tuple(rows[name] for name in order), kept=kept, **sums)
 
 
 def with_change(report: Report, change: Change | str) -> Report:

@@ -58,7 +58,7 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
         users = inventory.users.items()
         work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
         replacements = {site.module: layer for site, layer in layers}
-        distilled = distil(calibration, replacements, size.distill_epochs, round(work))
+        distilled = distil(calibration, replacements, size.distill_epochs, round(work)).text
     edit = Edit.of(layers, trace.norms, [*halvable(model).values()] if size.entropy else [])
 
     # 5. Check how much the outputs change.

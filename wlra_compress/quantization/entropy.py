@@ -16,7 +16,7 @@ from torch import Tensor
 
 from wlra_compress.quantization import integers as fixed
 from wlra_compress.quantization.codec import Codec, Encoded, Layout, Shape
-from wlra_compress.quantization.feedback import round_with_feedback
+from wlra_compress.quantization.feedback import Levels, round_with_feedback
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import row_bytes
 from wlra_compress.quantization.symbols import CLASSES, LARGEST
@@ -34,6 +34,8 @@ _OCTAVE = 128
 _PRICE_SHARE = 0.5
 """Rounding uses this share of `PRICE`, since feedback hands a larger error on to later entries and
 so raises their bits. Fitted on the MNIST MLP and distilgpt2."""
+
+nearest = Levels(0)
 
 
 @dataclass(frozen=True)
@@ -104,10 +106,6 @@ def shrinkage(variances: Tensor) -> Tensor:
     """Return the α for which round(α·t) minimizes (t - z)² + price·bits(z), if z is normal."""
     variances = variances + 1 / 12
     return variances / (variances + _PRICE_SHARE / 12)
-
-
-def nearest(targets: Tensor, shrinkage: Tensor) -> Tensor:
-    return (targets * shrinkage).round_()
 
 
 def stored(

@@ -5,13 +5,16 @@ below it and to its right. Rounding from the last entry to the first can therefo
 each entry's own error. With G = I this is the method of GPTQ, and with both sides that of YAQA.
 """
 
+import struct
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TypeAlias
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from wlra_compress.kernels import library
 from wlra_compress.quantization.weighting import Weighting, reordered
 from wlra_compress.quantization.wide import WideWeighting
 
@@ -19,6 +22,20 @@ Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
 
 _TILE = 64
+_TILES = struct.Struct("Pq" * 3 + "4qPq")
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A `Nearest` that the compiled kernel knows too."""
+
+    half: int
+    """Half of the levels of a grid. With 0 they are the integers, and the scales shrink values."""
+
+    def __call__(self, values: Tensor, scales: Tensor) -> Tensor:
+        if not self.half:
+            return (values * scales).round_()
+        return (values / scales).floor_().clamp_(-self.half, self.half - 1).add_(0.5).mul_(scales)
 
 
 def round_with_feedback(
@@ -83,14 +100,13 @@ def _by_wavefronts(
         from_right = [errors[r, c.stop :] @ leftward[c.stop :, c] for r, c in tiles]
         from_below = [upward[r.stop :, r].T @ passed[r.stop :, c] for r, c in tiles]
         inside = [values[tile] for tile in tiles], [scales[tile] for tile in tiles]
-        # With the columns reversed, the waves inside a tile are diagonals, which are views.
         results = _round_tiles(
-            torch.stack([torch.stack(part) for part in (*inside, from_right, from_below)]).flip(3),
+            torch.stack([torch.stack(part) for part in (*inside, from_right, from_below)]),
             nearest,
-            torch.stack([upward[r, r].T for r, _ in tiles]),
-            torch.stack([leftward[c, c].T for _, c in tiles]).flip(1, 2),
+            torch.stack([upward[r, r] for r, _ in tiles]),
+            torch.stack([leftward[c, c] for _, c in tiles]),
         )
-        for tile, error, onward in zip(tiles, *(part.flip(2) for part in results), strict=True):
+        for tile, error, onward in zip(tiles, *results, strict=True):
             errors[tile], passed[tile] = error, onward
     return (values - errors)[:n, :d]
 
@@ -100,6 +116,21 @@ def _round_tiles(
 ) -> tuple[Tensor, Tensor]:
     """Round tiles side by side. `parts` is (4, tiles, height, width), as the caller stacks it."""
     _, count, height, width = parts.shape
+    known = isinstance(nearest, Levels) and parts.is_cpu and parts.dtype == torch.float32
+    if known and library.state.index >= 0:
+        arrays = [each.contiguous().float() for each in (parts, upward, leftward)]
+        fields = [number for each in arrays for number in (each.data_ptr(), each.numel())]
+        team = library.state.parallel, torch.get_num_threads()
+        tiles = _TILES.pack(*fields, count, height, width, nearest.half, *team)  # type: ignore[attr-defined]
+        if not library.state.functions.wlra_round(tiles):
+            return arrays[0][0], arrays[0][2]
+        raise ValueError(f"the kernel refuses tiles of shape {tuple(parts.shape)}")
+    # With the columns reversed, the waves inside a tile are diagonals, which are views.
+    parts, upward, leftward = (
+        parts.flip(3),
+        upward.mT.contiguous(),
+        leftward.mT.flip(1, 2).contiguous(),
+    )
     errors, passed = parts.new_zeros(count, height, width), parts.new_zeros(count, width, height)
     for offset in range(1 - height, width):
         rows = slice(max(0, -offset), min(height, width - offset))
@@ -110,4 +141,4 @@ def _round_tiles(
         error = values - nearest(values + from_right + from_below, scales)
         errors.diagonal(offset, 1, 2).copy_(error)
         passed.diagonal(-offset, 1, 2).copy_(error + from_right)
-    return errors, passed.mT
+    return errors.flip(2), passed.mT.flip(2)

@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.quantization.codec import Codec, Encoded, Layout, Shape
-from wlra_compress.quantization.feedback import round_with_feedback
+from wlra_compress.quantization.feedback import Levels, round_with_feedback
 from wlra_compress.quantization.packing import pack, row_bytes, unpack
 from wlra_compress.quantization.weighting import Weighting, loss
 
@@ -29,7 +29,8 @@ _TIGHTEST_CLIPS = (0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.8)
 _CLIPS = 10
 _ROW_SHARING = 64
 _CHUNK = 2**17
-_SAMPLED_ROWS = 192
+_SAMPLED_ROWS = (64, 192)
+"""For an estimate: the least, which wide matrices get, and the most."""
 
 # Feedback pushes entries outward, where a coarse grid clips them. So, by bits, the scales are
 # widened, and this power of feedback's gain is lost. Fitted on DistilBERT and distilgpt2.
@@ -122,8 +123,9 @@ class Grid(Codec):
 
     def estimate_loss(self, matrix: Tensor, rows: Weighting, columns: Weighting) -> float:
         """Round a sample of the rows to nearest, and weigh the errors as feedback would."""
-        pivots, sample = rows.pivots, slice(None, None, max(1, len(matrix) // _SAMPLED_ROWS))
-        energies = matrix.square().sum(1) * pivots
+        wanted = max(_SAMPLED_ROWS[0], min(_SAMPLED_ROWS[1], _CHUNK // matrix.shape[1]))
+        pivots, sample = rows.pivots, slice(None, None, max(1, len(matrix) // wanted))
+        energies = torch.linalg.vector_norm(matrix, dim=1).square() * pivots
         share = float(energies[sample].sum() / energies.sum()) if energies[sample].any() else 1.0
         sampled = fit_scales(matrix[sample], self, pivots[sample], columns.pivots)[1].sum()
         gain = rows.feedback_gain * columns.feedback_gain
@@ -152,10 +154,10 @@ class Grid(Codec):
         bits, height, width = numbers
         return cls(bits, (height, width))
 
-    def nearest(self, values: Tensor, scales: Tensor) -> Tensor:
-        """Round `values` to their nearest levels. The `scales` are positive."""
-        half = 2 ** (self.bits - 1)
-        return (values / scales).floor_().clamp_(-half, half - 1).add_(0.5).mul_(scales)
+    @property
+    def nearest(self) -> Levels:
+        """What rounds values to their nearest levels, given positive scales."""
+        return Levels(2 ** (self.bits - 1))
 
     @property
     def middle(self) -> float:

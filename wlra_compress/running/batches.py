@@ -1,7 +1,7 @@
 """One form of batch: the arguments of a forward pass, and the labels that go with them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, TypeAlias
@@ -138,7 +138,7 @@ class Batch:
 
     def _with(self, change: Callable[[Any], Any]) -> "Batch":
         args, kwargs = tuple(map(change, self.args)), {k: change(v) for k, v in self.kwargs.items()}
-        return Batch(args, kwargs, change(self.target), self.dim, self.exclusive, self.forward)
+        return replace(self, args=args, kwargs=kwargs, target=change(self.target))
 
 
 class ModelFailure(Error):

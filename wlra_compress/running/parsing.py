@@ -34,7 +34,9 @@ class Parser:
     Where the model's signature allows several readings, a trial on the first item decides.
     """
 
-    def __init__(self, model: nn.Module, dim: int, forward: Forward | None) -> None:
+    def __init__(
+        self, model: nn.Module, dim: int, forward: Forward | None, finds_axis: bool
+    ) -> None:
         self._model, self._dim, self._forward = model, dim, forward
         model = _behind_wrappers(model)
         self._signature = inspect.signature(_forward_of(model))
@@ -42,7 +44,7 @@ class Parser:
         problem = getattr(vars(model).get("config"), "problem_type", None)
         self._exclusive = problem not in ("multi_label_classification", "regression")
         self._way: str | None = None
-        self._axis_known = dim > 0
+        self._axis_known = dim > 0 or not finds_axis
 
     def parse(self, item: Any) -> Batch:
         """Return the batch, on the model's device."""

@@ -30,6 +30,8 @@ class BatchReader:
     shuffle: bool = False
     """Whether to shuffle where the batching is ours."""
     forward: Forward | None = None
+    finds_axis: bool = True
+    """Whether the model may be run, to find out if its examples are along another axis."""
 
     def __post_init__(self) -> None:
         check_count("batch_size", self.batch_size)
@@ -57,7 +59,7 @@ class BatchReader:
 
     @cached_property
     def _parser(self) -> Parser:
-        return Parser(self.model, self.batch_dim, self.forward)
+        return Parser(self.model, self.batch_dim, self.forward, self.finds_axis)
 
     def _collate(self) -> Any:
         return next(filter(None, (find(self.data) for find in extensions.COLLATORS)), None)

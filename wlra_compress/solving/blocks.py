@@ -93,7 +93,7 @@ def _solve_block(
             return solve_coded(problems, name, forms[name], known.get(name), shares[name])
         return _solve(problems, name, forms[name], known.get(name))
 
-    block = {}
+    block: Solution = {}
     for name, tensors in problems.share(solve, names).items():
         site, form = problems.sites[name], forms[name]
         error = float(tensors.pop("error")) if "error" in tensors else None
@@ -102,16 +102,22 @@ def _solve_block(
             control.spend(name, size, step, typical=name not in problems.tables)
             # Only now are the widths in memory known.
             form = recognize(site.shape, site.operation, tensors) or form
-        biases = {u.name: tensors.pop(f"bias of {u.name}", u.bias) for u in site.tied}
         if isinstance(form, Factors):
             tensors = within_range(problems, name, form, tensors)
-        layer = _build(site, form, tensors)
         note = _note(problems, name, refit_failed=drifts == {} and not first)
-        block[name] = Solved(layer, error, note, problems.few_rows(name))
-        for user in site.tied:
-            twin = user.adopt(layer.for_user(user.operation, biases[user.name]))
-            block[user.name] = Solved(twin, None, f"tied to {name!r}")
+        block |= solution_of(site, form, tensors, error, note, problems.few_rows(name))
     return block
+
+
+def solution_of(site: Site, form: Form, tensors: Tensors, *remarks: Any) -> Solution:
+    """Build a layer for each user of `site`. The `remarks` are the other fields of `Solved`."""
+    tensors = dict(tensors)
+    biases = {user.name: tensors.pop(f"bias of {user.name}", user.bias) for user in site.tied}
+    solution = {site.name: Solved(layer := _build(site, form, tensors), *remarks)}
+    for user in site.tied:
+        twin = user.adopt(layer.for_user(user.operation, biases[user.name]))
+        solution[user.name] = Solved(twin, None, f"tied to {site.name!r}")
+    return solution
 
 
 def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Tensors:

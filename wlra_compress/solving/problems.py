@@ -1,9 +1,12 @@
 """Poses each site's weighted problem from its statistics."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeAlias
+
+import torch
 
 from wlra_compress.calibration import LayerStatistics
 from wlra_compress.calibration.drift import Drift
@@ -19,6 +22,8 @@ from wlra_compress.solving.objectives import Kronecker, Objective
 from wlra_compress.solving.separable import SeparableProblem
 from wlra_compress.solving.sources import StatisticsSource
 
+SiteJob: TypeAlias = Callable[["Problems", str], Tensors]
+
 
 @dataclass
 class Problems:
@@ -29,6 +34,8 @@ class Problems:
     comm: Communicator
     options: SolveOptions
     run: SeededRunOptions
+    saved_dtypes: Mapping[str, torch.dtype] = field(default_factory=dict)
+    """For the sites that work in another dtype than they will be saved in."""
 
     def __post_init__(self) -> None:
         self.sites, self.tables = self.source.sites, self.source.tables
@@ -113,10 +120,10 @@ class Problems:
 
         return self.comm.share({name: partial(exactly, name) for name in names})
 
-    def for_each(self, job: Callable[[str], Tensors], label: str) -> dict[str, Tensors]:
+    def for_each(self, job: SiteJob, label: str) -> dict[str, Tensors]:
         found: dict[str, Tensors] = {}
         for names in self.blocks(self.sites, label, by_input=False):
-            found |= self.share(job, names)
+            found |= self.share(partial(job, self), names)
         return {name: found[name] for name in self.sites}
 
     def _centres(self, name: str) -> bool:

@@ -83,6 +83,8 @@ class RateControl:
         self._rates, self._budget, self._left = rates, budget, budget
         self._sizes = {name: rate.size_at(_OCTAVES).round() for name, rate in rates.items()}
         self._total = sum(self._sizes.values(), np.zeros_like(_OCTAVES))
+        self.spent: list[tuple[str, int, float, bool]] = []
+        """The calls of `spend`, which bring a new control to the same state."""
         self._taken = self._estimated = _PRIOR * max(1, budget)
 
     def shares(self, names: Collection[str]) -> dict[str, Allowance]:
@@ -107,6 +109,7 @@ class RateControl:
     def spend(self, name: str, size: int, step: float, typical: bool) -> None:
         """Note that a site took `size` bytes at `step`. A `typical` one corrects estimates."""
         rate, self._left = self._rates[name], self._left - size
+        self.spent.append((name, size, step, typical))
         self._total -= self._sizes.pop(name)
         if typical:
             self._taken += size

@@ -84,6 +84,7 @@ class GatheredStatistics(StatisticsSource):
         calibration: Calibration,
         method: Method,
         refit: bool,
+        replay_bytes: int = _REPLAY_BYTES,
     ) -> None:
         super().__init__(sites, calibration.trace, tables)
         scope, limit = Scope.of(sites, self.trace, tables), calibration.limit()
@@ -104,7 +105,7 @@ class GatheredStatistics(StatisticsSource):
         self.parts = [[n for n in (*p.tables, *p.layers) if n in sites] for p in self._scopes]
         self._places = {name: index for index, part in enumerate(self.parts) for name in part}
         spare = limit - scratch - scope.nbytes(method.needs)
-        self._replay_bytes = min(_REPLAY_BYTES, max(0, spare))
+        self._replay_bytes = min(replay_bytes, max(0, spare))
         self._density = FINE if tables else ROUGH
         self._held: dict[int, tuple[Statistics, Spool]] = {}
 

@@ -26,6 +26,8 @@ WEIGHTS = "model.safetensors"
 MANIFEST = "manifest.json"
 PENDING = "manifest.pending.json"
 """A killed save of an earlier release leaves this, and it may be the manifest of the weights."""
+UNFINISHED = ".wlra-unfinished"
+"""The folder in which a streamed job works."""
 
 _FILES = "wlra_files"
 _UNCHECKED = {"config.json", "generation_config.json", "report.txt", "report.json", "accuracy.png"}
@@ -114,6 +116,8 @@ def is_manifest(path: Path) -> bool:
 def read_manifest(folder: Path) -> Manifest:
     """Return the folder's manifest, after checking every file that was saved with it."""
     paths = [folder / name for name in (PENDING, MANIFEST) if (folder / name).exists()]
+    if not paths and (folder / UNFINISHED).exists():
+        raise Error(f"The job that writes {folder} has not ended. Run it again, and it goes on.")
     if not paths:
         raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
     with wrap_errors(f"Could not read {folder}", "Check that its files can be read."):
@@ -151,19 +155,34 @@ def read_file(path: Path, copied: Callable[[Tensor], bool] = lambda _: True) -> 
     Copies are aligned as fresh tensors are, and do not depend on the file any more. They are read
     past the mapping, whose pages would otherwise count as memory too.
     """
-    tensors = load_file(path)
-    empty = {key: torch.empty_like(tensor) for key, tensor in tensors.items() if copied(tensor)}
-    tensors |= empty
-    with path.open("rb") as file:
-        start = _data_start(file)
-        header = json.loads(file.read(start - file.tell()))
-        for key, tensor in empty.items():
-            file.seek(start + header[key]["data_offsets"][0])
-            # A NumPy view would bar the tensor from ever being resized.
-            memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
-            if file.readinto(memory) != tensor.nbytes:
-                raise EOFError(f"it ends within {key!r}")
-    return tensors
+    tensors, file = load_file(path), TensorFile(path)
+    return {key: file.read(key) if copied(tensor) else tensor for key, tensor in tensors.items()}
+
+
+class TensorFile:
+    """A safetensors file, whose tensors are read one at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._version = self._now()
+        with wrap_errors(f"{path} is no safetensors file", "Copy or save it again."):
+            self.hollow = {key: tensor.to("meta") for key, tensor in load_file(path).items()}
+        with path.open("rb") as file:
+            self._start = _data_start(file)
+            self._header = json.loads(file.read(self._start - file.tell()))
+
+    def read(self, key: str) -> Tensor:
+        tensor = torch.empty(self.hollow[key].shape, dtype=self.hollow[key].dtype, device="cpu")
+        # A NumPy view would bar the tensor from ever being resized.
+        memory = (ctypes.c_char * tensor.nbytes).from_address(tensor.data_ptr())
+        with self.path.open("rb") as file:
+            file.seek(self._start + self._header[key]["data_offsets"][0])
+            if file.readinto(memory) != tensor.nbytes or self._now() != self._version:
+                raise Error(f"{self.path} changed while it was being read. Run the same again.")
+        return tensor
+
+    def _now(self) -> tuple[int, int]:
+        return (status := self.path.stat()).st_size, status.st_mtime_ns
 
 
 def tensor_bytes(folder: Path) -> dict[str, int]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain, islice, repeat
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -38,25 +38,31 @@ _FEW_HOLD_OUT = 4
 """Where that would be no batch, one example in this many does."""
 
 
+class Distilled(NamedTuple):
+    text: str
+    gain: float | None = None
+    """The share of the divergence that it removed, if it was tried."""
+
+
 def distil(
     calibration: Calibration, replacements: Replacements, epochs: int | None, multiply_adds: int
-) -> str:
+) -> Distilled:
     """Tune the packed layers among `replacements`, and say how that went.
 
     `multiply_adds` are those of one example of the first batch. The model itself is not changed.
     """
     layers = [new for new in replacements.values() if is_quantized(new)]
     if not layers:
-        return ""
+        return Distilled("")
     if not calibration.trace.differentiable:
-        return "No distilling: no gradient leads back from the model's outputs"
+        return Distilled("No distilling: no gradient leads back from the model's outputs")
     with ExitStack() as stack:
         for module in (calibration.model, *replacements.values()):
             stack.enter_context(calibration_mode(module))
         stack.enter_context(calibration.precision())
         batches = _Batches(calibration, replacements)
         if not batches.validates:
-            return "No distilling: no part of the data can be set aside to judge it"
+            return Distilled("No distilling: no part of the data can be set aside to judge it")
         work, may_stop = max(1, batches.examples * multiply_adds), epochs is None
         epochs = epochs or max(1, min(MOST_EPOCHS, int(MULTIPLY_ADDS / work)))
         steps = taken = epochs * batches.steps
@@ -92,8 +98,11 @@ def distil(
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
     done = done if taken == steps else f"Distilling for {taken} steps"
     if not after < before:
-        return f"{done} did not lower the divergence of {before:.3g}, and was undone"
-    return f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
+        return Distilled(
+            f"{done} did not lower the divergence of {before:.3g}, and was undone", 0.0
+        )
+    text = f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
+    return Distilled(text, 1 - after / before)
 
 
 class _Batches:

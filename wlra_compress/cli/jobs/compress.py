@@ -9,6 +9,7 @@ from torch import nn
 from wlra_compress.checkpoint import save_with
 from wlra_compress.cli.jobs.benchmark import Benchmark, Score, check_methods, describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from wlra_compress.cli.jobs.stream import stream_source, why_stream
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
@@ -20,8 +21,15 @@ from wlra_compress.storage.transaction import reading
 from wlra_compress.text import printable
 
 
-def compress_source(source: Source, settings: Settings, out: Path, latency: bool) -> Outcome:
+def compress_source(
+    source: Source, settings: Settings, out: Path, latency: bool, stream: bool | None = None
+) -> Outcome | None:
     settings.size()
+    if stream is None and (reason := why_stream(source, settings, out)):
+        print(f"{reason}, so the model is streamed. --no-stream loads it whole.", file=sys.stderr)
+        stream = True
+    if stream:
+        return stream_source(source, settings, out, latency)
     check_model_folder(out, source.path)
     task = open_task(source, settings)
     check_methods(task, [settings.method])

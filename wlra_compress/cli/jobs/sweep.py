@@ -1,8 +1,10 @@
 """`wlra sweep`: quality against size for each method, from one calibration a method."""
 
 import csv
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from wlra_compress.cli.jobs.benchmark import (
     Benchmark,
@@ -27,7 +29,8 @@ from wlra_compress.text import choose, printable, table
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
 
-Curves = dict[str, list[Score]]
+Curves = dict[str, dict[float, Score]]
+"""Each method's scores by size."""
 
 
 def sweep_source(
@@ -44,7 +47,7 @@ def sweep_source(
     ((key, values),) = given.items()
     each = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
     wishes = {getattr(point, key): point.size() for point in each}
-    sizes, unit = sorted(wishes), "bytes" if each[0].quantizes else "parameters"
+    unit = "bytes" if each[0].quantizes else "parameters"
     methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
@@ -52,26 +55,47 @@ def sweep_source(
     check_methods(task, methods)
 
     benchmark = Benchmark(task, settings)
+    methods = methods or usable_methods(task)
+    sizes, skipped = _within_reach(benchmark, methods, key, wishes)
+    print(*skipped, sep="\n", end="\n" * bool(skipped), file=sys.stderr)
+    dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
     curves: Curves = {}
     points: dict[str, list[Point]] = {}
-    for method in methods or usable_methods(task):
+    for method in methods:
         compressor = benchmark.compressor(method)
-        results = (task.dtypes.compress(compressor, **wishes[size]) for size in sizes)
-        curves[method], points[method] = [], []
-        for size, result in zip(sizes, results, strict=True):
-            curves[method].append(score := benchmark.score(result))
-            points[method].append(_point(f"{key} {size:g}", score, task.metric, result.report))
-
-    dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
-    with writing(out) as staged:
-        _write_csv(benchmark, curves, key, sizes, source.name, staged / "sweep.csv")
-        _plot(benchmark, curves, unit, source.name, staged / "sweep.png")
-        page = sweep_page(source.name, task.metric, dense, points, notes)
-        write_text(staged / "sweep.html", page)
-    scores = [score for curve in curves.values() for score in curve]
+        for size in sizes:
+            result = task.dtypes.compress(compressor, **wishes[size])
+            curves.setdefault(method, {})[size] = score = benchmark.score(result)
+            point = _point(f"{key} {size:g}", score, task.metric, result.report)
+            points.setdefault(method, []).append(point)
+            with writing(out) as staged:
+                _write_csv(benchmark, curves, key, source.name, staged / "sweep.csv")
+                page = sweep_page(source.name, task.metric, dense, points, notes + skipped)
+                write_text(staged / "sweep.html", page)
+                _plot(benchmark, curves, unit, source.name, staged / "sweep.png")
+    scores = [score for curve in curves.values() for score in curve.values()]
     wrote = f"Wrote sweep.html, sweep.csv and sweep.png in {printable(out)}"
-    sections = [_table(benchmark, curves, key, sizes, unit), wrote]
-    return benchmark.outcome(sections, scores, sizes={key: sizes}, folder=str(out))
+    sections = [_table(benchmark, curves, key, sizes, unit), *skipped, wrote]
+    return benchmark.outcome(sections, scores, sizes={key: sizes}, skipped=skipped, folder=str(out))
+
+
+def _within_reach(
+    benchmark: Benchmark, methods: Sequence[str], key: str, wishes: Mapping[float, dict[str, Any]]
+) -> tuple[list[float], list[str]]:
+    """Return the sizes that every method can meet, and a note for each of the others."""
+    refusals: dict[float, Error] = {}
+    for compressor in map(benchmark.compressor, methods):
+        for size, wish in wishes.items():
+            try:
+                benchmark.task.dtypes.check_reach(compressor, **wish)
+            except Error as error:
+                if error.cause != "out of reach":
+                    raise
+                refusals[size] = error
+    if len(refusals) == len(wishes):
+        raise next(iter(refusals.values()))
+    notes = [f"Skipped {key} {size:g}: {error}" for size, error in refusals.items()]
+    return sorted(wishes.keys() - refusals.keys()), notes
 
 
 def _point(setting: str, score: Score, metric: Metric, report: Report | None = None) -> Point:
@@ -83,7 +107,8 @@ def _table(
 ) -> str:
     metric, dense = benchmark.task.metric, benchmark.dense
     rows = []
-    for size, scores in zip(sizes, zip(*curves.values(), strict=True), strict=True):
+    for size in sizes:
+        scores = [curve[size] for curve in curves.values()]
         counts = sorted(getattr(score, unit) for score in scores)
         span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
         rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
@@ -93,12 +118,10 @@ def _table(
     )
 
 
-def _write_csv(
-    benchmark: Benchmark, curves: Curves, key: str, sizes: Sequence[float], name: str, path: Path
-) -> None:
+def _write_csv(benchmark: Benchmark, curves: Curves, key: str, name: str, path: Path) -> None:
     # A spreadsheet would run a cell that starts with one of these as a formula.
     model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
-    points = [pair for curve in curves.values() for pair in zip(sizes, curve, strict=True)]
+    points = [pair for curve in curves.values() for pair in curve.items()]
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         metric = benchmark.task.metric
@@ -112,7 +135,7 @@ def _plot(benchmark: Benchmark, curves: Curves, unit: str, name: str, path: Path
     metric = benchmark.task.metric
     scale, percent, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
     lines = {
-        m: ([getattr(s, unit) for s in c], [scale * s.quality for s in c])
+        m: ([getattr(s, unit) for s in c.values()], [scale * s.quality for s in c.values()])
         for m, c in curves.items()
     }
     with figure(path) as (panel,):

@@ -14,6 +14,7 @@ from wlra_compress.cli.readers.state_dicts import is_safetensors, read_state_dic
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers import models
 from wlra_compress.hosts.transformers.companions import Companions
+from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.recipe.preprocessing import Pictures, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.reshaping import reshape_for
@@ -44,10 +45,20 @@ class Source:
     """The architecture, as `module:factory`, `timm:name` or `torchvision:name`."""
     length: int | None = None
     """The most tokens in an example of text."""
+    hollow: bool = False
+    """Whether a Hugging Face model is built on the meta device, with no weights."""
 
     @property
     def path(self) -> Path:
         return Path(self.name).expanduser()
+
+    @property
+    def may_be_pretrained(self) -> bool:
+        """Whether it is read as a folder of transformers, or a name on the Hub."""
+        named = not self.path.exists() and (
+            self.path.suffix in _WEIGHTS or architectures.zoo_name(self.name)
+        )
+        return not (self.factory or named) and models.may_name_a_model(self.name, self.path)
 
     def remembered(self) -> Preprocessing:
         return Preprocessing.of(self.path)
@@ -61,6 +72,8 @@ class Source:
         if self.path.is_file():
             return self._from_weights(activation)
         known = self.remembered()
+        if self.hollow:
+            return self._described(StoredModel(self.name).model.to("meta"), known)
         if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
             blank = self._blank(self.factory or known.architecture, known.outputs)
             try:
@@ -73,8 +86,7 @@ class Source:
             return self._described(model, blank[1] | known if blank else known)
         if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
             return self._described(*architectures.build_named(name, pretrained=True))
-        is_file = self.path.suffix in _WEIGHTS and not self.path.exists()
-        if not (self.factory or is_file) and models.may_name_a_model(self.name, self.path):
+        if self.may_be_pretrained:
             return self._described(models.load_pretrained(self.name, load), known)
         raise Error(
             f"{self.name} is neither a weights file nor a folder that wlra saved. Check the path."

@@ -36,7 +36,7 @@ def open_task(
         loaded = source.open(settings.activation)
         takes_text = input_kind(loaded.model) == "text"
         tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
-    loaded.model.to(settings.device).eval()
+    loaded.model.to("meta" if source.hollow else settings.device).eval()
     if like is not None:
         loaded = replace(loaded, preprocessing=loaded.preprocessing | like.remembered())
     if not takes_text:

@@ -23,6 +23,20 @@ _COPIED = (
     "config_sentence_transformers.json",
     _MODULES,
 )
+_OF_TEXT = (
+    "tokenizer.json",
+    "tokenizer_config.json",
+    "tokenizer.model",
+    "spiece.model",
+    "sentencepiece.bpe.model",
+    "vocab.json",
+    "vocab.txt",
+    "merges.txt",
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "chat_template.jinja",
+    "generation_config.json",
+)
 _OF_A_MODULE = ("config.json", "model.safetensors", "pytorch_model.bin")
 
 
@@ -34,9 +48,9 @@ class Companions:
     files: dict[str, bytes]
 
     @classmethod
-    def of(cls, name: str) -> "Companions":
+    def of(cls, name: str, with_tokenizer: bool = False) -> "Companions":
         with wrap_errors(f"Could not read the files of {name}", "Check that they are whole."):
-            files = dict(_read(name, *_COPIED))
+            files = dict(_read(name, *_COPIED, *_OF_TEXT * with_tokenizer))
             for module in json.loads(files.get(_MODULES, b"[]")):
                 if module["path"]:
                     paths = (f"{module['path']}/{file}" for file in _OF_A_MODULE)
@@ -80,9 +94,12 @@ class Pooling:
 
 
 def _read(name: str, *files: str) -> Iterator[tuple[str, bytes]]:
+    return ((file, path.read_bytes()) for file in files if (path := file_of(name, file)))
+
+
+def file_of(name: str, file: str) -> Path | None:
+    """Locate a file of a folder or of a model on the Hub, which is downloaded if need be."""
     from transformers.utils import cached_file
 
     absent = {f"_raise_exceptions_for_{n}": False for n in ("missing_entries", "connection_errors")}
-    for file in files:
-        if path := cached_file(name, file, **absent):
-            yield file, Path(path).read_bytes()
+    return Path(path) if (path := cached_file(name, file, **absent)) else None

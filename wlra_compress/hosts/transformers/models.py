@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,8 @@ _UNSAFE = ("auto_map", "custom_pipelines", "quantization_config", "_name_or_path
 _UNSAFE_PARTS = ("_implementation", "kernel_config", "trust_remote", "use_pretrained", "use_timm")
 _INPUTS = {"input_ids": "text", "pixel_values": "images"}
 SAFE_LOADING = {"trust_remote_code": False, "output_loading_info": True}
+PLAIN_KERNELS = {"attn_implementation": None, "experts_implementation": None}
+"""A config can name kernels on the Hub, which would be downloaded and run."""
 _RESAMPLING: dict[int, Any] = {0: "nearest", 3: "bicubic"}
 
 
@@ -117,29 +120,38 @@ def _check_counts(value: Any, key: str = "") -> None:
         )
 
 
-def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
-    """Load a name on the Hub, or a folder, as the class that saved it."""
+def pretrained_class(name: str) -> tuple[Any, Any]:
+    """Return the class that saved a folder or a name on the Hub, and its configuration."""
     require("transformers", "A Hugging Face model")
     import transformers
 
-    fix = "Check the name or path. Only architectures that come with transformers are run."
-    with wrap_errors(f"Could not load {name!r} as a Hugging Face model", fix):
+    with _loading(name):
         config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
-        if quantization := getattr(config, "quantization_config", None):
-            if quantization.get("quant_method") == FORMAT:
-                return load_compressed(name)
-            raise Error(f"{name} is quantized. Pass the model in floating point.")
-        architecture = (config.architectures or [""])[0]
-        kind: Any = getattr(transformers, architecture, None)
-        if transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
-            raise Error(
-                f"The architecture {architecture!r} of {name} does not come with transformers."
-                " Load the model yourself, and pass it to wlra.compress."
-            )
-        with seeded(0, torch.device("cpu")):
-            # A config can name kernels on the Hub, which would be downloaded and run.
-            plain = {"attn_implementation": None, "experts_implementation": None}
-            model, loading = kind.from_pretrained(name, **plain, **SAFE_LOADING)
+    quantization = getattr(config, "quantization_config", None)
+    if quantization and quantization.get("quant_method") != FORMAT:
+        raise Error(f"{name} is quantized. Pass the model in floating point.")
+    architecture = (config.architectures or [""])[0]
+    kind: Any = getattr(transformers, architecture, None)
+    if not quantization and transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
+        raise Error(
+            f"The architecture {architecture!r} of {name} does not come with transformers."
+            " Load the model yourself, and pass it to wlra.compress."
+        )
+    return kind, config
+
+
+def _loading(name: str) -> AbstractContextManager[None]:
+    fix = "Check the name or path. Only architectures that come with transformers are run."
+    return wrap_errors(f"Could not load {name!r} as a Hugging Face model", fix)
+
+
+def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
+    """Load a name on the Hub, or a folder, as the class that saved it."""
+    kind, config = pretrained_class(name)
+    with _loading(name), seeded(0, torch.device("cpu")):
+        if getattr(config, "quantization_config", None):
+            return load_compressed(name)
+        model, loading = kind.from_pretrained(name, **PLAIN_KERNELS, **SAFE_LOADING)
     if missing := sorted(loading["missing_keys"]):
         raise Error(
             f"{name} has no weights for {', '.join(missing[:5])}, which would be random."

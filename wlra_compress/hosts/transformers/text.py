@@ -75,6 +75,8 @@ class Encoder:
 
     def generated_labels(self, batch: Tokens) -> Tensor:
         """The decoder needs inputs, and the dense model's own answers are the likeliest."""
+        if self.model.device.type == "meta":
+            raise Error("A streamed model cannot generate answers. Pass a table that has some.")
         inputs = {key: value.to(self.model.device) for key, value in batch.items()}
         most = min(_GENERATED_TOKENS, self.length - 1)
         greedy = {"do_sample": False, "num_beams": 1, "min_length": 0}

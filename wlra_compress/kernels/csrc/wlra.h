@@ -10,7 +10,7 @@
 #include <stdint.h>
 
 /* Raise it with any change to this file, here and in library.py. */
-#define WLRA_INTERFACE 2
+#define WLRA_INTERFACE 3
 
 #ifdef _WIN32
 #define WLRA_EXPORT __declspec(dllexport)
@@ -78,6 +78,16 @@ typedef struct {
     int64_t has_signs;
 } wlra_stream;
 
+/* Tiles of a matrix that do not depend on each other, of at most 64 x 64 entries. */
+typedef struct {
+    wlra_array parts; /* float (4, count, height, width): values, scales, from right, from below */
+    wlra_array upward, leftward; /* float: each tile's square blocks of the two sides' feedback */
+    int64_t count, height, width;
+    int64_t half; /* half of a grid's levels, or 0 to round each target times its scale */
+    wlra_parallel parallel;
+    int64_t threads;
+} wlra_tiles;
+
 WLRA_EXPORT int wlra_interface(void);
 
 /* Names the index-th path that this processor can run, fastest first. Null ends the list. */
@@ -95,5 +105,8 @@ WLRA_EXPORT int wlra_decode(const wlra_stream *stream, const wlra_matrix *matrix
 /* Codes int32 `values` into the end of `words` and the start of `raw`, and counts their bytes. */
 WLRA_EXPORT int wlra_encode(const wlra_stream *stream, const wlra_array *values,
                             int64_t written[2]);
+
+/* Rounds with feedback. The values become their errors, and "from right" what they pass upward. */
+WLRA_EXPORT int wlra_round(const wlra_tiles *tiles);
 
 #endif

@@ -1,0 +1,118 @@
+"""`wlra compress --stream`: make a model smaller that stays on disk, a block at a time."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import fields, replace
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from wlra_compress.calibration.scope import free_bytes
+from wlra_compress.cli.jobs.benchmark import describe_data
+from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from wlra_compress.cli.readers.models import Source
+from wlra_compress.cli.settings import Settings
+from wlra_compress.cli.tasks import open_task
+from wlra_compress.cli.tasks.task import Task
+from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.companions import Companions
+from wlra_compress.hosts.transformers.stored import StoredModel
+from wlra_compress.layers import stored_numbers
+from wlra_compress.lowrank.precision import dtype_for_passes
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.storage.folder import UNFINISHED
+from wlra_compress.streaming.job import StreamedJob, StreamOptions, StreamResult
+from wlra_compress.text import describe_bytes, printable
+
+_BYTES_BESIDE_A_WEIGHT = {False: 2, True: 10}
+"""What compressing in memory takes for the new layers, and for distilling them."""
+
+
+def why_stream(source: Source, settings: Settings, out: Path) -> str:
+    """Give the reason to stream although no flag says so, or none."""
+    if not source.may_be_pretrained:
+        return ""
+    if (out / UNFINISHED).exists():
+        return f"{printable(out)} holds an unfinished job"
+    # A model that cannot be read in parts has its errors from the usual way of loading it.
+    with suppress(Error):
+        stored, device = StoredModel(source.name), torch.device(settings.device)
+        itemsize = dtype_for_passes(settings.dtype, stored.dtype, device).itemsize
+        distils = settings.quantizes and settings.distill_epochs != 0
+        needed = stored_numbers(stored.model) * (itemsize + _BYTES_BESIDE_A_WEIGHT[distils])
+        if needed > (free := free_bytes(device)):
+            sizes = map(describe_bytes, (needed, free))
+            return "In memory this would take about {}, and {} are free".format(*sizes)
+    return ""
+
+
+def stream_source(source: Source, settings: Settings, out: Path, latency: bool) -> Outcome | None:
+    """Under torchrun, only process 0 returns an outcome."""
+    if not source.may_be_pretrained:
+        raise Error(f"--stream reads a Hugging Face folder or name, and {source.name} is neither.")
+    whole = {f"--method {settings.method}": settings.method != "auto", "--latency": latency}
+    for flag, given in (whole | {"--tune-epochs": settings.tune_epochs}).items():
+        if given:
+            raise Error(
+                f"{flag} needs the whole model in memory. Leave it out, or pass --no-stream."
+            )
+    check_writable(out)
+    with _process_group(settings.device) as (rank, processes, device):
+        named = {f.name for f in fields(StreamOptions)} & Settings.model_fields.keys()
+        given = {name: getattr(settings, name) for name in named - {"batch_size"}}
+        options = StreamOptions(**given | {"device": device})
+        job = StreamedJob(source.name, out, Size(**settings.size()), options)
+        task = open_task(replace(source, hollow=True), settings)
+        task.pool(job.model)
+        companions = Companions.of(source.name, with_tokenizer=True)
+        if not rank:
+            print(
+                *describe_data(task, settings.dataset), end="\n" * bool(task.notes), file=sys.stderr
+            )
+
+        def add(staged: Path, result: StreamResult) -> None:
+            companions.save(staged)
+            task.write_inputs(None, staged)
+            _outcome(task, settings, result).write(staged)
+
+        data, test = (
+            list(task.batches(split))[rank::processes] for split in ("calibration", "test")
+        )
+        result = job.run(data, CheckOptions(test), add)
+    return None if rank else _outcome(task, settings, result)
+
+
+def _outcome(task: Task, settings: Settings, result: StreamResult) -> Outcome:
+    sections = [*describe_data(task, settings.dataset), f"Model: {type(task.model).__name__}"]
+    sections.append(str(result.report))
+    data = {"metric": task.metric, "data": list(task.notes), "report": result.report.to_dict()}
+    if result.losses:
+        is_log = task.metric == "perplexity"
+        dense, small = (math.exp(min(x, 700)) if is_log else x for x in result.losses)
+        data[name := "perplexity" if is_log else "loss"] = {"dense": dense, "compressed": small}
+        sections.append(f"Test {name}: {dense:,.4g} -> {small:,.4g}")
+    data |= {"settings": settings.model_dump(mode="json"), "folder": str(result.folder)}
+    return Outcome([*sections, f"Saved in {printable(result.folder)}"], data)
+
+
+@contextmanager
+def _process_group(device: str) -> Iterator[tuple[int, int, str]]:
+    """Join the processes of torchrun, if it started this one. Each takes a GPU of its own."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield 0, 1, device
+        return
+    if device == "cuda":
+        torch.cuda.set_device(device := f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+    # One process may solve a large table while the others wait.
+    backend = "cpu:gloo,cuda:nccl" if device.startswith("cuda") else "gloo"
+    dist.init_process_group(backend, timeout=timedelta(hours=6))
+    try:
+        yield dist.get_rank(), dist.get_world_size(), device
+    finally:
+        dist.destroy_process_group()

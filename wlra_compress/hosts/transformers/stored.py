@@ -1,0 +1,131 @@
+"""A model of transformers whose weights stay in their files until some are asked for."""
+
+import copy
+import json
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_parameter_registration_hook
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.hosts.pretrained import INDEX
+from wlra_compress.hosts.transformers.companions import file_of
+from wlra_compress.hosts.transformers.models import PLAIN_KERNELS, pretrained_class
+from wlra_compress.running.modes import seeded
+from wlra_compress.storage.folder import WEIGHTS, TensorFile
+
+
+@dataclass
+class _Group:
+    """Stored tensors that transformers turns into some of the model's, as it stacks experts."""
+
+    converter: Any
+    patterns: dict[str, str] = field(default_factory=dict)
+    """The key of each stored tensor, and the converter's pattern that it matches."""
+
+
+class StoredModel:
+    """The folder or the name on the Hub `name`. Its `model` has parameters on the meta device."""
+
+    def __init__(self, name: str) -> None:
+        kind, config = pretrained_class(name)
+        if getattr(config, "quantization_config", None):
+            raise Error(f"{name} is compressed already. Pass the model in floating point.")
+        self.name, self.files = name, [TensorFile(path) for path in _weight_files(name)]
+        self._homes = {key: file for file in self.files for key in file.hollow}
+        floats = (t.dtype for f in self.files for t in f.hollow.values() if t.is_floating_point())
+        self.dtype: torch.dtype = config.dtype or next(floats, torch.float32)
+        with (
+            wrap_errors(f"Could not build {name}", "Check its config.json."),
+            seeded(0, torch.device("cpu")),
+            register_module_parameter_registration_hook(_on_meta),
+        ):
+            self.model = kind._from_config(config, dtype=self.dtype, **PLAIN_KERNELS).eval()
+        for pattern, dtype in self.model._get_dtype_plan(self.dtype).items():
+            for key, parameter in self.model.named_parameters():
+                parameter.data = parameter.data.to(dtype) if pattern in key else parameter.data
+        self._groups = self._grouped()
+        self._firsts = self._checked()
+
+    def read(self, keys: Collection[str]) -> dict[str, Tensor]:
+        """Return those of the state dict's `keys` that the files hold."""
+        found: dict[str, Tensor] = {}
+        for first in dict.fromkeys(self._firsts[key] for key in keys if key in self._firsts):
+            found |= self._converted(first, lambda key: self._homes[key].read(key))
+        return {key: found[key] for key in keys if key in found}
+
+    def _grouped(self) -> dict[str, _Group]:
+        """Rename the stored keys as `from_pretrained` does."""
+        from transformers import core_model_loading as loading
+        from transformers.conversion_mapping import get_model_conversion_mapping
+
+        changes, state = get_model_conversion_mapping(self.model), self.model.state_dict()
+        renamings = [each for each in changes if isinstance(each, loading.WeightRenaming)]
+        converters = [each for each in changes if isinstance(each, loading.WeightConverter)]
+        by_pattern = {pattern: each for each in converters for pattern in each.source_patterns}
+        groups, known = dict[str, _Group](), (self.model.base_model_prefix, state)
+        for key in sorted(self._homes, key=loading.dot_natural_key):
+            first, pattern = loading.rename_source_key(key, renamings, converters, *known)
+            if first not in state and key in state:
+                first, pattern = key, None
+            if first in state:
+                group = groups.setdefault(first, _Group(by_pattern.get(pattern or "")))
+                group.patterns[key] = pattern or ""
+        return groups
+
+    def _converted(self, first: str, read: Callable[[str], Tensor]) -> dict[str, Tensor]:
+        group = self._groups[first]
+        if group.converter is None:
+            return {first: read(next(iter(group.patterns)))}
+        converter = copy.deepcopy(group.converter)
+        for key, pattern in group.patterns.items():
+            converter.add_tensor(first, key, pattern, read(key))
+        with wrap_errors(f"{first!r} of {self.name} cannot be read", "Save the model again."):
+            made = converter.convert(first, model=self.model, config=self.model.config)
+        return {key: value[0] if isinstance(value, list) else value for key, value in made.items()}
+
+    def _checked(self) -> dict[str, str]:
+        """Return the group of each key. Refuse files that lack a parameter, or do not fit."""
+        state, firsts = self.model.state_dict(keep_vars=True), {}
+        for first in self._groups:
+            for key, found in self._converted(first, lambda k: self._homes[k].hollow[k]).items():
+                if key in state and found.shape != state[key].shape:
+                    raise Error(
+                        f"{self.name} holds {key!r} as {tuple(found.shape)}, and its configuration "
+                        f"asks for {tuple(state[key].shape)}. Pass a model that was saved whole."
+                    )
+                firsts[key] = first
+        stored = {state[key] for key in firsts if key in state}
+        if missing := [key for key, each in self.model.named_parameters() if each not in stored]:
+            raise Error(
+                f"{self.name} has no weights for {', '.join(missing[:5])}, which would be random."
+                " Pass a model that was saved whole."
+            )
+        return firsts
+
+
+def _on_meta(_: nn.Module, __: str, parameter: nn.Parameter) -> nn.Parameter | None:
+    """Buffers stay real, since the files lack those that a model computes."""
+    if parameter.is_meta:
+        return None
+    return nn.Parameter(torch.empty_like(parameter, device="meta"), parameter.requires_grad)
+
+
+def _weight_files(name: str) -> list[Path]:
+    with wrap_errors(f"Could not read the weights of {name}", "Check that its files are whole."):
+        if whole := file_of(name, WEIGHTS):
+            return [whole]
+        if (index := file_of(name, INDEX)) is None:
+            raise Error(
+                f"{name} has no {WEIGHTS}, and only such files can be read in parts. "
+                "Load it once, and write it with save_pretrained."
+            )
+        shards = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+        found = {each: file_of(name, each) if Path(each).name == each else None for each in shards}
+    for shard in (shard for shard, path in found.items() if path is None):
+        raise Error(f"{name} lacks its shard {shard!r}. Download or copy it again.")
+    return [path for path in found.values() if path]

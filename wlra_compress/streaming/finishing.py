@@ -1,0 +1,212 @@
+"""The last sweep: solves each part in call order, distils it, and writes its shard."""
+
+from collections.abc import Callable, Collection
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from pydantic import TypeAdapter
+
+from wlra_compress.allocation.plan import Plan
+from wlra_compress.layers import forms
+from wlra_compress.layers.compressed import tensors_under
+from wlra_compress.layers.forms.whole import DENSE as DENSE_FORM
+from wlra_compress.options.size import Size
+from wlra_compress.pipeline.report import Report, build_report, with_change
+from wlra_compress.running.change import Change
+from wlra_compress.running.modes import trial_mode
+from wlra_compress.running.outputs import own_loss
+from wlra_compress.solving.blocks import Solution, solution_of, solve_blocks
+from wlra_compress.solving.rate_control import RateControl
+from wlra_compress.streaming.passes import DRIFTED, PartCalibration
+from wlra_compress.streaming.shards import Shard, write_shard
+from wlra_compress.streaming.survey import Stage
+from wlra_compress.streaming.sweeps import Sweeps
+from wlra_compress.surgery.copying import Edit
+from wlra_compress.surgery.norms import halvable
+from wlra_compress.surgery.opening import opened
+from wlra_compress.training.distillation import Distilled, distil
+
+_PATIENCE, _LEAST_GAIN = 2, 0.02
+"""Distilling ends once so many blocks in a row have lost less than this share of their error."""
+
+
+@dataclass
+class Finished:
+    """What is recorded of a part."""
+
+    shard: Shard
+    report: Report
+    gain: float | None = None
+    """The share of its error that distilling removed, if it was tried."""
+    losses: tuple[float, float] | None = None
+    """The dense and the compressed model's own, on the batches that are held out."""
+
+
+class Finishing:
+    """Carries out `plan`. An `attempt` has steps of its own in the workspace."""
+
+    def __init__(self, sweeps: Sweeps, plan: Plan, size: Size, attempt: int) -> None:
+        self._sweeps, self._plan, self._size, self._attempt = sweeps, plan, size, attempt
+        self._workspace, self._users = sweeps.workspace, sweeps.survey.inventory.users
+        self._stream = f"{DRIFTED}{attempt or ''}"
+        self._control, self._done = RateControl(plan.rates, plan.coded_bytes), list[Finished]()
+
+    def run(self) -> list[Finished]:
+        """Return the blocks, and last the rest."""
+        early = self._step("input", self._sweeps.rest, self._solve_early)
+        for number, stage in enumerate(self._sweeps.blocks):
+            self._finish(str(number), stage, partial(self._solve_block, number))
+            self._workspace.discard(f"{self._stream}-{number - 1}")
+            self._workspace.discard(f"statistics-{number}-*")
+        self._finish("output", self._sweeps.rest, partial(self._solve_late, early))
+        return self._done
+
+    def _step(self, label: str, stage: Stage, work: Callable[[], Any], then: Any = None) -> Any:
+        """Take a step, and keep rate control as it is after that, whichever run has taken it."""
+        start = len(self._control.spent)
+
+        def recorded(result: Any) -> Any:
+            return (then(*result) if then else result), self._control.spent[start:]
+
+        result, spent = self._sweeps.step(self._name(label), stage, work, recorded)
+        for arguments in spent[len(self._control.spent) - start :]:
+            self._control.spend(*arguments)
+        return result
+
+    def _finish(self, label: str, stage: Stage, work: Callable[[], Any]) -> None:
+        record = self._step(label, stage, work, partial(self._write, self._name(label), stage))
+        self._done.append(_RECORD.validate_python(record))
+
+    def _name(self, label: str) -> str:
+        return f"solving-{label}" + f"-{self._attempt}" * bool(self._attempt)
+
+    def _solve_early(self) -> dict[str, Any]:
+        """Solve what comes before the blocks. It is stored, for its shard is written last."""
+        sweeps, rest = self._sweeps, self._sweeps.rest
+        names = [name for name, site in rest.sites.items() if not sweeps.survey.is_late(site)]
+        solved = self._solve(rest, sweeps.calibration(None), names, None)
+        tensors, remarks = {}, {}
+        for name in (name for name in names if name in solved):
+            new, state = solved[name], solved[name].layer.state_dict(keep_vars=True)
+            biases = {f"bias of {u.name}": solved[u.name].layer.bias for u in rest.sites[name].tied}
+            tensors |= {
+                f"{len(remarks)}.{k}": t for k, t in (state | biases).items() if t is not None
+            }
+            remarks[name] = new.error, new.note, new.few_rows
+        self._workspace.write(self._name("input"), None, tensors)
+        with self._edit(rest, solved).applied(rest.part.module, trial=True):
+            sweeps.traffic.enter({}, self._stream)
+        return remarks
+
+    def _solve_block(self, number: int) -> tuple[Any, ...]:
+        stage, sweeps = self._sweeps.blocks[number], self._sweeps
+        calibration = sweeps.calibration(number, stream=self._stream)
+        solved, gain = self._solve(stage, calibration, stage.sites, {}), None
+        gains = [each.gain for each in self._done if each.gain is not None][-_PATIENCE:]
+        gaining = len(gains) < _PATIENCE or max(gains) >= _LEAST_GAIN or self._size.distill_epochs
+        if gaining and self._distils(solved):
+            weighted = sweeps.calibration(number, stream=self._stream)
+            weighted.weigh_outputs()
+            gain = self._distil(weighted, solved).gain
+        with (edit := self._edit(stage, solved)).applied(stage.part.module, trial=True):
+            calibration.advance(self._stream)
+        return solved, edit, gain
+
+    def _solve_late(self, early: dict[str, Any]) -> tuple[Any, ...]:
+        rest, calibration = self._sweeps.rest, self._sweeps.calibration(None, stream=self._stream)
+        stored, before = self._workspace.read(self._name("input"), None), Solution()
+        for number, (name, remarks) in enumerate(early.items()):
+            site, tensors = rest.sites[name], tensors_under(str(number), stored)
+            form = forms.recognize(site.shape, site.operation, tensors) or DENSE_FORM
+            before |= solution_of(site, form, tensors, *remarks)
+        names = [name for name, site in rest.sites.items() if self._sweeps.survey.is_late(site)]
+        solved = self._solve(rest, calibration, names, before)
+        edit = self._edit(rest, solved)
+        return solved, edit, None, *self._check(calibration, edit)
+
+    def _solve(
+        self,
+        stage: Stage,
+        calibration: PartCalibration,
+        names: Collection[str],
+        before: Solution | None,
+    ) -> Solution:
+        wanted = {name: self._plan.forms[name] for name in names if name in self._plan.forms}
+        if not wanted:
+            return before or {}
+        return solve_blocks(
+            self._sweeps.problems(stage, calibration), wanted, self._control, before
+        )
+
+    def _distils(self, solved: Solution) -> bool:
+        return bool(solved) and self._size.quantizes and self._size.distill_epochs != 0
+
+    def _distil(self, calibration: PartCalibration, solved: Solution) -> Distilled:
+        replacements = {self._users[name].module: new.layer for name, new in solved.items()}
+        return distil(calibration, replacements, self._size.distill_epochs or 1, 0)
+
+    def _edit(self, stage: Stage, solved: Solution) -> Edit:
+        """Round the new layers as saving will, so that later ones make up for that too."""
+        for name, new in solved.items():
+            new.layer.to(self._sweeps.saved_dtypes[name]).to(self._users[name].parameter.dtype)
+        narrow = self._size.entropy and stage.part.stored.dtype.itemsize > 2
+        halves = [*halvable(stage.part.module).values()] if narrow else []
+        return Edit.of(
+            [(self._users[n], new.layer) for n, new in solved.items()], stage.trace.norms, halves
+        )
+
+    def _check(self, calibration: PartCalibration, edit: Edit) -> tuple[Change, Any]:
+        """Compare both models on the batches that are held out."""
+        model, changes, losses = calibration.model, list[Change](), [0.0, 0.0, 0]
+        with trial_mode(model):
+            for batch in calibration.everything():
+                if batch.number < calibration.traffic.calibrating:
+                    continue
+                original = batch.run_on_copy(model)
+                with edit.applied(model, trial=True):
+                    output = calibration.drifted(batch).run_on_copy(model)
+                changes.append(Change.between(output, original, batch).read())
+                if (old := own_loss(original)) is not None and (
+                    new := own_loss(output)
+                ) is not None:
+                    parts = float(old), float(new), 1
+                    losses = [sum_ + batch.size * x for sum_, x in zip(losses, parts, strict=True)]
+        shares = self._sweeps.comm.gather([vars(Change.total(changes)), losses])
+        *sums, count = map(sum, zip(*(share[1] for share in shares), strict=True))
+        change = Change.total(Change(**share[0]) for share in shares)
+        return change, tuple(each / count for each in sums) if count else None
+
+    def _write(
+        self,
+        name: str,
+        stage: Stage,
+        solved: Solution,
+        edit: Edit,
+        gain: float | None,
+        change: Change | None = None,
+        losses: Any = None,
+    ) -> Any:
+        """Store a part, whose weights have their files' dtypes again."""
+        part, chain = stage.part, self._sweeps.traffic.chain
+        for site, new in solved.items():
+            self._users[site].adopt(new.layer)
+        serving = [opening for opening in part.openings if opening.serves(edit.replacements)]
+        with part.loaded(openings=[]), nullcontext() if part.name else chain.removed():
+            if not part.name:
+                edit = replace(
+                    edit, halves=[*halvable(part.module).values()] if edit.halves else []
+                )
+            with opened(part.openings):
+                known = stage.inventory, stage.trace, self._plan, solved, edit
+                report = build_report("auto", part.module, *known)
+            with opened(serving), edit.applied(part.module, trial=True):
+                shard = write_shard(
+                    self._workspace, name, part.name, part.module, self._size.entropy
+                )
+        report = with_change(report, change) if change and change.entries else report
+        return _RECORD.dump_python(Finished(shard, report, gain, losses))
+
+
+_RECORD = TypeAdapter(Finished)
