@@ -7,7 +7,7 @@ with nothing else on the machine. They need the extras hf, onnx, peers and llama
 import argparse
 from pathlib import Path
 
-from model_speed import compressing, generation, images, products, startup, text
+from model_speed import compressing, generation, images, products, startup, streaming, text
 from model_speed.cache import SIZES, Cache
 from result_tables import as_text
 
@@ -18,7 +18,8 @@ DEPLOYED = {
     "sentences": text.sentences,
     "images": images.classify,
 }
-SECTIONS = ("prepare", "products", *DEPLOYED, "sooner", "scale")
+STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}
+SECTIONS = ("prepare", "products", *DEPLOYED, "sooner", *STREAMED)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -39,6 +40,8 @@ def main(arguments: list[str] | None = None) -> None:
         elif section == "sooner":
             names = [name for name in options.models if name in compressing.SHRINK]
             print(as_text(compressing.sooner(*folders, names, options.baseline)))
+        elif section in STREAMED:
+            print(as_text(STREAMED[section](*folders)), flush=True)
         else:
             print(as_text(DEPLOYED[section](cache)), flush=True)
 

@@ -100,11 +100,21 @@ def smollm2(data_dir: Path) -> Workload:
 
 
 def _on_wikitext(model: str, data_dir: Path) -> Workload:
-    """WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test.
+    from transformers import AutoModelForCausalLM
 
-    The text of another kind is 24 windows of SST-2's sentences from film reviews.
+    labelled, held_out, test, other = wikitext_batches(model, data_dir)
+    dense = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
+    splits = labelled, without_labels(labelled), held_out, test
+    return Workload(dense, *splits, metric="perplexity", other=other)
+
+
+def wikitext_batches(model: str, data_dir: Path) -> tuple[list[Any], ...]:
+    """Return those that calibrate, those that are held out, the test, and text of another kind.
+
+    That is WikiText-2 in evenly spaced windows of 256 tokens: 64 of validation text, 24 of test.
+    The other text is 24 windows of SST-2's sentences from film reviews.
     """
-    from transformers import AutoModelForCausalLM, AutoTokenizer
+    from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model)
 
@@ -123,17 +133,9 @@ def _on_wikitext(model: str, data_dir: Path) -> Workload:
     labelled = batches(validation, 64)
     used = torch.cat([batch["input_ids"] for batch in labelled])
     unused = validation[~(validation[:, None] == used).all(2).any(1)]
-    return Workload(
-        AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32),
-        labelled,
-        without_labels(labelled),
-        held_out=batches(unused, 12),
-        test=batches(windows(wikitext("test.txt")), 24),
-        metric="perplexity",
-        other=batches(
-            windows(" ".join(row[1].strip() for row in sst2_rows(data_dir, "dev.tsv"))), 24
-        ),
-    )
+    reviews = " ".join(row[1].strip() for row in sst2_rows(data_dir, "dev.tsv"))
+    test, other = (batches(windows(text), 24) for text in (wikitext("test.txt"), reviews))
+    return labelled, batches(unused, 12), test, other
 
 
 def minilm(data_dir: Path) -> Workload:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch.distributed as dist
 from tqdm.auto import tqdm
@@ -39,7 +39,9 @@ class Steps:
         self._sizes, hidden = sizes or {}, not (show and _is_first())
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         total = sum(self._sizes.values())
-        self._bar = tqdm(total=total, bar_format=layout, disable=hidden, leave=False, smoothing=0)
+        self._bar: Any = tqdm(
+            total=total, bar_format=layout, disable=hidden, leave=False, smoothing=0
+        )
 
     def __enter__(self) -> "Steps":
         return self

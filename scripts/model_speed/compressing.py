@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -36,7 +36,7 @@ def sooner(data_dir: Path, cache: Path, names: Sequence[str], baseline: Path | N
 
 
 @torch.no_grad()
-def quality(work: workloads.Workload, model: nn.Module, batches: list[dict]) -> float:
+def quality(work: workloads.Workload, model: nn.Module, batches: list[Any]) -> float:
     """Return the workload's metric. "cosine" compares embeddings with the dense model's."""
     if work.metric != "cosine":
         return getattr(wlra.evaluate(model, batches, progress=False), work.metric)
@@ -51,7 +51,7 @@ def _measure(name: str, data_dir: str) -> Row:
     work = (workloads.PRETRAINED | {"minilm": workloads.minilm})[name](Path(data_dir))
     start = time.perf_counter()
     result = wlra.compress(work.model, work.unlabelled, shrink=SHRINK[name], progress=False)
-    cost = {"seconds": time.perf_counter() - start, "peak GB": peak_bytes() / 1e9}
+    cost: Row = {"seconds": time.perf_counter() - start, "peak GB": peak_bytes() / 1e9}
     print(result.report, file=sys.stderr)
     splits = {"quality": work.test, "held out": work.held_out}
     return cost | {key: quality(work, result.model, batches) for key, batches in splits.items()}

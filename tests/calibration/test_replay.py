@@ -168,7 +168,8 @@ def test_compiled_code_is_never_given_an_address_from_an_earlier_pass(ours, monk
         model = wlra.compress(model, tokens, bits=8, targets="0", distill_epochs=0).model
         monkeypatch.setattr(calls, "_run", checked)
     else:
-        model[0].register_forward_hook(lambda _, __, output: note(output))
+        # A hook on the model itself is in no part that a resumed pass could skip.
+        model.register_forward_pre_hook(lambda _, inputs: note(inputs[0]))
     report = wlra.compress(model, tokens, rank=4).report
     assert not any(stale)
     assert ("from its start" in str(report)) == (not ours)

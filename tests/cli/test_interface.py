@@ -20,7 +20,7 @@ SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
 SHRINKING += " shrink bits entropy distill-epochs refit biases"
 FLAGS = {
     "run": "set data-dir out latency",
-    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency"
+    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency stream"
     " max-bytes minimize keep-flops",
     "sweep": f"{READING} {SHRINKING}",
     "evaluate": f"{READING} all original latency onnx",

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from wlra_compress.cli.jobs.benchmark import Benchmark
 from wlra_compress.solving.methods import METHODS
 
 
@@ -39,7 +40,7 @@ def test_a_models_name_is_no_formula_in_the_table_or_the_plot(wlra, mlp):
     [
         ("--keep 0.1 --rank 2", "one of them"),
         ("--keep 0.1,25", "--keep 0.25"),
-        ("--keep 0.5,0.001", "out of reach"),
+        ("--keep 0.001", "out of reach"),
         ("--rank 2,x", "--rank 'x' is not valid"),
         ("--method auto,sdv", "Did you mean 'svd'"),
         ("--out mlp.pt", "Cannot write to"),
@@ -47,3 +48,17 @@ def test_a_models_name_is_no_formula_in_the_table_or_the_plot(wlra, mlp):
 )
 def test_refusals_come_first(wlra, mlp, no_long_work, flags, message):
     assert message in wlra.refusal(f"sweep {mlp} {flags}")
+
+
+def test_a_size_out_of_reach_is_skipped_and_each_point_is_written_at_once(wlra, mlp, monkeypatch):
+    written, score = [], Benchmark.score
+
+    def noting(benchmark, result):
+        written.append(len(rows()) if Path("runs/sweep/sweep.csv").exists() else 0)
+        return score(benchmark, result)
+
+    monkeypatch.setattr(Benchmark, "score", noting)
+    code, out, err = wlra.run(f"sweep {mlp} --keep 0.0001,0.3,0.5 --method svd")
+    assert code == 0 and "Skipped keep 0.0001" in out and err.startswith("Skipped")
+    assert written == [0, 2] and [row["keep"] for row in rows()] == ["", "0.3", "0.5"]
+    assert "out of reach" in wlra.refusal(f"sweep {mlp} --keep 0.0001 --method svd")

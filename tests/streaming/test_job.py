@@ -59,7 +59,9 @@ def test_a_bfloat16_model_is_counted_and_saved_so_whatever_it_works_in(tmp_path,
     options = {"shrink": 3, "entropy": entropy, "dtype": "float32"}
     result = wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "out", **options)
     assert 3 <= result.report.shrink < 3.1 and result.model.dtype == torch.bfloat16
-    assert torch.float32 not in {t.dtype for t in tensors_of(tmp_path / "out").values() if t.numel()}
+    assert torch.float32 not in {
+        t.dtype for t in tensors_of(tmp_path / "out").values() if t.numel()
+    }
     assert change(result.model, dense, batches(seed=1)) < 0.2
     assert "Distilling was tried" in str(result.report)
 

@@ -19,6 +19,7 @@ from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.matrices import EntropyMatrix, record_key
 from wlra_compress.quantization import CODECS
 from wlra_compress.storage.folder import (
+    INDEX,
     MANIFEST,
     PENDING,
     WEIGHTS,
@@ -41,7 +42,7 @@ from wlra_compress.storage.transaction import writing
 from wlra_compress.surgery.convert import was_compressed
 from wlra_compress.surgery.swap import plain_name, unwrap
 
-CONFIG, INDEX = "config.json", f"{WEIGHTS}.index.json"
+CONFIG = "config.json"
 TRANSFORMERS_KEY = "quantization_config"
 """Where the configuration of a model of transformers has our settings."""
 

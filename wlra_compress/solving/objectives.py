@@ -48,8 +48,8 @@ class Entrywise:
 
     def kronecker(self) -> "Kronecker":
         """A W of rank 1 weights each output and each input."""
-        roots = self.weights.columns[0], self.weights.rows[:, 0] * self.scale
-        return Kronecker(self.matrix, *map(Weighting.unordered, roots))
+        rows = Weighting.unordered(self.weights.rows[:, 0] * self.scale)
+        return Kronecker(self.matrix, Weighting.unordered(self.weights.columns[0]), rows)
 
     def stored(self) -> dict[str, Tensor]:
         """Return W as the layer's buffers."""

@@ -19,10 +19,11 @@ from torch import Tensor
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import files_under, within
-from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
+from wlra_compress.storage.manifest import FORMAT, MAX_BYTES, Manifest, is_ours, parse
 from wlra_compress.storage.transaction import reading, writing
 
 WEIGHTS = "model.safetensors"
+INDEX = f"{WEIGHTS}.index.json"
 MANIFEST = "manifest.json"
 PENDING = "manifest.pending.json"
 """A killed save of an earlier release leaves this, and it may be the manifest of the weights."""
@@ -43,12 +44,21 @@ def replacing_model(folder: Path, with_companions: bool) -> Iterator[Path]:
 
     def outdated() -> list[str]:
         check_ours(folder)
-        return [PENDING, *(listed_files(folder) if with_companions else ())]
+        return [PENDING, *shard_files(folder), *(listed_files(folder) if with_companions else ())]
 
     with reading(folder):
         check_ours(folder)
     with writing(folder, outdated) as staged:
         yield staged
+
+
+def shard_files(folder: Path) -> list[str]:
+    """Name the shards of an earlier compressed model, and their index."""
+    with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
+        config = json.loads((folder / "config.json").read_bytes())
+        if config["quantization_config"]["quant_method"] == FORMAT:
+            return [INDEX, *(path.name for path in folder.glob("model-?????-of-?????.safetensors"))]
+    return []
 
 
 def write(staged: Path, tensors: dict[str, Tensor], manifest: Manifest, kept: Iterable[str]) -> str:

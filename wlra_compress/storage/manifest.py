@@ -20,7 +20,7 @@ UNCODED_VERSION = 2
 """The latest that a model needs unless it is entropy-coded."""
 _FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
 _KINDS = "|".join(kind for form in FORMS for kind in form.kinds)
-MAX_BYTES = 16 * 2**20
+MAX_BYTES = 256 * 2**20
 
 Extent = Annotated[int, Field(ge=1, le=2**31)]
 

@@ -87,7 +87,7 @@ class Finishing:
         sweeps, rest = self._sweeps, self._sweeps.rest
         names = [name for name, site in rest.sites.items() if not sweeps.survey.is_late(site)]
         solved = self._solve(rest, sweeps.calibration(None), names, None)
-        tensors, remarks = {}, {}
+        tensors, remarks = dict[str, Any](), dict[str, Any]()
         for name in (name for name in names if name in solved):
             new, state = solved[name], solved[name].layer.state_dict(keep_vars=True)
             biases = {f"bias of {u.name}": solved[u.name].layer.bias for u in rest.sites[name].tied}

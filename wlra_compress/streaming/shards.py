@@ -13,9 +13,10 @@ from torch import nn
 from wlra_compress.coding.state import Encodings, coded, is_coded
 from wlra_compress.errors import Error
 from wlra_compress.hosts import pretrained
-from wlra_compress.hosts.pretrained import CONFIG, INDEX, TRANSFORMERS_KEY
+from wlra_compress.hosts.pretrained import CONFIG, TRANSFORMERS_KEY
 from wlra_compress.storage import folder as files
 from wlra_compress.storage import state
+from wlra_compress.storage.folder import INDEX
 from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, UNCODED_VERSION
 from wlra_compress.storage.transaction import reading, writing
 from wlra_compress.streaming.workspace import Workspace
@@ -87,8 +88,8 @@ def publish(
 
     def outdated() -> list[str]:
         _check(out)
-        weights = [path.name for path in out.glob("model-?????-of-?????.safetensors")]
-        return [files.WEIGHTS, files.MANIFEST, files.PENDING, *files.listed_files(out), *weights]
+        whole = files.WEIGHTS, files.MANIFEST, files.PENDING, *files.listed_files(out)
+        return [*whole, *files.shard_files(out)]
 
     with writing(out, outdated) as staged:
         add(staged)

@@ -67,8 +67,8 @@ class Survey:
         chosen = self.inventory.select(gather.targets, gather.ignore, outputs, self.trace.read)
         self.sites, self.reasons = chosen
         sites, known = self._by_part(self.sites), self.inventory
-        listed = map(self._by_part, (known.modules, known.sites, known.others))
-        modules, all_sites, others = listed  # type: ignore[misc]
+        modules, others = self._by_part(known.modules), self._by_part(known.others)
+        all_sites = self._by_part(known.sites)
         self.stages = [
             Stage(
                 part,

@@ -94,7 +94,7 @@ class Sweeps:
         """Store the gradients, and do `job` for each site while its statistics are at hand."""
         start = self.calibration(None, starts_backward=True)
         self.step("backward-output", self.rest, start.send_back)
-        found = {}
+        found: dict[str, Tensors] = {}
         for number in [*reversed(range(len(self.blocks))), None]:
             stage = self.rest if number is None else self.blocks[number]
             name = f"backward-{'rest' if number is None else number}"

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
 from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -65,8 +66,8 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
     check_writable(out)
     with _process_group(settings.device) as (rank, processes, device):
         named = {f.name for f in fields(StreamOptions)} & Settings.model_fields.keys()
-        given = {name: getattr(settings, name) for name in named - {"batch_size"}}
-        options = StreamOptions(**given | {"device": device})
+        given = {name: getattr(settings, name) for name in named - {"batch_size", "device"}}
+        options = StreamOptions(device=device, **given)
         job = StreamedJob(source.name, out, Size(**settings.size()), options)
         task = open_task(replace(source, hollow=True), settings)
         task.pool(job.model)
@@ -91,7 +92,11 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
 def _outcome(task: Task, settings: Settings, result: StreamResult) -> Outcome:
     sections = [*describe_data(task, settings.dataset), f"Model: {type(task.model).__name__}"]
     sections.append(str(result.report))
-    data = {"metric": task.metric, "data": list(task.notes), "report": result.report.to_dict()}
+    data: dict[str, Any] = {
+        "metric": task.metric,
+        "data": list(task.notes),
+        "report": result.report.to_dict(),
+    }
     if result.losses:
         is_log = task.metric == "perplexity"
         dense, small = (math.exp(min(x, 700)) if is_log else x for x in result.losses)

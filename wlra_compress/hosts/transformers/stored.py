@@ -12,11 +12,10 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.hosts.pretrained import INDEX
 from wlra_compress.hosts.transformers.companions import file_of
 from wlra_compress.hosts.transformers.models import PLAIN_KERNELS, pretrained_class
 from wlra_compress.running.modes import seeded
-from wlra_compress.storage.folder import WEIGHTS, TensorFile
+from wlra_compress.storage.folder import INDEX, WEIGHTS, TensorFile
 
 
 @dataclass
@@ -108,7 +107,7 @@ class StoredModel:
         return firsts
 
 
-def _on_meta(_: nn.Module, __: str, parameter: nn.Parameter) -> nn.Parameter | None:
+def _on_meta(_: nn.Module, __: str, parameter: nn.Parameter) -> Any:
     """Buffers stay real, since the files lack those that a model computes."""
     if parameter.is_meta:
         return None
