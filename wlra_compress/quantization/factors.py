@@ -13,8 +13,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.lowrank import truncated_svd
 from wlra_compress.lowrank.precision import double, random_source
+from wlra_compress.lowrank.svd.tiled import Tiled
+from wlra_compress.lowrank.svd.truncated import truncate
 from wlra_compress.quantization.codec import Codec, Encoded
 from wlra_compress.quantization.weighting import Weighting, weighted
 
@@ -57,7 +58,8 @@ class WeightedSVD:
         right_first: bool = False,
     ) -> None:
         self._target, self._seed = weighted(matrix, rows, columns), seed
-        u, s, vh = truncated_svd(self._target, rank, seed=seed)
+        # Near full rank, quantization loses far more than the tiny tail does.
+        u, s, vh = truncate(Tiled(self._target), rank, seed, judged=-(-min(matrix.shape) // 2))
         # A tail is summed from its small end, since one singular value can dwarf the rest.
         beyond = double(self._target.addmm(u * s, vh, alpha=-1).norm(dim=1)).square().sum()
         self._tails = F.pad(double(s[1:]).square().flip(0).cumsum(0).flip(0), (0, 1)) + beyond

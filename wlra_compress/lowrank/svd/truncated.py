@@ -70,9 +70,17 @@ def check_rank(rank: object, shape: tuple[int, ...]) -> int:
 
 
 def truncate(
-    matrix: Tiled, rank: int, seed: int, algorithm: str = "auto", tolerance: float = TOLERANCE
+    matrix: Tiled,
+    rank: int,
+    seed: int,
+    algorithm: str = "auto",
+    tolerance: float = TOLERANCE,
+    judged: int | None = None,
 ) -> SVD:
-    """Do the work of `truncated_svd`, on a matrix that may have weights."""
+    """Do the work of `truncated_svd`, on a matrix that may have weights.
+
+    Rounding is held to the `tolerance` at `rank`, or at the lower one that is `judged`.
+    """
     like = matrix.matrix
     algorithm = _choose(algorithm, like, rank)
     dtypes = _precisions(like, algorithm, tolerance)
@@ -83,7 +91,7 @@ def truncate(
 
     found = surveyed(matrix) or surveyed(repaired(matrix))
     assert found is not None
-    u, s, vh = _solve(found, rank, algorithm, dtypes, tolerance, random_source(seed))
+    u, s, vh = _solve(found, rank, algorithm, dtypes, tolerance, random_source(seed), judged)
     if wide:
         u, vh = vh.T, u.T
     s = s * (found.matrix.divisor or 1.0)
@@ -123,6 +131,7 @@ def _solve(
     dtypes: list[torch.dtype],
     tolerance: float,
     source: torch.Generator,
+    judged: int | None,
 ) -> SVD:
     """Solve in the first of `dtypes` whose rounding is small beside the tail that it leaves."""
     matrix, tail_share = found.matrix, 1.0
@@ -140,7 +149,9 @@ def _solve(
             result = krylov_svd(found, rank, start, dtype, tolerance, _NOISE[dtype])
         else:
             result = gram_svd(matrix, rank, dtype)
-        tail_share = 1 - float(result.s.square().sum()) / found.total if found.total else 1.0
+        tail_share = (
+            1 - float(result.s[:judged].square().sum()) / found.total if found.total else 1.0
+        )
         if _NOISE[dtype] <= tolerance * tail_share:
             return result
     # Squaring in float64 costs nothing that float32 input could show.
