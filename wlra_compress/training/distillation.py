@@ -20,15 +20,18 @@ from wlra_compress.running.outputs import predictions
 from wlra_compress.running.splitting import Split, is_divisible
 from wlra_compress.surgery.swap import Replacements, swapping
 from wlra_compress.training import restoring
-from wlra_compress.training.adam import Adam, Rate, peak_rate
+from wlra_compress.training.adam import STEP_LIMIT, Adam, Rate, peak_rate
 from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts
 
 MOST_EPOCHS = 30
-MULTIPLY_ADDS = 3e12
+MULTIPLY_ADDS = 2e12
 """By default, the epochs are as many as make this much arithmetic in the dense model, from 1 up."""
-_COSTLY, _FIRST_CHECK, _LEAST_GAIN = 1e11, 3, 0.01
-"""A default run of more multiply-adds than this is validated after 3, 6, 12... steps, and stops
-once the divergence has not fallen by this share."""
+_COSTLY = 1e11
+"""A default run of more multiply-adds than this, and of few steps, begins with a trial."""
+_TRIAL_STEPS, _LEAST_GAIN = 3, 0.01
+"""The run ends after those steps, unless they remove this share of the divergence."""
+_TRIAL_LIMIT, _LATER_LIMIT = 0.08, 0.25
+"""In the place of `STEP_LIMIT`, whose noise so few steps do not settle. Fitted on distilgpt2."""
 BIAS_RATE = 0.3
 GAIN_RATE = 0.1
 _REMEMBERED_BYTES = 2**28
@@ -63,12 +66,12 @@ def distil(
         batches = _Batches(calibration, replacements)
         if not batches.validates:
             return Distilled("No distilling: no part of the data can be set aside to judge it")
-        work, may_stop = max(1, batches.examples * multiply_adds), epochs is None
+        work, is_default = max(1, batches.examples * multiply_adds), epochs is None
         epochs = epochs or max(1, min(MOST_EPOCHS, int(MULTIPLY_ADDS / work)))
-        steps = taken = epochs * batches.steps
-        # While codes move, the divergence rises before it falls.
-        may_stop &= steps < LEAST_STEPS_FOR_CODES and epochs * work > _COSTLY
-        scores = [batches.validate()]
+        steps, taken, before = epochs * batches.steps, 0, batches.validate()
+        runs = [(steps, STEP_LIMIT)]
+        if is_default and epochs * work > _COSTLY and _TRIAL_STEPS < steps < LEAST_STEPS_FOR_CODES:
+            runs = [(_TRIAL_STEPS, _TRIAL_LIMIT), (steps - _TRIAL_STEPS, _LATER_LIMIT)]
         free = _free_numbers(layers, steps)
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
@@ -76,24 +79,24 @@ def distil(
 
         def train(latents: list[Rate]) -> None:
             nonlocal taken
-            optimizer, tensors = Adam(free + latents), [rate.tensor for rate in free + latents]
+            tensors, taken = [rate.tensor for rate in free + latents], 0
             losses: Any = chain.from_iterable(batches.epoch() for _ in range(epochs))
             losses = track(losses, "Distilling", calibration.run.progress, steps)
-            for index, loss in enumerate(losses):
-                loss = restoring.average_gradients(tensors, loss, calibration.comm)
-                optimizer.step((index + 0.5) / steps, loss)
-                if may_stop and index + 1 == _FIRST_CHECK << len(scores) - 1 <= steps / 2:
-                    scores.append(batches.validate())
-                    if not scores[-1] < (1 - _LEAST_GAIN) * scores[-2]:
-                        taken = index + 1
-                        return
+            for count, limit in runs:
+                # In the midst of a run the divergence is often higher, so each is one of its own.
+                if taken and not batches.validate() < (1 - _LEAST_GAIN) * before:
+                    return
+                optimizer, taken = Adam(free + latents, limit), taken + count
+                for index, loss in enumerate(islice(losses, count)):
+                    loss = restoring.average_gradients(tensors, loss, calibration.comm)
+                    optimizer.step((index + 0.5) / count, loss)
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
         # Moving an entropy-coded integer spoils more of the error feedback than it gains.
         grids = [m for m in quantized_matrices(*layers) if isinstance(m, GridMatrix)]
         attempts = quantized_attempts(nn.ModuleList(layers), grids, steps, train)
-        before, after = restoring.keep_first_improvement(
-            attempts, batches.validate, restoring.Snapshot(tensors), scores[0]
+        _, after = restoring.keep_first_improvement(
+            attempts, batches.validate, restoring.Snapshot(tensors), before
         )
     done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
     done = done if taken == steps else f"Distilling for {taken} steps"
