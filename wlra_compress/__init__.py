@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from wlra_compress.storage.reshaping import reshape_for
     from wlra_compress.streaming.job import compress_checkpoint
     from wlra_compress.surgery.convert import fold, to_torch
+    from wlra_compress.surgery.trainable import make_trainable
     from wlra_compress.training.evaluation import evaluate
     from wlra_compress.training.recording import record
     from wlra_compress.training.tuning import finetune
@@ -37,6 +38,7 @@ _HOMES = {
     "storage.reshaping": ["reshape_for"],
     "streaming.job": ["compress_checkpoint"],
     "surgery.convert": ["fold", "to_torch"],
+    "surgery.trainable": ["make_trainable"],
     "training.evaluation": ["evaluate"],
     "training.recording": ["record"],
     "training.tuning": ["finetune"],

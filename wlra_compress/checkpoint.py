@@ -32,7 +32,9 @@ from wlra_compress.storage.reshaping import Reshaping, reshape_for
 from wlra_compress.storage.transaction import reading
 from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.surgery.opening import opened, saved_openings
+from wlra_compress.surgery.sharding import Unsharded, refuse_sharded
 from wlra_compress.surgery.swap import plain_name, swapping, unwrap
+from wlra_compress.surgery.trainable import packed
 from wlra_compress.version import __version__
 
 __all__ = ["describe", "load", "reshape_for", "save"]
@@ -45,11 +47,14 @@ _MAX_COMPUTED = 2**28
 def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = None) -> None:
     """Write `model.safetensors` and `manifest.json`. An earlier result stays whole until then.
 
-    In a process group only process 0 writes, and the others do not wait for it.
+    In a process group only process 0 writes, and the others do not wait for it. For a sharded
+    model, all must make the call.
     """
-    model, path = unwrap(model), _path(folder)
-    if not Communicator(group).rank:
-        save_with(model, path)
+    model, path, writes = unwrap(model), _path(folder), not Communicator(group).rank
+    whole = Unsharded(model, keep=writes)
+    if writes:
+        with whole.applied():
+            save_with(model, path)
 
 
 def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None = None) -> None:
@@ -59,6 +64,11 @@ def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None =
     """
     if isinstance(model, CompressedLayer):
         raise Error("The model is itself one layer. Save torch.nn.Sequential(layer).")
+    with packed(model):
+        _write(model, path, add)
+
+
+def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> None:
     tensors, aliases, buffers = state.extract(model)
     tensors, encoded = state.encode(tensors)
     tensors, narrowed = coded(tensors)
@@ -189,6 +199,7 @@ def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
 
 
 def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
+    refuse_sharded(model, "load", "Load first, and then call fully_shard.")
     with ExitStack() as undo:
         undo.enter_context(opened(saved_openings(model, saved), trial=False))
         sites = take_inventory(model, tables=True).users if manifest.layers else {}

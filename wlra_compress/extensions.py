@@ -1,12 +1,15 @@
 """What the core must know of other libraries' models. `hosts/` fills these as it loads."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 from torch import nn
 
 PREPARATIONS: list[Callable[[nn.Module], Any]] = []
 """Each makes an object whose `applied(trial)` takes a library's own machinery off a model."""
+FOR_GRADIENTS: list[Callable[[nn.Module], AbstractContextManager[None]]] = []
+"""Each keeps a library from computing, in eval mode, in a way that has no backward pass."""
 TRANSPOSED_LINEARS: list[type[nn.Module]] = []
 """Layers, made as kind(outputs, inputs), that store their weight as (inputs, outputs)."""
 ADAPTERS: list[Callable[[nn.Module], Iterable[nn.Module]]] = []

@@ -197,7 +197,7 @@ def test_a_spool_gives_back_from_disk_what_it_took(monkeypatch):
     dtypes = torch.float32, torch.bfloat16, torch.bool, torch.int64
     items = [{"x": torch.randn(4, 5).to(d).T, "rest": (torch.tensor(2.0), 7)} for d in dtypes]
     items.append([torch.empty(0, 3), torch.eye(3)[:1, 2], torch.eye(3).to_sparse()])
-    kept = spool.Spool(torch.device("cpu"))
+    kept = spool.Spool()
     for item in items:
         kept.append(item)
     for _ in range(2):

@@ -105,7 +105,7 @@ def test_a_full_disk_is_an_error_and_no_reason_to_restart(monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
-    monkeypatch.setattr(drift, "Spool", lambda device, _: spool.Spool(device))
+    monkeypatch.setattr(drift, "Spool", lambda _: spool.Spool())
     monkeypatch.setattr(spool, "tempfile", SimpleNamespace(TemporaryFile=full))
     with pytest.raises(wlra.Error, match=r"No space left on device.*TMPDIR"):
         wlra.compress(residual_net(), examples(160)[0].split(32), rank=3, held_out=False)

@@ -37,7 +37,7 @@ def test_few_rows_and_whole_examples_are_never_left_out(rows, size):
 )
 def test_picked_rows_give_the_picked_outputs(layer, shape):
     site, inputs, places = site_of(layer), torch.randn(shape), torch.tensor([0, 3, 4, 11])
-    rows = site.operation.some_inputs(inputs, places)
+    rows = torch.cat(list(site.operation.input_chunks(inputs, places)))
     assert_near(
         rows @ site.matrix().T + layer.bias, site.operation.some_outputs(layer(inputs), places)
     )

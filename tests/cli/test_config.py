@@ -22,7 +22,7 @@ def read(tmp_path):
 
 
 def test_every_data_set_has_a_valid_recipe():
-    assert set(shipped_configs()) == {*READERS, "demo", "your_data"}
+    assert set(shipped_configs()) == {*READERS, "demo", "your_data", "fashion_mnist_qat"}
     for name in READERS:
         recipe = read_recipe(find_config(name.upper().replace("_", "-")))
         assert (recipe.dataset, list(recipe.size())) == (name, ["rank"])

@@ -104,7 +104,7 @@ def test_two_parts_are_both_inputs_if_the_model_needs_that(build, make):
 def test_an_object_is_moved_and_stored_as_a_copy():
     a, b, _ = parts(1)[0]
     item, old = Movable(a, b), a.clone()
-    stored = StoredBatches(BatchReader([item], Bundled()), a.device)
+    stored = StoredBatches(BatchReader([item], Bundled()))
     a.zero_()
     ((twin,),) = [batch.args for batch in stored]
     assert torch.equal(twin.a, old) and twin.moved_to == a.device and not hasattr(item, "moved_to")

@@ -16,7 +16,7 @@ from wlra_compress.calibration.passes import Calibration
 from wlra_compress.layers import Site
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.lowrank.precision import full_precision
-from wlra_compress.running.batches import ModelFailure, device_of
+from wlra_compress.running.batches import ModelFailure
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.spool import Spool
 from wlra_compress.running.state import forgetting
@@ -134,28 +134,30 @@ class DriftMeter:
                 return self._moments(layers, stand_ins)
             weights, rows = counted_rows(weights.to(like))
             with full_precision(like.device):
+                step, chunks = first.operation.rows_at_once, first.operation.input_chunks
                 if by_inputs:
-                    paired = first.operation.some_inputs(old.inputs.to(like), rows)
+                    pairs: Iterable[Tensor] = chunks(old.inputs.to(like), rows)
                 else:
                     aims = [s.operation.some_outputs(_aim(s, old, new), rows) for s in layers]
-                    paired = torch.cat(aims, 1)
-                inputs = first.operation.some_inputs(new.inputs.to(like), rows)
-                if rank:
-                    # A sketch is too rough to take the layers' own part off afterwards.
-                    paired -= torch.cat([inputs @ layer.matrix().T for layer in layers], 1)
-                moments.add(inputs, weights, paired)
+                    pairs = torch.cat(aims, 1).split(step)
+                parts = chunks(new.inputs.to(like), rows), weights.split(step), pairs
+                for inputs, own, paired in zip(*parts, strict=True):
+                    if rank:
+                        # A sketch is too rough to take the layers' own part off afterwards.
+                        paired -= torch.cat([inputs @ layer.matrix().T for layer in layers], 1)
+                    moments.add(inputs, own, paired)
         return moments
 
     def _readings(
         self, layers: list[Site], stand_ins: Mapping[nn.Module, nn.Module]
     ) -> Iterator[tuple[int, replay.Reading, replay.Reading]]:
         """Yield each batch's size, its dense reading and its new one."""
-        modules, device = [layer.module for layer in layers], device_of(self._calibration.model)
+        modules = [layer.module for layer in layers]
         pending = set(self._pending[self._places[modules[-1]] + 1 :])
         if self._reference and self._calibration.rounds:
             stand_ins = _Unpacking(stand_ins)
         # Two stores are read while two are written, and seldom are all four large.
-        stores = [Spool(device, self._capacity // 3) for _ in range(2)]
+        stores = [Spool(self._capacity // 3) for _ in range(2)]
         starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
         for index, (batch, start) in enumerate(zip(self._calibration, starts, strict=False)):
             dense, changed = (

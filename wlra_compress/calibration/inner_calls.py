@@ -14,6 +14,7 @@ from wlra_compress.calibration.graph import ancestors
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook, no_hooks
+from wlra_compress.layers.opened import layers_of
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.trees import map_tensors, tensors_in
 from wlra_compress.surgery.copying import deep_copy
@@ -39,7 +40,7 @@ class InnerCalls:
             if not name or (weighted and not isinstance(module, torch.jit.ScriptModule)):
                 before, after = (OwnHook(partial(f, name)) for f in (self._enter, self._leave))
                 keep = self._hooks.enter_context
-                keep(module.register_forward_pre_hook(before, with_kwargs=True))
+                keep(module.register_forward_pre_hook(before, prepend=True, with_kwargs=True))
                 keep(module.register_forward_hook(after, always_call=True))
 
     def stop(self) -> None:
@@ -103,6 +104,8 @@ class Shadows:
     @contextmanager
     def in_place(self) -> Iterator[nn.Module]:
         """Yield the model with the shadows in the places of their modules."""
+        for module, shadow in self._shadows.items():
+            _share_weights(module, shadow)
         with swapping(self._model, self._shadows, trial=True):
             yield self._shadows.get(self._model, self._model)
 
@@ -131,16 +134,27 @@ def _shadow(module: nn.Module) -> nn.Module:
         return shadow
 
 
+def _share_weights(module: nn.Module, shadow: Any) -> None:
+    """Point the shadow at where the weights are now. FSDP gathers them anew for each call."""
+    for name, parameter in module.named_parameters():
+        places = shadow._opened_layout.get(name, ())
+        twins = [getattr(layers_of(shadow)[layer], role) for layer, role in places]
+        twins = twins or [shadow.get_parameter(name)]
+        for twin, part in zip(twins, parameter.detach().chunk(len(twins)), strict=True):
+            twin.data = part
+
+
 def _repeat(
-    shadow: nn.Module, wanted: Callable[[], bool], _: nn.Module, args: Any, kwargs: Any, output: Any
+    shadow: nn.Module, wanted: Callable[[], bool], real: Any, args: Any, kwargs: Any, output: Any
 ) -> Any:
     if not (wanted() and torch.is_grad_enabled()):
         return None
+    _share_weights(real, shadow)
     args, kwargs = map_tensors(Tensor.detach, (args, kwargs))
     repeated = iter(tensors_in(shadow.forward(*args, **kwargs)))
 
-    def fork(real: Tensor) -> Tensor:
+    def fork(tensor: Tensor) -> Tensor:
         twin = next(repeated)
-        return _Fork.apply(real, twin) if twin.requires_grad else real
+        return _Fork.apply(tensor, twin) if twin.requires_grad else tensor
 
     return map_tensors(fork, output)

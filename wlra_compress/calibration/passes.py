@@ -98,7 +98,7 @@ class Calibration:
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
         if self._kept is None and not isinstance(self.batches.data, Sequence):
-            self._kept = StoredBatches(self.tracked("Reading"), device_of(self.model))
+            self._kept = StoredBatches(self.tracked("Reading"))
 
     def tracked(self, label: str) -> Iterator[Batch]:
         return track(self, label, self.run.progress, length_of(self.batches))

@@ -1,6 +1,7 @@
 """Adds up the calls that the hooks caught, and turns the sums into statistics."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -186,14 +187,12 @@ class Sums:
             if name in self._refitted and len(weights) % size == 0:
                 taken = self._sampling.thinned(weights, layer.shape[1], size)
         taken, places = counted_rows(taken)
-        if len(calls) == 1:
-            rows = layer.operation.some_inputs(calls[0].inputs.to(self._like[name]), places)
+        if len(calls) == 1 or places is None:
+            sources = (call.inputs.to(self._like[name]) for call in calls)
+            chunks: Any = (c for x in sources for c in layer.operation.input_chunks(x, places))
         else:
-            rows = torch.cat([self._input_rows(name, call) for call in calls])
-            rows = rows if places is None else rows[places]
+            chunks = [torch.cat([self._input_rows(name, call) for call in calls])[places]]
         if (groups := layer.operation.groups) > 1:
-            # The groups pool their inputs.
-            rows = rows.reshape(-1, layer.shape[1])
             taken, given = (
                 None if w is None else w.repeat_interleave(groups) for w in (taken, given)
             )
@@ -201,9 +200,14 @@ class Sums:
             self._peaks[group] = self._peaks[group].maximum(
                 _longest_row(layer, call.inputs).to(self._like[group])
             )
-        self._counts[group].add(len(rows), given)
-        again = self._sampling is not None and name in self._refitted
-        self._inputs[group].add(rows, taken, rough=again and self._can_round(rows))
+        again, count = self._sampling is not None and name in self._refitted, 0
+        for chunk in chunks:
+            # The groups pool their inputs.
+            rows = chunk.reshape(-1, layer.shape[1])
+            own = None if taken is None else taken[count : count + len(rows)]
+            self._inputs[group].add(rows, own, rough=again and self._can_round(rows))
+            count += len(rows)
+        self._counts[group].add(count, given)
         return weights
 
     def _add_gradients(
@@ -247,6 +251,18 @@ class Sums:
         return rows.index_select(0, places).mul_((kept / squares[places]).sqrt_()[:, None])
 
     def _add_fisher(self, name: str, calls: list[Call], size: int) -> None:
+        """Take the examples of a convolution in halves, until their patches are few."""
+        layer, pairs = self._layers[name], [(c.inputs, c.gradient) for c in calls]
+        rows = sum(layer.operation.count_rows(x, g, layer.shape) for x, g in pairs if g is not None)
+        batched = all(x.ndim > layer.operation.patch_axes and len(x) == size for x, _ in pairs)
+        if rows <= layer.operation.rows_at_once or size == 1 or not batched:
+            self._add_squares(name, calls, size)
+            return
+        for part in (slice(0, size // 2), slice(size // 2, size)):
+            halves = [Call(x[part], None if g is None else g[part]) for x, g in pairs]
+            self._add_fisher(name, halves, part.stop - part.start)
+
+    def _add_squares(self, name: str, calls: list[Call], size: int) -> None:
         inputs = [self._input_rows(name, call) for call in calls]
         gradients = [self._gradient_rows(name, call) for call in calls]
         single = len(calls) == 1 and len(inputs[0]) == size

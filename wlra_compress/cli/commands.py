@@ -51,6 +51,8 @@ def command(job: Callable[..., "Outcome | None"]) -> None:
                 raise
         if outcome is not None:
             print(outcome.to_json() if printing.as_json else outcome)
+            if outcome.failed:
+                raise typer.Exit(1)
 
     printing = Parameter("printing", Parameter.KEYWORD_ONLY, annotation=options.Printing)
     respond.__signature__ = Signature([*signature(job).parameters.values(), printing])  # type: ignore[attr-defined]
@@ -82,15 +84,16 @@ def run(
         str,
         Argument(
             metavar="RECIPE",
-            help="demo, digits, mnist, fashion_mnist, smallnorb, colorectal_histology or a YAML"
-            " file. Or your data: a table, an .npz file or a folder of images.",
+            help="demo, digits, mnist, fashion_mnist, fashion_mnist_qat, smallnorb,"
+            " colorectal_histology or a YAML file. Or your data: a table, an .npz file or a"
+            " folder of images.",
         ),
     ],
     overrides: list[str] | None = flag(
         None,
         "--set KEY=VALUE",
         "Change a key, such as method, shrink, rank, keep, max_drop, hidden, epochs, tune_epochs,"
-        " checkpoint, device or seed. Can be repeated.",
+        " compress_epoch, checkpoint, device or seed. Can be repeated.",
     ),
     data_dir: Path | None = options.DATA_DIR,
     out: Path | None = flag(
@@ -247,6 +250,21 @@ def inspect(
     from wlra_compress.cli.jobs.inspect import inspect_path
 
     return inspect_path(folder)
+
+
+@command
+def check_device(
+    device: Annotated[str, Argument(metavar="DEVICE", help="cuda, cuda:1, mps or another.")],
+    width: int = flag(512, "--width N", "That of the random models and matrices."),
+) -> "Outcome":
+    """Check and time every public call on a device, against the CPU.
+
+    \b
+    wlra check-device cuda
+    """
+    from wlra_compress.cli.jobs.devices import check_device
+
+    return check_device(device, width)
 
 
 @command

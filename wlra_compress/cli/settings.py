@@ -126,4 +126,15 @@ class Recipe(Settings):
     )
     epochs: PositiveInt = 5
     lr: PositiveFloat = 1e-3
+    schedule: Literal["constant", "cosine"] = "constant"
+    compress_epoch: PositiveInt | None = None
+    """After so many epochs a second run is compressed, and then trains on."""
     compare: Annotated[list[Baseline], _SPLIT] = Field(["svd"])
+
+    @pydantic.model_validator(mode="after")
+    def _has_a_loop(self) -> Self:
+        if self.compress_epoch and (self.checkpoint or self.max_drop is not None):
+            raise Error("`compress_epoch` goes with neither `checkpoint` nor `max_drop`. Drop one.")
+        if (self.compress_epoch or 0) >= self.epochs:
+            raise Error(f"`compress_epoch={self.compress_epoch}` leaves no epoch. Raise `epochs`.")
+        return self

@@ -16,6 +16,7 @@ _GLUE = {
     "peft": "peft",
     "datasets.dataset_dict": "datasets",
     "accelerate.hooks": "accelerate",
+    "torch.distributed.fsdp": "fsdp",
 }
 """The modules whose import is followed by that of a file here."""
 

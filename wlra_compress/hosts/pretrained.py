@@ -4,7 +4,7 @@ import inspect
 import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ from wlra_compress.storage.state import (
 from wlra_compress.storage.transaction import writing
 from wlra_compress.surgery.convert import was_compressed
 from wlra_compress.surgery.swap import plain_name, unwrap
+from wlra_compress.surgery.trainable import packed
 
 CONFIG = "config.json"
 TRANSFORMERS_KEY = "quantization_config"
@@ -63,15 +64,12 @@ def settings_for(
 @contextmanager
 def coded_state(model: nn.Module) -> Iterator[Encodings]:
     """Make `model.state_dict()` give what a file holds, for a saver that takes no state dict."""
-    state, encodings = coded(model.state_dict())
-    if not is_coded(state):
+    with packed(model), ExitStack() as undo:
+        state, encodings = coded(model.state_dict())
+        if is_coded(state):
+            vars(model)["state_dict"] = lambda *_, **__: dict(state)
+            undo.callback(vars(model).pop, "state_dict")
         yield encodings
-        return
-    vars(model)["state_dict"] = lambda *_, **__: dict(state)
-    try:
-        yield encodings
-    finally:
-        del vars(model)["state_dict"]
 
 
 def write_config(

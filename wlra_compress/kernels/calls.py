@@ -39,11 +39,15 @@ def can_take(input: Tensor) -> bool:
     `torch.compile` may go through the operators of `operators.py`. An export may not, since its
     program must run without this package.
     """
-    if not (type(input) in (Tensor, nn.Parameter) and input.is_cpu):
+    return input.is_cpu and is_plain(input) and is_on()
+
+
+def is_plain(input: Tensor) -> bool:
+    if type(input) not in (Tensor, nn.Parameter):
         return False
     if torch.compiler.is_compiling():
-        return not _is_exporting() and is_on()
-    return input.layout is torch.strided and not (input.is_nested or _is_traced()) and is_on()
+        return not _is_exporting()
+    return input.layout is torch.strided and not (input.is_nested or _is_traced())
 
 
 def _is_traced() -> bool:
@@ -58,7 +62,8 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 def output_dtype(input: Tensor) -> torch.dtype:
     """Return the dtype that torch's own product would give."""
-    return torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else input.dtype
+    kind = "cpu" if input.is_cpu else input.device.type
+    return torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else input.dtype
 
 
 def exact_bits(input: Tensor, weights: torch.dtype, rows: int) -> int:

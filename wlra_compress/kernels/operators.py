@@ -1,4 +1,4 @@
-"""The compiled library as operators of torch, for autograd and `torch.compile`."""
+"""The compiled kernels as operators of torch, for autograd and `torch.compile`."""
 
 import ctypes
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.kernels import calls, plain
+from wlra_compress.kernels import calls, gpu, plain
 from wlra_compress.kernels.calls import Weights
 from wlra_compress.kernels.plain import Matrix
 from wlra_compress.quantization import Grid
@@ -33,7 +33,9 @@ def described(input: Tensor, description: Tensor, width: int) -> Tensor:
 
 
 def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
-    """Do `plain.dequantize`, through the library where that can run."""
+    """Do `plain.dequantize`, through Triton or the library where one can run."""
+    if indices.dtype in calls.INDICES and gpu.serves(indices, matrix):
+        return gpu.unpack_rows(matrix, indices) * matrix.gain
     compiled = indices.dtype in calls.INDICES and fits(matrix) and calls.can_take(indices)
     if not compiled or torch.compiler.is_compiling():
         return plain.dequantize(matrix, indices)
@@ -58,6 +60,8 @@ def _matrix(input: Tensor, gain: Tensor, *packed: Any) -> Matrix:
 def _product(input: Tensor, *arguments: Any) -> Tensor:
     codes, scale, gain, bias, grid, input_bits, *others = arguments
     matrix = _matrix(input, gain, codes, scale, grid, *others)
+    if input.device.type in gpu.DEVICES:
+        return gpu.multiply(input, matrix, bias)
     return Weights([[matrix]], input_bits, bias).multiply(input)
 
 
@@ -73,9 +77,9 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     (input, gain), codes = ctx.saved_tensors, ctx.packed[0]
     matrix = _without_gain(_matrix(input, gain, *ctx.packed))
     rows, before_gain = torch.arange(len(codes), device=codes.device), torch.zeros_like(input)
-    for tile in plain.tiles(len(codes), matrix.columns):
+    for tile in plain.tiles(len(codes), matrix.columns, codes.device):
         before_gain = before_gain + gradient[..., tile] @ dequantize(matrix, rows[tile])
-    for_gain = (before_gain * input).sum() if ctx.needs_input_grad[3] else None
+    for_gain = (before_gain * input).sum().view_as(gain) if ctx.needs_input_grad[3] else None
     for_bias = gradient.reshape(-1, len(codes)).sum(0) if ctx.needs_input_grad[4] else None
     others = [None] * (len(ctx.needs_input_grad) - 5)
     return before_gain * gain, None, None, for_gain, for_bias, *others
@@ -96,6 +100,7 @@ def _hollow_described(input: Tensor, description: Tensor, width: int) -> Tensor:
 
 
 _operators.impl("product", _product, "CPU")
+_operators.impl("product", _product, "CUDA")
 _operators.impl("described", _described, "CPU")
 torch.library.register_fake("wlra_compress::product", _hollow_product, lib=_operators)
 torch.library.register_fake("wlra_compress::described", _hollow_described, lib=_operators)

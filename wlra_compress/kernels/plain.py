@@ -7,12 +7,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.quantization import Entropy, Grid
+from wlra_compress.quantization import Entropy, Grid, integers
 
 EXACT = 24
 """The `input_bits` that keep the precision of float32."""
 
-_TILE = 2**21
+_TILE, _DEVICE_TILE = 2**21, 2**24
 _CHUNK = 64
 _OUTLIER_OCTAVES = 6
 
@@ -32,9 +32,9 @@ class Matrix(NamedTuple):
     outliers: Tensor | None = None
 
 
-def tiles(rows: int, columns: int) -> list[slice]:
+def tiles(rows: int, columns: int, device: torch.device) -> list[slice]:
     """Cut a matrix into runs of rows that are small enough to unpack at once."""
-    step = max(1, _TILE // columns)
+    step = max(1, (_TILE if device.type == "cpu" else _DEVICE_TILE) // columns)
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
@@ -43,6 +43,12 @@ def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     codec = matrix.grid if matrix.column_scale is None else Entropy(matrix.grid.bits)
     stored, dtype = dict(zip(matrix._fields, matrix, strict=True)), working_dtype(matrix.gain.dtype)
     return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain  # type: ignore[arg-type]
+
+
+def outliers_at(matrix: Matrix, rows: Tensor) -> Tensor:
+    """Return what the side list adds to these `rows`, before the column scales and the gain."""
+    assert matrix.outliers is not None
+    return integers.listed_at(matrix.outliers, matrix.columns, rows) * matrix.scale[rows].float()
 
 
 def as_multiplied(rows: Tensor, input_bits: int, matrix: Matrix) -> Tensor:

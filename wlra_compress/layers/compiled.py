@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from wlra_compress.kernels import calls, operators
+from wlra_compress.kernels import calls, gpu, operators
 from wlra_compress.kernels.calls import Weights
 from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers.matrices import KernelMatrix
@@ -47,6 +47,15 @@ def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Te
     positions = input.numel() // input.shape[-operation.patch_axes]
     few = positions <= _MOST_EXACT_POSITIONS
     return calls.exact_bits(input, matrix.gain.dtype, positions) if few else 0
+
+
+def on_triton(operation: Operation, matrix: KernelMatrix, input: Tensor) -> bool:
+    """Tell whether a GPU multiplies these rows straight from the packed weights."""
+    if matrix.latent or not gpu.serves(input, packed := matrix.packed()):
+        return False
+    dtypes_fit = input.dtype is packed.gain.dtype or calls.output_dtype(input) is not input.dtype
+    few = input.numel() <= gpu.MOST_ROWS * packed.columns
+    return few and dtypes_fit and operation.fits(input, packed.columns)
 
 
 def run(

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.coding.state import coded, decoded, is_coded
 from wlra_compress.errors import Error
+from wlra_compress.layers.latent import LatentWeights
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.placeholders import drop_placeholder, placeholder
 from wlra_compress.layers.sites.linear import Operation
@@ -64,7 +65,7 @@ class CompressedLayer(nn.Module):
     @property
     def reference(self) -> Tensor:
         """A tensor with the dtype, device and `requires_grad` of the weight."""
-        return next(self.parameters())
+        raise NotImplementedError
 
     @property
     def weight(self) -> Tensor:
@@ -177,9 +178,12 @@ def saved_bytes(model: nn.Module) -> int:
 
 
 def distinct_tensors(model: nn.Module) -> dict[str, Tensor]:
-    """Return all parameters and buffers, each under the first of its keys."""
+    """Return all parameters and buffers but latent weights, each under the first of its keys."""
     items = (*model.state_dict(keep_vars=True).items(), *model.named_buffers())
+    latents = (module for module in model.modules() if isinstance(module, LatentWeights))
+    unsaved = {tensor for latent in latents for tensor in (latent.values, latent.anchor)}
     tensors = [(k, t) for k, t in items if isinstance(t, Tensor) and not nn.parameter.is_lazy(t)]
+    tensors = [(key, tensor) for key, tensor in tensors if tensor not in unsaved]
     return dict({id(tensor): (key, tensor) for key, tensor in reversed(tensors)}.values())
 
 

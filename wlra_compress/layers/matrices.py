@@ -1,16 +1,17 @@
 """A quantized matrix as a module, which stays in its codec's tensors."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.kernels import operators
-from wlra_compress.kernels.plain import Matrix, tiles
+from wlra_compress.kernels.plain import Matrix, dequantize, tiles
 from wlra_compress.kernels.sharing import copy_on_write
-from wlra_compress.layers.compressed import compact_copy
+from wlra_compress.layers.compressed import compact_copy, tensors_under
+from wlra_compress.layers.latent import LatentEntropy, LatentGrid, LatentWeights
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.quantization import CODECS, Codec, Entropy, Grid, Shape
 from wlra_compress.quantization.entropy import integers_of
@@ -23,7 +24,7 @@ _INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 class Latent(Protocol):
     """Stands in for the codes and the scales while they are trained."""
 
-    def matrix(self) -> Tensor:
+    def matrix(self, packed: Matrix) -> Tensor:
         """Return the whole matrix, before its gain."""
 
     def tensors(self) -> list[Tensor]:
@@ -34,9 +35,10 @@ class QuantizedMatrix(nn.Module):
     """The matrix `gain` · what `codec` decodes from the module's buffers.
 
     `gain` is its one parameter. It has the model's dtype, and the matrix is decoded to that.
+    While it has a `latent`, the buffers are those of the start of training, and that computes.
     """
 
-    latent: Latent | None = None
+    latent: Latent | None
 
     def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -50,11 +52,23 @@ class QuantizedMatrix(nn.Module):
                 )
             self.register_buffer(name, copy_on_write(tensor))
         floats = (tensors[name] for name in layout if tensors[name].is_floating_point())
-        if gain.ndim or not all_finite([gain, *floats]):
+        if gain.shape not in ((), (1,)) or not all_finite([gain, *floats]):
             raise ValueError("its scales are not finite, or its gain is not one finite number")
         record = gain.new_empty(0, shape[1], *codec.numbers(), dtype=torch.uint8)
         self.register_buffer(record_key(codec.name), record)
-        self.shape, self.codec, self.gain = shape, codec, nn.Parameter(compact_copy(gain))
+        self.shape, self.codec, self.latent = shape, codec, None
+        self.gain = nn.Parameter(compact_copy(gain.reshape(())))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "latent" in state["_modules"] else {"latent": None} | state)
+
+    def set_latent(self, latent: Latent | None) -> None:
+        self._modules.pop("latent", None)
+        self.latent = latent
+
+    def give_gain_an_axis(self) -> None:
+        """FSDP can shard no scalar."""
+        self.gain.data, self.gain.grad = self.gain.data.reshape(1), None
 
     def own_numbers(self) -> int:
         return self.shape[0] * self.shape[1]
@@ -70,18 +84,14 @@ class QuantizedMatrix(nn.Module):
 
     def tiles(self) -> list[slice]:
         """Cut the rows into runs that are small enough to decode at once."""
-        return [slice(0, None)] if self.latent else tiles(*self.shape)
+        return [slice(0, None)] if self.latent else tiles(*self.shape, self.gain.device)
 
     def rows(self, tile: slice = slice(0, None)) -> Tensor:
         """Decode one of the `tiles`, or all rows."""
-        if self.latent:
-            return (self.latent.matrix() * self.gain).to(self.gain.dtype)
         return self.take(torch.arange(self.shape[0], device=self.gain.device)[tile])
 
     def take(self, indices: Tensor) -> Tensor:
         """Decode the rows at `indices` of any shape, as (..., columns)."""
-        if self.latent:
-            return F.embedding(indices, self.rows())
         return self._decode(indices).to(self.gain.dtype)
 
     def _decode(self, indices: Tensor) -> Tensor:
@@ -90,7 +100,8 @@ class QuantizedMatrix(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Seen as integers, the scales follow `.to(device)` and keep their size under `.float()`.
-        floats = {name: t.dtype for name, t in self.named_buffers() if t.is_floating_point()}
+        stored = self.named_buffers(recurse=False)
+        floats = {name: tensor.dtype for name, tensor in stored if tensor.is_floating_point()}
         for name, dtype in floats.items():
             self._buffers[name] = getattr(self, name).view(_INTEGERS[dtype.itemsize])
         # The record has as many axes as a kernel may, and no memory format.
@@ -111,6 +122,33 @@ class KernelMatrix(QuantizedMatrix):
 
     codes: Tensor
     scale: Tensor
+    _latent_kind: ClassVar[type[LatentWeights]]
+
+    def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__(shape, codec, tensors)
+        if latent := tensors_under("latent", tensors):
+            if latent["values"].shape != shape:
+                raise ValueError(f"its latent weights are not of shape {shape}")
+            self.set_latent(self._latent_kind(**latent))
+
+    def new_latent(self, tensors: Mapping[str, Tensor] | None = None) -> LatentWeights:
+        """Make latent weights that round to this matrix, or to one that has other `tensors`."""
+        packed = self.packed()._replace(gain=self.gain.detach().new_ones(()))
+        others = {name: t for name, t in (tensors or {}).items() if name in Matrix._fields}
+        packed = packed._replace(
+            **{n: t.to(packed.gain.device) for n, t in others.items() if n != "gain"}
+        )
+        rows = torch.arange(self.shape[0], device=packed.gain.device)
+        values = dequantize(packed, rows).to(self.gain.dtype)
+        return self._latent_kind(values, self._latent_kind.anchor_of(values, packed))
+
+    def rows(self, tile: slice = slice(0, None)) -> Tensor:
+        if self.latent:
+            return (self.latent.matrix(self.packed()) * self.gain).to(self.gain.dtype)
+        return super().rows(tile)
+
+    def take(self, indices: Tensor) -> Tensor:
+        return F.embedding(indices, self.rows()) if self.latent else super().take(indices)
 
     def packed(self) -> Matrix:
         """Return the tensors as the kernel takes them."""
@@ -122,9 +160,21 @@ class KernelMatrix(QuantizedMatrix):
     def _decode(self, indices: Tensor) -> Tensor:
         return operators.dequantize(self.packed(), indices)
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        """Either side may lack latent weights. Without them, the state's codes would be stale."""
+        given = tensors_under(prefix[:-1], state_dict) if prefix else state_dict
+        if "latent.values" in given and self.latent is None:
+            self.set_latent(self.new_latent())
+        elif "codes" in given and "latent.values" not in given and "latent" in self._modules:
+            state_dict.update(self.new_latent(given).state_dict(prefix=f"{prefix}latent."))
+        if "gain" in given and given["gain"].shape == () and self.gain.shape == (1,):
+            state_dict[f"{prefix}gain"] = given["gain"].reshape(1)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
 
 class GridMatrix(KernelMatrix):
     codec: Grid
+    _latent_kind = LatentGrid
 
     @property
     def grid(self) -> Grid:
@@ -142,6 +192,7 @@ class EntropyMatrix(KernelMatrix):
     codec: Entropy
     column_scale: Tensor
     outliers: Tensor
+    _latent_kind = LatentEntropy
 
     def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
         super().__init__(shape, codec, tensors)

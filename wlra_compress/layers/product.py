@@ -43,6 +43,9 @@ class Stage(NamedTuple):
             return output.to(calls.output_dtype(input))
         if input_bits < EXACT:
             input = as_multiplied(input, input_bits, matrix.packed())
+        if compiled.on_triton(operation, matrix, input):
+            output = operators.product(input, matrix.packed(), bias, EXACT)
+            return output.to(calls.output_dtype(input))
         return self._apply_decoded(matrix, input, bias)
 
     def _apply_decoded(self, matrix: QuantizedMatrix, input: Tensor, bias: Tensor | None) -> Tensor:
@@ -116,7 +119,7 @@ class ProductLayer(CompressedLayer):
         matrices = self.matrices
         if not all(isinstance(matrix, KernelMatrix) for matrix in matrices):
             return 0
-        if torch.is_grad_enabled() and calls.needs_gradient(input, *self.parameters()):
+        if calls.needs_gradient(input, self.bias, *(matrix.gain for matrix in matrices)):
             return 0
         return compiled.exact_bits(self.operation, matrices, input)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.weights.base import Weights
@@ -47,7 +48,7 @@ def certify(problem: Problem, loss: float) -> Certificate:
             "this W has more. Certify against low-rank weights, such as those of fit_weights."
         )
     excess = float(torch.where(weights > 0, near.abs() / weights, 1).max())
-    values = torch.linalg.svdvals(near * matrix).tolist()
+    values = linalg.svdvals(near * matrix).tolist()
     tail = math.hypot(*values[rank * problem.rank :]) - _ROUNDING * values[0]
     return Certificate(loss, max(tail, 0.0) / excess, rank)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.weights.base import Weights, inverse
 from wlra_compress.lowrank.weights.low_rank import is_rank_one
 
@@ -58,8 +59,8 @@ class Factors:
 
 def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     """Return the (n, k) and (d, k) factors of left @ rightᵀ with the least sum of squares."""
-    (left, first), (right, second) = torch.linalg.qr(left), torch.linalg.qr(right)
-    u, s, vh = torch.linalg.svd(first @ second.T)
+    (left, first), (right, second) = linalg.qr(left), linalg.qr(right)
+    u, s, vh = linalg.svd(first @ second.T)
     return left @ (u * s.sqrt()), right @ (vh.T * s.sqrt())
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank import linalg
 
 _BLOCK = 256
 _DAMPING_TRIES = 12
@@ -45,7 +46,7 @@ def damped_root(covariance: Tensor, damping: float, owned: bool = False) -> Tens
     damped, variances = covariance if owned else covariance.clone(), covariance.diagonal().clone()
     for _ in range(_DAMPING_TRIES):
         damped.diagonal().copy_(variances + damping * level)
-        root, failed = torch.linalg.cholesky_ex(damped)
+        root, failed = linalg.cholesky_ex(damped)
         if not failed:
             return root
         damping *= 10

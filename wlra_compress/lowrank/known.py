@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.arrays import aligned, as_matrix
 from wlra_compress.lowrank.entries import entries_at
 from wlra_compress.lowrank.precision import double
@@ -116,7 +117,7 @@ class Lines:
             diagonals = grams.diagonal(dim1=1, dim2=2)
             damping = penalties + 1e-14 * diagonals.sum(1, keepdim=True)
             diagonals += damping
-            solved = torch.cholesky_solve(targets, torch.linalg.cholesky_ex(grams).L)[..., 0]
+            solved = linalg.cholesky_solve(targets, linalg.cholesky_ex(grams).L)[..., 0]
             found[rows] = solved
             error += (
                 products[:, -1, -1].sum() - (solved * (targets[..., 0] + damping * solved)).sum()

@@ -56,6 +56,16 @@ def rounds_float32(device: torch.device) -> bool:
     return not torch.equal(probe @ identity, probe)
 
 
+def resolution(dtype: torch.dtype, device: torch.device) -> float:
+    """Return the relative error of one product in a layer. By default, cuDNN's are in TF32."""
+    eye = torch.eye(32, dtype=torch.float32, device=device)[..., None, None]
+    probe = eye * (1 + 2**-20)
+    exact = torch.equal(F.conv2d(probe, eye), probe) and not rounds_float32(device)
+    # cuDNN picks its arithmetic by the sizes, so a small trial does not clear it.
+    rounds = dtype == torch.float32 and (device.type == "cuda" or not exact)
+    return torch.finfo(torch.float16 if rounds else dtype).eps
+
+
 def has_fast_bfloat16(device: torch.device) -> bool:
     """Tell whether `device` is a CPU with instructions for bfloat16 products."""
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", bool)

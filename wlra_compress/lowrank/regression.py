@@ -2,9 +2,9 @@
 
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.entries import stored, with_values
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Observed
@@ -55,8 +55,8 @@ class Regression:
             damping = (_DAMPING * diagonal.sum(1, keepdim=True)).clamp_(min=1e-150)
             diagonal += damping + ridge / self._observed.heaviest**2
             # The `_ex` form does not wait for the device, and damping has ruled out failure.
-            factor = torch.linalg.cholesky_ex(gram).L
-            rows.copy_(torch.cholesky_solve((target + damping * rows)[..., None], factor)[..., 0])
+            factor = linalg.cholesky_ex(gram).L
+            rows.copy_(linalg.cholesky_solve((target + damping * rows)[..., None], factor)[..., 0])
         return (left / lengths).to(right.device, right.dtype)
 
     def _normal_equations(

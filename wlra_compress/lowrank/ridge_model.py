@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.factors import balance
 from wlra_compress.lowrank.known import Known, Lines
 from wlra_compress.progress import track
@@ -69,8 +70,8 @@ class Sweeps:
         right = torch.randn(shape, generator=self._source, device="cpu", dtype=torch.float64)
         right, size = right.to(residual), 0.0
         for _ in range(4):
-            left = torch.linalg.qr(_times(known, residual, right)).Q
-            right, triangle = torch.linalg.qr(_times(known.transposed(), residual, left))
+            left = linalg.qr(_times(known, residual, right)).Q
+            right, triangle = linalg.qr(_times(known.transposed(), residual, left))
             size = float(triangle[0, 0].abs())
         # A direction that explains the known entries is larger by the share that is unknown.
         length = (size * known.shape[0] * known.shape[1] / float(self._rows.mass.sum())) ** 0.5

@@ -35,9 +35,10 @@ from wlra_compress.solving.methods import method_named
 from wlra_compress.surgery.copying import check_copyable
 from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.surgery.opening import fused_openings, loose_openings, opened
-from wlra_compress.surgery.optimizer import check_optimizer, retargeting
+from wlra_compress.surgery.optimizer import check_optimizer, listed, retargeting
 from wlra_compress.surgery.selection import NothingToCompress
 from wlra_compress.surgery.swap import unwrap
+from wlra_compress.surgery.trainable import with_latents
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,17 @@ class SwapOptions:
     optimizer: Optimizer | Sequence[Optimizer] | None = option(
         None, "With inplace, one or several, which move to the new parameters."
     )
+    trainable: bool | None = option(
+        None, "Do make_trainable, so that quantized weights learn. The default with an optimizer."
+    )
 
     @property
     def optimizers(self) -> Sequence[Optimizer]:
-        if self.optimizer is None or isinstance(self.optimizer, Sequence):
-            return self.optimizer or []
-        return [self.optimizer]
+        return listed(self.optimizer)
+
+    @property
+    def trains(self) -> bool:
+        return bool(self.optimizers) if self.trainable is None else self.trainable
 
 
 @dataclass(frozen=True)
@@ -140,11 +146,14 @@ class Compressor:
                 warn(warning, OutputChangeWarning)
             if not swap.inplace:
                 with opened(openings):
-                    return Result(edit.copy(model), report)
-            undo.enter_context(opened(openings, trial=False))
-            undo.enter_context(edit.applied(model))
+                    model = edit.copy(model)
+            else:
+                undo.enter_context(opened(openings, trial=False))
+                undo.enter_context(edit.applied(model))
             for optimizer in swap.optimizers:
                 undo.enter_context(retargeting(optimizer, edit.replacements, openings, model))
+            if swap.trains:
+                undo.enter_context(with_latents(model, swap.optimizers))
             return Result(model, report)
 
     @flattened
@@ -162,6 +171,8 @@ class Compressor:
         with opened(self._fused):
             if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
                 raise Error("The model's layers have been replaced since. Make a new Compressor.")
+        if swap.trainable not in (None, True, False):
+            raise Error(f"`trainable={swap.trainable!r}` is not valid. Pass True or False.")
         if not swap.inplace:
             check_copyable(self._model)
         for optimizer in swap.optimizers:

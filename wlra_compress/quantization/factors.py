@@ -13,6 +13,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.precision import double, random_source
 from wlra_compress.lowrank.svd.tiled import Tiled
 from wlra_compress.lowrank.svd.truncated import truncate
@@ -146,7 +147,7 @@ class Factorization(WeightedSVD):
         losses = self._quantization_losses([rank], [(left_codec, right_codec)])
         split = _SPLITS[int(losses.argmin())]
         noise = torch.randn(rank, rank, generator=random_source(self._seed), device="cpu")
-        rotation = torch.linalg.qr(noise).Q.to(self._sigma)
+        rotation = linalg.qr(noise).Q.to(self._sigma)
         left = rotation * self._sigma ** (1 - split) @ self._left.plain
         right = rotation * self._sigma**split @ self._right.plain
         # Factors of one size stay in range in half precision.

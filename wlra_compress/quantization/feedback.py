@@ -8,7 +8,7 @@ each entry's own error. With G = I this is the method of GPTQ, and with both sid
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 import torch.nn.functional as F
@@ -22,6 +22,8 @@ Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
 
 _TILE = 64
+_ITERATIONS, _CHECK = 22, 4
+"""Away from the CPU, the mean iterations for a wave of tiles. One in so many checks for the end."""
 _TILES = struct.Struct("Pq" * 3 + "4qPq")
 
 
@@ -74,7 +76,7 @@ def _by_columns(values: Tensor, scales: Tensor, nearest: Nearest, feedback: Tens
         targets = values[start:stop].addmm(feedback[stop:, start:stop].T, errors[stop:])
         for j in reversed(range(start, stop)):
             target = targets[j - start].addmv(errors[j + 1 : stop].T, feedback[j + 1 : stop, j])
-            errors[j] = values[j] - nearest(target, scales[j])
+            torch.sub(values[j], nearest(target, scales[j]), out=errors[j])
     return values - errors
 
 
@@ -92,29 +94,65 @@ def _by_wavefronts(
     # An entry passes up its own error, and what it was passed from the right.
     errors, passed = torch.zeros_like(values), torch.zeros_like(values)
     down, across = len(values) // height, values.shape[1] // width
+    spare = _ITERATIONS * (down + across - 1)
     for wave in reversed(range(down + across - 1)):
-        tiles = [
-            (slice(i * height, (i + 1) * height), slice((wave - i) * width, (wave - i + 1) * width))
-            for i in range(max(0, wave - across + 1), min(down, wave + 1))
-        ]
-        from_right = [errors[r, c.stop :] @ leftward[c.stop :, c] for r, c in tiles]
-        from_below = [upward[r.stop :, r].T @ passed[r.stop :, c] for r, c in tiles]
-        inside = [values[tile] for tile in tiles], [scales[tile] for tile in tiles]
-        results = _round_tiles(
-            torch.stack([torch.stack(part) for part in (*inside, from_right, from_below)]),
-            nearest,
-            torch.stack([upward[r, r] for r, _ in tiles]),
-            torch.stack([leftward[c, c] for _, c in tiles]),
+        i = torch.arange(max(0, wave - across + 1), min(down, wave + 1), device=values.device)
+        j = wave - i
+        tiles = _Tiles(i, j, height, width)
+        sums = tiles.sums(errors, passed, upward, leftward)
+        parts = torch.stack([tiles.of(values)[i, j], tiles.of(scales)[i, j], *sums])
+        own = _Tiles.cut(upward, height, height)[i, i], _Tiles.cut(leftward, width, width)[j, j]
+        # On a GPU each operation costs a launch, so the waves share a number of iterations.
+        most = height + width if values.is_cpu else max(spare // (wave + 1), _CHECK)
+        tiles.of(errors)[i, j], tiles.of(passed)[i, j], used = _round_tiles(
+            parts, nearest, *own, most
         )
-        for tile, error, onward in zip(tiles, *results, strict=True):
-            errors[tile], passed[tile] = error, onward
+        spare -= used
     return (values - errors)[:n, :d]
 
 
+class _Tiles(NamedTuple):
+    """The tiles at rows `i` and columns `j` of tiles."""
+
+    i: Tensor
+    j: Tensor
+    height: int
+    width: int
+
+    @staticmethod
+    def cut(matrix: Tensor, height: int, width: int) -> Tensor:
+        """View `matrix` as (down, across, height, width)."""
+        return matrix.unflatten(1, (-1, width)).unflatten(0, (-1, height)).transpose(1, 2)
+
+    def of(self, matrix: Tensor) -> Tensor:
+        return self.cut(matrix, self.height, self.width)
+
+    def sums(
+        self, errors: Tensor, passed: Tensor, upward: Tensor, leftward: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return what the finished tiles pass to these: from the right, and from below."""
+        i, j, h, w = self
+        if not errors.is_cpu:
+            # The unfinished tiles are zeros. Multiplying by them too takes far fewer launches.
+            rows, columns = errors.unflatten(0, (-1, h))[i], passed.unflatten(1, (-1, w))[:, j]
+            left, up = leftward.unflatten(1, (-1, w))[:, j], upward.unflatten(1, (-1, h))[:, i]
+            return rows @ left.transpose(0, 1), up.permute(1, 2, 0) @ columns.transpose(0, 1)
+        pairs = zip(i.tolist(), j.tolist(), strict=True)
+        spans = [(slice(a * h, a * h + h), slice(b * w, b * w + w)) for a, b in pairs]
+        from_right = [errors[r, c.stop :] @ leftward[c.stop :, c] for r, c in spans]
+        from_below = [upward[r.stop :, r].T @ passed[r.stop :, c] for r, c in spans]
+        return torch.stack(from_right), torch.stack(from_below)
+
+
 def _round_tiles(
-    parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Round tiles side by side. `parts` is (4, tiles, height, width), as the caller stacks it."""
+    parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor, most: int
+) -> tuple[Tensor, Tensor, int]:
+    """Round tiles side by side. `parts` is (4, tiles, height, width), as the caller stacks it.
+
+    Return their errors, what they pass up, and the iterations taken. Each iteration rounds all
+    entries for the errors of the last. That settles at least one more diagonal, and usually many.
+    After `most`, the few unsettled entries are still levels, and later tiles make up for them.
+    """
     _, count, height, width = parts.shape
     known = isinstance(nearest, Levels) and parts.is_cpu and parts.dtype == torch.float32
     if known and library.state.index >= 0:
@@ -123,22 +161,18 @@ def _round_tiles(
         team = library.state.parallel, torch.get_num_threads()
         tiles = _TILES.pack(*fields, count, height, width, nearest.half, *team)  # type: ignore[attr-defined]
         if not library.state.functions.wlra_round(tiles):
-            return arrays[0][0], arrays[0][2]
+            return arrays[0][0], arrays[0][2], 0
         raise ValueError(f"the kernel refuses tiles of shape {tuple(parts.shape)}")
-    # With the columns reversed, the waves inside a tile are diagonals, which are views.
-    parts, upward, leftward = (
-        parts.flip(3),
-        upward.mT.contiguous(),
-        leftward.mT.flip(1, 2).contiguous(),
-    )
-    errors, passed = parts.new_zeros(count, height, width), parts.new_zeros(count, width, height)
-    for offset in range(1 - height, width):
-        rows = slice(max(0, -offset), min(height, width - offset))
-        columns = slice(rows.start + offset, rows.stop + offset)
-        values, scales, from_right, from_below = parts.diagonal(offset, 2, 3)
-        from_right = from_right + (errors[:, rows] * leftward[:, columns]).sum(2)
-        from_below = from_below + (passed[:, columns] * upward[:, rows]).sum(2)
-        error = values - nearest(values + from_right + from_below, scales)
-        errors.diagonal(offset, 1, 2).copy_(error)
-        passed.diagonal(-offset, 1, 2).copy_(error + from_right)
-    return errors.flip(2), passed.mT.flip(2)
+    values, scales, from_right, from_below = parts
+    start, identity = values + from_below, torch.eye(height, dtype=parts.dtype, device=parts.device)
+    # A target is start + (I + upwardᵀ)·sideways + upwardᵀ·errors, which is one product.
+    mixing = torch.cat([upward.mT + identity, upward.mT], 2)
+    state = torch.cat([from_right, torch.zeros_like(values)], 1)
+    sideways, errors = state.chunk(2, 1)
+    for used in range(1, most + 1):
+        before = None if used % _CHECK else errors.clone()
+        torch.sub(values, nearest(start.baddbmm(mixing, state), scales), out=errors)
+        torch.baddbmm(from_right, errors, leftward, out=sideways)
+        if before is not None and torch.equal(before, errors):
+            break
+    return errors, errors + sideways, used

@@ -28,7 +28,8 @@ _TIGHTEST_CLIPS = (0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.8)
 """By bits, the least share of a block's range that the search for its scale tries."""
 _CLIPS = 10
 _ROW_SHARING = 64
-_CHUNK = 2**17
+_CHUNK, _DEVICE_CHUNK = 2**17, 2**23
+"""Entries at a time: as fit a CPU's cache, and as keep a GPU's launches few."""
 _SAMPLED_ROWS = (64, 192)
 """For an estimate: the least, which wide matrices get, and the most."""
 
@@ -184,7 +185,9 @@ def fit_scales(matrix: Tensor, grid: Grid, rows: Tensor, columns: Tensor) -> tup
     Return the scales, and that sum for each block.
     """
     height = grid.block_size[0]
-    step = height * max(1, _CHUNK // (height * matrix.shape[1]))
+    step = height * max(
+        1, (_CHUNK if matrix.is_cpu else _DEVICE_CHUNK) // (height * matrix.shape[1])
+    )
     chunks = zip(matrix.split(step), rows.split(step), strict=True)
     found = [_clip(grid.blocks(m), grid.blocks(w.outer(columns)), grid) for m, w in chunks]
     scales, errors = zip(*found, strict=True)

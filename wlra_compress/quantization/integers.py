@@ -39,12 +39,15 @@ def join(codes: Tensor, outliers: Tensor, bits: int, columns: int) -> Tensor:
 def take(codes: Tensor, outliers: Tensor, bits: int, columns: int, rows: Tensor) -> Tensor:
     """Return some `rows` of `join`, as (..., columns). No shape depends on their values."""
     integers = unpack(F.embedding(rows, codes), bits, columns).int() - 2 ** (bits - 1)
-    if not len(outliers):
-        return integers
+    return integers + listed_at(outliers, columns, rows) if len(outliers) else integers
+
+
+def listed_at(outliers: Tensor, columns: int, rows: Tensor) -> Tensor:
+    """Spread a side list that is not empty over some `rows`, as (..., columns)."""
     listed = outliers[:, 0].long() * columns + outliers[:, 1]
-    places = rows.long()[..., None] * columns + torch.arange(columns, device=codes.device)
+    places = rows.long()[..., None] * columns + torch.arange(columns, device=rows.device)
     nearest = torch.searchsorted(listed, places).clamp(max=len(listed) - 1)
-    return integers + outliers[:, 2][nearest] * (listed[nearest] == places)
+    return outliers[:, 2][nearest] * (listed[nearest] == places)
 
 
 def are_in_order(outliers: Tensor, shape: tuple[int, int]) -> bool:

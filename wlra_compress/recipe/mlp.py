@@ -43,16 +43,20 @@ def train(
     batch_size: int = BATCH_SIZE,
     seed: int = 0,
     progress: bool = True,
+    cosine: bool = False,
+    after_epoch: Callable[[int, torch.optim.Optimizer], None] | None = None,
 ) -> list[float]:
     """Train in place with Adam, end in eval mode, and return each epoch's loss.
 
-    That is cross-entropy for classes, and squared error for real targets.
+    That is cross-entropy for classes, and squared error for real targets. With `cosine`, the rate
+    falls to zero. `after_epoch` gets the number of epochs done, and the optimizer.
     """
     device = next(model.parameters()).device
     optimizer = torch.optim.Adam(model.parameters(), lr=lr)
     batches = Batches(*examples, size=batch_size, seed=seed)
     criterion: Any = F.mse_loss if examples.labels.is_floating_point() else F.cross_entropy
-    losses = []
+    losses, steps = [], epochs * len(batches)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if cosine else None
     model.train()
     for epoch in track(range(1, epochs + 1), "Training", progress):
         total = torch.zeros((), device=device)
@@ -61,9 +65,13 @@ def train(
             optimizer.zero_grad()
             loss.backward()
             optimizer.step()
+            if schedule:
+                schedule.step()
             total += loss.detach() * len(labels)
         if not total.isfinite():
             raise Error(f"Training diverged in epoch {epoch}. Lower the learning rate from {lr}.")
         losses.append(float(total) / len(examples.labels))
+        if after_epoch:
+            after_epoch(epoch, optimizer)
     model.eval()
     return losses

@@ -106,7 +106,11 @@ class Batch:
         return self._with(lambda value: map_tensors(change, value, kinds))
 
     def to(self, device: torch.device) -> "Batch":
-        return self._with(lambda value: moved(value, device))
+        """Move the tensors that are where the inputs are. Lengths, say, may have to stay."""
+        home = None if self.inputs is None else self.inputs.device
+        return self._with(
+            lambda value: moved(value, device, lambda t: home not in (None, t.device))
+        )
 
     def call(self, model: nn.Module) -> Any:
         """Call `model`. Whatever the call fills, such as a cache, is as it was for the next."""
@@ -171,8 +175,8 @@ class _Place:
 class StoredBatches:
     """Keeps `batches`, to be read any number of times."""
 
-    def __init__(self, batches: Iterable[Batch], device: torch.device) -> None:
-        self._tensors, self._outlines = Spool(device), list[Batch]()
+    def __init__(self, batches: Iterable[Batch]) -> None:
+        self._tensors, self._outlines = Spool(), list[Batch]()
         for batch in batches:
             self._append(batch)
 

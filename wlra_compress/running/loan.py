@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from torch import nn
 
@@ -10,6 +11,7 @@ from wlra_compress.errors import Error, quoted
 from wlra_compress.running.batches import ModelFailure
 from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.state import Thawed
+from wlra_compress.surgery.sharding import Unsharded
 
 _FIX = (
     "Let its forward work on tensors that require a gradient, as with .detach() before .numpy(), "
@@ -22,7 +24,8 @@ class Loan:
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
-        self._changes = [make(model) for make in (*extensions.PREPARATIONS, Thawed)]
+        self._changes: list[Any] = [Unsharded(model, on_device=True)]
+        self._changes += [make(model) for make in (*extensions.PREPARATIONS, Thawed)]
 
     @contextmanager
     def applied(self, trial: bool = True) -> Iterator[None]:

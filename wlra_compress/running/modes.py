@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error, check_count
 from wlra_compress.running.state import forgetting
 
@@ -20,6 +21,9 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
         model.train(training)
         yield
     finally:
+        # A model's own `train` may do more than set the flags.
+        if modes[model] != training:
+            model.train(modes[model])
         for module, mode in modes.items():
             module.training = mode
 
@@ -27,7 +31,10 @@ def in_mode(model: nn.Module, training: bool) -> Iterator[None]:
 @contextmanager
 def differentiable_eval(model: nn.Module) -> Iterator[None]:
     """Let `model` compute as in eval mode, in a way that has a backward pass on every device."""
-    with in_mode(model, training=False), ExitStack() as stack:
+    with ExitStack() as stack:
+        for change in extensions.FOR_GRADIENTS:
+            stack.enter_context(change(model))
+        stack.enter_context(in_mode(model, training=False))
         # cuDNN has no backward pass in eval mode. With no dropout, train mode computes the same.
         for module in model.modules():
             if type(module) in (nn.RNN, nn.LSTM, nn.GRU):

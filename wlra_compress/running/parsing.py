@@ -1,7 +1,7 @@
 """Works out which parts of an item of data are the model's arguments, and which is the target."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
@@ -26,6 +26,7 @@ from wlra_compress.running.trees import moved, tensors_in
 
 _Split = tuple[tuple[Any, ...], Any]
 """The arguments and the target."""
+_Stays = Callable[[Tensor], bool] | None
 
 
 class Parser:
@@ -45,19 +46,39 @@ class Parser:
         self._exclusive = problem not in ("multi_label_classification", "regression")
         self._way: str | None = None
         self._axis_known = dim > 0 or not finds_axis
+        self._stays: _Stays = None
+        self._placed = not finds_axis or device_of(self._model).type in ("cpu", "meta")
 
     def parse(self, item: Any) -> Batch:
         """Return the batch, on the model's device."""
-        item = moved(dict(item) if self._spreads(item) else item, device_of(self._model))
-        if self._forward:
-            batch = Batch((item,), {}, _target_in(item), self._dim, self._exclusive, self._forward)
-        else:
-            args, target = self._split(item)
-            batch = self._batch(self._way, args, target)
+        item = dict(item) if self._spreads(item) else item
+        if not self._placed:
+            self._stays, self._placed = self._what_stays(item), True
+        batch = self._read(item, self._stays)
         if not self._axis_known and batch.size > 1:
             found = example_axis(self._model, batch)
             self._axis_known, self._dim = found is not None, found or 0
         return batch if batch.dim == self._dim else replace(batch, dim=self._dim)
+
+    def _read(self, item: Any, stays: _Stays) -> Batch:
+        item = moved(item, device_of(self._model), stays)
+        if self._forward:
+            return Batch((item,), {}, _target_in(item), self._dim, self._exclusive, self._forward)
+        args, target = self._split(item)
+        return self._batch(self._way, args, target)
+
+    def _what_stays(self, item: Any) -> _Stays:
+        """Move all to the model's device, unless it runs only with some left on the CPU."""
+        others: list[_Stays] = [_may_be_lengths] * any(map(_may_be_lengths, tensors_in(item)))
+        others += [lambda tensor: True] * bool(self._forward)
+        for stays in [None, *others] if others else ():
+            with suppress(Error):
+                batch = self._read(item, stays)
+                with trial_mode(self._model):
+                    batch.run_on_copy(self._model)
+                return stays
+            self._way = None
+        return None
 
     def _spreads(self, item: Any) -> bool:
         return isinstance(item, Mapping) and not self._forward
@@ -167,6 +188,11 @@ def _mixes_only_the_first_axis(model: nn.Module, batch: Batch, inputs: Tensor) -
 def _sequence_first_layers(model: nn.Module) -> list[nn.Module]:
     kinds = nn.RNNBase, nn.MultiheadAttention
     return [m for m in model.modules() if isinstance(m, kinds) and not m.batch_first]
+
+
+def _may_be_lengths(tensor: Tensor) -> bool:
+    """`pack_padded_sequence` takes them on the CPU alone."""
+    return tensor.is_cpu and tensor.ndim == 1 and tensor.dtype in (torch.int64, torch.int32)
 
 
 def _ways(item: Any) -> dict[str, _Split]:

@@ -24,18 +24,19 @@ class _Stored:
     shape: torch.Size
     dtype: torch.dtype
     layout: torch.layout
+    device: torch.device
     order: list[int]
     """The axes from the slowest in memory to the fastest. `shape` is in this order."""
 
 
 class Spool:
-    """Keeps copies of nested tensors, and hands back fresh ones on `device`.
+    """Keeps copies of nested tensors, and hands back fresh ones, each on its own device.
 
     Copies stay there until `capacity` bytes have gathered, as taking them off waits for the device.
     """
 
-    def __init__(self, device: torch.device, capacity: int = 0) -> None:
-        self._device, self._capacity = device, max(capacity, MEMORY_BYTES)
+    def __init__(self, capacity: int = 0) -> None:
+        self._capacity = max(capacity, MEMORY_BYTES)
         self._written: list[Any] = []
         self._held: list[Any] = []
         self._held_bytes = 0
@@ -62,7 +63,7 @@ class Spool:
         return file
 
     def _copy(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().to(self._device, copy=True)
+        return tensor.detach().clone()
 
     def _hold(self, tensor: Tensor) -> Tensor:
         self._held_bytes += tensor.numel() * tensor.element_size()
@@ -74,7 +75,8 @@ class Spool:
         order = sorted(range(dense.ndim), key=lambda axis: -strides[axis])
         dense = dense.permute(order).cpu().contiguous()
         with _disk():
-            stored = _Stored(self._file.seek(0, 2), dense.shape, dense.dtype, tensor.layout, order)
+            kind = dense.shape, dense.dtype, tensor.layout, tensor.device
+            stored = _Stored(self._file.seek(0, 2), *kind, order)
             self._file.write(_bytes_of(dense))
         return stored
 
@@ -83,7 +85,7 @@ class Spool:
         with _disk():
             self._file.seek(stored.offset)
             self._file.readinto(_bytes_of(tensor))
-        tensor = tensor.to(self._device).permute([*map(stored.order.index, range(tensor.ndim))])
+        tensor = tensor.to(stored.device).permute([*map(stored.order.index, range(tensor.ndim))])
         return tensor if stored.layout is torch.strided else tensor.to_sparse(layout=stored.layout)
 
 

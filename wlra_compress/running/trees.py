@@ -22,16 +22,22 @@ def map_other_leaves(change: Callable[[Any], Any], value: Any) -> Any:
     return _mapped(lambda x: x, value, (Tensor, np.ndarray), lambda x: x, (), change)
 
 
-def moved(value: Any, device: torch.device) -> Any:
-    """Return `value` on `device`, detached, and with tensors for its arrays of numbers."""
+def moved(value: Any, device: torch.device, stays: Callable[[Tensor], bool] | None = None) -> Any:
+    """Return `value` on `device`, detached, and with tensors for its arrays of numbers.
+
+    A tensor that `stays` keeps its device. MPS has no float64, and gets float32 for it.
+    """
 
     def move(tensor: Tensor | np.ndarray) -> Any:
-        if isinstance(tensor, Tensor):
-            # Tensors made under inference_mode cannot enter a graph.
-            return tensor.detach().to(device, copy=tensor.is_inference())
-        if tensor.dtype.kind in "OSU":
-            return tensor
-        return torch.tensor(np.ascontiguousarray(tensor), device=device)
+        if isinstance(tensor, np.ndarray):
+            if tensor.dtype.kind in "OSU":
+                return tensor
+            tensor = torch.tensor(np.ascontiguousarray(tensor), device="cpu")
+        place = tensor.device if stays and stays(tensor) else device
+        if tensor.dtype == torch.float64 and torch.empty(0, dtype=torch.uint8, device=place).is_mps:
+            tensor = tensor.float()
+        # Tensors made under inference_mode cannot enter a graph.
+        return tensor.detach().to(place, copy=tensor.is_inference())
 
     def finish(holder: Any) -> Any:
         # Its own `to` reaches tensors that are no attributes. Some work in place.

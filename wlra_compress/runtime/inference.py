@@ -23,7 +23,7 @@ from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import is_computed
 from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.hooks import no_hooks
-from wlra_compress.lowrank.precision import exact_arithmetic
+from wlra_compress.lowrank.precision import exact_arithmetic, resolution
 from wlra_compress.progress import track
 from wlra_compress.running.batches import Batch, Forward, device_of
 from wlra_compress.running.change import Change, relative_change
@@ -156,12 +156,12 @@ def _rebuild_on_torch(
 def _swap_if_same(model: nn.Module, new: Replacements, batch: Batch | None, original: Any) -> bool:
     """Swap in `new` if the output stays the `original` one, but for the rounding of its dtype."""
     if batch is not None:
-        change, dtypes = math.inf, [p.dtype for p in model.parameters() if p.is_floating_point()]
+        change, dtypes = math.inf, {p.dtype for p in model.parameters() if p.is_floating_point()}
         with swapping(model, new, trial=True), suppress(Error):
             change = relative_change(
                 prediction(batch.run_on_copy(model.eval())), prediction(original)
             )
-        if not change <= max(torch.finfo(dtype).eps for dtype in dtypes) ** 0.5:
+        if not change <= max(resolution(dtype, device_of(model)) for dtype in dtypes) ** 0.5:
             return False
     with swapping(model, new):
         return True

@@ -10,7 +10,6 @@ from wlra_compress.calibration.tables import tables_among, users_of
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
-from wlra_compress.running.batches import device_of
 from wlra_compress.running.spool import Spool
 from wlra_compress.solving.method import Method
 from wlra_compress.solving.methods import method_named
@@ -128,7 +127,7 @@ class GatheredStatistics(StatisticsSource):
         if (part := self._places[name]) not in self._held:
             self._held.clear()
             calibration, scope, needs = self._calibration, self._scopes[part], self.method.needs
-            weights = Spool(device_of(calibration.model))
+            weights = Spool()
             if self._refits:
                 sampling = Sampling(calibration.count_examples(), self._density)
                 statistics = calibration.gather(scope, needs, weights, sampling)

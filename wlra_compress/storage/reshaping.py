@@ -19,6 +19,7 @@ from wlra_compress.surgery.convert import marked, shapes_of, torch_layers_for
 from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.surgery.opening import Opening, opened, saved_openings
 from wlra_compress.surgery.selection import NothingToCompress
+from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import plain_name, swapping, unwrap
 
 
@@ -128,7 +129,7 @@ def reshape_for(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     """
     if not isinstance(state_dict, Mapping):
         raise Error(f"state_dict is a {type(state_dict).__name__}. Pass a mapping of tensors.")
-    inner = unwrap(model)
+    refuse_sharded(inner := unwrap(model), "reshape_for", "Call it before fully_shard.")
     if inner is not model:
         state_dict = {key.removeprefix("module."): value for key, value in state_dict.items()}
     with seeded(0, torch.device("cpu")), Reshaping.of(inner, state_dict).applied():

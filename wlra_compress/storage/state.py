@@ -34,8 +34,8 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
         plain = isinstance(value, Tensor) and not (value.is_quantized or value.is_meta)
         if hasattr(value, "__tensor_flatten__"):
             raise Error(
-                f"{key!r} is a {type(value).__name__}, a tensor that another library has quantized "
-                "or sharded, so it cannot be stored. Compress the model in plain floating point."
+                f"{key!r} is a {type(value).__name__}, a tensor that another library has "
+                "quantized, so it cannot be stored. Compress the model in plain floating point."
             )
         if not (plain and can_encode(value)) or nn.parameter.is_lazy(value):
             raise Error(

@@ -9,7 +9,7 @@ from torch import nn
 
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
-from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
+from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches
 from wlra_compress.running.reading import BatchReader
 from wlra_compress.running.splitting import Split
 from wlra_compress.running.trees import named_tensors, tensors_in
@@ -25,17 +25,14 @@ class Inputs:
         comm: Communicator,
     ) -> None:
         def read(data: Data) -> StoredBatches:
-            return StoredBatches(BatchReader(data, model, batch_size, finds_axis=False), device)
+            return StoredBatches(BatchReader(data, model, batch_size, finds_axis=False))
 
-        device = device_of(model)
         self._parts, self.why_unchecked = [batches := read(data)], ""
         if not all(comm.gather(len(batches))):
             raise Error(NO_BATCHES if comm.size == 1 else f"In one of the processes: {NO_BATCHES}")
         if held_out is None:
             split = Split.of([batch.size for batch in batches], all(map(_has_rows, batches)))
-            self._parts = [
-                StoredBatches(split.part(batches, held), device) for held in (False, True)
-            ]
+            self._parts = [StoredBatches(split.part(batches, held)) for held in (False, True)]
             self.why_unchecked = "no part of the data can be set aside. Pass held_out=inputs"
         elif held_out is not False:
             self._parts.append(read(held_out))

@@ -15,6 +15,7 @@ from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.opened import Opened, enclosed_layers
 from wlra_compress.surgery.copying import copy_with
 from wlra_compress.surgery.opening import close
+from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import unwrap
 
 _MARK = "_was_compressed"
@@ -51,7 +52,7 @@ def to_torch(model: nn.Module, *, merge: bool = False) -> nn.Module:
 
 
 def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) -> nn.Module:
-    model = unwrap(model)
+    refuse_sharded(model := unwrap(model), "Making a copy")
     replacements: dict[nn.Module, nn.Module] = {}
     for name, layer in compressed_layers(model).items():
         try:

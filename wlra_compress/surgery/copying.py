@@ -18,7 +18,9 @@ from wlra_compress.layers.hooks import CALL_HOOKS, user_hooks
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.surgery import references
 from wlra_compress.surgery.norms import Halvable
+from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import Replacements, inheritance, plain_name, swapping, undo_log
+from wlra_compress.surgery.trainable import packed
 
 T = TypeVar("T")
 _IN_PLACE = "compress with inplace=True"
@@ -93,11 +95,16 @@ def check_copyable(model: nn.Module) -> None:
 def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
     """Copy `model` with the layers replaced. The layers that go are never copied.
 
-    Packed weights share their memory with the original's until either is written to.
+    Packed weights share their memory with the original's until either is written to. Latent
+    weights are packed in the copy.
     """
-    kept = (m for m in model.modules() if is_quantized(m) and m not in replacements)
-    packed = {id(buffer): copy_on_write(buffer) for layer in kept for buffer in layer.buffers()}
-    twin = _copy(model, packed | {id(old): new for old, new in replacements.items()}, replacements)
+    refuse_sharded(model, "Making a copy")
+    with packed(model):
+        kept = (m for m in model.modules() if is_quantized(m) and m not in replacements)
+        memo: Any = {id(each): copy_on_write(each) for layer in kept for each in layer.buffers()}
+        twin = _copy(
+            model, memo | {id(old): new for old, new in replacements.items()}, replacements
+        )
     with swapping(twin, {new: new for new in replacements.values()}):
         return twin
 

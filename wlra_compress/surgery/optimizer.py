@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import chain, groupby
 from typing import Any
 
@@ -10,7 +11,13 @@ from torch.optim import LBFGS, Optimizer
 
 from wlra_compress.errors import Error
 from wlra_compress.surgery.opening import Opening
-from wlra_compress.surgery.swap import Replacements
+from wlra_compress.surgery.swap import Replacements, undo_log
+
+
+def listed(optimizer: Optimizer | Sequence[Optimizer] | None) -> Sequence[Optimizer]:
+    if optimizer is None or isinstance(optimizer, Sequence):
+        return optimizer or []
+    return [optimizer]
 
 
 def check_optimizer(optimizer: Optimizer, model: nn.Module) -> None:
@@ -54,12 +61,8 @@ def retargeting(
         if any(module is opening.module for opening in openings):
             places |= {p: (module, index) for index, p in enumerate(module.parameters())}
             names |= {parameter: name for name, parameter in module.named_parameters(path)}
-    with ExitStack() as undo:
-
-        def refill(items: list[Any], content: Iterable[Any]) -> None:
-            undo.callback(items.__setitem__, slice(None), list(items))
-            items[:] = content
-
+    with undo_log(trial=False) as undo:
+        refill = partial(_refill, undo)
         undo.callback(optimizer.state.update, dict(optimizer.state))
         for group in optimizer.param_groups:
             pairs: list[tuple[Tensor, str]] = []
@@ -78,7 +81,31 @@ def retargeting(
         for stale in heirs:
             optimizer.state.pop(stale, None)
         yield
-        undo.pop_all()
+
+
+@contextmanager
+def regrouping(
+    optimizer: Optimizer, heirs: Mapping[Tensor, Sequence[tuple[str, Tensor]]]
+) -> Iterator[None]:
+    """Put named parameters, or none, in the places of others. A failure undoes that."""
+    with undo_log(trial=False) as undo:
+        undo.callback(optimizer.state.update, dict(optimizer.state))
+        for group in optimizer.param_groups:
+            pairs: list[tuple[str, Tensor]] = []
+            names = group.get("param_names", [""] * len(group["params"]))
+            for name, old in zip(names, group["params"], strict=True):
+                path, dot, leaf = name.rpartition(".")
+                pairs += [(path + dot + end, new) for end, new in heirs.get(old, [(leaf, old)])]
+            _refill(undo, group["params"], [parameter for _, parameter in pairs])
+            _refill(undo, group.get("param_names", []), [name for name, _ in pairs])
+        for old in (old for old in heirs if not heirs[old]):
+            optimizer.state.pop(old, None)
+        yield
+
+
+def _refill(undo: ExitStack, items: list[Any], content: Iterable[Any]) -> None:
+    undo.callback(items.__setitem__, slice(None), list(items))
+    items[:] = content
 
 
 def _forerunner(old: Mapping[str, Tensor], name: str) -> Tensor:

@@ -106,13 +106,13 @@ def move_hooks(old: nn.Module, new: nn.Module, undo: ExitStack) -> None:
         if name in HOOK_TABLES:
             table = vars(old)[name]
             undo.callback(vars(old).__setitem__, name, table)
-            undo.callback(_refill, table, dict(table))
+            undo.callback(refill, table, dict(table))
             vars(old)[name] = OrderedDict((k, h) for k, h in table.items() if k not in value)
-            value = _refill(table, value)
+            value = refill(table, value)
         vars(new)[name] = value
 
 
-def _refill(table: dict[int, Any], content: dict[int, Any]) -> dict[int, Any]:
+def refill(table: dict[int, Any], content: dict[int, Any]) -> dict[int, Any]:
     table.clear()
     table.update(content)
     return table

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.coding import vectors
 from wlra_compress.coding.stream import write_matrix
+from wlra_compress.kernels.plain import Matrix
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import EntropyMatrix, quantized_matrices
 from wlra_compress.quantization import entropy, symbols
@@ -29,7 +30,7 @@ class LatentIntegers:
         # Rows of zeros, such as padding's, stay so.
         self._free = self._start.any(1, keepdim=True)
 
-    def matrix(self) -> Tensor:
+    def matrix(self, packed: Matrix) -> Tensor:
         codes = self.codes + (self.codes.round() - self.codes).detach()
         return codes * (self._scales[0] * self._free) * self._scales[1]
 

@@ -22,10 +22,13 @@ from wlra_compress.surgery.swap import Replacements, swapping
 from wlra_compress.training import restoring
 from wlra_compress.training.adam import STEP_LIMIT, Adam, Rate, peak_rate
 from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts
+from wlra_compress.training.scaling import LossScale
 
 MOST_EPOCHS = 30
 MULTIPLY_ADDS = 2e12
 """By default, the epochs are as many as make this much arithmetic in the dense model, from 1 up."""
+_WITHOUT_CODES = 5e11
+"""The same, where there are too few steps to move codes. Scales alone soon gain no more."""
 _COSTLY = 1e11
 """A default run of more multiply-adds than this, and of few steps, begins with a trial."""
 _TRIAL_STEPS, _LEAST_GAIN = 3, 0.01
@@ -67,7 +70,7 @@ def distil(
         if not batches.validates:
             return Distilled("No distilling: no part of the data can be set aside to judge it")
         work, is_default = max(1, batches.examples * multiply_adds), epochs is None
-        epochs = epochs or max(1, min(MOST_EPOCHS, int(MULTIPLY_ADDS / work)))
+        epochs = epochs or _default_epochs(work, batches.steps)
         steps, taken, before = epochs * batches.steps, 0, batches.validate()
         runs = [(steps, STEP_LIMIT)]
         if is_default and epochs * work > _COSTLY and _TRIAL_STEPS < steps < LEAST_STEPS_FOR_CODES:
@@ -80,7 +83,7 @@ def distil(
         def train(latents: list[Rate]) -> None:
             nonlocal taken
             tensors, taken = [rate.tensor for rate in free + latents], 0
-            losses: Any = chain.from_iterable(batches.epoch() for _ in range(epochs))
+            losses: Any = chain.from_iterable(batches.epoch(tensors) for _ in range(epochs))
             losses = track(losses, "Distilling", calibration.run.progress, steps)
             for count, limit in runs:
                 # In the midst of a run the divergence is often higher, so each is one of its own.
@@ -108,6 +111,14 @@ def distil(
     return Distilled(text, 1 - after / before)
 
 
+def _default_epochs(work: float, steps: int) -> int:
+    """`work` and `steps` are those of one epoch."""
+    epochs = min(MOST_EPOCHS, int(MULTIPLY_ADDS / work))
+    if epochs * steps < LEAST_STEPS_FOR_CODES:
+        epochs = min(epochs, int(_WITHOUT_CODES / work))
+    return max(1, epochs)
+
+
 class _Batches:
     """The calibration batches, split into those for training and those for validation."""
 
@@ -116,7 +127,7 @@ class _Batches:
         self._calibration, self._replacements = calibration, replacements
         self._remembered: dict[tuple[int, bool], dict[str, Tensor]] = {}
         sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
-        self._room = _REMEMBERED_BYTES
+        self._room, self._scale = _REMEMBERED_BYTES, LossScale(calibration.model)
         self._split = Split(_HOLD_OUT // 2, _HOLD_OUT, by_example=False)
         if 0 < len(sizes) <= _HOLD_OUT // 2:
             divisible = is_divisible(next(iter(calibration)), calibration.model)
@@ -128,19 +139,20 @@ class _Batches:
         examples, steps, held = zip(*calibration.comm.gather([local, *counts]), strict=True)
         self.examples, self.steps, self.validates = sum(examples), max(steps), any(held)
 
-    def epoch(self) -> Iterator[Tensor]:
+    def epoch(self, tensors: list[Tensor]) -> Iterator[Tensor]:
         """Backpropagate and yield each batch's loss, then zeros while other processes have more."""
         batches = enumerate(self._split.part(self._calibration, held_out=False))
         idle = repeat(torch.zeros((), device=device_of(self._calibration.model)))
-        return islice(chain((self._loss(*pair, learn=True) for pair in batches), idle), self.steps)
+        return islice(chain((self._loss(*pair, tensors) for pair in batches), idle), self.steps)
 
     def validate(self) -> float:
         batches = enumerate(self._split.part(self._calibration, held_out=True))
-        losses = [(self._loss(index, batch, learn=False), batch.size) for index, batch in batches]
+        losses = [(self._loss(index, batch, []), batch.size) for index, batch in batches]
         return restoring.mean_loss(losses, self._calibration.comm)
 
-    def _loss(self, index: int, batch: Batch, learn: bool) -> Tensor:
-        model = self._calibration.model
+    def _loss(self, index: int, batch: Batch, tensors: list[Tensor]) -> Tensor:
+        """Return the batch's loss, and give any `tensors` their gradients."""
+        model, learn = self._calibration.model, bool(tensors)
         if (taught := self._remembered.get((index, learn))) is None:
             with torch.no_grad():
                 taught = predictions(batch.run_on_copy(model))
@@ -153,12 +165,10 @@ class _Batches:
             self._calibration.differentiating(),
             wrap_errors("Distilling failed", "Pass `distill_epochs=0` to go without it."),
         ):
-            loss = divergence(
-                self._calibration.drifted(batch).run_on_copy(model), taught, batch, hedged=True
+            fed = self._calibration.drifted(batch)
+            return self._scale.backward(
+                lambda: divergence(fed.run_on_copy(model), taught, batch, hedged=True), tensors
             )
-            if loss.requires_grad:
-                loss.backward()
-        return loss.detach()
 
 
 @torch.no_grad()

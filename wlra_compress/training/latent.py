@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.kernels.plain import Matrix
 from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, QuantizedMatrix
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack, unpack
@@ -31,7 +32,7 @@ class LatentMatrix:
         self._stored = unpack(packed.codes, self._grid.bits, packed.shape[1]).to(torch.uint8)
         self.codes = self._stored.float().requires_grad_() if with_codes else None
 
-    def matrix(self) -> Tensor:
+    def matrix(self, packed: Matrix) -> Tensor:
         if self.codes is None:
             codes = self._stored.float()
         else:
@@ -98,6 +99,6 @@ def quantized_attempts(
 def _standing_in(latents: Mapping[Any, Latent]) -> Iterator[None]:
     with ExitStack() as stack:
         for matrix, latent in latents.items():
-            stack.callback(setattr, matrix, "latent", None)
-            matrix.latent = latent
+            stack.callback(matrix.set_latent, None)
+            matrix.set_latent(latent)
         yield

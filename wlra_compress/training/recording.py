@@ -26,6 +26,7 @@ from wlra_compress.running.outputs import widened
 from wlra_compress.running.parsing import example_axis
 from wlra_compress.solving.methods import method_named
 from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.surgery.sharding import Unsharded, is_sharded
 from wlra_compress.surgery.swap import unwrap
 
 
@@ -77,8 +78,10 @@ class _Recorder:
     def __post_init__(self) -> None:
         self.hooks, self.device = ExitStack(), statistics_device(self.options.device)
         self.limit = memory_limit(self.options.max_memory, self.device or device_of(self.model))
-        self._shadows = Shadows(self.model)
-        with self._shadows.in_place() as model:
+        self._whole = Unsharded(self.model)
+        with self._whole.applied():
+            self._shadows = Shadows(self.model)
+        with self._plain() as model:
             self.inventory = take_inventory(model, tables=True)
         self.inventory.select(self.options.targets, self.options.ignore)
         self._trace: Trace | None = None
@@ -98,7 +101,10 @@ class _Recorder:
         if module is self.model:
             self._inner.stop()
             batch = Batch(args, kwargs, kwargs.get("labels"), self._dim)
-            self._dim = self._dim or example_axis(self.model, batch) or 0
+            sharded = is_sharded(self.model)
+            with self._whole.applied():
+                batch = batch.to(device_of(self.model)) if sharded else batch
+                self._dim = self._dim or example_axis(self.model, batch) or 0
             with self._looking() as model:
                 batch = replace(batch, dim=self._dim)
                 trace = trace_model(model, self.inventory.traced, batch, self.needs.fisher)
@@ -139,7 +145,12 @@ class _Recorder:
         """Yield the model for a pass of our own, which the recording does not see."""
         self._inner.stop()
         self._following.close()
-        with self._shadows.in_place() as model, seeded(0, model), calibration_mode(model):
+        with self._plain() as model, seeded(0, model), calibration_mode(model):
+            yield model
+
+    @contextmanager
+    def _plain(self) -> Iterator[nn.Module]:
+        with self._whole.applied(), self._shadows.in_place() as model:
             yield model
 
     def finish(self, statistics: Statistics, comm: Communicator) -> None:
@@ -160,7 +171,7 @@ class _Recorder:
         sums.finish(comm, statistics)
 
     def _prepare(self, trace: Trace) -> Sums:
-        with self._shadows.in_place() as model:
+        with self._plain() as model:
             scope = all_at_once(model, self.options, trace, self.needs, self.limit)
         self._layers, self._trace = scope.watched, trace
         self._sums = Sums(scope, trace, self.needs, self.device)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -31,12 +32,15 @@ from wlra_compress.running.reading import SeededRunOptions
 from wlra_compress.running.state import Thawed, forgetting
 from wlra_compress.running.trees import moved, tensors_in
 from wlra_compress.scalars import all_finite, read_together
+from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import unwrap
 from wlra_compress.training import adam, restoring
 from wlra_compress.training.latent import quantized_attempts
+from wlra_compress.training.scaling import LossScale
 
 _VALIDATION_EXAMPLES = 4096
 _NO_LABELS = "No batch has a label that counts. Pass labelled data, or a teacher."
+_NO_BACKWARD = "The backward pass failed", "Check that the loss is differentiable."
 _SECOND_TRY = 0.1
 _STEP_LIMIT_WITH_LABELS = 3.0
 """Most of a gradient from labels is noise, which Adam averages away."""
@@ -66,6 +70,7 @@ def finetune(
     from a teacher in eval mode.
     """
     inner = unwrap(model)
+    refuse_sharded(inner, "finetune", "Train it in your own loop, or tune it before fully_shard.")
     check_count("epochs", epochs)
     lr = None if lr is None else check_number("lr", lr)
     trained = {parameter for parameter in inner.parameters() if parameter.requires_grad}
@@ -106,17 +111,19 @@ class _Tuning:
     ) -> None:
         self._model, self._inner, self._teacher = model, unwrap(model), teacher
         self._epochs, self._run, self._criterion = epochs, run, run.criterion()
-        self._matrices = [m for m in quantized_matrices(self._inner) if m.gain.requires_grad]
+        # Latent weights are parameters like any others.
+        packed = (matrix for matrix in quantized_matrices(self._inner) if not matrix.latent)
+        self._matrices = [matrix for matrix in packed if matrix.gain.requires_grad]
         group: Any = isinstance(model, DistributedDataParallel) and model.process_group
-        self._comm = Communicator(group, device := device_of(self._inner))
+        self._comm = Communicator(group, device_of(self._inner))
         reader = run.reader(data, self._inner, shuffle=True)
         # The schedule needs the number of batches, so data of unknown length is stored.
-        self._batches = reader if length_of(reader) else StoredBatches(reader, device)
+        self._batches = reader if length_of(reader) else StoredBatches(reader)
         self._steps = length_of(self._batches) or 0
         if not self._steps:
             raise Error(NO_BATCHES)
         with seeded(run.seed, self._inner):
-            self._validation = StoredBatches(self._spread(), device)
+            self._validation = StoredBatches(self._spread())
         if not any(self._comm.gather(len(self._validation))):
             raise Error(_NO_LABELS)
         self.history: list[float] = []
@@ -158,11 +165,12 @@ class _Tuning:
         self, rates: list[adam.Rate], latents: list[adam.Rate], step_limit: float = adam.STEP_LIMIT
     ) -> None:
         optimizer, self.history, steps = adam.Adam(rates + latents, step_limit), [], self._steps
+        scale, tensors = LossScale(self._inner, self._comm), [r.tensor for r in rates + latents]
         for epoch in range(self._epochs):
             losses = []
             for index, batch in self._labelled(f"Tuning {epoch + 1}/{self._epochs}"):
-                with self._differentiating():
-                    losses.append(loss := _backward(self._objective(self._model, batch)))
+                with self._differentiating(), wrap_errors(*_NO_BACKWARD):
+                    losses.append(loss := scale.backward(partial(self._learnable, batch), tensors))
                 # DDP averages only the gradients of parameters.
                 if latents or any(rate.cap for rate in rates):
                     loss = restoring.average_gradients(
@@ -199,6 +207,11 @@ class _Tuning:
         pairs = enumerate(track(self._batches, label, self._run.progress, self._steps))
         return (pair for pair in pairs if self._criterion.examples(pair[1]))
 
+    def _learnable(self, batch: Batch) -> Tensor:
+        if not (loss := self._objective(self._model, batch)).requires_grad:
+            raise RuntimeError("the loss has no gradient")
+        return loss
+
     def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
         return _objective(model, batch, self._teacher, self._criterion, bool(self._matrices))
 
@@ -215,12 +228,6 @@ def _checked_mean(losses: list[Tensor], rates: list[adam.Rate], epoch: int) -> f
             "The loss was not finite before the first step: check the data and the model's outputs."
         )
     raise Error(f"Tuning diverged in epoch {epoch + 1}, so the model is back as it was. {fix}")
-
-
-def _backward(value: Tensor) -> Tensor:
-    with wrap_errors("The backward pass failed", "Check that the loss is differentiable."):
-        value.backward()
-    return widened(value.detach())
 
 
 @contextmanager

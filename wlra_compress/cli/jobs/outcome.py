@@ -16,6 +16,8 @@ class Outcome:
     sections: list[str]
     data: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
+    failed: bool = False
+    """Whether the command ends with status 1, once this is printed."""
 
     def __str__(self) -> str:
         return "\n\n".join([*self.sections, *(f"Warning: {text}" for text in self.warnings)])

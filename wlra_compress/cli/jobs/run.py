@@ -1,5 +1,6 @@
 """`wlra run`: train, compress, tune and evaluate, with plain methods of the same size beside it."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,6 +32,7 @@ from wlra_compress.running.batches import device_of
 from wlra_compress.running.reading import one_batch
 from wlra_compress.runtime.inference import for_inference
 from wlra_compress.runtime.latency import time_in_turns
+from wlra_compress.surgery.trainable import make_trainable
 from wlra_compress.text import printable
 
 MAX_WEIGHTS = 2**29
@@ -51,23 +53,27 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     check_model_folder(out, recipe.checkpoint)
     if recipe.checkpoint is None:
         check_model_folder(out / "dense", None)
-        task = _train(recipe)
+        task, in_loop = _train(recipe)
         save_with(task.model, out / "dense", task.preprocessing.save)
     else:
-        task = open_task(Source(str(recipe.checkpoint)), recipe)
+        task, in_loop = open_task(Source(str(recipe.checkpoint)), recipe), None
 
     benchmark = Benchmark(task, recipe)
     results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
+    if in_loop:
+        results = [in_loop, _named(result, f"{recipe.method}, at the end"), *results[1:]]
     scores = [benchmark.score(each) for each in results]
     scores = with_speeds(scores, results, benchmark) if latency else scores
     unit = "bytes" if recipe.quantizes else "parameters"
     plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
-    outcome = deliver(benchmark, result, scores, out, latency and recipe.compare == ["svd"], plot)
+    timed = latency and recipe.compare == ["svd"]
+    outcome = deliver(benchmark, results[0], scores, out, timed, plot)
     dense = [f"The dense model is in {printable(out / 'dense')}"] * (recipe.checkpoint is None)
     return replace(outcome, sections=outcome.sections + dense)
 
 
-def _train(recipe: Recipe) -> Task:
+def _train(recipe: Recipe) -> tuple[Task, Result | None]:
+    """Return the dense model's task, and any model that was compressed while it trained."""
     request = Request(recipe.choices(), image_size=recipe.image_size)
     data = read_dataset(recipe.dataset, recipe.data_dir, request)
     if not (labels := data.train.labels).numel():
@@ -82,21 +88,47 @@ def _train(recipe: Recipe) -> Task:
             f"The widths {widths} make {weights:,} weights, over a recipe's limit of"
             f" {MAX_WEIGHTS:,}. Lower `hidden`, or train the model yourself."
         )
+    if real and recipe.compress_epoch:
+        raise Error("`compress_epoch` needs labels that are classes. Use `tune_epochs` instead.")
     model = build_mlp(widths, recipe.activation, seed=recipe.seed).to(recipe.device).eval()
     splits = Supervised(model, data, recipe)
     Benchmark(splits.task(), recipe).dry_run()
     size, (inputs, labels) = recipe.batch_size or BATCH_SIZE, splits.train
     fit = partial(train, epochs=recipe.epochs, lr=recipe.lr, batch_size=size, seed=recipe.seed)
+    fit = partial(fit, cosine=recipe.schedule == "cosine")
     if not real:
+        twin = recipe.compress_epoch and copy.deepcopy(model)
         fit(model, splits.train)
-        return splits.task()
+        if not twin:
+            return splits.task(), None
+        benchmark = Benchmark(replace(splits.task(), model=twin), recipe)
+        return splits.task(), _compress_in_loop(benchmark, recipe, partial(fit, twin, splits.train))
     # The model learns standardized targets, and its last layer then takes their scale.
     mean, std = labels.mean(0), labels.std(0, correction=0).clamp(min=1e-12)
     fit(model, Examples(inputs, (labels - mean) / std))
     weight, bias = (parameter.detach() for parameter in model[-1].parameters())
     weight.mul_(std.to(weight)[:, None])
     bias.mul_(std.to(bias)).add_(mean.to(bias))
-    return splits.task()
+    return splits.task(), None
+
+
+def _compress_in_loop(benchmark: Benchmark, recipe: Recipe, fit: Callable[..., Any]) -> Result:
+    results: list[Result] = []
+
+    def after_epoch(epoch: int, optimizer: torch.optim.Optimizer) -> None:
+        if epoch == recipe.compress_epoch:
+            size = {"distill_epochs": 0} | recipe.size()
+            compressor = benchmark.compressor(recipe.method, held_out=False)
+            results.append(compressor.compress(**size, inplace=True, optimizer=optimizer))
+
+    fit(after_epoch=after_epoch)
+    if recipe.quantizes:
+        make_trainable(results[0].model, enable=False)
+    return _named(results[0], f"{recipe.method}, in the loop")
+
+
+def _named(result: Result, method: str) -> Result:
+    return replace(result, report=replace(result.report, method=method))
 
 
 def _plot(scores: Sequence[Score], title: str, unit: str, metric: str, path: Path) -> None:
@@ -159,7 +191,7 @@ def _baseline(
     else:
         quantize = partial(compress, factorize=False, distill_epochs=0)
         found = _nearest(lambda most: quantize(max_bytes=most), size, total)
-    return replace(found, report=replace(found.report, method=name))
+    return _named(found, name)
 
 
 def _nearest(compress: Callable[[int], Result], size: int, whole: int) -> Result:

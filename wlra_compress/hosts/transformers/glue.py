@@ -7,7 +7,7 @@ model may have been compressed, and a missed one would be loaded as random numbe
 import inspect
 import re
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial, wraps
 from itertools import chain
 from pathlib import Path
@@ -31,17 +31,39 @@ from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.opened import Opened, layers_of
+from wlra_compress.running.batches import device_of
 from wlra_compress.storage.manifest import FORMAT
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import has_other_tensors, placeholders, set_attributes
 from wlra_compress.storage.transaction import reading
 from wlra_compress.surgery.convert import was_compressed
 from wlra_compress.surgery.inventory import adapter_parts
+from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import in_role_of, plain_name
+from wlra_compress.surgery.trainable import is_trainable, packed
+
+_CHECKPOINT = re.compile(r"checkpoint-\d+")
 
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
 for _name in ("NewGELUActivation", "FastGELUActivation", "AccurateGELUActivation"):
     extensions.FUSIONS[getattr(activations, _name)] = partial(nn.GELU, "tanh")
+
+
+@contextmanager
+def _without_hub_kernels(model: nn.Module) -> Iterator[None]:
+    """In eval mode, transformers may swap in kernels from the Hub that have no backward pass."""
+    with ExitStack() as undo:
+        for part in model.modules():
+            if isinstance(part, PreTrainedModel) and getattr(part, "use_kernels", False):
+                if mode := getattr(part, "kernels_mode", None):
+                    undo.callback(setattr, part, "kernels_mode", mode)
+                else:
+                    undo.callback(setattr, part, "use_kernels", True)
+                part.use_kernels = False
+        yield
+
+
+extensions.FOR_GRADIENTS.append(_without_hub_kernels)
 
 
 @register_quantization_config(FORMAT)
@@ -103,6 +125,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             fresh.update(layer.parameters(), layer.buffers())
         with reshaping.applied():
             _fill(model, fresh, self._saved)
+        _follow_device_map(reshaping.replacements)
         if "disk" in getattr(model, "hf_device_map", {}).values():
             warn("Compressed layers are not offloaded. They stay in memory.")
         model.all_tied_weights_keys = self._ties
@@ -170,10 +193,24 @@ def _fill(model: Any, fresh: set[Tensor], saved: dict[str, Tensor]) -> None:
             setattr(module, name, placed[source])
 
 
+def _follow_device_map(replacements: dict[nn.Module, nn.Module]) -> None:
+    """Let each new layer fetch its inputs to its own device, as accelerate made the old one do."""
+    for old, new in replacements.items():
+        if "_hf_hook" in vars(old):
+            from accelerate.hooks import AlignDevicesHook, add_hook_to_module
+
+            for name in ("_hf_hook", "_old_forward"):
+                vars(new).pop(name, None)
+            add_hook_to_module(new, AlignDevicesHook(device_of(new)))
+
+
 def _device_at(model: nn.Module, path: str) -> Any:
     """Return the device on which the module at `path`, or the nearest one around it, computes."""
     module = model.get_submodule(path)
     hooked = getattr(getattr(module, "_hf_hook", None), "execution_device", None)
+    mapped = getattr(model, "hf_device_map", {}).get(path)
+    # A layer that the map names has lost its hook in the swap.
+    hooked = mapped if hooked is None and mapped not in ("cpu", "disk") else hooked
     tensors = chain(module.parameters(), module.buffers())
     device = next((t.device for t in tensors if not t.is_meta), None) if hooked is None else hooked
     if device is not None:
@@ -210,6 +247,21 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
             "wlra_compress. For plain transformers, use to_torch(model, merge=True)."
         )
     call = inspect.signature(original).bind(model, *args, **kwargs)
+    if not call.arguments.get("state_dict"):
+        refuse_sharded(model, "save_pretrained", "Call wlra.save in every process.")
+    # Trainer resumes from its checkpoints, so those keep any latent weights.
+    if _CHECKPOINT.fullmatch(Path(call.arguments["save_directory"]).name) or not is_trainable(
+        model
+    ):
+        return _save_compressed(original, model, call, empties, adapted)
+    call.arguments.pop("state_dict", None)
+    with packed(model):
+        return _save_compressed(original, model, call, empties, adapted)
+
+
+def _save_compressed(
+    original: Any, model: Any, call: inspect.BoundArguments, empties: Any, adapted: bool
+) -> Any:
     state, aliases = dict(call.arguments.get("state_dict") or model.state_dict()), {}
     ours = {t for part in _changed(model) for t in chain(part.parameters(), part.buffers())}
     first_keys: dict[Tensor, str] = {}

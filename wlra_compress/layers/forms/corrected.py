@@ -74,6 +74,10 @@ class CorrectedLayer(CompressedLayer):
     def to_form(self) -> Form:
         return Corrected(self.rank, self.base.to_form())
 
+    @property
+    def reference(self) -> Tensor:
+        return self.left
+
     def forward(self, input: Tensor) -> Tensor:
         first, second = self.operation.factored(self.rank)
         return self.base(input) + second.apply(first.apply(input, self.right), self.left, self.bias)

@@ -4,6 +4,8 @@ The matrix of a grouped one is its groups' matrices, one below the other. They s
 """
 
 import json
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,6 +15,8 @@ from torch import Tensor, nn
 
 from wlra_compress.layers.sites.linear import Operation, filled
 
+PATCH_NUMBERS = 2**25
+"""The most that calibration copies out of a batch at once."""
 _NEIGHBOURS = 3
 """Along each axis, the positions whose errors are taken to be alike. Fitted on ResNet-18."""
 _WINDOW = ("in_channels", "kernel_size", "stride", "padding", "dilation", "padding_mode")
@@ -76,13 +80,19 @@ class Convolution(Operation):
         axes = len(self.kernel_size)
         return self.patches(inputs).flatten(-axes - 1).flatten(-axes - 1, -2)
 
-    def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
-        if places is None:
-            return super().some_inputs(inputs)
-        # Only the patches that are asked for are copied.
+    @property
+    def rows_at_once(self) -> int:
+        return max(1, PATCH_NUMBERS // (self.in_channels * math.prod(self.kernel_size)))
+
+    def input_chunks(self, inputs: Tensor, places: Tensor | None = None) -> Iterator[Tensor]:
         patches = self.patches(inputs)
         positions = patches.shape[: -self.patch_axes]
-        return patches[torch.unravel_index(places, positions)].flatten(1)
+        if places is None and positions.numel() <= self.rows_at_once:
+            yield patches.reshape(positions.numel(), -1)
+            return
+        places = torch.arange(positions.numel(), device=inputs.device) if places is None else places
+        for part in places.split(self.rows_at_once):
+            yield patches[torch.unravel_index(part, positions)].flatten(1)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
         return outputs.flatten(-len(self.kernel_size)).mT

@@ -1,6 +1,6 @@
 """`nn.Linear`, and the interface that every other kind of layer overrides."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -98,6 +98,15 @@ class Operation:
     def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
         """Return the input rows at `places`, or all, as a matrix."""
         return _some(self.input_rows(inputs), places)
+
+    @property
+    def rows_at_once(self) -> int:
+        """The most rows in one of the `input_chunks`."""
+        return 2**62
+
+    def input_chunks(self, inputs: Tensor, places: Tensor | None = None) -> Iterator[Tensor]:
+        """Yield `some_inputs` in parts. Rows that overlap would take many times their source."""
+        yield self.some_inputs(inputs, places)
 
     def some_outputs(self, outputs: Tensor, places: Tensor | None = None) -> Tensor:
         """Return the output rows at `places`, or all, as a matrix."""

@@ -4,7 +4,7 @@ Those patches overlap and are added up, so only their gradients can be seen one 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,8 +62,8 @@ class TransposedConvolution(Convolution):
     def output_rows(self, outputs: Tensor) -> Tensor:
         return super().input_rows(outputs)
 
-    def some_inputs(self, inputs: Tensor, places: Tensor | None = None) -> Tensor:
-        return Operation.some_inputs(self, inputs, places)
+    def input_chunks(self, inputs: Tensor, places: Tensor | None = None) -> Iterator[Tensor]:
+        yield from self.some_inputs(inputs, places).split(self.rows_at_once)
 
     def apply(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
         convolve = getattr(F, f"conv_transpose{len(self.kernel_size)}d")

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterator
 
-import torch
-
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.factors import Factors, balance
 from wlra_compress.lowrank.loss import iterate, starting_point
 from wlra_compress.lowrank.precision import double
@@ -36,9 +35,9 @@ def solve(
             yield Factors(left.to(fit.left).contiguous(), right.to(fit.right).contiguous())
         while True:
             # An orthonormal fixed factor keeps the equations as well-conditioned as W allows.
-            basis, triangle = torch.linalg.qr(right.T)
+            basis, triangle = linalg.qr(right.T)
             left = for_left.solve(basis.T, previous=left @ triangle.T)
-            left, triangle = torch.linalg.qr(left)
+            left, triangle = linalg.qr(left)
             right = for_right.solve(left.T, previous=basis @ triangle.T).T
             yield Factors(left.to(fit.left).contiguous(), right.to(fit.right).contiguous())
 

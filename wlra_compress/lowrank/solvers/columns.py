@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.certificate import inner_rank
 from wlra_compress.lowrank.factors import Factors, Subset
 from wlra_compress.lowrank.precision import double
@@ -28,7 +29,7 @@ def solve(problem: Problem, *, eps: float = EPS, bicriteria: bool = False) -> Fa
     matrix, scale = double(tiled.rows(slice(None))), tiled.divisor or 1.0
     indices, coordinates = _select(matrix, rank, eps, problem)
     # The chosen columns of B are Q @ R, and the best fit in their span is Q @ (QᵀB)_k.
-    u, s, vh = torch.linalg.svd(coordinates, full_matrices=False)
+    u, s, vh = linalg.svd(coordinates, full_matrices=False)
     root = (s[:rank] * scale).sqrt()
     mix = torch.linalg.solve_triangular(coordinates[:, indices], u[:, :rank] * root, upper=True)
     # A matrix of lower rank than asked has fewer than k columns worth choosing.
@@ -74,4 +75,4 @@ def _select(matrix: Tensor, rank: int, eps: float, problem: Problem) -> tuple[Te
 
 
 def _kept(coordinates: Tensor, rank: int) -> float:
-    return float(torch.linalg.eigvalsh(coordinates.T @ coordinates)[-rank:].sum())
+    return float(linalg.eigvalsh(coordinates.T @ coordinates)[-rank:].sum())

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import torch
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.loss import iterate
 from wlra_compress.lowrank.problem import Problem
@@ -25,7 +26,7 @@ def solve(problem: Problem) -> Factors:
         while True:
             yield Factors(left, right)
             direction = truncate(Tiled(matrix - left @ right, weights), 1, problem.seed).vh
-            right = torch.linalg.qr(torch.cat([right, direction]).T).Q.T.contiguous()
+            right = linalg.qr(torch.cat([right, direction]).T).Q.T.contiguous()
             left = regression.solve(right)
 
     return iterate(problem, fits(), "greedy", tolerance=0, max_steps=problem.rank)

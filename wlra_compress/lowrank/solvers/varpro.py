@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.entries import peak
 from wlra_compress.lowrank.factors import Factors
 from wlra_compress.lowrank.loss import starting_point
@@ -121,9 +122,9 @@ class _Projection:
             while not trial.loss < point.loss and damping <= _MOST_DAMPING:
                 damped = curvature.clone()
                 damped.diagonal().add_(damping * level)
-                root, failed = torch.linalg.cholesky_ex(damped)
+                root, failed = linalg.cholesky_ex(damped)
                 if not failed:
-                    step = torch.cholesky_solve(slope.reshape(-1, 1), root).view_as(slope)
+                    step = linalg.cholesky_solve(slope.reshape(-1, 1), root).view_as(slope)
                     trial = self._at(point.basis + step.T)
                 improved = trial.loss < point.loss
                 damping = max(damping / 10, _LEAST_DAMPING) if improved else 10 * damping
@@ -137,14 +138,14 @@ class _Projection:
         return Factors(left, right.T, losses=tuple(losses))
 
     def _at(self, basis: Tensor) -> _Point:
-        basis = torch.linalg.qr(basis).Q
+        basis = linalg.qr(basis).Q
         rank = basis.shape[1]
         outer = (basis[:, :, None] * basis[:, None]).flatten(1)
         grams = (self._squares @ outer).view(-1, rank, rank)
         diagonals = grams.diagonal(dim1=1, dim2=2)
         diagonals += (_JITTER * diagonals.sum(1, keepdim=True)).clamp_(min=1e-150)
-        roots = torch.linalg.cholesky_ex(grams).L
-        coefficients = torch.cholesky_solve((self._targets @ basis)[..., None], roots)[..., 0]
+        roots = linalg.cholesky_ex(grams).L
+        coefficients = linalg.cholesky_solve((self._targets @ basis)[..., None], roots)[..., 0]
         errors = self.matrix.addmm(coefficients, basis.T, alpha=-1).mul_(self.weights)
         return _Point(basis, roots, coefficients, errors, float(errors.norm()) * self._loss_unit)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.gram import add_gram_, mirror_
 from wlra_compress.lowrank.precision import cast
 from wlra_compress.lowrank.svd.tiled import Tiled
@@ -26,13 +27,13 @@ class SVD(NamedTuple):
 
 def full_svd(matrix: Tiled, rank: int, dtype: torch.dtype) -> SVD:
     """Compute every singular triple, and keep `rank` of them. O(n·d²), with a large constant."""
-    u, s, vh = torch.linalg.svd(cast(matrix.rows(slice(None)), dtype), full_matrices=False)
+    u, s, vh = linalg.svd(cast(matrix.rows(slice(None)), dtype), full_matrices=False)
     return SVD(u[:, :rank], s[:rank], vh[:rank])
 
 
 def gram_svd(matrix: Tiled, rank: int, dtype: torch.dtype) -> SVD:
     """Project a tall matrix B on the top eigenvectors of BᵀB. O(n·d² + d³)."""
-    values, vectors = torch.linalg.eigh(gram(matrix, dtype))
+    values, vectors = linalg.eigh(gram(matrix, dtype))
     v = vectors[:, -rank:].flip(1)
     s = values[-rank:].flip(0).clamp_(min=0).sqrt_()
     scaled = v * inverse(s)

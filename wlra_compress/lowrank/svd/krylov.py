@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.distributed import Communicator
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.precision import cast, working_dtype
 from wlra_compress.lowrank.svd.direct import SVD
 from wlra_compress.lowrank.svd.tiled import Survey, Tiled, empty
@@ -40,7 +41,7 @@ class KrylovSpace:
         """Add one block, in one pass over the matrix. By default it is BᵀB times the last."""
         known, towards = self.basis.shape[1], self._next if towards is None else towards
         # Householder QR finds new directions even where the iteration has run out of them.
-        block = torch.linalg.qr(torch.cat([self.basis, towards], dim=1)).Q[:, known:]
+        block = linalg.qr(torch.cat([self.basis, towards], dim=1)).Q[:, known:]
         self._comm.broadcast_([block], source=0)
         image, gram_image = round_trip(self._matrix, block, self._dtype)
         self._comm.sum_([gram_image])
@@ -59,7 +60,7 @@ class KrylovSpace:
 
     def ritz(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the top eigenvalues of BᵀB within the space, and their vectors' coordinates."""
-        values, vectors = torch.linalg.eigh(self.basis.T @ self.gram_images)
+        values, vectors = linalg.eigh(self.basis.T @ self.gram_images)
         return values.flip(0)[:count].clamp_(min=0), vectors.flip(1)[:, :count]
 
 
@@ -119,7 +120,7 @@ def krylov_svd(
     # BᵀBV is at hand, so projecting B on the span of BV is half a step for free.
     values, coordinates, pulled = values[:rank], coordinates[:, :rank], pulled[:, :rank]
     scales = torch.where(values > noise * found.total, values.rsqrt(), 0)
-    v, s, turn = torch.linalg.svd(pulled * scales, full_matrices=False)
+    v, s, turn = linalg.svd(pulled * scales, full_matrices=False)
     return SVD(space.image(coordinates * scales @ turn.T), s, v.T)
 
 

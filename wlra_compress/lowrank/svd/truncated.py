@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error, check_choice, check_count, check_number
+from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.arrays import as_matrix
 from wlra_compress.lowrank.entries import finite
 from wlra_compress.lowrank.precision import (
@@ -54,7 +55,7 @@ def singular_values(matrix: Tensor) -> Tensor:
     matrix = finite("A", as_matrix("A", matrix).to_dense(), weights=1.0)
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     with exact_arithmetic(matrix.device):
-        squares = torch.linalg.eigvalsh(gram(Tiled(tall), torch.float64))
+        squares = linalg.eigvalsh(gram(Tiled(tall), torch.float64))
     return squares.flip(0).clamp_(min=0).sqrt_().to(matrix.device, working_dtype(matrix.dtype))
 
 

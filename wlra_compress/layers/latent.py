@@ -1,0 +1,140 @@
+"""Latent weights: floats beside a quantized matrix, which any optimizer can train.
+
+Each forward pass rounds them, and the backward pass goes straight through the rounding. They are
+in the units of the weights, so a loop's learning rate and weight decay mean what they did. The
+steps between the levels are not trained. They follow the size of the weights.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.kernels.plain import Matrix
+from wlra_compress.lowrank.precision import working_dtype
+from wlra_compress.quantization import entropy
+from wlra_compress.quantization.grid import SCALE_DTYPE
+from wlra_compress.quantization.packing import pack
+from wlra_compress.quantization.symbols import LARGEST
+
+_SAMPLE = 2**14
+_OCTAVES, _HALVINGS = 4, 9
+"""The search for an entropy-coded matrix's step: how far it may grow, and how finely."""
+
+
+class Repacked(NamedTuple):
+    tensors: dict[str, Tensor]
+    """The codec's tensors that have changed."""
+    growth: Tensor | float = 1.0
+    """What the gain is to be multiplied by."""
+
+
+class LatentWeights(nn.Module):
+    """Its methods take the matrix as it was `packed` when training began."""
+
+    anchor: Tensor
+    """What the rounding keeps as it was at the start."""
+
+    def __init__(self, values: Tensor, anchor: Tensor) -> None:
+        super().__init__()
+        self.values = nn.Parameter(values.detach().clone())
+        self.register_buffer("anchor", anchor.detach().clone())
+
+    @classmethod
+    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+        raise NotImplementedError
+
+    def rounded(self, packed: Matrix) -> Tensor:
+        raise NotImplementedError
+
+    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+        """Encode what `rounded` gives. Entropy coding can take a step that is `coarser`."""
+        raise NotImplementedError
+
+    def matrix(self, packed: Matrix) -> Tensor:
+        return self.rounded(packed) + (self.values - self.values.detach())
+
+    def tensors(self) -> list[Tensor]:
+        return [self.values]
+
+    def own_numbers(self) -> int:
+        return 0
+
+
+class LatentGrid(LatentWeights):
+    """Each block's scale keeps its ratio to the norm of the block."""
+
+    @classmethod
+    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+        norms = packed.grid.blocks(_wide(values)).norm(dim=2)
+        return (packed.scale / norms).nan_to_num(0, 0, 0)
+
+    def rounded(self, packed: Matrix) -> Tensor:
+        levels, _, scales = self._levels(packed)
+        return levels * scales
+
+    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+        levels, scale, _ = self._levels(packed)
+        codes = (levels + packed.grid.middle).to(torch.uint8)
+        return Repacked({"codes": pack(codes, packed.grid.bits), "scale": scale})
+
+    def _levels(self, packed: Matrix) -> tuple[Tensor, Tensor, Tensor]:
+        values, grid = _wide(self.values), packed.grid
+        scale = (self.anchor * grid.blocks(values).norm(dim=2)).to(SCALE_DTYPE)
+        scales = grid.spread(scale.to(values.dtype), values.shape)
+        steps = values / scales.masked_fill(scales == 0, 1)
+        return (steps.floor() + 0.5).clamp(-grid.middle, grid.middle), scale, scales
+
+
+class LatentEntropy(LatentWeights):
+    """One step for the matrix grows until the integers are no larger than they were.
+
+    Their sum of magnitudes stands for the stream's size. It is the first number of the `anchor`.
+    The second is the width of the layer's bias in the file, or 0.
+    """
+
+    @classmethod
+    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+        total = _sample(_in_steps(values, packed)).round().sum().long()
+        return torch.stack([total, torch.zeros_like(total)])
+
+    def rounded(self, packed: Matrix) -> Tensor:
+        integers, step = self._integers(packed, 1.0)
+        return integers * (step * packed.scale.to(step.dtype)) * _columns(packed)
+
+    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+        integers, step = self._integers(packed, coarser)
+        scales = packed.scale.float().flatten(), _columns(packed).float().flatten()
+        return Repacked(entropy.stored(integers.int(), *scales, packed.grid.bits).tensors, step)
+
+    def _integers(self, packed: Matrix, coarser: float) -> tuple[Tensor, Tensor]:
+        targets = _in_steps(self.values, packed)
+        sample, low = _sample(targets), targets.new_zeros(())
+
+        def fits(octaves: Tensor) -> Tensor:
+            return (sample / octaves.exp2()).round().sum() <= self.anchor[0]
+
+        high = torch.where(fits(low), low, _OCTAVES)
+        for _ in range(_HALVINGS):
+            found = fits(middle := (low + high) / 2)
+            low, high = low.where(found, middle), middle.where(found, high)
+        step = high.exp2() * coarser
+        return (targets / step).round().clamp(-LARGEST, LARGEST), step
+
+
+def _wide(values: Tensor) -> Tensor:
+    return values.detach().to(working_dtype(values.dtype))
+
+
+def _columns(packed: Matrix) -> Tensor:
+    assert packed.column_scale is not None
+    return packed.column_scale
+
+
+def _in_steps(values: Tensor, packed: Matrix) -> Tensor:
+    return _wide(values) / packed.scale / _columns(packed)
+
+
+def _sample(targets: Tensor) -> Tensor:
+    """Return the magnitudes of some entries, from all rows and columns."""
+    return targets.flatten()[:: targets.numel() // _SAMPLE | 1].abs()

@@ -1,0 +1,141 @@
+"""Switches quantized layers between their packed state and one that an optimizer trains."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from wlra_compress.coding import vectors
+from wlra_compress.coding.stream import write_matrix
+from wlra_compress.errors import Error
+from wlra_compress.layers.latent import LatentEntropy, LatentWeights, Repacked
+from wlra_compress.layers.matrices import KernelMatrix, quantized_matrices
+from wlra_compress.layers.product import is_quantized
+from wlra_compress.scalars import all_finite
+from wlra_compress.surgery.norms import halvable
+from wlra_compress.surgery.optimizer import check_optimizer, listed, regrouping
+from wlra_compress.surgery.sharding import refuse_sharded
+from wlra_compress.surgery.swap import undo_log, unwrap
+
+_COARSER = [1.0, *(1 + 2 ** (power / 2) for power in range(-18, 7))]
+"""The steps to try, in turn, until entropy-coded matrices fit their old bytes."""
+
+
+def make_trainable(
+    model: nn.Module,
+    enable: bool = True,
+    *,
+    optimizer: Optimizer | Sequence[Optimizer] | None = None,
+) -> nn.Module:
+    """Let the quantized weights of `model` learn in your own loop. It is changed in place.
+
+    Each matrix that is not frozen gets latent weights, which take the memory of floats. Its outputs
+    stay as they are. Saving writes it packed, and with `enable=False` it is packed in memory again.
+    Make the optimizer afterwards, or pass the one that you have.
+    """
+    inner, optimizers = unwrap(model), listed(optimizer)
+    refuse_sharded(inner, "make_trainable", "Call it before fully_shard.")
+    for each in optimizers:
+        check_optimizer(each, inner)
+    if not quantized_matrices(inner):
+        raise Error(
+            "The model has no quantized layer, and its other layers train as they are. "
+            "Compress it with `shrink=`, `max_bytes=` or `bits=` first."
+        )
+    with ExitStack() as undo, torch.inference_mode(False):
+        if enable:
+            undo.enter_context(with_latents(inner, optimizers))
+        else:
+            gone = {latent.values: [] for latent in _latents(inner).values()}  # type: ignore[var-annotated]
+            for each in optimizers:
+                undo.enter_context(regrouping(each, gone))
+            undo.enter_context(packed(inner, trial=False))
+    return model
+
+
+@contextmanager
+def with_latents(model: nn.Module, optimizers: Sequence[Optimizer]) -> Iterator[None]:
+    """Add latent weights, each to the group of its matrix's gain. A failure takes them away."""
+    held = {p for each in optimizers for group in each.param_groups for p in group["params"]}
+    added: dict[Tensor, list[tuple[str, Tensor]]] = {}
+    with undo_log(trial=False) as undo:
+        for layer in filter(is_quantized, list(model.modules())):
+            for matrix in layer.matrices:
+                trains = matrix.gain.requires_grad and (matrix.gain in held or not optimizers)
+                if isinstance(matrix, KernelMatrix) and trains and matrix.latent is None:
+                    undo.callback(matrix.set_latent, None)
+                    matrix.set_latent(latent := matrix.new_latent())
+                    added[matrix.gain] = [("gain", matrix.gain), ("latent.values", latent.values)]
+                if isinstance(matrix.latent, LatentEntropy) and layer.bias is not None:
+                    width = (vectors.exact_width(layer.bias.detach().cpu()) or [0])[0]
+                    matrix.latent.anchor[1].clamp_(min=width)
+        with ExitStack() as stack:
+            for optimizer in optimizers:
+                stack.enter_context(regrouping(optimizer, added))
+            yield
+
+
+@contextmanager
+def packed(model: nn.Module, trial: bool = True) -> Iterator[None]:
+    """Round all latent weights into their matrices. A failure, or a `trial`'s end, undoes that."""
+    with undo_log(trial) as undo:
+        if latents := _latents(model):
+            refuse_sharded(model, "Packing", "Call wlra.save in every process.")
+            _pack(model, latents, undo)
+        yield
+
+
+def is_trainable(model: nn.Module) -> bool:
+    return bool(_latents(model))
+
+
+def _latents(model: nn.Module) -> dict[KernelMatrix, LatentWeights]:
+    matrices = (m for m in quantized_matrices(model) if isinstance(m, KernelMatrix))
+    return {m: m.latent for m in matrices if isinstance(m.latent, LatentWeights)}
+
+
+@torch.no_grad()
+def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: ExitStack) -> None:
+    if not all_finite(latent.values for latent in latents.values()):
+        raise Error("Training has made the weights NaN or infinite. Go back to a checkpoint.")
+
+    def assign(tensor: Tensor, value: Tensor) -> None:
+        undo.callback(setattr, tensor, "data", tensor.data)
+        tensor.data = value.to(tensor.dtype)
+
+    coded = {m: latent for m, latent in latents.items() if isinstance(latent, LatentEntropy)}
+    found = {m: latent.repacked(m.packed()) for m, latent in latents.items() if m not in coded}
+    if coded:
+        found |= _in_old_bytes(coded)
+        for vector, narrow in _narrowed(model):
+            assign(vector, narrow)
+    for matrix, (tensors, growth) in found.items():
+        undo.callback(matrix.set_latent, latents[matrix])
+        undo.callback(matrix._buffers.update, dict(matrix._buffers))
+        matrix.set_latent(None)
+        matrix._buffers.update(tensors)
+        assign(matrix.gain, matrix.gain * growth)
+
+
+def _in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatrix, Repacked]:
+    allowed = sum(len(write_matrix(dict(m.named_buffers(recurse=False)))) for m in latents)
+    for coarser in _COARSER:
+        found = {m: latent.repacked(m.packed(), coarser) for m, latent in latents.items()}
+        if sum(len(write_matrix(each.tensors)) for each in found.values()) <= allowed:
+            return found
+    raise Error("The weights have outgrown their file. Go back to a checkpoint, and lower the lr.")
+
+
+def _narrowed(model: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the vectors that a file with entropy coding has in few bits, each with its rounding."""
+    for vector, (_, _, half) in halvable(model).items():
+        yield vector, vector.to(half)
+    for layer in filter(is_quantized, model.modules()):
+        latent, bias = layer.matrices[0].latent, layer.bias
+        if isinstance(latent, LatentEntropy) and bias is not None:
+            if width := int(latent.anchor[1]):
+                yield bias, vectors.at_width(bias.float(), width)
+            else:
+                yield bias, bias.to(vectors.close_half(bias) or bias.dtype)
