@@ -1,0 +1,67 @@
+"""The commands that measure a model, and export it to ONNX."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument
+
+from wlra_compress.cli import options
+from wlra_compress.cli.commands.application import command, items, source_and_settings
+from wlra_compress.cli.options import flag
+
+if TYPE_CHECKING:
+    from wlra_compress.cli.jobs.outcome import Outcome
+
+
+@command
+def evaluate(
+    context: typer.Context,
+    source: options.Model,
+    everything: bool = flag(
+        False, "--all", "Measure on all of the data, not only on its test split."
+    ),
+    original: str | None = flag(
+        None, "--original SOURCE", "The dense model, to compare with. Unlabelled data needs it."
+    ),
+    latency: bool = flag(
+        True, "--latency/--no-latency", "Time one batch, also on the fastest kernels."
+    ),
+    onnx_file: Path | None = flag(None, "--onnx FILE", "Also time this export of the model."),
+    *,
+    inputs: options.Inputs,
+    reading: options.Reading,
+) -> "Outcome":
+    """Measure a model's size, quality and speed.
+
+    \b
+    wlra evaluate runs/demo --data digits
+    wlra evaluate runs/compressed --data unseen.txt --all
+    """
+    from wlra_compress.cli.jobs.evaluate import evaluate_source
+
+    return evaluate_source(*source_and_settings(context), original, everything, latency, onnx_file)
+
+
+@command
+def export(
+    context: typer.Context,
+    source: options.Model,
+    out: Path = flag(Path("model.onnx"), "--out FILE", "The ONNX file to write."),
+    int8: bool = flag(
+        True, "--int8/--no-int8", "Let packed products quantize their inputs to 8 bits."
+    ),
+    *,
+    inputs: options.Inputs,
+    reading: options.Reading,
+) -> "Outcome":
+    """Write an ONNX file in which quantized weights stay packed.
+
+    The file is checked against the model on one batch of the data.
+
+    \b
+    wlra export runs/demo --data digits --out digits.onnx
+    """
+    from wlra_compress.cli.jobs.export import export_source
+
+    return export_source(*source_and_settings(context), out, int8)
