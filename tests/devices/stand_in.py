@@ -1,8 +1,8 @@
 """A stand-in accelerator, whose tensors are in CPU memory and whose operators are the CPU's.
 
 Like CUDA, it refuses to mix its tensors with the CPU's, and refuses the CPU's generators. Inside
-`like_mps()` it also refuses float64 and the decompositions that MPS has lacked. It counts what would
-be kernel launches. Importing it registers a backend for good, so do that in a process of its own.
+`like_mps()` it also refuses float64 and the decompositions that MPS has lacked. It counts
+launches. Importing it registers a backend for good, so do that in a process of its own.
 """
 
 from collections import Counter

@@ -14,6 +14,7 @@ from tests.hosts.families import BUILDERS, SIZES, batch, dense, hf, logits, smal
 from tests.models import assert_near
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.running.modes import differentiable_eval
 
 both_sizes = pytest.mark.parametrize("size", SIZES)
 
@@ -129,15 +130,17 @@ def test_a_dense_table_is_resized_and_a_compressed_one_says_what_to_do():
     assert torch.equal(logits(packed), logits(small("gpt2", "packed")))
 
 
-@both_sizes
-def test_trainer_tunes_and_resumes(size, tmp_path):
+@pytest.mark.parametrize(("size", "latent"), [*((size, False) for size in SIZES), ("packed", True)])
+def test_trainer_tunes_and_resumes(size, latent, tmp_path):
     small("gpt2", size).save_pretrained(tmp_path)
     rows = [{key: value[row] for key, value in batch().items()} for row in range(12)]
 
     def train(model, **resume):
         steps = {"max_steps": 4, "save_steps": 2, "per_device_train_batch_size": 4}
         options = hf.TrainingArguments(tmp_path / "run", learning_rate=1e-2, use_cpu=True, **steps)
-        hf.Trainer(model, options, train_dataset=rows).train(**resume)
+        model = wlra.make_trainable(model) if latent else model
+        (trainer := hf.Trainer(model, options, train_dataset=rows)).train(**resume)
+        trainer.save_model(tmp_path / "last")
         return model
 
     whole = train(hf.AutoModelForCausalLM.from_pretrained(tmp_path))
@@ -145,6 +148,18 @@ def test_trainer_tunes_and_resumes(size, tmp_path):
     assert torch.equal(logits(wlra.load(tmp_path / "run/checkpoint-4")), logits(whole))
     resumed = train(small("gpt2", size), resume_from_checkpoint=str(tmp_path / "run/checkpoint-2"))
     assert_near(logits(resumed), logits(whole))
+    assert_near(logits(last := wlra.load(tmp_path / "last")), logits(whole))
+    assert not any("latent" in key for key in last.state_dict())
+
+
+def test_kernels_from_the_hub_are_off_while_gradients_are_taken(monkeypatch):
+    model, swaps = dense("llama"), []
+    model._use_kernels = True
+    monkeypatch.setattr(type(model), "set_use_kernels", lambda _, on, **__: swaps.append(on))
+    with differentiable_eval(model.train()):
+        swaps.clear()
+        assert not (model.eval().use_kernels or swaps)
+    assert swaps == [True]
 
 
 def test_pipeline(tmp_path, monkeypatch):

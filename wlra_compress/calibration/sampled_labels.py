@@ -107,6 +107,7 @@ def _random_vector(seed: int, width: int, device: torch.device) -> Tensor:
 def _example_keys(batch: Batch) -> Tensor:
     """Hash the unpadded part of each example's inputs to one integer."""
     inputs = [t.movedim(batch.dim, 0) for t in batch.all_inputs() if t.layout is torch.strided]
+    inputs = [tensor.to(inputs[0].device) for tensor in inputs]
     if by_input := [_keys(tensor, batch) for tensor in inputs if len(tensor) == batch.size]:
         return torch.stack(by_input).sum(0)
     # The examples are no rows of any tensor, so each is known by its place in this batch.

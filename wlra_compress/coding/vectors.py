@@ -53,8 +53,8 @@ def at_width(vector: Tensor, bits: int) -> Tensor:
 
 def exact_width(vector: Tensor) -> tuple[int, int] | None:
     """Return the fewest bits, and the exponent, at which `at_width` would change nothing."""
-    tries = ((bits, exponent) for bits in WIDTHS for exponent in _exponents(vector, bits, 1))
-    wide = vector.double()
+    wide = vector.detach().cpu().double()
+    tries = ((bits, exponent) for bits in WIDTHS for exponent in _exponents(wide, bits, 1))
     return next((t for t in tries if torch.equal(_levels(wide, *t) * 2.0 ** t[1], wide)), None)
 
 

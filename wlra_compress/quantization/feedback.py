@@ -22,8 +22,10 @@ Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
 
 _TILE = 64
-_ITERATIONS, _CHECK = 22, 4
-"""Away from the CPU, the mean iterations for a wave of tiles. One in so many checks for the end."""
+_STEPS = 512
+"""On a GPU each step costs launches, so a longer side is rounded several entries at a time."""
+_CHECK = 4
+"""One iteration in so many checks for the end."""
 _TILES = struct.Struct("Pq" * 3 + "4qPq")
 
 
@@ -59,13 +61,29 @@ def round_with_feedback(
         values, steps = (part.T[columns.order].contiguous() for part in (matrix, scales))
         return columns.unsorted(_by_columns(values, steps, nearest, _feedback(columns)).T)
     values, steps = (reordered(part, rows.order, columns.order) for part in (matrix, scales))
-    rounded = _by_wavefronts(values, steps, nearest, _feedback(rows), _feedback(columns))
+    rounded = _by_wavefronts(values, steps, nearest, rows, columns)
     return columns.unsorted(rows.unsorted(rounded.T).T)
 
 
-def _feedback(side: Weighting) -> Tensor:
-    """Entry (i, j) is the share of the error at index i that index j makes up for."""
-    return (side.root / side.root.diagonal()).tril_(-1)
+def _feedback(side: Weighting, padding: int = 0, together: int = 1) -> Tensor:
+    """Entry (i, j) is the share of the error at index i that index j makes up for.
+
+    Indices that are rounded `together` do not make up for each other, as in a block LDL.
+    """
+    root = side.root
+    if padding:
+        root = F.pad(root, (0, padding, 0, padding))
+        root.diagonal()[-padding:].fill_(1)
+    if together == 1:
+        return (root / root.diagonal()).tril_(-1)
+    pivots = _Tiles.cut(root, together, together).diagonal().permute(2, 0, 1)
+    panels = root.unflatten(1, (-1, together)).transpose(0, 1)
+    shares = torch.linalg.solve_triangular(pivots, panels, upper=False, left=False)
+    return shares.transpose(0, 1).flatten(1).tril_(-1)
+
+
+def _together(length: int, device: torch.device) -> int:
+    return 1 if device.type == "cpu" else min(_TILE, 1 << ((length - 1) // _STEPS).bit_length())
 
 
 def _by_columns(values: Tensor, scales: Tensor, nearest: Nearest, feedback: Tensor) -> Tensor:
@@ -81,7 +99,7 @@ def _by_columns(values: Tensor, scales: Tensor, nearest: Nearest, feedback: Tens
 
 
 def _by_wavefronts(
-    matrix: Tensor, scales: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor
+    matrix: Tensor, scales: Tensor, nearest: Nearest, rows: Weighting, columns: Weighting
 ) -> Tensor:
     """Round an anti-diagonal of tiles at a time, since those do not depend on each other."""
     n, d = matrix.shape
@@ -89,12 +107,12 @@ def _by_wavefronts(
     below, beside = -n % height, -d % width
     values = F.pad(matrix, (0, beside, 0, below))
     scales = F.pad(scales, (0, beside, 0, below), value=1.0)
-    upward = F.pad(upward, (0, below, 0, below)) if below else upward
-    leftward = F.pad(leftward, (0, beside, 0, beside)) if beside else leftward
+    tall, wide = _together(n, matrix.device), _together(d, matrix.device)
+    upward, leftward = _feedback(rows, below, tall), _feedback(columns, beside, wide)
     # An entry passes up its own error, and what it was passed from the right.
     errors, passed = torch.zeros_like(values), torch.zeros_like(values)
     down, across = len(values) // height, values.shape[1] // width
-    spare = _ITERATIONS * (down + across - 1)
+    diagonals = height // tall + width // wide - 1
     for wave in reversed(range(down + across - 1)):
         i = torch.arange(max(0, wave - across + 1), min(down, wave + 1), device=values.device)
         j = wave - i
@@ -102,12 +120,8 @@ def _by_wavefronts(
         sums = tiles.sums(errors, passed, upward, leftward)
         parts = torch.stack([tiles.of(values)[i, j], tiles.of(scales)[i, j], *sums])
         own = _Tiles.cut(upward, height, height)[i, i], _Tiles.cut(leftward, width, width)[j, j]
-        # On a GPU each operation costs a launch, so the waves share a number of iterations.
-        most = height + width if values.is_cpu else max(spare // (wave + 1), _CHECK)
-        tiles.of(errors)[i, j], tiles.of(passed)[i, j], used = _round_tiles(
-            parts, nearest, *own, most
-        )
-        spare -= used
+        found = _round_tiles(parts, nearest, *own, diagonals)
+        tiles.of(errors)[i, j], tiles.of(passed)[i, j] = found
     return (values - errors)[:n, :d]
 
 
@@ -145,13 +159,12 @@ class _Tiles(NamedTuple):
 
 
 def _round_tiles(
-    parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor, most: int
-) -> tuple[Tensor, Tensor, int]:
+    parts: Tensor, nearest: Nearest, upward: Tensor, leftward: Tensor, diagonals: int
+) -> tuple[Tensor, Tensor]:
     """Round tiles side by side. `parts` is (4, tiles, height, width), as the caller stacks it.
 
-    Return their errors, what they pass up, and the iterations taken. Each iteration rounds all
-    entries for the errors of the last. That settles at least one more diagonal, and usually many.
-    After `most`, the few unsettled entries are still levels, and later tiles make up for them.
+    Return their errors, and what they pass up. Each iteration rounds all entries for the errors of
+    the last. That settles at least one more of the `diagonals`, and usually many.
     """
     _, count, height, width = parts.shape
     known = isinstance(nearest, Levels) and parts.is_cpu and parts.dtype == torch.float32
@@ -161,7 +174,7 @@ def _round_tiles(
         team = library.state.parallel, torch.get_num_threads()
         tiles = _TILES.pack(*fields, count, height, width, nearest.half, *team)  # type: ignore[attr-defined]
         if not library.state.functions.wlra_round(tiles):
-            return arrays[0][0], arrays[0][2], 0
+            return arrays[0][0], arrays[0][2]
         raise ValueError(f"the kernel refuses tiles of shape {tuple(parts.shape)}")
     values, scales, from_right, from_below = parts
     start, identity = values + from_below, torch.eye(height, dtype=parts.dtype, device=parts.device)
@@ -169,10 +182,10 @@ def _round_tiles(
     mixing = torch.cat([upward.mT + identity, upward.mT], 2)
     state = torch.cat([from_right, torch.zeros_like(values)], 1)
     sideways, errors = state.chunk(2, 1)
-    for used in range(1, most + 1):
+    for used in range(1, diagonals + 1):
         before = None if used % _CHECK else errors.clone()
         torch.sub(values, nearest(start.baddbmm(mixing, state), scales), out=errors)
         torch.baddbmm(from_right, errors, leftward, out=sideways)
         if before is not None and torch.equal(before, errors):
             break
-    return errors, errors + sideways, used
+    return errors, errors + sideways

@@ -69,7 +69,7 @@ def with_latents(model: nn.Module, optimizers: Sequence[Optimizer]) -> Iterator[
                     matrix.set_latent(latent := matrix.new_latent())
                     added[matrix.gain] = [("gain", matrix.gain), ("latent.values", latent.values)]
                 if isinstance(matrix.latent, LatentEntropy) and layer.bias is not None:
-                    width = (vectors.exact_width(layer.bias.detach().cpu()) or [0])[0]
+                    width = (vectors.exact_width(layer.bias) or [0])[0]
                     matrix.latent.anchor[1].clamp_(min=width)
         with ExitStack() as stack:
             for optimizer in optimizers:

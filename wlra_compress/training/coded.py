@@ -114,7 +114,7 @@ def vector_rounder(model: nn.Module) -> Callable[[], None]:
         return lambda: None
     halves = {t: vectors.exact_half(t) for t in (*model.parameters(), *model.buffers())}
     biases = (layer.bias for layer in compressed_layers(model).values() if layer.bias is not None)
-    widths = {bias: vectors.exact_width(bias.detach()) for bias in biases}
+    widths = {bias: vectors.exact_width(bias) for bias in biases}
 
     @torch.no_grad()
     def round_again() -> None:

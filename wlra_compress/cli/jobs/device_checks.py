@@ -25,7 +25,7 @@ class _Reader(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.table, self.head = nn.Embedding(_TOKENS, width), nn.Linear(width, _CLASSES)
-        self.recurrent = nn.GRU(width, width, batch_first=True)
+        self.recurrent = nn.RNN(width, width, batch_first=True)
         self.attention = nn.MultiheadAttention(width, 2, batch_first=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
@@ -46,9 +46,9 @@ class Trial:
         w, decay = self.width, 0.01 ** torch.linspace(0, 1, self.width)
         self.inputs = (torch.randn(max(_EXAMPLES, 4 * w), w) * decay) @ torch.randn(w, w) / w**0.5
         self.matrix, self.weights = self.inputs[: 2 * w], torch.rand(2 * w, w) + 0.5
-        self.pictures, self.tokens = torch.randn(32, 3, 8, 8), torch.randint(_TOKENS, (32, 3))
+        self.pictures, self.tokens = torch.randn(32, 8, 6, 6), torch.randint(_TOKENS, (32, 3))
         self.mlp, self.reader = self.new_mlp(), _Reader(w).eval()
-        convolutions = nn.Conv2d(3, w, 3), nn.BatchNorm2d(w), nn.ReLU(), nn.Conv2d(w, 16, 3)
+        convolutions = nn.Conv2d(8, w, 3), nn.BatchNorm2d(w), nn.ReLU(), nn.Conv2d(w, 4, 1)
         self.cnn = nn.Sequential(*convolutions, nn.AdaptiveAvgPool2d(1), nn.Flatten()).eval()
         self.labels = self.mlp(self.inputs).argmax(1)
         for name, value in list(vars(self).items()):
@@ -79,7 +79,7 @@ def _approximate(method: str, t: Trial) -> float:
 def _complete(t: Trial) -> float:
     whole = t.matrix[:32, :2] @ t.matrix[:2, :24]
     holed = whole.masked_fill(t.weights[:32, :24] < 0.6, float("nan"))
-    return relative_change(wlra.complete(holed, rank=2, progress=False).filled, whole)  # type: ignore[arg-type]
+    return relative_change(wlra.complete(holed, rank=2, progress=False).filled(), whole)  # type: ignore[arg-type]
 
 
 def _compress(t: Trial, model: str = "mlp", inputs: str = "inputs", **size: Any) -> float:

@@ -1,5 +1,6 @@
 """What a CPU, the meta device and stand-ins can show of the work on other devices."""
 
+import copy
 from types import SimpleNamespace
 
 import pytest
@@ -7,7 +8,7 @@ import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.models import METHODS, examples, mlp
+from tests.models import METHODS, assert_near, examples, mlp
 from wlra_compress.calibration.sampled_labels import sampled_gradients
 from wlra_compress.calibration.scope import cgroup_headrooms
 from wlra_compress.distributed import wire_device
@@ -16,6 +17,7 @@ from wlra_compress.running.batches import Batch
 from wlra_compress.running.change import divergence
 from wlra_compress.running.losses import Loss
 from wlra_compress.running.modes import calibration_mode, seeded
+from wlra_compress.training.scaling import LossScale
 from wlra_compress.training.tuning import _objective
 
 
@@ -134,3 +136,35 @@ def test_the_tightest_control_group_limits_memory(membership, files, expected, t
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert min(cgroup_headrooms(tmp_path), default=None) == expected
+
+
+@pytest.mark.parametrize("size", [{"rank": 4}, {"bits": 4}, {"bits": 4, "trainable": True}])
+def test_a_replica_of_data_parallel_runs(size):
+    """It has its weights as plain attributes. Making real ones takes two GPUs."""
+
+    def replica(module):
+        twin = module._replicate_for_data_parallel()
+        twin._modules.update({name: replica(child) for name, child in module.named_children()})
+        for name, parameter in module._parameters.items():
+            setattr(twin, name, None if parameter is None else parameter * 1)
+        return twin
+
+    x = examples()[0]
+    small = wlra.compress(mlp(), x, distill_epochs=0, **size).model
+    twin = replica(small)
+    assert not list(twin.parameters())
+    assert_near(twin(x), small(x))
+    assert twin.fc1.weight.dtype == torch.float32
+    twin(x).sum().backward()
+    assert all(parameter.grad is not None for parameter in small.parameters())
+
+
+def test_float16_gradients_are_scaled_and_an_overflow_is_repeated():
+    model, x = mlp(), examples()[0]
+    (oracle := copy.deepcopy(model).double())(x.double()).square().mean().backward()
+    for weight in (1e-6, 10):
+        model.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            scale, tensors = LossScale(model), list(model.parameters())
+            scale.backward(lambda w=weight: model(x).float().square().mean() * w, tensors)
+        assert_near(model.fc1.weight.grad, oracle.fc1.weight.grad * weight, 0.02)

@@ -1,0 +1,59 @@
+"""The Triton kernels under TRITON_INTERPRET=1. `test_in_own_process.py` runs this file."""
+
+import pytest
+import torch
+from torch import nn
+
+import wlra_compress as wlra
+from tests.kernels.cases import random_integers, random_matrix, values
+from tests.models import assert_near
+from wlra_compress.kernels import calls, gpu
+
+pytest.importorskip("triton")
+
+
+@pytest.fixture
+def as_a_gpu(monkeypatch):
+    """Give the names of the kernels that are launched, with the CPU in a GPU's place."""
+    launched, launch = [], gpu._launch
+    monkeypatch.setattr(gpu, "DEVICES", {"cpu"})
+    monkeypatch.setattr(calls, "can_take", lambda input: False)
+    monkeypatch.setattr(gpu, "_launch", lambda *args: (launched.append(args[0]), launch(*args)))
+    yield launched
+    gpu._passes.cache_clear()
+
+
+@pytest.mark.parametrize("bits", range(1, 9))
+def test_both_kernels_match_the_oracle(bits):
+    fixed = random_matrix(37, 70, bits, (3, 32))
+    for matrix, dense in [(fixed, values(fixed)), random_integers(37, 70, bits)]:
+        x, bias, rows = torch.randn(2, 9, 70), torch.randn(37), torch.randint(37, (2, 5))
+        assert_near(gpu.multiply(x, matrix, bias), x.double() @ dense.T + bias)
+        assert_near(gpu.unpack_rows(matrix, rows) * matrix.gain, dense[rows])
+
+
+def small_model():
+    model, x = nn.Sequential(nn.Linear(40, 33)), torch.randn(100, 40)
+    return wlra.compress(model, x, bits=3, distill_epochs=0).model, x
+
+
+SMALL, X = small_model()
+PLAIN = wlra.to_torch(SMALL)
+
+
+@pytest.mark.parametrize(("rows", "kernel"), [(2, "multiply"), (100, "unpack_rows")])
+def test_a_layer_takes_one_launch_and_has_a_gradient(rows, kernel, as_a_gpu):
+    inputs = [X[:rows].clone().requires_grad_() for _ in range(2)]
+    SMALL(inputs[0])
+    as_a_gpu.clear()
+    found, expected = SMALL(inputs[0]), PLAIN(inputs[1])
+    assert as_a_gpu == [kernel]
+    assert_near(found, expected)
+    (found.square().sum() + expected.square().sum()).backward()
+    assert_near(inputs[0].grad, inputs[1].grad)
+
+
+def test_wrong_kernels_are_noticed_and_not_used(as_a_gpu, monkeypatch):
+    monkeypatch.setattr(gpu, "_launch", lambda name, programs, output, *_: output.zero_())
+    with pytest.warns(wlra.SlowKernelWarning, match="wrong results"):
+        assert_near(SMALL(X[:2]), PLAIN(X[:2]))
