@@ -109,6 +109,7 @@ def check_training(names):
     for loaded in (names["fresh"], names["restored"].net):
         assert stored(loaded) < 0.3 * stored(names["build_mlp"]([64, 256, 128, 10]))
         assert accuracy(loaded, names["load_dataset"]("digits").test) > 0.8
+    assert sum(name.endswith("latent.values") for name, _ in names["small"].named_parameters()) > 2
     assert stored(names["smaller"].model) < 0.6 * stored(model)
 
 
