@@ -1,8 +1,9 @@
 # Quantization-aware training: compress during training, and go on learning in the same bytes.
 dataset: fashion_mnist
-hidden: [512, 256]
+hidden: [128]
 epochs: 10
+lr: 4e-3
 schedule: cosine
 compress_epoch: 3
-shrink: 200
+shrink: 100
 compare: []

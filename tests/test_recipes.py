@@ -8,7 +8,11 @@ import sys
 
 import pytest
 
+import wlra_compress as wlra
 from tests.processes import ROOT
+from wlra_compress.cli import main
+from wlra_compress.layers import stored_bytes
+from wlra_compress.recipe import load_dataset
 
 
 def final_accuracy(printed):
@@ -80,3 +84,14 @@ def test_the_training_loop_runs_under_torchrun(tmp_path):
     assert run.returncode == 0, run.stderr
     assert run.stdout.count("accuracy") == 1
     assert final_accuracy(run.stdout) > 90
+
+
+def test_a_recipe_compresses_in_its_loop_and_saves_that_model(tmp_path, capsys):
+    changes = ["dataset=digits", "epochs=6", "compress_epoch=2", "shrink=12", "distill_epochs=0"]
+    sets = [word for change in changes for word in ("--set", change)]
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["run", "fashion_mnist_qat", *sets, "--out", str(tmp_path)])
+    printed, small = capsys.readouterr().out, wlra.load(tmp_path)
+    assert "auto, in the loop" in printed and "auto, at the end" in printed
+    assert 12 * stored_bytes(small) <= stored_bytes(wlra.load(tmp_path / "dense"))
+    assert wlra.evaluate(small, load_dataset("digits").test).accuracy > 0.85

@@ -281,6 +281,13 @@ def test_distilling_that_does_harm_is_undone(monkeypatch):
     )
 
 
+@pytest.mark.parametrize(("least_gain", "done"), [(1.0, "for 3 steps"), (-1.0, "for 30 epochs")])
+def test_a_costly_distillation_goes_on_only_if_its_trial_gains(least_gain, done, monkeypatch):
+    monkeypatch.setattr("wlra_compress.training.distillation._COSTLY", 0)
+    monkeypatch.setattr("wlra_compress.training.distillation._LEAST_GAIN", least_gain)
+    assert done in wlra.compress(mlp(), examples()[0], shrink=8, held_out=False).report.distilled
+
+
 def test_a_packed_model_shrinks_again_in_place_with_its_optimizer():
     model, inputs = TiedModel(), tokens()
     optimizer = torch.optim.SGD(model.parameters())
