@@ -19,7 +19,7 @@ from model_speed.processes import Row, in_process, respond
 
 LLAMAS = {"1.1B": (2048, 5632, 22, 32000)}
 """The width, the MLP's width, the blocks and the vocabulary of random models."""
-LLAMAS |= {f"{blocks} blocks": (256, 704, blocks, 1000) for blocks in (3, 30)}
+LLAMAS |= {f"{blocks} blocks": (512, 1408, blocks, 1000) for blocks in (3, 30)}
 CHAT = {"360M": "HuggingFaceTB/SmolLM2-360M-Instruct", "135M": workloads.SMOLLM2}
 
 

@@ -1,5 +1,7 @@
 """The sweeps over a model's blocks that measure it: one forward, and one backward."""
 
+import gc
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,6 +15,7 @@ from wlra_compress.distributed import Communicator, Tensors
 from wlra_compress.options.method import GatherOptions, SolveOptions
 from wlra_compress.progress import Steps
 from wlra_compress.running.reading import BatchReader, SeededRunOptions
+from wlra_compress.runtime.memory import return_freed_memory
 from wlra_compress.solving import auto
 from wlra_compress.solving.problems import Problems, SiteJob
 from wlra_compress.solving.sources import GatheredStatistics, StatisticsSource
@@ -27,6 +30,8 @@ from wlra_compress.streaming.survey import Stage, Survey
 
 _PAUSED_BYTES = 2**27
 """What the refit's paused passes may keep in memory."""
+_TIDY_SECONDS = 2
+"""A finished step leaves tensors in reference cycles. Collecting them takes a tenth of a second."""
 
 
 @dataclass
@@ -44,7 +49,7 @@ class Sweeps:
     def __post_init__(self) -> None:
         self.rest, *self.blocks = self.survey.stages
         self.workspace, self._large = self.traffic.workspace, is_large(self.traffic.model)
-        users = users_of(self.survey.sites).items()
+        users, self._tidied = users_of(self.survey.sites).items(), time.monotonic()
         self.saved_dtypes = {name: user.parameter.dtype for name, user in users}
 
     def calibration(self, number: int | None, **options: Any) -> Any:
@@ -76,6 +81,10 @@ class Sweeps:
                 result = work()
             return then(result) if then else result
 
+        if time.monotonic() - self._tidied > _TIDY_SECONDS:
+            gc.collect()
+            return_freed_memory()
+            self._tidied = time.monotonic()
         with self.steps.doing(name, skipped=self.workspace.is_done(name)):
             return self.workspace.step(name, loaded)
 
