@@ -3,9 +3,10 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
 import wlra_compress as wlra
-from tests.models import mlp
+from tests.models import Wired, mlp
 from wlra_compress.calibration import passes
 from wlra_compress.lowrank import precision
 
@@ -48,6 +49,21 @@ def test_outputs_and_gradients_stay_float32_and_near_those_of_float64(layer):
     assert found.dtype == torch.float32
     for mine, exact in ((found, expected), slopes):
         assert 0 < (mine - exact).norm() < 0.01 * exact.norm()
+
+
+def test_checkpointed_layers_are_computed_alike_both_times(monkeypatch):
+    """The model checkpoints one layer, and a packed convolution checkpoints itself."""
+    monkeypatch.setattr(passes, "_LARGE_MODEL", 0)
+
+    def wiring(self, x):
+        return self.last(checkpoint(self.first, x, use_reentrant=False).relu()).flatten(1)
+
+    model, x = (
+        Wired(wiring, first=nn.Conv2d(8, 16, 3), last=nn.Conv2d(16, 16, 3)),
+        torch.randn(32, 8, 7, 7),
+    )
+    result = wlra.compress(model, x, shrink=4, entropy=True, distill_epochs=1)
+    assert "Distilling for 1 epoch" in result.report.distilled
 
 
 def test_they_lose_no_more_than_float64_does(monkeypatch):

@@ -92,7 +92,8 @@ class Bfloat16Products(TorchFunctionMode):
         # The bias stays exact, since it can dwarf what the weights add.
         bias, input, weight, *rest = args if func is torch.addmm else _bias_first(*args)
         plain = input.dtype == weight.dtype == torch.float32 and input.layout is torch.strided
-        if not plain or torch.is_autocast_enabled("cpu") or weight.numel() < _LARGE_WEIGHT:
+        plain = plain and not torch.is_autocast_enabled("cpu")
+        if not plain or weight.numel() < _LARGE_WEIGHT or _may_be_recomputed():
             return func(*args)
         if func is torch.addmm:
             return (input.bfloat16() @ weight.bfloat16()).float().add_(bias)
@@ -104,6 +105,15 @@ class Bfloat16Products(TorchFunctionMode):
         else:
             output = func(input.bfloat16(), weight.bfloat16(), None, *rest).float()
         return output if bias is None else output.add_(bias.view(-1, *[1] * (weight.ndim - 2)))
+
+
+def _may_be_recomputed() -> bool:
+    """A checkpoint computes again in the backward pass, where no mode is on, and must match."""
+    try:
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
 
 
 def _bias_first(input: Tensor, weight: Tensor, bias: Any = None, *rest: Any) -> tuple[Any, ...]:
