@@ -18,12 +18,15 @@ def _on_any_processor(monkeypatch):
 
 
 def rounded_passes(model, data, **options):
-    """Count the passes in which the first layer's product, less its bias, fits in bfloat16."""
+    """Count the passes in which the first layer's product is rougher than float32's."""
     seen = []
-    nn.init.zeros_(model[0].bias)
-    model[0].register_forward_hook(
-        lambda _, __, out: seen.append(out.equal(out.bfloat16().float()))
-    )
+
+    def compare(layer, inputs, output):
+        if type(layer) is nn.Linear:
+            exact = inputs[0].double() @ layer.weight.double().T + layer.bias
+            seen.append(bool((output - exact).norm() > 1e-4 * exact.norm()))
+
+    model[0].register_forward_hook(compare)
     wlra.compress(model, data, rank=8, **options)
     return sum(seen)
 
