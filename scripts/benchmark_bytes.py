@@ -7,14 +7,14 @@ Each measurement is appended to --results at once, and one that is there already
 import argparse
 from pathlib import Path
 
-from byte_budgets import peers, report, results
+from byte_budgets import manual, peers, plot, report, results
 from byte_budgets.benchmark import PRETRAINED, Benchmark
 from byte_budgets.compression import CURVES, Compression
 from byte_budgets.neural_network_coding import NNCODEC
 from families import FAMILIES
 
-SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report")
-MODELS = ("mnist", "fashion_mnist", "distilgpt2", "distilbert", "resnet18")
+SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report", "manual")
+MODELS = tuple(results.TITLES)
 CONTENDERS = (*CURVES, *peers.PEERS)
 
 
@@ -44,7 +44,7 @@ def show(options: argparse.Namespace) -> None:
         raise SystemExit(f"{options.results} holds nothing for these models on {options.split}.")
     print("\n\n".join(map(report.summary, models.values())))
     if options.plot:
-        report.plot(models, options.plot)
+        plot.plot(models, options.plot)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -67,7 +67,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parser.add_argument("--plot", type=Path, help="where `report` draws quality against bytes")
     options = parser.parse_args(arguments)
-    if set(options.sections) != {"report"}:
+    if set(options.sections) - {"report", "manual"}:
         if options.data_dir is None and (needy := [n for n in options.models if n in PRETRAINED]):
             parser.error(f"{needy[0]} needs --data-dir")
         options.results.parent.mkdir(parents=True, exist_ok=True)
@@ -75,6 +75,9 @@ def main(arguments: list[str] | None = None) -> None:
             measure(name, options)
     if "report" in options.sections:
         show(options)
+    if "manual" in options.sections:
+        page = manual.filled(manual.PAGE.read_text(encoding="utf-8"), results.read(options.results))
+        manual.PAGE.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":

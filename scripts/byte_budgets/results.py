@@ -4,6 +4,14 @@ import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+TITLES = {
+    "mnist": "MNIST MLP",
+    "fashion_mnist": "Fashion-MNIST MLP",
+    "distilgpt2": "distilgpt2",
+    "distilbert": "DistilBERT",
+    "resnet18": "ResNet-18",
+}
+
 
 @dataclass(frozen=True)
 class Measurement:
