@@ -1,4 +1,4 @@
-"""Progress bars, shown only for work that turns out to be long."""
+"""Progress bars, shown only for work that turns out to be long, and never in a pipe or a file."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ def track(items: Iterable[T], label: str, show: bool, total: int | None = None) 
         yield from items
         return
     total = total or length_of(items)
-    with tqdm(desc=label, total=total, delay=_DELAY_SECONDS, leave=False) as bar:
+    with tqdm(desc=label, total=total, delay=_DELAY_SECONDS, disable=None, leave=False) as bar:
         for item in items:
             yield item
             bar.update()
@@ -36,7 +36,7 @@ class Steps:
     """One bar for the steps of a whole job, which have `sizes`. Others add nothing to it."""
 
     def __init__(self, sizes: Mapping[str, float] | None = None, show: bool = False) -> None:
-        self._sizes, hidden = sizes or {}, not (show and _is_first())
+        self._sizes, hidden = sizes or {}, None if show and _is_first() else True
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
         total = sum(self._sizes.values())
         self._bar: Any = tqdm(

@@ -18,7 +18,7 @@ VALUES: dict[str, Any] = {
     "PATTERN": list[str],
     **dict.fromkeys(("N", "RANK", "EPOCHS", "PIXELS", "SEED"), int),
     **dict.fromkeys(("FACTOR", "SHARE", "RATE"), float),
-    **dict.fromkeys(("NAME", "SIZE", "DROP", "N,...", "A,B,..."), str),
+    **dict.fromkeys(("NAME", "SIZE", "DROP", "N,...", "X,Y,...", "A,B,..."), str),
 }
 """What the parser makes of each kind of value. `settings.py` checks it further."""
 
@@ -69,8 +69,8 @@ class Inputs:
     dataset: str = flag(
         ...,
         "--data NAME|FILE",
-        "A table (CSV, TSV, JSON lines, Parquet), a text file, an .npz file, a folder of images,"
-        " or digits, mnist, fashion_mnist, smallnorb or colorectal_histology.",
+        "A table (CSV, TSV, Excel, JSON lines, Parquet), a text file, an .npz file, a folder of"
+        " images, or digits, mnist, fashion_mnist, smallnorb or colorectal_histology.",
     )
     factory: str | None = flag(
         None,
@@ -100,6 +100,8 @@ class Feeding:
     normalize: tuple[float, float] | None = option(
         None, "Give the model (x - MEAN) / STD, if it was trained so.", "MEAN STD"
     )
+    mean: str | None = option(None, "The same with a mean for each column.", "X,Y,...")
+    std: str | None = option(None, "The same with a deviation for each column.", "X,Y,...")
     text_columns: str | None = option(None, "A table's text, or its pair.", "A,B,...")
     feature_columns: str | None = option(None, "A table's features, in their order.", "A,B,...")
     label_column: str | None = option(None, "A table's label, or none.", "NAME")
@@ -109,7 +111,7 @@ class Feeding:
     image_size: int | None = option(None, "Scale and crop images to this side.", "PIXELS")
     examples: int | None = option(
         None,
-        "How many calibrate (10,000). For text, the most in a split (64 windows, 1,000 lines).",
+        "How many calibrate (10,000; for text, 64 windows or 1,000 lines).",
         "N",
     )
     batch_size: int | None = option(
@@ -132,6 +134,7 @@ class Tuning:
 
 COMPRESSING = Size, GatherOptions, SolveOptions, Seed
 Reading: Any = flags(Feeding)
+Predicting: Any = flags(Feeding, without=["examples"])
 DATA_DIR, HEADER, SEED = Reading.data_dir, Reading.header, flags(Seed).seed
 Compressing: Any = flags(*COMPRESSING, Tuning)
 Sweeping: Any = flags(*COMPRESSING, without=(*SIZES, "minimize", "method"))

@@ -14,12 +14,18 @@ from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.lowrank.precision import DTYPES
 from wlra_compress.options.size import Size
 from wlra_compress.recipe.mlp import ACTIVATIONS
-from wlra_compress.recipe.preprocessing import Side
+from wlra_compress.recipe.preprocessing import Normalize, Side
 from wlra_compress.recipe.tabular.columns import Choices
 from wlra_compress.solving.methods import METHODS
 from wlra_compress.text import choose
 
 MAX_LAYERS = 100
+
+
+def _numbers(value: Any) -> Any:
+    """Split a list of numbers, also as Python or NumPy prints one."""
+    return value.strip("[]() ").replace(",", " ").split() if isinstance(value, str) else value
+
 
 _AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
 _SPLIT = BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value)
@@ -34,6 +40,7 @@ _CHECKED = VALUES | {
     "DROP": float | Annotated[str, Field(pattern=r"^\d*\.?\d+ ?%$")],
     "PATTERN": Annotated[list[str], _AS_LIST],
     "N,...": Annotated[list[int], _SPLIT],
+    "X,Y,...": Annotated[list[float], BeforeValidator(_numbers)],
     "A,B,...": Annotated[list[str], _SPLIT],
 }
 _NAMED: dict[str, Collection[str]] = {"method": METHODS, "activation": ACTIVATIONS, "dtype": DTYPES}
@@ -89,6 +96,12 @@ class Settings(_declared()):  # type: ignore[misc]
         Size(**given).check()
         return given
 
+    def scaling(self) -> Normalize | None:
+        """Return the mean and the deviation that were given: for all inputs, or for each."""
+        if not (count := len(self.mean or self.std or ())):
+            return self.normalize
+        return self.mean or [0.0] * count, self.std or [1.0] * count
+
     def choices(self) -> Choices:
         return Choices(**{name: getattr(self, name) for name in Choices.__dataclass_fields__})
 
@@ -108,6 +121,19 @@ class Settings(_declared()):  # type: ignore[misc]
         if folder is not None and not folder.expanduser().is_dir():
             raise Error(f"The data folder {folder} does not exist. Check the path.")
         return folder
+
+    @pydantic.model_validator(mode="after")
+    def _one_scaling(self) -> Self:
+        if self.normalize and (self.mean or self.std):
+            raise Error("`normalize` scales all columns, and `mean` and `std` each. Drop one kind.")
+        if self.mean and self.std and len(self.mean) != len(self.std):
+            raise Error(
+                f"`mean` has {len(self.mean)} numbers, and `std` has {len(self.std)}. "
+                "Give both one for each column."
+            )
+        if self.std and min(self.std) <= 0:
+            raise Error(f"`std` holds {min(self.std):g}. Pass 1 for a column that is not scaled.")
+        return self
 
     @pydantic.model_validator(mode="after")
     def _machine_can_do_it(self) -> Self:

@@ -1,14 +1,23 @@
 """What a model wants of its data, and labels as people write them brought to its class numbers."""
 
 import re
-import unicodedata
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
 
 from wlra_compress.errors import Error
 from wlra_compress.recipe.preprocessing import Preprocessing
-from wlra_compress.recipe.tabular.cells import value
-from wlra_compress.recipe.tabular.columns import NO_LABEL, Choices, Column, Columns
+from wlra_compress.recipe.tabular.cells import key as _key
+from wlra_compress.recipe.tabular.cells import number as _number
+from wlra_compress.recipe.tabular.column import Column
+from wlra_compress.recipe.tabular.columns import NO_LABEL, Choices
+from wlra_compress.recipe.tabular.table import Table
+
+_LARGEST = 3e38
 
 
 @dataclass(frozen=True)
@@ -28,15 +37,14 @@ class Classes:
 
     def fit(self, column: Column) -> bool:
         """Tell whether `column` has few values, each of which is one of the classes."""
-        labels = set(column.filled)
-        return column.has_classes and len(self.numbered(labels, column.decimal)) == len(labels)
+        labels = column.classes
+        return bool(labels) and len(self.numbered(labels, column.decimal)) == len(labels)
 
     def names_for(self, numbers: Mapping[str, int]) -> list[str]:
-        """Return the model's names, or else those that the labels give to all of its classes."""
-        names = {number: label for label, number in sorted(numbers.items())}
+        """Return the model's names, or else the first that the labels give to each class."""
+        names = {number: label for label, number in reversed([*numbers.items()])}
         whole = set(names) == set(range(self.count or len(names)))
-        keys = {_key(label): number for label, number in numbers.items()}
-        telling = len(keys) == len(names) and any(key != number for key, number in keys.items())
+        telling = any(_number(label, ".") != number for number, label in names.items())
         if self._own_names or not (whole and telling):
             return [*self.names]
         return [names[number] for number in sorted(names)]
@@ -57,9 +65,10 @@ class Classes:
         count = self.count or len(keys)
         in_order = sorted(keys, key=lambda key: (isinstance(key, str), key))
         sorts = len(keys) == count and not self._own_names
-        for key in (key for key in keys if isinstance(key, str) and len(key) > 2):
+        short = [key for key in keys - named.keys() if isinstance(key, str) and len(key) > 2]
+        for key in short if len(short) <= count else ():
             begun = {n for name, n in named.items() if str(name).startswith(key)}
-            named |= {key: begun.pop()} if len(begun) == 1 and key not in named else {}
+            named |= {key: begun.pop()} if len(begun) == 1 else {}
         plain = named | {float(number): number for number in range(count)}
         if keys <= plain.keys():
             return plain
@@ -70,49 +79,54 @@ class Classes:
         return plain
 
 
-def class_numbers(columns: Columns, label: Column, classes: Classes) -> dict[str, int]:
-    """Number the cells of `label`, or refuse the first that is no class."""
-    numbers = classes.numbered(set(label.cells) - {""}, label.decimal)
-    for line, cell in zip(columns.lines, label.cells, strict=True):
-        if not cell:
-            raise Error(f"Line {line} of {columns.path} has no label. Give it one, or remove it.")
-        if cell not in numbers:
-            names = f", or one of the model's names: {', '.join(classes.names):.200}"
-            raise Error(
-                f"Line {line} of {columns.path} has the label {cell!r:.80} in {label.name!r}. "
-                f"Use a number from 0 to {(classes.count or 1) - 1}{names * bool(classes.names)}. "
-                f"To use no labels, pass `label_column={NO_LABEL}`."
-            )
+def class_numbers(table: Table, label: Column, classes: Classes) -> dict[str, int]:
+    """Number the labels that are given, commonest first, or refuse one that is no class."""
+    cells = (cell for cell, _ in Counter(label.cells).most_common())
+    given = {cell: None for cell in cells if label.is_given(cell) or cell in classes.names}
+    numbers = classes.numbered(given, label.decimal)
+    if unknown := given.keys() - numbers.keys():
+        row, cell = next(pair for pair in enumerate(label.cells) if pair[1] in unknown)
+        names = f", or one of the model's names: {', '.join(classes.names):.200}"
+        raise Error(
+            f"{table.where(row)} has the label {cell!r:.80} in {label.name!r}. "
+            f"Use a number from 0 to {(classes.count or 1) - 1}{names * bool(classes.names)}. "
+            f"To use no labels, pass `label_column={NO_LABEL}`."
+        )
     return numbers
 
 
-def real_numbers(columns: Columns, column: Column, missing: bool = False) -> list[float]:
+def real_numbers(table: Table, column: Column, missing: bool = False) -> NDArray[np.float64]:
     """Return the values of `column`, or refuse the first cell that is no number."""
-    for line, cell, number in zip(columns.lines, column.cells, column.values, strict=True):
-        if number is None or abs(number) > 3e38 or (number != number and not missing):
-            raise Error(
-                f"Line {line} of {columns.path} has {f'{cell!r:.80}' if cell else 'nothing'} in "
-                f"the column {column.name!r}, which needs a number. Mend or remove that line."
-            )
-    return column.values  # type: ignore[return-value]
+    values = column.values()
+    if (wrong := abs(values) > _LARGEST if missing else ~(abs(values) <= _LARGEST)).any():
+        cell = column.cells[row := int(wrong.argmax())]
+        raise Error(
+            f"{table.where(row)} has {f'{cell!r:.80}' if cell else 'nothing'} in the column "
+            f"{column.name!r}, which needs a number. Mend or remove that line."
+        )
+    return values
+
+
+def describe_unlabelled(table: Table, label: Column, rows: Sequence[int]) -> list[str]:
+    """Say which `rows` are left out, since their label is missing."""
+    if not rows:
+        return []
+    cell = next(islice(label.cells, rows[0], None))
+    return [
+        f"{len(rows):,} row{'s have' if len(rows) > 1 else ' has'} no label, and "
+        f"{'are' if len(rows) > 1 else 'is'} left out. The first is line {table.lines[rows[0]]}, "
+        f"with {repr(cell) if cell else 'nothing'}."
+    ]
 
 
 def describe_classes(numbers: Mapping[str, int], decimal: str = ".") -> list[str]:
     """Show the numbering, unless each label is its own number."""
     if all(_key(label, decimal) == number for label, number in numbers.items()):
         return []
-    pairs = [f"{label} = {numbers[label]}" for label in sorted(numbers, key=numbers.__getitem__)]
+    pairs = [
+        f"{label:.40} = {numbers[label]}" for label in sorted(numbers, key=numbers.__getitem__)
+    ]
     return [f"Classes: {', '.join(pairs[:12])}{' ...' * (len(pairs) > 12)}"]
-
-
-def _key(label: str, decimal: str = ".") -> str | float:
-    label = unicodedata.normalize("NFKC", label).strip().removesuffix(".")
-    number = value(label, decimal)
-    return (
-        " ".join(re.split(r"[\s_-]+", label.lower()))
-        if number is None or number != number
-        else number
-    )
 
 
 @dataclass(frozen=True)

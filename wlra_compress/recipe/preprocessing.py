@@ -1,9 +1,9 @@
 """How data is brought to a model. A saved folder keeps this, so that later commands do the same."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, PrivateAttr
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import write_text
@@ -16,6 +16,9 @@ FILE = "preprocessing.json"
 ZOO_NAME = r"^(timm|torchvision):\w[\w.-]*$"
 
 Side = Annotated[int, Field(ge=1, le=4096)]
+Shades: TypeAlias = dict[str, tuple[float, float]]
+Normalize: TypeAlias = tuple[float, PositiveFloat] | tuple[list[float], list[PositiveFloat]]
+"""A mean and a deviation: for all inputs, or for each."""
 
 
 class _Part(BaseModel):
@@ -42,8 +45,30 @@ class Pictures(_Part):
     interpolation: Literal["nearest", "bilinear", "bicubic"] = "bilinear"
     mean: list[float]
     std: list[PositiveFloat]
+    shades: Shades = {}
+    """The values of black and white, for each type of pixel of over 8 bits."""
+    by_processor: bool = False
+    """Whether a Hugging Face model's own image processor does all this, and gives `crop`."""
+    _processor: Any = PrivateAttr(None)
+
+    @property
+    def processor(self) -> Any:
+        return self._processor
+
+    def through(self, processor: Any) -> "Pictures":
+        """Leave the work to an `ImageProcessor`, at this size."""
+        resize, channels = (
+            min(self.crop) if processor.keeps_aspect else self.crop,
+            processor.channels,
+        )
+        steps = {"resize": resize, "mean": [0.0] * channels, "std": [1.0] * channels}
+        pictures = self.model_copy(update=steps | {"by_processor": True})
+        pictures._processor = processor.for_size(self.crop)
+        return pictures
 
     def __str__(self) -> str:
+        if self.processor is not None:
+            return f"brought to {self.crop[0]} x {self.crop[1]} by the model's {self.processor}"
         size = self.resize if isinstance(self.resize, int) else " x ".join(map(str, self.resize))
         mean, std = ([round(value, 3) for value in values] for values in (self.mean, self.std))
         crop = " x ".join(map(str, self.crop))
@@ -52,7 +77,9 @@ class Pictures(_Part):
 
 class Preprocessing(_Part):
     version: Literal[1] = 1
-    normalize: tuple[float, PositiveFloat] | None = None
+    normalize: Normalize | None = None
+    regression: bool | None = None
+    """Whether the outputs are real targets, and no scores of classes. None is unknown."""
     class_names: list[str] = []
     features: list[Feature] = []
     text_columns: list[str] = []

@@ -1,4 +1,4 @@
-"""The commands that begin with data: recipes, and fits to a table of numbers."""
+"""The commands that begin with data: recipes, predictions, and fits to a table of numbers."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -7,7 +7,7 @@ import typer
 from typer import Argument
 
 from wlra_compress.cli import options
-from wlra_compress.cli.commands.application import command, items, source_and_settings
+from wlra_compress.cli.commands.application import command, source_and_settings
 from wlra_compress.cli.options import flag
 
 if TYPE_CHECKING:
@@ -48,6 +48,31 @@ def run(
 
     changes = [*(overrides or []), *([f"data_dir={data_dir.absolute()}"] if data_dir else [])]
     return run_recipe(recipe, changes, out, latency)
+
+
+@command
+def predict(
+    context: typer.Context,
+    source: options.Model,
+    out: Path = flag(
+        Path("predictions.csv"), "--out FILE", "A .csv, .tsv, .xlsx, .jsonl or .parquet file."
+    ),
+    raw: bool = flag(False, "--raw", "Write the model's outputs as they are."),
+    *,
+    inputs: options.Inputs,
+    reading: options.Predicting,
+) -> "Outcome":
+    """Write new rows, pictures or texts with a model's prediction for each.
+
+    The data is prepared as the model's own was, and needs no labels.
+
+    \b
+    wlra predict runs/table --data new.csv --out answers.csv
+    wlra predict runs/compressed --data photos/
+    """
+    from wlra_compress.cli.jobs.predict import predict_file
+
+    return predict_file(*source_and_settings(context), out, raw)
 
 
 @command

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.readers.matrix_files import Matrix, MatrixFiles, write_sheet
+from wlra_compress.cli.readers.matrix_files import Matrix, MatrixFiles, Sheet
 from wlra_compress.errors import Error, require
 from wlra_compress.files import replacing
 from wlra_compress.lowrank import approximate, complete, weighted_loss
+from wlra_compress.recipe.tabular.writing import Output, beside, check_format
 from wlra_compress.text import printable
 
 _MOST_FILLED = 2**28
@@ -29,17 +30,11 @@ def approximate_files(files: MatrixFiles, out: Path, rank: int, **options: Any) 
         raise Error(f"--method {options['method']} gives no plain factors. Use auto or als.")
     loss, known = weighted_loss(values, fit, weights), int((weights != 0).sum())
     names = [f"factor {number + 1}" for number in range(rank)]
-    left: list[Any] = list(fit.left)
-    right: list[Any] = list(fit.right)
-    if sheet:
-        labels = map(sheet.labels_in, sheet.cells)
-        left = [[*names, *row] for names, row in zip(labels, left, strict=True)]
-    if sheet and sheet.header:
-        left.insert(0, [*sheet.labels_in(sheet.header), *names])
-        right = [[name, *row] for name, row in zip(names, right, strict=True)]
-        right.insert(0, ["", *(sheet.column_labels or ())])
-    for path, rows in zip(paths, (left, right), strict=True):
-        write_sheet(path, rows, sheet)
+    labels, header = sheet.labels if sheet else [], sheet and sheet.column_labels
+    left = [*(column.cells for column in labels), *fit.left.T]
+    _like(sheet, [*(c.name for c in labels), *names] if header else None, left).write(paths[0])
+    right = [names, *fit.right.T] if header else list(fit.right.T)
+    _like(sheet, ["", *header] if header else None, right).write(paths[1])
     rms = loss / max(1, known) ** 0.5
     result = f"Rank {rank}: weighted loss {loss:.7g}, or {rms:.7g} as a root mean square"
     wrote = f"Wrote {printable(paths[0])} and {printable(paths[1])}"
@@ -52,11 +47,12 @@ def complete_files(
     files: MatrixFiles, out: Path | None, rank: int | None, **options: Any
 ) -> Outcome:
     """Write the table with its holes filled, in the format that `out` names."""
-    source = files.paths[0]
-    out = out or Path(f"{source.stem}_filled{source.suffix}")
+    out = out or beside(files.paths[0], "_filled")
     _check_places([out], files)
     if out.suffix.lower() == ".mat":
         require("scipy", "A .mat file")
+    elif out.suffix.lower() != ".npy":
+        check_format(out)
     matrix = files.read()
     (n, d), weights = matrix.values.shape, matrix.known_weights()
     if n * d > _MOST_FILLED:
@@ -100,9 +96,21 @@ def _write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
                 savemat(file, {"M": filled})
         return
     if (sheet := matrix.sheet) is None:
-        write_sheet(out, filled, None)
+        _like(None, None, list(filled.T)).write(out)
         return
-    rows: list[list[Any]] = [list(cells) for cells in sheet.cells]
-    for row, column in np.argwhere(~known):
-        rows[row][sheet.numeric[column]] = filled[row, column]
-    write_sheet(out, [sheet.header, *rows] if sheet.header else rows, sheet)
+    every = sheet.table.every
+    cells: dict[Any, Any] = {column: column.cells for column in every}
+    for column, values, kept in zip(sheet.numeric, filled.T, known.T, strict=True):
+        if not kept.all():
+            cells[column] = [
+                c if k else v for c, v, k in zip(column.cells, values, kept, strict=True)
+            ]
+    names = [column.name for column in every] if sheet.table.has_header else None
+    marks = [column.decimal for column in every]
+    Output(names, [*cells.values()], marks, sheet.table.delimiter).write(out)
+
+
+def _like(sheet: Sheet | None, names: list[str] | None, columns: list[Any]) -> Output:
+    """Lay out `columns` in the dialect of `sheet`."""
+    delimiter, decimal = (sheet.table.delimiter, sheet.table.decimal) if sheet else (",", ".")
+    return Output(names, columns, [decimal] * len(columns), delimiter)

@@ -72,7 +72,7 @@ def _torchvision(name: str, pretrained: bool, outputs: int | None) -> tuple[Any,
     options = {"transform_input": True, "init_weights": False} if name in _INCEPTIONS else {}
     options |= {"aux_logits": False} if name == "googlenet" else {}
     if pretrained:
-        model = models.get_model(name, weights=weights)
+        model = models.get_model(name, weights=weights, progress=sys.stderr.isatty())
     else:
         model = models.get_model(name, num_classes=outputs or _IMAGENET, **options)
     steps = weights.transforms()

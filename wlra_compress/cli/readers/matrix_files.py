@@ -1,8 +1,5 @@
 """A matrix and its weights in .npy and .mat files, and in CSV as spreadsheets write it."""
 
-import csv
-import math
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,79 +7,60 @@ from typing import Any
 import numpy as np
 
 from wlra_compress.errors import Error, require, wrap_errors
-from wlra_compress.files import replacing
 from wlra_compress.lowrank.arrays import as_matrix, order_by_label
 from wlra_compress.recipe.tabular.cells import number
-from wlra_compress.recipe.tabular.columns import Column, split_header
+from wlra_compress.recipe.tabular.column import Column
 from wlra_compress.recipe.tabular.records import read_table
+from wlra_compress.recipe.tabular.table import Layout, Table
 
 
 @dataclass(frozen=True)
 class Sheet:
-    header: list[str] | None
-    cells: list[list[str]]
-    numeric: list[int]
-    """The columns that hold `values`. The others label the rows."""
+    table: Table
+    numeric: list[Column]
+    """The columns that hold `values`."""
+    labels: list[Column]
+    """The others, which label the rows."""
     values: Any
-    delimiter: str
-    decimal: str
     notes: list[str]
     """What was taken for what."""
 
     @property
     def column_labels(self) -> list[str] | None:
-        return self.header and [self.header[column] for column in self.numeric]
+        return [column.name for column in self.numeric] if self.table.has_header else None
 
-    def labels_in(self, cells: Sequence[str]) -> tuple[str, ...]:
-        numeric = set(self.numeric) if len(cells) > len(self.numeric) else None
-        return tuple(c for i, c in enumerate(cells) if i not in numeric) if numeric else ()
+    @property
+    def row_labels(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.labels), strict=True))
 
 
 def read_sheet(path: Path, header: bool | None = None, index: bool | None = None) -> Sheet:
     """Read `path`. `header` and `index` say whether its first row and column hold labels."""
-    table = read_table(path)
-    delimiter, decimal = table.delimiter, table.decimal
-    names, records, notes = split_header(table, header)
-    numbers = [[number(cell, decimal) for cell in cells] for _, cells in records]
-    if index is None:
-        index = bool(names and Column(names[0], [r.cells[0] for r in records], decimal).is_id)
-    numeric = []
-    for place, column in enumerate(zip(*numbers, strict=True)):
-        words = [row for row, value in enumerate(column) if value is None]
-        counted = sum(value is not None and not math.isnan(value) for value in column)
-        if (place == 0 and index) or len(words) > counted:
+    table = read_table(path, Layout(header, keeps_blank_rows=True))
+    index = table.has_header and table.every[0].is_id if index is None else index
+    values, numeric, labels = np.empty((len(table.lines), len(table.every))), list[Column](), []
+    for place, column in enumerate(table.every):
+        numbers = column.values(number)
+        words = np.flatnonzero(np.isinf(numbers))
+        if (place == 0 and index) or len(words) > np.isfinite(numbers).sum():
+            labels.append(column)
             continue
-        if words:
-            line, cells = records[words[0]]
+        if len(words):
             raise Error(
-                f"Line {line} of {path} has {cells[place]!r} in column {place + 1}, among numbers. "
-                "Put a number there, or leave the cell empty."
+                f"{table.where(words[0])} has {column.cells[words[0]]!r:.80} in column {place + 1},"
+                " among numbers. Put a number there, or leave the cell empty."
             )
-        numeric.append(place)
+        values[:, len(numeric)] = numbers
+        numeric.append(column)
     if not numeric:
         raise Error(f"{path} has no column of numbers. Pass a table with one value a cell.")
-    others = [p for p in range(len(numbers[0])) if p not in numeric]
-    notes += ["The first row is a header."] * bool(names)
-    if others:
-        listed = ", ".join(repr(names[p]) if names else str(p + 1) for p in others)
-        notes.append(f"Rows are labelled by column {listed}.")
-    values = np.array([[row[place] for place in numeric] for row in numbers], dtype=float)
-    return Sheet(names, [cells for _, cells in records], numeric, values, delimiter, decimal, notes)
-
-
-def write_sheet(path: Path, rows: Iterable[Iterable[Any]], like: Sheet | None) -> None:
-    """Write text and numbers in the dialect of `like`. No text can be taken for a formula."""
-    delimiter, decimal = (like.delimiter, like.decimal) if like else (",", ".")
-    delimiter = "\t" if path.suffix.lower() == ".tsv" else delimiter
-
-    def shown(cell: Any) -> str:
-        if not isinstance(cell, str):
-            return repr(float(cell)).replace(".", decimal)
-        is_formula = cell.startswith(("=", "+", "-", "@")) and number(cell, decimal) is None
-        return f"'{cell}" if is_formula else cell
-
-    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, delimiter=delimiter).writerows(map(shown, row) for row in rows)
+    notes = table.notes + ["The first row is a header."] * table.has_header
+    if labels:
+        names = ", ".join(
+            repr(column.name) if table.has_header else column.name for column in labels
+        )
+        notes.append(f"Rows are labelled by column {names}.")
+    return Sheet(table, numeric, labels, np.ascontiguousarray(values[:, : len(numeric)]), notes)
 
 
 @dataclass(frozen=True)
@@ -188,8 +166,8 @@ def _in_order(weights: Matrix, matrix: Matrix) -> Any:
     given, wanted = weights.sheet, matrix.sheet
     if given is None or wanted is None:
         return weights.values
-    rows = [[sheet.labels_in(cells) for cells in sheet.cells] for sheet in (given, wanted)]
-    ordered = given.values[order_by_label("row", *rows)] if rows[0][0] else given.values
+    rows = given.row_labels, wanted.row_labels or [()] * len(wanted.values)
+    ordered = given.values[order_by_label("row", *rows)] if given.labels else given.values
     if given.column_labels and wanted.column_labels:
         return ordered[:, order_by_label("column", given.column_labels, wanted.column_labels)]
     return ordered

@@ -13,7 +13,8 @@ from wlra_compress.cli.readers.mlps import infer_mlp
 from wlra_compress.cli.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers import models
-from wlra_compress.hosts.transformers.companions import Companions
+from wlra_compress.hosts.transformers.companions import Companions, quiet_loading
+from wlra_compress.hosts.transformers.pictures import ImageProcessor
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.recipe.preprocessing import Pictures, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
@@ -41,8 +42,8 @@ class Source:
     """Where a model is, and what its files do not say."""
 
     name: str
-    factory: str | None = None
-    """The architecture, as `module:factory`, `timm:name` or `torchvision:name`."""
+    factory: str | nn.Module | None = None
+    """The architecture itself, or as `module:factory`, `timm:name` or `torchvision:name`."""
     length: int | None = None
     """The most tokens in an example of text."""
     hollow: bool = False
@@ -65,7 +66,7 @@ class Source:
 
     def open(self, activation: str) -> Loaded:
         """Load the model on the CPU."""
-        with reading(self.path):
+        with reading(self.path), quiet_loading(self.may_be_pretrained):
             return self._open(activation)
 
     def _open(self, activation: str) -> Loaded:
@@ -81,7 +82,7 @@ class Source:
             except Error as error:
                 if error.cause != "no architecture":
                     raise
-                fix = "Name it with --model module:factory."
+                fix = "Name it with `model=module:factory`."
                 raise Error(f"{self.name} holds no architecture. {fix}") from error
             return self._described(model, blank[1] | known if blank else known)
         if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
@@ -97,23 +98,25 @@ class Source:
     def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
         processor = None
         if models.input_kind(model) == "images" and not self.path.is_file():
-            processor, steps = models.load_image_processor(self.name)
-            with wrap_errors(f"{self.name} has an unusual processor", "Call wlra.compress."):
-                pictures = Pictures(**steps)
-                known = (
-                    Preprocessing(pictures=pictures, class_names=models.image_classes(model))
-                    | known
-                )
+            own = ImageProcessor.load(self.name, model)
+            usual = Pictures(resize=own.size, crop=own.size, mean=[0], std=[1])
+            known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
+            processor, known = (
+                own.processor,
+                known.updated(pictures=(known.pictures or usual).through(own)),
+            )
         from_folder = models.input_kind(model) and not self.path.is_file()
         companions = Companions.of(self.name) if from_folder else None
         aliases = architectures.imagenet_ids(known.class_names)
         return Loaded(model, known, aliases, processor, notes, companions)
 
     def _blank(
-        self, factory: str | None, outputs: int | None
+        self, factory: str | nn.Module | None, outputs: int | None
     ) -> tuple[nn.Module, Preprocessing] | None:
         if factory is None:
             return None
+        if isinstance(factory, nn.Module):
+            return factory, Preprocessing()
         if name := architectures.zoo_name(factory):
             return architectures.build_named(name, pretrained=False, outputs=outputs)
         return architectures.build_from_factory(factory), Preprocessing()

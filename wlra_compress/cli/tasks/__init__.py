@@ -38,7 +38,10 @@ def open_task(
         tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
     loaded.model.to("meta" if source.hollow else settings.device).eval()
     if like is not None:
-        loaded = replace(loaded, preprocessing=loaded.preprocessing | like.remembered())
+        own, known = loaded.preprocessing.pictures, loaded.preprocessing | like.remembered()
+        if own and own.processor and known.pictures:
+            known = known.updated(pictures=known.pictures.through(own.processor))
+        loaded = replace(loaded, preprocessing=known)
     if not takes_text:
         if source.length is not None:
             raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
@@ -50,8 +53,9 @@ def open_task(
         return _supervised_task(loaded, settings)
     if not is_file:
         raise Error(f"{source.name} is a model of text, so pass a text file or a table as --data.")
-    if settings.normalize is not None:
-        raise Error(f"--normalize scales numbers, and {settings.dataset} is text. Leave it out.")
+    if settings.scaling() is not None:
+        flag = "--normalize" if settings.normalize else "--mean" if settings.mean else "--std"
+        raise Error(f"{flag} scales numbers, and {settings.dataset} is text. Leave it out.")
     text = read_source(path, settings.choices())
     task = language_task(loaded, tokenizer, text, source.length, settings)
     if pooled and loaded.companions and kind_of(task.model) == "other":
@@ -67,12 +71,13 @@ def _is_prose(path: Path, settings: Settings) -> bool:
     return 2 * sum(not any(map(str.isdigit, word)) for word in words) > len(words)
 
 
-def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
+def request_for(loaded: Loaded, settings: Settings) -> Request:
+    """Say what a model of arrays, tables or pictures wants of its data."""
     known = loaded.preprocessing
     sites = [site for module in loaded.model.modules() if (site := site_of(module))]
     first: Any = sites[0].module if sites else nn.Identity()
     count = len(known.class_names) or (sites[-1].shape[0] if sites else None)
-    request = Request(
+    return Request(
         settings.choices(),
         known,
         Classes(count, known.class_names, loaded.aliases),
@@ -81,7 +86,11 @@ def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
         channels=getattr(first, "in_channels", None),
         image_size=settings.image_size,
     )
-    data = read_dataset(settings.dataset, settings.data_dir, request)
+
+
+def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
+    known = loaded.preprocessing
+    data = read_dataset(settings.dataset, settings.data_dir, request_for(loaded, settings))
     if known.pictures and not data.preprocessing.pictures:
         data = as_pictures(data, known.pictures)
     notes = [*data.notes, *loaded.notes]

@@ -38,20 +38,18 @@ def language_task(
         chats = read_chats(source, [*(choices.text_columns or ())], tokenizer, kind == "causal")
     text = chats or _examples(kind, source, choices, known, classes)
     check_plain_text(text)
-    length, most = length or known.length, longest_input(model, tokenizer)
-    if length is not None and not 2 <= length <= most:
-        raise Error(f"--length {length} does not suit this model. Pass from 2 to {most:g} tokens.")
-    encoder = Encoder(model, tokenizer, int(length or min(LENGTH, most)))
+    encoder = encoder_for(model, tokenizer, length or known.length)
     dtypes, notes = Dtypes(model, settings.dtype, settings.device), [*text.notes]
 
     metric, targets = _metric(kind, text, len(names)), None
     if metric in ("accuracy", "r2"):
         assert text.columns and text.label
         if metric == "r2":
-            targets = torch.tensor(real_numbers(text.columns, text.label))
+            values = real_numbers(text.columns, text.label, missing=True)
+            targets = torch.tensor(values[values == values]).float()
         else:
             numbers = class_numbers(text.columns, text.label, classes)
-            targets = torch.tensor([numbers[cell] for cell in text.label.cells])
+            targets = torch.tensor([numbers[row.label or ""] for row in text.rows])
             notes += describe_classes(numbers, text.label.decimal)
             known = known.updated(class_names=classes.names_for(numbers))
     if kind == "causal":
@@ -82,6 +80,13 @@ def language_task(
     return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
 
 
+def encoder_for(model: Any, tokenizer: Any, length: int | None) -> Encoder:
+    most = longest_input(model, tokenizer)
+    if length is not None and not 2 <= length <= most:
+        raise Error(f"--length {length} does not suit this model. Pass from 2 to {most:g} tokens.")
+    return Encoder(model, tokenizer, int(length or min(LENGTH, most)))
+
+
 def _metric(kind: Kind, text: Text, classes: int) -> Metric:
     if kind in ("causal", "masked", "seq2seq"):
         return "agreement" if kind == "seq2seq" and not text.label else "perplexity"
@@ -109,7 +114,7 @@ def _examples(
             return column.numeric and (column.is_label or column.name.lower() == "score")
         return classes.fit(column)
 
-    return examples_of(source, choices, may_label)
+    return examples_of(source, choices, may_label, classes.names)
 
 
 @dataclass(frozen=True)
@@ -130,7 +135,10 @@ class _Splits:
         """Return the batches of a split, as evenly spaced example numbers."""
         span, settings = self._span(split), self.settings
         everything = split == "all" and settings.examples is None
-        count = len(span) if everything else min(settings.examples or self.most, len(span))
+        most = settings.examples or self.most
+        # Fewer examples make the work quicker, and must not make its measure rougher.
+        most = max(most, self.most) if split in ("validation", "test") else most
+        count = len(span) if everything else min(most, len(span))
         rows = span[torch.arange(count) * len(span) // count]
         if split == "tuning":
             rows = rows[shuffled_rows(count, settings.seed)]

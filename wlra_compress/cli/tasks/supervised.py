@@ -12,7 +12,6 @@ from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks.task import VALIDATION_SHARE, Metric, Split, Task
 from wlra_compress.errors import Error
 from wlra_compress.recipe.datasets.arrays import check_shape
-from wlra_compress.recipe.datasets.images import prepared
 from wlra_compress.recipe.examples import (
     BATCH_SIZE,
     Batches,
@@ -21,7 +20,8 @@ from wlra_compress.recipe.examples import (
     no_labels,
     shuffled_rows,
 )
-from wlra_compress.recipe.preprocessing import Pictures
+from wlra_compress.recipe.pictures import prepared
+from wlra_compress.recipe.preprocessing import Normalize, Pictures
 from wlra_compress.running.batches import device_of
 from wlra_compress.running.outputs import prediction
 
@@ -30,7 +30,9 @@ _CALIBRATION_VALUES, _BATCH_VALUES = 2**25, 2**21
 """Large pictures calibrate in fewer and smaller batches."""
 
 
-class _Form(NamedTuple):
+class Form(NamedTuple):
+    """The shape in which a model takes one example."""
+
     shape: tuple[int, ...]
     channels_last: bool = False
 
@@ -47,16 +49,27 @@ class Supervised:
         if settings.dtype not in ("auto", "float32"):
             raise Error(f"--dtype {settings.dtype} is for text models. Leave it out for arrays.")
         self._dtypes = Dtypes(model, settings.dtype, settings.device)
-        normalize = settings.normalize or data.preprocessing.normalize
+        normalize = settings.scaling() or data.preprocessing.normalize
         self._known = data.preprocessing.updated(normalize=normalize)
-        if normalize and not settings.normalize:
-            mean, std = normalize
-            self._notes.append(f"Inputs are (x - {mean:g}) / {std:g}, as the model was saved with.")
-        self._form, self._outputs = _probe(model, data)
+        if normalize and not settings.scaling():
+            mean, std = (
+                f"{x:g}" if isinstance(x, float) else n
+                for x, n in zip(normalize, ("mean", "std"), strict=True)
+            )
+            self._notes.append(f"Inputs are (x - {mean}) / {std}, as the model was saved with.")
+        self._form, self._outputs = probe(model, data)
         self._notes += ["Its channels are last, and are moved first."] * self._form.channels_last
         self._metric = _metric(data, self._outputs)
         self._classes = max(2, math.prod(self._outputs)) if self._metric == "accuracy" else 0
         self._first_label = _first_label(data, self._classes) if self._classes else 0
+        if self._metric in ("accuracy", "r2"):
+            self._known = self._known.updated(regression=self._metric == "r2")
+        # Predictions need to know what the labels were, where the outputs do not show it.
+        if not self._known.class_names and (
+            self._first_label or self._classes > math.prod(self._outputs)
+        ):
+            names = range(self._first_label, self._first_label + self._classes)
+            self._known = self._known.updated(class_names=list(map(str, names)))
         self._test = self._prepared(data.test)
         self.train = self._validation = self._prepared(data.train)
         if settings.max_drop is not None:
@@ -72,10 +85,8 @@ class Supervised:
         return replace(task, chance=chance, preprocessing=self._known, notes=self._notes)
 
     def _prepared(self, examples: Examples) -> Examples:
-        inputs, labels = self._form.of(examples.inputs), examples.labels
-        if self._known.normalize:
-            mean, deviation = self._known.normalize
-            inputs = inputs.sub(mean).div_(deviation)
+        inputs = self._form.of(normalized(examples.inputs, self._known.normalize))
+        labels = examples.labels
         if self._metric == "r2":
             return Examples(inputs, labels.float().view(len(inputs), *self._outputs))
         labels = labels - self._first_label if self._classes else no_labels(len(inputs))
@@ -97,6 +108,19 @@ class Supervised:
         return Batches(*parts, size=self._size, seed=seed if split == "tuning" else None)
 
 
+def normalized(inputs: Tensor, normalize: Normalize | None) -> Tensor:
+    """Return (x - mean) / std for (examples, values)."""
+    if normalize is None:
+        return inputs
+    mean, std = map(inputs.new_tensor, normalize)
+    if mean.ndim and len(mean) != inputs.shape[1]:
+        raise Error(
+            f"`mean` and `std` are for {len(mean):,} columns, and the data has {inputs.shape[1]:,}."
+            " Give a number for each, in the order of the model's inputs."
+        )
+    return inputs.sub(mean).div_(std)
+
+
 def as_pictures(data: Dataset, pictures: Pictures) -> Dataset:
     """Preprocess arrays of pixels as the model's own images were."""
     shape, channels = (1, *data.shape) if len(data.shape) == 2 else data.shape, len(pictures.mean)
@@ -105,7 +129,7 @@ def as_pictures(data: Dataset, pictures: Pictures) -> Dataset:
     if any(split.inputs.min() < 0 or split.inputs.max() > 255 for split in (data.train, data.test)):
         note = "Its values are no pixels from 0 to 1, so they are taken as preprocessed."
         return replace(data, notes=[*data.notes, note])
-    form, new = _Form(shape, shape[0] not in (1, 3)), (channels, *pictures.crop)
+    form, new = Form(shape, shape[0] not in (1, 3)), (channels, *pictures.crop)
     white = 255 if max(data.train.inputs.max(), data.test.inputs.max()) > 1 else 1
 
     def changed(split: Examples) -> Examples:
@@ -118,11 +142,11 @@ def as_pictures(data: Dataset, pictures: Pictures) -> Dataset:
     return replace(data, train=changed(data.train), test=changed(data.test), shape=new, notes=notes)
 
 
-def _probe(model: nn.Module, data: Dataset) -> tuple[_Form, tuple[int, ...]]:
+def probe(model: nn.Module, data: Dataset) -> tuple[Form, tuple[int, ...]]:
     """Return the form of example that `model` takes, and the shape of what it gives for one."""
     sample, shape = data.train.inputs[[0, 0]].to(device_of(model)), tuple(data.shape)
-    forms = [_Form(shape), _Form((data.features,)), _Form((1, *shape))]
-    forms += [_Form(shape, channels_last=True)] if len(shape) > 1 else []
+    forms = [Form(shape), Form((data.features,)), Form((1, *shape))]
+    forms += [Form(shape, channels_last=True)] if len(shape) > 1 else []
     forms, failures, fits = list(dict.fromkeys(forms)), list[Exception](), []
     for form in forms:
         try:

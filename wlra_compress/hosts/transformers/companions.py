@@ -1,7 +1,9 @@
 """What a model's folder holds beside the model: a processor, and a sentence encoder's modules."""
 
 import json
+import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -71,7 +73,10 @@ class Companions:
             return None, [f"It is judged by its tokens' states. {fix}"]
         from sentence_transformers import SentenceTransformer
 
-        with wrap_errors(f"Could not load the modules of {self.name}", f"Check its {_MODULES}."):
+        with (
+            wrap_errors(f"Could not load the modules of {self.name}", f"Check its {_MODULES}."),
+            quiet_loading(),
+        ):
             _, *modules = SentenceTransformer(self.name, device="cpu", trust_remote_code=False)
         head = nn.Sequential(*modules).float().requires_grad_(False).eval()
         note = f"It is judged by its embeddings: {', '.join(type(m).__name__ for m in modules)}."
@@ -91,6 +96,24 @@ class Pooling:
         mask = kwargs.get("attention_mask", states.new_ones(states.shape[:2]))
         features = {"token_embeddings": states, "attention_mask": mask}
         return {"sentence_embedding": self.head.to(states.device)(features)["sentence_embedding"]}
+
+
+@contextmanager
+def quiet_loading(uses_transformers: bool = True) -> Iterator[None]:
+    """Keep the progress bars of transformers, and of its downloads, out of a pipe."""
+    if not uses_transformers or sys.stderr.isatty() or find_spec("transformers") is None:
+        yield
+        return
+    from transformers.utils import logging
+
+    was_on = logging.is_progress_bar_enabled()
+    if was_on:
+        logging.disable_progress_bar()
+    try:
+        yield
+    finally:
+        if was_on:
+            logging.enable_progress_bar()
 
 
 def _read(name: str, *files: str) -> Iterator[tuple[str, bytes]]:

@@ -69,6 +69,35 @@ class Encoder:
         options = {"truncation": True, "max_length": self.length, "return_tensors": "pt"}
         return dict(self.tokenizer(*texts, **targets, padding=padding, **options))
 
+    def cuts(self, texts: Sequence[str]) -> bool:
+        """Tell whether a text, or a pair, is too long."""
+        return len(self.tokenizer.encode(*texts, verbose=False)) > self.length
+
+    def reply(self, prompt: str) -> str:
+        """Generate greedily: an answer if the model chats or translates, and else a sequel."""
+        model, tokenizer = self.model, self.tokenizer
+        is_causal = not model.config.is_encoder_decoder
+        if chats := is_causal and bool(tokenizer.chat_template):
+            turns = [{"role": "user", "content": prompt}]
+            prompt = tokenizer.apply_chat_template(
+                turns, tokenize=False, add_generation_prompt=True
+            )
+        if not (tokens := tokenizer.encode(prompt, add_special_tokens=not chats, verbose=False)):
+            return ""
+        room = int(min(longest_input(model, tokenizer), self.length + _GENERATED_TOKENS))
+        if is_causal:
+            # What follows depends most on the end.
+            tokens = tokens[-min(self.length, room - min(_GENERATED_TOKENS, room // 2)) :]
+        else:
+            tokens = tokenizer.encode(prompt, truncation=True, max_length=self.length)
+        start, inputs = len(tokens) if is_causal else 1, torch.tensor([tokens], device=model.device)
+        most = min(_GENERATED_TOKENS, room - start)
+        greedy = {"do_sample": False, "num_beams": 1, "max_new_tokens": most, "max_length": None}
+        pad = tokenizer.eos_token_id if tokenizer.pad_token_id is None else tokenizer.pad_token_id
+        mask = torch.ones_like(inputs)
+        written = model.generate(inputs, attention_mask=mask, pad_token_id=pad, **greedy)
+        return tokenizer.decode(written[0, start:], skip_special_tokens=True).strip()
+
     def target_labels(self, targets: list[str]) -> Tensor:
         tokens = self.tokenize(text_target=targets)
         return tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, IGNORED)

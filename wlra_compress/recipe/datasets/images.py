@@ -2,24 +2,31 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error
 from wlra_compress.progress import track
 from wlra_compress.recipe.examples import TEST_SHARE, Dataset, Examples, no_labels, stratified_rows
 from wlra_compress.recipe.labels import Classes, Request, describe_classes
+from wlra_compress.recipe.pictures import (
+    Source,
+    depth_of,
+    opened,
+    prepared,
+    read_picture,
+    shades_in,
+    upright_size,
+)
 from wlra_compress.recipe.preprocessing import Pictures
+
+__all__ = ["images_in", "is_image_name", "pictures_for", "prepared", "read_images"]
 
 MAX_VALUES = 2**28
 """Past this many in a split, an even sample of its images is read."""
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
-_FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "GIF", "PPM")
 _TESTS = ("test", "val", "valid", "validation")
 
 
@@ -35,7 +42,7 @@ def read_images(root: Path, request: Request) -> Dataset:
     splits: Sequence[Tensor] = torch.arange(len(paths)).split([len(group) for group in groups])
     if len(splits) == 1:
         splits = stratified_rows(labels, TEST_SHARE)
-    pictures = _pictures(paths, request)
+    pictures = pictures_for(paths, request)
     shape = len(pictures.mean), *pictures.crop
     most, examples = max(1, MAX_VALUES // torch.Size(shape).numel()), []
     for rows in splits:
@@ -44,10 +51,14 @@ def read_images(root: Path, request: Request) -> Dataset:
             rows = rows[stratified_rows(labels[rows], most / len(rows))[1]]
         inputs = torch.empty(len(rows), *shape)
         for place, row in enumerate(track(rows.tolist(), "Reading images", show=True)):
-            inputs[place] = prepared(_read(paths[row], shape[0]), pictures)
+            inputs[place] = read_picture(paths[row], pictures)
         examples.append(Examples(inputs.flatten(1), labels[rows]))
     known = request.known.updated(pictures=pictures, class_names=names)
     notes.insert(0, f"{len(paths):,} images, {pictures}.")
+    notes += [
+        f"In {kind} pixels, {a:g} is black and {b:g} white."
+        for kind, (a, b) in pictures.shades.items()
+    ]
     return Dataset(examples[0], examples[1], shape, known, notes)
 
 
@@ -59,21 +70,13 @@ def images_in(folder: Path) -> list[Path]:
             continue
         if path.is_dir() and not folder.resolve().is_relative_to(path.resolve()):
             found += images_in(path)
-        elif path.suffix.lower() in _SUFFIXES:
+        elif is_image_name(path):
             found.append(path)
     return found
 
 
-def prepared(image: Any, pictures: Pictures) -> Tensor:
-    """Preprocess a PIL image, or tensors of (..., channels, height, width) from 0 to 1."""
-    from torchvision.transforms import InterpolationMode
-    from torchvision.transforms import functional as transforms
-
-    size = [pictures.resize] if isinstance(pictures.resize, int) else [*pictures.resize]
-    image = transforms.resize(image, size, InterpolationMode(pictures.interpolation))
-    image = transforms.center_crop(image, [*pictures.crop])
-    image = image if isinstance(image, Tensor) else transforms.to_tensor(image)
-    return transforms.normalize(image, pictures.mean, pictures.std)
+def is_image_name(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES
 
 
 def _split_folders(root: Path) -> list[Path]:
@@ -106,19 +109,27 @@ def _labels(folders: list[str], classes: Classes) -> tuple[Tensor, list[str], li
     return no_labels(len(folders)), [*classes.names], [f"{note}, so there are no labels."]
 
 
-def _pictures(paths: list[Path], request: Request) -> Pictures:
+def pictures_for(sources: Sequence[Source], request: Request) -> Pictures:
     """Take the model's preprocessing, or else the images as they are."""
+    usual = request.known.pictures
+    shades = shades_in(sources, usual.shades if usual else {}, fit=usual is None)
+    return _sized(sources, request).model_copy(update={"shades": shades})
+
+
+def _sized(sources: Sequence[Source], request: Request) -> Pictures:
     side, usual = request.image_size, request.known.pictures
     if usual is not None and side is None:
         return usual
     if usual is not None and side is not None:
         margin = usual.resize / usual.crop[0] if isinstance(usual.resize, int) else 1
-        return usual.model_copy(update={"resize": round(side * margin), "crop": (side, side)})
-    sizes, grey = dict[tuple[int, int], Path](), True
-    for path in paths:
-        with _opened(path) as image:
-            sizes.setdefault((image.height, image.width), path)
-            grey = grey and image.mode in ("1", "L", "LA", "I;16")
+        sized = usual.model_copy(update={"resize": round(side * margin), "crop": (side, side)})
+        return sized if usual.processor is None else sized.through(usual.processor)
+    sizes, grey = dict[tuple[int, int], Source](), True
+    for source in sources:
+        with opened(source) as image:
+            if side is None:
+                sizes.setdefault(upright_size(image), source)
+            grey = grey and (image.mode in ("1", "L", "LA") or bool(depth_of(image)))
     if side is None and len(sizes) > 1:
         first, second = (f"{path} is {w} x {h}" for (h, w), path in [*sizes.items()][:2])
         raise Error(
@@ -130,17 +141,3 @@ def _pictures(paths: list[Path], request: Request) -> Pictures:
     wanted = request.channels or (request.width or 0) / (crop[0] * crop[1])
     channels = int(wanted) if wanted in (1, 3) else 1 if grey else 3
     return Pictures(resize=side or crop, crop=crop, mean=[0] * channels, std=[1] * channels)
-
-
-def _opened(path: Path) -> Image.Image:
-    with wrap_errors(f"Could not read the image {path}", "Replace or remove it."):
-        return Image.open(path, formats=_FORMATS)
-
-
-def _read(path: Path, channels: int) -> Image.Image:
-    with _opened(path) as file, wrap_errors(f"{path} is damaged", "Replace or remove it."):
-        image = ImageOps.exif_transpose(file)
-        if image.mode.startswith("I;16"):
-            # PIL would clip these at 255.
-            image = Image.fromarray((np.asarray(image) // 257).astype(np.uint8))
-        return image.convert("L" if channels == 1 else "RGB")

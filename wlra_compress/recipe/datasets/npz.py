@@ -28,6 +28,44 @@ _MAX_HEADER_BYTES = 10_000
 
 def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
     """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`. Labels may lack."""
+    names, inputs, labels = _read_splits(path)
+    notes, known = [], Preprocessing()
+    if labels[0].dtype.kind in "US":
+        classes, words = classes or Classes(), [part.astype(str) for part in labels]
+        found = {str(word) for part in words for word in part.flat}
+        numbers = classes.numbered(sorted(found))
+        for word in sorted(found - numbers.keys()):
+            raise Error(f"{path} has the label {word!r}, which is no class of the model. Mend it.")
+        labels = [np.vectorize(numbers.get)(part) for part in words]
+        notes = describe_classes(numbers)
+        known = Preprocessing(class_names=classes.names_for(numbers))
+    elif labels[0].size == len(labels[0]) and {*np.unique(np.concatenate(labels))} == {-1, 1}:
+        known = Preprocessing(class_names=["-1", "1"])
+    scale = are_bytes(*inputs)
+    notes += ["Its bytes are divided by 255."] * scale
+    notes += [] if labels[0].size else ["It has no labels."]
+    splits = [
+        to_examples(x, y, f"{part[0]!r} in {path}", scale)
+        for part, x, y in zip(names, inputs, labels, strict=True)
+    ]
+    if any(part.labels.is_floating_point() for part in splits):
+        splits = [Examples(x, y.float().reshape(len(x), y[0].numel())) for x, y in splits]
+    train, test = splits if len(splits) == 2 else splits[0].split(TEST_SHARE)
+    data = to_dataset(train, test, inputs[0].shape[1:] or (1,), path)
+    return replace(data, preprocessing=known, notes=notes)
+
+
+def read_inputs(path: Path) -> Array:
+    """Read the inputs in their order: those of the test split, if the archive has splits."""
+    return _read_splits(path)[1][-1]
+
+
+def are_bytes(*inputs: Array) -> bool:
+    """Tell values that run to 255, and not to 1."""
+    return any(part.dtype == np.uint8 and part.max() > 1 for part in inputs)
+
+
+def _read_splits(path: Path) -> tuple[list[tuple[str, ...]], list[Array], list[Array]]:
     if not path.is_file():
         raise Error(f"There is no file {path}. Check the path.")
     with wrap_errors(f"Could not read {path}", _HOW_TO_SAVE), zipfile.ZipFile(path) as archive:
@@ -40,27 +78,7 @@ def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
             else np.empty((len(x), 0))
             for part, x in zip(names, inputs, strict=True)
         ]
-    notes, known = [], Preprocessing()
-    if labels[0].dtype.kind in "US":
-        classes, words = classes or Classes(), [part.astype(str) for part in labels]
-        numbers = classes.numbered(found := {str(word) for part in words for word in part.flat})
-        for word in sorted(found - numbers.keys()):
-            raise Error(f"{path} has the label {word!r}, which is no class of the model. Mend it.")
-        labels = [np.vectorize(numbers.get)(part) for part in words]
-        notes = describe_classes(numbers)
-        known = Preprocessing(class_names=classes.names_for(numbers))
-    scale = any(part.dtype == np.uint8 and part.max() > 1 for part in inputs)
-    notes += ["Its bytes are divided by 255."] * scale
-    notes += [] if labels[0].size else ["It has no labels."]
-    splits = [
-        to_examples(x, y, f"{part[0]!r} in {path}", scale)
-        for part, x, y in zip(names, inputs, labels, strict=True)
-    ]
-    if any(part.labels.is_floating_point() for part in splits):
-        splits = [Examples(x, y.float().reshape(len(x), y[0].numel())) for x, y in splits]
-    train, test = splits if len(splits) == 2 else splits[0].split(TEST_SHARE)
-    data = to_dataset(train, test, inputs[0].shape[1:] or (1,), path)
-    return replace(data, preprocessing=known, notes=notes)
+    return names, inputs, labels
 
 
 def _array_names(present: Collection[str], path: Path) -> list[tuple[str, ...]]:
