@@ -1,22 +1,90 @@
 """Tables, names and numbers of bytes, as people write and read them."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+import textwrap
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from typing import TypeVar
 
 from wlra_compress.errors import Error, check_choice, check_number
 
+T = TypeVar("T")
 
-def table(header: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> str:
+WIDTH = 100
+_SHORTEST_NAME, _FEW_ROWS = 16, 12
+
+
+def table(
+    header: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    align: str = "",
+    width: int | None = None,
+) -> str:
     """Lay out `rows` under `header`.
 
     `align` holds "<" or ">" for each column. The default is the first left and the rest right.
+    To fit a `width`, the first column keeps only the ends of its names.
     """
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    if width is not None:
+        widths[0] = min(widths[0], max(_SHORTEST_NAME, width - sum(w + 2 for w in widths[1:])))
+        for row in (row for row in cells if len(row[0]) > widths[0]):
+            row[0] = f"...{row[0][3 - widths[0] :].lstrip('.')}"
     cells.insert(1, ["-" * width for width in widths])
     sides = (align or "<").ljust(len(widths), ">")
     line = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
     return "\n".join(line.format(*row).rstrip() for row in cells)
+
+
+def wrapped(text: str) -> str:
+    """Break the lines that are wider than `WIDTH`, but no path and no row of a table."""
+    wrapper = textwrap.TextWrapper(
+        WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    lines = text.split("\n")
+    return "\n".join(x if len(x) <= WIDTH or x.count("  ") > 2 else wrapper.fill(x) for x in lines)
+
+
+def folded(
+    items: Sequence[T], describe: Callable[[T], tuple[str, Hashable]], fewest: int = _FEW_ROWS
+) -> list[tuple[str, list[T]]]:
+    """Group the layers of repeated blocks under one name, such as "h.*.mlp (x6)".
+
+    `describe` gives each item's name, and what else a group must share. So few items as `fewest`
+    stay apart.
+    """
+    groups: dict[Hashable, list[T]] = {}
+    for place, item in enumerate(items):
+        name, kind = describe(item)
+        key = _without_indices(name), kind
+        groups.setdefault(key if len(items) > fewest else place, []).append(item)
+    return [(_shared([describe(item)[0] for item in each]), each) for each in groups.values()]
+
+
+def _without_indices(name: str) -> str:
+    """Mask the numbers of blocks, and not those that tell a block's parts apart, as in fc1."""
+    return re.sub(r"\d+(?=\.)" if re.search(r"\d\.", name) else r"\d+", "*", name)
+
+
+def _shared(names: Sequence[str]) -> str:
+    if len(names) == 1:
+        return names[0]
+    parts = zip(*(re.split(r"(\d+)", name) for name in names), strict=False)
+    return "".join(each[0] if len(set(each)) == 1 else "*" for each in parts) + f" (x{len(names)})"
+
+
+def span(numbers: Collection[int]) -> str:
+    """Write the least and the greatest of `numbers`."""
+    return "-".join(map(str, dict.fromkeys((min(numbers), max(numbers))))) if numbers else "-"
+
+
+def describe_count(count: int) -> str:
+    """Write a count in at most six characters."""
+    if count < 10**5:
+        return f"{count:,}"
+    rounded = float(f"{count:.3g}")
+    power = min(4, (len(str(int(rounded))) - 1) // 3)
+    return f"{rounded / 1000**power:g}{' kMGT'[power]}"
 
 
 def printable(value: object) -> str:
@@ -43,7 +111,8 @@ def parse_bytes(name: str, size: float | str) -> int:
 
 def describe_bytes(count: int) -> str:
     unit = next((unit for unit in ("TB", "GB", "MB", "KB") if count >= _UNITS[unit]), "B")
-    return f"{count / _UNITS[unit]:.3g} {unit}"
+    size = count / _UNITS[unit]
+    return f"{size:.3g} {unit}" if size < 999.5 else f"{size:,.0f} {unit}"
 
 
 def find_name(typed: str, names: Iterable[str]) -> str | None:

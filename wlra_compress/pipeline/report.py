@@ -13,6 +13,7 @@ from wlra_compress.calibration.trace import Trace
 from wlra_compress.layers import CompressedLayer, Site, saved_bytes, stored_bytes, stored_numbers
 from wlra_compress.layers.compressed import bytes_of
 from wlra_compress.layers.sites.loose import table_shape
+from wlra_compress.pipeline import report_text
 from wlra_compress.running.batches import Forward
 from wlra_compress.running.change import Change
 from wlra_compress.runtime.latency import Latency, measure_latency
@@ -20,14 +21,11 @@ from wlra_compress.solving.blocks import Solution, Solved
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.inventory import owner_of
 from wlra_compress.surgery.selection import Inventory
-from wlra_compress.text import describe_bits, describe_bytes, describe_shape, printable, table
 
 LARGE_CHANGE = 0.25
-_FEW_SAMPLES = (
-    "saw fewer rows (tokens, patches or examples) than inputs, so their covariances are damped "
-    "more. More examples would help."
-)
-_OUTGROWN = "Loaded, this model takes more bytes than the original's file. Fixed widths would not."
+LEAST_AGREEMENT = 0.9
+LARGE_DIVERGENCE = 0.25
+"""In nats a token. Perplexity then grows by about a quarter."""
 _LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 
 
@@ -58,7 +56,7 @@ class LayerReport:
 
 @dataclass(frozen=True)
 class Report:
-    """Prints as a table. `to_dict` gives the same for JSON."""
+    """Prints as a verdict and a table. `to_dict` gives the same for JSON."""
 
     method: str
     layers: tuple[LayerReport, ...]
@@ -89,30 +87,27 @@ class Report:
     """Where the run took a slower way, or left something out of a figure."""
     memory_bytes: int = 0
     """Every tensor of the loaded model. Only entropy coding makes that more than `bytes_after`."""
+    divergence: float | None = None
+    """For a language model, the mean KL divergence of its tokens from the original's, in nats."""
+
+    @property
+    def harmed(self) -> bool | None:
+        """Whether the model is likely harmed, or None if that was not measured.
+
+        Most of a language model's logits are of words that it all but rules out, so its
+        probabilities decide. A classifier bears a larger change while its top classes stay.
+        """
+        if self.output_change is None:
+            return None
+        if self.divergence is not None and math.isfinite(self.output_change):
+            return not self.divergence < LARGE_DIVERGENCE
+        agrees = (self.agreement or 0) >= LEAST_AGREEMENT
+        return self.output_change >= LARGE_CHANGE * (1 + agrees)
 
     @property
     def change_warning(self) -> str:
-        """Say that the outputs changed much, if they did."""
-        if self.output_change is None or self.output_change < LARGE_CHANGE:
-            return ""
-        if self.output_change == float("inf"):
-            return (
-                "The compressed model's outputs are not finite where the original's are. "
-                "Run it in float32 or bfloat16, or compress it less."
-            )
-        quantizing = "" if any(layer.bits for layer in self.layers) else ", quantization (shrink)"
-        few = any(layer.few_rows is not None for layer in self.layers)
-        return (
-            f"The compressed model's outputs differ from the original's by {self._change}. "
-            f"Evaluate it before use. Less compression{quantizing}{', more data' * few} or "
-            "fine-tuning may help."
-        )
-
-    @property
-    def _change(self) -> str:
-        examples = f"{self.held_out:,} held-out example{'s' * (self.held_out != 1)}"
-        same = "" if self.agreement is None else f", and {self.agreement:.1%} of top classes agree"
-        return f"{self.output_change:.1%} on {examples}{same}"
+        """Say that the model is likely harmed, if it is."""
+        return report_text.harm(self) if self.harmed else ""
 
     @property
     def shrink(self) -> float:
@@ -141,18 +136,10 @@ class Report:
 
     @property
     def warnings(self) -> list[str]:
-        """Name a large change in output, and what is smaller but not faster, or not in memory."""
-        timed = self.latency.layers if self.latency else {}
-        changed = (layer for layer in self.layers if layer.rank is not None and not layer.bits)
-        costs = {c.name: (c.multiply_adds_before, c.multiply_adds_after) for c in changed} | timed
-        outgrown = (
-            _OUTGROWN if self.memory_bytes > max(self.bytes_before, 2 * self.bytes_after) else ""
-        )
-        return [*filter(None, [self.change_warning, outgrown])] + [
-            f"Layer {name!r} is smaller but not faster: it takes {after / before:.2f}x the "
-            f"{'time' if name in timed else 'arithmetic'}."
-            for name, (before, after) in costs.items()
-            if after >= before > 0
+        """Name likely harm, and what is smaller but not faster, or not in memory."""
+        return [*filter(None, [self.change_warning, report_text.outgrown(self)])] + [
+            f"Layer {name!r} is smaller but not faster: it takes {ratio:.2f}x the {cost}."
+            for name, (ratio, cost) in report_text.slower_layers(self).items()
         ]
 
     def timed(
@@ -171,52 +158,9 @@ class Report:
         )
 
     def __str__(self) -> str:
-        in_bytes = any(layer.bits for layer in self.layers)
-        sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
-        summary = f"{self.shrink:.2f}x fewer bytes, {sizes}"
-        if self.memory_bytes and self.memory_bytes != self.bytes_after:
-            summary += f" in the file, and {describe_bytes(self.memory_bytes)} in memory"
-        if not in_bytes:
-            summary = f"{self.compression:.2f}x fewer stored numbers, "
-            summary += f"{self.kept:.1%} of the targeted weights kept"
-        lines = [self._table(in_bytes), f"{self.method}: {summary}", self.distilled]
-        if self.output_change is not None:
-            lines.insert(0, f"Change in output: {self._change}")
-        elif self.unmeasured:
-            lines.append(f"Change in output: not measured, as {self.unmeasured}")
-        if few := sum(layer.few_rows is not None for layer in self.layers):
-            lines.append(f"Few samples: {few} layer{'s' * (few > 1)} {_FEW_SAMPLES}")
-        if self.other_multiply_adds is not None and self.multiply_adds_before:
-            share = self.multiply_adds_after / self.multiply_adds_before
-            outside = f"{self.other_multiply_adds:,} outside of the layers"
-            lines.append(f"Multiply-adds: {share:.1%} kept, with {outside}")
-        if self.drop is not None:
-            lines.append(f"Drop on the validation data: {self.drop:.4g}")
-        if self.latency:
-            old, new = 1e3 * self.latency.seconds_before, 1e3 * self.latency.seconds_after
-            lines.append(f"Latency: {old:,.2f} ms -> {new:,.2f} ms, {old / new:.2f}x as fast")
-        lines += [*self.notes, *(f"Warning: {printable(text)}" for text in self.warnings)]
-        return "\n".join(filter(None, lines))
+        return report_text.whole(self)
 
     __repr__ = __str__
-
-    def _table(self, in_bytes: bool) -> str:
-        def figures(part: LayerReport | Report) -> list[str]:
-            counts = "bytes" if in_bytes else "parameters", "multiply_adds"
-            pairs = ((getattr(part, f"{c}_before"), getattr(part, f"{c}_after")) for c in counts)
-            changes = [f"{old:,}" if old == new else f"{old:,} -> {new:,}" for old, new in pairs]
-            return [*changes, "-" if part.error is None else f"{part.error:.3f}"]
-
-        size = "bytes" if in_bytes else "stored numbers"
-        rows: list[list[Any]] = [
-            ["layer", "shape", "rank", "bits", size, "multiply-adds", "error", "note"]
-        ]
-        for row in self.layers:
-            form = describe_shape(row.shape), row.rank or "-", describe_bits(row.bits)
-            rows.append([row.name, *form, *figures(row), row.note])
-        rows.append(["whole model", "", "", "", *figures(self), ""])
-        header, *rows = rows if in_bytes else [row[:3] + row[4:] for row in rows]
-        return table(header, rows, "<" + ">" * (len(header) - 2) + "<")
 
 
 def build_report(
@@ -268,7 +212,7 @@ def with_change(report: Report, change: Change | str) -> Report:
         return replace(report, unmeasured=change)
     report = replace(report, notes=report.notes + (_LEFT_OUT,) * bool(change.left_out))
     figures: Any = {"output_change": change.relative, "agreement": change.agreement}
-    return replace(report, **figures, held_out=round(change.examples))
+    return replace(report, **figures, divergence=change.divergence, held_out=round(change.examples))
 
 
 def _describe(

@@ -17,6 +17,7 @@ _MARKS = {
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
 }
 _SAMPLE, _PIECE = 4096, 2**18
+_SPACES = dict.fromkeys("\u00a0\u202f\u2007", " ") | dict.fromkeys("\u200b\ufeff", "")
 _UTF8_LETTER = rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}"
 
 
@@ -110,7 +111,9 @@ def _undecodable(text: TextFile) -> int:
 
 def with_plain_spaces(text: str) -> str:
     """Replace no-break spaces, and drop the invisible marks that copying leaves behind."""
-    return re.sub("[\u200b\ufeff]", "", re.sub("[\u00a0\u202f\u2007]", " ", text))
+    for odd, usual in _SPACES.items():
+        text = text.replace(odd, usual)
+    return text
 
 
 def plain(text: str) -> str:

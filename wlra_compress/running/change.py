@@ -12,7 +12,7 @@ from wlra_compress.running import outputs
 from wlra_compress.running.batches import Batch
 from wlra_compress.scalars import read_together
 
-_WIDE, _CHUNK = 16, 2**17
+_WIDE, _VOCABULARY, _CHUNK = 16, 256, 2**17
 SQUARED_SHARE = 0.1
 SOFT_SPREAD = 3.0
 _NEVER = -1e30
@@ -33,6 +33,9 @@ class Change:
     choices: float = 0
     """The rows that are, or may be, a choice of one class."""
     same_choices: float = 0
+    tokens: float = 0
+    """The positions that are a distribution over a vocabulary."""
+    token_divergence: float = 0
     left_out: float = 0
     """The outputs whose shape changed."""
 
@@ -66,6 +69,11 @@ class Change:
     @property
     def agreement(self) -> float | None:
         return self.same_choices / self.choices if self.choices else None
+
+    @property
+    def divergence(self) -> float | None:
+        """The mean KL divergence of a language model's tokens, in nats."""
+        return self.token_divergence / self.tokens if self.tokens else None
 
 
 def relative_change(found: Tensor, expected: Tensor) -> float:
@@ -108,17 +116,19 @@ def _sums(
     if (counted := outputs.counted_positions(theirs, output, batch)) is not None:
         counts &= counted.reshape(*counted.shape, *[1] * (theirs.ndim - 2))
     logits = outputs.as_logits(name, theirs, batch) is not None
-    rows = same = counts.new_zeros(())
+    rows = same = tokens = nats = counts.new_zeros(())
     if classes or logits or outputs.may_be_logits(name, theirs, batch):
         rows = counts.any(-1)
         same = rows & (mine.argmax(-1) == theirs.argmax(-1))
+    if logits and theirs.ndim == 3 and theirs.shape[-1] >= _VOCABULARY:
+        tokens, nats = rows, _kl(mine.detach(), theirs, ~counts)
     mine, theirs = mine.where(counts, 0), theirs.where(counts, 0)
     if logits and name:
         # A softmax ignores an offset, and a language model's logits may be mostly offset.
         number = counts.sum(-1, keepdim=True).clamp(min=1)
         mine, theirs = ((t - t.sum(-1, keepdim=True) / number) * counts for t in (mine, theirs))
     change, size = _squared_norms(mine, theirs)
-    return [t.sum().to(size.dtype) for t in (counts, change, size, rows, same)]
+    return [t.sum().to(size.dtype) for t in (counts, change, size, rows, same, tokens, nats)]
 
 
 def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> Tensor:

@@ -12,7 +12,9 @@ from wlra_compress.cli.tasks.task import Metric, Task
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.options.method import GatherOptions, SolveOptions
+from wlra_compress.pipeline import report_text
 from wlra_compress.pipeline.compressor import Compressor, Result
+from wlra_compress.pipeline.report import LARGE_CHANGE, LEAST_AGREEMENT, Report
 from wlra_compress.running.reading import BatchReader
 from wlra_compress.solving.methods import METHODS
 from wlra_compress.text import printable, table
@@ -21,9 +23,11 @@ from wlra_compress.training.tuning import finetune
 
 _AMBIGUOUS_DROP = 0.5
 _FEW_EXAMPLES = 100
+_LARGE_DROP, _LARGE_RISE = 0.05, 1.25
+"""In accuracy or R², and in perplexity."""
 _MEANINGS = {
     "agreement": " Agreement is the share of top predictions that equal the dense model's.",
-    "fidelity": " Fidelity is 1 less the square of the relative change in output.",
+    "fidelity": " The change is the norm of the outputs' error, over that of the dense outputs.",
 }
 
 
@@ -39,6 +43,10 @@ class Score:
     bytes: int = 0
     speed: float | None = None
     """Over the dense model's, where both were timed."""
+
+    @property
+    def final(self) -> float:
+        return self.quality if self.tuned is None else self.tuned
 
 
 class Benchmark:
@@ -97,6 +105,26 @@ class Benchmark:
         sizes = report.parameters_after, report.compression
         return Score(report.method, *sizes, quality, tuned, report.bytes_after)
 
+    def is_harmed(self, report: Report, score: Score) -> bool:
+        """Go by the labels of the test split. Without any, the report knows best until tuning."""
+        metric, quality = self.task.metric, score.final
+        if metric == "perplexity":
+            return not quality <= _LARGE_RISE * self.dense.quality
+        if self.task.labelled:
+            return not quality >= self.dense.quality - _LARGE_DROP - 1e-9
+        if metric == "fidelity":
+            return not shown_value(quality, metric) < LARGE_CHANGE
+        if score.tuned is None and report.divergence is not None:
+            return bool(report.harmed)
+        return quality < LEAST_AGREEMENT
+
+    def verdict(self, report: Report, score: Score) -> str:
+        metric = self.task.metric
+        qualities = [self.dense.quality] * self.task.labelled + [score.final]
+        figures = " -> ".join(format_quality(quality, metric) for quality in qualities)
+        first = report_text.verdict(report, self.is_harmed(report, score))
+        return f"{first}\nTest {metric_name(metric)}: {figures}"
+
     def table(self, scores: Sequence[Score]) -> str:
         metric, by_bytes = self.task.metric, self._settings.quantizes
         timed = any(score.speed for score in scores)
@@ -108,17 +136,28 @@ class Benchmark:
             row = [score.method, f"{size:,}", f"{smaller:.1f}x"]
             row += [format_quality(quality, metric) for quality in qualities]
             rows.append(row + [f"{score.speed or 1:.2f}x"] * timed)
-        header = ["method", "bytes" if by_bytes else "parameters", "smaller", f"test {metric}"]
+        header = [
+            "method",
+            "bytes" if by_bytes else "parameters",
+            "smaller",
+            f"test {metric_name(metric)}",
+        ]
         header += ["after tuning"] * bool(self._settings.tune_epochs) + ["speed"] * timed
         return f"{table(header, rows)}\n{footnote(self.task, self.test)}"
 
-    def outcome(self, sections: list[str], scores: Sequence[Score], **more: Any) -> Outcome:
+    def outcome(
+        self,
+        sections: list[str],
+        scores: Sequence[Score],
+        warnings: Sequence[str] = (),
+        **more: Any,
+    ) -> Outcome:
+        """What was taken from the data goes before the last of `sections`."""
         data: Any = {"metric": self.task.metric, "data": list(self.task.notes)}
         data["scores"] = [asdict(score) for score in (self.dense, *scores)]
         data["settings"] = self._settings.model_dump(mode="json")
-        return Outcome(
-            describe_data(self.task, self.dataset) + sections, data | more, self.warnings()
-        )
+        sections = [*sections[:-1], *describe_data(self.task, self.dataset), sections[-1]]
+        return Outcome(sections, data | more, [*self.warnings(), *warnings])
 
     def warnings(self) -> list[str]:
         chance = self.task.chance
@@ -131,10 +170,21 @@ class Benchmark:
         ]
 
 
+def metric_name(metric: Metric) -> str:
+    """People are shown the change in output. Fidelity, 1 less its square, is for programs."""
+    return "change in output" if metric == "fidelity" else metric
+
+
+def shown_value(quality: float, metric: Metric) -> float:
+    return abs(1 - quality) ** 0.5 if metric == "fidelity" else quality
+
+
 def format_quality(value: float | None, metric: Metric) -> str:
     if value is None:
         return ""
-    return format(value, {"perplexity": ",.2f", "r2": ".4f"}.get(metric, ".2%"))
+    return format(
+        shown_value(value, metric), {"perplexity": ",.2f", "r2": ".4f"}.get(metric, ".2%")
+    )
 
 
 def footnote(task: Task, batches: Iterable[Any], everything: bool = False) -> str:

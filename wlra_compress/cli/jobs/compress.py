@@ -16,9 +16,10 @@ from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.pipeline.compressor import Result
+from wlra_compress.pipeline.report_text import advice, describe_change, details
 from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
 from wlra_compress.storage.transaction import reading
-from wlra_compress.text import printable
+from wlra_compress.text import printable, wrapped
 
 
 def compress_source(
@@ -37,7 +38,11 @@ def compress_source(
     if foreign and task.companions:
         raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
     # A wrong reading of the data should show before the long work, and not only after it.
-    print(*describe_data(task, settings.dataset), end="\n" * bool(task.notes), file=sys.stderr)
+    print(
+        *map(wrapped, describe_data(task, settings.dataset)),
+        end="\n" * bool(task.notes),
+        file=sys.stderr,
+    )
     benchmark = Benchmark(task, settings)
     result = benchmark.compress()
     return deliver(benchmark, result, [benchmark.score(result)], out, latency)
@@ -64,9 +69,14 @@ def deliver(
     task, report = benchmark.task, result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
-    sections = [_outline(task.model), str(report), benchmark.table(scores)]
-    sections.append(f"Saved in {printable(out)}")
-    outcome = benchmark.outcome(sections, scores, report=report.to_dict(), folder=str(out))
+    # Without labels, the test split has measured the change already.
+    layers = [_outline(task.model), describe_change(report) * task.labelled, details(report)]
+    sections = [benchmark.verdict(report, scores[0]), benchmark.table(scores)]
+    sections += ["\n".join(filter(None, layers)), f"Saved in {printable(out)}"]
+    harm = [f"The model is likely harmed. {advice(report)}"] * benchmark.is_harmed(
+        report, scores[0]
+    )
+    outcome = benchmark.outcome(sections, scores, harm, report=report.to_dict(), folder=str(out))
 
     def add(staged: Path) -> None:
         task.write_inputs(result.model, staged)

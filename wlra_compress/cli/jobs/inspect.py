@@ -13,7 +13,7 @@ from wlra_compress.coding.state import decoded, is_coded
 from wlra_compress.recipe.preprocessing import FILE, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.transaction import reading
-from wlra_compress.text import describe_bits, describe_shape, printable, table
+from wlra_compress.text import WIDTH, describe_shape, folded, printable, span, table
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
@@ -41,12 +41,14 @@ def _inspect_weights(files: Sequence[Path]) -> Outcome:
         layers.append(layer | {"parameters": count, "bytes": size})
     numbers, total = (sum(layer[key] for layer in layers) for key in ("parameters", "bytes"))
     rows = []
-    for name, shape, dtype, count, size in map(dict.values, layers):
+    for name, each in folded(layers, lambda x: (x["name"], (*x["shape"], x["dtype"]))):
+        shape, dtype = each[0]["shape"], each[0]["dtype"]
+        count, size = (sum(layer[key] for layer in each) for key in ("parameters", "bytes"))
         sizes = f"{count:,}", f"{size:,}" if size else "tied", f"{size / max(1, total):.1%}"
         rows.append([name, describe_shape(shape), dtype, *sizes])
     size = sum(file.stat().st_size for file in files)
     summary = f"Size: {numbers:,} parameters in {size:,} bytes, of which {total:,} are tensors"
-    listing = table(["layer", "shape", "dtype", "parameters", "bytes", "share"], rows)
+    listing = table(["layer", "shape", "dtype", "parameters", "bytes", "share"], rows, width=WIDTH)
     data = {"parameters": numbers, "tensor_bytes": total, "file_bytes": size, "layers": layers}
     if is_coded(state):
         data["memory_bytes"] = sum(tensor.nbytes for tensor in decoded(state).values())
@@ -60,9 +62,9 @@ def _inspect_folder(folder: Path) -> Outcome:
     saved["architecture"] = saved["architecture"] or known.architecture
     saved["preprocessing"] = known.model_dump(mode="json", exclude_defaults=True)
     summary = (
-        f"Architecture: {printable(saved['architecture'] or 'not stored; name it with --model')}\n"
         f"Size: {saved['parameters']:,} parameters in {saved['file_bytes']:,} bytes,"
         f" of which {saved['tensor_bytes']:,} are tensors\n"
+        f"Architecture: {printable(saved['architecture'] or 'not stored; name it with --model')}\n"
         f"Format: version {saved['format_version']},"
         f" from wlra_compress {printable(saved['library_version'])}"
     )
@@ -72,14 +74,29 @@ def _inspect_folder(folder: Path) -> Outcome:
     if saved["preprocessing"]:
         summary += f"\nPreprocessing, in {FILE}: {', '.join(saved['preprocessing'])}"
     rows = []
-    for layer in saved["layers"]:
-        row = [layer["name"], layer["kind"], describe_shape(layer["shape"]), layer["rank"] or "-"]
-        size = "tied" if "tied_to" in layer else f"{layer['bytes']:,}" if "bytes" in layer else "-"
-        memory = f"{layer['memory_bytes']:,}" if size[0].isdigit() and coded else size
-        row += [f"{layer['parameters']:,}", describe_bits(layer.get("bits", ()))]
-        rows.append([*row, size, memory])
+    for name, each in folded(saved["layers"], lambda x: (x["name"], (*x["shape"], "tied_to" in x))):
+        kinds = {layer["kind"] for layer in each}
+        row = [
+            name,
+            kinds.pop() if len(kinds) == 1 else "several",
+            describe_shape(each[0]["shape"]),
+        ]
+        row += [
+            span([layer["rank"] for layer in each if layer["rank"]]),
+            _total(each, "parameters"),
+        ]
+        row.append(span([bits for layer in each for bits in layer.get("bits", ())]))
+        tied = "tied_to" in each[0]
+        rows.append(
+            [*row, *("tied" if tied else _total(each, k) for k in ("bytes", "memory_bytes"))]
+        )
     header = ["layer", "kind", "shape", "rank", "parameters"]
     header += ["bits", "bytes"] * any("bits" in layer for layer in saved["layers"])
     header += ["in memory"] * coded
-    layers = table(header, [row[: len(header)] for row in rows], "<<")
+    layers = table(header, [row[: len(header)] for row in rows], "<<", WIDTH)
     return Outcome([summary, layers if rows else "No layer is compressed."], saved)
+
+
+def _total(layers: Sequence[dict[str, Any]], key: str) -> str:
+    known = all(key in layer for layer in layers)
+    return f"{sum(layer[key] for layer in layers):,}" if known else "-"

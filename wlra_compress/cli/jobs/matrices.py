@@ -40,7 +40,7 @@ def approximate_files(files: MatrixFiles, out: Path, rank: int, **options: Any) 
     wrote = f"Wrote {printable(paths[0])} and {printable(paths[1])}"
     data = {"shape": values.shape, "known": known, "rank": rank, "loss": loss, "rms": rms}
     notes = [str(each.message) for each in caught if each.category is UserWarning]
-    return Outcome([_summary(matrix, known), result, wrote], data | {"folder": str(out)}, notes)
+    return Outcome([result, _summary(matrix, known), wrote], data | {"folder": str(out)}, notes)
 
 
 def complete_files(
@@ -69,7 +69,7 @@ def complete_files(
     notes = [f"{empty[0]} rows and {empty[1]} columns have no entry, and get averages."] * any(
         empty
     )
-    return Outcome([_summary(matrix, count), result, wrote], data | {"path": str(out)}, notes)
+    return Outcome([result, _summary(matrix, count), wrote], data | {"path": str(out)}, notes)
 
 
 def _check_places(paths: list[Path], files: MatrixFiles) -> None:

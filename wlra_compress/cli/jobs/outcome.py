@@ -9,18 +9,21 @@ from typing import Any
 
 from wlra_compress.errors import wrap_errors
 from wlra_compress.files import write_text
+from wlra_compress.text import wrapped
 
 
 @dataclass(frozen=True)
 class Outcome:
     sections: list[str]
+    """The first is the verdict."""
     data: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     failed: bool = False
     """Whether the command ends with status 1, once this is printed."""
 
     def __str__(self) -> str:
-        return "\n\n".join([*self.sections, *(f"Warning: {text}" for text in self.warnings)])
+        warnings = (f"Warning: {text}" for text in self.warnings)
+        return wrapped("\n\n".join([*self.sections[:1], *warnings, *self.sections[1:]]))
 
     def to_json(self) -> str:
         return json.dumps(_finite(self.data | {"warnings": self.warnings}), indent=2)

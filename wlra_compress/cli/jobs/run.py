@@ -12,14 +12,14 @@ import torch
 
 from wlra_compress.checkpoint import save_with
 from wlra_compress.cli.config import find_config, is_data, read_recipe
-from wlra_compress.cli.jobs.benchmark import Benchmark, Score
+from wlra_compress.cli.jobs.benchmark import Benchmark, Score, metric_name, shown_value
 from wlra_compress.cli.jobs.compress import check_model_folder, deliver
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Baseline, Recipe
 from wlra_compress.cli.tasks import open_task
 from wlra_compress.cli.tasks.supervised import Supervised
-from wlra_compress.cli.tasks.task import Task
+from wlra_compress.cli.tasks.task import Metric, Task
 from wlra_compress.errors import Error, require
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.pipeline.compressor import Result
@@ -68,8 +68,9 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
     timed = latency and recipe.compare == ["svd"]
     outcome = deliver(benchmark, results[0], scores, out, timed, plot)
-    dense = [f"The dense model is in {printable(out / 'dense')}"] * (recipe.checkpoint is None)
-    return replace(outcome, sections=outcome.sections + dense)
+    dense = f"\nThe dense model is in {printable(out / 'dense')}" * (recipe.checkpoint is None)
+    use = f"\nTo use it: wlra predict {printable(out)} --data NEW" * is_data(name)
+    return replace(outcome, sections=[*outcome.sections[:-1], outcome.sections[-1] + dense + use])
 
 
 def _train(recipe: Recipe) -> tuple[Task, Result | None]:
@@ -131,13 +132,16 @@ def _named(result: Result, method: str) -> Result:
     return replace(result, report=replace(result.report, method=method))
 
 
-def _plot(scores: Sequence[Score], title: str, unit: str, metric: str, path: Path) -> None:
+def _plot(scores: Sequence[Score], title: str, unit: str, metric: Metric, path: Path) -> None:
+    def percent(quality: float) -> float:
+        return 100 * shown_value(quality, metric)
+
     bars: dict[str, list[tuple[float, float]]] = {"before tuning": [], "after tuning": []}
     for place, score in enumerate(scores[1:]):
         shift = 0.0 if score.tuned is None else 0.19
-        bars["before tuning"].append((place - shift, 100 * score.quality))
+        bars["before tuning"].append((place - shift, percent(score.quality)))
         if score.tuned is not None:
-            bars["after tuning"].append((place + shift, 100 * score.tuned))
+            bars["after tuning"].append((place + shift, percent(score.tuned)))
     dense = scores[0]
     with figure(path) as (panel,):
         for label, points in bars.items():
@@ -145,11 +149,13 @@ def _plot(scores: Sequence[Score], title: str, unit: str, metric: str, path: Pat
                 places, heights = zip(*points, strict=True)
                 drawn = panel.bar(places, heights, width=0.36, label=label)
                 panel.bar_label(drawn, fmt="%.1f", padding=-16, color="white")
-        level = f"dense: {dense.quality:.1%}, {getattr(dense, unit):,} {unit}"
-        panel.axhline(100 * dense.quality, color="gray", linestyle="--", linewidth=1, label=level)
+        level = f"dense: {percent(dense.quality):.1f}%, {getattr(dense, unit):,} {unit}"
+        panel.axhline(
+            percent(dense.quality), color="gray", linestyle="--", linewidth=1, label=level
+        )
         names = [f"{score.method}\n{getattr(score, unit):,} {unit}" for score in scores[1:]]
         panel.set_xticks(range(len(names)), names)
-        panel.set(ylabel=f"test {metric} (%)", ylim=(0, 100), title=printable(title))
+        panel.set(ylabel=f"test {metric_name(metric)} (%)", ylim=(0, 100), title=printable(title))
         below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
         panel.legend(**below, ncols=3, frameon=False, fontsize="small")
 

@@ -11,6 +11,8 @@ from wlra_compress.cli.jobs.benchmark import (
     Score,
     check_methods,
     format_quality,
+    metric_name,
+    shown_value,
     usable_methods,
 )
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
@@ -25,7 +27,7 @@ from wlra_compress.pipeline.report import Report
 from wlra_compress.recipe.plots import draw_lines, figure
 from wlra_compress.solving.methods import METHODS
 from wlra_compress.storage.transaction import writing
-from wlra_compress.text import choose, printable, table
+from wlra_compress.text import choose, printable, table, wrapped
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
 
@@ -57,7 +59,7 @@ def sweep_source(
     benchmark = Benchmark(task, settings)
     methods = methods or usable_methods(task)
     sizes, skipped = _within_reach(benchmark, methods, key, wishes)
-    print(*skipped, sep="\n", end="\n" * bool(skipped), file=sys.stderr)
+    print(*map(wrapped, skipped), sep="\n", end="\n" * bool(skipped), file=sys.stderr)
     dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
     curves: Curves = {}
     points: dict[str, list[Point]] = {}
@@ -70,7 +72,9 @@ def sweep_source(
             points.setdefault(method, []).append(point)
             with writing(out) as staged:
                 _write_csv(benchmark, curves, key, source.name, staged / "sweep.csv")
-                page = sweep_page(source.name, task.metric, dense, points, notes + skipped)
+                page = sweep_page(
+                    source.name, metric_name(task.metric), dense, points, notes + skipped
+                )
                 write_text(staged / "sweep.html", page)
                 _plot(benchmark, curves, unit, source.name, staged / "sweep.png")
     scores = [score for curve in curves.values() for score in curve.values()]
@@ -99,7 +103,13 @@ def _within_reach(
 
 
 def _point(setting: str, score: Score, metric: Metric, report: Report | None = None) -> Point:
-    return Point(setting, score.bytes, score.quality, format_quality(score.quality, metric), report)
+    return Point(
+        setting,
+        score.bytes,
+        shown_value(score.quality, metric),
+        format_quality(score.quality, metric),
+        report,
+    )
 
 
 def _table(
@@ -113,7 +123,7 @@ def _table(
         span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
         rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
     return (
-        f"Test {metric}. The dense model has {format_quality(dense.quality, metric)}"
+        f"Test {metric_name(metric)}. The dense model has {format_quality(dense.quality, metric)}"
         f" with {getattr(dense, unit):,} {unit}.\n\n{table([key, unit, *curves], rows)}"
     )
 
@@ -135,11 +145,20 @@ def _plot(benchmark: Benchmark, curves: Curves, unit: str, name: str, path: Path
     metric = benchmark.task.metric
     scale, percent, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
     lines = {
-        m: ([getattr(s, unit) for s in c.values()], [scale * s.quality for s in c.values()])
+        m: (
+            [getattr(s, unit) for s in c.values()],
+            [scale * shown_value(s.quality, metric) for s in c.values()],
+        )
         for m, c in curves.items()
     }
     with figure(path) as (panel,):
         xlabel = f"{unit} (dense: {getattr(benchmark.dense, unit):,})"
-        labels = {"xlabel": xlabel, "ylabel": f"test {metric}{percent}", "log": log}
+        labels = {"xlabel": xlabel, "ylabel": f"test {metric_name(metric)}{percent}", "log": log}
         title = name if len(name) <= 50 else f"...{name[-47:]}"
-        draw_lines(panel, lines, **labels, title=title, dense=scale * benchmark.dense.quality)
+        draw_lines(
+            panel,
+            lines,
+            **labels,
+            title=title,
+            dense=scale * shown_value(benchmark.dense.quality, metric),
+        )

@@ -133,7 +133,8 @@ def _ticks(low: float, high: float, log: bool) -> list[float]:
 
 def _details(metric: str, dense: Point, method: str, point: Point, first: bool) -> str:
     assert point.report is not None
-    report, change = point.report, point.report.output_change
+    # Without labels, the metric is itself the change.
+    report, change = point.report, None if "change" in metric else point.report.output_change
     largest = max((layer.bytes_after for layer in report.layers), default=0)
     worst = max((layer.error or 0 for layer in report.layers), default=0)
     rest = point.bytes - sum(layer.bytes_after for layer in report.layers)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,26 +22,24 @@ MOST_NAMED_CATEGORIES = 1000
 Rows = NDArray[np.int64]
 
 
-def described(table: Table, column: Column, train: Rows | None) -> Feature:
-    """Describe a column as it is, or standardized by the `train` rows."""
-    if train is None:
-        return Feature(name=column.name)
-    if not column.numeric:
-        if (categories := column.categories(MOST_NAMED_CATEGORIES)) is None:
-            raise Error(
-                f"The column {column.name!r} of {table.path} is over the limit of "
-                f"{MOST_NAMED_CATEGORIES:,} categories. Leave it out of `feature_columns`, or "
-                "merge its rare ones."
-            )
-        in_order = sorted(categories.values(), key=lambda name: str(column.key_of(name)))
-        return Feature(name=column.name, categories=in_order)
-    values = real_numbers(table, column, missing=True)[train]
-    values = values[~np.isnan(values)]
-    mean, std = (float(values.mean()), float(values.std())) if len(values) else (0, 0)
-    # The deviation of a constant column is a rounding error.
-    return Feature(
-        name=column.name, mean=mean, std=std if std > 1e-14 * abs(mean) else 1, fills=True
-    )
+def described(table: Table, column: Column) -> Feature:
+    """Describe a column for a new model, but for its scale, which `encoded` finds."""
+    if column.numeric:
+        return Feature(name=column.name, fills=True)
+    if (categories := column.categories(MOST_NAMED_CATEGORIES)) is None:
+        raise Error(
+            f"The column {column.name!r} of {table.path} is over the limit of "
+            f"{MOST_NAMED_CATEGORIES:,} categories. Leave it out of `feature_columns`, or "
+            "merge its rare ones."
+        )
+    in_order = sorted(categories.values(), key=lambda name: str(column.key_of(name)))
+    return Feature(name=column.name, categories=in_order)
+
+
+class Encoded(NamedTuple):
+    inputs: Tensor
+    features: list[Feature]
+    notes: list[str]
 
 
 def encoded(
@@ -49,8 +48,9 @@ def encoded(
     features: Sequence[Feature],
     rows: Rows,
     wanted: int | None,
-) -> tuple[Tensor, list[str]]:
-    """Return the (rows, inputs) of a model that takes `wanted` inputs, and notes."""
+    fitted: int = 0,
+) -> Encoded:
+    """Encode `rows` for a model that takes `wanted` inputs. The first `fitted` set each scale."""
     widths = [len(feature.categories) or 1 for feature in features]
     if wanted not in (None, sum(widths)):
         raise Error(
@@ -62,7 +62,8 @@ def encoded(
             f"{table.path} gives {len(rows):,} rows of {sum(widths):,} inputs, over the limit of "
             f"{MAX_CELLS:,} values. Pass fewer rows, or fewer columns of categories."
         )
-    inputs, notes, holes = np.zeros((len(rows), sum(widths)), np.float32), list[str](), 0
+    inputs, scaled = np.zeros((len(rows), sum(widths)), np.float32), []
+    notes, holes = list[str](), 0
     for column, feature, end in zip(columns, features, np.cumsum(widths), strict=True):
         if feature.categories:
             places = _places(column, feature, notes)[rows]
@@ -70,12 +71,23 @@ def encoded(
             inputs[seen, end - len(feature.categories) + places[seen]] = 1
         else:
             values = real_numbers(table, column, feature.fills)[rows]
+            feature = _standardized(feature, values[:fitted])
             holes += int((absent := np.isnan(values)).sum())
             inputs[:, end - 1] = np.where(absent, 0, (values - feature.mean) / feature.std)
-    notes += [f"{holes:,} missing number{'s count' if holes > 1 else ' counts'} as the mean."] * (
-        holes > 0
-    )
-    return torch.from_numpy(inputs), notes
+        scaled.append(feature)
+    if holes:
+        notes.append(
+            f"{holes:,} missing number{'s count' if holes > 1 else ' counts'} as the mean."
+        )
+    return Encoded(torch.from_numpy(inputs), scaled, notes)
+
+
+def _standardized(feature: Feature, values: NDArray[np.float64]) -> Feature:
+    if not len(values := values[~np.isnan(values)]):
+        return feature
+    # The deviation of a constant column would be a rounding error.
+    std = float(values.std()) if values.min() < values.max() else 0.0
+    return feature.model_copy(update={"mean": float(values.mean()), "std": std or 1.0})
 
 
 def _places(column: Column, feature: Feature, notes: list[str]) -> Rows:

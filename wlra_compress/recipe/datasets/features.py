@@ -19,7 +19,7 @@ from wlra_compress.recipe.labels import (
     describe_unlabelled,
     real_numbers,
 )
-from wlra_compress.recipe.preprocessing import Preprocessing
+from wlra_compress.recipe.preprocessing import Feature, Preprocessing
 from wlra_compress.recipe.tabular.column import Column, listed
 from wlra_compress.recipe.tabular.columns import Columns
 from wlra_compress.recipe.tabular.records import read_table
@@ -36,11 +36,13 @@ def read_features(path: Path, request: Request) -> Dataset:
     rows, labels, names, notes = _labels(columns, label, request)
     train, test = stratified_rows(labels, TEST_SHARE)
     order, count = torch.cat([train, test]), len(train)
-    features = known.features
-    if len(features) != len(chosen):
-        fitted = None if request.trained else rows[train].numpy()
-        features = [described(columns, column, fitted) for column in chosen]
-    inputs, remarks = encoded(columns, chosen, features, rows[order].numpy(), request.width)
+    if request.trained:
+        features, fitted = _known_features(chosen, known), 0
+    else:
+        features, fitted = [described(columns, column) for column in chosen], count
+    inputs, features, remarks = encoded(
+        columns, chosen, features, rows[order].numpy(), request.width, fitted
+    )
     if not request.trained:
         notes += ["Numbers are standardized by the training rows."] * any(f.fills for f in features)
         if words := [column for column in chosen if not column.numeric]:
@@ -61,10 +63,15 @@ def new_rows(columns: Columns, request: Request) -> tuple[Tensor, list[str], lis
         chosen = _remembered(columns, request.known)
     else:
         chosen = _roles(columns, request)[0]
-    if len(features) != len(chosen):
-        features = [described(columns, column, None) for column in chosen]
-    inputs, notes = encoded(columns, chosen, features, np.arange(len(columns.lines)), request.width)
+    features, rows = _known_features(chosen, request.known), np.arange(len(columns.lines))
+    inputs, _, notes = encoded(columns, chosen, features, rows, request.width)
     return inputs, [f"Features: {listed(chosen)}.", *columns.notes], notes
+
+
+def _known_features(chosen: list[Column], known: Preprocessing) -> list[Feature]:
+    """A model that remembers no columns gets them as they are."""
+    fits = len(known.features) == len(chosen)
+    return known.features if fits else [Feature(name=column.name) for column in chosen]
 
 
 def _remembered(columns: Columns, known: Preprocessing) -> list[Column]:

@@ -7,7 +7,7 @@ from pathlib import Path
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.recipe.tabular import delimited, objects
 from wlra_compress.recipe.tabular.grids import table_in
-from wlra_compress.recipe.tabular.table import MAX_TABLE_BYTES, Layout, Table
+from wlra_compress.recipe.tabular.table import MAX_TABLE_BYTES, Layout, Table, without_collection
 from wlra_compress.recipe.tabular.workbooks import read_workbook
 from wlra_compress.recipe.text_files import TextFile, plain, read_data_text
 
@@ -39,6 +39,7 @@ def read_binary_table(path: Path, layout: Layout) -> Table | None:
     return read_workbook(path, layout) if start.startswith(_ZIP) else None
 
 
+@without_collection()
 def parse_table(text: TextFile, layout: Layout) -> Table:
     path, notes, start = text.path, [*text.notes], plain(text.start())
     if objects.is_json(start):

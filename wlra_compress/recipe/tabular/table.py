@@ -1,6 +1,8 @@
 """A table in memory, whatever its format was, and the limits on its size."""
 
+import gc
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -48,9 +50,6 @@ class Table:
     def decimal(self) -> str:
         return "," if any(column.decimal == "," for column in self.every) else "."
 
-    def rows(self) -> Iterator[tuple[str, ...]]:
-        return zip(*(column.cells for column in self.every), strict=True)
-
     def where(self, row: int) -> str:
         return f"Line {self.lines[row]} of {self.path}"
 
@@ -66,6 +65,18 @@ def columns_of(
         mark = decimal_mark(votes, delimiter)
     pairs = enumerate(zip(names, cells, strict=True))
     return [Column(name, each, "." if place in typed else mark) for place, (name, each) in pairs]
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Rows form no cycles, and searching for some among torch's objects would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def check_size(path: Path | str, rows: int, columns: int) -> None:
