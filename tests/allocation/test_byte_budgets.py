@@ -78,7 +78,7 @@ def test_max_bytes_takes_text_and_the_report_gives_rank_and_bits():
     cells = (
         f"fc2 28 x 32 {layer.rank} {layer.bits[0]}, {layer.bits[1]} 3,696 -> {second.bytes_after}"
     )
-    assert " ".join(str(result.report).splitlines()[4].split()).startswith(cells)
+    assert cells in " ".join(str(result.report).split())
 
 
 def test_a_budget_out_of_reach_is_refused_before_calibration_with_the_least(monkeypatch):

@@ -123,3 +123,9 @@ def test_refusals_come_first_and_write_nothing(wlra, mlp, blobs, no_long_work, l
     before = set(Path().rglob("*"))
     assert message in wlra.refusal(f"compress {line.format(mlp=mlp)}")
     assert set(Path().rglob("*")) == before
+
+
+def test_the_verdict_comes_first_and_goes_by_the_test_split(wlra, mlp):
+    for rank, verdict in ((8, "No sign of harm"), (1, "Likely harmed")):
+        text = wlra.text(f"compress {mlp} --rank {rank}")
+        assert (text.startswith(verdict), "Warning" in text) == (True, rank == 1)

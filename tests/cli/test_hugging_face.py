@@ -121,6 +121,18 @@ def test_fidelity_is_that_of_one_unpadded_line_at_a_time(wlra, lines):
     assert score["quality"] == pytest.approx(1 - lost, rel=1e-4)
 
 
+def test_the_report_has_one_measure_of_change_and_the_whole_test_split(wlra):
+    save_tiny("BertModel")
+    wlra.capsys.readouterr()
+    _, text, aside = wlra.run("compress tiny --data lines.txt --rank 4 --examples 3 --out small")
+    fidelity = json.loads(Path("small/report.json").read_text())["scores"][1]["quality"]
+    assert text.splitlines()[1] == f"Test change in output: {(1 - fidelity) ** 0.5:.2%}"
+    assert "fidelity" not in text.lower() and "held-out" not in text
+    assert "Measured on 8 examples" in text
+    assert max(map(len, text.splitlines())) <= 100
+    assert "\r" not in aside
+
+
 def test_splits_share_no_line():
     save_tiny("BertModel")
     Path("words.txt").write_text("\n".join(WORDS))
@@ -237,6 +249,7 @@ def test_a_folder_remembers_its_columns_and_class_names(wlra, lines):
     Path("mail.csv").write_text("\n".join(["title,body,label", *rows]))
     assert "--text-columns title" in wlra.refusal("compress tiny --data mail.csv --rank 2")
     text = wlra.text("compress tiny --data mail.csv --text-columns body --rank 2 --out small")
-    assert "Text: 'body'. Label: 'label'. Left out: 'title'.\nClasses: ham = 0, spam = 1" in text
+    assert "Text: 'body'. Label: 'label'.\nLeft out: 'title' (neither" in text
+    assert "Classes: ham = 0, spam = 1" in text
     Path("spam.csv").write_text("\n".join(["title,body,label", *rows[1::2]]))
     assert "Classes: spam = 1" in wlra.text("evaluate small --data spam.csv --no-latency")

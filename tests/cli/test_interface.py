@@ -15,7 +15,7 @@ from wlra_compress.recipe.mlp import ACTIVATIONS
 from wlra_compress.solving.methods import METHODS
 
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
-READING += " text-columns feature-columns label-column header encoding image-size"
+READING += " text-columns feature-columns label-column header encoding image-size mean std"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
 SHRINKING += " shrink bits entropy distill-epochs refit biases"
 FLAGS = {
@@ -25,6 +25,8 @@ FLAGS = {
     "sweep": f"{READING} {SHRINKING}",
     "evaluate": f"{READING} all original latency onnx",
     "export": f"{READING} out int8",
+    "predict": f"{READING.replace('examples ', '')} out raw",
+    "check-device": "width",
     "inspect": "",
     "approximate": "rank method ridge seed out weights uncertainty header index",
     "complete": "rank seed out weights uncertainty header index",
@@ -33,7 +35,8 @@ KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
     device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
-    text_columns feature_columns label_column header encoding image_size compare
+    text_columns feature_columns label_column header encoding image_size compare mean std schedule
+    compress_epoch
 """
 
 
@@ -75,7 +78,7 @@ assert not {{"torch", "numpy"}} & set(sys.modules)
 """
     child = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert child.returncode == 0, child.stderr
-    assert child.stdout.count("Usage: wlra") == 9
+    assert child.stdout.count("Usage: wlra") == 1 + len(FLAGS)
 
 
 @pytest.mark.parametrize("line", ["inspect nowhere --debug", "--debug inspect nowhere"])

@@ -78,3 +78,17 @@ def test_a_word_among_numbers_is_refused_with_its_place(tmp_path):
     (path := tmp_path / "table.csv").write_text("a,b\n1,2\n3,<0.1\n5,6\n")
     with pytest.raises(Error, match=r"Line 3 .* '<0.1' in column 2"):
         read_sheet(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "write", "read"),
+    [
+        ("d.csv.gz", "to_csv", pd.read_csv),
+        ("d.xlsx", "to_excel", pd.read_excel),
+        ("d.parquet", "to_parquet", pd.read_parquet),
+    ],
+)
+def test_a_filled_table_has_the_format_of_its_name(wlra, name, write, read):
+    getattr(FRAME, write)(name, index=False)
+    wlra.text(f"complete {name} --rank 2")
+    assert read(name.replace("d.", "d_filled.")).values == pytest.approx(TRUTH, abs=0.01)

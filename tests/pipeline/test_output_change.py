@@ -31,7 +31,7 @@ def test_the_figure_is_the_relative_change_on_the_given_inputs():
         report, same = result.report, result.model(new).argmax(1) == model(new).argmax(1)
         assert report.output_change == pytest.approx(change(result.model, model, new), rel=1e-4)
         assert (report.held_out, report.agreement) == (50, pytest.approx(same.float().mean()))
-        assert str(report).startswith(f"Change in output: {report.output_change:.1%} on 50 held")
+        assert f"Change in output: {report.output_change:.1%} on 50 held" in str(report)
         assert next(iter(report.to_dict())) == "output_change"
 
 

@@ -1,3 +1,4 @@
+from collections import OrderedDict
 from dataclasses import replace
 
 import pytest
@@ -5,7 +6,8 @@ import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.models import examples, mlp, snapshot
+from tests.models import Wired, examples, mlp, snapshot
+from wlra_compress.progress import Steps, track
 from wlra_compress.runtime.latency import Latency
 
 
@@ -20,9 +22,9 @@ def test_the_table_shows_each_layer_on_one_line_whatever_its_name():
     model = mlp()
     model.add_module("{odd}\n\x1b[2J", nn.Linear(4, 4))
     lines = str(wlra.compress(model, rank=2, method="svd").report).splitlines()
-    assert lines[2].split()[:8] == ["fc1", "32", "x", "24", "2", "800", "->", "144"]
-    assert lines[5].startswith(r"{odd}\n\x1b[2J")
-    assert lines[5].endswith("the output layer")
+    assert lines[5].split()[:8] == ["fc1", "32", "x", "24", "2", "800", "->", "144"]
+    assert lines[8].startswith(r"{odd}\n\x1b[2J")
+    assert r"Layer {odd}\n\x1b[2J: the output layer" in lines
 
 
 def test_timing_covers_the_model_and_each_new_layer():
@@ -41,3 +43,61 @@ def test_a_layer_that_is_smaller_but_not_faster_gets_a_warning():
     assert report.warnings == []
     timed = replace(report, latency=Latency(3, 3, {"fc1": (1, 2), "fc2": (2, 1)}))
     assert timed.warnings == ["Layer 'fc1' is smaller but not faster: it takes 2.00x the time."]
+
+
+def test_a_report_begins_with_the_verdict_folds_blocks_and_fits_a_terminal():
+    def block():
+        inner = nn.Sequential(OrderedDict(fc1=nn.Linear(24, 24), fc2=nn.Linear(24, 24)))
+        return nn.Sequential(OrderedDict({"a_long_name_" * 6: inner}))
+
+    model = nn.Sequential(*(block() for _ in range(8)))
+    report = wlra.compress(model, torch.randn(16, 24), bits=8, distill_epochs=0).report
+    lines = str(report).splitlines()
+    assert lines[0].startswith(f"No sign of harm: {report.shrink:.2f}x fewer bytes")
+    assert max(map(len, lines)) <= 100
+    rows = [line for line in lines if " 24 x 24 " in line]
+    assert [row.split()[0][-4:] for row in rows] == [".fc1", ".fc2"]
+    assert f"{sum(layer.bytes_after for layer in report.layers[::2]):,} " in rows[0]
+    assert len(lines) < 20
+
+
+@pytest.mark.parametrize(
+    ("change", "agreement", "divergence", "harmed"),
+    [
+        (None, None, None, None),
+        (0.2, None, None, False),
+        (0.3, None, None, True),
+        (0.3, 0.97, None, False),
+        (0.3, 0.8, None, True),
+        (0.6, 1.0, None, True),
+        (0.4, 0.8, 0.05, False),
+        (0.1, 0.6, 0.5, True),
+        (float("inf"), 1.0, 0.0, True),
+    ],
+)
+def test_a_warning_means_likely_harm(change, agreement, divergence, harmed):
+    report = wlra.compress(mlp(), rank=2, method="svd").report
+    report = replace(report, output_change=change, agreement=agreement, divergence=divergence)
+    assert report.harmed is harmed
+    assert bool(report.change_warning) == ("Warning" in str(report)) == bool(harmed)
+
+
+def test_a_language_models_divergence_is_that_of_its_real_tokens():
+    model = Wired(lambda m, x, attention_mask: {"logits": m.net(x)}, net=mlp(24, 32, 300))
+    inputs, mask = torch.randn(8, 5, 24), torch.arange(5) <= torch.randint(5, (8, 1))
+    data = [{"x": 9 * inputs, "attention_mask": mask}]
+    result = wlra.compress(model, data, rank=2, held_out=data)
+    p, q = (m.net(9 * inputs[mask]).double().softmax(1).detach() for m in (model, result.model))
+    assert result.report.divergence == pytest.approx(
+        float((p * (p / q).log()).sum(1).mean()), rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_bars_are_drawn_on_a_terminal_alone(terminal, capsys, monkeypatch):
+    monkeypatch.setattr("wlra_compress.progress._DELAY_SECONDS", 0)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    with Steps({"solving": 1}, show=True) as steps, steps.doing("solving", skipped=False):
+        assert list(track(range(2), "Counting", show=True)) == [0, 1]
+    drawn = capsys.readouterr().err
+    assert ("Counting" in drawn, "Solving" in drawn, bool(drawn)) == (terminal,) * 3

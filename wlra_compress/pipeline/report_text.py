@@ -172,7 +172,8 @@ def _layer_notes(layers: Sequence["LayerReport"]) -> list[str]:
     for words, noted in groups.items():
         figures = map(_range, zip(*(figures for _, figures in noted), strict=True))
         note = "".join(word + next(figures, "") for word in words)
-        lines.append(f"{_named([layer.name for layer, _ in noted])}: {printable(note)}")
+        names = _named([layer.name for layer, _ in noted])
+        lines.append(f"Layer{'s' * (len(noted) > 1)} {names}: {printable(note)}")
     return lines
 
 

@@ -70,9 +70,9 @@ def deliver(
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
     # Without labels, the test split has measured the change already.
-    layers = [_outline(task.model), describe_change(report) * task.labelled, details(report)]
+    about = [_outline(task.model), describe_change(report) * task.labelled]
     sections = [benchmark.verdict(report, scores[0]), benchmark.table(scores)]
-    sections += ["\n".join(filter(None, layers)), f"Saved in {printable(out)}"]
+    sections += ["\n".join(filter(None, about)), details(report), f"Saved in {printable(out)}"]
     harm = [f"The model is likely harmed. {advice(report)}"] * benchmark.is_harmed(
         report, scores[0]
     )
