@@ -9,6 +9,7 @@ import timeit
 from functools import partial
 from pathlib import Path
 from pydoc_data.topics import topics
+from typing import Any
 
 from sentence_transformers import SentenceTransformer
 
@@ -26,22 +27,24 @@ chunks = (calibration[start : start + 32] for start in range(0, len(calibration)
 batches = [dense.tokenizer(c, padding=True, truncation=True, return_tensors="pt") for c in chunks]
 
 
-def embed(model: SentenceTransformer, batch: dict[str, object]) -> object:
-    return model(dict(batch))["sentence_embedding"]
+def embed(model: SentenceTransformer, batch: dict[str, object]) -> dict[str, object]:
+    return {"embedding": model(dict(batch))["sentence_embedding"]}
 
 
 result = wlra.compress(dense, batches, shrink=5, distill_epochs=0, forward=embed)
 print(result.report)
 # After `import wlra_compress`, SentenceTransformer("runs/encoder") opens this.
-result.model.save("runs/encoder", create_model_card=False)
-fast = wlra.for_inference(result.model, batches[0], forward=embed)
+small: Any = result.model
+small.save("runs/encoder", create_model_card=False)
+fast: Any = wlra.for_inference(small, batches[0], forward=embed)
 
 likeness = dense.similarity_pairwise(dense.encode(unseen), fast.encode(unseen)).mean()
 print(f"\nCosine with the dense model's embeddings: {likeness:.4f}")
+memory = result.report.bytes_before, fast.inference_report.bytes_after
+print(f"Weights in memory: {memory[0] / 1e6:.1f} MB -> {memory[1] / 1e6:.1f} MB")
 for what, texts in (("One sentence", unseen[:1]), (f"{len(unseen)} sentences", unseen)):
     turns = [
         [timeit.timeit(partial(m.encode, texts), number=1) for m in (dense, fast)] for _ in range(9)
     ]
     before, after = (1e3 * min(times) for times in zip(*turns, strict=True))
     print(f"{what}: {before:.1f} ms -> {after:.1f} ms")
-print(fast.inference_report)

@@ -1,13 +1,17 @@
 """The examples in recipes/ run as a user would run them."""
 
 import os
+import random
 import re
 import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+from transformers import BertConfig, BertModel
 
+from tests.cli.test_hugging_face import WORDS, save_tiny
 from tests.processes import ROOT
 
 
@@ -49,7 +53,27 @@ def check_weighted_matrix(names, printed):
     assert error["auto"] < 5 < error["svd"]
 
 
+def check_sentence_encoder(names, printed):
+    report, dense, unseen = names["fast"].inference_report, names["dense"], names["unseen"]
+    assert report.bytes_after < names["result"].report.bytes_before / 3
+    saved = type(dense)("runs/encoder", device="cpu").encode(unseen)
+    assert dense.similarity_pairwise(dense.encode(unseen), saved).mean() > 0.95
+    assert f"embeddings: {names['likeness']:.4f}" in printed
+
+
+def tiny_encoder():
+    """Save a model and a text, and return the arguments that name them."""
+    save_tiny("BertModel")
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "initializer_range": 0.02}
+    BertModel(BertConfig.from_pretrained("tiny", **sizes)).save_pretrained("tiny")
+    lines = (" ".join(random.Random(seed).choices(WORDS, k=8)) for seed in range(96))
+    Path("lines.txt").write_text("\n".join(lines))
+    return ["tiny", "lines.txt"]
+
+
+ARGUMENTS = {"sentence_encoder.py": tiny_encoder}
 CHECKS = {
+    "sentence_encoder.py": check_sentence_encoder,
     "compress_and_tune.py": check_compress_and_tune,
     "training_loop.py": check_training_loop,
     "weighted_matrix.py": check_weighted_matrix,
@@ -61,7 +85,7 @@ CHECKS = {
 )
 def test_a_recipe_does_what_it_says(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [path.name])
+    monkeypatch.setattr(sys, "argv", [path.name, *ARGUMENTS.get(path.name, list)()])
     names = runpy.run_path(str(path), run_name="__main__")
     CHECKS[path.name](names, capsys.readouterr().out)
 

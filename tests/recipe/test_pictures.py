@@ -1,5 +1,7 @@
 """Pictures of any depth, rotation and shape, and a model's own image processor."""
 
+import struct
+
 import numpy as np
 import pytest
 import torch
@@ -45,6 +47,15 @@ def test_signed_pictures_run_from_their_lowest_value():
     image = Image.fromarray(np.array([[-1000, 0, 3000, np.nan]], np.float32))
     found = read_picture(image, pictures_for([image], Request()))
     assert found.flatten().tolist() == pytest.approx([0, 1000 / 5095, 4000 / 5095, 0])
+
+
+def test_unsigned_pixels_of_32_bits_do_not_wrap(tmp_path):
+    pixels = np.array([[0, 2**30, 2**32 - 1]], np.uint32)
+    Image.fromarray(pixels.view(np.int32)).save(path := tmp_path / "a.tif")
+    sample_format = struct.pack("<HHI", 339, 3, 1)
+    path.write_bytes(path.read_bytes().replace(sample_format + b"\2", sample_format + b"\1"))
+    found = read_picture(path, pictures_for([path], Request()))
+    assert found.flatten().tolist() == pytest.approx([0, 0.25, 1])
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif", "webp"])

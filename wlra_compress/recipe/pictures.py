@@ -58,7 +58,7 @@ def shades_in(sources: Sequence[Source], known: Shades, fit: bool) -> Shades:
     for source in sources:
         with opened(source) as image:
             if (depth := depth_of(image)) and depth not in known:
-                values, (low, high) = _values(image), ranges.get(depth, (0, 0))
+                values, (low, high) = _values(image, image), ranges.get(depth, (0, 0))
                 high = 2**16 - 1 if depth == "uint16" and not fit else high
                 values = values[np.isfinite(values)]
                 ranges[depth] = float(values.min(initial=low)), float(values.max(initial=high))
@@ -72,9 +72,9 @@ def _white(depth: str, low: float, high: float) -> float:
     return usual if is_near or high <= low else high
 
 
-def _values(image: Image.Image) -> Any:
+def _values(image: Image.Image, file: Image.Image) -> Any:
     values = np.asarray(image)
-    tags = getattr(image, "tag_v2", None)
+    tags = getattr(file, "tag_v2", None)
     # PIL has no mode for unsigned 32-bit pixels.
     if image.mode == "I" and tags and tags.get(ExifTags.Base.SampleFormat, _UNSIGNED) == _UNSIGNED:
         values = values.view(np.uint32)
@@ -86,9 +86,8 @@ def read_picture(source: Source, pictures: Pictures) -> Tensor:
     with opened(source) as file:
         image = ImageOps.exif_transpose(file)
         if depth := depth_of(image):
-            image.tag_v2 = getattr(file, "tag_v2", None)  # type: ignore[attr-defined]
             black, white = pictures.shades[depth]
-            shades = np.nan_to_num((_values(image) - black) / (white - black)).clip(0, 1)
+            shades = np.nan_to_num((_values(image, file) - black) / (white - black)).clip(0, 1)
             image = Image.fromarray(shades.astype(np.float32))
         else:
             image = image.convert("L" if len(pictures.mean) == 1 else "RGB")

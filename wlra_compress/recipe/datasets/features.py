@@ -1,5 +1,6 @@
 """A table of features, with or without a label, as data for an MLP."""
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -88,7 +89,11 @@ def _remembered(columns: Columns, known: Preprocessing) -> list[Column]:
             f"columns are {listed(columns.every)}. Add what is missing, or name all of the model's "
             "columns in its order with `feature_columns=A,B,C`."
         )
-    return [columns.named(name, "feature_columns") for name in names]
+    # Columns that share a name go by their order.
+    twins = {
+        n: iter(columns.find(n)) for n, k in Counter(names).items() if k == len(columns.find(n))
+    }
+    return [next(twins[n]) if n in twins else columns.named(n, "feature_columns") for n in names]
 
 
 def _flaw(column: Column, trained: bool) -> str:

@@ -63,7 +63,7 @@ def split_records(text: Pieces, delimiter: str, whole: bool = True) -> Iterator[
     if delimiter == " ":
         return (Record(n, line.removeprefix("#").split()) for n, line in _lines(text))
     if not delimiter:
-        if not any(re.search(r'^"[^"]*\n[^"]*"$', piece, re.MULTILINE) for piece in text()):
+        if not any(re.search(r'^"[^"\n]*+\n[^"]*+"$', piece, re.MULTILINE) for piece in text()):
             return _by_line(text, ONE_COLUMN)
         delimiter = ONE_COLUMN
     if not (quotes := sum(piece.count('"') for piece in text())):
