@@ -216,7 +216,7 @@ def test_each_window_begins_with_the_token_that_the_tokenizer_adds(lines):
     ],
 )
 def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, monkeypatch):
-    monkeypatch.setattr("wlra_compress.cli.dtypes.has_fast_bfloat16", lambda _: False)
+    monkeypatch.setattr("wlra_compress.lowrank.precision.has_fast_bfloat16", lambda _: False)
     dense = save_tiny("GPT2LMHeadModel").to(stored)
     dense.save_pretrained("tiny")
     assert (

@@ -45,7 +45,8 @@ class Classes:
         names = {number: label for label, number in reversed([*numbers.items()])}
         whole = set(names) == set(range(self.count or len(names)))
         telling = any(_number(label, ".") != number for number, label in names.items())
-        if self._own_names or not (whole and telling):
+        alike = len({_key(label) for label in numbers}) == len(names)
+        if self._own_names or not (whole and telling and alike):
             return [*self.names]
         return [names[number] for number in sorted(names)]
 

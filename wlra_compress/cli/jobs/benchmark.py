@@ -122,8 +122,9 @@ class Benchmark:
         metric = self.task.metric
         qualities = [self.dense.quality] * self.task.labelled + [score.final]
         figures = " -> ".join(format_quality(quality, metric) for quality in qualities)
-        first = report_text.verdict(report, self.is_harmed(report, score))
-        return f"{first}\nTest {metric_name(metric)}: {figures}"
+        harmed = self.is_harmed(report, score)
+        lines = [report_text.verdict(report, harmed), f"Test {metric_name(metric)}: {figures}"]
+        return "\n".join(lines + [f"Warning: {report_text.advice(report)}"] * harmed)
 
     def table(self, scores: Sequence[Score]) -> str:
         metric, by_bytes = self.task.metric, self._settings.quantizes
@@ -149,7 +150,6 @@ class Benchmark:
         self,
         sections: list[str],
         scores: Sequence[Score],
-        warnings: Sequence[str] = (),
         **more: Any,
     ) -> Outcome:
         """What was taken from the data goes before the last of `sections`."""
@@ -157,7 +157,7 @@ class Benchmark:
         data["scores"] = [asdict(score) for score in (self.dense, *scores)]
         data["settings"] = self._settings.model_dump(mode="json")
         sections = [*sections[:-1], *describe_data(self.task, self.dataset), sections[-1]]
-        return Outcome(sections, data | more, [*self.warnings(), *warnings])
+        return Outcome(sections, data | more, self.warnings())
 
     def warnings(self) -> list[str]:
         chance = self.task.chance

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from torch import nn
 
@@ -16,7 +17,7 @@ from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.pipeline.compressor import Result
-from wlra_compress.pipeline.report_text import advice, describe_change, details
+from wlra_compress.pipeline.report_text import describe_change, details
 from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
 from wlra_compress.storage.transaction import reading
 from wlra_compress.text import printable, wrapped
@@ -73,10 +74,8 @@ def deliver(
     about = [_outline(task.model), describe_change(report) * task.labelled]
     sections = [benchmark.verdict(report, scores[0]), benchmark.table(scores)]
     sections += ["\n".join(filter(None, about)), details(report), f"Saved in {printable(out)}"]
-    harm = [f"The model is likely harmed. {advice(report)}"] * benchmark.is_harmed(
-        report, scores[0]
-    )
-    outcome = benchmark.outcome(sections, scores, harm, report=report.to_dict(), folder=str(out))
+    data: Any = {"harmed": benchmark.is_harmed(report, scores[0]), "report": report.to_dict()}
+    outcome = benchmark.outcome(sections, scores, **data, folder=str(out))
 
     def add(staged: Path) -> None:
         task.write_inputs(result.model, staged)

@@ -44,7 +44,11 @@ def _inspect_weights(files: Sequence[Path]) -> Outcome:
     for name, each in folded(layers, lambda x: (x["name"], (*x["shape"], x["dtype"]))):
         shape, dtype = each[0]["shape"], each[0]["dtype"]
         count, size = (sum(layer[key] for layer in each) for key in ("parameters", "bytes"))
-        sizes = f"{count:,}", f"{size:,}" if size else "tied", f"{size / max(1, total):.1%}"
+        sizes = (
+            f"{count:,}",
+            f"{size:,}" if size or 0 in shape else "tied",
+            f"{size / max(1, total):.1%}",
+        )
         rows.append([name, describe_shape(shape), dtype, *sizes])
     size = sum(file.stat().st_size for file in files)
     summary = f"Size: {numbers:,} parameters in {size:,} bytes, of which {total:,} are tensors"
