@@ -1,7 +1,7 @@
 """Which columns of a table of examples are its text and its label."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NoReturn
 
@@ -34,7 +34,7 @@ class Columns(Table):
     @classmethod
     def of(cls, table: Table) -> "Columns":
         unnamed = ["It has no header, so its columns are numbered from 1."] * (not table.has_header)
-        return cls(**vars(table) | {"notes": table.notes + unnamed})
+        return replace(cls(**vars(table)), notes=table.notes + unnamed)
 
     def find(self, name: str | None) -> list[Column]:
         found = [] if name is None else self._by_name.get(_bare(name), [])

@@ -85,7 +85,8 @@ def _has_groups(top: list[str], second: list[str]) -> bool:
 
 def _joined(top: list[str], second: list[str]) -> list[str]:
     """Name each column by the lower row, with its group's name where that is not enough."""
-    groups, counts = accumulate(top, lambda group, cell: cell or group), Counter(second)
+    groups: list[str] = list(accumulate(top, lambda group, cell: cell or group))
+    counts = Counter(second)
     return [
         f"{group} {name}".strip() if name and counts[name] > 1 else name or above
         for above, group, name in zip(top, groups, second, strict=True)

@@ -57,12 +57,12 @@ def answer_texts(
         model.register_forward_hook(pooling, with_kwargs=True)
     size = 1 if tokenizer.pad_token is None else settings.batch_size or LINES_IN_A_BATCH
     outputs = answers.check_finite(_outputs(encoder, rows, size), table)
-    names = known.class_names or class_names(model)
+    names, problem = known.class_names or class_names(model), encoder.model.config.problem_type
     if raw or pooling:
         columns = {"output" if raw else "embedding": outputs.numpy()}
-    elif outputs.shape[1] == 1 or model.config.problem_type == "regression":
+    elif outputs.shape[1] == 1 or problem == "regression":
         columns = answers.as_numbers(outputs)
-    elif model.config.problem_type == "multi_label_classification":
+    elif problem == "multi_label_classification":
         columns = answers.as_tags(outputs, names)
     else:
         columns = answers.as_classes(outputs, [name.removeprefix("LABEL_") for name in names])
