@@ -78,6 +78,12 @@ def span(numbers: Collection[int]) -> str:
     return "-".join(map(str, dict.fromkeys((min(numbers), max(numbers))))) if numbers else "-"
 
 
+def describe_ranks(ranks: Sequence[int | None]) -> str:
+    """Write the range of some layers' ranks, where None is a layer with no factors."""
+    cut = [rank for rank in ranks if rank]
+    return f"{min(cut)}-full" if 0 < len(cut) < len(ranks) else span(cut)
+
+
 def describe_count(count: int) -> str:
     """Write a count in at most six characters."""
     if count < 10**5:

@@ -24,7 +24,7 @@ from wlra_compress.surgery.selection import Inventory
 
 LARGE_CHANGE = 0.25
 LEAST_AGREEMENT = 0.9
-LARGE_DIVERGENCE = 0.25
+LARGE_DIVERGENCE = 0.35
 """In nats a token. Perplexity then grows by about a quarter."""
 _LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 

@@ -10,6 +10,7 @@ from wlra_compress.text import (
     describe_bits,
     describe_bytes,
     describe_count,
+    describe_ranks,
     describe_shape,
     folded,
     printable,
@@ -150,7 +151,7 @@ def _layer_table(report: "Report", in_bytes: bool) -> str:
         ]
     ]
     for name, layers in folded(report.layers, lambda layer: (layer.name, layer.shape)):
-        ranks = span([layer.rank for layer in layers if layer.rank])
+        ranks = describe_ranks([layer.rank for layer in layers])
         widths = [width for layer in layers for width in layer.bits]
         bits = describe_bits(widths) if len(layers) == 1 and len(widths) < 3 else span(widths)
         rows.append([name, describe_shape(layers[0].shape), ranks, bits, *figures(layers)])

@@ -13,7 +13,7 @@ from wlra_compress.coding.state import decoded, is_coded
 from wlra_compress.recipe.preprocessing import FILE, Preprocessing
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.transaction import reading
-from wlra_compress.text import WIDTH, describe_shape, folded, printable, span, table
+from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, printable, span, table
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
@@ -86,7 +86,7 @@ def _inspect_folder(folder: Path) -> Outcome:
             describe_shape(each[0]["shape"]),
         ]
         row += [
-            span([layer["rank"] for layer in each if layer["rank"]]),
+            describe_ranks([layer["rank"] for layer in each]),
             _total(each, "parameters"),
         ]
         row.append(span([bits for layer in each for bits in layer.get("bits", ())]))
