@@ -85,9 +85,13 @@ def _has_groups(top: list[str], second: list[str]) -> bool:
 
 def _joined(top: list[str], second: list[str]) -> list[str]:
     """Name each column by the lower row, with its group's name where that is not enough."""
-    groups: list[str] = list(accumulate(top, lambda group, cell: cell or group))
+    groups = accumulate(top, _carried)
     counts = Counter(second)
     return [
         f"{group} {name}".strip() if name and counts[name] > 1 else name or above
         for above, group, name in zip(top, groups, second, strict=True)
     ]
+
+
+def _carried(group: str, cell: str) -> str:
+    return cell or group
