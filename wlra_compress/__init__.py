@@ -12,6 +12,7 @@ from wlra_compress.version import __version__
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
     from wlra_compress.checkpoint import load, save
+    from wlra_compress.cli.tasks.predicting import predict
     from wlra_compress.layers import ReweightedLinear
     from wlra_compress.lowrank import approximate, complete, weighted_loss
     from wlra_compress.pipeline.compressor import Compressor, calibrate, compress
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "calibration": ["Statistics"],
     "checkpoint": ["load", "save"],
+    "cli.tasks.predicting": ["predict"],
     "layers": ["ReweightedLinear"],
     "lowrank": ["approximate", "complete", "weighted_loss"],
     "pipeline.compressor": ["Compressor", "calibrate", "compress"],

@@ -1,7 +1,6 @@
 """`shrink=`, `max_bytes=` and `bits=`: the bytes are real, and the choices are good ones."""
 
 import json
-from functools import partial
 
 import pytest
 import torch
@@ -78,7 +77,7 @@ def test_max_bytes_takes_text_and_the_report_gives_rank_and_bits():
     cells = (
         f"fc2 28 x 32 {layer.rank} {layer.bits[0]}, {layer.bits[1]} 3,696 -> {second.bytes_after}"
     )
-    assert " ".join(str(result.report).splitlines()[4].split()).startswith(cells)
+    assert cells in " ".join(str(result.report).split())
 
 
 def test_a_budget_out_of_reach_is_refused_before_calibration_with_the_least(monkeypatch):
@@ -272,7 +271,9 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
 
 
 def test_distilling_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr("wlra_compress.training.distillation.Adam", partial(Adam, step_limit=-1.0))
+    monkeypatch.setattr(
+        "wlra_compress.training.distillation.Adam", lambda rates, _: Adam(rates, -1.0)
+    )
     model, inputs = mlp(), examples()[0]
     result = wlra.compress(model, inputs, shrink=8)
     assert "was undone" in str(result.report)

@@ -25,7 +25,6 @@ _INPUTS = {"input_ids": "text", "pixel_values": "images"}
 SAFE_LOADING = {"trust_remote_code": False, "output_loading_info": True}
 PLAIN_KERNELS = {"attn_implementation": None, "experts_implementation": None}
 """A config can name kernels on the Hub, which would be downloaded and run."""
-_RESAMPLING: dict[int, Any] = {0: "nearest", 3: "bicubic"}
 
 
 def describe(model: nn.Module) -> dict[str, Any] | None:
@@ -191,35 +190,3 @@ def load_tokenizer(name: str) -> Any:
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
         raise Error(f"There is no tokenizer in {name}. {fix}")
     return tokenizer
-
-
-def load_image_processor(name: str) -> tuple[Any, dict[str, Any]]:
-    """Return the processor, and its resizing, cropping and scaling as plain values."""
-    import transformers
-
-    fix = "Save the model's own there with processor.save_pretrained."
-    with wrap_errors(f"Could not load an image processor from {name}", fix):
-        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
-        settings = json.loads(processor.to_json_string())
-        size, crop = settings.get("size") or {}, settings.get("crop_size") or {}
-        resize = (size["height"], size["width"]) if size.get("height") else size["shortest_edge"]
-        shape = (resize, resize) if isinstance(resize, int) else resize
-        if crop.get("height") and settings.get("do_center_crop"):
-            shape = crop["height"], crop["width"]
-        elif settings.get("crop_pct") and isinstance(resize, int):
-            # ConvNeXt's processor, which ResNet shares, crops small images and warps large ones.
-            resize = int(resize / settings["crop_pct"]) if resize < 384 else shape
-        rescale = settings.get("rescale_factor", 1 / 255) if settings.get("do_rescale", True) else 1
-        white = 255 * rescale
-        normalizes = settings.get("do_normalize")
-        mean, std = (settings["image_mean"], settings["image_std"]) if normalizes else (0, 1)
-        mean, std = (v if isinstance(v, list) else [v] * 3 for v in (mean, std))
-        mean, std = ([value / white for value in each] for each in (mean, std))
-        mode = _RESAMPLING.get(settings.get("resample"), "bilinear")
-    return processor, {
-        "resize": resize,
-        "crop": shape,
-        "interpolation": mode,
-        "mean": mean,
-        "std": std,
-    }
