@@ -29,7 +29,6 @@ def test_every_width_at_awkward_sizes(tmp_path):
     export = wlra.export_onnx(model, inputs[:1], path, int8_activations=False)
     assert_near(run(path, input=inputs), model(inputs), 1e-4)
     assert "MatMulNBits" in operators(path)
-    assert "Codes of 1, 3, 5, 6, 7 bits were widened" in str(export)
     assert snapshot(model) == before
 
 
@@ -42,7 +41,7 @@ def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_
     export = wlra.export_onnx(small, tokens(2), path := tmp_path / "m.onnx", tolerance=0.05)
     assert export.inputs == {"ids": ["batch", "length"]}
     assert export.int8_activations
-    assert {"MatMulNBits", "GatherBlockQuantized"} <= operators(path)
+    assert "MatMulIntegerToFloat" in operators(path)
     assert path.stat().st_size < (1.2 if 2 in bits else 1.7) * export.model_bytes
     for ids in (torch.arange(0, 8000, 40).view(5, 40), torch.tensor([[7]])):
         assert_near(run(path, ids=ids), small(ids), 0.03)

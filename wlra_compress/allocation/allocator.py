@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from wlra_compress.allocation.budgets import Budget, Bytes, Parameters
-from wlra_compress.allocation.estimates import Estimates, allows
+from wlra_compress.allocation.estimates import Estimates
 from wlra_compress.allocation.knapsack import (
     Candidate,
     frontier,
@@ -155,7 +155,7 @@ def _candidates(
         row_price, biases = price and price * arithmetic.rows(name), budget.biases(name)
         found = estimates.quantized_forms(name, size).candidates(
             estimates.quantized_errors(size)[name],
-            partial(allows, size),
+            partial(estimates.allows, name, size),
             lambda form, shape: price and row_price * arithmetic.per_row(name, form, shape),
         )
         found = [each._replace(cost=each.cost + biases) for each in found]

@@ -1,5 +1,6 @@
 """The forms that each site can take, and the error that each would have."""
 
+import math
 from collections.abc import Callable, Collection
 from functools import cache, cached_property
 from itertools import islice
@@ -23,6 +24,10 @@ from wlra_compress.options.size import Size
 from wlra_compress.solving.problems import Problems
 from wlra_compress.solving.separable import highest_rank
 
+_WORTH_TWO_PRODUCTS = 0.75
+"""For a `runtime`, factors have at most this share of their matrix's entries. Larger ones may
+quantize better, but are slower there than the matrix."""
+
 
 class Estimates:
     """Errors are computed at their first use, and serve all later sizes."""
@@ -35,10 +40,11 @@ class Estimates:
     def forms(self, name: str, size: Size) -> list[Form]:
         """List what `size` lets the site become, but for bands. This needs no statistics."""
         if size.in_bytes:
-            return [f for f in self.quantized_forms(name, size).by_bytes if allows(size, f)]
+            forms: list[Form] = self.quantized_forms(name, size).by_bytes
+            return [form for form in forms if self.allows(name, size, form)]
         site, step, taps = self.sites[name], size.multiple, self.sites[name].operation.taps
         with_weights = self.problems.method.stores_weights and site.operation.takes_rows
-        forms: list[Form] = [
+        forms = [
             Reweighted(rank, self.problems.options.weight_rank) if with_weights else Factors(rank)
             for rank in range(step, min(site.shape) + 1, step)
         ]
@@ -52,7 +58,17 @@ class Estimates:
         if not isinstance(budget, Bytes):
             return self.forms(name, budget.size)
         sized = self.quantized_forms(name, budget.size).by_bytes
-        return list(islice((form for form in sized if allows(budget.size, form)), 1))
+        return list(islice((form for form in sized if self.allows(name, budget.size, form)), 1))
+
+    def allows(self, name: str, size: Size, form: Form) -> bool:
+        """Tell whether the caller's `bits`, `factorize` and `runtime` permit a quantized form."""
+        limited = size.bits is not None or size.runtime is not None
+        if limited and any(codec.bits not in size.widths for codec in form.codecs):
+            return False
+        if isinstance(form, Factors) and size.runtime and name not in self.problems.tables:
+            shape = self.sites[name].shape
+            return size.factorize and form.numbers(shape) <= _WORTH_TWO_PRODUCTS * math.prod(shape)
+        return size.factorize or not isinstance(form, Factors)
 
     def truncation_error(self, name: str, form: Form) -> float:
         """Return the weighted squared error of factors in floats."""
@@ -127,9 +143,3 @@ class Estimates:
 
 def _forms_of(entropy: bool, zero_rows: bool, *layer: Any) -> QuantizedForms | CodedForms:
     return CodedForms(*layer) if entropy else QuantizedForms(*layer, zero_rows)  # type: ignore[call-arg]
-
-
-def allows(size: Size, form: Form) -> bool:
-    """Tell whether the caller's `bits` and `factorize` permit a quantized form."""
-    widths_fit = size.bits is None or all(codec.bits in size.widths for codec in form.codecs)
-    return widths_fit and (size.factorize or not isinstance(form, Factors))

@@ -9,6 +9,8 @@ from wlra_compress.options import option
 from wlra_compress.text import parse_bytes
 
 WIDTHS = range(1, 9)
+RUNTIME_WIDTHS = {"onnxruntime": (1, 2, 3, 4, 8)}
+"""Its codes have 4 or 8 bits, so one of 5 takes twice the time and memory of one of 4."""
 METRICS = ("accuracy", "loss", "perplexity")
 SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "keep_flops")
 
@@ -45,6 +47,9 @@ class Size:
     )
     multiple: int = option(1, "Make every rank a multiple of this.", "N")
     allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')
+    runtime: str | None = option(
+        None, "onnxruntime: a byte budget picks only the widths and forms that suit it.", "NAME"
+    )
 
     @property
     def in_bytes(self) -> bool:
@@ -62,7 +67,7 @@ class Size:
     @property
     def widths(self) -> Sequence[int]:
         if self.bits is None:
-            return WIDTHS
+            return RUNTIME_WIDTHS.get(self.runtime or "", WIDTHS)
         bits: Any = self.bits
         return bits if isinstance(bits, Sequence) and not isinstance(bits, str) else [bits]
 
@@ -76,6 +81,7 @@ class Size:
                 "`keep_flops` may also join `shrink` or `max_bytes`. "
                 f"Got: {marked(given, ' and ') or 'none'}."
             )
+        self._check_runtime()
         self._check_quantization()
         self._check_idle_options()
         check_count("multiple", self.multiple)
@@ -99,6 +105,15 @@ class Size:
             for rank in ranks:
                 if check_count("rank", rank) % self.multiple:
                     raise Error(f"`rank={rank}` is no multiple of {self.multiple}. Change either.")
+
+    def _check_runtime(self) -> None:
+        if self.runtime is None:
+            return
+        check_choice("runtime", self.runtime, RUNTIME_WIDTHS)
+        if self.entropy:
+            raise Error(f"{self.runtime} has no entropy coding. Leave `entropy` or `runtime` out.")
+        if not self.in_bytes:
+            raise Error("`runtime` limits a byte budget. Pass `shrink=` or `max_bytes=`.")
 
     def _check_idle_options(self) -> None:
         if not callable(self.metric):

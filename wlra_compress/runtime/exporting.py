@@ -1,42 +1,36 @@
-"""Export to ONNX: a file that stays small, and is checked against the model."""
+"""Export to ONNX: a file that stays small, runs fast, and is checked against the model."""
 
 import os
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error, check_number, wrap_errors
-from wlra_compress.files import replacing
+from wlra_compress.files import move, scratch_folder, settle, writing_errors
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms.corrected import in_two_terms
-from wlra_compress.layers.matrices import GridMatrix, KernelMatrix, quantized_matrices
-from wlra_compress.layers.product import ProductLayer, is_quantized
+from wlra_compress.layers.matrices import EntropyMatrix, KernelMatrix, quantized_matrices
+from wlra_compress.layers.product import is_quantized
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.running.batches import Batch, Forward
-from wlra_compress.running.change import relative_change
 from wlra_compress.running.modes import seeded
-from wlra_compress.running.outputs import predictions
 from wlra_compress.running.reading import one_batch
 from wlra_compress.runtime.inference import check_not_frozen
+from wlra_compress.runtime.onnx_parts import Part
 from wlra_compress.surgery.copying import copy_with
 from wlra_compress.surgery.swap import swapping, unwrap
 from wlra_compress.text import describe_bytes
 
 if TYPE_CHECKING:
-    from wlra_compress.runtime.onnx import Session
-    from wlra_compress.runtime.onnx_limits import Axis, Limits
-
-_EXACT = 1e-3
-"""The relative difference that float32 arithmetic in another order may make."""
-_ONE_EXAMPLE = 5
-"""The few outputs of an axis of size 1 may differ so many times more than a batch's."""
+    from wlra_compress.runtime.onnx_layers import StandIns
 
 
 @dataclass(frozen=True)
@@ -45,22 +39,35 @@ class Export:
 
     path: Path
     file_bytes: int
+    """With the weights beside a file that is too large to hold them."""
     model_bytes: int
     inputs: dict[str, list[Any]]
     """Each input's shape, with names for the dynamic axes."""
     outputs: list[str]
     difference: float
-    """The largest relative difference from the model's outputs."""
+    """The largest relative difference from the model's predictions or embeddings."""
     int8_activations: bool
+    """Whether any product quantizes its inputs."""
     notes: tuple[str, ...]
+    operators: dict[str, int] = field(default_factory=dict)
+    """How many of the quantized products got each operator."""
+    least_runtime: str = ""
+    """The release of onnxruntime that the file needs."""
+    earlier: tuple["Export", ...] = ()
+    """The files that run before this one: an encoder, and its decoder's first step."""
 
     def __str__(self) -> str:
-        shapes = (f"{name} ({', '.join(map(str, shape))})" for name, shape in self.inputs.items())
+        shapes = [f"{name} ({', '.join(map(str, shape))})" for name, shape in self.inputs.items()]
         ratio = self.file_bytes / self.model_bytes
-        size = f"{self.path}: {describe_bytes(self.file_bytes)}, {ratio:.2f}x the model's tensors"
-        names = f"Inputs: {', '.join(shapes)}. Outputs: {', '.join(self.outputs)}"
-        change = f"Difference from the model's outputs: {self.difference:.2g}"
-        return "\n".join([size, names, change, *self.notes])
+        counts = ", ".join(f"{count} {name}" for name, count in self.operators.items())
+        lines = [
+            f"{self.path}: {describe_bytes(self.file_bytes)}, {ratio:.2f}x the model's tensors, "
+            f"for onnxruntime {self.least_runtime} or later",
+            f"Inputs: {_listed(shapes)}. Outputs: {_listed(self.outputs)}",
+            *([f"Quantized products: {counts}"] if counts else []),
+            f"Difference from the model's outputs: {self.difference:.2g}",
+        ]
+        return "\n\n".join([*map(str, self.earlier), "\n".join([*lines, *self.notes])])
 
     __repr__ = __str__
 
@@ -71,71 +78,94 @@ def export_onnx(
     path: str | os.PathLike[str],
     *,
     int8_activations: bool = True,
-    tolerance: float = 0.02,
+    tolerance: float = 0.05,
     forward: Forward | None = None,
+    cache: bool = False,
 ) -> Export:
-    """Write one file for onnxruntime, in float32 but for the quantized weights, which stay packed.
+    """Write a file for onnxruntime, in float32 but for the quantized weights, which stay packed.
 
     Args:
         example: One batch. The file's outputs are compared with the model's on it, and on another
             size of it. After a mismatch, `path` is as it was.
-        int8_activations: Let packed products quantize their inputs to 8 bits, which is much faster.
-        tolerance: The relative difference that this may make. Beyond it, inputs stay in float32.
+        int8_activations: Let quantized products work in 8 bits, which is much faster.
+        tolerance: The relative difference that this may make to the model's outputs. To stay
+            within it, the products that matter most get slower operators.
         forward: forward(model, example) runs the model in your own way. The file computes that.
+        cache: For a model of transformers that generates, take and return a key-value cache. An
+            encoder-decoder becomes three files, whose names end in that of `path`.
     """
-    onnx = load_onnx_host()
-    model, tolerance, cpu = unwrap(model), check_number("tolerance", tolerance), torch.device("cpu")
+    writing, cached = load_onnx_host("writing"), load_onnx_host("cache")
+    files = load_onnx_host("files")
+    model, tolerance = unwrap(model), check_number("tolerance", tolerance)
     check_not_frozen(model)
     if not isinstance(path, str | os.PathLike) or (target := Path(path).expanduser()).is_dir():
         raise Error(
             "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
         )
-    with seeded(0, cpu), exact_arithmetic(cpu), replacing(target) as scratch:
+    exports = []
+    with (
+        writing_errors(target),
+        scratch_folder(target.parent, target.name) as folder,
+        prepared(model, example, forward) as (whole, stand_ins),
+    ):
+        for part in cached.cached_parts(whole.model, whole.batch) if cache else [whole]:
+            scratch = folder / (part.prefix + target.name)
+            made = writing.write(part, stand_ins, scratch, int8_activations, tolerance)
+            if (data := files.data_file(scratch)).exists():
+                made.notes.append(f"The weights are in {data.name}. Keep it beside the file.")
+            sizes = target.with_name(scratch.name), files.file_bytes(scratch), stored_bytes(model)
+            int8 = any("int8" in name for name in made.operators)
+            found = made.difference, int8, tuple(made.notes), made.operators, made.runtime
+            exports.append(Export(*sizes, made.inputs, part.outputs, *found))
+        _publish(folder, [export.path for export in exports])
+    *earlier, last = exports
+    notes = list(last.notes)
+    if any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
+        notes.append("ONNX has no entropy coding, so the file holds codes of fixed widths.")
+    if cached.generates(model) and not cache:
+        notes.append("This is one whole pass. To generate, export with cache=True (--cache).")
+    return replace(last, notes=tuple(notes), earlier=tuple(earlier))
+
+
+@contextmanager
+def prepared(
+    model: nn.Module, example: Any, forward: Forward | None
+) -> Iterator[tuple[Part, "StandIns"]]:
+    """Yield a pass of a float32 copy of `model` on the CPU, with stand-ins for quantized layers."""
+    cpu = torch.device("cpu")
+    with torch.inference_mode(False), seeded(0, cpu), exact_arithmetic(cpu), torch.no_grad():
         twin = copy_with(model, {})
-        with swapping(twin, in_two_terms(twin)):
+        fused = {m: make() for m in twin.modules() if (make := extensions.FUSIONS.get(type(m)))}
+        with swapping(twin, in_two_terms(twin) | fused):
             twin.to(cpu, torch.float32).eval().requires_grad_(False)
         batch = _of_several(one_batch(example, twin, forward), twin)
-        outputs = [n if n[:1].isalpha() else f"output{n}" for n in _outputs(twin, batch)]
         quantized = filter(is_quantized, compressed_layers(twin).values())
         # Other codecs are exported as the torch operators that decode them.
-        packed = [
-            m for m in quantized if all(isinstance(each, KernelMatrix) for each in m.matrices)
-        ]
-        notes, free_axes = _widening(packed), _free_axes(twin, batch)
-        multiplies = any(m.operation.takes_rows and not m.operation.looks_up for m in packed)
-
-        def write(int8: bool, never_one: list["Axis"]) -> tuple["Session", "Limits", str]:
-            with swapping(twin, onnx.stand_ins(packed, int8), trial=True):
-                sizes = onnx.write(twin, batch, outputs, free_axes, never_one, scratch)
-            return onnx.Session(scratch), *sizes
-
-        for int8 in (True, False) if int8_activations and multiplies else (False,):
-            session, limits, sizes = write(int8, [])
-            if (found := _compare(twin, batch, session, limits)) <= (tolerance if int8 else _EXACT):
-                allowed = _ONE_EXAMPLE * (tolerance if int8 else _EXACT)
-                if never_one := _wrong_at_one(twin, batch, session, limits, allowed):
-                    session, _, sizes = write(int8, never_one)
-                break
-            notes.append(f"Activations stay in float32: 8 bits changed the outputs by {found:.1%}.")
-        else:
-            raise Error(
-                f"The ONNX file's outputs differ from the model's by {found:.1%}, so it was not "
-                "kept. Check the model for random numbers, and for Python code that depends on "
-                "the values or sizes of its inputs."
-            )
-    notes += ["Packed products quantize their inputs to 8 bits."] if int8 else []
-    notes += [f"The file takes only sizes with {sizes}, and refuses others."] if sizes else []
-    in_bytes = target.stat().st_size, stored_bytes(model)
-    return Export(target, *in_bytes, session.inputs, outputs, found, int8, tuple(notes))
+        packed = [m for m in quantized if all(isinstance(x, KernelMatrix) for x in m.matrices)]
+        stand_ins = load_onnx_host("layers").StandIns(packed)
+        with swapping(twin, stand_ins.modules, trial=True):
+            yield Part(twin, batch), stand_ins
 
 
-def load_onnx_host() -> Any:
+def load_onnx_host(part: str = "") -> Any:
+    """Import `onnx.py`, or the file `onnx_<part>.py` beside it."""
     with wrap_errors("ONNX needs more packages", 'Install the extra: pip install ".[onnx]"'):
-        return import_module("wlra_compress.runtime.onnx")
+        return import_module(f"wlra_compress.runtime.onnx{part and '_'}{part}")
 
 
-def _outputs(model: nn.Module, batch: Batch) -> dict[str, Tensor]:
-    return predictions(batch.run_on_copy(model))
+def _publish(folder: Path, targets: list[Path]) -> None:
+    """Move the new files into place. No old one is ever beside a new one that it would be run with."""
+    data_file = load_onnx_host("files").data_file
+    files = [*map(data_file, targets), *targets]
+    new = [file for file in files if (folder / file.name).exists()]
+    for file in new:
+        settle(folder / file.name)
+    for file in reversed(files if len(new) > 1 else []):
+        file.unlink(missing_ok=True)
+    for file in new:
+        move(folder / file.name, file)
+    for stale in set(files) - set(new):
+        stale.unlink(missing_ok=True)
 
 
 def _of_several(batch: Batch, model: nn.Module) -> Batch:
@@ -144,88 +174,13 @@ def _of_several(batch: Batch, model: nn.Module) -> Batch:
     if batch.size == 1:
         with suppress(Error):
             doubled = batch.map(lambda t: torch.cat([t, t]) if t.shape[:1] == (1,) else t)
-            _outputs(model, doubled)
+            doubled.run_on_copy(model)
             return doubled
     return batch
 
 
-def _free_axes(model: nn.Module, batch: Batch) -> list[list[int]]:
-    """List each input's first axis, and those that the model takes shorter, but for an image's."""
-    onnx = load_onnx_host()
-    tensors = list(onnx.named_inputs(model, batch).values())
-    axes = [(i, axis) for i, t in enumerate(tensors) if t.ndim < 4 for axis in range(1, t.ndim)]
-    free: set[tuple[int, int]] = set()
-    for index, axis in axes:
-        # An input's length may have to go with its mask's.
-        length = tensors[index].shape[axis]
-        alike = [(i, a) for i, a in axes if a == axis and tensors[i].shape[a] == length]
-        for together in ([(index, axis)], alike) if (index, axis) not in free else ():
-            shorter = [
-                t.narrow(axis, 0, t.shape[axis] - 1) if (i, axis) in together else t
-                for i, t in enumerate(tensors)
-            ]
-            with suppress(Error):
-                _outputs(model, onnx.with_inputs(batch, shorter))
-                free.update(together)
-                break
-    return [[a for a in range(t.ndim) if a == 0 or (i, a) in free] for i, t in enumerate(tensors)]
-
-
-def _compare(model: nn.Module, batch: Batch, session: "Session", limits: "Limits") -> float:
-    onnx, differences = load_onnx_host(), list[float]()
-    for index, tensors in enumerate(
-        filter(limits.allow, _sizes(onnx.named_inputs(model, batch), session))
-    ):
-        try:
-            expected = _outputs(model, onnx.with_inputs(batch, list(tensors.values())))
-        except Error:
-            if index:
-                continue
-            raise
-        differences += map(relative_change, session.run(tensors), expected.values())
-    return max(differences)
-
-
-def _wrong_at_one(
-    model: nn.Module, batch: Batch, session: "Session", limits: "Limits", allowed: float
-) -> list["Axis"]:
-    """List the axes for which the model has a branch at size 1, of which a trace says nothing."""
-    onnx, wrong = load_onnx_host(), []
-    inputs, shapes = onnx.named_inputs(model, batch), session.inputs
-    for first in (axis for axis in limits.axes.values() if axis[0] in shapes):
-        size = shapes[first[0]][first[1]]
-        # Inputs that must agree in their first axis may each have a name for it.
-        cut = {
-            n: [s == size or a == first[1] == 0 for a, s in enumerate(shapes[n])] for n in shapes
-        }
-        tensors = {
-            n: t[tuple(slice(1 if c else None) for c in cut.get(n, ()))].contiguous()
-            for n, t in inputs.items()
-        }
-        # A size on which the model or the file fails gives no wrong answer.
-        with suppress(Error):
-            expected = _outputs(model, onnx.with_inputs(batch, list(tensors.values())))
-            if max(map(relative_change, session.run(tensors), expected.values())) > allowed:
-                wrong.append(first)
-    return wrong
-
-
-def _sizes(tensors: dict[str, Tensor], session: "Session") -> Iterator[dict[str, Tensor]]:
-    """Yield `tensors`, then the same with one example more and every dynamic length one less."""
-    yield tensors
-    others = dict(tensors)
-    for name, shape in session.inputs.items():
-        for axis in (axis for axis, size in enumerate(shape) if not isinstance(size, int)):
-            tensor = others[name]
-            shorter = tensor.narrow(axis, 0, tensor.shape[axis] - 1)
-            others[name] = shorter if axis else torch.cat([tensor, tensor[:1]])
-    yield {name: tensor.contiguous() for name, tensor in others.items()}
-
-
-def _widening(layers: list[ProductLayer]) -> list[str]:
-    matrices = quantized_matrices(*layers)
-    if not all(isinstance(matrix, GridMatrix) for matrix in matrices):
-        return ["ONNX has no entropy coding, so the file holds codes of 2, 4 or 8 bits."]
-    odd = sorted({matrix.codec.bits for matrix in matrices} - {2, 4, 8})
-    advice = "For the smallest file, compress with bits=[2, 4, 8]."
-    return [f"Codes of {', '.join(map(str, odd))} bits were widened. {advice}"] if odd else []
+def _listed(names: list[str]) -> str:
+    """Join `names`. Those of a cache are given for its first layer alone."""
+    later = [n for n in names if n.startswith(("past_key_values.", "present.")) and ".0." not in n]
+    shown = ", ".join(name for name in names if name not in later)
+    return f"{shown}, and so on for each layer" if later else shown

@@ -1,122 +1,97 @@
-"""Writes a model as an ONNX graph, and runs such a file in onnxruntime."""
+"""Traces a model into an ONNX graph, and writes that with a choice of operators."""
 
-import inspect
 import logging
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import onnxruntime
 import torch
-from onnx_ir.passes.common import DeduplicateInitializersPass
+from onnx_ir.passes.common import DeduplicateInitializersPass, RemoveUnusedNodesPass
 from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
-from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.outputs import predictions
-from wlra_compress.running.trees import map_tensors, named_tensors
-from wlra_compress.runtime.onnx_layers import TRANSLATIONS, stand_ins
+from wlra_compress.errors import Error
+from wlra_compress.runtime import onnx_fusion, onnx_layers
+from wlra_compress.runtime.onnx_files import Session, least_runtime, save
+from wlra_compress.runtime.onnx_graph import OWN, nodes_of
+from wlra_compress.runtime.onnx_layers import StandIns
 from wlra_compress.runtime.onnx_limits import Axis, Limits
+from wlra_compress.runtime.onnx_parts import Part, named_inputs, with_inputs
+from wlra_compress.runtime.onnx_products import Operator
 
-__all__ = ["Session", "named_inputs", "stand_ins", "with_inputs", "write"]
+__all__ = ["Session", "Trace", "named_inputs", "with_inputs"]
 
 _FOLDED_NUMBERS = 16
 """Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
 
 
-class Session:
-    """An ONNX file on the CPU, with as many threads as torch has."""
+class Trace:
+    """The graph of `part`, whose model holds `stand_ins`. Its axes are dynamic as far as it holds."""
 
-    def __init__(self, path: Path) -> None:
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-        with wrap_errors(f"onnxruntime cannot load {path.name}", "Upgrade it, or export again."):
-            self._session = onnxruntime.InferenceSession(path, options, ["CPUExecutionProvider"])
-        self.inputs: dict[str, list[Any]] = {i.name: i.shape for i in self._session.get_inputs()}
-        """Each input's shape, with a name for each axis that is dynamic."""
-        self.outputs: list[str] = [output.name for output in self._session.get_outputs()]
+    limits: Limits
+    sizes: str
+    """The `limits` in words."""
+    runtime: str
+    """The least onnxruntime. These three are those of the last file that was written."""
 
-    def run(self, tensors: dict[str, Tensor]) -> list[Tensor]:
-        with wrap_errors("onnxruntime failed on the inputs", "Pass some like those of the export."):
-            feed = {name: tensors[name].detach().cpu().numpy() for name in self.inputs}
-            return [torch.from_numpy(array) for array in self._session.run(None, feed)]
+    def __init__(self, part: Part, stand_ins: StandIns) -> None:
+        self._part, self._stand_ins = part, stand_ins
+        shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in part.free_axes()]
+        # Inputs that are one tensor would be exported as one.
+        tensors = [tensor.clone() for tensor in part.inputs.values()]
+        names: Any = {"input_names": list(part.inputs), "output_names": part.outputs}
+        names["custom_translation_table"] = onnx_layers.TRANSLATIONS | onnx_fusion.TRANSLATIONS
+        folded: Any = dict.fromkeys(("input_size_limit", "output_size_limit"), _FOLDED_NUMBERS)
+        with _quiet():
+            flat = _Flat(part)
+            traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
+            self._traced_limits = Limits.of(traced, part.inputs)
+            onnx_fusion.mark_attention(traced)
+            program: Any = torch.onnx.export(
+                traced, **names, dynamo=True, optimize=False, verbose=False
+            )
+            onnx_fusion.join_heads(program.model)
+            self._model = optimizer.optimize(program.model, **folded)
+            onnx_fusion.finish(self._model)
+        DeduplicateInitializersPass(size_limit=2**22)(self._model)
+        placeholders = (node for node in nodes_of(self._model) if node.domain == OWN)
+        self.steps = {node.attributes["number"].value for node in placeholders}
+        """The numbers of the stand-ins' steps that the graph holds."""
 
-
-def named_inputs(model: nn.Module, batch: Batch) -> dict[str, Tensor]:
-    """Name the batch's tensors after the arguments of the model that they go to."""
-    parameters = inspect.signature(model.forward).parameters.values()
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    names += [f"input_{index}" for index in range(len(names), len(batch.args))]
-    arguments = dict(zip(names, batch.args, strict=False)) | batch.kwargs
-    if batch.forward:
-        arguments = dict(batch.named) or {"input": batch.args[0]}
-    return {f"{n}{path}": t for n, value in arguments.items() for path, t in named_tensors(value)}
-
-
-def with_inputs(batch: Batch, tensors: Sequence[Tensor]) -> Batch:
-    """Put `tensors` in the places of those of `named_inputs`."""
-    fed = iter(tensors)
-    args, kwargs = map_tensors(lambda _: next(fed), (batch.args, batch.kwargs))
-    return replace(batch, args=args, kwargs=kwargs)
+    def write(
+        self, operators: Mapping[int, Operator], never_one: Collection[Axis], path: Path
+    ) -> Session:
+        """Write a file with these `operators`, which refuses a size of 1 on the axes `never_one`."""
+        model = self._model.clone()
+        self._stand_ins.write(model, operators)
+        RemoveUnusedNodesPass()(model)
+        model.opset_imports.pop(OWN, None)
+        _strip(model)
+        _name_axes(model.graph, self._part)
+        self.limits = self._traced_limits.without_one(never_one)
+        if self.limits.conditions:
+            self.limits.enforce(model.graph)
+        self.sizes, self.runtime = self.limits.describe(model.graph), least_runtime(model)
+        save(model, path)
+        return Session(path)
 
 
 class _Flat(nn.Module):
-    def __init__(self, model: nn.Module, batch: Batch) -> None:
+    def __init__(self, part: Part) -> None:
         super().__init__()
-        self.model, self._place = model, lambda tensors: with_inputs(batch, tensors)
+        self.model = part.model
+        self._run = lambda model, inputs: part.pick(with_inputs(part.batch, inputs).call(model))
 
     def forward(self, tensors: list[Tensor]) -> tuple[Tensor, ...]:
-        batch = self._place(tensors)
-        return tuple(predictions(batch.call(self.model)).values())
+        return tuple(self._run(self.model, tensors).values())
 
 
-def write(
-    model: nn.Module,
-    batch: Batch,
-    outputs: list[str],
-    free_axes: list[list[int]],
-    never_one: Collection[Axis],
-    path: Path,
-) -> tuple[Limits, str]:
-    """Export `model`, and return the sizes that the file takes, also in words.
-
-    Each input's `free_axes` are dynamic, as far as the trace holds.
-    """
-    inputs, auto = named_inputs(model, batch), torch.export.Dim.AUTO
-    shapes = [dict.fromkeys(axes, auto) for axes in free_axes]
-    # Inputs that are one tensor would be exported as one.
-    tensors = [tensor.clone() for tensor in inputs.values()]
-    with _quiet():
-        flat = _Flat(model, batch)
-        traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
-        sizes = Limits.of(traced, inputs, never_one)
-        names: Any = {"input_names": list(inputs), "output_names": outputs}
-        names["custom_translation_table"] = TRANSLATIONS
-        program: Any = torch.onnx.export(
-            traced, **names, dynamo=True, optimize=False, verbose=False
-        )
-        limits: Any = dict.fromkeys(("input_size_limit", "output_size_limit"), _FOLDED_NUMBERS)
-        graph = optimizer.optimize(program.model, **limits)
-    # The users of a tied table each bring the order of its rows.
-    DeduplicateInitializersPass(size_limit=2**22)(graph)
-    _tidy(graph, batch.dim)
-    if sizes.conditions:
-        sizes.enforce(graph.graph)
-    with wrap_errors(
-        f"Could not write {path.name}", "An ONNX file holds 2 GB; check the disk too."
-    ):
-        ir.save(graph, path, format="protobuf")
-    return sizes, sizes.describe(graph.graph)
-
-
-def _tidy(model: Any, batch_dim: int) -> None:
-    """Drop the notes for debugging, which can outweigh a small model, and name the axes."""
+def _strip(model: Any) -> None:
+    """Drop the notes for debugging, which can outweigh a small model."""
     graph = model.graph
-    for index, node in enumerate(ir.traversal.RecursiveGraphIterator(graph)):
+    for index, node in enumerate(nodes_of(model)):
         node.name = f"n{index}"
         for part in (node, *node.outputs):
             part.metadata_props.clear()
@@ -125,18 +100,23 @@ def _tidy(model: Any, batch_dim: int) -> None:
                 value.name, value.shape, value.type = f"v{index}_{value.index()}", None, None
     for part in (graph, *graph.inputs, *graph.initializers.values()):
         part.metadata_props.clear()
+
+
+def _name_axes(graph: Any, part: Part) -> None:
     for value in (*graph.inputs, *graph.outputs):
         # An axis that the trace fixed comes as a symbol that is named for its size.
         value.shape = ir.Shape([int(str(s)) if str(s).isdigit() else s for s in value.shape])
-    names: dict[Any, str] = {}
+    names, given = dict[Any, str](), part.axis_names()
     for value in graph.inputs:
         for axis, size in enumerate(value.shape):
             if not isinstance(size, int) and size.value not in names:
-                word = "batch" if axis == min(batch_dim, len(value.shape) - 1) else "length"
+                word = "batch" if axis == min(part.batch.dim, len(value.shape) - 1) else "length"
                 names[size.value] = word if word not in names.values() else f"{word}_{len(names)}"
     for value in (*graph.inputs, *graph.outputs):
-        sizes = [size if isinstance(size, int) else names.get(size.value) for size in value.shape]
-        value.shape = ir.Shape(sizes)
+        value.shape = ir.Shape(
+            size if isinstance(size, int) else given.get((value.name, axis), names.get(size.value))
+            for axis, size in enumerate(value.shape)
+        )
 
 
 @contextmanager

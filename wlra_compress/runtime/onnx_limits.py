@@ -32,7 +32,7 @@ class Limits:
     conditions: list[Any]
 
     @classmethod
-    def of(cls, traced: Any, inputs: Mapping[str, Tensor], never_one: Collection[Axis]) -> "Limits":
+    def of(cls, traced: Any, inputs: Mapping[str, Tensor]) -> "Limits":
         names = traced.graph_signature.user_inputs
         fakes = [node.meta["val"] for node in traced.graph.nodes if node.name in names]
         nodes: dict[Axis, Any] = {
@@ -48,7 +48,7 @@ class Limits:
         symbols = {axis: node._expr.xreplace(same) for axis, node in nodes.items()}
         axes = {symbol: axis for axis, symbol in reversed(symbols.items()) if symbol.is_Symbol}
         at_least_two = {symbol: sympy.Max(symbol, 2) for symbol in axes}
-        conditions = [symbols[axis] >= 2 for axis in never_one]
+        conditions = []
         for guard in (guard.expr.xreplace(same) for guard in shapes.guards):
             if not guard.free_symbols or not guard.free_symbols <= axes.keys():
                 continue
@@ -60,6 +60,11 @@ class Limits:
             else:
                 conditions.append(guard.xreplace(at_least_two))
         return cls(axes, [each for each in dict.fromkeys(conditions) if each.free_symbols])
+
+    def without_one(self, axes: Collection[Axis]) -> "Limits":
+        """Add that `axes` have a size of 2 or more."""
+        added = [symbol >= 2 for symbol, axis in self.axes.items() if axis in axes]
+        return Limits(self.axes, added + self.conditions)
 
     def allow(self, tensors: Mapping[str, Tensor]) -> bool:
         sizes = {symbol: tensors[name].shape[axis] for symbol, (name, axis) in self.axes.items()}

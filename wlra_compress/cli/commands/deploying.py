@@ -27,7 +27,9 @@ def evaluate(
     latency: bool = flag(
         True, "--latency/--no-latency", "Time one batch, also on the fastest kernels."
     ),
-    onnx_file: Path | None = flag(None, "--onnx FILE", "Also time this export of the model."),
+    onnx_file: Path | None = flag(
+        None, "--onnx FILE", "Time this export beside the dense model and its int8 in onnxruntime."
+    ),
     *,
     inputs: options.Inputs,
     reading: options.Reading,
@@ -49,7 +51,13 @@ def export(
     source: options.Model,
     out: Path = flag(Path("model.onnx"), "--out FILE", "The ONNX file to write."),
     int8: bool = flag(
-        True, "--int8/--no-int8", "Let packed products quantize their inputs to 8 bits."
+        True, "--int8/--no-int8", "Let quantized products work in 8 bits, which is faster."
+    ),
+    tolerance: float = flag(
+        0.05, "--tolerance SHARE", "The most that 8 bits may change the model's outputs."
+    ),
+    cache: bool = flag(
+        False, "--cache", "For generating: take and return a key-value cache, as Optimum does."
     ),
     *,
     inputs: options.Inputs,
@@ -61,7 +69,8 @@ def export(
 
     \b
     wlra export runs/demo --data digits --out digits.onnx
+    wlra export small-gpt2 --data book.txt --cache
     """
     from wlra_compress.cli.jobs.export import export_source
 
-    return export_source(*source_and_settings(context), out, int8)
+    return export_source(*source_and_settings(context), out, int8, tolerance, cache)

@@ -1,7 +1,7 @@
 """`wlra evaluate`: the size, quality and speed of one model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from torch import nn
 
 from wlra_compress.cli.dtypes import Dtypes
 from wlra_compress.cli.jobs.benchmark import describe_data, footnote, format_quality
+from wlra_compress.cli.jobs.export import with_embeddings
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
@@ -18,14 +19,13 @@ from wlra_compress.cli.tasks import open_task
 from wlra_compress.cli.tasks.task import Split, Task
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
+from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.running.batches import device_of
-from wlra_compress.running.change import relative_change
-from wlra_compress.running.outputs import prediction
 from wlra_compress.running.reading import one_batch
 from wlra_compress.runtime.exporting import load_onnx_host
 from wlra_compress.runtime.inference import for_inference
 from wlra_compress.runtime.latency import time_in_turns
-from wlra_compress.text import table
+from wlra_compress.text import describe_bytes, table
 
 
 def evaluate_source(
@@ -38,8 +38,7 @@ def evaluate_source(
 ) -> Outcome:
     """Measure `source` on the test split, or on `everything`, and `original` beside it."""
     first = replace(source, name=original or source.name)
-    # An exported file gives the model's own outputs.
-    task = open_task(first, settings, like=source, pooled=onnx_file is None)
+    task = open_task(first, settings, like=source)
     models = [(original or source.name, task.model)]
     sizes = [task.dtypes.bytes]
     if original is not None:
@@ -65,18 +64,24 @@ def evaluate_source(
     sections += [table([*keys[:3], task.metric if everything else f"test {task.metric}"], rows)]
     sections[-1] += f"\n{footnote(task, batches, everything)}"
     listed = [dict(zip(keys, score, strict=True)) for score in scores]
-    data = {"metric": task.metric, "split": split, "data": list(task.notes), "scores": listed}
-    if latency or onnx_file:
-        text, timings = _time_deployed(task, dict(models), split, onnx_file)
-        return Outcome([*sections, text], data | {"latency": timings})
+    data: dict[str, Any] = {"metric": task.metric, "split": split, "data": list(task.notes)}
+    data["scores"] = listed
+    if latency:
+        text, data["latency"] = _time_deployed(task, dict(models), split)
+        sections.append(text)
+    if onnx_file is not None:
+        text, data["onnx"] = _time_exported(task, models[-1][1], next(iter(batches)), onnx_file)
+        sections.append(text)
+        seconds = data.setdefault("latency", {"seconds": {}})["seconds"]
+        seconds[str(onnx_file)] = data["onnx"][-1]["seconds_for_batch"]
     return Outcome(sections, data)
 
 
 @torch.no_grad()
 def _time_deployed(
-    task: Task, models: Mapping[str, nn.Module], split: Split, onnx_file: Path | None
+    task: Task, models: Mapping[str, nn.Module], split: Split
 ) -> tuple[str, dict[str, Any]]:
-    """Time `models`, the last one's `for_inference` copy and its `onnx_file`, on one batch."""
+    """Time `models`, and the last one's `for_inference` copy, on one batch."""
     *_, model = models.values()
     example = next(iter(task.batches(split)))
     fast, batch = for_inference(model, example), one_batch(example, model)
@@ -86,16 +91,36 @@ def _time_deployed(
     quality = task.quality(fast, task.batches(split))
     notes = {"for_inference": f"{task.metric} {format_quality(quality, task.metric)}"}
     seconds = dict(zip(runs, time_in_turns(runs.values(), device_of(model)), strict=True))
-    if onnx_file is not None:
-        host = load_onnx_host()
-        run = partial(host.Session(onnx_file).run, host.named_inputs(model, batch))
-        change = relative_change(run()[0], prediction(batch.run(model)).cpu())
-        notes[str(onnx_file)] = f"its outputs differ by {change:.2%}"
-        # On its own, since each runtime's idle threads spin for a while.
-        (seconds[str(onnx_file)],) = time_in_turns([run], torch.device("cpu"))
     first = next(iter(seconds.values()))
     timed = seconds.items()
     rows = [[n, f"{1e3 * s:,.2f}", f"{first / s:.2f}x", notes.get(n, "")] for n, s in timed]
     header = ["run as", f"ms for {batch.size} examples", "speed over the first", "note"]
     data = {"examples": batch.size, "seconds": seconds, "quality": quality}
     return table(header, rows, "<>><"), data
+
+
+def _time_exported(
+    task: Task, model: nn.Module, example: Any, path: Path
+) -> tuple[str, list[dict[str, Any]]]:
+    """Time the export of `model` in onnxruntime, beside the task's model if that is dense."""
+    dense = None if compressed_layers(task.model) else task.model
+    compare = load_onnx_host("baselines").compare
+    timings, size = compare(path, model, dense, example, with_embeddings(task.pooling))
+    first = timings[0]
+    rows = [
+        [
+            each.name,
+            describe_bytes(each.file_bytes),
+            f"{each.change:.2%}",
+            f"{1e3 * each.seconds_for_one:,.2f}",
+            f"{first.seconds_for_one / each.seconds_for_one:.2f}x",
+            f"{1e3 * each.seconds_for_batch:,.2f}",
+            f"{first.seconds_for_batch / each.seconds_for_batch:.2f}x",
+        ]
+        for each in timings
+    ]
+    header = ["in onnxruntime", "file", "change", "ms for 1", "speed", f"ms for {size}", "speed"]
+    note = "The change is in the outputs on this batch, from the dense model's."
+    if dense is None:
+        note = "The change is from the model in torch. Pass --original to compare with the dense one."
+    return f"{table(header, rows, '<>>>>>>')}\n{note}", [*map(asdict, timings)]

@@ -1,0 +1,189 @@
+"""Picks an operator for each product: the fastest ones that keep the model's outputs close.
+
+One backward pass gives g, the gradient of a random projection of the outputs at each product. An
+operator that adds the noise δ there changes the outputs by about √Σ (g·δ)², summed over rows.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from wlra_compress.runtime.onnx_layers import Product
+from wlra_compress.runtime.onnx_parts import Part
+from wlra_compress.runtime.onnx_products import (
+    Float,
+    Int8,
+    Operator,
+    Packed,
+    PackedInt8,
+    row_steps,
+)
+from wlra_compress.runtime.onnx_weights import Weights
+
+_SAMPLED_ROWS = 256
+_ZERO_POINTS = (128, 48, 24, 8)
+_SMOOTHING_MUST_LEAVE = 0.75
+"""Smoothing costs a pass over the inputs, so it must cut the squared noise to this share."""
+
+Choice = dict[int, Operator]
+
+
+class Option(NamedTuple):
+    operator: Operator
+    time: float
+    error: float
+    """The square of the relative change that it makes to the model's outputs."""
+
+
+@dataclass
+class _Sample:
+    """Every `stride`th row that a product got, with the gradients at its outputs."""
+
+    x: Tensor
+    stride: int
+    gradients: Tensor | None = None
+
+
+def leanest_exact(products: Mapping[int, Product]) -> Choice:
+    """Choose exact operators that leave the weights packed, for a file that is only checked."""
+    return {n: (Packed if p.weights.fits_bytes else Float)(p.weights) for n, p in products.items()}
+
+
+def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[int, list[Option]]:
+    """List each product's operators from the fastest to an exact one, by falling error."""
+    groups, options = _sample(part, products, int8), {}
+    for group in groups:
+        weights = {number: products[number].weights for number in group}
+        matrices = {number: weights[number].matrix.rows().detach() for number in group}
+        first = next(iter(group.values()))
+        rows = part.rows or len(first.x) * first.stride
+        fitted = _fit_int8(first.x, [*weights.values()], [*matrices.values()]) if int8 else None
+        for number, sample in group.items():
+            found = [_exact(weights[number], rows)]
+            lossy: list[Operator] = [replace(fitted, weights=weights[number])] if fitted else []
+            lossy += [PackedInt8(weights[number])] if int8 and weights[number].fits_bytes else []
+            for operator in lossy:
+                error = _error(operator, sample, matrices[number])
+                found.append(Option(operator, _time(operator, rows), error))
+            options[number] = _convex(found)
+    return {number: [_exact(p.weights, 1)] for number, p in products.items()} | options
+
+
+def choices(options: Mapping[int, list[Option]]) -> Iterator[tuple[Choice, float]]:
+    """Go from the fastest choice to the exact one, and give the estimated change of each.
+
+    Each step moves the one product that sheds most error for the time that it adds.
+    """
+    steps = sorted(
+        (-_worth(before, after), number, place)
+        for number, listed in options.items()
+        for place, (before, after) in enumerate(pairwise(listed), 1)
+    )
+    picks = {number: listed[0] for number, listed in options.items()}
+    for step in (None, *steps):
+        if step:
+            picks[step[1]] = options[step[1]][step[2]]
+        change = math.sqrt(sum(pick.error for pick in picks.values()))
+        yield {number: pick.operator for number, pick in picks.items()}, change
+
+
+def _worth(before: Option, after: Option) -> float:
+    return (before.error - after.error) / (after.time - before.time)
+
+
+def _convex(options: list[Option]) -> list[Option]:
+    """Drop the options that no price of time would pick."""
+    kept: list[Option] = []
+    for option in sorted(options, key=lambda each: (each.time, each.error)):
+        if not kept or option.error < kept[-1].error:
+            while len(kept) > 1 and _worth(*kept[-2:]) < _worth(kept[-1], option):
+                kept.pop()
+            kept.append(option)
+    return kept
+
+
+def _time(operator: Operator, rows: float) -> float:
+    return operator.time(rows) * math.prod(operator.weights.shape)
+
+
+def _exact(weights: Weights, rows: float) -> Option:
+    operators = [Float(weights), *[Packed(weights)] * weights.fits_bytes]
+    # Packed weights take an eighth of the memory, which is worth a few percent of time.
+    best = min(operators, key=lambda each: each.time(rows) * (1.1 if type(each) is Float else 1))
+    return Option(best, _time(best, rows), 0.0)
+
+
+def _error(operator: Operator, sample: _Sample, matrix: Tensor) -> float:
+    noise = operator.noise(sample.x, matrix)
+    if sample.gradients is None:
+        # With no way to the outputs, a product is judged by its own.
+        error = noise.square().sum() / (sample.x @ matrix.T).square().sum()
+    else:
+        error = (noise * sample.gradients).sum(1).square().sum() * sample.stride
+    return float(error.nan_to_num(1, 1).clamp(min=1e-20))
+
+
+def _fit_int8(x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
+    """Pick one zero point and smoothing for the matrices that share the inputs `x`."""
+    matrix = torch.cat([each[:: -(-len(each) // _SAMPLED_ROWS)] for each in matrices])
+    peaks = x.abs().amax(0), torch.cat(matrices).abs().amax(0)
+    # An input that is quiet in this example may be loud in the next.
+    inputs, columns = (p.clamp(min=max(1e-12, p.median(), p.max() / 1e3)) for p in peaks)
+    smoothing = (inputs / columns).sqrt().bfloat16()
+
+    def fitted(x: Tensor, smoothing: Tensor | None) -> Int8:
+        zero = min(_ZERO_POINTS, key=lambda zero: float(row_steps(x, zero).square().sum()))
+        return Int8(weights[0], zero, smoothing)
+
+    plain, smooth = fitted(x, None), fitted(x / smoothing, smoothing)
+    before, after = (each.noise(x, matrix).square().sum() for each in (plain, smooth))
+    return smooth if after < _SMOOTHING_MUST_LEAVE * before else plain
+
+
+def _sample(
+    part: Part, products: Mapping[int, Product], gradients: bool
+) -> list[dict[int, _Sample]]:
+    """Sample the first call of each product, in groups of those that share their input."""
+    groups, inputs, seen = defaultdict[int, dict[int, _Sample]](dict), list[Tensor](), set[int]()
+    anchor = torch.zeros((), requires_grad=gradients)
+
+    def keep(sample: _Sample, gradient: Tensor) -> None:
+        sample.gradients = gradient.reshape(-1, gradient.shape[-1])[:: sample.stride].clone()
+
+    def watch(step: Any, args: tuple[Tensor], output: Tensor) -> Tensor:
+        (x,), output = args, output + anchor
+        if step.number not in seen and x.numel():
+            rows = x.detach().reshape(-1, x.shape[-1])
+            # An odd stride reaches every position of sequences whose length is a power of 2.
+            stride = len(rows) // _SAMPLED_ROWS | 1
+            groups[id(x)][step.number] = sample = _Sample(rows[::stride].clone(), stride)
+            seen.add(step.number)
+            inputs.append(x)
+            if output.requires_grad:
+                output.register_hook(partial(keep, sample))
+        return output
+
+    with ExitStack() as stack, torch.set_grad_enabled(gradients):
+        for product in products.values():
+            stack.enter_context(product.step.register_forward_hook(watch))
+        outputs = part.judged(part.expected(part.inputs), part.inputs)
+        with suppress(RuntimeError):
+            sum(map(_projection, outputs), torch.zeros(())).backward(inputs=[anchor])
+            for sample in (each for group in groups.values() for each in group.values()):
+                if sample.gradients is None:
+                    sample.gradients = torch.zeros(())
+    return [*groups.values()]
+
+
+def _projection(output: Tensor) -> Tensor:
+    """Return a random projection, whose mean square change is the relative one of `output`."""
+    output = output.nan_to_num(0, 0, 0)
+    return (output * torch.randn_like(output)).sum() / output.detach().norm().clamp(min=1e-30)

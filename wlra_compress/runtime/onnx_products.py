@@ -1,0 +1,163 @@
+"""The operators of onnxruntime that can multiply by a quantized matrix.
+
+Each writes its nodes, imitates its own arithmetic in torch, and estimates its time for one weight,
+in units of an 8-bit multiply-add. The estimates are from onnxruntime 1.32 on a Zen 5.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from onnxscript import ir
+from torch import Tensor
+
+from wlra_compress.runtime.onnx_graph import FLOAT, ONNXRUNTIME, Builder, Value
+from wlra_compress.runtime.onnx_weights import Weights
+
+_READ_A_BIT = 1.1
+_TINY = 1e-30
+_SYMMETRIC = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    weights: Weights
+
+    name: ClassVar[str]
+
+    def write(self, op: Builder, x: Value) -> Value:
+        raise NotImplementedError
+
+    def time(self, rows: float) -> float:
+        raise NotImplementedError
+
+    def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
+        """Return what it gives for the rows `x`, less x @ matrix.T."""
+        return x.new_zeros(len(x), len(matrix))
+
+
+class Float(Operator):
+    """The matrix is decoded as the session starts."""
+
+    name = "float"
+
+    def write(self, op: Builder, x: Value) -> Value:
+        return op("MatMul", x, op("Transpose", self.weights.rows(op)))
+
+    def time(self, rows: float) -> float:
+        return 32 * _READ_A_BIT + 3.4 * rows
+
+
+class Packed(Operator):
+    """`MatMulNBits`, on inputs as they are."""
+
+    name = "packed"
+    accuracy_level = 1
+
+    def write(self, op: Builder, x: Value) -> Value:
+        weights = self.weights
+        (outputs, inputs), width, block = weights.shape, weights.width, weights.block
+        x, scales = weights.by_columns(op, x), weights.scales(op, width)
+        sizes = {"N": outputs, "K": inputs, "bits": width, "block_size": block}
+        operands = x, weights.codes(op, width), scales
+        level = self.accuracy_level
+        output = op("MatMulNBits", *operands, domain=ONNXRUNTIME, accuracy_level=level, **sizes)
+        if not weights.half_step(width):
+            return output
+        # Zero points in floats would do this too, but they make the operator a hundred times slower.
+        block_of = op("Div", op("Range", 0, inputs, 1), block)
+        halves = op("OneHot", block_of, weights.count, [0.0, 0.5])
+        return op("Add", output, op("MatMul", op("MatMul", x, halves), op("Transpose", scales)))
+
+    def time(self, rows: float) -> float:
+        # At 8 bits it has no kernel, and decodes the matrix at each call.
+        return (20 if self.weights.width == 4 else 500) + 3.5 * rows
+
+
+class PackedInt8(Packed):
+    """`MatMulNBits`, on inputs in 8 bits with a scale for each block."""
+
+    name = "packed int8"
+    accuracy_level = 4
+
+    def time(self, rows: float) -> float:
+        return self.weights.width * _READ_A_BIT + (1 if rows < 2 else 3 * rows)
+
+    def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
+        block, scale = self.weights.block, self.weights.column_scale
+        scale = torch.ones(()) if scale is None else scale.float().clamp(min=_TINY)
+        blocks = F.pad(x * scale, (0, -x.shape[1] % block)).unflatten(1, (-1, block))
+        return (_rounded(blocks).flatten(1)[:, : x.shape[1]] / scale - x) @ matrix.T
+
+
+@dataclass(frozen=True, eq=False)
+class Int8(Operator):
+    """`MatMulIntegerToFloat`, which is three times as fast as `MatMulNBits` on many rows.
+
+    It takes one scale for each row of the matrix, so the session rounds the weights again as it
+    starts. Each row of the inputs gets a scale of its own, so examples do not affect each other.
+    """
+
+    zero_point: int = _SYMMETRIC
+    """The inputs' code for zero. It is low after a ReLU or a GELU."""
+    smoothing: Tensor | None = None
+    """As in SmoothQuant, each input is divided by this, and its weights are multiplied."""
+
+    name = "int8"
+
+    def write(self, op: Builder, x: Value) -> Value:
+        rows, matrix = self.weights.rows(op), self.weights.matrix.rows().detach()
+        if self.smoothing is not None:
+            smoothing = op("Cast", self.smoothing, to=FLOAT)
+            x, rows = op("Mul", x, op("Reciprocal", smoothing)), op("Mul", rows, smoothing)
+            matrix = matrix * self.smoothing
+        # bfloat16 may round the bound down by 2^-8 of itself.
+        bounds = (matrix.abs().amax(1).clamp(min=_TINY) * (1 + 2**-8)).bfloat16()
+        scales = op("Div", op("Cast", bounds, to=FLOAT), _largest_weight(op))
+        zeros = op("ConstantOfShape", [len(matrix)], value=ir.tensor(np.zeros(1, np.int8)))
+        weights = op("Transpose", op("QuantizeLinear", rows, scales, zeros, axis=0))
+
+        # At one short query a node costs as much as its arithmetic, so these are as few as can be.
+        step, zero = 1 / (255 - self.zero_point), np.uint8(self.zero_point)
+        if self.zero_point == _SYMMETRIC:
+            peaks = op("ReduceMax", op("Abs", x), [-1])
+        else:
+            below = op("Mul", op("ReduceMin", x, [-1]), -1 / (step * self.zero_point))
+            peaks = op("Max", op("ReduceMax", x, [-1]), below)
+        # A row of zeros gets arbitrary codes here, and is then multiplied by its peak of 0.
+        codes = op("QuantizeLinear", op("Div", x, peaks), step, zero)
+        output = op("MatMulIntegerToFloat", codes, weights, step, scales, zero, domain=ONNXRUNTIME)
+        return op("Mul", output, peaks)
+
+    def time(self, rows: float) -> float:
+        return 8 * _READ_A_BIT + 1 + 1.2 * rows
+
+    def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
+        if self.smoothing is not None:
+            x, matrix = x / self.smoothing, matrix * self.smoothing
+        steps = row_steps(x, self.zero_point)
+        return ((x / steps).round() * steps) @ _rounded(matrix).T - x @ matrix.T
+
+
+def row_steps(x: Tensor, zero_point: int) -> Tensor:
+    """Return the least step for each row of `x` at which its codes lie from 0 to 255."""
+    above, below = x.amax(1, True) / (255 - zero_point), x.amin(1, True) / -zero_point
+    return above.maximum(below).clamp(min=_TINY)
+
+
+def _rounded(x: Tensor) -> Tensor:
+    steps = (x.abs().amax(-1, True) / 127).clamp(min=_TINY)
+    return (x / steps).round() * steps
+
+
+def _largest_weight(op: Builder) -> Value:
+    """Return 127, or 64 on a processor that adds pairs of 8-bit products in 16 bits.
+
+    x86 without VNNI does, and clips the sums. The session finds that out by one small product.
+    """
+    size = 16
+    operands = np.full((size, size), 255, np.uint8), np.full((size, size), 127, np.int8)
+    sums = op("ReduceMin", op("MatMulInteger", *operands), keepdims=0)
+    return op("Where", op("Equal", sums, np.int32(size * 255 * 127)), 127.0, 64.0)

@@ -1,0 +1,87 @@
+"""Writes one ONNX file: first exactly, to check the trace, and then with the fastest operators."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from wlra_compress.errors import Error
+from wlra_compress.runtime.latency import time_in_turns
+from wlra_compress.runtime.onnx import Trace
+from wlra_compress.runtime.onnx_choice import choices, leanest_exact, options_of
+from wlra_compress.runtime.onnx_files import Session
+from wlra_compress.runtime.onnx_layers import StandIns
+from wlra_compress.runtime.onnx_parts import Part
+
+_EXACT = 1e-3
+"""The relative difference that float32 arithmetic in another order may make."""
+_ONE_EXAMPLE = 5
+"""The few outputs of an axis of size 1 may differ so many times more than a batch's."""
+_MARGIN = 0.95
+"""After each file that misses the tolerance, the next aims lower by one more such factor."""
+
+
+@dataclass(frozen=True)
+class Written:
+    inputs: dict[str, list[int | str]]
+    difference: float
+    operators: dict[str, int]
+    runtime: str
+    notes: list[str]
+
+
+def write(part: Part, stand_ins: StandIns, path: Path, int8: bool, tolerance: float) -> Written:
+    """Write `part`, whose model holds the `stand_ins`, within `tolerance` of its outputs."""
+    trace, exact = Trace(part, stand_ins), leanest_exact(stand_ins.products)
+    session = trace.write(exact, [], path)
+    trials = list(part.trials(session, trace.limits))
+    found = max(part.difference(session, *trial, everything=True) for trial in trials)
+    if not found <= _EXACT:
+        raise _mismatch(found)
+    never_one = part.wrong_at_one(session, trace.limits, _ONE_EXAMPLE * _EXACT)
+    notes, operators = list[str](), Counter[str]()
+
+    if stand_ins.products:
+        options, used = options_of(part, stand_ins.products, int8), trace.steps
+        fastest: tuple[Session, float] | None = None
+        aim, margin = float("inf"), 1.0
+        for choice, estimate in choices({n: listed for n, listed in options.items() if n in used}):
+            if estimate > aim:
+                continue
+            del session
+            session = trace.write(choice, never_one, path)
+            found = max(part.difference(session, *trial) for trial in trials)
+            if found <= (tolerance if estimate else _EXACT):
+                break
+            fastest, margin = fastest or (session, found), margin * _MARGIN
+            aim = estimate * margin * tolerance / found
+        else:
+            raise _mismatch(found)
+        operators.update(operator.name for operator in choice.values())
+        notes += [_price(part, session, *fastest, tolerance)] if fastest else []
+    elif never_one:
+        session = trace.write(exact, never_one, path)
+
+    if trace.sizes:
+        notes.append(f"The file takes only sizes with {trace.sizes}, and refuses others.")
+    return Written(session.inputs, found, dict(operators.most_common()), trace.runtime, notes)
+
+
+def _price(part: Part, kept: Session, fastest: Session, change: float, tolerance: float) -> str:
+    runs = (partial(session.run, part.timed_inputs()) for session in (kept, fastest))
+    slow, fast = time_in_turns(runs, torch.device("cpu"))
+    return (
+        f"To stay within the tolerance of {100 * tolerance:.3g}%, some products got slower "
+        f"operators. The fastest change the outputs by {change:.1%}, and run the example "
+        f"{slow / fast:.2f}x as fast."
+    )
+
+
+def _mismatch(found: float) -> Error:
+    return Error(
+        f"The ONNX file's outputs differ from the model's by {found:.1%}, so it was not kept. "
+        "Check the model for random numbers, and for Python code that depends on the values or "
+        "sizes of its inputs."
+    )
