@@ -12,7 +12,7 @@ onnxruntime = pytest.importorskip("onnxruntime")
 
 
 def test_compress_export_and_evaluate(wlra, mlp, blobs):
-    flags = "--keep-flops 0.7 --shrink 4 --bits 4,8 --distill-epochs 0 --out small"
+    flags = "--keep-flops 0.7 --shrink 4 --runtime onnxruntime --distill-epochs 0 --out small"
     report = wlra.json(f"compress {mlp} {flags}")["report"]
     assert report["multiply_adds_after"] <= 0.7 * report["multiply_adds_before"]
     assert 4 * report["bytes_after"] <= report["bytes_before"]
@@ -28,6 +28,10 @@ def test_compress_export_and_evaluate(wlra, mlp, blobs):
     timed = list(outcome["latency"]["seconds"])
     assert timed == ["mlp.pt", "small", "for_inference", "deployed/small.onnx"]
     assert outcome["latency"]["quality"] == pytest.approx(outcome["scores"][1]["quality"], abs=0.03)
+    dense, int8, own = outcome["onnx"]
+    assert [dense["name"], int8["name"], own["name"]] == ["dense", "dynamic int8", timed[-1]]
+    assert dense["change"] < 1e-4 < int8["change"] < 0.1
+    assert dense["file_bytes"] > int8["file_bytes"] and own["file_bytes"] == export["file_bytes"]
     assert "latency" not in wlra.json(f"{line} --no-latency")
 
 
@@ -35,6 +39,11 @@ def test_compress_export_and_evaluate(wlra, mlp, blobs):
     ("line", "message"),
     [
         ("export {} --out model.pt", "does not end in .onnx"),
+        ("export {} --tolerance 0", "--tolerance 0.0 is not valid"),
+        ("export {} --cache", "--cache is for a model of transformers"),
+        ("compress {} --shrink 4 --runtime onnx", "Choose one of: onnxruntime"),
+        ("compress {} --rank 4 --runtime onnxruntime", "limits a byte budget"),
+        ("compress {} --shrink 4 --entropy --runtime onnxruntime", "has no entropy coding"),
         ("evaluate {} --onnx missing.onnx", "cannot load missing.onnx"),
         ("compress {} --keep-flops 50", "not between 0 and 1"),
     ],

@@ -17,14 +17,14 @@ from wlra_compress.solving.methods import METHODS
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
-SHRINKING += " shrink bits entropy distill-epochs refit biases"
+SHRINKING += " shrink bits entropy distill-epochs refit biases runtime"
 FLAGS = {
     "run": "set data-dir out latency",
     "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency stream"
     " max-bytes minimize keep-flops",
     "sweep": f"{READING} {SHRINKING}",
     "evaluate": f"{READING} all original latency onnx",
-    "export": f"{READING} out int8",
+    "export": f"{READING} out int8 tolerance cache",
     "inspect": "",
     "approximate": "rank method ridge seed out weights uncertainty header index",
     "complete": "rank seed out weights uncertainty header index",
@@ -33,7 +33,7 @@ KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
     device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
-    text_columns feature_columns label_column header encoding image_size compare
+    text_columns feature_columns label_column header encoding image_size compare runtime
 """
 
 

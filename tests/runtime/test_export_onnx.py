@@ -1,11 +1,16 @@
 """Each file is run by plain onnxruntime, at sizes that the export never saw."""
 
+from copy import deepcopy
+from functools import partial
+
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
+from wlra_compress.runtime import onnx_files, onnx_tables
 from wlra_compress.runtime.onnx import Session
 
 onnx = pytest.importorskip("onnx")
@@ -29,11 +34,14 @@ def test_every_width_at_awkward_sizes(tmp_path):
     export = wlra.export_onnx(model, inputs[:1], path, int8_activations=False)
     assert_near(run(path, input=inputs), model(inputs), 1e-4)
     assert "MatMulNBits" in operators(path)
+    assert export.operators == {"packed": 4, "float": 4}
+    assert export.least_runtime == "1.20"
     assert snapshot(model) == before
 
 
 @pytest.mark.parametrize("bits", [[2, 4, 8], [3, 5]])
-def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_path):
+def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_path, monkeypatch):
+    monkeypatch.setattr(onnx_tables, "_DECODED_UP_TO", 1024 * 96 * (2 in bits))
     small = wlra.compress(
         TiedModel(8000, 96), tokens(), shrink=10, bits=bits, distill_epochs=0
     ).model
@@ -42,7 +50,7 @@ def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_
     assert export.inputs == {"ids": ["batch", "length"]}
     assert export.int8_activations
     assert "MatMulIntegerToFloat" in operators(path)
-    assert path.stat().st_size < (1.2 if 2 in bits else 1.7) * export.model_bytes
+    assert path.stat().st_size < 1.2 * export.model_bytes
     for ids in (torch.arange(0, 8000, 40).view(5, 40), torch.tensor([[7]])):
         assert_near(run(path, ids=ids), small(ids), 0.03)
 
@@ -77,14 +85,69 @@ def test_a_padded_transformer_in_bfloat16(tmp_path):
     export = wlra.export_onnx(small, example, tmp_path / "m.onnx", int8_activations=False)
     assert (list(export.inputs), export.outputs) == (list(batch), ["logits"])
     assert_near(run(export.path, **batch), small.float().eval()(**batch).logits, 1e-4)
+    assert {"Attention", "LayerNormalization", "Gelu"} <= operators(export.path)
+    assert "Softmax" not in operators(export.path)
+    assert "for onnxruntime 1.23 or later" in str(export)
 
 
 def test_inputs_stay_in_float32_where_8_bits_would_harm(tmp_path):
     small, inputs = wlra.compress(mlp(), method="svd", bits=4).model, torch.randn(8, 24)
     export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=1e-5)
     assert not export.int8_activations
-    assert "Activations stay in float32" in str(export)
+    assert "x as fast" in str(export)
     assert_near(run(export.path, input=inputs), small(inputs), 1e-4)
+
+
+def test_only_the_layer_that_harms_the_embedding_is_slowed(tmp_path):
+    def forward(m, x):
+        # The difference of two products that nearly cancel shows any noise in them.
+        fragile = 100 * (m.fragile(x) - F.linear(x, weight))
+        states = 100 * (m.unread(x) - F.linear(x, weight)) + x
+        return {"states": states, "sentence_embedding": m.sturdy(x) + fragile}
+
+    (layer,) = wlra.compress(nn.Sequential(nn.Linear(64, 64, False)), method="svd", bits=8).model
+    model = Wired(forward, **{name: deepcopy(layer) for name in ("fragile", "sturdy", "unread")})
+    weight, inputs = layer.to_dense().detach(), torch.randn(32, 64)
+    export = wlra.export_onnx(model, inputs, tmp_path / "m.onnx")
+    assert export.operators == {"int8": 2, "float": 1}
+    assert 0 < export.difference < 0.02
+
+
+def test_examples_of_any_scale_stay_apart(tmp_path):
+    small, inputs = wlra.compress(mlp(), method="svd", bits=5).model, torch.randn(16, 24)
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
+    assert set(export.operators) == {"int8"}
+    alone = run(export.path, input=inputs[2:])
+    inputs[0], inputs[1] = 1e4 * inputs[0], 0
+    assert torch.equal((found := run(export.path, input=inputs))[2:], alone)
+    assert_near(found[1], small(inputs)[1], 0.05)
+
+
+def test_attention_takes_every_kind_of_mask(tmp_path):
+    def forward(m, x):
+        heads = [m.fc(x + n).unflatten(-1, (2, 4)).transpose(1, 2) for n in range(3)]
+        keys, attend = x[:, None, None, :, 0], partial(F.scaled_dot_product_attention, *heads)
+        none_for_some_queries = keys.mT < keys
+        masks = keys, keys == keys.amax(-1, True), x[0] @ x[0].T, none_for_some_queries
+        return torch.stack([attend(is_causal=True), attend(scale=2.0), *map(attend, masks)])
+
+    model, inputs = Wired(forward, fc=nn.Linear(8, 8)), torch.randn(3, 9, 8)
+    export = wlra.export_onnx(model, inputs[:2, :5], tmp_path / "m.onnx")
+    assert "Softmax" not in operators(export.path)
+    assert_near(run(export.path, **dict.fromkeys(export.inputs, inputs)), model(inputs), 1e-4)
+
+
+def test_weights_go_beside_a_file_that_cannot_hold_them(tmp_path, monkeypatch):
+    small, inputs = wlra.compress(mlp(24, 512, 4), method="svd", bits=4).model, torch.randn(8, 24)
+    with monkeypatch.context() as patch:
+        patch.setattr(onnx_files, "MOST_INLINE_BYTES", 1000)
+        export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
+    sizes = {file.name: file.stat().st_size for file in tmp_path.iterdir()}
+    assert sizes.keys() == {"m.onnx", "m.onnx_data"} and export.file_bytes == sum(sizes.values())
+    assert sizes["m.onnx_data"] > 512 * 12
+    assert_near(run(export.path, input=inputs), small(inputs), 0.05)
+    wlra.export_onnx(nn.ReLU(), inputs, export.path)
+    assert [*tmp_path.iterdir()] == [export.path]
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class Trace:
         with _quiet():
             flat = _Flat(part)
             traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
-            self._traced_limits = Limits.of(traced, part.inputs)
+            self._traced_limits = Limits.of(traced, part.inputs).given(part.axis_names())
             onnx_fusion.mark_attention(traced)
             program: Any = torch.onnx.export(
                 traced, **names, dynamo=True, optimize=False, verbose=False

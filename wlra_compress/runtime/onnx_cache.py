@@ -45,7 +45,7 @@ class _Cached(Part):
         for name in (*self.inputs, *self.outputs):
             length = "past_sequence_length" if name.startswith(_PAST) else "sequence_length"
             if name.startswith(_PRESENT) or (name == "attention_mask" and not self.prefix):
-                length = "total_sequence_length"
+                length = "past_sequence_length + sequence_length"
             names[name, 0] = "batch_size"
             axis = 2 if name.startswith((_PAST, _PRESENT)) else 1
             names[name, axis] = "encoder_sequence_length" if "encoder" in name else length
@@ -66,11 +66,14 @@ class _Decoder(nn.Module):
     def __init__(self, model: Any) -> None:
         super().__init__()
         self.model = model
+        # transformers is renaming this argument.
+        renamed = "cache" in inspect.signature(model.forward).parameters
+        self._cache_name = "cache" if renamed else _PAST
 
     def forward(self, **inputs: Tensor) -> Named:
         given = {name: tensor for name, tensor in inputs.items() if not name.startswith(_PAST)}
         cache = _cache(inputs, "")
-        logits = self.model(**given, past_key_values=cache, use_cache=True).logits
+        logits = self.model(**given, **{self._cache_name: cache}, use_cache=True).logits
         return {"logits": logits} | _present(cache, "")
 
 
@@ -95,8 +98,8 @@ class _CrossDecoder(_Decoder):
             decoder_input_ids=inputs["input_ids"],
             attention_mask=mask,
             encoder_outputs=(shaped,),
-            past_key_values=EncoderDecoderCache(own, cross),
             use_cache=True,
+            **{self._cache_name: EncoderDecoderCache(own, cross)},
         ).logits
         present = _present(own, "decoder.") | ({} if states is None else _present(cross, "encoder."))
         by_layer = sorted(present.items(), key=lambda item: int(item[0].split(".")[1]))

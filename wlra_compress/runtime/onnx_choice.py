@@ -28,8 +28,9 @@ from wlra_compress.runtime.onnx_products import (
 )
 from wlra_compress.runtime.onnx_weights import Weights
 
-_SAMPLED_ROWS = 256
+_SAMPLED_ROWS, _WIDE = 256, 16
 _ZERO_POINTS = (128, 48, 24, 8)
+_OUTLIERS = (0, 4, 16)
 _SMOOTHING_MUST_LEAVE = 0.75
 """Smoothing costs a pass over the inputs, so it must cut the squared noise to this share."""
 
@@ -69,7 +70,8 @@ def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[
         for number, sample in group.items():
             found = [_exact(weights[number], rows)]
             lossy: list[Operator] = [replace(fitted, weights=weights[number])] if fitted else []
-            lossy += [PackedInt8(weights[number])] if int8 and weights[number].fits_bytes else []
+            if int8 and weights[number].fits_bytes:
+                lossy += [PackedInt8(weights[number], each) for each in _outliers(first.x)]
             for operator in lossy:
                 error = _error(operator, sample, matrices[number])
                 found.append(Option(operator, _time(operator, rows), error))
@@ -116,7 +118,7 @@ def _time(operator: Operator, rows: float) -> float:
 
 def _exact(weights: Weights, rows: float) -> Option:
     operators = [Float(weights), *[Packed(weights)] * weights.fits_bytes]
-    # Packed weights take an eighth of the memory, which is worth a few percent of time.
+    # Packed weights take an eighth of the memory, which is worth a tenth more time.
     best = min(operators, key=lambda each: each.time(rows) * (1.1 if type(each) is Float else 1))
     return Option(best, _time(best, rows), 0.0)
 
@@ -129,6 +131,13 @@ def _error(operator: Operator, sample: _Sample, matrix: Tensor) -> float:
     else:
         error = (noise * sample.gradients).sum(1).square().sum() * sample.stride
     return float(error.nan_to_num(1, 1).clamp(min=1e-20))
+
+
+def _outliers(x: Tensor) -> list[tuple[int, ...]]:
+    """List a few sets of the inputs that are most often the largest, from the empty one up."""
+    shares = (x / x.abs().amax(1, True)).nan_to_num().pow(4).sum(0)
+    loudest = shares.argsort(descending=True, stable=True).tolist()
+    return [tuple(sorted(loudest[:count])) for count in _OUTLIERS if 8 * count <= x.shape[1]]
 
 
 def _fit_int8(x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
@@ -186,4 +195,6 @@ def _sample(
 def _projection(output: Tensor) -> Tensor:
     """Return a random projection, whose mean square change is the relative one of `output`."""
     output = output.nan_to_num(0, 0, 0)
+    # As `relative_change` does, leave out the offset of wide rows, which is most of some logits.
+    output = output - output.mean(-1, keepdim=True) if output.shape[-1:] > (_WIDE,) else output
     return (output * torch.randn_like(output)).sum() / output.detach().norm().clamp(min=1e-30)

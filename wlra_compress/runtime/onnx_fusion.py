@@ -81,7 +81,8 @@ def _joined(op: Builder, node: Any) -> Value:
     (query, key, value, *masks), settings = node.inputs, node.attributes.values()
     attend = partial(op, "Attention", domain=OWN, **{each.name: each.value for each in settings})
     joined = [_before_split(each) for each in (query, key, value)]
-    if masks and [*masks[0].shape][2:] != [query.shape[2], key.shape[2]]:
+    # The operator broadcasts a mask over examples and heads alone.
+    if masks and (len(masks[0].shape) < 4 or 1 in masks[0].shape[2:]):
         lengths = (op("Shape", each, start=2, end=3) for each in (query, key))
         masks = [op("Expand", masks[0], op("Concat", [1, 1], *lengths, axis=0))]
     if any(each is None for each in joined):

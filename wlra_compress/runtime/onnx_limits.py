@@ -66,6 +66,12 @@ class Limits:
         added = [symbol >= 2 for symbol, axis in self.axes.items() if axis in axes]
         return Limits(self.axes, added + self.conditions)
 
+    def given(self, names: Mapping[Axis, str]) -> "Limits":
+        """Drop the conditions that follow from the `names` of axes, such as "past + length"."""
+        sizes = {s: sympy.sympify(names[axis]) for s, axis in self.axes.items() if axis in names}
+        kept = (c for c in self.conditions if c.xreplace(sizes).simplify() is not sympy.true)
+        return Limits(self.axes, list(kept)) if sizes else self
+
     def allow(self, tensors: Mapping[str, Tensor]) -> bool:
         sizes = {symbol: tensors[name].shape[axis] for symbol, (name, axis) in self.axes.items()}
         return all(condition.subs(sizes) for condition in self.conditions)
@@ -74,7 +80,7 @@ class Limits:
         """Write the conditions with the names that `graph` has for its axes."""
         shapes = {value.name: value.shape for value in graph.inputs}
         names = {s: sympy.Symbol(str(shapes[name][axis])) for s, (name, axis) in self.axes.items()}
-        return " and ".join(str(condition.xreplace(names)) for condition in self.conditions)
+        return " and ".join(dict.fromkeys(str(each.xreplace(names)) for each in self.conditions))
 
     def enforce(self, graph: Any) -> None:
         """Make the first output depend on a lookup that is out of range if a condition fails."""

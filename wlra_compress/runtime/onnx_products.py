@@ -50,30 +50,43 @@ class Float(Operator):
         return 32 * _READ_A_BIT + 3.4 * rows
 
 
+@dataclass(frozen=True, eq=False)
 class Packed(Operator):
     """`MatMulNBits`, on inputs as they are."""
 
+    outliers: tuple[int, ...] = ()
+    """As in LLM.int8(), these inputs go past the operator, through a small product in floats."""
+
     name = "packed"
-    accuracy_level = 1
+    accuracy_level: ClassVar[int] = 1
 
     def write(self, op: Builder, x: Value) -> Value:
-        weights = self.weights
+        weights, outliers = self.weights, list(self.outliers)
         (outputs, inputs), width, block = weights.shape, weights.width, weights.block
         x, scales = weights.by_columns(op, x), weights.scales(op, width)
+        # The product in floats is x @ picks @ terms.T.
+        picks, terms, inside = [], [], x
+        if weights.half_step(width):
+            # A zero point in floats would do this too, but makes the operator far slower.
+            block_of = op("Div", op("Range", 0, inputs, 1), block)
+            picks.append(op("OneHot", block_of, weights.count, [0.0, 0.5]))
+            terms.append(scales)
+        if outliers:
+            chosen = op("OneHot", outliers, inputs, [0.0, 1.0], axis=0)
+            picks.append(chosen)
+            terms.append(weights.columns(op, outliers, width))
+            inside = op("Mul", x, op("Sub", 1.0, op("ReduceSum", chosen, [1], keepdims=0)))
         sizes = {"N": outputs, "K": inputs, "bits": width, "block_size": block}
-        operands = x, weights.codes(op, width), scales
-        level = self.accuracy_level
-        output = op("MatMulNBits", *operands, domain=ONNXRUNTIME, accuracy_level=level, **sizes)
-        if not weights.half_step(width):
+        sizes["accuracy_level"], codes = self.accuracy_level, weights.codes(op, width)
+        output = op("MatMulNBits", inside, codes, scales, domain=ONNXRUNTIME, **sizes)
+        if not picks:
             return output
-        # Zero points in floats would do this too, but they make the operator a hundred times slower.
-        block_of = op("Div", op("Range", 0, inputs, 1), block)
-        halves = op("OneHot", block_of, weights.count, [0.0, 0.5])
-        return op("Add", output, op("MatMul", op("MatMul", x, halves), op("Transpose", scales)))
+        picked = op("MatMul", x, op("Concat", *picks, axis=1))
+        return op("Add", output, op("MatMul", picked, op("Transpose", op("Concat", *terms, axis=1))))
 
     def time(self, rows: float) -> float:
         # At 8 bits it has no kernel, and decodes the matrix at each call.
-        return (20 if self.weights.width == 4 else 500) + 3.5 * rows
+        return (33 if self.weights.width == 4 else 500) + 3.5 * rows
 
 
 class PackedInt8(Packed):
@@ -83,11 +96,13 @@ class PackedInt8(Packed):
     accuracy_level = 4
 
     def time(self, rows: float) -> float:
-        return self.weights.width * _READ_A_BIT + (1 if rows < 2 else 3 * rows)
+        in_floats = len(self.outliers) / self.weights.shape[1] * Float(self.weights).time(rows)
+        return self.weights.width * _READ_A_BIT + (1 if rows < 2 else 3 * rows) + in_floats
 
     def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
         block, scale = self.weights.block, self.weights.column_scale
         scale = torch.ones(()) if scale is None else scale.float().clamp(min=_TINY)
+        x = x.index_fill(1, torch.tensor(self.outliers, dtype=torch.long), 0)
         blocks = F.pad(x * scale, (0, -x.shape[1] % block)).unflatten(1, (-1, block))
         return (_rounded(blocks).flatten(1)[:, : x.shape[1]] / scale - x) @ matrix.T
 

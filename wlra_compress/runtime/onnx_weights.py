@@ -8,6 +8,7 @@ step higher. A narrower code has room for that half step once it is widened.
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -79,6 +80,15 @@ class Weights:
         if self.shape[1] % self.block:
             rows = op("Slice", rows, [0], [self.shape[1]], [-1])
         return self.by_columns(op, rows)
+
+    def columns(self, op: Builder, indices: list[int], width: int) -> Value:
+        """Return some columns as the operator has them at `width`: without any half step."""
+        places, per_byte = torch.tensor(indices), 8 // width
+        codes = op("Gather", op("Flatten", self.codes(op, width)), places // per_byte, axis=1)
+        codes = op("BitShift", codes, (places % per_byte * width).byte(), direction="RIGHT")
+        codes = op("BitwiseAnd", codes, np.uint8(2**width - 1))
+        levels = op("Sub", op("Cast", codes, to=FLOAT), 2.0 ** (width - 1))
+        return op("Mul", levels, op("Gather", self.scales(op, width), places // self.block, axis=1))
 
     def by_columns(self, op: Builder, x: Value) -> Value:
         """Apply the column scales that an entropy-coded matrix has."""

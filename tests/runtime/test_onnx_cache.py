@@ -1,0 +1,82 @@
+"""Files with a key-value cache generate in plain onnxruntime, by Optimum's names."""
+
+import numpy as np
+import pytest
+import torch
+
+import wlra_compress as wlra
+from tests.models import assert_near, mlp
+
+onnxruntime = pytest.importorskip("onnxruntime")
+transformers = pytest.importorskip("transformers")
+
+IDS = torch.arange(3, 39).view(3, 12)
+
+
+def runner(path):
+    session = onnxruntime.InferenceSession(path)
+    taken, given = ([v.name for v in values] for values in (session.get_inputs(), session.get_outputs()))
+
+    def run(**inputs):
+        outputs = session.run(None, {name: np.asarray(inputs[name]) for name in taken})
+        names = (name.replace("present", "past_key_values") for name in given)
+        return dict(zip(names, map(torch.tensor, outputs), strict=True))
+
+    return run
+
+
+def exported(model, path):
+    small = wlra.compress(model.eval(), method="svd", bits=4).model
+    example = {"input_ids": IDS[:1, :6], "labels": IDS[:1, :6]}
+    return small, wlra.export_onnx(small, example, path, cache=True, int8_activations=False)
+
+
+def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
+    config = transformers.LlamaConfig(
+        vocab_size=64,
+        hidden_size=32,
+        intermediate_size=32,
+        num_hidden_layers=1,
+        num_attention_heads=4,
+        num_key_value_heads=2,
+        initializer_range=0.3,
+    )
+    small, export = exported(transformers.LlamaForCausalLM(config), tmp_path / "model.onnx")
+    past = ["past_key_values.0.key", "past_key_values.0.value"]
+    assert [*export.inputs] == ["input_ids", "attention_mask", "position_ids", *past]
+    assert export.inputs[past[0]] == ["batch_size", 2, "past_sequence_length", 8]
+    assert export.outputs == ["logits", "present.0.key", "present.0.value"]
+
+    mask = (torch.arange(12) >= torch.tensor([[0], [3], [5]])).long()
+    positions, run = (mask.cumsum(1) - 1).clamp(min=0), runner(export.path)
+    expected = small(IDS, attention_mask=mask, position_ids=positions).logits
+    state = dict.fromkeys(past, torch.zeros(3, 2, 0, 8))
+    for start, end in (0, 8), (8, 9), (9, 12):
+        tokens = {"input_ids": IDS[:, start:end], "position_ids": positions[:, start:end]}
+        state = run(**tokens, **state, attention_mask=mask[:, :end])
+        assert_near(state["logits"][:, -1], expected[:, end - 1], 1e-4)
+
+
+def test_an_encoder_decoder_is_three_files(tmp_path):
+    sizes = {"d_model": 32, "d_kv": 8, "d_ff": 32, "num_layers": 1, "num_heads": 2}
+    config = transformers.T5Config(vocab_size=64, decoder_start_token_id=0, **sizes)
+    small, export = exported(transformers.T5ForConditionalGeneration(config), tmp_path / "model.onnx")
+    names = [f"{part}_model.onnx" for part in ("encoder", "decoder", "decoder_with_past")]
+    assert [each.path.name for each in (*export.earlier, export)] == names
+    assert {file.name for file in tmp_path.iterdir()} == set(names)
+    assert "past_key_values.0.encoder.key" in export.inputs
+
+    encode, start, go_on = (runner(tmp_path / name) for name in names)
+    mask, target = (torch.arange(12) < torch.tensor([[12], [3], [7]])).long(), IDS[:, 2:9] + 5
+    expected = small(IDS, attention_mask=mask, decoder_input_ids=target).logits
+    states = encode(input_ids=IDS, attention_mask=mask)["last_hidden_state"]
+    state = {"encoder_attention_mask": mask, "encoder_hidden_states": states}
+    for place in range(7):
+        state |= (go_on if place else start)(**state, input_ids=target[:, place : place + 1])
+        assert_near(state["logits"][:, 0], expected[:, place], 1e-4)
+
+
+def test_a_model_that_does_not_generate_has_no_cache(tmp_path):
+    with pytest.raises(wlra.Error, match="generates text"):
+        wlra.export_onnx(mlp(), torch.randn(2, 24), tmp_path / "m.onnx", cache=True)
+    assert not [*tmp_path.iterdir()]
