@@ -7,7 +7,16 @@ with nothing else on the machine. They need the extras hf, onnx, peers and llama
 import argparse
 from pathlib import Path
 
-from model_speed import compressing, generation, images, products, startup, streaming, text
+from model_speed import (
+    compressing,
+    exported,
+    generation,
+    images,
+    products,
+    startup,
+    streaming,
+    text,
+)
 from model_speed.cache import SIZES, Cache
 from result_tables import as_text
 
@@ -17,6 +26,8 @@ DEPLOYED = {
     "embeddings": text.embeddings,
     "sentences": text.sentences,
     "images": images.classify,
+    "onnx-embeddings": exported.embeddings,
+    "onnx-generate": exported.generate,
 }
 STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}
 SECTIONS = ("prepare", "products", *DEPLOYED, "sooner", *STREAMED)

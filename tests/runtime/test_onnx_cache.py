@@ -15,7 +15,9 @@ IDS = torch.arange(3, 39).view(3, 12)
 
 def runner(path):
     session = onnxruntime.InferenceSession(path)
-    taken, given = ([v.name for v in values] for values in (session.get_inputs(), session.get_outputs()))
+    taken, given = (
+        [v.name for v in values] for values in (session.get_inputs(), session.get_outputs())
+    )
 
     def run(**inputs):
         outputs = session.run(None, {name: np.asarray(inputs[name]) for name in taken})
@@ -60,7 +62,9 @@ def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
 def test_an_encoder_decoder_is_three_files(tmp_path):
     sizes = {"d_model": 32, "d_kv": 8, "d_ff": 32, "num_layers": 1, "num_heads": 2}
     config = transformers.T5Config(vocab_size=64, decoder_start_token_id=0, **sizes)
-    small, export = exported(transformers.T5ForConditionalGeneration(config), tmp_path / "model.onnx")
+    small, export = exported(
+        transformers.T5ForConditionalGeneration(config), tmp_path / "model.onnx"
+    )
     names = [f"{part}_model.onnx" for part in ("encoder", "decoder", "decoder_with_past")]
     assert [each.path.name for each in (*export.earlier, export)] == names
     assert {file.name for file in tmp_path.iterdir()} == set(names)

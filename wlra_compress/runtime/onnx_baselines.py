@@ -39,7 +39,10 @@ def compare(
     Also return the size of the batch. A file with a cache is timed on one token of each example.
     """
     own, reference = Session(path), model if dense is None else dense
-    with TemporaryDirectory() as folder, prepared(reference, example, forward) as (whole, stand_ins):
+    with (
+        TemporaryDirectory() as folder,
+        prepared(reference, example, forward) as (whole, stand_ins),
+    ):
         part, files = _part_of(own, whole), {}
         if dense is not None:
             files = {"dense": Path(folder, "dense.onnx"), "dynamic int8": Path(folder, "int8.onnx")}

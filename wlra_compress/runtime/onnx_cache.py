@@ -33,6 +33,8 @@ class _Cached(Part):
 
     others: list[Named] = field(default_factory=list)
     """Inputs of the other sizes that generating comes to. The last is that of most calls."""
+    whole: Named | None = None
+    """Inputs with no past, if the batch has one. The first token often holds huge activations."""
 
     def pick(self, output: Any) -> Named:
         return output
@@ -50,6 +52,9 @@ class _Cached(Part):
             axis = 2 if name.startswith((_PAST, _PRESENT)) else 1
             names[name, axis] = "encoder_sequence_length" if "encoder" in name else length
         return names
+
+    def judged_inputs(self) -> Named:
+        return self.whole or self.inputs
 
     def timed_inputs(self) -> Named:
         return self.others[-1]
@@ -101,7 +106,9 @@ class _CrossDecoder(_Decoder):
             use_cache=True,
             **{self._cache_name: EncoderDecoderCache(own, cross)},
         ).logits
-        present = _present(own, "decoder.") | ({} if states is None else _present(cross, "encoder."))
+        present = _present(own, "decoder.") | (
+            {} if states is None else _present(cross, "encoder.")
+        )
         by_layer = sorted(present.items(), key=lambda item: int(item[0].split(".")[1]))
         return {"logits": logits} | dict(by_layer)
 
@@ -149,8 +156,8 @@ def _causal(model: Any, ids: Tensor, mask: Tensor) -> tuple[list[Part], Tensor]:
     cache = _as_past(decoder(**tokens(0, length)))
     if not cache:
         raise ValueError("it fills none")
-    others = [_first(step(0, 1)), _first(step(0, length)), step(length - 1, length)]
-    part = _Cached(decoder, Batch((), step(2, length)), rows=1, others=others)
+    others = [_first(step(0, 1)), prompt := step(0, length), step(length - 1, length)]
+    part = _Cached(decoder, Batch((), step(2, length)), rows=1, others=others, whole=prompt)
     return [part], model(**tokens(0, length), use_cache=False).logits
 
 

@@ -30,6 +30,8 @@ from wlra_compress.runtime.onnx_weights import Weights
 
 _SAMPLED_ROWS, _WIDE = 256, 16
 _ZERO_POINTS = (128, 48, 24, 8)
+_AS_FAST = 1.03
+"""Accuracy that costs only so much time is always taken."""
 _OUTLIERS = (0, 4, 16)
 _SMOOTHING_MUST_LEAVE = 0.75
 """Smoothing costs a pass over the inputs, so it must cut the squared noise to this share."""
@@ -90,11 +92,18 @@ def choices(options: Mapping[int, list[Option]]) -> Iterator[tuple[Choice, float
         for place, (before, after) in enumerate(pairwise(listed), 1)
     )
     picks = {number: listed[0] for number, listed in options.items()}
-    for step in (None, *steps):
-        if step:
-            picks[step[1]] = options[step[1]][step[2]]
+    as_fast = _AS_FAST * sum(pick.time for pick in picks.values())
+
+    def current() -> tuple[Choice, float]:
         change = math.sqrt(sum(pick.error for pick in picks.values()))
-        yield {number: pick.operator for number, pick in picks.items()}, change
+        return {number: pick.operator for number, pick in picks.items()}, change
+
+    for _, number, place in steps:
+        added = options[number][place].time - picks[number].time
+        if sum(pick.time for pick in picks.values()) + added > as_fast:
+            yield current()
+        picks[number] = options[number][place]
+    yield current()
 
 
 def _worth(before: Option, after: Option) -> float:
@@ -183,7 +192,7 @@ def _sample(
     with ExitStack() as stack, torch.set_grad_enabled(gradients):
         for product in products.values():
             stack.enter_context(product.step.register_forward_hook(watch))
-        outputs = part.judged(part.expected(part.inputs), part.inputs)
+        outputs = part.judged(part.expected(given := part.judged_inputs()), given)
         with suppress(RuntimeError):
             sum(map(_projection, outputs), torch.zeros(())).backward(inputs=[anchor])
             for sample in (each for group in groups.values() for each in group.values()):

@@ -61,5 +61,7 @@ def least_runtime(model: Any) -> str:
     """Return the first release of onnxruntime that runs `model`, from the oldest that was tried."""
     packed = (node for node in nodes_of(model) if node.op_type == "MatMulNBits")
     needs = [_RUNTIME_OF_8_BIT_CODES for node in packed if node.attributes["bits"].value == 8]
-    needs += [first for opset, first in _RUNTIME_OF_OPSET.items() if model.opset_imports[""] >= opset]
+    needs += [
+        first for opset, first in _RUNTIME_OF_OPSET.items() if model.opset_imports[""] >= opset
+    ]
     return max([_OLDEST_RUNTIME, *needs])

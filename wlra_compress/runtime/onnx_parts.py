@@ -75,11 +75,17 @@ class Part:
                     self.expected(dict(zip(self.inputs, shorter, strict=True)))
                     free.update(together)
                     break
-        return [[a for a in range(t.ndim) if not a or (i, a) in free] for i, t in enumerate(tensors)]
+        return [
+            [a for a in range(t.ndim) if not a or (i, a) in free] for i, t in enumerate(tensors)
+        ]
 
     def axis_names(self) -> dict["Axis", str]:
         """Name those axes of inputs and outputs that are not to be called batch or length."""
         return {}
+
+    def judged_inputs(self) -> Named:
+        """Return those on which operators are chosen."""
+        return self.inputs
 
     def timed_inputs(self) -> Named:
         return self.inputs

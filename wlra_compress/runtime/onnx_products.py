@@ -17,6 +17,8 @@ from wlra_compress.runtime.onnx_graph import FLOAT, ONNXRUNTIME, Builder, Value
 from wlra_compress.runtime.onnx_weights import Weights
 
 _READ_A_BIT = 1.1
+_NODES = 1e6
+"""What it costs to call a few more nodes."""
 _TINY = 1e-30
 _SYMMETRIC = 128
 
@@ -82,7 +84,9 @@ class Packed(Operator):
         if not picks:
             return output
         picked = op("MatMul", x, op("Concat", *picks, axis=1))
-        return op("Add", output, op("MatMul", picked, op("Transpose", op("Concat", *terms, axis=1))))
+        return op(
+            "Add", output, op("MatMul", picked, op("Transpose", op("Concat", *terms, axis=1)))
+        )
 
     def time(self, rows: float) -> float:
         # At 8 bits it has no kernel, and decodes the matrix at each call.
@@ -96,7 +100,8 @@ class PackedInt8(Packed):
     accuracy_level = 4
 
     def time(self, rows: float) -> float:
-        in_floats = len(self.outliers) / self.weights.shape[1] * Float(self.weights).time(rows)
+        (outputs, inputs), count = self.weights.shape, len(self.outliers)
+        in_floats = count and (count * Float(self.weights).time(rows) + _NODES / outputs) / inputs
         return self.weights.width * _READ_A_BIT + (1 if rows < 2 else 3 * rows) + in_floats
 
     def noise(self, x: Tensor, matrix: Tensor) -> Tensor:

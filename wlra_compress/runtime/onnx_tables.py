@@ -44,7 +44,9 @@ def stored_places(op: Builder, places: Tensor) -> Value:
     return op("Cast", places.numpy().astype(narrow), to=INT64)
 
 
-def _by_band(op: Builder, takers: list[Callable[..., Value]], starts: list[int], at: Value) -> Value:
+def _by_band(
+    op: Builder, takers: list[Callable[..., Value]], starts: list[int], at: Value
+) -> Value:
     """Give each band only its own places, and put the rows back in order.
 
     `starts` are those of the bands after the first.

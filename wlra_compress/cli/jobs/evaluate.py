@@ -122,5 +122,7 @@ def _time_exported(
     header = ["in onnxruntime", "file", "change", "ms for 1", "speed", f"ms for {size}", "speed"]
     note = "The change is in the outputs on this batch, from the dense model's."
     if dense is None:
-        note = "The change is from the model in torch. Pass --original to compare with the dense one."
+        note = (
+            "The change is from the model in torch. Pass --original to compare with the dense one."
+        )
     return f"{table(header, rows, '<>>>>>>')}\n{note}", [*map(asdict, timings)]

@@ -1,0 +1,146 @@
+"""The sections `onnx-embeddings` and `onnx-generate`: exported files, in plain onnxruntime."""
+
+import math
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from result_tables import Tables
+from timing import medians
+from torch import Tensor
+
+import wlra_compress as wlra
+from model_speed.cache import EXPORTED, Cache
+from model_speed.runtimes import session_of
+
+OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
+PASSAGES = {(1, 16): 30, (32, 128): 1}
+"""The calls in one timed turn, for each number of texts and of their tokens."""
+PROMPT, NEW_TOKENS, ROUNDS = 16, 64, 9
+
+
+@torch.no_grad()
+def embeddings(cache: Cache) -> Tables:
+    """Quality is the mean cosine between a passage's embedding and the dense model's."""
+    work, packed = cache.models("minilm", EXPORTED)
+    example = {key: tensor[:8] for key, tensor in work.unlabelled[0].items()}
+    with TemporaryDirectory() as scratch:
+        files = _from_optimum(Path(scratch))
+        files |= _exported(work.model, packed, example, Path(scratch), forward=_with_embedding)
+        sessions, rows = _opened(files)
+    expected = torch.cat([work.model(**batch).last_hidden_state.mean(1) for batch in work.test])
+    for name, session in sessions.items():
+        states = np.concatenate([session.run(None, _feed(session, b))[0] for b in work.test])
+        cosines = F.cosine_similarity(torch.from_numpy(states).mean(1), expected)
+        rows[name]["cosine"] = float(cosines.mean())
+    for (count, tokens), calls in PASSAGES.items():
+        batch = {key: tensor[:count, :tokens] for key, tensor in work.test[0].items()}
+        runs = {name: _repeated(s, _feed(s, batch), calls) for name, s in sessions.items()}
+        for name, seconds in medians(runs, ROUNDS, pause=0.1).items():
+            rows[name][f"ms for {count} x {tokens}"] = 1e3 * seconds / calls
+    return {"all-MiniLM-L6-v2 in onnxruntime": [*rows.values()]}
+
+
+@torch.no_grad()
+def generate(cache: Cache) -> Tables:
+    """Greedy generation with a key-value cache. The time of the prompt counts."""
+    work, packed = cache.models("distilgpt2", EXPORTED)
+    with TemporaryDirectory() as scratch:
+        files = _exported(work.model, packed, work.unlabelled[0], Path(scratch), cache=True)
+        sessions, rows = _opened(files)
+    prompt = work.test[0]["input_ids"][:1, :PROMPT].numpy()
+    runs = {name: partial(_generate, session, prompt) for name, session in sessions.items()}
+    seconds = medians(runs, ROUNDS, pause=0.1)
+    for name, session in sessions.items():
+        rows[name]["tokens a second"] = NEW_TOKENS / seconds[name]
+        rows[name]["over dense"] = seconds["dense"] / seconds[name]
+        rows[name]["perplexity"] = _perplexity(session, work.test)
+    return {"distilgpt2 in onnxruntime": [*rows.values()]}
+
+
+def _from_optimum(folder: Path) -> dict[str, Path]:
+    """Quantize Optimum's export as it is, and after onnxruntime's fusions for transformers."""
+    import onnx
+    from huggingface_hub import hf_hub_download
+    from onnxruntime.quantization import quantize_dynamic
+    from onnxruntime.transformers.optimizer import optimize_model
+
+    plain, fused = hf_hub_download(OPTIMUM_MINILM, "onnx/model.onnx"), str(folder / "fused.onnx")
+    optimize_model(plain, "bert", opt_level=0).save_model_to_file(fused)
+    files, untyped = {}, {"DefaultTensorType": onnx.TensorProto.FLOAT}
+    for name, source in (("plain", plain), ("fused", fused)):
+        files[f"dynamic int8 of Optimum's file, {name}"] = target = folder / f"{name}8.onnx"
+        quantize_dynamic(source, target, per_channel=True, extra_options=untyped)
+    return files
+
+
+def _exported(
+    dense: Any, packed: Mapping[Path, Any], example: Any, folder: Path, **options: Any
+) -> dict[str, Path]:
+    from wlra_compress.runtime.onnx_baselines import dynamic_int8
+
+    files = {"dense": folder / "dense.onnx", "dynamic int8 of that": folder / "int8.onnx"}
+    wlra.export_onnx(dense, example, files["dense"], **options)
+    dynamic_int8(*files.values())
+    for place, small in packed.items():
+        files[place.name] = folder / f"{place.name}.onnx"
+        print(wlra.export_onnx(small, example, files[place.name], **options), flush=True)
+    return files
+
+
+def _opened(files: Mapping[str, Path]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
+    sessions, rows = {}, {}
+    for name, path in files.items():
+        start, sessions[name] = time.process_time(), session_of(path)
+        rows[name] = {"file": name, "MB": path.stat().st_size / 1e6}
+        rows[name]["CPU seconds to start"] = time.process_time() - start
+    return sessions, rows
+
+
+def _with_embedding(model: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
+    states = model(**batch).last_hidden_state
+    sums = (states * batch["attention_mask"][..., None]).sum(1)
+    return {"last_hidden_state": states, "sentence_embedding": F.normalize(sums)}
+
+
+def _feed(session: Any, batch: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    given = batch | {"token_type_ids": torch.zeros_like(batch["input_ids"])}
+    return {each.name: given[each.name].contiguous().numpy() for each in session.get_inputs()}
+
+
+def _repeated(session: Any, feed: dict[str, np.ndarray], calls: int) -> Callable[[], object]:
+    return lambda: [session.run(None, feed) for _ in range(calls)]
+
+
+def _no_past(session: Any, examples: int) -> dict[str, np.ndarray]:
+    past = (each for each in session.get_inputs() if each.name.startswith("past_key_values"))
+    return {p.name: np.zeros((examples, p.shape[1], 0, p.shape[3]), np.float32) for p in past}
+
+
+def _step(session: Any, tokens: np.ndarray, past: dict[str, np.ndarray]) -> list[np.ndarray]:
+    (examples, length), start = tokens.shape, next(iter(past.values())).shape[2]
+    positions = np.arange(start, start + length)[None].repeat(examples, 0)
+    mask = np.ones((examples, start + length), np.int64)
+    inputs = {"input_ids": tokens, "attention_mask": mask, "position_ids": positions}
+    return session.run(None, inputs | past)
+
+
+def _generate(session: Any, tokens: np.ndarray) -> None:
+    past = _no_past(session, len(tokens))
+    for _ in range(NEW_TOKENS):
+        logits, *present = _step(session, tokens, past)
+        tokens, past = logits[:, -1:].argmax(-1), dict(zip(past, present, strict=True))
+
+
+def _perplexity(session: Any, batches: list[dict[str, Tensor]]) -> float:
+    losses = []
+    for window in torch.cat([batch["input_ids"] for batch in batches]):
+        logits = _step(session, window[None].numpy(), _no_past(session, 1))[0]
+        losses.append(float(F.cross_entropy(torch.from_numpy(logits[0, :-1]), window[1:])))
+    return math.exp(sum(losses) / len(losses))
