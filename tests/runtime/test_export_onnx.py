@@ -10,7 +10,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
-from wlra_compress.runtime import onnx_files, onnx_tables
+from wlra_compress.runtime import onnx_choice, onnx_files, onnx_tables
 from wlra_compress.runtime.onnx import Session
 
 onnx = pytest.importorskip("onnx")
@@ -87,7 +87,7 @@ def test_a_padded_transformer_in_bfloat16(tmp_path):
     assert_near(run(export.path, **batch), small.float().eval()(**batch).logits, 1e-4)
     assert {"Attention", "LayerNormalization", "Gelu"} <= operators(export.path)
     assert "Softmax" not in operators(export.path)
-    assert "for onnxruntime 1.23 or later" in str(export)
+    assert "for onnxruntime 1.24 or later" in str(export)
 
 
 def test_inputs_stay_in_float32_where_8_bits_would_harm(tmp_path):
@@ -119,7 +119,8 @@ def test_examples_of_any_scale_stay_apart(tmp_path):
     assert set(export.operators) == {"int8"}
     alone = run(export.path, input=inputs[2:])
     inputs[0], inputs[1] = 1e4 * inputs[0], 0
-    assert torch.equal((found := run(export.path, input=inputs))[2:], alone)
+    found = run(export.path, input=inputs)
+    assert torch.equal(found[2:], alone)
     assert_near(found[1], small(inputs)[1], 0.05)
 
 
@@ -137,14 +138,16 @@ def test_attention_takes_every_kind_of_mask(tmp_path):
     assert_near(run(export.path, **dict.fromkeys(export.inputs, inputs)), model(inputs), 1e-4)
 
 
-def test_weights_go_beside_a_file_that_cannot_hold_them(tmp_path, monkeypatch):
+def test_a_large_models_weights_stay_packed_and_go_beside_the_file(tmp_path, monkeypatch):
     small, inputs = wlra.compress(mlp(24, 512, 4), method="svd", bits=4).model, torch.randn(8, 24)
     with monkeypatch.context() as patch:
         patch.setattr(onnx_files, "MOST_INLINE_BYTES", 1000)
+        patch.setattr(onnx_choice, "_MOST_DECODED", 1000)
         export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
     sizes = {file.name: file.stat().st_size for file in tmp_path.iterdir()}
     assert sizes.keys() == {"m.onnx", "m.onnx_data"} and export.file_bytes == sum(sizes.values())
     assert sizes["m.onnx_data"] > 512 * 12
+    assert export.operators == {"packed int8": 2}
     assert_near(run(export.path, input=inputs), small(inputs), 0.05)
     wlra.export_onnx(nn.ReLU(), inputs, export.path)
     assert [*tmp_path.iterdir()] == [export.path]

@@ -154,7 +154,7 @@ def load_onnx_host(part: str = "") -> Any:
 
 
 def _publish(folder: Path, targets: list[Path]) -> None:
-    """Move the new files into place. No old one is ever beside a new one that it would be run with."""
+    """Move the new files into place. At no moment are old and new ones mixed."""
     data_file = load_onnx_host("files").data_file
     files = [*map(data_file, targets), *targets]
     new = [file for file in files if (folder / file.name).exists()]

@@ -28,7 +28,7 @@ _FOLDED_NUMBERS = 16
 
 
 class Trace:
-    """The graph of `part`, whose model holds `stand_ins`. Its axes are dynamic as far as it holds."""
+    """The graph of `part`, whose model holds `stand_ins`. Axes are dynamic where they can be."""
 
     limits: Limits
     sizes: str
@@ -63,7 +63,7 @@ class Trace:
     def write(
         self, operators: Mapping[int, Operator], never_one: Collection[Axis], path: Path
     ) -> Session:
-        """Write a file with these `operators`, which refuses a size of 1 on the axes `never_one`."""
+        """Write a file with these `operators`, which refuses a size of 1 on axes `never_one`."""
         model = self._model.clone()
         self._stand_ins.write(model, operators)
         RemoveUnusedNodesPass()(model)

@@ -32,6 +32,9 @@ _SAMPLED_ROWS, _WIDE = 256, 16
 _ZERO_POINTS = (128, 48, 24, 8)
 _AS_FAST = 1.03
 """Accuracy that costs only so much time is always taken."""
+_MOST_DECODED = 2**28
+"""A session that decodes a matrix holds every step of that until it has started, some 30 bytes a
+weight. The products of a model with more weights than this all stay packed."""
 _OUTLIERS = (0, 4, 16)
 _SMOOTHING_MUST_LEAVE = 0.75
 """Smoothing costs a pass over the inputs, so it must cut the squared noise to this share."""
@@ -62,15 +65,16 @@ def leanest_exact(products: Mapping[int, Product]) -> Choice:
 
 def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[int, list[Option]]:
     """List each product's operators from the fastest to an exact one, by falling error."""
-    groups, options = _sample(part, products, int8), {}
-    for group in groups:
+    decodes = sum(math.prod(p.weights.shape) for p in products.values()) <= _MOST_DECODED
+    options = {n: [_exact(product.weights, 1, decodes)] for n, product in products.items()}
+    for group in _sample(part, products, int8):
         weights = {number: products[number].weights for number in group}
         matrices = {number: weights[number].matrix.rows().detach() for number in group}
         first = next(iter(group.values()))
         rows = part.rows or len(first.x) * first.stride
-        fitted = _fit_int8(first.x, [*weights.values()], [*matrices.values()]) if int8 else None
+        fitted = int8 and decodes and _fit_int8(first.x, [*weights.values()], [*matrices.values()])
         for number, sample in group.items():
-            found = [_exact(weights[number], rows)]
+            found = [_exact(weights[number], rows, decodes)]
             lossy: list[Operator] = [replace(fitted, weights=weights[number])] if fitted else []
             if int8 and weights[number].fits_bytes:
                 lossy += [PackedInt8(weights[number], each) for each in _outliers(first.x)]
@@ -78,7 +82,7 @@ def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[
                 error = _error(operator, sample, matrices[number])
                 found.append(Option(operator, _time(operator, rows), error))
             options[number] = _convex(found)
-    return {number: [_exact(p.weights, 1)] for number, p in products.items()} | options
+    return options
 
 
 def choices(options: Mapping[int, list[Option]]) -> Iterator[tuple[Choice, float]]:
@@ -125,8 +129,9 @@ def _time(operator: Operator, rows: float) -> float:
     return operator.time(rows) * math.prod(operator.weights.shape)
 
 
-def _exact(weights: Weights, rows: float) -> Option:
-    operators = [Float(weights), *[Packed(weights)] * weights.fits_bytes]
+def _exact(weights: Weights, rows: float, decodes: bool) -> Option:
+    operators: list[Operator] = [Packed(weights)] if weights.fits_bytes else []
+    operators += [Float(weights)] if decodes or not operators else []
     # Packed weights take an eighth of the memory, which is worth a tenth more time.
     best = min(operators, key=lambda each: each.time(rows) * (1.1 if type(each) is Float else 1))
     return Option(best, _time(best, rows), 0.0)

@@ -13,9 +13,7 @@ from wlra_compress.runtime.onnx_graph import nodes_of
 
 MOST_INLINE_BYTES = 2**31 - 2**26
 """A protobuf holds 2 GB, of which the nodes need some."""
-_OLDEST_RUNTIME = "1.20"
-_RUNTIME_OF_OPSET = {22: "1.21", 23: "1.23", 24: "1.24"}
-_RUNTIME_OF_8_BIT_CODES = "1.23"
+_NEWEST_OLD_OPSET = 21
 
 
 class Session:
@@ -59,9 +57,8 @@ def save(model: Any, path: Path) -> None:
 
 def least_runtime(model: Any) -> str:
     """Return the first release of onnxruntime that runs `model`, from the oldest that was tried."""
+    if model.opset_imports[""] > _NEWEST_OLD_OPSET:
+        # 1.23 takes attention's opset, but lacks some of its operators, such as QuantizeLinear.
+        return "1.24"
     packed = (node for node in nodes_of(model) if node.op_type == "MatMulNBits")
-    needs = [_RUNTIME_OF_8_BIT_CODES for node in packed if node.attributes["bits"].value == 8]
-    needs += [
-        first for opset, first in _RUNTIME_OF_OPSET.items() if model.opset_imports[""] >= opset
-    ]
-    return max([_OLDEST_RUNTIME, *needs])
+    return "1.23" if any(node.attributes["bits"].value == 8 for node in packed) else "1.20"

@@ -51,7 +51,7 @@ TRANSLATIONS: dict[Any, Callable[..., Any]] = {torch.ops.wlra.step.default: _ste
 
 
 class Step(nn.Module):
-    """Computes `run`. In a trace, it is a placeholder whose output has the `shape` for its input."""
+    """Computes `run`. In a trace, it is a placeholder whose output has shape(x.shape)."""
 
     def __init__(
         self, number: int, run: Callable[[Tensor], Tensor], shape: Callable[[Any], list[Any]]
@@ -95,7 +95,7 @@ class StandIns:
         op.replace("Step", build)
 
     def _body(self, layer: ProductLayer) -> nn.Module:
-        (pieces, packed), (outputs, inputs) = layer.pieces(), layer.shape
+        (pieces, packed), inputs = layer.pieces(), layer.shape[1]
         places = None if packed is None else unpack_places(packed)
         if layer.operation.looks_up:
             table = Table([[self._weights[m] for m in piece.matrices] for piece in pieces], places)
