@@ -114,14 +114,13 @@ def test_only_the_layer_that_harms_the_embedding_is_slowed(tmp_path):
 
 
 def test_examples_of_any_scale_stay_apart(tmp_path):
-    small, inputs = wlra.compress(mlp(), method="svd", bits=5).model, torch.randn(16, 24)
+    model = nn.Sequential(mlp(24, 64, 64), nn.LayerNorm(64), nn.Linear(64, 32))
+    small, inputs = wlra.compress(model, method="svd", bits=5).model, torch.randn(16, 24)
     export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
-    assert set(export.operators) == {"int8"}
-    alone = run(export.path, input=inputs[2:])
+    assert export.operators == {"int8": 2, "shared int8": 1}
     inputs[0], inputs[1] = 1e4 * inputs[0], 0
-    found = run(export.path, input=inputs)
-    assert torch.equal(found[2:], alone)
-    assert_near(found[1], small(inputs)[1], 0.05)
+    for found, expected in zip(run(export.path, input=inputs), small(inputs), strict=True):
+        assert_near(found, expected, 0.05)
 
 
 def test_attention_takes_every_kind_of_mask(tmp_path):

@@ -25,6 +25,9 @@ __all__ = ["Session", "Trace", "named_inputs", "with_inputs"]
 
 _FOLDED_NUMBERS = 16
 """Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
+_SCALED_BY = dict.fromkeys(("Step", "Reshape", "Transpose", "Split", "Gelu", "Relu"), (0,))
+_SCALED_BY["Attention"] = (2,)
+"""The input of an operator whose size bounds that of its output."""
 
 
 class Trace:
@@ -54,11 +57,10 @@ class Trace:
             )
             onnx_fusion.join_heads(program.model)
             self._model = optimizer.optimize(program.model, **folded)
-            onnx_fusion.finish(self._model)
+            onnx_fusion.use_attention(self._model)
         DeduplicateInitializersPass(size_limit=2**22)(self._model)
-        placeholders = (node for node in nodes_of(self._model) if node.domain == OWN)
-        self.steps = {node.attributes["number"].value for node in placeholders}
-        """The numbers of the stand-ins' steps that the graph holds."""
+        self.steps = _steps(self._model)
+        """The stand-ins' steps that the graph holds, and whether a norm bounds their inputs."""
 
     def write(
         self, operators: Mapping[int, Operator], never_one: Collection[Axis], path: Path
@@ -66,6 +68,7 @@ class Trace:
         """Write a file with these `operators`, which refuses a size of 1 on axes `never_one`."""
         model = self._model.clone()
         self._stand_ins.write(model, operators)
+        onnx_fusion.keep_additions_apart(model)
         RemoveUnusedNodesPass()(model)
         model.opset_imports.pop(OWN, None)
         _strip(model)
@@ -86,6 +89,19 @@ class _Flat(nn.Module):
 
     def forward(self, tensors: list[Tensor]) -> tuple[Tensor, ...]:
         return tuple(self._run(self.model, tensors).values())
+
+
+def _steps(model: Any) -> dict[int, bool]:
+    bounded, steps = set[Any](), dict[int, bool]()
+    for node in nodes_of(model):
+        sources = [node.inputs[index] for index in _SCALED_BY.get(node.op_type, ())]
+        follows = bool(sources) and bounded.issuperset(sources)
+        if follows or node.op_type == "LayerNormalization":
+            bounded.update(node.outputs)
+        if node.domain == OWN:
+            number = node.attributes["number"].value
+            steps[number] = follows and steps.get(number, True)
+    return steps
 
 
 def _strip(model: Any) -> None:

@@ -6,7 +6,7 @@ operator that adds the noise δ there changes the outputs by about √Σ (g·δ)
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,6 +24,7 @@ from wlra_compress.runtime.onnx_products import (
     Operator,
     Packed,
     PackedInt8,
+    SharedInt8,
     row_steps,
 )
 from wlra_compress.runtime.onnx_weights import Weights
@@ -63,8 +64,13 @@ def leanest_exact(products: Mapping[int, Product]) -> Choice:
     return {n: (Packed if p.weights.fits_bytes else Float)(p.weights) for n, p in products.items()}
 
 
-def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[int, list[Option]]:
-    """List each product's operators from the fastest to an exact one, by falling error."""
+def options_of(
+    part: Part, products: Mapping[int, Product], int8: bool, bounded: Collection[int] = ()
+) -> dict[int, list[Option]]:
+    """List each product's operators from the fastest to an exact one, by falling error.
+
+    Examples may share a scale only at the `bounded` products, where none can dwarf the others.
+    """
     decodes = sum(math.prod(p.weights.shape) for p in products.values()) <= _MOST_DECODED
     options = {n: [_exact(product.weights, 1, decodes)] for n, product in products.items()}
     for group in _sample(part, products, int8):
@@ -72,10 +78,12 @@ def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[
         matrices = {number: weights[number].matrix.rows().detach() for number in group}
         first = next(iter(group.values()))
         rows = part.rows or len(first.x) * first.stride
-        fitted = int8 and decodes and _fit_int8(first.x, [*weights.values()], [*matrices.values()])
+        kinds = [Int8, SharedInt8] if all(number in bounded for number in group) else [Int8]
+        sharing = [*weights.values()], [*matrices.values()]
+        fitted = [_fit_int8(kind, first.x, *sharing) for kind in kinds if int8 and decodes]
         for number, sample in group.items():
             found = [_exact(weights[number], rows, decodes)]
-            lossy: list[Operator] = [replace(fitted, weights=weights[number])] if fitted else []
+            lossy: list[Operator] = [replace(each, weights=weights[number]) for each in fitted]
             if int8 and weights[number].fits_bytes:
                 lossy += [PackedInt8(weights[number], each) for each in _outliers(first.x)]
             for operator in lossy:
@@ -154,7 +162,7 @@ def _outliers(x: Tensor) -> list[tuple[int, ...]]:
     return [tuple(sorted(loudest[:count])) for count in _OUTLIERS if 8 * count <= x.shape[1]]
 
 
-def _fit_int8(x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
+def _fit_int8(kind: type[Int8], x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
     """Pick one zero point and smoothing for the matrices that share the inputs `x`."""
     matrix = torch.cat([each[:: -(-len(each) // _SAMPLED_ROWS)] for each in matrices])
     peaks = x.abs().amax(0), torch.cat(matrices).abs().amax(0)
@@ -164,7 +172,7 @@ def _fit_int8(x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8
 
     def fitted(x: Tensor, smoothing: Tensor | None) -> Int8:
         zero = min(_ZERO_POINTS, key=lambda zero: float(row_steps(x, zero).square().sum()))
-        return Int8(weights[0], zero, smoothing)
+        return kind(weights[0], zero, smoothing)
 
     plain, smooth = fitted(x, None), fitted(x / smoothing, smoothing)
     before, after = (each.noise(x, matrix).square().sum() for each in (plain, smooth))

@@ -57,14 +57,19 @@ def join_heads(model: Any) -> None:
     op.replace("Heads", partial(_joined, op))
 
 
-def finish(model: Any) -> None:
-    """Do what ONNX's own optimizer must not see."""
+def use_attention(model: Any) -> None:
+    """Move to the opset of `Attention`, if there is any. ONNX's optimizer comes before this."""
     if attentions := [n for n in nodes_of(model) if (n.domain, n.op_type) == (OWN, "Attention")]:
         version_converter.convert_version(model, ATTENTION_OPSET)
     for node in attentions:
         node.domain = ""
-    # onnxruntime would fuse these with the Add before them, into SkipLayerNormalization and
-    # BiasGelu, which take 1.5 to 4 times as long as the two nodes. It leaves a Sum alone.
+
+
+def keep_additions_apart(model: Any) -> None:
+    """Write the Add before a layer norm or a GELU as a Sum, which onnxruntime leaves alone.
+
+    It would fuse them into SkipLayerNormalization and BiasGelu, which take 1.5 to 4 times as long.
+    """
     for node in nodes_of(model):
         if node.op_type in ("LayerNormalization", "Gelu"):
             source = node.inputs[0].producer()

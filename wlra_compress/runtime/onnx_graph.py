@@ -39,11 +39,14 @@ class Builder:
                 new = self._add("Identity", [new], "", {}) if old.is_graph_output() else new
                 ir.convenience.replace_nodes_and_values(node.graph, node, [node], [], [old], [new])
 
-    def __call__(self, kind: str, *operands: Any, domain: str = "", **attributes: Any) -> Value:
+    def __call__(
+        self, kind: str, *operands: Any, domain: str = "", outputs: int = 1, **attributes: Any
+    ) -> Value:
+        """Return the node's output, or all of its `outputs` if it has several."""
         inputs = [x if isinstance(x, ir.Value) else self.constant(x) for x in operands]
         key = self._place.graph, kind, *inputs, repr(attributes)
         if key not in self._made:
-            self._made[key] = self._add(kind, inputs, domain, attributes)
+            self._made[key] = self._add(kind, inputs, domain, attributes, outputs)
         return self._made[key]
 
     def constant(self, value: Any) -> Value:
@@ -61,12 +64,13 @@ class Builder:
             self._made[key] = made
         return self._made[key]
 
-    def _add(self, kind: str, inputs: list[Value], domain: str, attributes: Any) -> Value:
-        node = ir.node(kind, inputs, attributes, domain=domain)
-        node.outputs[0].name = next(self._names)
+    def _add(self, kind: str, inputs: Any, domain: str, attributes: Any, outputs: int = 1) -> Value:
+        node = ir.node(kind, inputs, attributes, domain=domain, num_outputs=outputs)
+        for value in node.outputs:
+            value.name = next(self._names)
         self._place.prepend(node)
         self._model.opset_imports.setdefault(domain, 1)
-        return node.outputs[0]
+        return node.outputs[0] if outputs == 1 else node.outputs
 
 
 def nodes_of(model: Any) -> list[Any]:

@@ -71,6 +71,7 @@ class Product:
 
     step: Step
     weights: Weights
+    bias: Tensor | None
 
 
 class StandIns:
@@ -88,8 +89,10 @@ class StandIns:
         """Replace the placeholders of an ONNX `model`, with these `operators` for the products."""
 
         def build(node: Any) -> Value:
-            number = node.attributes["number"].value
-            return (self._writers[number] or operators[number].write)(op, node.inputs[0])
+            number, (x,) = node.attributes["number"].value, node.inputs
+            if write := self._writers[number]:
+                return write(op, x)
+            return operators[number].write(op, x, self.products[number].bias)
 
         op = Builder(model, "w")
         op.replace("Step", build)
@@ -120,9 +123,9 @@ class StandIns:
                 lambda op, _: weights.rows(op),
             )
             return _Decoded(stage, matrix, bias)
-        step = self._step(partial(stage.apply, bias=None), lambda s: [*s[:-1], weights.shape[0]])
-        self.products[step.number] = Product(step, weights)
-        return _WithBias(step, bias)
+        step = self._step(partial(stage.apply, bias=bias), lambda s: [*s[:-1], weights.shape[0]])
+        self.products[step.number] = Product(step, weights, None if bias is None else bias.detach())
+        return step
 
     def _step(self, run: Any, shape: Any, write: Any = None) -> Step:
         self._writers.append(write)

@@ -29,7 +29,11 @@ class Operator:
 
     name: ClassVar[str]
 
-    def write(self, op: Builder, x: Value) -> Value:
+    def write(self, op: Builder, x: Value, bias: Tensor | None = None) -> Value:
+        output = self.multiply(op, x)
+        return output if bias is None else op("Add", output, bias)
+
+    def multiply(self, op: Builder, x: Value) -> Value:
         raise NotImplementedError
 
     def time(self, rows: float) -> float:
@@ -45,7 +49,7 @@ class Float(Operator):
 
     name = "float"
 
-    def write(self, op: Builder, x: Value) -> Value:
+    def multiply(self, op: Builder, x: Value) -> Value:
         return op("MatMul", x, op("Transpose", self.weights.rows(op)))
 
     def time(self, rows: float) -> float:
@@ -62,7 +66,7 @@ class Packed(Operator):
     name = "packed"
     accuracy_level: ClassVar[int] = 1
 
-    def write(self, op: Builder, x: Value) -> Value:
+    def multiply(self, op: Builder, x: Value) -> Value:
         weights, outliers = self.weights, list(self.outliers)
         (outputs, inputs), width, block = weights.shape, weights.width, weights.block
         x, scales = weights.by_columns(op, x), weights.scales(op, width)
@@ -127,18 +131,8 @@ class Int8(Operator):
 
     name = "int8"
 
-    def write(self, op: Builder, x: Value) -> Value:
-        rows, matrix = self.weights.rows(op), self.weights.matrix.rows().detach()
-        if self.smoothing is not None:
-            smoothing = op("Cast", self.smoothing, to=FLOAT)
-            x, rows = op("Mul", x, op("Reciprocal", smoothing)), op("Mul", rows, smoothing)
-            matrix = matrix * self.smoothing
-        # bfloat16 may round the bound down by 2^-8 of itself.
-        bounds = (matrix.abs().amax(1).clamp(min=_TINY) * (1 + 2**-8)).bfloat16()
-        scales = op("Div", op("Cast", bounds, to=FLOAT), _largest_weight(op))
-        zeros = op("ConstantOfShape", [len(matrix)], value=ir.tensor(np.zeros(1, np.int8)))
-        weights = op("Transpose", op("QuantizeLinear", rows, scales, zeros, axis=0))
-
+    def multiply(self, op: Builder, x: Value) -> Value:
+        x, weights, scales = self._operands(op, x)
         # At one short query a node costs as much as its arithmetic, so these are as few as can be.
         step, zero = 1 / (255 - self.zero_point), np.uint8(self.zero_point)
         if self.zero_point == _SYMMETRIC:
@@ -152,13 +146,49 @@ class Int8(Operator):
         return op("Mul", output, peaks)
 
     def time(self, rows: float) -> float:
-        return 8 * _READ_A_BIT + 1 + 1.2 * rows
+        return 8 * _READ_A_BIT + 2 + 1.4 * rows
 
     def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
         if self.smoothing is not None:
             x, matrix = x / self.smoothing, matrix * self.smoothing
-        steps = row_steps(x, self.zero_point)
+        steps = self._steps(x)
         return ((x / steps).round() * steps) @ _rounded(matrix).T - x @ matrix.T
+
+    def _steps(self, x: Tensor) -> Tensor:
+        return row_steps(x, self.zero_point)
+
+    def _operands(self, op: Builder, x: Value) -> tuple[Value, Value, Value]:
+        """Return the smoothed inputs, the weights in int8, and their scales."""
+        rows, matrix = self.weights.rows(op), self.weights.matrix.rows().detach()
+        if self.smoothing is not None:
+            smoothing = op("Cast", self.smoothing, to=FLOAT)
+            x, rows = op("Mul", x, op("Reciprocal", smoothing)), op("Mul", rows, smoothing)
+            matrix = matrix * self.smoothing
+        # bfloat16 may round the bound down by 2^-8 of itself.
+        bounds = (matrix.abs().amax(1).clamp(min=_TINY) * (1 + 2**-8)).bfloat16()
+        scales = op("Div", op("Cast", bounds, to=FLOAT), _largest_weight(op))
+        zeros = op("ConstantOfShape", [len(matrix)], value=ir.tensor(np.zeros(1, np.int8)))
+        weights = op("Transpose", op("QuantizeLinear", rows, scales, zeros, axis=0))
+        return x, weights, scales
+
+
+class SharedInt8(Int8):
+    """The same with one scale for all rows of a call, which spares half of the time beside it."""
+
+    name = "shared int8"
+
+    def write(self, op: Builder, x: Value, bias: Tensor | None = None) -> Value:
+        x, weights, scales = self._operands(op, x)
+        codes, step, zero = op("DynamicQuantizeLinear", x, outputs=3)
+        rest = [] if bias is None else [np.int8(0), bias]
+        operands = codes, weights, step, scales, zero, *rest
+        return op("MatMulIntegerToFloat", *operands, domain=ONNXRUNTIME)
+
+    def time(self, rows: float) -> float:
+        return 8 * _READ_A_BIT + 1 + rows
+
+    def _steps(self, x: Tensor) -> Tensor:
+        return ((x.max().clamp(min=0) - x.min().clamp(max=0)) / 255).clamp(min=_TINY)
 
 
 def row_steps(x: Tensor, zero_point: int) -> Tensor:

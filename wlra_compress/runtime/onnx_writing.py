@@ -44,11 +44,12 @@ def write(part: Part, stand_ins: StandIns, path: Path, int8: bool, tolerance: fl
     notes, operators = list[str](), Counter[str]()
 
     if stand_ins.products:
-        options, used = options_of(part, stand_ins.products, int8), trace.steps
+        used = {n: product for n, product in stand_ins.products.items() if n in trace.steps}
+        options = options_of(part, used, int8, {n for n in used if trace.steps[n]})
         fastest: tuple[Session, float] | None = None
         expected = part.expected(inputs := part.judged_inputs())
         aim, margin = float("inf"), 1.0
-        for choice, estimate in choices({n: listed for n, listed in options.items() if n in used}):
+        for choice, estimate in choices(options):
             if estimate > aim:
                 continue
             del session
