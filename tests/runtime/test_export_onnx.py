@@ -10,8 +10,10 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
+from wlra_compress.running.batches import Batch
 from wlra_compress.runtime import onnx_choice, onnx_files, onnx_tables
 from wlra_compress.runtime.onnx import Session
+from wlra_compress.runtime.onnx_parts import Part
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -111,6 +113,15 @@ def test_only_the_layer_that_harms_the_embedding_is_slowed(tmp_path):
     export = wlra.export_onnx(model, inputs, tmp_path / "m.onnx")
     assert export.operators == {"int8": 2, "float": 1}
     assert 0 < export.difference < 0.02
+
+
+def test_logits_are_judged_without_their_offset_or_their_padding():
+    part, logits = Part(nn.Identity(), Batch((), {})), torch.randn(2, 3, 50)
+    inputs, moved = {"attention_mask": torch.tensor([[1, 1, 1], [1, 0, 0]])}, logits + 100
+    moved[1, 1:] = 0
+    before, after = (part.judged({"logits": each}, inputs)[0] for each in (logits, moved))
+    assert_near(after, before, 1e-4)
+    assert part.judged({"states": moved}, inputs)[0].mean() > 90
 
 
 def test_examples_of_any_scale_stay_apart(tmp_path):

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.runtime.onnx_layers import Product
-from wlra_compress.runtime.onnx_parts import Part
+from wlra_compress.runtime.onnx_parts import Part, centred
 from wlra_compress.runtime.onnx_products import (
     Float,
     Int8,
@@ -29,7 +29,7 @@ from wlra_compress.runtime.onnx_products import (
 )
 from wlra_compress.runtime.onnx_weights import Weights
 
-_SAMPLED_ROWS, _WIDE = 256, 16
+_SAMPLED_ROWS = 256
 _ZERO_POINTS = (128, 48, 24, 8)
 _AS_FAST = 1.03
 """Accuracy that costs only so much time is always taken."""
@@ -217,6 +217,5 @@ def _sample(
 def _projection(output: Tensor) -> Tensor:
     """Return a random projection, whose mean square change is the relative one of `output`."""
     output = output.nan_to_num(0, 0, 0)
-    # As `relative_change` does, leave out the offset of wide rows, which is most of some logits.
-    output = output - output.mean(-1, keepdim=True) if output.shape[-1:] > (_WIDE,) else output
-    return (output * torch.randn_like(output)).sum() / output.detach().norm().clamp(min=1e-30)
+    size = centred(output.detach()).norm().clamp(min=1e-30)
+    return (output * torch.randn_like(output)).sum() / size

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 Named = dict[str, Tensor]
 
+_WIDE = 16
 EMBEDDING = "sentence_embedding"
 """A sentence encoder is judged by this output alone."""
 
@@ -56,7 +57,9 @@ class Part:
         """Return the model's real outputs: its embeddings or predictions, without padding."""
         if EMBEDDING in outputs:
             return [outputs[EMBEDDING]]
-        return [self._unpadded(tensor, inputs) for tensor in predictions(outputs).values()]
+        found = {name: self._unpadded(t, inputs) for name, t in predictions(outputs).items()}
+        # A softmax ignores the offset of its logits, which is most of GPT-2's and of their change.
+        return [centred(t) if name.endswith("logits") else t for name, t in found.items()]
 
     def free_axes(self) -> list[list[int]]:
         """List each input's first axis, and those that the model takes shorter, but an image's."""
@@ -140,6 +143,13 @@ class Part:
         mask = inputs.get("decoder_attention_mask", inputs.get("attention_mask"))
         fits = mask is not None and output.ndim == 3 and mask.shape == output.shape[:2]
         return output[mask != 0] if fits else output
+
+
+def centred(output: Tensor) -> Tensor:
+    """Take wide rows about the mean of their finite entries."""
+    if output.shape[-1:] <= (_WIDE,):
+        return output
+    return output - output.nan_to_num(0, 0, 0).mean(-1, keepdim=True)
 
 
 def named_inputs(model: nn.Module, batch: Batch) -> Named:
