@@ -37,7 +37,12 @@ def test_an_operator_adds_the_noise_that_it_predicts(bits, columns, tmp_path):
     smoothing = x.abs().amax(0).sqrt().bfloat16()
     exact, errors = x.double() @ matrix.double().T, []
     operators = [Float(weights), Packed(weights), PackedInt8(weights), PackedInt8(weights, (3, 18))]
-    for operator in [*operators, Int8(weights), Int8(weights, 24, smoothing), SharedInt8(weights, 128, smoothing)]:
+    for operator in [
+        *operators,
+        Int8(weights),
+        Int8(weights, 24, smoothing),
+        SharedInt8(weights, 128, smoothing),
+    ]:
         model = written(operator, path := tmp_path / "m.onnx")
         (found,) = Session(path).run({"x": x})
         errors.append(float((found - exact).norm()))

@@ -113,10 +113,19 @@ def export_onnx(
             made = writing.write(part, stand_ins, scratch, int8_activations, tolerance)
             if (data := files.data_file(scratch)).exists():
                 made.notes.append(f"The weights are in {data.name}. Keep it beside the file.")
-            sizes = target.with_name(scratch.name), files.file_bytes(scratch), stored_bytes(model)
-            int8 = any("int8" in name for name in made.operators)
-            found = made.difference, int8, tuple(made.notes), made.operators, made.runtime
-            exports.append(Export(*sizes, made.inputs, part.outputs, *found))
+            export = Export(
+                path=target.with_name(scratch.name),
+                file_bytes=files.file_bytes(scratch),
+                model_bytes=stored_bytes(model),
+                inputs=made.inputs,
+                outputs=part.outputs,
+                difference=made.difference,
+                int8_activations=any("int8" in name for name in made.operators),
+                notes=tuple(made.notes),
+                operators=made.operators,
+                least_runtime=made.runtime,
+            )
+            exports.append(export)
         _publish(folder, [export.path for export in exports])
     *earlier, last = exports
     notes = list(last.notes)

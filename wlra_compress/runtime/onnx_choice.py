@@ -167,7 +167,9 @@ def _fit_int8(kind: type[Int8], x: Tensor, weights: list[Weights], matrices: lis
     matrix = torch.cat([each[:: -(-len(each) // _SAMPLED_ROWS)] for each in matrices])
     peaks = x.abs().amax(0), torch.cat(matrices).abs().amax(0)
     # An input that is quiet in this example may be loud in the next.
-    inputs, columns = (p.clamp(min=max(1e-12, p.median(), p.max() / 1e3)) for p in peaks)
+    inputs, columns = (
+        p.clamp(min=max(1e-12, float(p.median()), float(p.max()) / 1e3)) for p in peaks
+    )
     smoothing = (inputs / columns).sqrt().bfloat16()
 
     def fitted(x: Tensor, smoothing: Tensor | None) -> Int8:

@@ -1,6 +1,6 @@
 """Looks up the rows of a quantized table in an ONNX graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
@@ -45,7 +45,7 @@ def stored_places(op: Builder, places: Tensor) -> Value:
 
 
 def _by_band(
-    op: Builder, takers: list[Callable[..., Value]], starts: list[int], at: Value
+    op: Builder, takers: Sequence[Callable[..., Value]], starts: list[int], at: Value
 ) -> Value:
     """Give each band only its own places, and put the rows back in order.
 

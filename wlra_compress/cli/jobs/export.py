@@ -22,8 +22,8 @@ def export_source(
     settings: Settings,
     out: Path,
     int8_activations: bool,
-    tolerance: float = 0.05,
-    cache: bool = False,
+    tolerance: float,
+    cache: bool,
 ) -> Outcome:
     """Export `source`, and check the file on the first batch of the calibration split."""
     if out.suffix != ".onnx":
@@ -52,7 +52,7 @@ def with_embeddings(pooling: Pooling | None) -> Forward | None:
         output = model.forward(**batch)
         return predictions(output) | pooling(model, (), batch, output)
 
-    return pooling and forward
+    return None if pooling is None else forward
 
 
 def _pooling(task: Task) -> tuple[Pooling | None, list[str]]:
