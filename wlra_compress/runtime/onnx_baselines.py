@@ -73,7 +73,7 @@ def dynamic_int8(source: Path, target: Path) -> None:
     try:
         with wrap_errors("onnxruntime cannot quantize the dense model", "Leave `original` out."):
             quantize_dynamic(
-                source,
+                _with_transposes_done(source),
                 target,
                 ["MatMul", "Gather"],
                 per_channel=True,
@@ -82,6 +82,18 @@ def dynamic_int8(source: Path, target: Path) -> None:
             )
     finally:
         logging.disable(before)
+
+
+def _with_transposes_done(path: Path) -> Any:
+    """Load a file. The tool would skip a tied output layer, which reads its table transposed."""
+    graph = (model := onnx.load(path)).graph
+    stored = {tensor.name: tensor for tensor in graph.initializer}
+    for node in [n for n in graph.node if n.op_type == "Transpose" and n.input[0] in stored]:
+        order = node.attribute[0].ints if node.attribute else None
+        array = onnx.numpy_helper.to_array(stored[node.input[0]]).transpose(order)
+        graph.initializer.append(onnx.numpy_helper.from_array(array, node.output[0]))
+        graph.node.remove(node)
+    return model
 
 
 def _part_of(session: Session, whole: Part) -> Part:
