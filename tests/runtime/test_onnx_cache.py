@@ -38,16 +38,16 @@ def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
         vocab_size=64,
         hidden_size=32,
         intermediate_size=32,
-        num_hidden_layers=1,
+        num_hidden_layers=2,
         num_attention_heads=4,
         num_key_value_heads=2,
         initializer_range=0.3,
     )
     small, export = exported(transformers.LlamaForCausalLM(config), tmp_path / "model.onnx")
-    past = ["past_key_values.0.key", "past_key_values.0.value"]
+    past = [f"past_key_values.{layer}.{name}" for layer in (0, 1) for name in ("key", "value")]
     assert [*export.inputs] == ["input_ids", "attention_mask", "position_ids", *past]
     assert export.inputs[past[0]] == ["batch_size", 2, "past_sequence_length", 8]
-    assert export.outputs == ["logits", "present.0.key", "present.0.value"]
+    assert export.outputs == ["logits", *(n.replace("past_key_values", "present") for n in past)]
 
     mask = (torch.arange(12) >= torch.tensor([[0], [3], [5]])).long()
     positions, run = (mask.cumsum(1) - 1).clamp(min=0), runner(export.path)

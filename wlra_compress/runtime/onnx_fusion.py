@@ -8,7 +8,7 @@ import torch
 from onnx.defs import OpSchema
 from onnxscript import version_converter
 
-from wlra_compress.runtime.onnx_graph import OWN, Builder, Value, nodes_of
+from wlra_compress.runtime.onnx_graph import BOOL, FLOAT, OWN, Builder, Value, nodes_of
 from wlra_compress.runtime.onnx_layers import placeholder
 
 ATTENTION_OPSET = 23
@@ -86,12 +86,18 @@ def _joined(op: Builder, node: Any) -> Value:
     (query, key, value, *masks), settings = node.inputs, node.attributes.values()
     attend = partial(op, "Attention", domain=OWN, **{each.name: each.value for each in settings})
     joined = [_before_split(each) for each in (query, key, value)]
+    is_boolean = bool(masks) and masks[0].dtype == BOOL
     # The operator broadcasts a mask over examples and heads alone.
     if masks and (len(masks[0].shape) < 4 or 1 in masks[0].shape[2:]):
         lengths = (op("Shape", each, start=2, end=3) for each in (query, key))
         masks = [op("Expand", masks[0], op("Concat", [1, 1], *lengths, axis=0))]
     if any(each is None for each in joined):
-        return attend(query, key, value, *masks)
+        output = attend(query, key, value, *masks)
+        if not is_boolean:
+            return output
+        # For a query that sees no key, such as left padding, torch gives zeros and onnxruntime 1.27
+        # does not. Those rows go into a cache, which is compared whole.
+        return op("Mul", output, op("ReduceMax", op("Cast", masks[0], to=FLOAT), [-1]))
     heads = query.shape[1]
     output = attend(*joined, *masks, q_num_heads=heads, kv_num_heads=heads)
     # The optimizer cancels this against the model's own transpose.

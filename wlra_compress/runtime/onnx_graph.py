@@ -13,7 +13,8 @@ from torch import Tensor
 OWN = "wlra"
 """The domain of the placeholders that a trace leaves. None stays in a file."""
 ONNXRUNTIME = "com.microsoft"
-FLOAT, INT32, INT64 = ir.DataType.FLOAT, ir.DataType.INT32, ir.DataType.INT64
+BOOL, FLOAT = ir.DataType.BOOL, ir.DataType.FLOAT
+INT32, INT64 = ir.DataType.INT32, ir.DataType.INT64
 
 Value = Any
 
