@@ -32,7 +32,7 @@ class Limits:
     conditions: list[Any]
 
     @classmethod
-    def of(cls, traced: Any, inputs: Mapping[str, Tensor], never_one: Collection[Axis]) -> "Limits":
+    def of(cls, traced: Any, inputs: Mapping[str, Tensor]) -> "Limits":
         names = traced.graph_signature.user_inputs
         fakes = [node.meta["val"] for node in traced.graph.nodes if node.name in names]
         nodes: dict[Axis, Any] = {
@@ -48,7 +48,7 @@ class Limits:
         symbols = {axis: node._expr.xreplace(same) for axis, node in nodes.items()}
         axes = {symbol: axis for axis, symbol in reversed(symbols.items()) if symbol.is_Symbol}
         at_least_two = {symbol: sympy.Max(symbol, 2) for symbol in axes}
-        conditions = [symbols[axis] >= 2 for axis in never_one]
+        conditions = []
         for guard in (guard.expr.xreplace(same) for guard in shapes.guards):
             if not guard.free_symbols or not guard.free_symbols <= axes.keys():
                 continue
@@ -61,6 +61,17 @@ class Limits:
                 conditions.append(guard.xreplace(at_least_two))
         return cls(axes, [each for each in dict.fromkeys(conditions) if each.free_symbols])
 
+    def without_one(self, axes: Collection[Axis]) -> "Limits":
+        """Add that `axes` have a size of 2 or more."""
+        added = [symbol >= 2 for symbol, axis in self.axes.items() if axis in axes]
+        return Limits(self.axes, added + self.conditions)
+
+    def given(self, names: Mapping[Axis, str]) -> "Limits":
+        """Drop the conditions that follow from the `names` of axes, such as "past + length"."""
+        sizes = {s: sympy.sympify(names[axis]) for s, axis in self.axes.items() if axis in names}
+        kept = (c for c in self.conditions if c.xreplace(sizes).simplify() is not sympy.true)
+        return Limits(self.axes, list(kept)) if sizes else self
+
     def allow(self, tensors: Mapping[str, Tensor]) -> bool:
         sizes = {symbol: tensors[name].shape[axis] for symbol, (name, axis) in self.axes.items()}
         return all(condition.subs(sizes) for condition in self.conditions)
@@ -69,7 +80,7 @@ class Limits:
         """Write the conditions with the names that `graph` has for its axes."""
         shapes = {value.name: value.shape for value in graph.inputs}
         names = {s: sympy.Symbol(str(shapes[name][axis])) for s, (name, axis) in self.axes.items()}
-        return " and ".join(str(condition.xreplace(names)) for condition in self.conditions)
+        return " and ".join(dict.fromkeys(str(each.xreplace(names)) for each in self.conditions))
 
     def enforce(self, graph: Any) -> None:
         """Make the first output depend on a lookup that is out of range if a condition fails."""
