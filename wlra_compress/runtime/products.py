@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from textwrap import fill
 
 import torch
 from torch import Tensor, nn
@@ -17,7 +18,7 @@ from wlra_compress.runtime.probes import random_probe
 from wlra_compress.runtime.staging import staged_product
 from wlra_compress.runtime.torch_kernels import KERNELS, Kernel
 from wlra_compress.surgery.convert import as_torch_layers
-from wlra_compress.text import describe_bytes, printable, table
+from wlra_compress.text import WIDTH, describe_bytes, folded, printable, table
 
 NAMES = (*PACKED, *KERNELS)
 """All kernels, in the order in which they are preferred."""
@@ -52,18 +53,18 @@ class InferenceReport:
     """The part of `bytes_after` that is the memory of the original's packed weights."""
 
     def __str__(self) -> str:
-        rows = [
-            [k.name, ", ".join(dict.fromkeys(k.kernels)), f"{k.bytes:,}", k.note]
-            for k in self.layers
-        ]
         sizes = " -> ".join(map(describe_bytes, (self.bytes_before, self.bytes_after)))
         if self.bytes_shared:
             sizes += f", of which {describe_bytes(self.bytes_shared)} is shared with the original"
-        lines = [table(["layer", "kernels", "bytes", "note"], rows, "<<><")] if rows else []
-        lines += [*map(printable, self.notes), f"Memory of the weights: {sizes}"]
+        lines, rows, notes = [f"Memory of the weights: {sizes}"], [], []
         if self.difference is not None:
-            lines.append(f"Change in the outputs on the example: {self.difference:.2%}")
-        return "\n".join(lines)
+            lines.insert(0, f"Change in the outputs on the example: {self.difference:.2%}")
+        for name, alike in folded(self.layers, lambda k: (k.name, frozenset(k.kernels))):
+            kernels, size = dict.fromkeys(alike[0].kernels), sum(each.bytes for each in alike)
+            rows.append([name, ", ".join(kernels), f"{size:,}"])
+            notes += [f"{each.name}: {each.note}" for each in alike if each.note][:1]
+        lines += [table(["layer", "kernels", "bytes"], rows, "<<>", WIDTH)] if rows else []
+        return "\n".join(lines + [fill(printable(note), WIDTH) for note in (*notes, *self.notes)])
 
     __repr__ = __str__
 
