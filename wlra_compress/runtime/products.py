@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from textwrap import fill
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +17,7 @@ from wlra_compress.runtime.probes import random_probe
 from wlra_compress.runtime.staging import staged_product
 from wlra_compress.runtime.torch_kernels import KERNELS, Kernel
 from wlra_compress.surgery.convert import as_torch_layers
-from wlra_compress.text import WIDTH, describe_bytes, folded, printable, table
+from wlra_compress.text import WIDTH, describe_bytes, folded, printable, table, wrapped
 
 NAMES = (*PACKED, *KERNELS)
 """All kernels, in the order in which they are preferred."""
@@ -64,7 +63,7 @@ class InferenceReport:
             rows.append([name, ", ".join(kernels), f"{size:,}"])
             notes += [f"{each.name}: {each.note}" for each in alike if each.note][:1]
         lines += [table(["layer", "kernels", "bytes"], rows, "<<>", WIDTH)] if rows else []
-        return "\n".join(lines + [fill(printable(note), WIDTH) for note in (*notes, *self.notes)])
+        return wrapped("\n".join([*lines, *map(printable, (*notes, *self.notes))]))
 
     __repr__ = __str__
 
