@@ -14,12 +14,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 
-def quantized_gguf(name: str, model: Any, kind: str, path: Path) -> Path:
-    """Write `model`, which is `name` on the Hub, as llama.cpp's type `kind`, unless it is there."""
-    if path.exists():
-        return path
+def half_gguf(name: str, model: Any, path: Path) -> Path:
+    """Write `model`, which is `name` on the Hub, in float16 with llama.cpp's converter."""
     import gguf
-    import llama_cpp
     from auto_round.export import export_to_gguf
     from transformers import AutoTokenizer
 
@@ -29,8 +26,18 @@ def quantized_gguf(name: str, model: Any, kind: str, path: Path) -> Path:
     with TemporaryDirectory() as scratch:
         model.save_pretrained(scratch)
         AutoTokenizer.from_pretrained(name).save_pretrained(scratch)
-        half = Path(scratch) / "f16.gguf"
-        converter(Path(scratch), gguf.LlamaFileType.MOSTLY_F16, half).write()
+        converter(Path(scratch), gguf.LlamaFileType.MOSTLY_F16, path).write()
+    return path
+
+
+def quantized_gguf(name: str, model: Any, kind: str, path: Path) -> Path:
+    """Write `model`, which is `name` on the Hub, as llama.cpp's type `kind`, unless it is there."""
+    if path.exists():
+        return path
+    import llama_cpp
+
+    with TemporaryDirectory() as scratch:
+        half = half_gguf(name, model, Path(scratch) / "f16.gguf")
         settings = llama_cpp.llama_model_quantize_default_params()
         settings.ftype = getattr(llama_cpp, f"LLAMA_FTYPE_MOSTLY_{kind}")
         if llama_cpp.llama_model_quantize(*map(os.fsencode, (half, path)), ctypes.byref(settings)):

@@ -1,54 +1,59 @@
-"""The last sweep: solves each part in call order, distils it, and writes its shard."""
+"""The last sweep: solves each part in call order, distils it, and has it stored."""
 
 from collections.abc import Callable, Collection
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
 
 from wlra_compress.allocation.plan import Plan
 from wlra_compress.layers import forms
 from wlra_compress.layers.compressed import tensors_under
-from wlra_compress.layers.forms.whole import DENSE as DENSE_FORM
 from wlra_compress.options.size import Size
-from wlra_compress.pipeline.report import Report, build_report, with_change
 from wlra_compress.running.change import Change
 from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.outputs import own_loss
 from wlra_compress.solving.blocks import Solution, solution_of, solve_blocks
 from wlra_compress.solving.rate_control import RateControl
 from wlra_compress.streaming.passes import DRIFTED, PartCalibration
-from wlra_compress.streaming.shards import Shard, write_shard
 from wlra_compress.streaming.survey import Stage
 from wlra_compress.streaming.sweeps import Sweeps
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.norms import halvable
-from wlra_compress.surgery.opening import opened
 from wlra_compress.training.distillation import Distilled, distil
 
 _PATIENCE, _LEAST_GAIN = 2, 0.02
 """Distilling ends once so many blocks in a row have lost less than this share of their error."""
+
+Store: TypeAlias = Callable[[str, Stage, Solution, Edit], Any]
+"""Writes a solved part into the workspace under a name, and returns plain data about it."""
 
 
 @dataclass
 class Finished:
     """What is recorded of a part."""
 
-    shard: Shard
-    report: Report
+    stored: Any
+    """What the `Store` returned."""
     gain: float | None = None
     """The share of its error that distilling removed, if it was tried."""
+    change: Change | None = None
     losses: tuple[float, float] | None = None
-    """The dense and the compressed model's own, on the batches that are held out."""
+    """The dense and the compressed model's own. Both are on the batches that are held out."""
 
 
 class Finishing:
-    """Carries out `plan`. An `attempt` has steps of its own in the workspace."""
+    """Carries out `plan`. An `attempt` has steps of its own in the workspace.
 
-    def __init__(self, sweeps: Sweeps, plan: Plan, size: Size, attempt: int) -> None:
+    Unless others are known to follow, it `frees` the disk of each statistic that it has used.
+    """
+
+    def __init__(
+        self, sweeps: Sweeps, plan: Plan, size: Size, attempt: int, store: Store, frees: bool = True
+    ) -> None:
         self._sweeps, self._plan, self._size, self._attempt = sweeps, plan, size, attempt
+        self._store, self._frees = store, frees
         self._workspace, self._users = sweeps.workspace, sweeps.survey.inventory.users
         self._stream = f"{DRIFTED}{attempt or ''}"
         self._control, self._done = RateControl(plan.rates, plan.coded_bytes), list[Finished]()
@@ -59,7 +64,8 @@ class Finishing:
         for number, stage in enumerate(self._sweeps.blocks):
             self._finish(str(number), stage, partial(self._solve_block, number))
             self._workspace.discard(f"{self._stream}-{number - 1}")
-            self._workspace.discard(f"statistics-{number}-*")
+            if self._frees:
+                self._workspace.discard(f"statistics-{number}-*")
         self._finish("output", self._sweeps.rest, partial(self._solve_late, early))
         return self._done
 
@@ -119,7 +125,7 @@ class Finishing:
         stored, before = self._workspace.read(self._name("input"), None), Solution()
         for number, (name, remarks) in enumerate(early.items()):
             site, tensors = rest.sites[name], tensors_under(str(number), stored)
-            form = forms.recognize(site.shape, site.operation, tensors) or DENSE_FORM
+            form = forms.recognize(site.shape, site.operation, tensors) or self._plan.forms[name]
             before |= solution_of(site, form, tensors, *remarks)
         names = [name for name, site in rest.sites.items() if self._sweeps.survey.is_late(site)]
         solved = self._solve(rest, calibration, names, before)
@@ -189,24 +195,10 @@ class Finishing:
         losses: Any = None,
     ) -> Any:
         """Store a part, whose weights have their files' dtypes again."""
-        part, chain = stage.part, self._sweeps.traffic.chain
         for site, new in solved.items():
             self._users[site].adopt(new.layer)
-        serving = [opening for opening in part.openings if opening.serves(edit.replacements)]
-        with part.loaded(openings=[]), nullcontext() if part.name else chain.removed():
-            if not part.name:
-                edit = replace(
-                    edit, halves=[*halvable(part.module).values()] if edit.halves else []
-                )
-            with opened(part.openings):
-                known = stage.inventory, stage.trace, self._plan, solved, edit
-                report = build_report("auto", part.module, *known)
-            with opened(serving), edit.applied(part.module, trial=True):
-                shard = write_shard(
-                    self._workspace, name, part.name, part.module, self._size.entropy
-                )
-        report = with_change(report, change) if change and change.entries else report
-        return _RECORD.dump_python(Finished(shard, report, gain, losses))
+        stored = self._store(name, stage, solved, edit)
+        return _RECORD.dump_python(Finished(stored, gain, change, losses))
 
 
 _RECORD = TypeAdapter(Finished)

@@ -4,70 +4,34 @@ Only one part of the model is in memory at a time: a block, or all that is outsi
 """
 
 import os
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
 from wlra_compress.allocation.allocator import allocate, reachable_budgets
 from wlra_compress.allocation.budgets import Budget, budgets_for
 from wlra_compress.allocation.estimates import Estimates
-from wlra_compress.calibration.scope import memory_limit
 from wlra_compress.checkpoint import load
-from wlra_compress.distributed import Communicator, Group
-from wlra_compress.errors import Error, OutputChangeWarning, check_choice, marked, warn, wrap_errors
+from wlra_compress.errors import Error, OutputChangeWarning, warn
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.models import config_of
-from wlra_compress.hosts.transformers.stored import StoredModel
-from wlra_compress.layers import saved_bytes
-from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
-from wlra_compress.options import flattened, option
-from wlra_compress.options.method import GatherOptions, Patterns, SolveOptions
+from wlra_compress.options import flattened
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import CheckOptions
-from wlra_compress.pipeline.report import Report, joined_reports
-from wlra_compress.progress import Steps
+from wlra_compress.pipeline.report import Report, joined_reports, with_change
 from wlra_compress.running.batches import Data
-from wlra_compress.running.modes import seeded, trial_mode
-from wlra_compress.running.reading import SeededRunOptions
-from wlra_compress.storage.folder import checksum, fields_checksum
-from wlra_compress.streaming.chain import Chain
+from wlra_compress.storage.folder import UNFINISHED
 from wlra_compress.streaming.finishing import Finished, Finishing
-from wlra_compress.streaming.forecast import Activations, Forecast, Shapes, free_disk
 from wlra_compress.streaming.inputs import Inputs
-from wlra_compress.streaming.parts import REST, parts_of
-from wlra_compress.streaming.passes import Traffic
-from wlra_compress.streaming.shards import check_replaceable, publish
+from wlra_compress.streaming.shards import STORED, Shard, check_replaceable, publish, store_part
+from wlra_compress.streaming.stream import Stream, StreamOptions
 from wlra_compress.streaming.survey import Survey
 from wlra_compress.streaming.sweeps import Sweeps, SweptProblems
-from wlra_compress.streaming.workspace import Workspace
 from wlra_compress.surgery.opening import opened
-from wlra_compress.text import parse_bytes
-from wlra_compress.version import __version__
-
-GOES_ON = "Run the same again, and it goes on from its last finished block."
-_SHARES = {"forward": 1, "backward": 6, "solving": 9}
-"""About how the time of a part is shared among the sweeps."""
-
-
-@dataclass(frozen=True)
-class StreamOptions:
-    targets: Patterns = option(None, "Names, globs or re: patterns of the layers to compress.")
-    ignore: Patterns = option(None, "Patterns of layers to leave as they are.")
-    device: torch.device | str = option("cpu", "Where the one block at a time is worked on.")
-    dtype: str = option("auto", "What to compute in. The new files keep the dtype of the old.")
-    max_memory: int | str | None = option(None, "The most for statistics and solves, as 2GB.")
-    refit: bool = option(True, "Fit each layer to what the compressed layers before it give.")
-    biases: bool = option(True, "Let a layer that has no bias gain one, for its mean error.")
-    batch_size: int = option(128, "The size of batches made from a Dataset or from bare tensors.")
-    seed: int = option(0, "The same seed gives the same result.")
-    progress: bool = option(True, "Print what the job needs, and show a progress bar.")
-    group: Group = option(None, "The process group to work in. False works alone.")
 
 
 @dataclass(frozen=True)
@@ -113,76 +77,33 @@ def compress_checkpoint(
     return result
 
 
-def check_size(size: Size) -> None:
-    size.check()
-    if given := [
-        n for n in ("max_drop", "validation", "keep_flops") if getattr(size, n) is not None
-    ]:
-        raise Error(
-            f"{marked(given, ' and ')} cannot be streamed, as that runs the whole model. "
-            "Pass `shrink=`, or compress the model in memory."
-        )
+class StreamedJob(Stream):
+    """Writes a folder of `save_pretrained`."""
 
-
-class StreamedJob:
     def __init__(self, name: str, out: Path, size: Size, options: StreamOptions) -> None:
-        check_size(size)
-        check_choice("dtype", options.dtype, DTYPES)
-        with wrap_errors(f"`device={options.device!r}` cannot be used", "Try cpu, cuda or mps."):
-            self._device = torch.zeros(1, device=options.device).device
-        self._comm = Communicator(options.group, self._device)
-        self._out, self._size, self._options = out, size, options
-        ranks = list(size.rank) if isinstance(size.rank, dict) else None
-        targets, ignore = map(_listed, (options.targets or ranks, options.ignore))
-        self._gather = GatherOptions(
-            "auto", targets, ignore, None, options.max_memory, options.group
-        )
-        with self._comm.barrier_after(), torch.inference_mode(False):
+        super().__init__(name, out, out / UNFINISHED, size, options)
+        with self._comm.barrier_after():
             check_replaceable(out)
-            self._stored = StoredModel(name)
-            self.model: nn.Module = self._stored.model
-            self._chain = Chain(self.model)
-            self._parts = parts_of(self._stored, self._chain.blocks, self._device)
-        self._dtype = dtype_for_passes(options.dtype, self._stored.dtype, self._device)
-        self._workspace = Workspace(out, self._comm)
 
     def run(
         self, data: Data, check: CheckOptions, add: Callable[[Path, StreamResult], None]
     ) -> StreamResult:
         """`add` writes further files into the folder that it is given."""
-        options, size, comm = self._options, self._size, self._comm
-        with comm.barrier_after(), seeded(options.seed, self._device):
-            config = config_of(self.model) or {}
-            inputs = Inputs(data, check.held_out, self.model, options.batch_size, comm)
-            keeps_statistics = self._foresee(inputs)
-
-            # 1. Survey: cut the model, trace each part, and refuse a size that is out of reach.
-            first, whole = next(iter(inputs)), size.whole_model
-            survey = Survey(self._chain, self._parts, first, self._dtype, self._gather, whole, comm)
-            stored = inputs, inputs.calibrating, self._workspace, keeps_statistics
-            solve = SolveOptions(options.refit, options.biases)
-            run = SeededRunOptions(progress=False, seed=options.seed)
-            traffic = Traffic(self.model, self._chain, *stored)
-            sweeps = Sweeps(survey, traffic, self._dtype, whole, self._gather, solve, run, comm)
-            estimates = Estimates(problems := SweptProblems(sweeps))
+        size, config = self._size, config_of(self.model) or {}
+        with self.surveyed(data, check) as (inputs, sweeps):
+            # 1. Refuse a size that is out of reach.
+            survey, estimates = sweeps.survey, Estimates(problems := SweptProblems(sweeps))
             with opened(survey.openings):
                 budgets = budgets_for(size, problems, self.model, survey.trace)
             ranks = survey.inventory.ranks(size.rank, survey.sites)
             reachable_budgets(estimates, budgets, list(ranks or survey.sites), 0)
-            sweeps.check_memory()
 
-            with self._workspace.claimed(self._given(inputs)), self._steps() as sweeps.steps:
-                try:
-                    # 2. Measure and allocate. The backward sweep runs when estimates are needed.
-                    sweeps.forward()
-                    finished = self._finish(sweeps, estimates, budgets, ranks)
-                    result = self._result(finished, survey, inputs)
-                    if not comm.rank:
-                        shards = [each.shard for each in finished]
-                        publish(self._workspace, shards, config, lambda at: add(at, result))
-                except KeyboardInterrupt as stop:
-                    stop.add_note(f"The job for {self._out} is unfinished. {GOES_ON}")
-                    raise
+            # 2. Measure and allocate. The backward sweep runs when estimates are needed.
+            with self.working(inputs, sweeps, {}):
+                finished = self._finish(sweeps, estimates, budgets, ranks)
+                result = self._result(finished, survey, inputs)
+                if not self._comm.rank:
+                    publish(self._workspace, _shards(finished), config, lambda at: add(at, result))
         return result
 
     def _finish(
@@ -195,17 +116,19 @@ class StreamedJob:
             if not problems.swept:  # type: ignore[attr-defined]
                 sweeps.backward(None)
             plan = replace(plan, reasons=sweeps.survey.reasons | plan.reasons)
-            self._targeted, finished = (
-                plan.targeted,
-                Finishing(sweeps, plan, self._size, reserve).run(),
-            )
+            store = partial(store_part, sweeps, plan, self._size.entropy)
+            finished = Finishing(sweeps, plan, self._size, reserve, store).run()
+            self._targeted = plan.targeted
             if not self._size.in_bytes or (excess := _bytes(finished) - budgets[0].target(0)) <= 0:
                 return finished
             reserve = 2 * reserve + excess
 
     def _result(self, finished: Sequence[Finished], survey: Survey, inputs: Inputs) -> StreamResult:
         order = [*survey.inventory.modules, *survey.inventory.others]
-        report = joined_reports([each.report for each in finished], order, self._targeted)
+        reports = [STORED.validate_python(each.stored)[1] for each in finished]
+        if (change := finished[-1].change) and change.entries:
+            reports[-1] = with_change(reports[-1], change)
+        report = joined_reports(reports, order, self._targeted)
         gains = [each.gain for each in finished if each.gain is not None]
         distilled = gains and (
             f"Distilling was tried on {len(gains)} of {len(finished) - 1} blocks, and removed "
@@ -217,65 +140,10 @@ class StreamedJob:
         report = report if report.held_out else replace(report, unmeasured=inputs.why_unchecked)
         return StreamResult(self._out, report, finished[-1].losses)
 
-    def _foresee(self, inputs: Inputs) -> bool:
-        """Say what the job needs, or refuse it. Return whether the disk can keep statistics."""
-        comm, size, total = self._comm, self._size, saved_bytes(self.model)
-        output = (
-            total / (size.shrink or 1)
-            if size.max_bytes is None
-            else parse_bytes("max_bytes", size.max_bytes)
-        )
-        limit = memory_limit(self._options.max_memory, self._device)
-        forecast = Forecast(self._shapes, self._dtype.itemsize, int(output), limit, Activations())
-        held = sum(path.stat().st_size for path in self._workspace.folder.rglob("*.safetensors"))
-        forecast.check(self._device, self._out, held)
-        with self._parts[REST].loaded(self._dtype), trial_mode(self.model):
-            entering = self._chain.first_input(partial(next(iter(inputs)).run_on_copy, self.model))
-        rows, volumes = entering.shape[:-1].numel(), inputs.volumes
-        batches = sum(comm.gather(sum(volumes))) / volumes[0]
-        sizes = rows * max(volumes) / volumes[0], rows * batches, entering.nbytes * batches
-        forecast = replace(forecast, activations=Activations(*map(int, sizes)))
-        forecast.check(self._device, self._out, held)
-        room = free_disk(self._out) + held - forecast.disk
-        keeps_statistics = all(comm.gather(2 * forecast.statistics < room))
-        if self._options.progress and not comm.rank:
-            print(forecast.describe(self._device, comm.size, keeps_statistics), file=sys.stderr)
-        return keeps_statistics
 
-    @cached_property
-    def _shapes(self) -> list[Shapes]:
-        parts = self._parts.values()
-        return [Shapes.of((m.shape for m in part.matrices), part.name != REST) for part in parts]
-
-    def _steps(self) -> Steps:
-        rest, *blocks = (part.operations(2**14) for part in self._shapes)
-        sizes = {
-            f"{k}-{n}": share * b for k, share in _SHARES.items() for n, b in enumerate(blocks)
-        }
-        ends = ("backward-output", "backward-rest", "solving-input", "solving-output")
-        return Steps(sizes | dict.fromkeys(ends, 3 * rest), self._options.progress)
-
-    def _given(self, inputs: Inputs) -> dict[str, Any]:
-        """Describe all that the result depends on."""
-        weights = "" if self._comm.rank else " ".join(checksum(f.path) for f in self._stored.files)
-        options = vars(self._options) | vars(self._gather) | {"device": self._device.type}
-        named = ("targets", "ignore", "device", "max_memory", "refit", "biases", "seed")
-        return (
-            {name: repr(value) for name, value in vars(self._size).items()}
-            | {name: repr(options[name]) for name in named}
-            | {"dtype": str(self._dtype), "release": __version__, "processes": self._comm.size}
-            | {"configuration": fields_checksum(config_of(self.model) or {}), "weights": weights}
-            | {"data": self._comm.gather(inputs.checksum())}
-        )
-
-
-def _listed(patterns: Patterns) -> Any:
-    return (
-        list(patterns)
-        if isinstance(patterns, Iterable) and not isinstance(patterns, str)
-        else patterns
-    )
+def _shards(finished: Iterable[Finished]) -> list[Shard]:
+    return [STORED.validate_python(each.stored)[0] for each in finished]
 
 
 def _bytes(finished: Iterable[Finished]) -> int:
-    return sum(sum(each.shard.sizes.values()) for each in finished)
+    return sum(sum(shard.sizes.values()) for shard in _shards(finished))

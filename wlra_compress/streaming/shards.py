@@ -4,22 +4,32 @@ import json
 import os
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
 from torch import nn
 
+from wlra_compress.allocation.plan import Plan
 from wlra_compress.coding.state import Encodings, coded, is_coded
 from wlra_compress.errors import Error
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.pretrained import CONFIG, TRANSFORMERS_KEY
+from wlra_compress.pipeline.report import Report, build_report
+from wlra_compress.solving.blocks import Solution
 from wlra_compress.storage import folder as files
 from wlra_compress.storage import state
 from wlra_compress.storage.folder import INDEX
 from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, UNCODED_VERSION
 from wlra_compress.storage.transaction import reading, writing
+from wlra_compress.streaming.survey import Stage
+from wlra_compress.streaming.sweeps import Sweeps
 from wlra_compress.streaming.workspace import Workspace
+from wlra_compress.surgery.copying import Edit
+from wlra_compress.surgery.norms import halvable
+from wlra_compress.surgery.opening import opened
 from wlra_compress.surgery.swap import plain_name
 
 
@@ -32,6 +42,26 @@ class Shard:
     encodings: Encodings
     is_coded: bool
     checksum: str
+
+
+STORED = TypeAdapter(tuple[Shard, Report])
+
+
+def store_part(
+    sweeps: Sweeps, plan: Plan, entropy: bool, name: str, stage: Stage, solved: Solution, edit: Edit
+) -> Any:
+    """Write a part's shard. Return that and the part's report, as `STORED` dumps them."""
+    part, chain = stage.part, sweeps.traffic.chain
+    serving = [opening for opening in part.openings if opening.serves(edit.replacements)]
+    with part.loaded(openings=[]), nullcontext() if part.name else chain.removed():
+        if not part.name:
+            edit = replace(edit, halves=[*halvable(part.module).values()] if edit.halves else [])
+        with opened(part.openings):
+            known = stage.inventory, stage.trace, plan, solved, edit
+            report = build_report("auto", part.module, *known)
+        with opened(serving), edit.applied(part.module, trial=True):
+            shard = write_shard(sweeps.workspace, name, part.name, part.module, entropy)
+    return STORED.dump_python((shard, report))
 
 
 def write_shard(

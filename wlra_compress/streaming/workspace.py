@@ -18,16 +18,16 @@ from torch import Tensor
 from wlra_compress.distributed import Communicator, Tensors
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import locked, move, settle
-from wlra_compress.storage.folder import UNFINISHED, TensorFile, apart
+from wlra_compress.storage.folder import TensorFile, apart
 
 _GIVEN = "given.json"
 
 
 class Workspace:
-    """That of the output folder `out`, which all processes must see."""
+    """A `folder` that all processes must see."""
 
-    def __init__(self, out: Path, comm: Communicator) -> None:
-        self.folder, self._comm = out / UNFINISHED, comm
+    def __init__(self, folder: Path, comm: Communicator) -> None:
+        self.folder, self._comm = folder, comm
         self.is_first = not comm.rank
 
     @contextmanager

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.options import flag
 from wlra_compress.errors import OutputChangeWarning
 from wlra_compress.options import flattened
 from wlra_compress.text import printable

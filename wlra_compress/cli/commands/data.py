@@ -3,11 +3,10 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
 from typer import Argument
 
 from wlra_compress.cli import options
-from wlra_compress.cli.commands.application import command, items, source_and_settings
+from wlra_compress.cli.commands.application import command
 from wlra_compress.cli.options import flag
 
 if TYPE_CHECKING:

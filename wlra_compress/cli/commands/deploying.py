@@ -1,13 +1,12 @@
 """The commands that measure a model, and export it to ONNX."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING
 
 import typer
-from typer import Argument
 
 from wlra_compress.cli import options
-from wlra_compress.cli.commands.application import command, items, source_and_settings
+from wlra_compress.cli.commands.application import command, source_and_settings
 from wlra_compress.cli.options import flag
 
 if TYPE_CHECKING:

@@ -28,7 +28,8 @@ from wlra_compress.lowrank.precision import dtype_for_passes
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.storage.folder import UNFINISHED
-from wlra_compress.streaming.job import StreamedJob, StreamOptions, StreamResult
+from wlra_compress.streaming.job import StreamedJob, StreamResult
+from wlra_compress.streaming.stream import StreamOptions
 from wlra_compress.text import describe_bytes, printable
 
 _BYTES_BESIDE_A_WEIGHT = {False: 2, True: 10}
@@ -64,7 +65,7 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
                 f"{flag} needs the whole model in memory. Leave it out, or pass --no-stream."
             )
     check_writable(out)
-    with _process_group(settings.device) as (rank, processes, device):
+    with process_group(settings.device) as (rank, processes, device):
         named = {f.name for f in fields(StreamOptions)} & Settings.model_fields.keys()
         given = {name: getattr(settings, name) for name in named - {"batch_size", "device"}}
         options = StreamOptions(device=device, **given)
@@ -107,7 +108,7 @@ def _outcome(task: Task, settings: Settings, result: StreamResult) -> Outcome:
 
 
 @contextmanager
-def _process_group(device: str) -> Iterator[tuple[int, int, str]]:
+def process_group(device: str) -> Iterator[tuple[int, int, str]]:
     """Join the processes of torchrun, if it started this one. Each takes a GPU of its own."""
     if int(os.environ.get("WORLD_SIZE", 1)) == 1:
         yield 0, 1, device

@@ -1,0 +1,133 @@
+"""Finds where each matrix of a template comes from in the model.
+
+llama.cpp's converter renames matrices, transposes some, permutes the rows of others, splits fused
+ones and stacks experts. None of that changes a row of an (outputs, inputs) matrix. So rows are
+found by their values, and names only say where to look first.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from wlra_compress.errors import Error
+from wlra_compress.ggml.template import HOW_TO_GET_ONE, Template
+from wlra_compress.lowrank.precision import random_source
+from wlra_compress.streaming.survey import Survey
+
+POSITIONS = "position_embd.weight"
+"""The converter keeps float32 where llama.cpp needs it, and for this table, where it does not."""
+_CHUNK = 2**20
+_INTEGERS = {2: torch.int16, 4: torch.int32}
+
+
+class Piece(NamedTuple):
+    """Rows of a site's matrix or bias."""
+
+    site: str
+    rows: Tensor
+
+
+@dataclass
+class Matching:
+    matrices: dict[str, list[Piece]] = field(default_factory=dict)
+    """For each tensor that may be quantized: its matrix, or those of its stack."""
+    biases: dict[str, Piece] = field(default_factory=dict)
+    kept: dict[str, str] = field(default_factory=dict)
+    """Why each other 16-bit matrix stays as it is."""
+
+    def groups(self) -> list[list[str]]:
+        """Group the tensors that share a site, and so must have one type."""
+        found: list[tuple[set[str], list[str]]] = []
+        for name, pieces in self.matrices.items():
+            sites, names = {piece.site for piece in pieces}, [name]
+            for other in [other for other in found if other[0] & sites]:
+                found.remove(other)
+                sites, names = sites | other[0], other[1] + names
+            found.append((sites, names))
+        return [names for _, names in found]
+
+    def sites(self, names: list[str]) -> list[str]:
+        return list(dict.fromkeys(piece.site for name in names for piece in self.matrices[name]))
+
+
+def match(template: Template, survey: Survey) -> Matching:
+    """Refuse a template whose weights are not the model's."""
+    shapes, name_of, found = template.shapes, template.namer(), Matching()
+    names = [n for n in shapes if template.types[n] != "F32" or n == POSITIONS]
+    names = [name for name in names if len(shapes[name]) > 1]
+    sites = survey.inventory.sites
+    named = {name_of(user.name): name for name, site in sites.items() for user in site.users}
+    keys = _model_keys(survey, {template.dtype(name) for name in names})
+    for name in names:
+        first = [named[name]] if name in named else []
+        pieces = list(_pieces(template.read(name), keys[template.dtype(name)], first))
+        if len(pieces) < torch.Size(shapes[name][:-2]).numel():
+            if first:
+                raise Error(
+                    f"{template.path} is of other weights: its {name!r} does not have the rows of "
+                    f"the model's {first[0]!r}. {HOW_TO_GET_ONE}."
+                )
+            found.kept[name] = "the model has no layer with its rows"
+        elif reasons := [survey.reasons[p.site] for p in pieces if p.site in survey.reasons]:
+            found.kept[name] = reasons[0]
+        elif (old := sites[pieces[0].site].bias) is None:
+            found.matrices[name] = pieces
+        elif _holds(template, bias := name.removesuffix("weight") + "bias", old, pieces[0].rows):
+            found.matrices[name], found.biases[bias] = pieces, pieces[0]
+        elif bias in shapes:
+            raise Error(
+                f"{template.path} is of other weights: its {bias!r} is not the bias of the "
+                f"model's {pieces[0].site!r}. {HOW_TO_GET_ONE}."
+            )
+        else:
+            found.kept[name] = "the template has no place for its bias"
+    if not found.matrices:
+        raise Error(f"{template.path} has no matrix of this model to quantize. {HOW_TO_GET_ONE}.")
+    return found
+
+
+def _holds(template: Template, name: str, bias: Tensor, rows: Tensor) -> bool:
+    if name not in template.shapes:
+        return False
+    return torch.equal(template.read(name), bias.detach().cpu()[rows].to(template.dtype(name)))
+
+
+def _model_keys(survey: Survey, dtypes: set[torch.dtype]) -> dict[torch.dtype, dict[str, Tensor]]:
+    """Hash the rows of each site, as they would be in each of the `dtypes`."""
+    keys: dict[torch.dtype, dict[str, Tensor]] = {dtype: {} for dtype in dtypes}
+    for stage in survey.stages:
+        with stage.part.loaded():
+            for name, site in stage.inventory.sites.items():
+                matrix = site.matrix().cpu()
+                for dtype in dtypes:
+                    keys[dtype][name] = _keys(matrix.to(dtype))
+    return keys
+
+
+def _keys(matrix: Tensor) -> Tensor:
+    odd = torch.randint(2**62, matrix.shape[1:], generator=random_source(0), device="cpu") * 2 + 1
+    chunks = matrix.view(_INTEGERS[matrix.itemsize]).split(max(1, _CHUNK // matrix.shape[1]))
+    return torch.cat([chunk.long().mul_(odd).sum(1) for chunk in chunks])
+
+
+def _pieces(tensor: Tensor, keys: dict[str, Tensor], first: list[str]) -> Iterator[Piece]:
+    """Yield where each matrix of a stack is, as far as it is anywhere."""
+    for matrix in tensor.view(-1, *tensor.shape[-2:]):
+        wanted = _keys(matrix)
+        for site in (site for site in (*first, *keys) if wanted[0] in keys[site]):
+            if (rows := _places(wanted, keys[site])) is not None:
+                yield Piece(site, rows)
+                break
+
+
+def _places(wanted: Tensor, keys: Tensor) -> Tensor | None:
+    """Find each of the `wanted` among `keys`. Equal ones pair up in their order."""
+    (wanted, targets), (keys, sources) = wanted.sort(stable=True), keys.sort(stable=True)
+    repeats = torch.arange(len(wanted), device="cpu") - torch.searchsorted(wanted, wanted)
+    places = torch.searchsorted(keys, wanted) + repeats
+    if places.max() >= len(keys) or not torch.equal(keys[places], wanted):
+        return None
+    return sources[places][targets.argsort()]

@@ -1,0 +1,155 @@
+"""Error feedback that chooses each group's scale as it goes.
+
+`quantization/feedback.py` fixes all scales first. Here a tile is one group of columns, of a band of
+rows. It takes the errors of the tiles to its right and below it. Each of its rows is then rounded
+with feedback at several scales, and keeps the one of least loss. Rows of one band do not make up
+for each other, which is what lets them choose alone.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.quantization.weighting import LEAST_DAMPING, Weighting, reordered
+
+_BANDS = 24
+_ROWS_AT_ONCE, _DEVICE_ROWS_AT_ONCE = 1024, 2**15
+"""Of a matrix whose rows are independent: as fit a CPU's cache, and as keep launches few."""
+_SAMPLED_ROWS = 24
+
+
+class Scheme(Protocol):
+    """What the search needs of a `BlockType`."""
+
+    @property
+    def group(self) -> int: ...
+
+    def units(self, matrix: Tensor) -> Tensor: ...
+
+    def candidates(self, low: Tensor, high: Tensor, units: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def nearest_(self, values: Tensor) -> Tensor: ...
+
+
+class Rounded(NamedTuple):
+    levels: Tensor
+    scales: Tensor
+    offsets: Tensor
+
+
+def grouped(columns: Weighting, group: int) -> Weighting:
+    """Factor the covariance anew, in an order that keeps each group together, the heaviest last."""
+    if columns.root.ndim == 2 and not (columns.order.view(-1, group) // group).diff().any():
+        return columns
+    root = columns.dense()
+    covariance = root @ root.T
+    variances = covariance.diagonal().view(-1, group)
+    groups = variances.sum(1).argsort(stable=True)
+    order = (groups[:, None] * group + variances[groups].argsort(dim=1, stable=True)).flatten()
+    return Weighting(damped_root(reordered(covariance, order, order), LEAST_DAMPING, True), order)
+
+
+def quantize(
+    matrix: Tensor, units: Tensor, scheme: Scheme, rows: Weighting, columns: Weighting
+) -> Rounded:
+    """Return the (n, d) levels, and the (n, groups) scales and offsets."""
+    columns = grouped(columns, scheme.group)
+    groups = columns.order[:: scheme.group] // scheme.group
+    own, leftward = _split(columns.root, scheme.group)
+    if rows.diagonal:
+        step = _ROWS_AT_ONCE if matrix.is_cpu else _DEVICE_ROWS_AT_ONCE
+        parts = [
+            _sweep(part[None, :, columns.order], unit[None, :, groups], scheme, own, leftward, None)
+            for part, unit in zip(matrix.split(step), units.split(step), strict=True)
+        ]
+        levels, scales, offsets = map(torch.cat, zip(*parts, strict=True))
+    else:
+        height = -(-len(matrix) // _BANDS)
+        padding = -len(matrix) % height
+        root = torch.block_diag(rows.root, torch.eye(padding).to(matrix))
+        # Repeated rows fill the last band. Nothing passes from them to the others.
+        order = F.pad(rows.order, (0, padding)).view(-1, height)
+        given = matrix[:, columns.order][order], units[:, groups][order]
+        found = _sweep(*given, scheme, own, leftward, _split(root, height)[1])
+        levels, scales, offsets = (each[rows.order.argsort()] for each in found)
+    places = groups.argsort()
+    return Rounded(columns.unsorted(levels), scales[:, places], offsets[:, places])
+
+
+def estimate_loss(matrix: Tensor, scheme: Scheme, rows: Weighting, columns: Weighting) -> float:
+    """Round a sample of the rows, with feedback only within groups. The rest cancels as assumed."""
+    columns, group = grouped(columns, scheme.group), scheme.group
+    energies = torch.linalg.vector_norm(matrix, dim=1).square()
+    shares = (rows.pivots * energies).cumsum(0)
+    if not shares[-1] > 0:
+        return 0.0
+    marks = (torch.arange(_SAMPLED_ROWS).to(shares) + 0.5) * (shares[-1] / _SAMPLED_ROWS)
+    sample = matrix[picked := torch.searchsorted(shares, marks)]
+    units = scheme.units(sample)[:, columns.order[::group] // group].transpose(0, 1)
+    targets = sample.T[columns.order].unflatten(0, (-1, group))
+    losses = _search(targets, units, scheme, _diagonal_blocks(columns.root, group))[1].sum(0)
+    return float((losses / energies[picked]).mean() * shares[-1])
+
+
+def _diagonal_blocks(root: Tensor, size: int) -> Tensor:
+    return root.unflatten(1, (-1, size)).unflatten(0, (-1, size)).diagonal(0, 0, 2).permute(2, 0, 1)
+
+
+def _split(root: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Write L as U·B, for its diagonal blocks B. Return those, and U as (blocks, k, size)."""
+    own, strips = _diagonal_blocks(root, size), root.unflatten(1, (-1, size)).transpose(0, 1)
+    return own, torch.linalg.solve_triangular(own, strips, upper=False, left=False).contiguous()
+
+
+def _sweep(
+    values: Tensor,
+    units: Tensor,
+    scheme: Scheme,
+    own: Tensor,
+    leftward: Tensor,
+    upward: Tensor | None,
+) -> Rounded:
+    """Round (bands, height, d) `values`, an anti-diagonal of tiles at a time, from the last."""
+    (down, height, _), (across, group, _) = values.shape, own.shape
+    tiles = values.unflatten(2, (across, group)).permute(0, 2, 3, 1)
+    # Each tile is (group, height). It passes up its own error, and what it got from the right.
+    errors, passed = (tiles.new_zeros(tiles.shape) for _ in range(2))
+    passed = passed.permute(1, 2, 0, 3).contiguous()
+    levels = torch.empty_like(errors)
+    scales, offsets = values.new_empty(2, down, across, height)
+    for wave in reversed(range(down + across - 1)):
+        pairs = [(i, wave - i) for i in range(max(0, wave - across + 1), min(down, wave + 1))]
+        i, j = torch.tensor(pairs, device=values.device).T
+        from_right = torch.stack(
+            [leftward[b, (b + 1) * group :].T @ errors[a, b + 1 :].flatten(0, 1) for a, b in pairs]
+        )
+        targets = (original := tiles[i, j]) + from_right
+        if upward is not None:
+            targets += torch.stack(
+                [passed[b, :, a + 1 :].flatten(1) @ upward[a, (a + 1) * height :] for a, b in pairs]
+            )
+        found = _search(targets, units[i, :, j], scheme, own[j])[0]
+        levels[i, j], scales[i, j], offsets[i, j] = found
+        error = original - found.levels * found.scales[:, None] - found.offsets[:, None]
+        errors[i, j], passed[j, :, i] = error, error + from_right
+    return Rounded(*(each.mT.flatten(0, 1) for each in (levels.flatten(1, 2), scales, offsets)))
+
+
+def _search(targets: Tensor, units: Tensor, scheme: Scheme, own: Tensor) -> tuple[Rounded, Tensor]:
+    """Round (tiles, group, rows) `targets` under the roots `own`. Return each row's loss too."""
+    low, high = targets.amin(1, keepdim=True), targets.amax(1, keepdim=True)
+    scales, offsets = scheme.candidates(low, high, units[:, None])
+    # In steps of each candidate. An entry holds its target, and once it is rounded its error.
+    state = (targets[:, :, None] - offsets[:, None]).div_(scales[:, None]).flatten(2)
+    feedback = (own / own.diagonal(0, 1, 2)[:, None]).mT.contiguous()
+    for j in reversed(range(scheme.group)):
+        state[:, j : j + 1].sub_(scheme.nearest_(feedback[:, j : j + 1, j:].bmm(state[:, j:])))
+    losses = own.mT.bmm(state).square_().sum(1).view_as(scales).mul_(scales.square())
+    least, best = losses.min(1, keepdim=True)
+    scale, offset = scales.gather(1, best), offsets.gather(1, best)
+    errors = state.unflatten(2, scales.shape[1:]).take_along_dim(best[:, None], 2)[:, :, 0]
+    levels = scheme.nearest_((targets - offset) / scale - errors)
+    return Rounded(levels, scale[:, 0], offset[:, 0]), least[:, 0]
