@@ -98,13 +98,20 @@ def _outcome(task: Task, settings: Settings, result: StreamResult) -> Outcome:
         "data": list(task.notes),
         "report": result.report.to_dict(),
     }
-    if result.losses:
-        is_log = task.metric == "perplexity"
-        dense, small = (math.exp(min(x, 700)) if is_log else x for x in result.losses)
-        data[name := "perplexity" if is_log else "loss"] = {"dense": dense, "compressed": small}
-        sections.append(f"Test {name}: {dense:,.4g} -> {small:,.4g}")
+    add_losses(task, result.losses, sections, data)
     data |= {"settings": settings.model_dump(mode="json"), "folder": str(result.folder)}
     return Outcome([*sections, f"Saved in {printable(result.folder)}"], data)
+
+
+def add_losses(
+    task: Task, losses: tuple[float, float] | None, sections: list[str], data: dict[str, Any]
+) -> None:
+    """Add the dense and the compressed model's loss on the test split to an outcome's parts."""
+    if losses:
+        is_log = task.metric == "perplexity"
+        dense, small = (math.exp(min(x, 700)) if is_log else x for x in losses)
+        data[name := "perplexity" if is_log else "loss"] = {"dense": dense, "compressed": small}
+        sections.append(f"Test {name}: {dense:,.4g} -> {small:,.4g}")
 
 
 @contextmanager

@@ -1,0 +1,37 @@
+"""`wlra gguf`."""
+
+import signal
+from pathlib import Path
+
+import pytest
+
+from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
+from tests.ggml.templates import write_template
+from wlra_compress.streaming.finishing import Finishing
+
+LINE = "gguf tiny --template f16.gguf --data lines.txt --length 12 --examples 4"
+
+
+@pytest.fixture(autouse=True)
+def _model_and_template(lines, monkeypatch):  # noqa: F811
+    monkeypatch.setitem(CONFIGS, "GPT2", CONFIGS["GPT2"] | {"n_layer": 2, "n_embd": 32})
+    write_template(save_tiny("GPT2LMHeadModel"), "f16.gguf")
+
+
+def test_it_goes_on_after_ctrl_c_and_reports_the_file(wlra, monkeypatch):
+    line = f"{LINE} --max-bytes 32KB --stream --out new/small.gguf"
+    with monkeypatch.context() as patch:
+        patch.setattr(Finishing, "_solve_late", lambda *_: signal.raise_signal(signal.SIGINT))
+        code, _, err = wlra.run(line)
+    assert code and "Run the same again" in err and "Traceback" not in err
+    monkeypatch.setattr(Finishing, "_solve_block", lambda *_: pytest.fail("solved twice"))
+    found = wlra.json(line)
+    assert found["report"]["bytes_after"] == Path("new/small.gguf").stat().st_size <= 32_000
+    assert found["perplexity"]["compressed"] == pytest.approx(found["perplexity"]["dense"], 0.02)
+    assert [path.name for path in Path("new").iterdir()] == ["small.gguf"]
+
+
+def test_refusals_name_the_flags(wlra):
+    assert "--max-bytes or --shrink" in wlra.refusal(LINE)
+    assert "Raise --max-bytes" in wlra.refusal(LINE, "--shrink", 50)
+    assert "Hugging Face" in wlra.refusal(LINE.replace("tiny", "lines.txt"), "--shrink", 2)
