@@ -1,6 +1,6 @@
 """Compares `compress_gguf` with llama-quantize at the same bytes, in llama-perplexity.
 
-Both calibrate on the same 64 windows of WikiText-2's validation text. llama.cpp's programs must be
+Both calibrate on the same windows of WikiText-2's validation text. llama.cpp's programs must be
 on the PATH, and its converter comes with the extra `llama`. What is in --work already is used again.
 """
 
@@ -37,6 +37,7 @@ class Benchmark:
     name: str
     folder: Path
     data_dir: Path
+    windows: int
     chunks: int
 
     def __post_init__(self) -> None:
@@ -45,10 +46,12 @@ class Benchmark:
             self.folder / "f16.gguf",
             self.folder / f"test-{self.chunks}.txt",
         )
-        self._reading = "-c", LENGTH, "-b", LENGTH, "-t", torch.get_num_threads()
+        self._reading = "-c", LENGTH, "-b", 1024, "-ub", 1024, "-t", torch.get_num_threads()
         tokenizer = AutoTokenizer.from_pretrained(self.name)
         batches = wikitext_batches(self.name, self.data_dir)[0]
-        self.calibration = torch.cat([batch["input_ids"] for batch in batches])
+        self.calibration = torch.cat([batch["input_ids"] for batch in batches])[
+            :: 64 // self.windows
+        ]
         text = (self.data_dir / "wikitext2" / "test.txt").read_text(encoding="utf-8")
         test = torch.tensor(tokenizer(text, verbose=False)["input_ids"]).unfold(0, LENGTH, LENGTH)
         # One window more, since llama.cpp may cut the joined text into a few tokens less.
@@ -76,7 +79,7 @@ class Benchmark:
 
         paths = {preset: self.folder / f"wlra-{preset}.gguf" for preset in peers}
         if sizes := {p: peers[k].stat().st_size for k, p in paths.items() if not p.exists()}:
-            data = [{"input_ids": ids} for ids in self.calibration.split(8)]
+            data = [{"input_ids": ids} for ids in self.calibration.split(4)]
             GgufJob(self.name, self.template, sizes, GgufOptions()).run(data, CheckOptions(False))
         return paths
 
@@ -100,7 +103,8 @@ def measure(benchmark: Benchmark, presets: list[str]) -> list[dict[str, Any]]:
     for preset, path in benchmark.ours(peers).items():
         peer, ours = scores[preset], benchmark.score(path)
         lost = [each["perplexity"] - dense["perplexity"] for each in (ours, peer)]
-        row = {"model": benchmark.name, "preset": preset, "chunks": benchmark.chunks}
+        row = {"model": benchmark.name, "preset": preset}
+        row |= {"windows": benchmark.windows, "chunks": benchmark.chunks}
         row |= {"dense": dense, "llama-quantize": peer, "wlra": ours, "ratio": lost[0] / lost[1]}
         rows.append(row)
     return rows
@@ -113,10 +117,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--results", type=Path, required=True, help="the JSON file to write")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--presets", nargs="+", default=PRESETS, help="those of llama-quantize")
+    parser.add_argument("--windows", type=int, choices=[16, 32, 64], default=64, help="calibrate")
     parser.add_argument("--chunks", type=int, default=48, help=f"of {LENGTH} tokens, for the test")
     options, rows = parser.parse_args(arguments), []
     for model in options.models:
-        benchmark = Benchmark(MODELS[model], options.work / model, options.data_dir, options.chunks)
+        folder, counts = (
+            options.work / f"{model}-{options.windows}",
+            (options.windows, options.chunks),
+        )
+        benchmark = Benchmark(MODELS[model], folder, options.data_dir, *counts)
         rows += measure(benchmark, options.presets)
         options.results.write_text(json.dumps(rows, indent=2) + "\n")
     for row in rows:

@@ -19,7 +19,9 @@ def views(model):
     names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
     for key, parameter in model.named_parameters():
         tensor, block = parameter.data, key.split(".")[min(2, key.count("."))]
-        name = names.get_name(key.replace("mlp.gate.", "block_sparse_moe.gate."), [".weight", ".bias"])
+        name = names.get_name(
+            key.replace("mlp.gate.", "block_sparse_moe.gate."), [".weight", ".bias"]
+        )
         if key.endswith("experts.gate_up_proj"):
             for part, half in zip(("gate", "up"), tensor.chunk(2, 1), strict=True):
                 found[EXPERTS.format(block, part)] = half, half.shape
@@ -27,7 +29,7 @@ def views(model):
             found[EXPERTS.format(block, "down")] = tensor, tensor.shape
         elif "q_proj" in key or "k_proj" in key:
             # Rotary embeddings pair neighbours in llama.cpp, and halves of a head in transformers.
-            half = config.hidden_size // config.num_attention_heads // 2
+            half = (config.head_dim or config.hidden_size // config.num_attention_heads) // 2
             found[name] = tensor.unflatten(0, (-1, 2, half)).transpose(1, 2), tensor.shape
         else:
             tensor = tensor.t() if ".c_" in key else tensor

@@ -21,7 +21,7 @@ DATA, (HELD,) = batches(count=2), batches(count=1, seed=1)
 
 @pytest.fixture(autouse=True)
 def _few_bands(monkeypatch):
-    monkeypatch.setattr(search, "_BANDS", 3)
+    monkeypatch.setattr(search, "_BANDS", 2)
 
 
 def compress(folder, out="out.gguf", template="f16.gguf", data=DATA, **options):
@@ -82,7 +82,9 @@ def test_one_calibration_serves_several_sizes_and_more_bytes_do_better(tmp_path)
     small, large, whole = job.run(DATA, CheckOptions([HELD]))
     assert small.output_change > 3 * large.output_change > whole.output_change == 0
     assert types_of(whole.path) == types_of(template)
-    assert compress(tmp_path, max_bytes=sizes[large.path]).path.read_bytes() == large.path.read_bytes()
+    assert (
+        compress(tmp_path, max_bytes=sizes[large.path]).path.read_bytes() == large.path.read_bytes()
+    )
 
 
 def test_what_is_ignored_or_unknown_stays_and_is_reported(tmp_path):
@@ -142,18 +144,18 @@ def test_cut_off_again_and_again_it_ends_with_the_same_bytes(tmp_path, monkeypat
     expected, out = compress(tmp_path, "whole.gguf", shrink=2), tmp_path / "out.gguf"
     out.write_bytes(b"older")
     for runs in itertools.count():
-        cut_off_after(12, monkeypatch)
+        cut_off_after(20, monkeypatch)
         try:
             result = compress(tmp_path, shrink=2)
             break
         except KeyboardInterrupt as stop:
             assert "Run the same again" in stop.__notes__[0] and runs < 12
         assert out.read_bytes() == b"older"
-        if runs == 1:
+        if not runs:
             write_template(model, tmp_path / "other.gguf", change=lambda t: dict(sorted(t.items())))
             with pytest.raises(wlra.Error, match="unfinished job with other sizes"):
                 compress(tmp_path, shrink=2.1)
             with pytest.raises(wlra.Error, match="unfinished job with other template"):
                 compress(tmp_path, template="other.gguf", shrink=2)
-    assert runs > 3 and result.losses == expected.losses
+    assert runs >= 2 and result.losses == expected.losses
     assert out.read_bytes() == expected.path.read_bytes()

@@ -26,7 +26,9 @@ def assert_runs_as_in_torch(path, dense):
     command += ["-o", out := path.with_name("results.gguf")]
     subprocess.run(command, check=True, capture_output=True, timeout=120)
     results = {tensor.name: torch.tensor(tensor.data) for tensor in gguf.GGUFReader(out).tensors}
-    ours, original = (m(results["tokens"].view(1, -1)).logits for m in (with_weights_of(path, dense), dense))
+    ours, original = (
+        m(results["tokens"].view(1, -1)).logits for m in (with_weights_of(path, dense), dense)
+    )
     assert (results["logits"].view_as(ours) - ours).norm() < 0.25 * (original - ours).norm()
 
 

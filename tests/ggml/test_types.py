@@ -111,4 +111,6 @@ def test_the_loss_of_8_bit_inputs_is_foretold(block, outlier):
     blocks = inputs.view(500, -1, block)
     steps = blocks.abs().amax(2, keepdim=True) / 127
     found = ((blocks / steps).round() * steps - blocks).flatten(1).square().mean(0) @ costs
-    assert input_rounding_loss(inputs.square().mean(0), costs, block) == pytest.approx(found, 0.3)
+    assert input_rounding_loss(inputs.square().mean(0), costs, block) == pytest.approx(
+        float(found), 0.3
+    )

@@ -15,7 +15,8 @@ from torch import Tensor
 from wlra_compress.lowrank.gram import damped_root
 from wlra_compress.quantization.weighting import LEAST_DAMPING, Weighting, reordered
 
-_BANDS = 24
+_BANDS = 12
+"""Twice as many would gain about 1%, and take more operations."""
 _ROWS_AT_ONCE, _DEVICE_ROWS_AT_ONCE = 1024, 2**15
 """Of a matrix whose rows are independent: as fit a CPU's cache, and as keep launches few."""
 _SAMPLED_ROWS = 24
@@ -31,7 +32,7 @@ class Scheme(Protocol):
 
     def candidates(self, low: Tensor, high: Tensor, units: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def nearest_(self, values: Tensor) -> Tensor: ...
+    def nearest(self, values: Tensor) -> Tensor: ...
 
 
 class Rounded(NamedTuple):
@@ -142,14 +143,17 @@ def _search(targets: Tensor, units: Tensor, scheme: Scheme, own: Tensor) -> tupl
     """Round (tiles, group, rows) `targets` under the roots `own`. Return each row's loss too."""
     low, high = targets.amin(1, keepdim=True), targets.amax(1, keepdim=True)
     scales, offsets = scheme.candidates(low, high, units[:, None])
-    # In steps of each candidate. An entry holds its target, and once it is rounded its error.
-    state = (targets[:, :, None] - offsets[:, None]).div_(scales[:, None]).flatten(2)
-    feedback = (own / own.diagonal(0, 1, 2)[:, None]).mT.contiguous()
+    # (group, tiles, candidates, rows), in steps of each candidate.
+    steps = (targets.transpose(0, 1).contiguous()[:, :, None] - offsets).div_(scales)
+    # As in GPTQ, the inverse of the root passes on each entry's own rounding error.
+    roots = own.diagonal(0, 1, 2)
+    shares = torch.linalg.solve_triangular(own, roots.diag_embed(), upper=False, left=False)
+    shares, pivots = shares.permute(1, 2, 0)[..., None, None], roots.T.square()[..., None, None]
+    losses = torch.zeros_like(scales)
     for j in reversed(range(scheme.group)):
-        state[:, j : j + 1].sub_(scheme.nearest_(feedback[:, j : j + 1, j:].bmm(state[:, j:])))
-    losses = own.mT.bmm(state).square_().sum(1).view_as(scales).mul_(scales.square())
-    least, best = losses.min(1, keepdim=True)
-    scale, offset = scales.gather(1, best), offsets.gather(1, best)
-    errors = state.unflatten(2, scales.shape[1:]).take_along_dim(best[:, None], 2)[:, :, 0]
-    levels = scheme.nearest_((targets - offset) / scale - errors)
-    return Rounded(levels, scale[:, 0], offset[:, 0]), least[:, 0]
+        excess = scheme.nearest(entries := steps[j]).sub_(entries)
+        steps[:j].addcmul_(shares[j, :j], excess)
+        losses.addcmul_(excess.square_(), pivots[j])
+    least, best = losses.mul_(scales.square()).min(1, keepdim=True)
+    levels = scheme.nearest(steps.take_along_dim(best[None], 2)[:, :, 0]).transpose(0, 1)
+    return Rounded(levels, *(each.gather(1, best)[:, 0] for each in (scales, offsets))), least[:, 0]

@@ -7,7 +7,7 @@ and the offset. Those are float16, or else small integers times the float16 *uni
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 import torch.nn.functional as F
@@ -20,20 +20,17 @@ from wlra_compress.quantization.weighting import Weighting
 _NON_LINEAR = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
 _HALF_RANGE = 2.0**-24, 65504.0
 
-CANDIDATES = 16
-_CLIPS = {
-    2: (-0.1, 0.5),
-    3: (-0.5, 1.0),
-    4: (-0.8, 1.0),
-    5: (-2.0, 1.0),
-    6: (-4.0, 1.0),
-    8: (-10.0, 1.0),
-}
+_SIDE = 4
+"""Each group tries the square of this many scales. Twice as many would gain 1%."""
+_CLIPS = {3: (-0.5, 1.0), 4: (-0.8, 1.0), 5: (-1.5, 1.0), 6: (-3.0, 1.0), 8: (-10.0, 1.0)}
 """By bits, the range of steps by which candidates let a group's extreme pass the last level."""
-_OFFSET_CLIPS = {2: (-0.1, 0.5), 4: (-0.3, 0.5), 5: (-0.5, 0.5)}
+_OFFSET_CLIPS = {2: (0.0, 0.45), 4: (-0.15, 0.5), 5: (-0.25, 0.5)}
 """The same at either end, for the types that have offsets."""
-_HEADROOM = 1.05
-"""Units leave room for scales that much larger, since error feedback pushes entries outward."""
+_UNEVEN_FACTORS = 0.93, 1.09
+"""For uneven levels, the range of factors on the scale that just covers a group."""
+_HEADROOM = 1.08
+"""Units leave room for scales that much larger, since error feedback pushes entries outward.
+These four were fitted to the weighted loss of one layer of distilgpt2."""
 
 
 @dataclass(frozen=True)
@@ -52,12 +49,12 @@ class BlockType(Codec):
     def block(self) -> int:
         return 256 if self.multiples else self.group
 
-    @property
+    @cached_property
     def is_even(self) -> bool:
         """Whether its levels are evenly spaced."""
         return not self.label.startswith("IQ")
 
-    @property
+    @cached_property
     def levels(self) -> tuple[int, ...]:
         """That of each code."""
         if not self.is_even:
@@ -130,25 +127,22 @@ class BlockType(Codec):
 
         if self.has_offsets:
             low = low.clamp(max=0) if self.multiples else low
-            clips, step = (
-                spaced(_OFFSET_CLIPS[self.bits], side := int(CANDIDATES**0.5)),
-                (high - low) / last,
-            )
-            offsets = low + step * clips.repeat_interleave(side, 0)
+            clips, step = spaced(_OFFSET_CLIPS[self.bits], _SIDE), (high - low) / last
+            offsets = low + step * clips.repeat_interleave(_SIDE, 0)
             if self.multiples:
                 unit = units[..., 1]
                 offsets = (offsets / unit).round_().clamp_(-self.multiples[1], 0).mul_(unit)
             else:
                 offsets = offsets.clamp_(-_HALF_RANGE[1], _HALF_RANGE[1]).half().to(low.dtype)
-            scales = (high - step * clips.repeat(side, 1) - offsets).clamp_(min=0) / last
+            scales = (high - step * clips.repeat(_SIDE, 1) - offsets).clamp_(min=0) / last
             return self._storable(scales, units[..., 0]), offsets
         # The levels reach further below zero than above, and a negative scale turns them round.
         upright, turned = (high / last).maximum(low / first), (low / last).minimum(high / first)
         if self.is_even:
-            shrink = first / (first - spaced(_CLIPS[self.bits], CANDIDATES))
+            shrink = first / (first - spaced(_CLIPS[self.bits], _SIDE**2))
             scales = upright.where(upright <= -turned, turned) * shrink
         else:
-            shrink = spaced(_NL, CANDIDATES // 2)
+            shrink = spaced(_UNEVEN_FACTORS, _SIDE**2 // 2)
             scales = torch.cat([upright * shrink, turned * shrink], 1)
         return self._storable(scales, units[..., 0]), scales.new_zeros(()).expand_as(scales)
 
@@ -159,17 +153,14 @@ class BlockType(Codec):
         counts = (scales / unit).abs_().round_().clamp_(min=1).copysign_(scales)
         return counts.clamp_(*self.multiples).mul_(unit)
 
-    def nearest_(self, values: Tensor) -> Tensor:
-        """Round to the nearest levels. This may overwrite `values`."""
+    def nearest(self, values: Tensor) -> Tensor:
+        """Round to the nearest levels."""
         first, last = self.levels[0], self.levels[-1]
         if self.is_even:
-            return values.round_().clamp_(first, last)
-        places = values.clamp_(first, last).sub_(first).mul_(2).int()
+            return values.round().clamp_(first, last)
+        places = values.clamp(first, last).sub_(first).mul_(2).int()
         table = _nearest_by_halves(values.dtype, values.device)
         return table.index_select(0, places.flatten()).view_as(values)
-
-
-_NL = (0.88, 1.12)
 
 
 @cache
