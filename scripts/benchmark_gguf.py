@@ -1,7 +1,7 @@
 """Compares `compress_gguf` with llama-quantize at the same bytes, in llama-perplexity.
 
 Both calibrate on the same windows of WikiText-2's validation text. llama.cpp's programs must be
-on the PATH, and its converter comes with the extra `llama`. What is in --work already is used again.
+on the PATH, and its converter comes with the extra `llama`. Files in --work are used again.
 """
 
 import argparse

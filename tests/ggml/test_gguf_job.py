@@ -1,6 +1,7 @@
 """The file holds the model that the job measured, in the template's layout and within its size."""
 
 import itertools
+import sys
 
 import gguf
 import pytest
@@ -136,6 +137,12 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
             compress(tmp_path, **options)
     with pytest.raises(wlra.Error, match="first be written with save_pretrained"):
         compress_gguf(model, DATA, tmp_path / "out.gguf", template=template, shrink=2)
+    saved(tmp_path / "one" / "in", num_hidden_layers=1)
+    with pytest.raises(wlra.Error, match=r"cannot be cut.*Use llama-quantize"):
+        compress(tmp_path / "one", template=template, shrink=2)
+    monkeypatch.setitem(sys.modules, "gguf", None)
+    with pytest.raises(wlra.Error, match=r"pip install .*\[gguf\]"):
+        compress(tmp_path, shrink=2)
     assert not list(tmp_path.glob("out*"))
 
 

@@ -4,7 +4,8 @@ It is a streamed job, so only one block of the model is in memory, and it goes o
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -85,9 +86,22 @@ def file_limit(template: Path, max_bytes: int | str | None, shrink: float | None
     return int(template.stat().st_size / check_number("shrink", shrink))
 
 
+@contextmanager
+def _only_in_blocks() -> Iterator[None]:
+    """Other streamed jobs can fall back on compressing in memory, and say so."""
+    try:
+        yield
+    except Error as error:
+        if error.cause != "cannot be cut":
+            raise
+        message = str(error).replace("Compress it in memory", "Use llama-quantize for it")
+        raise Error(message, cause=error.cause) from error
+
+
 class GgufJob(Stream):
     """Writes a file of at most each of the `sizes`, all from one calibration."""
 
+    @_only_in_blocks()
     def __init__(
         self, name: str, template: Path, sizes: Mapping[Path, int], options: GgufOptions
     ) -> None:
@@ -101,6 +115,7 @@ class GgufJob(Stream):
         streaming = StreamOptions(**vars(options), biases=False)
         super().__init__(name, out, out.with_name(out.name + UNFINISHED), size, streaming)
 
+    @_only_in_blocks()
     def run(self, data: Data, check: CheckOptions) -> list[GgufResult]:
         with self.surveyed(data, check) as (inputs, sweeps):
             matching, results = match(self._template, sweeps.survey), []

@@ -1,5 +1,6 @@
 """Lists each tensor's types with their bytes and errors, and lets the allocator pick."""
 
+import math
 from collections.abc import Mapping
 from functools import cache
 
@@ -114,6 +115,7 @@ def input_rounding_loss(moments: Tensor, costs: Tensor, block: int) -> float:
 
     The step follows the block's largest input, so one huge feature spoils 31 others or 255.
     """
-    moments, usual = moments.view(-1, block), 2 * torch.tensor(block).log().item() - 2
+    # The largest of normal inputs has about `usual` times their second moment.
+    moments, usual = moments.view(-1, block), 2 * math.log(block) - 2
     peaks = moments.amax(1).maximum(usual * moments.median(1).values)
     return float(peaks @ costs.view(-1, block).sum(1)) / (12 * 127**2)

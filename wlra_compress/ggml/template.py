@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.ggml.types import BlockType
 
-with wrap_errors("GGUF needs the package gguf", 'Install the extra: pip install ".[gguf]"'):
+with suppress(ImportError):
     import gguf
 
 HOW_TO_GET_ONE = (
@@ -30,6 +31,8 @@ class Template:
     """Its tensors stay on the disk. Shapes are torch's, so a matrix is (outputs, inputs)."""
 
     def __init__(self, path: Path) -> None:
+        with wrap_errors("GGUF needs the package gguf", 'Install the extra: pip install ".[gguf]"'):
+            import_module("gguf")
         with wrap_errors(f"Could not read {path} as a GGUF file", f"{HOW_TO_GET_ONE}."):
             self.path, self._reader = path, gguf.GGUFReader(path)
             self.architecture: str = self._reader.fields["general.architecture"].contents()
