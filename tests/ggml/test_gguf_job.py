@@ -160,7 +160,7 @@ def test_cut_off_again_and_again_it_ends_with_the_same_bytes(tmp_path, monkeypat
         assert out.read_bytes() == b"older"
         if not runs:
             write_template(model, tmp_path / "other.gguf", change=lambda t: dict(sorted(t.items())))
-            with pytest.raises(wlra.Error, match="unfinished job with other sizes"):
+            with pytest.raises(wlra.Error, match="unfinished job with other max_bytes"):
                 compress(tmp_path, shrink=2.1)
             with pytest.raises(wlra.Error, match="unfinished job with other template"):
                 compress(tmp_path, template="other.gguf", shrink=2)

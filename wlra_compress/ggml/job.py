@@ -122,7 +122,8 @@ class GgufJob(Stream):
             planner = Planner(self._template, matching)
             planner.check_reach(min(self._sizes.values()))
             given = {"template": "" if self._comm.rank else checksum(self._template.path)}
-            with self.working(inputs, sweeps, given | {"sizes": [*self._sizes.values()]}):
+            given["max_bytes"] = " ".join(map(str, self._sizes.values()))
+            with self.working(inputs, sweeps, given):
                 errors = sweeps.backward(planner.estimate)
                 for number, (out, limit) in enumerate(self._sizes.items()):
                     plan, last = planner.plan(errors, limit), number + 1 == len(self._sizes)
