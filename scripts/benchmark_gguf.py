@@ -103,7 +103,7 @@ def measure(benchmark: Benchmark, presets: list[str]) -> list[dict[str, Any]]:
     for preset, path in benchmark.ours(peers).items():
         peer, ours = scores[preset], benchmark.score(path)
         lost = [each["perplexity"] - dense["perplexity"] for each in (ours, peer)]
-        row = {"model": benchmark.name, "preset": preset}
+        row: dict[str, Any] = {"model": benchmark.name, "preset": preset}
         row |= {"windows": benchmark.windows, "chunks": benchmark.chunks}
         row |= {"dense": dense, "llama-quantize": peer, "wlra": ours, "ratio": lost[0] / lost[1]}
         rows.append(row)
