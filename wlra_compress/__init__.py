@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
     from wlra_compress.checkpoint import load, save
     from wlra_compress.cli.tasks.predicting import predict
+    from wlra_compress.ggml.job import compress_gguf
     from wlra_compress.layers import ReweightedLinear
     from wlra_compress.lowrank import approximate, complete, weighted_loss
     from wlra_compress.pipeline.compressor import Compressor, calibrate, compress
@@ -32,6 +33,7 @@ _HOMES = {
     "calibration": ["Statistics"],
     "checkpoint": ["load", "save"],
     "cli.tasks.predicting": ["predict"],
+    "ggml.job": ["compress_gguf"],
     "layers": ["ReweightedLinear"],
     "lowrank": ["approximate", "complete", "weighted_loss"],
     "pipeline.compressor": ["Compressor", "calibrate", "compress"],
