@@ -68,8 +68,9 @@ class Benchmark:
             files = "-m", self.template, "-f", self.folder / "calibration.txt", "-o", importance
             llama("imatrix", *files, *self._reading, "--process-output", "--no-ppl")
         if not path.exists():
-            threads = torch.get_num_threads()
-            llama("quantize", "--imatrix", importance, self.template, path, preset, threads)
+            threads, partial = torch.get_num_threads(), path.with_suffix(".partial")
+            llama("quantize", "--imatrix", importance, self.template, partial, preset, threads)
+            partial.rename(path)
         return path
 
     def ours(self, peers: dict[str, Path]) -> dict[str, Path]:

@@ -27,6 +27,8 @@ FLAGS = {
     "export": f"{READING} out int8 tolerance cache",
     "predict": f"{READING.replace('examples ', '')} out raw",
     "check-device": "width",
+    "gguf": "template data out length stream max-bytes shrink ignore max-memory seed text-columns"
+    " header encoding examples batch-size device dtype",
     "inspect": "",
     "approximate": "rank method ridge seed out weights uncertainty header index",
     "complete": "rank seed out weights uncertainty header index",
