@@ -33,7 +33,7 @@ def find(path):
 def arguments(path):
     """Spell out the arguments of `module:name`, with a * before the keyword-only ones."""
     return [
-        "*" * (p.kind is p.KEYWORD_ONLY)
+        {p.KEYWORD_ONLY: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "")
         + p.name
         + "..." * (p.kind is p.VAR_POSITIONAL)
         + ("" if p.default is p.empty else f"={p.default!r}")

@@ -21,7 +21,9 @@ def _model_and_template(lines, monkeypatch):  # noqa: F811
 def test_it_goes_on_after_ctrl_c_and_reports_the_file(wlra, monkeypatch):
     line = f"{LINE} --max-bytes 32KB --stream --out new/small.gguf"
     with monkeypatch.context() as patch:
-        patch.setattr(Finishing, "_solve_late", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(
+            Finishing, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
         code, _, err = wlra.run(line)
     assert code and "Run the same again" in err and "Traceback" not in err
     monkeypatch.setattr(Finishing, "_solve_block", lambda *_: pytest.fail("solved twice"))

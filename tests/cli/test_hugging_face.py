@@ -223,7 +223,9 @@ def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, mo
         open_task(Source("tiny"), Settings(dataset="lines.txt", dtype=flag)).model.dtype == working
     )
     flags = f"--data lines.txt --dtype {flag}"
-    before, after = wlra.json(f"compress tiny {flags} --shrink 2 --out small")["scores"]
+    before, after = wlra.json(f"compress tiny {flags} --shrink 2 --distill-epochs 1 --out small")[
+        "scores"
+    ]
     assert {parameter.dtype for parameter in load("small").parameters()} == {stored}
     assert before["bytes"] == sum(parameter.nbytes for parameter in dense.parameters())
     assert 0.4 < after["bytes"] / before["bytes"] <= 0.5

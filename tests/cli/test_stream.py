@@ -44,7 +44,9 @@ def test_a_model_that_would_not_fit_is_streamed_and_says_so(wlra, monkeypatch):
 
 def test_ctrl_c_says_how_to_go_on(wlra, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Finishing, "_solve_late", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(
+            Finishing, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+        )
         code, _, err = wlra.run(LINE, "--stream")
     assert code and "Run the same again" in err and "Traceback" not in err
     monkeypatch.setattr(Finishing, "_solve_block", lambda *_: pytest.fail("solved twice"))

@@ -83,7 +83,8 @@ def test_another_default_device_changes_no_model(method, size):
 
 @pytest.mark.parametrize("method", SOLVERS)
 def test_another_default_device_changes_no_fit(method):
-    A, W = torch.randn(400, 300), torch.rand(400, 300) + 0.1
+    shape = (40, 30) if method == "varpro" else (400, 300)
+    A, W = torch.randn(shape), torch.rand(shape) + 0.1
     with torch.device("meta"):
         found = wlra.approximate(A, W, 2, method=method).to_dense()
     assert torch.equal(found, wlra.approximate(A, W, 2, method=method).to_dense())

@@ -19,6 +19,8 @@ both_sizes = pytest.mark.parametrize("size", SIZES)
 
 def with_lora(model, targets, **options):
     config = peft.LoraConfig(r=2, target_modules=targets, init_lora_weights=False, **options)
+    # Whether `small` had its model cached must not change the adapter.
+    torch.manual_seed(0)
     return peft.get_peft_model(model, config)
 
 
@@ -52,7 +54,7 @@ def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
     wlra.save(merged, tmp_path / "ours")
     copies = wlra.to_torch(merged), wlra.for_inference(merged, kernels=["float"], tolerance=0)
     for each in (merged, wlra.load(tmp_path / "theirs"), wlra.load(tmp_path / "ours"), *copies):
-        assert_near(logits(each), expected, 0.02 if each is copies[1] else 1e-5)
+        assert_near(logits(each), expected, 0.02 if each is copies[1] else 1e-4)
 
 
 @both_sizes

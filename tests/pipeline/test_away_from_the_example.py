@@ -112,9 +112,9 @@ def test_a_token_unpacks_only_its_experts_in_transformers_and_lora_says_no():
 def test_distillation_is_judged_on_examples_that_it_did_not_train_on(batches, monkeypatch):
     seen, loss = {False: set(), True: set()}, distillation._Batches._loss
 
-    def watched(self, index, batch, learn):
-        seen[learn].update(batch.inputs[:, 0].tolist())
-        return loss(self, index, batch, learn)
+    def watched(self, index, batch, tensors):
+        seen[bool(tensors)].update(batch.inputs[:, 0].tolist())
+        return loss(self, index, batch, tensors)
 
     monkeypatch.setattr(distillation._Batches, "_loss", watched)
     data = torch.randn(40, 24).chunk(batches)
