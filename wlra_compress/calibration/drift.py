@@ -133,6 +133,7 @@ class DriftMeter:
                 self._summed.add(first.name)
                 return self._moments(layers, stand_ins)
             weights, rows = counted_rows(weights.to(like))
+            assert weights is not None
             with full_precision(like.device):
                 step, chunks = first.operation.rows_at_once, first.operation.input_chunks
                 if by_inputs:

@@ -6,7 +6,7 @@ It is a streamed job, so only one block of the model is in memory, and it goes o
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -137,8 +137,8 @@ class GgufJob(Stream):
         for site, new in solved.items():
             layer: Any = new.layer
             if site in stage.sites and is_quantized(layer):
-                stored = dict(layer.matrix.named_buffers())
-                tensors[f"{site}.weight"] = pack(layer.matrix.codec, stored)
+                matrix: Any = layer.matrix
+                tensors[f"{site}.weight"] = pack(matrix.codec, dict(matrix.named_buffers()))
                 tensors |= {} if layer.bias is None else {f"{site}.bias": layer.bias}
         self._workspace.write(name, None, tensors)
         return dict.fromkeys(tensors, name)
@@ -176,5 +176,7 @@ class GgufJob(Stream):
             for name, shape in template.shapes.items()
         ]
         sizes, change = (template.path.stat().st_size, out.stat().st_size), finished[-1].change
-        figures = (change.relative, change.agreement) if change and change.entries else (None, None)
-        return GgufResult(out, *sizes, tensors, *figures, finished[-1].losses)
+        result = GgufResult(out, *sizes, tensors, losses=finished[-1].losses)
+        if change and change.entries:
+            return replace(result, output_change=change.relative, agreement=change.agreement)
+        return result

@@ -135,9 +135,8 @@ class KernelMatrix(QuantizedMatrix):
         """Make latent weights that round to this matrix, or to one that has other `tensors`."""
         packed = self.packed()._replace(gain=self.gain.detach().new_ones(()))
         others = {name: t for name, t in (tensors or {}).items() if name in Matrix._fields}
-        packed = packed._replace(
-            **{n: t.to(packed.gain.device) for n, t in others.items() if n != "gain"}
-        )
+        moved: Any = {n: t.to(packed.gain.device) for n, t in others.items() if n != "gain"}
+        packed = packed._replace(**moved)
         rows = torch.arange(self.shape[0], device=packed.gain.device)
         values = dequantize(packed, rows).to(self.gain.dtype)
         return self._latent_kind(values, self._latent_kind.anchor_of(values, packed))

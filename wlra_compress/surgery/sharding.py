@@ -79,14 +79,15 @@ class Unsharded:
             moved: dict[Tensor, Tensor] = {}
             for module in self._model.modules() if self._units else ():
                 _unhook(module, undo)
-                for held in (module._parameters, module._buffers):
+                tables: Any = module._parameters, module._buffers
+                for held in tables:
                     undo.callback(held.update, dict(held))
                     for name, old in held.items():
                         new = self._whole.get((module, name), old)
                         if new is not None and new.device != self._device:
                             there = in_role_of(new, new.detach().to(self._device))
                             new = moved.setdefault(new, there)
-                        held[name] = new  # type: ignore[assignment]
+                        held[name] = new
             yield
 
 

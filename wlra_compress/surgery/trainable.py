@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -48,7 +49,7 @@ def make_trainable(
         if enable:
             undo.enter_context(with_latents(inner, optimizers))
         else:
-            gone = {latent.values: [] for latent in _latents(inner).values()}  # type: ignore[var-annotated]
+            gone: Any = {latent.values: [] for latent in _latents(inner).values()}
             for each in optimizers:
                 undo.enter_context(regrouping(each, gone))
             undo.enter_context(packed(inner, trial=False))
