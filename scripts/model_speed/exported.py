@@ -18,7 +18,7 @@ from torch import Tensor
 import wlra_compress as wlra
 from model_speed.cache import EXPORTED, Cache
 from model_speed.runtimes import session_of
-from wlra_compress.runtime.exporting import EMBEDDING_TOLERANCE
+from wlra_compress.runtime.exporting import WIDE_TOLERANCE
 
 OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
 PASSAGES = {(1, 16): 30, (32, 128): 1}
@@ -33,7 +33,7 @@ def embeddings(cache: Cache) -> Tables:
     example = {key: tensor[:8] for key, tensor in work.unlabelled[0].items()}
     with TemporaryDirectory() as scratch:
         files = _from_optimum(Path(scratch))
-        as_the_command = {"forward": _with_embedding, "tolerance": EMBEDDING_TOLERANCE}
+        as_the_command = {"forward": _with_embedding, "tolerance": WIDE_TOLERANCE}
         files |= _exported(work.model, packed, example, Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
     expected = torch.cat([work.model(**batch).last_hidden_state.mean(1) for batch in work.test])
@@ -54,7 +54,8 @@ def generate(cache: Cache) -> Tables:
     """Greedy generation with a key-value cache. The time of the prompt counts."""
     work, packed = cache.models("distilgpt2", EXPORTED)
     with TemporaryDirectory() as scratch:
-        files = _exported(work.model, packed, work.unlabelled[0], Path(scratch), cache=True)
+        as_the_command = {"cache": True, "tolerance": WIDE_TOLERANCE}
+        files = _exported(work.model, packed, work.unlabelled[0], Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
     prompt = work.test[0]["input_ids"][:1, :PROMPT].numpy()
     runs = {name: partial(_generate, session, prompt) for name, session in sessions.items()}

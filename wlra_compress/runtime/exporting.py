@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from wlra_compress.runtime.onnx_layers import StandIns
 
 TOLERANCE = 0.02
-EMBEDDING_TOLERANCE = 0.05
-"""The command's default for a sentence encoder. It is a cosine of 0.999."""
+WIDE_TOLERANCE = 0.05
+"""The command's default for a sentence encoder, where it is a cosine of 0.999, and with a cache."""
 
 
 @dataclass(frozen=True)

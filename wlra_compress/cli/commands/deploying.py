@@ -56,7 +56,7 @@ def export(
         None,
         "--tolerance SHARE",
         "The most that 8 bits may change the outputs."
-        "  [default: 0.02, or 0.05 for sentence embeddings]",
+        "  [default: 0.02, or 0.05 for sentence embeddings and --cache]",
     ),
     cache: bool = flag(
         False, "--cache", "For generating: take and return a key-value cache, as Optimum does."

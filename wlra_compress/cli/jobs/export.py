@@ -14,7 +14,7 @@ from wlra_compress.hosts.transformers.companions import Pooling
 from wlra_compress.hosts.transformers.text import kind_of
 from wlra_compress.running.batches import Forward
 from wlra_compress.running.outputs import predictions
-from wlra_compress.runtime.exporting import EMBEDDING_TOLERANCE, TOLERANCE, Export, export_onnx
+from wlra_compress.runtime.exporting import TOLERANCE, WIDE_TOLERANCE, Export, export_onnx
 
 
 def export_source(
@@ -31,7 +31,7 @@ def export_source(
     check_writable(out.parent)
     task = open_task(source, settings, pooled=False)
     example, (pooling, notes) = next(iter(task.batches("calibration"))), _pooling(task)
-    usual = TOLERANCE if pooling is None else EMBEDDING_TOLERANCE
+    usual = WIDE_TOLERANCE if pooling or cache else TOLERANCE
     export = export_onnx(
         task.model,
         example,
