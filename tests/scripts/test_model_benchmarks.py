@@ -62,3 +62,11 @@ def test_the_fitted_constants_are_turned_off_one_at_a_time(run):
     }
     assert float(rows["INPUT_DAMPING.few_samples"][0]) != 1
     assert rows["_MOST_ENERGY_GAIN"] == []
+
+
+def test_the_manuals_tables_and_plot_come_from_its_file_of_results(run, tmp_path):
+    manual, results = (importlib.import_module(f"byte_budgets.{n}") for n in ("manual", "results"))
+    page = manual.PAGE.read_text(encoding="utf-8")
+    assert manual.filled(page, results.read(manual.RESULTS)) == page != manual.filled(page, [])
+    run("benchmark_bytes", "report", "--results", manual.RESULTS, "--plot", tmp_path / "plot.png")
+    assert (tmp_path / "plot.png").stat().st_size > 0
