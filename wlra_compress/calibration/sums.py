@@ -204,8 +204,8 @@ class Sums:
         for chunk in chunks:
             # The groups pool their inputs.
             rows = chunk.reshape(-1, layer.shape[1])
-            own = None if taken is None else taken[count : count + len(rows)]
-            self._inputs[group].add(rows, own, rough=again and self._can_round(rows))
+            chunk_weights = None if taken is None else taken[count : count + len(rows)]
+            self._inputs[group].add(rows, chunk_weights, rough=again and self._can_round(rows))
             count += len(rows)
         self._counts[group].add(count, given)
         return weights

@@ -59,11 +59,18 @@ def quantize(
     """Return the (n, d) levels, and the (n, groups) scales and offsets."""
     columns = grouped(columns, scheme.group)
     groups = columns.order[:: scheme.group] // scheme.group
-    own, leftward = _split(columns.root, scheme.group)
+    block_roots, leftward = _split(columns.root, scheme.group)
     if rows.diagonal:
         step = _ROWS_AT_ONCE if matrix.is_cpu else _DEVICE_ROWS_AT_ONCE
         parts = [
-            _sweep(part[None, :, columns.order], unit[None, :, groups], scheme, own, leftward, None)
+            _sweep(
+                part[None, :, columns.order],
+                unit[None, :, groups],
+                scheme,
+                block_roots,
+                leftward,
+                None,
+            )
             for part, unit in zip(matrix.split(step), units.split(step), strict=True)
         ]
         levels, scales, offsets = map(torch.cat, zip(*parts, strict=True))
@@ -74,7 +81,7 @@ def quantize(
         # Repeated rows fill the last band. Nothing passes from them to the others.
         order = F.pad(rows.order, (0, padding)).view(-1, height)
         given = matrix[:, columns.order][order], units[:, groups][order]
-        found = _sweep(*given, scheme, own, leftward, _split(root, height)[1])
+        found = _sweep(*given, scheme, block_roots, leftward, _split(root, height)[1])
         levels, scales, offsets = (each[rows.order.argsort()] for each in found)
     places = groups.argsort()
     return Rounded(columns.unsorted(levels), scales[:, places], offsets[:, places])
@@ -101,20 +108,25 @@ def _diagonal_blocks(root: Tensor, size: int) -> Tensor:
 
 def _split(root: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Write L as U·B, for its diagonal blocks B. Return those, and U as (blocks, k, size)."""
-    own, strips = _diagonal_blocks(root, size), root.unflatten(1, (-1, size)).transpose(0, 1)
-    return own, torch.linalg.solve_triangular(own, strips, upper=False, left=False).contiguous()
+    block_roots, strips = (
+        _diagonal_blocks(root, size),
+        root.unflatten(1, (-1, size)).transpose(0, 1),
+    )
+    return block_roots, torch.linalg.solve_triangular(
+        block_roots, strips, upper=False, left=False
+    ).contiguous()
 
 
 def _sweep(
     values: Tensor,
     units: Tensor,
     scheme: Scheme,
-    own: Tensor,
+    block_roots: Tensor,
     leftward: Tensor,
     upward: Tensor | None,
 ) -> Rounded:
     """Round (bands, height, d) `values`, an anti-diagonal of tiles at a time, from the last."""
-    (down, height, _), (across, group, _) = values.shape, own.shape
+    (down, height, _), (across, group, _) = values.shape, block_roots.shape
     tiles = values.unflatten(2, (across, group)).permute(0, 2, 3, 1)
     # Each tile is (group, height). It passes up its own error, and what it got from the right.
     errors, passed = (tiles.new_zeros(tiles.shape) for _ in range(2))
@@ -132,22 +144,24 @@ def _sweep(
             targets += torch.stack(
                 [passed[b, :, a + 1 :].flatten(1) @ upward[a, (a + 1) * height :] for a, b in pairs]
             )
-        found = _search(targets, units[i, :, j], scheme, own[j])[0]
+        found = _search(targets, units[i, :, j], scheme, block_roots[j])[0]
         levels[i, j], scales[i, j], offsets[i, j] = found
         error = original - found.levels * found.scales[:, None] - found.offsets[:, None]
         errors[i, j], passed[j, :, i] = error, error + from_right
     return Rounded(*(each.mT.flatten(0, 1) for each in (levels.flatten(1, 2), scales, offsets)))
 
 
-def _search(targets: Tensor, units: Tensor, scheme: Scheme, own: Tensor) -> tuple[Rounded, Tensor]:
-    """Round (tiles, group, rows) `targets` under the roots `own`. Return each row's loss too."""
+def _search(
+    targets: Tensor, units: Tensor, scheme: Scheme, block_roots: Tensor
+) -> tuple[Rounded, Tensor]:
+    """Round (tiles, group, rows) `targets` under `block_roots`. Return each row's loss too."""
     low, high = targets.amin(1, keepdim=True), targets.amax(1, keepdim=True)
     scales, offsets = scheme.candidates(low, high, units[:, None])
     # (group, tiles, candidates, rows), in steps of each candidate.
     steps = (targets.transpose(0, 1).contiguous()[:, :, None] - offsets).div_(scales)
     # As in GPTQ, the inverse of the root passes on each entry's own rounding error.
-    roots = own.diagonal(0, 1, 2)
-    shares = torch.linalg.solve_triangular(own, roots.diag_embed(), upper=False, left=False)
+    roots = block_roots.diagonal(0, 1, 2)
+    shares = torch.linalg.solve_triangular(block_roots, roots.diag_embed(), upper=False, left=False)
     shares, pivots = shares.permute(1, 2, 0)[..., None, None], roots.T.square()[..., None, None]
     losses = torch.zeros_like(scales)
     for j in reversed(range(scheme.group)):

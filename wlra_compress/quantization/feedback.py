@@ -119,8 +119,11 @@ def _by_wavefronts(
         tiles = _Tiles(i, j, height, width)
         sums = tiles.sums(errors, passed, upward, leftward)
         parts = torch.stack([tiles.of(values)[i, j], tiles.of(scales)[i, j], *sums])
-        own = _Tiles.cut(upward, height, height)[i, i], _Tiles.cut(leftward, width, width)[j, j]
-        found = _round_tiles(parts, nearest, *own, diagonals)
+        within_tiles = (
+            _Tiles.cut(upward, height, height)[i, i],
+            _Tiles.cut(leftward, width, width)[j, j],
+        )
+        found = _round_tiles(parts, nearest, *within_tiles, diagonals)
         tiles.of(errors)[i, j], tiles.of(passed)[i, j] = found
     return (values - errors)[:n, :d]
 

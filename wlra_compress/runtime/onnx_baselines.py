@@ -38,17 +38,17 @@ def compare(
 
     Also return the size of the batch. A file with a cache is timed on one token of each example.
     """
-    own, reference = Session(path), model if dense is None else dense
+    exported, reference = Session(path), model if dense is None else dense
     with (
         TemporaryDirectory() as folder,
         prepared(reference, example, forward) as (whole, stand_ins),
     ):
-        part, files = _part_of(own, whole), {}
+        part, files = _part_of(exported, whole), {}
         if dense is not None:
             files = {"dense": Path(folder, "dense.onnx"), "dynamic int8": Path(folder, "int8.onnx")}
             Trace(part, stand_ins).write({}, [], files["dense"])
             dynamic_int8(*files.values())
-        sessions = {name: Session(file) for name, file in files.items()} | {str(path): own}
+        sessions = {name: Session(file) for name, file in files.items()} | {str(path): exported}
         sizes = [file_bytes(file) for file in (*files.values(), path)]
         batch = part.timed_inputs()
         expected = dict(zip(part.outputs, part.expected(batch).values(), strict=True))

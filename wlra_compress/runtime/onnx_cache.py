@@ -95,7 +95,7 @@ class _CrossDecoder(_Decoder):
     def forward(self, **inputs: Tensor) -> Named:
         from transformers import EncoderDecoderCache
 
-        own, cross = _cache(inputs, "decoder."), _cache(inputs, "encoder.")
+        decoder_past, cross = _cache(inputs, "decoder."), _cache(inputs, "encoder.")
         mask, states = inputs["encoder_attention_mask"], inputs.get("encoder_hidden_states")
         # Once their keys and values are cached, only the shape of the states is read.
         shaped = torch.zeros(*mask.shape, self._width) if states is None else states
@@ -104,9 +104,9 @@ class _CrossDecoder(_Decoder):
             attention_mask=mask,
             encoder_outputs=(shaped,),
             use_cache=True,
-            **{self._cache_name: EncoderDecoderCache(own, cross)},
+            **{self._cache_name: EncoderDecoderCache(decoder_past, cross)},
         ).logits
-        present = _present(own, "decoder.") | (
+        present = _present(decoder_past, "decoder.") | (
             {} if states is None else _present(cross, "encoder.")
         )
         by_layer = sorted(present.items(), key=lambda item: int(item[0].split(".")[1]))

@@ -98,12 +98,12 @@ class Source:
     def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
         processor = None
         if models.input_kind(model) == "images" and not self.path.is_file():
-            own = ImageProcessor.load(self.name, model)
-            usual = Pictures(resize=own.size, crop=own.size, mean=[0], std=[1])
+            images = ImageProcessor.load(self.name, model)
+            usual = Pictures(resize=images.size, crop=images.size, mean=[0], std=[1])
             known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
             processor, known = (
-                own.processor,
-                known.updated(pictures=(known.pictures or usual).through(own)),
+                images.processor,
+                known.updated(pictures=(known.pictures or usual).through(images)),
             )
         from_folder = models.input_kind(model) and not self.path.is_file()
         companions = Companions.of(self.name) if from_folder else None

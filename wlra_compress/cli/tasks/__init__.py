@@ -38,9 +38,9 @@ def open_task(
         tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
     loaded.model.to("meta" if source.hollow else settings.device).eval()
     if like is not None:
-        own, known = loaded.preprocessing.pictures, loaded.preprocessing | like.remembered()
-        if own and own.processor and known.pictures:
-            known = known.updated(pictures=known.pictures.through(own.processor))
+        pictures, known = loaded.preprocessing.pictures, loaded.preprocessing | like.remembered()
+        if pictures and pictures.processor and known.pictures:
+            known = known.updated(pictures=known.pictures.through(pictures.processor))
         loaded = replace(loaded, preprocessing=known)
     if not takes_text:
         if source.length is not None:
