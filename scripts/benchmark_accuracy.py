@@ -2,24 +2,27 @@
 
 import argparse
 import copy
+import json
 import resource
+import subprocess
+import sys
 import time
-from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from statistics import mean
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 import workloads
+from result_tables import Table, add_results_flag, publish
 from torch import nn
 from workloads import Workload
 
 import wlra_compress as wlra
 from wlra_compress.recipe import Batches, Dataset, build_mlp, draw_lines, figure, load_dataset
 from wlra_compress.solving.methods import METHODS
-from wlra_compress.text import table
 
 DEEP = (512, 256)
 RANKS = (5, 10, 20)
@@ -39,14 +42,13 @@ class Benchmark:
         self.mlp = cache(lambda name, hidden, seed: workloads.mlp(self.data(name), hidden, seed))
 
     def quality(self, model: nn.Module, work: Workload) -> float:
-        result = wlra.evaluate(model, getattr(work, self.options.split), progress=False)
-        return getattr(result, work.metric) * (100 if work.metric == "accuracy" else 1)
+        return work.quality(model, getattr(work, self.options.split))
 
     def tuned(self, model: nn.Module, data: Dataset, seed: int) -> nn.Module:
         wlra.finetune(model, Batches(*data.train, seed=seed), progress=False)
         return model
 
-    def paper(self) -> str:
+    def paper(self) -> Table:
         """784-128-10 at rank 10: the paper's method, then one epoch of finetune."""
         rows = []
         for name in self.options.datasets:
@@ -59,32 +61,26 @@ class Benchmark:
                 result = wlra.compress(work.model, fed, rank=10, method=method, progress=False)
                 fit = result.model.get_submodule("0").to_dense().detach()  # type: ignore[operator]
                 losses[method] = wlra.weighted_loss(matrix, fit, stats["0"].fisher.sqrt())
-                before = self.quality(result.model, work)
-                after = self.quality(self.tuned(result.model, self.data(name), 0), work)
-                ratios = (
-                    f"{result.report.compression:.1f}x",
-                    f"{losses[method] / losses['svd']:.3f}",
-                )
-                rows.append([name, method, *ratios, *_rounded([dense, before, after])])
-        header = ["data", "method", "smaller", "loss over svd's", "dense", "untuned", "tuned"]
-        return table(header, rows, "<<")
+                row = {"model": name, "method": method, "smaller": result.report.compression}
+                row |= {"loss over svd's": losses[method] / losses["svd"], "dense": dense}
+                row["untuned"] = self.quality(result.model, work)
+                row["tuned"] = self.quality(self.tuned(result.model, self.data(name), 0), work)
+                rows.append(row)
+        return rows
 
-    def methods(self) -> str:
+    def methods(self) -> Table:
         """784-512-256-10 at the size of each rank, untuned: the mean over seeds."""
         ranks = PLOTTED_RANKS if self.options.plot else RANKS
         curves = {name: self._curves(name, ranks) for name in self.options.datasets}
         if self.options.plot:
             self._plot(curves)
-        rows = [
-            [
-                method,
-                *(" / ".join(_rounded(c[method][r][1] for r in RANKS)) for c in curves.values()),
-            ]
+        return [
+            {"method": method}
+            | {f"{name} {rank}": curves[name][method][rank][1] for name in curves for rank in RANKS}
             for method in ("dense", *CONTENDERS)
         ]
-        return table([f"rank {' / '.join(map(str, RANKS))}", *curves], rows)
 
-    def tuning(self) -> str:
+    def tuning(self) -> Table:
         """784-512-256-10 by how many times smaller it is, after one epoch: the mean over seeds."""
         rows = []
         for name in self.options.datasets:
@@ -97,10 +93,12 @@ class Benchmark:
                 models = [compressor.compress(max_parameters=size).model for size in budgets]
                 models = [self.tuned(model, self.data(name), seed) for model in models]
                 runs.append([self.quality(model, work) for model in (work.model, *models)])
-            rows.append([name, *(f"{mean(column):.2f}" for column in zip(*runs, strict=True))])
-        return table(["data", "dense", *(f"{factor}x" for factor in self.options.factors)], rows)
+            sizes = "dense", *(f"{factor}x" for factor in self.options.factors)
+            means = map(mean, zip(*runs, strict=True))
+            rows.append({"model": name} | dict(zip(sizes, means, strict=True)))
+        return rows
 
-    def distilling(self) -> str:
+    def distilling(self) -> Table:
         """784-512-256-10 at rank 5, taught on its calibration inputs: the mean over seeds."""
 
         def divergence(output: torch.Tensor, taught: torch.Tensor) -> torch.Tensor:
@@ -116,21 +114,33 @@ class Benchmark:
                 )
                 wlra.finetune(small, inputs, epochs=10, teacher=work.model, loss=divergence)
                 scores.append(self.quality(small, work))
-            rows.append([name, *_rounded([mean(scores)])])
-        return table(["data", "after 10 epochs"], rows)
+            rows.append({"model": name, "after 10 epochs": mean(scores)})
+        return rows
 
-    def loop(self) -> str:
+    def loop(self) -> Table:
         """784-256-128-10, recorded in its second epoch and compressed in place to keep=0.1."""
-        rows = [
-            [name, seed, *_rounded(self._loop(self.data(name), seed))]
+        return [
+            {"model": name, "seed": seed} | self._loop(self.data(name), seed)
             for name in self.options.datasets
             for seed in self.seeds
         ]
-        return table(["data", "seed", "after epoch 2", "after the swap", "after epoch 3"], rows)
 
-    def transformers(self) -> str:
+    def qat(self) -> Table:
+        """The recipe fashion_mnist_qat: compressed inside its training loop, and after it."""
+        rows = []
+        for shrink in (100, 200):
+            settings = {"shrink": shrink, "data_dir": self.options.data_dir}
+            flags = [f"--set={key}={value}" for key, value in settings.items() if value]
+            with TemporaryDirectory() as out:
+                command = "-m", "wlra_compress", "run", "fashion_mnist_qat", "--json", "--out", out
+                found = json.loads(subprocess.check_output([sys.executable, *command, *flags]))
+            scores = {each["method"]: 100 * each["quality"] for each in found["scores"]}
+            rows.append({"shrink": shrink} | scores)
+        return rows
+
+    def transformers(self) -> Table:
         """Untuned. Peak memory is that of the process so far, so run one model at a time."""
-        rows: list[list[Any]] = []
+        rows: Table = []
         for name in self.options.models:
             work = workloads.TRANSFORMERS[name](self.options.data_dir)
             work.model.to(self.options.device)
@@ -141,11 +151,12 @@ class Benchmark:
                 ).model
                 seconds = time.time() - start
                 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-                rows.append([name, method, *_rounded([self.quality(small, work), seconds, peak])])
-            rows.append([name, "dense", *_rounded([self.quality(work.model, work)]), "", ""])
-        return table(
-            ["model", "method", "accuracy or perplexity", "seconds", "peak GB"], rows, "<<"
-        )
+                row = {"model": name, "method": method, "quality": self.quality(small, work)}
+                rows.append(row | {"seconds": seconds, "peak GB": peak})
+            rows.append(
+                {"model": name, "method": "dense", "quality": self.quality(work.model, work)}
+            )
+        return rows
 
     def _curves(self, name: str, ranks: tuple[int, ...]) -> dict[str, dict[int, tuple[int, float]]]:
         works = [self.mlp(name, DEEP, seed) for seed in self.seeds]
@@ -174,7 +185,7 @@ class Benchmark:
                 labels: Any = {"xlabel": "stored numbers", "ylabel": "accuracy, %", "title": name}
                 draw_lines(panel, lines, log="x", dense=curve["dense"][RANKS[0]][1], **labels)
 
-    def _loop(self, data: Dataset, seed: int) -> list[float]:
+    def _loop(self, data: Dataset, seed: int) -> dict[str, float]:
         model = build_mlp([data.features, 256, 128, data.classes], seed=seed)
         optimizer, batches = torch.optim.Adam(model.parameters()), Batches(*data.train, seed=seed)
 
@@ -188,19 +199,16 @@ class Benchmark:
         epoch()
         with wlra.record(model) as stats:
             epoch()
-        stages: list[nn.Module] = [copy.deepcopy(model)]
+        stages: dict[str, nn.Module] = {"after epoch 2": copy.deepcopy(model)}
         wlra.compress(model, stats, keep=0.1, inplace=True, optimizer=optimizer)
-        stages += [copy.deepcopy(model), epoch()]
-        return [100 * (wlra.evaluate(m, Batches(*data.test)).accuracy or 0) for m in stages]
-
-
-def _rounded(values: Iterable[float]) -> list[str]:
-    return [f"{value:.1f}" for value in values]
+        stages |= {"after the swap": copy.deepcopy(model), "after epoch 3": epoch()}
+        test = Batches(*data.test)
+        return {k: 100 * (wlra.evaluate(m, test).accuracy or 0) for k, m in stages.items()}
 
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    sections = ["paper", "methods", "tuning", "distilling", "loop", "transformers"]
+    sections = ["paper", "methods", "tuning", "distilling", "loop", "qat", "transformers"]
     parser.add_argument("sections", nargs="+", choices=sections)
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
     parser.add_argument("--datasets", nargs="+", default=["mnist", "fashion_mnist"])
@@ -211,12 +219,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--split", choices=["test", "held_out"], default="test")
     parser.add_argument("--device", default="cpu", help="where the transformers run")
     parser.add_argument("--plot", type=Path, help="where `methods` draws accuracy against size")
+    add_results_flag(parser)
     options = parser.parse_args(arguments)
     if "transformers" in options.sections and options.data_dir is None:
         parser.error("transformers needs --data-dir")
     benchmark = Benchmark(options)
-    for section in (getattr(benchmark, name) for name in options.sections):
-        print(f"{section.__doc__}\n\n{section()}\n", flush=True)
+    for name in options.sections:
+        print((section := getattr(benchmark, name)).__doc__)
+        publish({name: section()}, options.results)
 
 
 if __name__ == "__main__":

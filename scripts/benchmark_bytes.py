@@ -7,19 +7,21 @@ Each measurement is appended to --results at once, and one that is there already
 import argparse
 from pathlib import Path
 
-from byte_budgets import manual, peers, plot, report, results
+from byte_budgets import peers, report, results
 from byte_budgets.benchmark import PRETRAINED, Benchmark
 from byte_budgets.compression import CURVES, Compression
+from byte_budgets.gguf_rounding import LLAMA_CPP
 from byte_budgets.neural_network_coding import NNCODEC
 from families import FAMILIES
+from manual import plot
 
-SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report", "manual")
-MODELS = tuple(results.TITLES)
+SECTIONS = ("ours", "entropy", "curves", "finetune", "peers", "report")
+MODELS = ("mnist", "fashion_mnist", "distilgpt2", "distilbert", "resnet18")
 CONTENDERS = (*CURVES, *peers.PEERS)
 
 
 def measure(name: str, options: argparse.Namespace) -> None:
-    benchmark = Benchmark(name, options.data_dir, options.split, options.results)
+    benchmark = Benchmark(name, options.data_dir, options.split, options.results, options.cache)
     compression = Compression(benchmark, options.shrink)
     benchmark.record_dense()
     # `ours` goes first, so that the peak memory is its own.
@@ -52,9 +54,10 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
     parser.add_argument(
-        "--models", nargs="+", choices=[*MODELS, *FAMILIES, "digits"], default=MODELS
+        "--models", nargs="+", choices=[*results.TITLES, *FAMILIES, "digits"], default=MODELS
     )
     parser.add_argument("--results", type=Path, required=True, help="a file of JSON lines")
+    parser.add_argument("--cache", type=Path, help="keeps the models of `ours` for benchmark_speed")
     parser.add_argument("--split", choices=["test", "held_out"], default="test")
     parser.add_argument("--shrink", nargs="+", type=float, help="replaces each model's own sizes")
     parser.add_argument(
@@ -62,12 +65,12 @@ def main(arguments: list[str] | None = None) -> None:
         nargs="+",
         type=lambda name: name.replace("_", " "),
         choices=CONTENDERS,
-        default=[name for name in CONTENDERS if name != NNCODEC],
-        help="what `curves` and `peers` run, by default all but nncodec; _ may stand for a space",
+        default=[name for name in CONTENDERS if name not in (NNCODEC, LLAMA_CPP)],
+        help="what `curves` and `peers` run, by default not nncodec or llama.cpp; _ is a space",
     )
     parser.add_argument("--plot", type=Path, help="where `report` draws quality against bytes")
     options = parser.parse_args(arguments)
-    if set(options.sections) - {"report", "manual"}:
+    if set(options.sections) - {"report"}:
         if options.data_dir is None and (needy := [n for n in options.models if n in PRETRAINED]):
             parser.error(f"{needy[0]} needs --data-dir")
         options.results.parent.mkdir(parents=True, exist_ok=True)
@@ -75,9 +78,6 @@ def main(arguments: list[str] | None = None) -> None:
             measure(name, options)
     if "report" in options.sections:
         show(options)
-    if "manual" in options.sections:
-        page = manual.filled(manual.PAGE.read_text(encoding="utf-8"), results.read(options.results))
-        manual.PAGE.write_text(page, encoding="utf-8")
 
 
 if __name__ == "__main__":

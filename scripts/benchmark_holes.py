@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from result_tables import Table, Tables, as_text
+from result_tables import Table, Tables, add_results_flag, publish
 from scipy.io import loadmat
 from scipy.optimize import least_squares
 from timing import peak_bytes
@@ -81,11 +81,11 @@ def row(name: str, A: Any, W: Any, rank: int, fits: dict[str, Any], scored: Any)
         start = time.perf_counter()
         try:
             errors = (scored * (fit(A * (W > 0), W, rank) - A))[scored > 0]
-            result = f"{np.sqrt(np.mean(errors**2)):.7g}"
+            result: dict[str, Any] = {"RMS": float(np.sqrt(np.mean(errors**2)))}
         except np.linalg.LinAlgError as error:
-            result = str(error)
+            result = {"failure": str(error)}
         seconds = time.perf_counter() - start
-        rows.append({"matrix": name, "contender": contender, "RMS": result, "seconds": seconds})
+        rows.append({"matrix": name, "contender": contender, "seconds": seconds} | result)
     return rows
 
 
@@ -151,6 +151,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--data-dir", type=Path, default=Path(), help="holds matrices/ and epa_pmf/"
     )
+    add_results_flag(parser)
     options = parser.parse_args()
     with warnings.catch_warnings(action="ignore"):
-        print(as_text({"peers": peers, "growth": growth}[options.part](options.data_dir)))
+        publish({"peers": peers, "growth": growth}[options.part](options.data_dir), options.results)

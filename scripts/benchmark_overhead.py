@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from result_tables import Table, add_results_flag, publish
 from timing import medians, peak_bytes
 from torch import Tensor, nn
 from workloads import DISTILBERT, DISTILGPT2
 
 import wlra_compress as wlra
 from wlra_compress.recipe import build_mlp
-from wlra_compress.text import table
 
 MLPS = ([784, 128, 10], [784, 512, 256, 10])
 
@@ -34,7 +34,7 @@ def backward_passes(model: nn.Module, data: Any, step: Callable[[], Any] = lambd
         step()
 
 
-def calibration(options: argparse.Namespace) -> str:
+def calibration(options: argparse.Namespace) -> Table:
     """Time of a calibration pass over that of a plain forward and backward pass."""
     methods, rows = ("svd_w", "whiten", "auto"), []
     for widths in MLPS:
@@ -46,11 +46,11 @@ def calibration(options: argparse.Namespace) -> str:
             }
             plain = partial(backward_passes, model, data)
             times = medians({"plain": plain, **passes}, options.rounds, options.device)
-            rows.append([_name(widths), size, *_over(times, "plain")])
-    return table(["MLP", "batch", *methods], rows)
+            rows.append({"MLP": "-".join(map(str, widths)), "batch": size} | _over_plain(times))
+    return rows
 
 
-def recording(options: argparse.Namespace) -> str:
+def recording(options: argparse.Namespace) -> Table:
     """Time of training with Adam under `record`, over that without it."""
     model = build_mlp([784, 256, 128, 10]).to(options.device)
     data = random_batches(max(1, options.examples // 128), options.device)
@@ -66,11 +66,11 @@ def recording(options: argparse.Namespace) -> str:
         "method='svd_w'": partial(recorded, method="svd_w"),
     }
     times = medians({"plain": train, **runs}, options.rounds, options.device)
-    return table(["MLP", *runs], [["784-256-128-10", *_over(times, "plain")]])
+    return [{"MLP": "784-256-128-10"} | _over_plain(times)]
 
 
 @torch.no_grad()
-def layer(options: argparse.Namespace) -> str:
+def layer(options: argparse.Namespace) -> Table:
     """Speed of a 768 to 3072 layer with a quarter of its weights, over the dense layer's."""
     dense = nn.Sequential(nn.Linear(768, 3072)).to(options.device)
     small = {
@@ -87,12 +87,13 @@ def layer(options: argparse.Namespace) -> str:
             {"dense": partial(dense, inputs), "small": partial(m, inputs)} for m in small.values()
         )
         times = [medians(pair, 40 * options.rounds, options.device) for pair in pairs]
-        rows.append([size, *(f"{pair['dense'] / pair['small']:.2f}x" for pair in times)])
-    return table(["batch", *small], rows)
+        speeds = (pair["dense"] / pair["small"] for pair in times)
+        rows.append({"batch": size} | dict(zip(small, speeds, strict=True)))
+    return rows
 
 
 @torch.no_grad()
-def models(options: argparse.Namespace) -> str:
+def models(options: argparse.Namespace) -> Table:
     """Latency of whole models. It depends on the ranks alone, so plain SVD makes the factors."""
     rows = []
     for name, dense, size, shapes in _models(options.quick):
@@ -104,28 +105,30 @@ def models(options: argparse.Namespace) -> str:
                 for label, model in (("dense", dense), ("small", small))
             }
             before, after = medians(runs, 2 * options.rounds, options.device).values()
-            figures = f"{1e3 * before:.3g}", f"{1e3 * after:.3g}", f"{before / after:.2f}x"
-            rows.append([name, " x ".join(map(str, shape)), *figures])
-    return table(["model", "input", "dense ms", "small ms", "speed-up"], rows)
+            row = {"model": name, "input": " x ".join(map(str, shape))}
+            rows.append(row | {"dense ms": 1e3 * before, "speed-up": before / after})
+    return rows
 
 
-def memory(options: argparse.Namespace) -> str:
+def memory(options: argparse.Namespace) -> Table:
     """Peak resident memory of a fresh process in MB, on a stream of batches."""
 
-    def peak(job: str, count: int) -> str:
+    def peak(job: str, count: int) -> int:
         command = [sys.executable, __file__, "--peak-of", job, "--examples", str(count)]
-        return subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
+        return int(subprocess.check_output(command))
 
     counts = options.examples // 3, options.examples // 3 * 10
-    rows = [[job, *(peak(job, n) for n in counts)] for job in ("calibrate", "record", "compress")]
-    return table(["call", *(f"{count:,} examples" for count in counts)], rows)
+    return [
+        {"call": job} | {f"{count:,} examples": peak(job, count) for count in counts}
+        for job in ("calibrate", "record", "compress")
+    ]
 
 
-def start_up(options: argparse.Namespace) -> str:
+def start_up(options: argparse.Namespace) -> Table:
     """Seconds until the command line has printed its help."""
     command = [sys.executable, "-m", "wlra_compress", "--help"]
     run = partial(subprocess.run, command, capture_output=True, check=True)
-    return f"{medians({'help': run}, options.rounds)['help']:.2f}"
+    return [medians({"seconds": run}, options.rounds)]
 
 
 SECTIONS = {f.__name__: f for f in (calibration, recording, layer, models, memory, start_up)}
@@ -156,12 +159,8 @@ def _peak_of(job: str, examples: int) -> int:
     return peak_bytes() // 10**6
 
 
-def _name(widths: list[int]) -> str:
-    return "-".join(map(str, widths))
-
-
-def _over(times: dict[str, float], base: str) -> list[str]:
-    return [f"{seconds / times[base]:.2f}x" for name, seconds in times.items() if name != base]
+def _over_plain(times: dict[str, float]) -> dict[str, float]:
+    return {name: seconds / times["plain"] for name, seconds in times.items() if name != "plain"}
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -172,13 +171,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--quick", action="store_true", help="leave out the downloaded models")
     parser.add_argument("--peak-of", help=argparse.SUPPRESS)
+    add_results_flag(parser)
     options = parser.parse_args(arguments)
     torch.manual_seed(0)
     if options.peak_of:
         print(_peak_of(options.peak_of, options.examples))
         return
     for name in options.only:
-        print(f"{SECTIONS[name].__doc__}\n\n{SECTIONS[name](options)}\n", flush=True)
+        print(SECTIONS[name].__doc__)
+        publish({name: SECTIONS[name](options)}, options.results)
 
 
 if __name__ == "__main__":

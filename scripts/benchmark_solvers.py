@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import torch
-from result_tables import Tables, as_text
+from result_tables import Tables, add_results_flag, as_text, save
 from solver_speed import against_em, growth, peers, shapes
 from solver_speed.problems import Benchmark
 
@@ -26,6 +26,7 @@ def main() -> None:
     parser.add_argument("--data-dir", type=Path, help="read the data here, and download nothing")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     parser.add_argument("--json", action="store_true", help="print the tables as JSON")
+    add_results_flag(parser)
     args = parser.parse_args()
 
     for part in args.parts:
@@ -34,6 +35,8 @@ def main() -> None:
     for part in args.parts or PARTS:
         found = PARTS[part](Benchmark(args.device, args.data_dir, args.quick))
         tables |= found
+        if args.results:
+            save(found, args.results)
         if not args.json:
             print(as_text(found), flush=True)
     if args.json:

@@ -1,31 +1,24 @@
 """Times deployed models and `compress` itself, as ratios in one run, with quality beside each.
 
-Compressed models are kept in --cache, and `prepare` only makes them. Run the other sections
-with nothing else on the machine. They need the extras hf, onnx, peers and llama.
+Compressed models are kept in --cache, and `prepare` only makes them. The sections need the extras
+hf, onnx, peers and llama, and `generate` needs llama.cpp's programs on the PATH.
 """
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from model_speed import (
-    compressing,
-    exported,
-    generation,
-    images,
-    products,
-    startup,
-    streaming,
-    text,
-)
-from model_speed.cache import SIZES, Cache
-from result_tables import as_text
+from model_speed import compressing, encoders, exported, generation, products, startup, streaming
+from model_speed.cache import MODELS, Cache
+from result_tables import Tables, add_results_flag, publish
 
-DEPLOYED = {
+DEPLOYED: dict[str, Callable[[Cache], Tables]] = {
     "generate": generation.generate,
     "startup": startup.startup,
-    "embeddings": text.embeddings,
-    "sentences": text.sentences,
-    "images": images.classify,
+    "embeddings": partial(encoders.compare, "minilm"),
+    "sentences": partial(encoders.compare, "distilbert"),
+    "images": partial(encoders.compare, "resnet18"),
     "onnx-embeddings": exported.embeddings,
     "onnx-generate": exported.generate,
 }
@@ -38,23 +31,26 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data-dir", type=Path, required=True, help="holds sst2/ and so on")
     parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
-    parser.add_argument("--models", nargs="+", choices=SIZES, default=list(SIZES))
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--baseline", type=Path, help="a checkout for `sooner` to compare with")
+    add_results_flag(parser)
     options = parser.parse_args(arguments)
-    cache = Cache(*(folders := (options.data_dir, options.cache)))
+    cache = Cache(*(folders := (options.data_dir, options.cache)), options.models)
     for section in options.sections:
+        tables: Tables = {}
         if section == "prepare":
             for name in options.models:
-                cache.models(name)
+                cache.open(name)
         elif section == "products":
-            print(as_text(products.one_row() | products.many_rows()), flush=True)
+            tables = products.one_row() | products.many_rows()
         elif section == "sooner":
             names = [name for name in options.models if name in compressing.SHRINK]
-            print(as_text(compressing.sooner(*folders, names, options.baseline)))
-        elif section in STREAMED:
-            print(as_text(STREAMED[section](*folders)), flush=True)
+            tables = compressing.sooner(*folders, names, options.baseline)
         else:
-            print(as_text(DEPLOYED[section](cache)), flush=True)
+            tables = (
+                STREAMED[section](*folders) if section in STREAMED else DEPLOYED[section](cache)
+            )
+        publish(tables, options.results)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""One pretrained model of each further family: vision, speech, translation and Llama."""
+"""One pretrained model of each further family: vision, speech and translation."""
 
 import subprocess
 import wave
@@ -69,7 +69,7 @@ def whisper(data_dir: Path) -> Workload:
     return _by_agreement(model, batches(train[:72]), batches(train[72:]), batches(test))
 
 
-FAMILIES = {"vit": vit, "whisper": whisper, "t5": t5, "smollm2": workloads.smollm2}
+FAMILIES = {"vit": vit, "whisper": whisper, "t5": t5}
 
 
 def _sentences(data_dir: Path, name: str, count: int) -> list[str]:

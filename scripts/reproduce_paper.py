@@ -10,7 +10,7 @@ from pathlib import Path
 
 from paper import air, communication, fisher, mixture
 from paper.setting import Setting
-from result_tables import Tables, as_text
+from result_tables import Tables, add_results_flag, as_text, save
 
 from wlra_compress import Error
 from wlra_compress.files import write_text
@@ -37,6 +37,7 @@ def main() -> None:
     )
     parser.add_argument("--quick", action="store_true", help="bundled digits, 3 ranks, 1 trial")
     parser.add_argument("--no-progress", action="store_true", help="draw no progress bars")
+    add_results_flag(parser)
     args = parser.parse_args()
 
     setting = Setting(
@@ -52,6 +53,8 @@ def main() -> None:
         tables |= EXPERIMENTS[name](setting)
     write_text(args.out / "tables.json", json.dumps(tables, indent=1))
     write_text(args.out / "tables.txt", as_text(tables))
+    if args.results:
+        save(tables, args.results)
     print(f"{as_text(tables)}\nTables and plots are in {args.out}.")
 
 

@@ -38,15 +38,20 @@ def medians(
     return {name: statistics.median(times[name] for times in turns[1:]) for name in contenders}
 
 
+def repeated(work: Callable[[], object], calls: int) -> Callable[[], object]:
+    """Return work that takes long enough to time."""
+    return lambda: [work() for _ in range(calls)]
+
+
 def peak_bytes() -> int:
     """Return the peak resident memory of this process, on Linux."""
     # getrusage would count what the parent process held when it started this one.
     return resident_bytes()["VmHWM"]
 
 
-def resident_bytes() -> dict[str, int]:
-    """Return the sizes in Linux's status of this process, such as VmRSS and RssAnon."""
-    sizes = re.findall(r"(\w+):\s+(\d+) kB", Path("/proc/self/status").read_text())
+def resident_bytes(process: int | str = "self") -> dict[str, int]:
+    """Return the sizes in Linux's status of a process, such as VmRSS and RssAnon."""
+    sizes = re.findall(r"(\w+):\s+(\d+) kB", Path(f"/proc/{process}/status").read_text())
     return {name: int(size) * 1024 for name, size in sizes}
 
 

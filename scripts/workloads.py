@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import nn
 from torch.nn.utils import fuse_conv_bn_eval
 
+import wlra_compress as wlra
 from wlra_compress.recipe import Batches, Dataset, build_mlp, train
 
 CALIBRATION_EXAMPLES = 10_000
@@ -19,6 +21,8 @@ DISTILGPT2 = "distilbert/distilgpt2"
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 MINILM = "sentence-transformers/all-MiniLM-L6-v2"
 RESNET18 = "resnet18.a1_in1k"
+LANGUAGE_MODELS = {"distilgpt2": DISTILGPT2, "smollm2": SMOLLM2}
+PROMPT_TOKENS, NEW_TOKENS = 16, 64
 IMAGENET_MEAN, IMAGENET_STD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
 
@@ -35,6 +39,18 @@ class Workload:
     targets: str | None = None
     other: list[Any] | None = None
     """Test data of another kind."""
+
+    @torch.no_grad()
+    def quality(self, model: nn.Module, batches: list[Any]) -> float:
+        """Return the metric. Accuracy is in percent, and a cosine is with the dense embeddings."""
+        if self.metric != "cosine":
+            score = getattr(wlra.evaluate(model, batches, progress=False), self.metric)
+            return 100 * score if self.metric == "accuracy" else score
+        found, expected = (
+            torch.cat([each(**batch).last_hidden_state.mean(1) for batch in batches])
+            for each in (model, self.model)
+        )
+        return float(F.cosine_similarity(found, expected).mean())
 
 
 def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
@@ -57,11 +73,8 @@ def sst2_rows(data_dir: Path, name: str) -> list[list[str]]:
         return list(csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE))[1:]
 
 
-def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
-    """SST-2: 1,000 evenly spaced training rows calibrate, and the development set is the test.
-
-    Most training rows are short phrases, and `least_words` leaves those out.
-    """
+def distilbert(data_dir: Path) -> Workload:
+    """SST-2: 1,000 evenly spaced training rows calibrate, and the development set is the test."""
     from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(DISTILBERT)
@@ -77,7 +90,7 @@ def distilbert(data_dir: Path, least_words: int = 0) -> Workload:
             made.append(inputs | {"labels": torch.tensor([int(label) for label in labels])})
         return made
 
-    rows = [row for row in sst2_rows(data_dir, "train.tsv") if len(row[1].split()) >= least_words]
+    rows = sst2_rows(data_dir, "train.tsv")
     step = len(rows) // 1000
     labelled = batches(rows[::step][:1000])
     return Workload(
@@ -211,7 +224,7 @@ def blank(name: str) -> nn.Module | None:
 
 
 TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}
-PRETRAINED = TRANSFORMERS | {"resnet18": resnet18}
+PRETRAINED = TRANSFORMERS | {"resnet18": resnet18, "minilm": minilm, "smollm2": smollm2}
 
 
 def without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:

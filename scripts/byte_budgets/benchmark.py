@@ -31,6 +31,8 @@ class Benchmark:
     data_dir: Path
     split: str
     results: Path
+    cache: Path | None = None
+    """Where models are kept for benchmark_speed.py."""
 
     @cached_property
     def work(self) -> workloads.Workload:
@@ -56,20 +58,14 @@ class Benchmark:
 
     def score(self, model: nn.Module, size: int) -> dict[str, Any]:
         """Measure a model that takes `size` bytes."""
-        metric, fields = self.work.metric, {"bytes": size, "times_smaller": self.dense_bytes / size}
-        for name, batches in {
-            "quality": getattr(self.work, self.split),
-            "other_quality": self.work.other,
-        }.items():
-            if batches:
-                result = wlra.evaluate(model, batches, progress=False)
-                fields[name] = getattr(result, metric) * (100 if metric == "accuracy" else 1)
-        return fields
+        splits = {"quality": getattr(self.work, self.split), "other_quality": self.work.other}
+        scores = {name: self.work.quality(model, data) for name, data in splits.items() if data}
+        return {"bytes": size, "times_smaller": self.dense_bytes / size} | scores
 
-    def score_saved(self, model: nn.Module) -> dict[str, Any]:
+    def score_saved(self, model: nn.Module, keep_as: str | None = None) -> dict[str, Any]:
         """Save `model`, and measure the files and the model that is loaded from them."""
         with TemporaryDirectory() as scratch:
-            folder = Path(scratch) / "model"
+            folder = self.cache / self.name / keep_as if self.cache and keep_as else Path(scratch)
             wlra.save(model, folder)
             loaded = wlra.load(folder, workloads.blank(self.name))
             fields = self.score(loaded, _tensor_bytes(folder)) | {

@@ -34,19 +34,20 @@ class Sizes:
     """Values of `shrink`, except for `keep`."""
 
     ours: Sequence[float]
-    more_rank_and_bits: Sequence[float]
     bits_alone: Sequence[float]
     keep: Sequence[float]
     entropy: Sequence[float]
     finetune_epochs: int = 1
 
 
-MLP_SIZES = Sizes((100, 200), (25, 50), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), (200, 300), 5)
+MLP_SIZES = Sizes(
+    (25, 50, 100, 200), (8, 16, 24), (0.2, 0.1, 0.05, 0.02, 0.01), (50, 100, 200, 300), 5
+)
 SIZES = {
-    "distilgpt2": Sizes((8, 16), (), (8, 16), (0.5,), (16, 24)),
-    "distilbert": Sizes((32,), (), (16,), (0.1,), (48,)),
-    "resnet18": Sizes((12, 16), (), (12,), (0.5,), (18, 24)),
-} | dict.fromkeys(FAMILIES, Sizes((8,), (), (), (0.5,), (12,)))
+    "distilgpt2": Sizes((8, 12, 16), (8, 16), (0.5,), (12, 16, 24)),
+    "distilbert": Sizes((8, 32), (16,), (0.1,), (48,)),
+    "resnet18": Sizes((8, 12, 16), (12,), (0.5,), (12, 18, 24)),
+} | dict.fromkeys([*FAMILIES, "smollm2", "minilm"], Sizes((8,), (), (0.5,), (12,)))
 
 
 @contextmanager
@@ -79,9 +80,7 @@ class Compression:
     def __init__(self, benchmark: Benchmark, shrink: Sequence[float] | None) -> None:
         self.benchmark, self.sizes = benchmark, SIZES.get(benchmark.name, MLP_SIZES)
         if shrink:
-            self.sizes = replace(
-                self.sizes, ours=shrink, more_rank_and_bits=(), bits_alone=shrink, entropy=shrink
-            )
+            self.sizes = replace(self.sizes, ours=shrink, bits_alone=shrink, entropy=shrink)
         self._smallest: nn.Module | None = None
 
     def ours(self) -> None:
@@ -93,7 +92,8 @@ class Compression:
                 with _before_distilling() as undistilled:
                     result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
                 print(result.report)
-                benchmark.record(DEFAULTS, setting, **benchmark.score_saved(result.model), **cost)
+                fields = benchmark.score_saved(result.model, keep_as=setting)
+                benchmark.record(DEFAULTS, setting, **fields, **cost)
                 if not benchmark.has(RANK_AND_BITS, setting):
                     benchmark.record(
                         RANK_AND_BITS, setting, **benchmark.score_saved(undistilled[0])
@@ -117,7 +117,7 @@ class Compression:
     def curves(self, contenders: Sequence[str]) -> None:
         """What rank and bits give, together and apart, with no gradient steps."""
         if RANK_AND_BITS in contenders:
-            for shrink in sorted({*self.sizes.ours, *self.sizes.more_rank_and_bits}):
+            for shrink in self.sizes.ours:
                 self._rank_and_bits(shrink)
         if BITS_ALONE in contenders:
             for shrink in self.sizes.bits_alone:

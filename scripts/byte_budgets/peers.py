@@ -2,15 +2,18 @@
 
 import copy
 from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from workloads import RESNET18, TRANSFORMERS, Workload
+from workloads import LANGUAGE_MODELS, RESNET18, TRANSFORMERS, Workload
 
-from byte_budgets import neural_network_coding, quantizers, tuned_rounding
+from byte_budgets import gguf_rounding, neural_network_coding, quantizers, tuned_rounding
 from byte_budgets.benchmark import Benchmark, timed
+from byte_budgets.gguf_rounding import LLAMA_CPP
 from byte_budgets.neural_network_coding import MLP_STEPS, NNCODEC, STEPS
 from byte_budgets.rounding import Setting, round_model
 
@@ -21,7 +24,7 @@ QUANTIZERS = {
     "hqq": ([quantizers.HQQ], quantizers.HQQ),
     "torchao": ([quantizers.TORCHAO_AFFINE, quantizers.TORCHAO_FITTED], quantizers.TORCHAO_FITTED),
 }
-PEERS = (*QUANTIZERS, AUTO_ROUND, NNCODEC)
+PEERS = (*QUANTIZERS, AUTO_ROUND, NNCODEC, LLAMA_CPP)
 
 MLP_GRID = [Setting(bits, size) for bits in (4, 3, 2, 1) for size in (32, 128, 1024)]
 GRIDS = {
@@ -41,7 +44,9 @@ AUTO_ROUND_GRIDS = {"distilgpt2": [Setting(3, 128), Setting(2, 64, table_bits=3)
 def measure(benchmark: Benchmark, contenders: Sequence[str]) -> None:
     if NNCODEC in contenders and benchmark.name not in TRANSFORMERS:
         _measure_nncodec(benchmark)
-    for peer in (peer for peer in PEERS if peer in contenders and peer != NNCODEC):
+    if LLAMA_CPP in contenders and benchmark.name in LANGUAGE_MODELS:
+        _measure_llama_cpp(benchmark)
+    for peer in (peer for peer in (*QUANTIZERS, AUTO_ROUND) if peer in contenders):
         tuned = peer == AUTO_ROUND
         grid = (
             AUTO_ROUND_GRIDS.get(benchmark.name, [])
@@ -71,6 +76,14 @@ def _measure_nncodec(benchmark: Benchmark) -> None:
         if not benchmark.has(NNCODEC, setting := f"qp={step}"):
             made, cost = timed(neural_network_coding.code, model, step)
             benchmark.record(NNCODEC, setting, **benchmark.score(*made), seconds=cost["seconds"])
+
+
+def _measure_llama_cpp(benchmark: Benchmark) -> None:
+    with TemporaryDirectory() as scratch:
+        for preset, table in gguf_rounding.SETTINGS:
+            if not benchmark.has(LLAMA_CPP, setting := f"{preset}, table {table}"):
+                made = gguf_rounding.quantize(benchmark.work, Path(scratch), preset, table)
+                benchmark.record(LLAMA_CPP, setting, **benchmark.score(*made))
 
 
 def _closest(work: Workload, peer: str, setting: Setting) -> tuple[nn.Module, int, str]:

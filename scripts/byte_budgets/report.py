@@ -13,7 +13,7 @@ COLUMNS = {
     "bytes": "{:,}",
     "folder_bytes": "{:,}",
     "times_smaller": "{:.1f}x",
-    "quality": "{:,.1f}",
+    "quality": "{:.4g}",
     "seconds": "{:.0f}",
     "peak_gb": "{:.1f}",
     "memory_bytes": "{:,}",

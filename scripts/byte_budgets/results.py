@@ -1,13 +1,17 @@
-"""The file of measurements: one JSON object a line, appended as each is made."""
+"""The table of byte budgets in a file of results. Each row is added as it is measured."""
 
-import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
+import result_tables
+
+TABLE = "bytes"
 TITLES = {
     "mnist": "MNIST MLP",
     "fashion_mnist": "Fashion-MNIST MLP",
     "distilgpt2": "distilgpt2",
+    "smollm2": "SmolLM2-135M",
+    "minilm": "all-MiniLM-L6-v2",
     "distilbert": "DistilBERT",
     "resnet18": "ResNet-18",
 }
@@ -25,7 +29,7 @@ class Measurement:
     times_smaller: float | None = None
     """Than the dense model in float32."""
     quality: float | None = None
-    """Accuracy in percent, or perplexity."""
+    """Accuracy in percent, perplexity, or the cosine with the dense model's embeddings."""
     seconds: float | None = None
     """To make the model, by the clock. Saving and evaluating do not count."""
     peak_gb: float | None = None
@@ -40,6 +44,7 @@ class Measurement:
     variant: str | None = None
     """Which of a peer's quantizers did best."""
     error: str | None = None
+    cpu: str | None = None
 
     @property
     def key(self) -> tuple[str, str, str, str]:
@@ -47,13 +52,10 @@ class Measurement:
 
 
 def read(path: Path) -> list[Measurement]:
-    lines = path.read_text(encoding="utf-8").splitlines() if path.exists() else []
-    return [Measurement(**json.loads(line)) for line in lines if line.strip()]
+    return [Measurement(**row) for row in result_tables.read(path).get(TABLE, [])]
 
 
 def append(path: Path, measurement: Measurement) -> None:
-    fields = {name: value for name, value in asdict(measurement).items() if value is not None}
-    line = json.dumps(fields)
-    with path.open("a", encoding="utf-8") as file:
-        file.write(line + "\n")
-    print(line, flush=True)
+    row = {name: value for name, value in asdict(measurement).items() if value is not None}
+    result_tables.save({TABLE: [*result_tables.read(path).get(TABLE, []), row]}, path)
+    print(row, flush=True)

@@ -1,51 +1,29 @@
 """The compressed models that are timed. Each is made once, and then loaded from its folder."""
 
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import workloads
 from torch import nn
 
 import wlra_compress as wlra
 
-SIZES: dict[str, list[dict[str, Any]]] = {
-    "distilgpt2": [{"shrink": 8}],
-    "smollm2": [{"shrink": 8}],
-    "minilm": [{"shrink": 8}],
-    "distilbert": [{"keep_flops": 0.2}, {"keep_flops": 0.15}, {"keep_flops": 0.1}],
-    "resnet18": [{"keep_flops": 0.5}, {"bits": 4, "distill_epochs": 0}],
-}
-EXPORTED: dict[str, list[dict[str, Any]]] = {
-    "minilm": [{"shrink": 6}],
-    "distilgpt2": [
-        {"shrink": 8, "distill_epochs": 0, "runtime": "onnxruntime"},
-        {"shrink": 8, "distill_epochs": 0},
-    ],
-}
-"""Those that are timed in onnxruntime."""
-WORKLOADS: dict[str, Any] = workloads.PRETRAINED | {
-    "smollm2": workloads.smollm2,
-    "minilm": workloads.minilm,
-    "distilbert": partial(workloads.distilbert, least_words=15),
-}
+SHRINK = 8
+MODELS = ("distilgpt2", "smollm2", "minilm", "distilbert", "resnet18")
 
 
 class Cache:
-    def __init__(self, data_dir: Path, folder: Path) -> None:
-        self._data_dir, self.folder = data_dir, folder
+    def __init__(self, data_dir: Path, root: Path, names: list[str]) -> None:
+        self._data_dir, self.root, self.names = data_dir, root, names
 
-    def models(
-        self, name: str, sizes: dict[str, list[dict[str, Any]]] = SIZES
-    ) -> tuple[workloads.Workload, dict[Path, nn.Module]]:
-        """Return the dense model with its data, and the compressed ones by their folders."""
-        work = WORKLOADS[name](self._data_dir)
-        compressor, models = wlra.Compressor(work.model.eval(), work.unlabelled), {}
-        for size in sizes[name]:
-            label = ",".join(f"{key}={value}" for key, value in size.items()).replace(" ", "")
-            if not (folder := self.folder / name / label).exists():
-                result = compressor.compress(**size)
-                print(result.report, flush=True)
-                wlra.save(result.model, folder)
-            models[folder] = wlra.load(folder, workloads.blank(name))
-        return work, models
+    def folder(self, name: str) -> Path:
+        """`benchmark_bytes.py ours --cache` saves to the same place."""
+        return self.root / name / f"shrink={SHRINK}"
+
+    def open(self, name: str) -> tuple[workloads.Workload, nn.Module]:
+        """Return the dense model with its data, and the compressed one."""
+        work, folder = workloads.PRETRAINED[name](self._data_dir), self.folder(name)
+        if not folder.exists():
+            result = wlra.compress(work.model.eval(), work.unlabelled, shrink=SHRINK)
+            print(result.report, flush=True)
+            wlra.save(result.model, folder)
+        return work, wlra.load(folder, workloads.blank(name))

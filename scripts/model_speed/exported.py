@@ -1,8 +1,7 @@
 """The sections `onnx-embeddings` and `onnx-generate`: exported files, in plain onnxruntime."""
 
 import math
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,59 +11,62 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from result_tables import Tables
-from timing import medians
+from timing import medians, repeated
 from torch import Tensor
+from workloads import NEW_TOKENS, PROMPT_TOKENS
 
 import wlra_compress as wlra
-from model_speed.cache import EXPORTED, Cache
-from model_speed.runtimes import session_of
+from model_speed.cache import Cache
 from wlra_compress.runtime.exporting import WIDE_TOLERANCE
 
 OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
-PASSAGES = {(1, 16): 30, (32, 128): 1}
-"""The calls in one timed turn, for each number of texts and of their tokens."""
-PROMPT, NEW_TOKENS, ROUNDS = 16, 64, 9
+PASSAGES = {"one": (1, 16, 30), "batch": (32, 128, 1)}
+"""The texts in a call, their tokens, and the calls in one timed turn."""
+ROUNDS = 9
 
 
 @torch.no_grad()
 def embeddings(cache: Cache) -> Tables:
     """Quality is the mean cosine between a passage's embedding and the dense model's."""
-    work, packed = cache.models("minilm", EXPORTED)
+    work, small = cache.open("minilm")
     example = {key: tensor[:8] for key, tensor in work.unlabelled[0].items()}
     with TemporaryDirectory() as scratch:
         files = _from_optimum(Path(scratch))
         as_the_command = {"forward": _with_embedding, "tolerance": WIDE_TOLERANCE}
-        files |= _exported(work.model, packed, example, Path(scratch), **as_the_command)
+        files |= _exported(work.model, small, example, Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
     expected = torch.cat([work.model(**batch).last_hidden_state.mean(1) for batch in work.test])
     for name, session in sessions.items():
         states = np.concatenate([session.run(None, _feed(session, b))[0] for b in work.test])
         cosines = F.cosine_similarity(torch.from_numpy(states).mean(1), expected)
         rows[name]["cosine"] = float(cosines.mean())
-    for (count, tokens), calls in PASSAGES.items():
+    for what, (count, tokens, calls) in PASSAGES.items():
         batch = {key: tensor[:count, :tokens] for key, tensor in work.test[0].items()}
-        runs = {name: _repeated(s, _feed(s, batch), calls) for name, s in sessions.items()}
-        for name, seconds in medians(runs, ROUNDS, pause=0.1).items():
-            rows[name][f"ms for {count} x {tokens}"] = 1e3 * seconds / calls
-    return {"all-MiniLM-L6-v2 in onnxruntime": [*rows.values()]}
+        runs = {
+            n: repeated(partial(s.run, None, _feed(s, batch)), calls) for n, s in sessions.items()
+        }
+        seconds = medians(runs, ROUNDS, pause=0.1)
+        for name, taken in seconds.items():
+            rows[name] |= {f"{what}, ms": 1e3 * taken / calls, what: seconds["dense"] / taken}
+    return {"ONNX embeddings": [*rows.values()]}
 
 
 @torch.no_grad()
 def generate(cache: Cache) -> Tables:
     """Greedy generation with a key-value cache. The time of the prompt counts."""
-    work, packed = cache.models("distilgpt2", EXPORTED)
+    work, small = cache.open("distilgpt2")
     with TemporaryDirectory() as scratch:
         as_the_command = {"cache": True, "tolerance": WIDE_TOLERANCE}
-        files = _exported(work.model, packed, work.unlabelled[0], Path(scratch), **as_the_command)
+        files = _exported(work.model, small, work.unlabelled[0], Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
-    prompt = work.test[0]["input_ids"][:1, :PROMPT].numpy()
+    prompt = work.test[0]["input_ids"][:1, :PROMPT_TOKENS].numpy()
     runs = {name: partial(_generate, session, prompt) for name, session in sessions.items()}
     seconds = medians(runs, ROUNDS, pause=0.1)
     for name, session in sessions.items():
         rows[name]["tokens a second"] = NEW_TOKENS / seconds[name]
         rows[name]["over dense"] = seconds["dense"] / seconds[name]
         rows[name]["perplexity"] = _perplexity(session, work.test)
-    return {"distilgpt2 in onnxruntime": [*rows.values()]}
+    return {"ONNX generating": [*rows.values()]}
 
 
 def _from_optimum(folder: Path) -> dict[str, Path]:
@@ -84,26 +86,25 @@ def _from_optimum(folder: Path) -> dict[str, Path]:
 
 
 def _exported(
-    dense: Any, packed: Mapping[Path, Any], example: Any, folder: Path, **options: Any
+    dense: Any, small: Any, example: Any, folder: Path, **options: Any
 ) -> dict[str, Path]:
     from wlra_compress.runtime.onnx_baselines import dynamic_int8
 
-    files = {"dense": folder / "dense.onnx", "dynamic int8 of that": folder / "int8.onnx"}
+    files = {"dense": folder / "dense.onnx", "dynamic int8": folder / "int8.onnx"}
     wlra.export_onnx(dense, example, files["dense"], **options)
     dynamic_int8(*files.values())
-    for place, small in packed.items():
-        files[place.name] = folder / f"{place.name}.onnx"
-        print(wlra.export_onnx(small, example, files[place.name], **options), flush=True)
+    files["ours"] = folder / "small.onnx"
+    print(wlra.export_onnx(small, example, files["ours"], **options), flush=True)
     return files
 
 
 def _opened(files: Mapping[str, Path]) -> tuple[dict[str, Any], dict[str, dict[str, Any]]]:
-    sessions, rows = {}, {}
-    for name, path in files.items():
-        start, sessions[name] = time.process_time(), session_of(path)
-        rows[name] = {"file": name, "MB": path.stat().st_size / 1e6}
-        rows[name]["CPU seconds to start"] = time.process_time() - start
-    return sessions, rows
+    import onnxruntime
+
+    options, on_cpu = onnxruntime.SessionOptions(), ["CPUExecutionProvider"]
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+    sessions = {name: onnxruntime.InferenceSession(p, options, on_cpu) for name, p in files.items()}
+    return sessions, {name: {"file": name, "bytes": p.stat().st_size} for name, p in files.items()}
 
 
 def _with_embedding(model: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -115,10 +116,6 @@ def _with_embedding(model: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
 def _feed(session: Any, batch: dict[str, Tensor]) -> dict[str, np.ndarray]:
     given = batch | {"token_type_ids": torch.zeros_like(batch["input_ids"])}
     return {each.name: given[each.name].contiguous().numpy() for each in session.get_inputs()}
-
-
-def _repeated(session: Any, feed: dict[str, np.ndarray], calls: int) -> Callable[[], object]:
-    return lambda: [session.run(None, feed) for _ in range(calls)]
 
 
 def _no_past(session: Any, examples: int) -> dict[str, np.ndarray]:

@@ -6,63 +6,54 @@ from functools import partial
 from typing import Any
 from unittest import mock
 
+import llama_programs as llama
 import torch
-import workloads
 from result_tables import Table, Tables
 from timing import medians
+from torch import Tensor
+from workloads import LANGUAGE_MODELS, NEW_TOKENS, PROMPT_TOKENS, Workload
 
 import wlra_compress as wlra
-from model_speed import llama
 from model_speed.cache import Cache
 from wlra_compress.kernels import library
 
-PROMPT_TOKENS, NEW_TOKENS = 16, 64
 GREEDY = {"max_new_tokens": NEW_TOKENS, "do_sample": False, "eos_token_id": None}
-LANGUAGE_MODELS = {
-    "distilgpt2": (workloads.DISTILGPT2, "Q4_K_M"),
-    "smollm2": (workloads.SMOLLM2, "Q4_0"),
-}
-"""Each model's name on the Hub, and the type of llama.cpp that it is compared with."""
 
 
 def generate(cache: Cache) -> Tables:
-    return {f"{name} in generate": _compare(cache, name) for name in LANGUAGE_MODELS}
+    names = (name for name in LANGUAGE_MODELS if name in cache.names)
+    return {"generating": [row for name in names for row in _compare(cache, name)]}
+
+
+def prompt(work: Workload) -> dict[str, Tensor]:
+    return {"input_ids": work.test[0]["input_ids"][:1, :PROMPT_TOKENS]}
 
 
 @torch.no_grad()
 def _compare(cache: Cache, name: str) -> Table:
-    work, packed = cache.models(name)
-    ((folder, small),) = packed.items()
-    (hub_name, kind), prompt = LANGUAGE_MODELS[name], work.test[0]["input_ids"][:1, :PROMPT_TOKENS]
-    models: dict[str, Any] = {"dense": work.model, "as loaded": small}
-    models["for_inference"] = wlra.for_inference(small)
-    scores = {n: wlra.evaluate(m, work.test, progress=False).perplexity for n, m in models.items()}
+    work, small = cache.open(name)
+    fast = wlra.for_inference(small)
+    models: dict[str, Any] = {"dense": work.model, "as loaded": small, "`for_inference`": fast}
+    models["and compiled"] = _compiled(small)
     runs: dict[str, Callable[[], object]] = {
-        n: partial(model.generate, prompt, **GREEDY) for n, model in models.items()
+        way: torch.inference_mode()(partial(model.generate, **prompt(work), **GREEDY))
+        for way, model in models.items()
     }
-    runs["compiled"] = partial(_compiled(small).generate, prompt, **GREEDY)
-    runs = {n: torch.inference_mode()(run) for n, run in runs.items()}
-    shares = {n: _share_in_kernel(run) for n, run in runs.items() if n != "dense"}
-    gguf = llama.quantized_gguf(hub_name, work.model, kind, folder.with_name(f"{kind}.gguf"))
-    with llama.LlamaCpp(gguf) as plain, llama.LlamaCpp(gguf, flash_attn=True) as flash:
-        runs[kind] = partial(plain.generate, prompt, NEW_TOKENS)
-        runs["flash"] = partial(flash.generate, prompt, NEW_TOKENS)
-        seconds = medians(runs, rounds=11)
-    seconds[kind] = min(seconds[kind], seconds.pop("flash"))
-    scores[kind] = llama.perplexity(gguf, torch.cat([batch["input_ids"] for batch in work.test]))
-    sizes = {"as loaded": (folder / "model.safetensors").stat().st_size, kind: gguf.stat().st_size}
-    return [
-        {
-            "model": n,
-            "tokens a second": NEW_TOKENS / taken,
-            "over dense": seconds["dense"] / taken,
-            "over llama.cpp": seconds[kind] / taken,
-            "time in the kernel": shares.get(n, ""),
-            "perplexity": scores.get(n) or "",
-            "file MB": sizes[n] / 1e6 if n in sizes else "",
-        }
-        for n, taken in seconds.items()
-    ]
+    speeds = {way: NEW_TOKENS / seconds for way, seconds in medians(runs).items()}
+    windows = torch.cat([batch["input_ids"] for batch in work.unlabelled[:1]])
+    files = llama.Files(LANGUAGE_MODELS[name], cache.root / name / "gguf-speed", windows)
+    speeds["llama.cpp, Q4_0"], _ = llama.generating(
+        files.quantized("Q4_0", "q4_0"), PROMPT_TOKENS, NEW_TOKENS
+    )
+    rows: dict[str, dict[str, Any]] = {
+        way: {"model": name, "run as": way, "tokens a second": speed}
+        | {"over dense": speed / speeds["dense"]}
+        for way, speed in speeds.items()
+    }
+    for way in list(runs)[1:]:
+        rows[way]["time in the kernel"] = _share_in_kernel(runs[way])
+    rows["`for_inference`"]["quality"] = work.quality(fast, work.test)
+    return [*rows.values()]
 
 
 def _compiled(small: Any) -> Any:
@@ -78,7 +69,7 @@ def _compiled(small: Any) -> Any:
     return fast
 
 
-def _share_in_kernel(run: Callable[[], object], rounds: int = 5) -> float:
+def _share_in_kernel(run: Callable[[], object], rounds: int = 2) -> float:
     """Return the share of the time of `run` that the C library takes. The rest is overhead."""
     inside = 0.0
 
@@ -89,7 +80,6 @@ def _share_in_kernel(run: Callable[[], object], rounds: int = 5) -> float:
         inside += time.perf_counter() - start
         return status
 
-    run()
     functions = library.state.functions
     wrapped: Any = {
         n: partial(timed, getattr(functions, n)) for n in ("wlra_multiply", "wlra_look_up")

@@ -10,12 +10,13 @@ from timing import medians
 from torch import Tensor, nn
 
 import wlra_compress as wlra
-from model_speed.runtimes import torch_int8
-from wlra_compress import kernels
+from model_speed.encoders import torch_int8
 from wlra_compress.layers import stored_bytes
 
 INPUTS, OUTPUTS = 768, 3072
 WIDTHS = (2, 3, 4, 5, 8)
+ONE_ROW = "One row: speed over a plain read of the weights"
+MANY_ROWS = "Many rows: speed over torch's dynamic int8"
 
 
 @torch.no_grad()
@@ -39,7 +40,7 @@ def one_row(megabytes: int = 256, rounds: int = 15) -> Tables:
         row: dict[str, float | str] = {"bits": str(bits), "read GB/s": plain.nbytes / read / 1e9}
         row |= {name: read / taken for name, taken in seconds.items()}
         rows.append(row | {"error": _error(fast[0], small)})
-    return {f"One row on {kernels.current_path()}: speed over a plain read of the weights": rows}
+    return {ONE_ROW: rows}
 
 
 @torch.no_grad()
@@ -61,7 +62,7 @@ def many_rows(rounds: int = 15) -> Tables:
                 | {name: int8 / taken for name, taken in seconds.items()}
                 | {"error": _error(fast, small), "int8's error": _error(models["int8"], dense)}
             )
-    return {f"Many rows on {kernels.current_path()}: speed over torch's dynamic int8": rows}
+    return {MANY_ROWS: rows}
 
 
 def _layer() -> nn.Module:

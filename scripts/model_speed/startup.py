@@ -1,59 +1,66 @@
-"""The section `startup`: the time and memory from a folder to tokens, each in a fresh process."""
+"""The section `startup`: time and memory from a folder to a first answer, in a fresh process."""
 
-import json
-import os
-import subprocess
-import sys
 import time
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
-from result_tables import Table, Tables
+import workloads
+from result_tables import Row, Table, Tables
+from safetensors.torch import load_file, save_file
 from timing import peak_bytes, resident_bytes
 
 import wlra_compress as wlra
+from model_speed import encoders, generation
 from model_speed.cache import Cache
-from model_speed.generation import GREEDY, LANGUAGE_MODELS, PROMPT_TOKENS
+from model_speed.processes import in_process, respond
 
 
 def startup(cache: Cache) -> Tables:
     rows: Table = []
-    for name in LANGUAGE_MODELS:
-        (folder,) = cache.models(name)[1]
-        paths = {"PYTHONPATH": str(Path(__file__).parents[1])}
-        command = [sys.executable, "-m", __name__, str(folder)]
-        run = subprocess.run(command, env=os.environ | paths, stdout=subprocess.PIPE, check=True)
-        rows.append({"model": name} | json.loads(run.stdout.splitlines()[-1]))
-    return {"load, for_inference and generate; memory is over the file's size": rows}
+    for name in cache.names:
+        work, row = cache.open(name)[0], {"model": name}
+        generates = name in workloads.LANGUAGE_MODELS
+        given = generation.prompt(work) if generates else encoders.inputs(name, work)[0]
+        with TemporaryDirectory() as scratch:
+            example, dense = Path(scratch, "example"), Path(scratch, "dense")
+            save_file({key: tensor.contiguous() for key, tensor in given.items()}, example)
+            if name == "resnet18":
+                wlra.save(work.model, dense)
+            else:
+                work.model.save_pretrained(dense)  # type: ignore[operator]
+            for way, folder in (("dense", dense), ("small", cache.folder(name))):
+                arguments = name, type(work.model).__name__, way, folder, example
+                found = in_process(__name__, arguments, Path(scratch, way))
+                row |= {f"{way} {key}": value for key, value in found.items()}
+        rows.append(row)
+    return {"startup": rows}
 
 
-def _measure(folder: Path) -> dict[str, float]:
-    """Imports come first and are timed apart, since the dense model needs most of them too."""
-    start = time.perf_counter()
+@torch.inference_mode()
+def _answer(name: str, model: Any, given: dict[str, Any]) -> object:
+    generates = name in workloads.LANGUAGE_MODELS
+    return model.generate(**given, **generation.GREEDY) if generates else model(**given)
+
+
+def _measure(name: str, model_class: str, way: str, folder: str, example: str) -> Row:
+    """Imports come first and do not count, since both models need them."""
     import transformers
 
-    manifest = json.loads((folder / "manifest.json").read_text())
-    getattr(transformers, manifest["architecture"]["description"]["class"])
-    load, for_inference = wlra.load, wlra.for_inference
-    imported, before = time.perf_counter(), resident_bytes()
-    small = load(folder)
-    loaded, loading_peak = time.perf_counter(), peak_bytes()
-    fast: Any = for_inference(small)
-    ready = time.perf_counter()
-    fast.generate(torch.arange(PROMPT_TOKENS)[None], **GREEDY)
-    after, size = resident_bytes(), (folder / "model.safetensors").stat().st_size
-    return {
-        "file MB": size / 1e6,
-        "s to import": imported - start,
-        "s to load": loaded - imported,
-        "s to ready": ready - imported,
-        "peak of load": (loading_peak - before["VmRSS"]) / size,
-        "peak": (peak_bytes() - before["VmRSS"]) / size,
-        "held": (after["VmRSS"] - before["VmRSS"]) / size,
-        "held, without code": (after["RssAnon"] - before["RssAnon"]) / size,
-    }
+    with torch.device("meta"):
+        blank = workloads.blank(name)
+    family: Any = getattr(transformers, model_class, None)
+    load, for_inference, given = wlra.load, wlra.for_inference, load_file(example)
+    before, start = resident_bytes()["VmRSS"], time.perf_counter()
+    if way == "small":
+        model = for_inference(load(folder, blank))
+    else:
+        model = family.from_pretrained(folder) if blank is None else load(folder, blank)
+    seconds = time.perf_counter() - start
+    _answer(name, model, given)
+    return {"seconds": seconds, "memory": peak_bytes() - before}
 
 
 if __name__ == "__main__":
-    print(json.dumps(_measure(Path(sys.argv[1]))))
+    respond(_measure)

@@ -11,11 +11,11 @@ import torch
 import workloads
 from byte_budgets import tuned_rounding
 from byte_budgets.rounding import Setting
-from result_tables import Tables
+from result_tables import Row, Tables
 from timing import peak_bytes
 
 import wlra_compress as wlra
-from model_speed.processes import Row, in_process, respond
+from model_speed.processes import in_process, respond
 
 LLAMAS = {"1.1B": (2048, 5632, 22, 32000)}
 """The width, the MLP's width, the blocks and the vocabulary of random models."""
@@ -24,17 +24,17 @@ CHAT = {"360M": "HuggingFaceTB/SmolLM2-360M-Instruct", "135M": workloads.SMOLLM2
 
 
 def scale(data_dir: Path, cache: Path) -> Tables:
-    return {"A random Llama at shrink=8": _rows(data_dir, cache, [("1.1B", "streamed")])}
+    return {"streaming": _rows(data_dir, cache, [("1.1B", "streamed")])}
 
 
 def depth(data_dir: Path, cache: Path) -> Tables:
     runs = [(f"{n} blocks", way) for way in ("streamed", "in memory") for n in (3, 30)]
-    return {"Random Llamas at shrink=8": _rows(data_dir, cache, runs)}
+    return {"streaming": _rows(data_dir, cache, runs)}
 
 
 def chat(data_dir: Path, cache: Path) -> Tables:
     runs = [("360M", "streamed"), ("135M", "streamed"), ("135M", "auto-round")]
-    return {"SmolLM2 at 4 bits a weight": _rows(data_dir, cache, runs)}
+    return {"streaming chat models": _rows(data_dir, cache, runs)}
 
 
 def _rows(data_dir: Path, cache: Path, runs: Sequence[tuple[str, str]]) -> list[Row]:

@@ -32,7 +32,7 @@ class Damping(NamedTuple):
 
 INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2), Damping(0.1, 1.0, 1.0)
 """Fitted on the benchmarks' models: `always` on the MLPs, DistilBERT and distilgpt2, and the others
-also on ResNet-18, ViT, Whisper, T5 and SmolLM2. docs/results.md shows them on others."""
+also on ResNet-18, ViT, Whisper, T5 and SmolLM2. fitted_constants.py tries them on others."""
 
 UNCLIPPED_DAMPING = 1 / 3
 """The share of that which entropy coding takes. Strong feedback drives entries off a grid, but it

@@ -8,13 +8,14 @@ from byte_budgets.benchmark import DENSE
 from byte_budgets.compression import DEFAULTS, ENTROPY
 from byte_budgets.peers import PEERS
 from byte_budgets.results import TITLES, Measurement
+
 from wlra_compress.recipe import figure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _OURS, _PEER = {"linewidth": 3, "marker": "o", "zorder": 3}, {"linewidth": 1.2, "markersize": 5}
-_PEER_LOOKS = zip(PEERS, ("blue", "cyan", "purple", "green"), "s^vD", strict=True)
+_PEER_LOOKS = zip(PEERS, ("blue", "cyan", "purple", "green", "brown"), "s^vDP", strict=True)
 STYLES: dict[str, dict[str, Any]] = {
     ENTROPY: {"label": "wlra_compress, entropy=True", "color": "tab:red", **_OURS},
     DEFAULTS: {"label": "wlra_compress", "color": "tab:orange", **_OURS},
