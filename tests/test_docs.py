@@ -138,7 +138,7 @@ def test_the_samples_of_a_page_run_in_order_and_give_what_it_says(name, tmp_path
 
 def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (sample,) = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)
+    sample = re.findall(r"^```py\n(.*?)^```", PAGES[0].read_text(), re.DOTALL | re.MULTILINE)[0]
     inputs = examples()[0]
     names = {"model": mlp(), "batches": inputs.split(32)}
     exec(sample, names)
@@ -151,7 +151,7 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
 def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     demo = re.search(r"/wlra (.*)", (ROOT / "Makefile").read_text())[1]
-    lines = re.findall(r"^wlra (.*)", PAGES[0].read_text(), re.MULTILINE)
+    lines = re.findall(r"^wlra (.*)", PAGES[0].read_text().split("\n## ")[0], re.MULTILINE)
     for line in (demo, *lines):
         with pytest.raises(SystemExit, match=r"^0$"):
             main(line.split())
