@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from sentence_transformers import SentenceTransformer
 
 import wlra_compress as wlra
 from tests.models import assert_near, examples, mlp
 from tests.processes import ROOT
+from tests.test_recipes import tiny_encoder
 from wlra_compress.cli import main
 from wlra_compress.layers import stored_bytes
 
@@ -146,6 +148,25 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     assert 8 * sum(tensor.nbytes for tensor in small.state_dict().values()) <= 4 * stored(mlp())
     assert torch.equal(small(inputs), names["result"].model(inputs))
     assert (names["fast"](inputs) - small(inputs)).norm() < 0.05 * small(inputs).norm()
+
+
+def test_the_readmes_sentence_encoder_runs_on_packed_weights(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model, lines = tiny_encoder()
+    SentenceTransformer(model, device="cpu").save("dense", create_model_card=False)
+    found = re.search(
+        r"^wlra compress sentence\S+ (.*?)\n```\n\n```py\n(.*?)^```",
+        PAGES[0].read_text(),
+        re.DOTALL | re.MULTILINE,
+    )
+    with pytest.raises(SystemExit, match=r"^0$"):
+        main(["compress", "dense", *found[1].replace("texts.txt", lines).split()])
+    exec(found[2], names := {})
+    dense, texts = SentenceTransformer("dense", device="cpu"), Path(lines).read_text().splitlines()
+    assert (
+        dense.similarity_pairwise(dense.encode(texts), names["encoder"].encode(texts)).min() > 0.9
+    )
+    assert names["encoder"].inference_report.bytes_after < stored_bytes(dense) / 4
 
 
 def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):

@@ -3,7 +3,7 @@
     <!-- generating: {model} | {tokens a second:.0f} -->
 
 The header is the page's own. A cell is empty where a row lacks one of its fields, and so is a
-first cell that repeats the one above. The format `:bytes` writes a size with its unit.
+first cell that repeats the one above. The formats `:bytes` and `:time` add a fitting unit.
 """
 
 import re
@@ -20,6 +20,8 @@ _TABLE = re.compile(r"(<!-- ([^:\n]+): (.+) -->\n\n\|.*\n\|-.*\n)(?:\|.*\n)*")
 
 class _Cells(Formatter):
     def format_field(self, value: Any, format_spec: str) -> str:
+        if format_spec == "time":
+            return f"{value:.0f} s" if value < 180 else f"{value / 60:.0f} min"
         return describe_bytes(value) if format_spec == "bytes" else format(value, format_spec)
 
 

@@ -29,25 +29,26 @@ def test_accuracy_on_digits(run, tmp_path):
 
 def test_the_papers_method_on_mnist(run, data_dir):
     rows = run("benchmark_accuracy", "paper", "--datasets", "mnist", "--data-dir", data_dir)
-    _, _, smaller, loss_ratio, _, _, tuned = next(row for row in rows if row[1] == "svd_w")
-    assert float(smaller.rstrip("x")) > 8
+    _, _, smaller, loss_ratio, _, _, tuned = next(row for row in rows if row[1:2] == ["svd_w"])
+    assert float(smaller) > 8
     assert float(loss_ratio) < 0.85
     assert float(tuned) >= 95
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
-def test_overhead(run):
+def test_overhead(run, tmp_path):
     sections = "calibration", "recording", "layer", "models", "start_up"
-    rows = run(
-        "benchmark_overhead", "--quick", "--examples", 128, "--rounds", 1, "--only", *sections
-    )
-    assert sum(row[-1].endswith("x") for row in rows) == 4 + 1 + 3 + 2
+    options = "--quick", "--examples", 128, "--rounds", 1, "--results", tmp_path / "results.jsonl"
+    run("benchmark_overhead", *options, "--only", *sections)
+    tables = importlib.import_module("result_tables").read(tmp_path / "results.jsonl")
+    assert [len(tables[section]) for section in sections] == [4, 1, 3, 2, 1]
     assert int(run("benchmark_overhead", "--peak-of", "compress", "--examples", 256)[0][0]) > 0
 
 
 def test_bytes_on_digits(run, tmp_path):
     options = "--models", "digits", "--shrink", 30, "--results", tmp_path / "results.jsonl"
-    run("benchmark_bytes", "ours", "entropy", *options, "--split", "held_out")
+    run("benchmark_bytes", "ours", "entropy", *options, "--split", "held_out", "--cache", tmp_path)
+    assert (tmp_path / "digits" / "shrink=30" / "model.safetensors").is_file()
     rows = run("benchmark_bytes", "report", *options, "--split", "held_out")
     ours = [row[row.index("shrink=30") + 1 :] for row in rows if "shrink=30" in row]
     assert len(ours) == 3
@@ -62,11 +63,3 @@ def test_the_fitted_constants_are_turned_off_one_at_a_time(run):
     }
     assert float(rows["INPUT_DAMPING.few_samples"][0]) != 1
     assert rows["_MOST_ENERGY_GAIN"] == []
-
-
-def test_the_manuals_tables_and_plot_come_from_its_file_of_results(run, tmp_path):
-    manual, results = (importlib.import_module(f"byte_budgets.{n}") for n in ("manual", "results"))
-    page = manual.PAGE.read_text(encoding="utf-8")
-    assert manual.filled(page, results.read(manual.RESULTS)) == page != manual.filled(page, [])
-    run("benchmark_bytes", "report", "--results", manual.RESULTS, "--plot", tmp_path / "plot.png")
-    assert (tmp_path / "plot.png").stat().st_size > 0

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.lowrank.gram import damped_root
+from wlra_compress.quantization.feedback import block_ldl, diagonal_blocks
 from wlra_compress.quantization.weighting import LEAST_DAMPING, Weighting, reordered
 
 _BANDS = 12
@@ -59,7 +60,7 @@ def quantize(
     """Return the (n, d) levels, and the (n, groups) scales and offsets."""
     columns = grouped(columns, scheme.group)
     groups = columns.order[:: scheme.group] // scheme.group
-    block_roots, leftward = _split(columns.root, scheme.group)
+    block_roots, leftward = block_ldl(columns.root, scheme.group)
     if rows.diagonal:
         step = _ROWS_AT_ONCE if matrix.is_cpu else _DEVICE_ROWS_AT_ONCE
         parts = [
@@ -81,7 +82,7 @@ def quantize(
         # Repeated rows fill the last band. Nothing passes from them to the others.
         order = F.pad(rows.order, (0, padding)).view(-1, height)
         given = matrix[:, columns.order][order], units[:, groups][order]
-        found = _sweep(*given, scheme, block_roots, leftward, _split(root, height)[1])
+        found = _sweep(*given, scheme, block_roots, leftward, block_ldl(root, height)[1])
         levels, scales, offsets = (each[rows.order.argsort()] for each in found)
     places = groups.argsort()
     return Rounded(columns.unsorted(levels), scales[:, places], offsets[:, places])
@@ -98,23 +99,8 @@ def estimate_loss(matrix: Tensor, scheme: Scheme, rows: Weighting, columns: Weig
     sample = matrix[picked := torch.searchsorted(shares, marks)]
     units = scheme.units(sample)[:, columns.order[::group] // group].transpose(0, 1)
     targets = sample.T[columns.order].unflatten(0, (-1, group))
-    losses = _search(targets, units, scheme, _diagonal_blocks(columns.root, group))[1].sum(0)
+    losses = _search(targets, units, scheme, diagonal_blocks(columns.root, group))[1].sum(0)
     return float((losses / energies[picked]).mean() * shares[-1])
-
-
-def _diagonal_blocks(root: Tensor, size: int) -> Tensor:
-    return root.unflatten(1, (-1, size)).unflatten(0, (-1, size)).diagonal(0, 0, 2).permute(2, 0, 1)
-
-
-def _split(root: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Write L as U·B, for its diagonal blocks B. Return those, and U as (blocks, k, size)."""
-    block_roots, strips = (
-        _diagonal_blocks(root, size),
-        root.unflatten(1, (-1, size)).transpose(0, 1),
-    )
-    return block_roots, torch.linalg.solve_triangular(
-        block_roots, strips, upper=False, left=False
-    ).contiguous()
 
 
 def _sweep(

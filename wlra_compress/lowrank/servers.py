@@ -39,7 +39,7 @@ def approximate_shards(
 
     Every process calls this with its own (n, dᵢ) columns of A and W, which may be none. All get the
     same left factor. In each of the `rounds` of block Krylov iteration, a process sends O(n·rank)
-    numbers, however many columns there are.
+    numbers, however many columns there are. For the guarantee of `bicriteria`, pass r·k as `rank`.
     """
     comm = Communicator(group, A.device if isinstance(A, Tensor) else None)
     with comm.barrier_after():

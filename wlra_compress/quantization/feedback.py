@@ -48,9 +48,9 @@ def round_with_feedback(
     """Round the (n, d) `matrix` by `nearest`, which takes each entry with its one of `scales`."""
     if isinstance(columns, WideWeighting):
 
-        def errors(places: Tensor, own: Weighting, carried: Tensor) -> Tensor:
-            targets = (values := matrix[:, places]) - own.unweigh(carried)
-            return round_with_feedback(targets, scales[:, places], nearest, rows, own) - values
+        def errors(places: Tensor, part: Weighting, carried: Tensor) -> Tensor:
+            targets = (values := matrix[:, places]) - part.unweigh(carried)
+            return round_with_feedback(targets, scales[:, places], nearest, rows, part) - values
 
         return matrix + columns.sweep(matrix, errors)
     if rows.diagonal and columns.diagonal:
@@ -65,6 +65,17 @@ def round_with_feedback(
     return columns.unsorted(rows.unsorted(rounded.T).T)
 
 
+def diagonal_blocks(root: Tensor, size: int) -> Tensor:
+    return _Tiles.cut(root, size, size).diagonal().permute(2, 0, 1)
+
+
+def block_ldl(root: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Write the (k, k) L as U·B for its diagonal blocks B. Return B, and U as (blocks, k, size)."""
+    blocks, strips = diagonal_blocks(root, size), root.unflatten(1, (-1, size)).transpose(0, 1)
+    shares = torch.linalg.solve_triangular(blocks, strips, upper=False, left=False)
+    return blocks, shares.contiguous()
+
+
 def _feedback(side: Weighting, padding: int = 0, together: int = 1) -> Tensor:
     """Entry (i, j) is the share of the error at index i that index j makes up for.
 
@@ -76,10 +87,7 @@ def _feedback(side: Weighting, padding: int = 0, together: int = 1) -> Tensor:
         root.diagonal()[-padding:].fill_(1)
     if together == 1:
         return (root / root.diagonal()).tril_(-1)
-    pivots = _Tiles.cut(root, together, together).diagonal().permute(2, 0, 1)
-    panels = root.unflatten(1, (-1, together)).transpose(0, 1)
-    shares = torch.linalg.solve_triangular(pivots, panels, upper=False, left=False)
-    return shares.transpose(0, 1).flatten(1).tril_(-1)
+    return block_ldl(root, together)[1].transpose(0, 1).flatten(1).tril_(-1)
 
 
 def _together(length: int, device: torch.device) -> int:

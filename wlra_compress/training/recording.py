@@ -53,7 +53,9 @@ class LoopOptions:
 def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Iterator[Statistics]:
     """Gather statistics from the backward passes in the block, and change no result of theirs.
 
-    The statistics are ready when the block ends.
+    The statistics are ready when the block ends. The first step's calls run once more, in eval
+    mode, to trace the layers. Gradients are those of your loss, so with a mean over tokens a long
+    example counts for more than in `calibrate`.
     """
     model, needs = unwrap(model), method_named(gather.method).needs
     comm = Communicator(gather.group, device_of(model))
