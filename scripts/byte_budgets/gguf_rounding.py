@@ -9,15 +9,11 @@ from workloads import Workload
 
 LLAMA_CPP = "llama.cpp"
 SETTINGS = [
-    ("Q5_K_M", "q5_k"),
+    *((preset, "q6_k") for preset in ("Q5_K_M", "Q4_K_M", "IQ4_XS", "Q3_K_M")),
     ("IQ4_XS", "q5_k"),
     ("IQ4_XS", "iq4_xs"),
-    ("Q3_K_M", "iq4_xs"),
-    ("IQ3_XXS", "q3_k"),
-    ("Q2_K", "q3_k"),
 ]
-"""A preset, and a type for the table of tokens. Presets leave that at 6 bits, and it is half of
-a small model."""
+"""A preset, and a type for the table of tokens, which is half of a small model."""
 
 
 def quantize(work: Workload, folder: Path, preset: str, table: str) -> tuple[nn.Module, int]:

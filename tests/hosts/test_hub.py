@@ -52,3 +52,8 @@ def test_an_unknown_name_and_a_link_out_of_the_cache_are_refused(cache, tmp_path
     weights.symlink_to(elsewhere)
     with pytest.raises(wlra.Error, match="leaves its folder"):
         wlra.load("owner/small")
+
+
+def test_a_mistyped_folder_is_not_put_down_to_the_network_alone(cache):
+    with pytest.raises(wlra.Error, match="There is no folder 'smal'"):
+        wlra.predict("smal", ["A text."])

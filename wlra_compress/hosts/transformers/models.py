@@ -141,7 +141,8 @@ def pretrained_class(name: str) -> tuple[Any, Any]:
 
 def _loading(name: str) -> AbstractContextManager[None]:
     fix = "Check the name or path. Only architectures that come with transformers are run."
-    return wrap_errors(f"Could not load {name!r} as a Hugging Face model", fix)
+    missing = "" if Path(name).exists() else f"There is no folder {name!r}. "
+    return wrap_errors(f"{missing}Could not load {name!r} as a Hugging Face model", fix)
 
 
 def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
