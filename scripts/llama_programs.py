@@ -35,8 +35,9 @@ def generating(path: Path, prompt: int, new: int) -> tuple[float, int]:
     """Return the new tokens a second, counting the prompt's time, and the process's peak memory.
 
     That is the faster of llama-bench's two settings for attention, each the mean of five runs.
+    The file is not mapped, since weights that llama.cpp repacks would then count twice.
     """
-    flags = f"-p 0 -n 0 -pg {prompt},{new} -fa 0,1 -t {torch.get_num_threads()} -o json"
+    flags = f"-p 0 -n 0 -pg {prompt},{new} -fa 0,1 -mmp 0 -t {torch.get_num_threads()} -o json"
     command, peak = ["llama-bench", "-m", str(path), *flags.split()], 0
     with TemporaryFile() as out:
         with subprocess.Popen(command, stdout=out, stderr=subprocess.DEVNULL) as process:
@@ -75,8 +76,8 @@ class Files:
             types = (
                 ["--token-embedding-type", table, "--output-tensor-type", table] if table else []
             )
-            files = "--imatrix", importance, *types, half, (partial := path.with_suffix(".partial"))
-            run("quantize", *files, preset, torch.get_num_threads())
+            partial, threads = path.with_suffix(".partial"), torch.get_num_threads()
+            run("quantize", "--imatrix", importance, *types, half, partial, preset, threads)
             partial.rename(path)
         return path
 

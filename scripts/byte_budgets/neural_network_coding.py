@@ -11,7 +11,7 @@ import torch
 from torch import nn
 
 NNCODEC = "nncodec"
-STEPS = {"resnet18": range(-26, -21, 2)}
+STEPS = {"resnet18": range(-26, -17, 2)}
 MLP_STEPS = range(-24, -9, 2)
 """Its quantization parameter: the step doubles with every 4."""
 _FINEST = -75

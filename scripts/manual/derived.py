@@ -36,7 +36,7 @@ def added_to(tables: Tables) -> Tables:
     return tables | {
         "headline": [*_in_torch(tables, models), _in_llama_cpp(tables["GGUF"])],
         "curves": [_curves(name, models[name], (DEFAULTS, ENTROPY)) for name in _swept(models)],
-        "peers": [_smallest_usable(name, models[name]) for name in _swept(models)],
+        "peers": [_smallest_usable(n, models[n]) for n in models if models[n].keys() & PEERS],
         "ablations": [_curves(n, models[n], CURVES) for n in models if CURVES[0] in models[n]],
         "compressing": [row for rows in models.values() if (row := _headline_run(rows))],
         "entropy-coded": [_smallest_coded(models[name]) for name in _swept(models)],

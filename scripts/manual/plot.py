@@ -31,7 +31,9 @@ def plot(models: Mapping[str, Sequence[Measurement]], path: Path) -> None:
             lines |= _draw(panel, rows)
         shown = [lines[name] for name in (*STYLES, DENSE) if name in lines]
         place: Any = {"loc": "outside upper center", "ncols": len(shown), "frameon": False}
-        panels[0].figure.legend(handles=shown, fontsize=16, **place)
+        panels[0].figure.legend(
+            handles=shown, fontsize=15, columnspacing=1.2, handletextpad=0.4, **place
+        )
 
 
 def frontier(points: Sequence[tuple[float, float]], metric: str) -> list[tuple[float, float]]:
