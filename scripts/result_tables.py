@@ -13,6 +13,9 @@ import torch
 from wlra_compress.files import write_text
 from wlra_compress.text import table
 
+BYTES = "bytes"
+"""The table of benchmark_bytes.py, and of a line that names none."""
+
 Row: TypeAlias = dict[str, Any]
 Table: TypeAlias = list[Row]
 Tables: TypeAlias = dict[str, Table]
@@ -60,7 +63,7 @@ def read(path: Path) -> Tables:
     tables: Tables = {}
     for line in path.read_text(encoding="utf-8").splitlines() if path.exists() else []:
         row = json.loads(line)
-        tables.setdefault(row.pop("table"), []).append(row)
+        tables.setdefault(row.pop("table", BYTES), []).append(row)
     return tables
 
 

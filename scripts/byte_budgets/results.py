@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import result_tables
+from result_tables import BYTES
 
-TABLE = "bytes"
 TITLES = {
     "mnist": "MNIST MLP",
     "fashion_mnist": "Fashion-MNIST MLP",
@@ -52,10 +52,10 @@ class Measurement:
 
 
 def read(path: Path) -> list[Measurement]:
-    return [Measurement(**row) for row in result_tables.read(path).get(TABLE, [])]
+    return [Measurement(**row) for row in result_tables.read(path).get(BYTES, [])]
 
 
 def append(path: Path, measurement: Measurement) -> None:
     row = {name: value for name, value in asdict(measurement).items() if value is not None}
-    result_tables.save({TABLE: [*result_tables.read(path).get(TABLE, []), row]}, path)
+    result_tables.save({BYTES: [*result_tables.read(path).get(BYTES, []), row]}, path)
     print(row, flush=True)

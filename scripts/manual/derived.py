@@ -3,10 +3,10 @@
 from byte_budgets.benchmark import DENSE
 from byte_budgets.compression import CURVES, DEFAULTS, ENTROPY
 from byte_budgets.peers import PEERS
-from byte_budgets.results import TABLE, TITLES
+from byte_budgets.results import TITLES
 from model_speed import products
 from model_speed.cache import SHRINK
-from result_tables import Row, Table, Tables, by
+from result_tables import BYTES, Row, Table, Tables, by
 
 FAST = "`for_inference`"
 USABLE = {"accuracy": 0.95, "perplexity": 1.25}
@@ -31,7 +31,7 @@ PAPER = {
 
 
 def added_to(tables: Tables) -> Tables:
-    scored = by("model", [r for r in tables[TABLE] if r["split"] == "test" and "quality" in r])
+    scored = by("model", [r for r in tables[BYTES] if r["split"] == "test" and "quality" in r])
     models = {name: by("contender", scored[name]) for name in TITLES if name in scored}
     return tables | {
         "headline": [*_in_torch(tables, models), _in_llama_cpp(tables["GGUF"])],
