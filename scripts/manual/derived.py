@@ -106,10 +106,8 @@ def _curves(name: str, contenders: Tables, shown: tuple[str, ...]) -> Row:
 
 def _smallest_usable(name: str, contenders: Tables) -> Row:
     (dense,), row = contenders[DENSE], _dense(name, contenders)
-    limit, sign = (
-        USABLE[dense["metric"]] * dense["quality"],
-        1 - 2 * (dense["metric"] != "accuracy"),
-    )
+    limit = USABLE[dense["metric"]] * dense["quality"]
+    sign = 1 if dense["metric"] == "accuracy" else -1
     for peer in PEERS:
         usable = [r for r in _by_size(contenders, peer) if sign * r["quality"] >= sign * limit]
         # A format string reads a dot as an attribute.

@@ -49,8 +49,8 @@ def frontier(points: Sequence[tuple[float, float]], metric: str) -> list[tuple[f
 def _draw(panel: "Axes", rows: Sequence[Measurement]) -> dict[str, Any]:
     metric, lines = rows[0].metric, {}
     for name, style in STYLES.items():
-        own = (row for row in rows if row.contender == name and row.quality is not None)
-        points = sorted((row.times_smaller or 0, row.quality or 0) for row in own)
+        scored = (row for row in rows if row.contender == name and row.quality is not None)
+        points = sorted((row.times_smaller or 0, row.quality or 0) for row in scored)
         if points := frontier(points, metric) if name in PEERS else points:
             lines[name] = panel.plot(*zip(*points, strict=True), **style)[0]
     dense = next(row.quality or 0 for row in rows if row.contender == DENSE)
