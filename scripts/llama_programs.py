@@ -13,6 +13,8 @@ import torch
 from timing import resident_bytes
 from torch import Tensor
 
+from wlra_compress.files import replacing
+
 WINDOW = 256
 
 
@@ -61,9 +63,8 @@ class Files:
 
     def half(self) -> Path:
         if not (path := self.folder / "f16.gguf").exists():
-            self.folder.mkdir(parents=True, exist_ok=True)
-            _convert(self.name, partial := path.with_suffix(".partial"))
-            partial.rename(path)
+            with replacing(path) as scratch:
+                _convert(self.name, scratch)
         return path
 
     def quantized(self, preset: str, table: str | None = None) -> Path:
@@ -76,9 +77,9 @@ class Files:
             types = (
                 ["--token-embedding-type", table, "--output-tensor-type", table] if table else []
             )
-            partial, threads = path.with_suffix(".partial"), torch.get_num_threads()
-            run("quantize", "--imatrix", importance, *types, half, partial, preset, threads)
-            partial.rename(path)
+            threads = torch.get_num_threads()
+            with replacing(path) as scratch:
+                run("quantize", "--imatrix", importance, *types, half, scratch, preset, threads)
         return path
 
     def text(self, stem: str, windows: Tensor) -> Path:

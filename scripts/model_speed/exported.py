@@ -13,9 +13,10 @@ import torch.nn.functional as F
 from result_tables import Tables
 from timing import medians, repeated
 from torch import Tensor
-from workloads import NEW_TOKENS, PROMPT_TOKENS
+from workloads import NEW_TOKENS
 
 import wlra_compress as wlra
+from model_speed import generation
 from model_speed.cache import Cache
 from wlra_compress.runtime.exporting import WIDE_TOLERANCE
 
@@ -59,7 +60,7 @@ def generate(cache: Cache) -> Tables:
         as_the_command = {"cache": True, "tolerance": WIDE_TOLERANCE}
         files = _exported(work.model, small, work.unlabelled[0], Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
-    prompt = work.test[0]["input_ids"][:1, :PROMPT_TOKENS].numpy()
+    prompt = generation.prompt(work)["input_ids"].numpy()
     runs = {name: partial(_generate, session, prompt) for name, session in sessions.items()}
     seconds = medians(runs, ROUNDS, pause=0.1)
     for name, session in sessions.items():

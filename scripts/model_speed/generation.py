@@ -40,7 +40,7 @@ def _compare(cache: Cache, name: str) -> Table:
         for way, model in models.items()
     }
     speeds = {way: NEW_TOKENS / seconds for way, seconds in medians(runs).items()}
-    windows = torch.cat([batch["input_ids"] for batch in work.unlabelled[:1]])
+    windows = work.unlabelled[0]["input_ids"]
     files = llama.Files(LANGUAGE_MODELS[name], cache.root / name / "gguf-speed", windows)
     speeds["llama.cpp, Q4_0"], _ = llama.generating(
         files.quantized("Q4_0", "q4_0"), PROMPT_TOKENS, NEW_TOKENS
