@@ -5,6 +5,7 @@ Like CUDA, it refuses to mix its tensors with the CPU's, and refuses the CPU's g
 launches. Importing it registers a backend for good, so do that in a process of its own.
 """
 
+import os
 from collections import Counter
 from contextlib import contextmanager, nullcontext
 from functools import partial
@@ -38,6 +39,8 @@ class _Module(backend_registration._DummyBackendModule):
 
 backend_registration._setup_privateuseone_for_python_backend(NAME, _Module())
 DEVICE = torch.device(NAME, 0)
+# transformers looks for kernels on the Hub for each model that it loads, and refuses this device.
+os.environ["USE_HUB_KERNELS"] = "NO"
 
 
 @contextmanager
