@@ -7,6 +7,8 @@ from torch import nn
 import wlra_compress as wlra
 from tests.kernels.cases import random_integers, random_matrix, values
 from tests.models import assert_near
+from wlra_compress.cli import main
+from wlra_compress.cli.jobs import device_checks, devices
 from wlra_compress.kernels import calls, gpu
 
 pytest.importorskip("triton")
@@ -46,7 +48,8 @@ def test_a_layer_takes_one_launch_and_has_a_gradient(rows, kernel, as_a_gpu):
     inputs = [X[:rows].clone().requires_grad_() for _ in range(2)]
     SMALL(inputs[0])
     as_a_gpu.clear()
-    found, expected = SMALL(inputs[0]), PLAIN(inputs[1])
+    # In place, as in ReLU(inplace=True).
+    found, expected = SMALL(inputs[0]).relu_(), PLAIN(inputs[1]).relu_()
     assert as_a_gpu == [kernel]
     assert_near(found, expected)
     (found.square().sum() + expected.square().sum()).backward()
@@ -57,3 +60,17 @@ def test_wrong_kernels_are_noticed_and_not_used(as_a_gpu, monkeypatch):
     monkeypatch.setattr(gpu, "_launch", lambda name, programs, output, *_: output.zero_())
     with pytest.warns(wlra.SlowKernelWarning, match="wrong results"):
         assert_near(SMALL(X[:2]), PLAIN(X[:2]))
+
+
+def test_the_check_of_a_device_fails_once_triton_has_fallen_back(as_a_gpu, monkeypatch, capsys):
+    name = "packed layers, to_torch"
+    monkeypatch.setattr(devices, "checks", lambda: {name: device_checks.checks()[name]})
+    found = devices.run_check(device_checks.checks()[name], torch.device("cpu"), 24)
+    assert (found.failure, "multiply" in as_a_gpu) == ("", True)
+    assert found.error < 1e-4
+    gpu._passes.cache_clear()
+    monkeypatch.setattr(gpu, "_launch", lambda name, programs, output, *_: output.zero_())
+    with pytest.raises(SystemExit) as exit:
+        main(["check-device", "cpu", "--width", "24"])
+    assert exit.value.code == 1
+    assert "without the Triton kernels" in "".join(capsys.readouterr())

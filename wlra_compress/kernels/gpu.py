@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.errors import SlowKernelWarning, quoted, warn
+from wlra_compress.errors import Error, SlowKernelWarning, quoted, warn
 from wlra_compress.kernels import calls, library, plain
 from wlra_compress.kernels.plain import Matrix
 from wlra_compress.lowrank.precision import exact_arithmetic
@@ -30,12 +30,23 @@ def serves(input: Tensor, matrix: Matrix) -> bool:
     if input.device.type not in DEVICES or torch.compiler.is_compiling():
         return False
     fits = matrix.codes.device == input.device and matrix.gain.dtype in calls.FLOATS
-    wanted = library.state.path != library.TORCH or not (library.state.functions or _is_set())
-    return fits and wanted and calls.is_plain(input) and _passes(input.device, matrix.grid.bits)
+    fits = fits and _is_wanted() and calls.is_plain(input)
+    return fits and _passes(input.device, matrix.grid.bits)
 
 
-def _is_set() -> bool:
-    return bool(os.environ.get(library.SETTING))
+def check_kernels(device: torch.device) -> None:
+    """Refuse a `device` on which layers should run through Triton, and fall back to torch."""
+    if device.type not in DEVICES or not _is_wanted():
+        return
+    for bits in range(1, 9):
+        if not _passes(device, bits):
+            raise Error(_fallback_message(device, bits, _problem(device, bits) or "they failed"))
+
+
+def _is_wanted() -> bool:
+    """Tell whether the user has left the kernels on."""
+    chosen = library.state.functions or os.environ.get(library.SETTING)
+    return library.state.path != library.TORCH or not chosen
 
 
 def unpack_rows(matrix: Matrix, indices: Tensor) -> Tensor:
@@ -55,15 +66,17 @@ def multiply(input: Tensor, matrix: Matrix, bias: Tensor | None) -> Tensor:
     """Return float32 input·matrixᵀ + bias, for a float32 `input`."""
     x, rows = input.reshape(-1, matrix.columns), len(matrix.codes)
     x = x if matrix.column_scale is None else x * matrix.column_scale
-    output = x.new_empty(len(x), rows)
+    # Autograd lets nothing write in place to a view that an operator returns.
+    result = x.new_empty(*input.shape[:-1], rows)
+    output = result.view(len(x), rows)
     _launch(
         "multiply", (-(-rows // BLOCKS["DOWN"]), -(-len(x) // _ROWS_AT_ONCE)), output, x, matrix
     )
     if (outliers := matrix.outliers) is not None and len(outliers):
         row, column, value = outliers.T
         output.index_add_(1, row, x[:, column] * (value * matrix.scale[row, 0].float()))
-    output = output.mul_(matrix.gain).view(*input.shape[:-1], rows)
-    return output if bias is None else output.add_(bias)
+    result.mul_(matrix.gain)
+    return result if bias is None else result.add_(bias)
 
 
 def _launch(name: str, programs: tuple[int, int], output: Tensor, x: Tensor, m: Matrix) -> None:
@@ -78,19 +91,24 @@ def _launch(name: str, programs: tuple[int, int], output: Tensor, x: Tensor, m: 
 
 @cache
 def _passes(device: torch.device, bits: int) -> bool:
+    if problem := _problem(device, bits):
+        warn(_fallback_message(device, bits, problem), SlowKernelWarning)
+    return not problem
+
+
+def _fallback_message(device: torch.device, bits: int, problem: str) -> str:
+    return (
+        f"Layers of {bits} bits run on {device} without the Triton kernels, since {problem}. "
+        f"Install or upgrade triton, or set {library.SETTING}={library.TORCH} to do without them."
+    )
+
+
+def _problem(device: torch.device, bits: int) -> str:
     try:
         with torch.inference_mode(False), exact_arithmetic(device):
-            problem = "" if _error(device, bits) < _TOLERANCE else "they give wrong results here"
+            return "" if _error(device, bits) < _TOLERANCE else "they give wrong results here"
     except Exception as failure:
-        problem = f"they failed ({quoted(failure):.200})"
-    if problem:
-        warn(
-            f"Layers of {bits} bits run on {device} without the Triton kernels, since {problem}. "
-            f"Install or upgrade triton, or set {library.SETTING}={library.TORCH} to go on "
-            "without this warning.",
-            SlowKernelWarning,
-        )
-    return not problem
+        return f"they failed ({quoted(failure):.200})"
 
 
 def _error(device: torch.device, bits: int) -> float:

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import wlra_compress as wlra
+from wlra_compress.kernels import gpu
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.running.change import relative_change
 from wlra_compress.solving.methods import METHODS
@@ -58,7 +59,7 @@ class Trial:
 
     def new_mlp(self) -> nn.Module:
         w = self.width
-        layers = nn.Linear(w, 2 * w), nn.ReLU(), nn.Linear(2 * w, w), nn.ReLU()
+        layers = nn.Linear(w, 2 * w), nn.ReLU(inplace=True), nn.Linear(2 * w, w), nn.ReLU()
         return nn.Sequential(*layers, nn.Linear(w, _CLASSES)).eval()
 
     @cached_property
@@ -142,7 +143,13 @@ def _for_inference(t: Trial) -> float:
 
 
 def _few_rows(t: Trial) -> float:
-    return t.change(t.small, wlra.to_torch(t.small), t.inputs[:3])
+    """Compare outputs and gradients at a size that a GPU multiplies from the packed weights."""
+    gpu.check_kernels(t.device)
+    plain, inputs = wlra.to_torch(t.small), t.inputs[:3].clone().requires_grad_()
+    found, expected = (
+        torch.autograd.grad(model(inputs).square().sum(), inputs)[0] for model in (t.small, plain)
+    )
+    return max(t.change(t.small, plain, t.inputs[:3]), relative_change(found, expected))
 
 
 def _export(t: Trial) -> float:
