@@ -15,7 +15,7 @@ from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks.task import VALIDATION_SHARE, Metric, Split, Task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import class_names
-from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of, longest_input
+from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of
 from wlra_compress.progress import track
 from wlra_compress.recipe.examples import TEST_SHARE, shuffled_rows, stratified_rows
 from wlra_compress.recipe.labels import Classes, class_numbers, describe_classes, real_numbers
@@ -38,7 +38,12 @@ def language_task(
         chats = read_chats(source, [*(choices.text_columns or ())], tokenizer, kind == "causal")
     text = chats or _examples(kind, source, choices, known, classes)
     check_plain_text(text)
-    encoder = encoder_for(model, tokenizer, length or known.length)
+    by_library = loaded.companions if kind in ("other", "sequences") else None
+    sentences = by_library.sentences if by_library else None
+    if sentences:
+        # The library only tokenizes and pools here, so its copy of the weights is freed.
+        sentences.library[0].to("meta")
+    encoder = Encoder.of(model, tokenizer, length or known.length, sentences, default=LENGTH)
     dtypes, notes = Dtypes(model, settings.dtype, settings.device), [*text.notes]
 
     metric, targets = _metric(kind, text, len(names)), None
@@ -54,15 +59,17 @@ def language_task(
             known = known.updated(class_names=classes.names_for(numbers))
     if kind == "causal":
         windows = encoder.windows(text.running)
-        splits = _Splits(len(windows), "windows of tokens", WINDOWS, WINDOWS_IN_A_BATCH, settings)
+        size = settings.batch_size or WINDOWS_IN_A_BATCH
+        splits = _Splits(len(windows), "windows of tokens", WINDOWS, size, settings)
     else:
-        splits = _Splits(len(text.rows), "lines", LINES, LINES_IN_A_BATCH, settings, targets)
+        size = (settings.batch_size or LINES_IN_A_BATCH) if encoder.pads else 1
+        splits = _Splits(len(text.rows), "lines", LINES, size, settings, targets)
 
     def encode(places: list[int]) -> Tokens:
         if kind == "causal":
             return {"input_ids": windows[places], "labels": windows[places]}
         rows = [text.rows[place] for place in places]
-        batch = encoder.tokenize(*map(list, zip(*(row.texts for row in rows), strict=True)))
+        batch = encoder.tokenize([row.texts for row in rows])
         if kind == "masked":
             batch["labels"] = encoder.mask_(batch, seeds=[row.line for row in rows])
         elif kind == "seq2seq" and text.label:
@@ -78,13 +85,6 @@ def language_task(
     known = known.updated(length=encoder.length, text_columns=columns, label_column=label)
     chance = 1 / len(names) if metric == "accuracy" else 0.0
     return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
-
-
-def encoder_for(model: Any, tokenizer: Any, length: int | None) -> Encoder:
-    most = longest_input(model, tokenizer)
-    if length is not None and not 2 <= length <= most:
-        raise Error(f"--length {length} does not suit this model. Pass from 2 to {most:g} tokens.")
-    return Encoder(model, tokenizer, int(length or min(LENGTH, most)))
 
 
 def _metric(kind: Kind, text: Text, classes: int) -> Metric:
@@ -142,7 +142,7 @@ class _Splits:
         rows = span[torch.arange(count) * len(span) // count]
         if split == "tuning":
             rows = rows[shuffled_rows(count, settings.seed)]
-        return [batch.tolist() for batch in rows.split(settings.batch_size or self.size)]
+        return [batch.tolist() for batch in rows.split(self.size)]
 
     def _span(self, split: Split) -> Tensor:
         rows = torch.arange(self.count)

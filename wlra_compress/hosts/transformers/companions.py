@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,16 +14,18 @@ from torch import Tensor, nn
 
 from wlra_compress.errors import wrap_errors
 from wlra_compress.files import within
+from wlra_compress.hosts.transformers.sentences import SentenceModel
 from wlra_compress.text import describe_bytes
 
-_MODULES = "modules.json"
+_MODULES, _SETTINGS = "modules.json", "config_sentence_transformers.json"
+_ENCODERS = ("bert", "roberta", "distilbert", "camembert", "albert", "xlm-roberta", "xlnet")
 _COPIED = (
     "processor_config.json",
     "preprocessor_config.json",
     "video_preprocessor_config.json",
     "chat_template.json",
-    "sentence_bert_config.json",
-    "config_sentence_transformers.json",
+    *(f"sentence_{name}_config.json" for name in _ENCODERS),
+    _SETTINGS,
     _MODULES,
 )
 _OF_TEXT = (
@@ -64,25 +67,40 @@ class Companions:
             (path := within(folder, name)).parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
 
+    @property
+    def lacks_library(self) -> bool:
+        """Whether the folder is one of sentence-transformers, which is not installed."""
+        return _MODULES in self.files and find_spec("sentence_transformers") is None
+
+    @cached_property
+    def sentences(self) -> SentenceModel | None:
+        """The folder as sentence-transformers opens it, if it is one of that library's."""
+        if _MODULES not in self.files or self.lacks_library:
+            return None
+        with wrap_errors(f"Could not read {_SETTINGS} of {self.name}", "Check that it is whole."):
+            settings = json.loads(self.files.get(_SETTINGS, b"{}"))
+        with quiet_loading():
+            return SentenceModel.load(self.name, settings.get("model_type", "SentenceTransformer"))
+
     def pooling(self) -> tuple["Pooling | None", list[str]]:
         """Return what turns a sentence encoder's outputs into embeddings, and notes on it."""
-        if _MODULES not in self.files:
-            return None, []
-        if find_spec("sentence_transformers") is None:
+        if self.lacks_library:
             fix = "For embeddings, install sentence-transformers."
             return None, [f"It is judged by its tokens' states. {fix}"]
-        from sentence_transformers import SentenceTransformer
-
-        with (
-            wrap_errors(f"Could not load the modules of {self.name}", f"Check its {_MODULES}."),
-            quiet_loading(),
-        ):
-            _, *modules = SentenceTransformer(self.name, device="cpu", trust_remote_code=False)
-        head = nn.Sequential(*modules).float().requires_grad_(False).eval()
+        if (sentences := self.sentences) is None or sentences.reranks:
+            return None, []
+        _, *modules = sentences.library
+        head = nn.Sequential(*modules).float()
+        for module in modules:
+            # The library's own function branches on the mask's values, which ONNX export cannot.
+            vars(module)["_exclude_prompt_from_mask"] = _without_prompt
         note = f"It is judged by its embeddings: {', '.join(type(m).__name__ for m in modules)}."
         if size := sum(parameter.nbytes for parameter in head.parameters()):
             note += f" Their {describe_bytes(size)} of weights add to the sizes below."
-        return Pooling(head), [note]
+        if sentences.prompt:
+            note += f" Each text follows its default prompt, {sentences.prompt!r}."
+        size = getattr(sentences.library, "truncate_dim", None)
+        return Pooling(head, sentences.prompt_length, size), [note]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +108,22 @@ class Pooling:
     """A forward hook, with which a model gives sentence embeddings."""
 
     head: nn.Module
+    prompt_length: int = 0
+    size: int | None = None
+    """The number of leading dimensions that are kept, if not all."""
 
     def __call__(self, _: nn.Module, args: Any, kwargs: Any, output: Any) -> dict[str, Tensor]:
         states = output[0].float()
-        mask = kwargs.get("attention_mask", states.new_ones(states.shape[:2]))
-        features = {"token_embeddings": states, "attention_mask": mask}
-        return {"sentence_embedding": self.head.to(states.device)(features)["sentence_embedding"]}
+        features = {"attention_mask": states.new_ones(states.shape[:2])} | kwargs
+        features |= {"token_embeddings": states, "prompt_length": self.prompt_length}
+        if layers := getattr(output, "hidden_states", None):
+            features["all_layer_embeddings"] = [each.float() for each in layers]
+        embeddings = self.head.to(states.device)(features)["sentence_embedding"]
+        return {"sentence_embedding": embeddings[:, : self.size]}
+
+
+def _without_prompt(mask: Tensor, prompt_length: int) -> Tensor:
+    return mask * (mask.cumsum(1) > prompt_length)
 
 
 @contextmanager

@@ -177,6 +177,17 @@ def class_names(model: Any) -> list[str]:
     return [str(names[number]) for number in sorted(names)]
 
 
+def score_activation(model: Any, regresses: bool) -> nn.Module:
+    """Return what `pipeline`, or a reranker's library, applies to a model's single score."""
+    config = model.config
+    named = getattr(config, "sentence_transformers", {}).get("activation_fn")
+    named = named or getattr(config, "sbert_ce_default_activation_function", None) or ""
+    if named.startswith("torch.nn."):
+        with wrap_errors(f"The activation {named!r} is unknown", "Mend it in config.json."):
+            return getattr(nn, named.rpartition(".")[2])()
+    return nn.Identity() if regresses or config.problem_type == "regression" else nn.Sigmoid()
+
+
 def image_classes(model: Any) -> list[str]:
     return class_names(model) if "Classification" in type(model).__name__ else []
 

@@ -40,9 +40,16 @@ class ImageProcessor:
     @cached_property
     def size(self) -> tuple[int, int]:
         """The height and the width that it gives a square picture."""
-        height, width = self(Image.new("L" if self.channels == 1 else "RGB", (_PROBE,) * 2)).shape[
-            -2:
-        ]
+        return self.size_for((_PROBE, _PROBE))
+
+    @cached_property
+    def has_one_size(self) -> bool:
+        """Whether it gives every picture that `size`."""
+        return self.size_for((_PROBE // 2, _PROBE)) == self.size
+
+    def size_for(self, size: tuple[int, int]) -> tuple[int, int]:
+        """Return the height and the width that it gives a picture of this height and width."""
+        _, height, width = self(Image.new("L" if self.channels == 1 else "RGB", size[::-1])).shape
         return height, width
 
     @property

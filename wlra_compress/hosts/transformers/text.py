@@ -1,5 +1,6 @@
 """Text as batches for each kind of model: which labels it takes, and how to make them."""
 
+import copy
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.sentences import SentenceModel
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.progress import track
 from wlra_compress.running.batches import IGNORED
@@ -20,6 +22,8 @@ Kind: TypeAlias = Literal["causal", "seq2seq", "masked", "sequences", "tokens", 
 
 _MASKED_SHARE = 0.15
 _GENERATED_TOKENS = 64
+_MOST_TOKENS = 2**20
+"""The limit for a model that states none."""
 
 
 def kind_of(model: Any) -> Kind:
@@ -31,9 +35,13 @@ def kind_of(model: Any) -> Kind:
     return "tokens" if name.endswith(("Classification", "QuestionAnswering")) else "other"
 
 
-def longest_input(model: Any, tokenizer: Any) -> float:
-    positions = getattr(model.config, "max_position_embeddings", None) or 0
-    return min(tokenizer.model_max_length, positions if positions > 0 else float("inf"))
+def longest_input(model: Any, tokenizer: Any) -> int:
+    positions = getattr(model.config.get_text_config(), "max_position_embeddings", None) or 0
+    embeddings = getattr(model.base_model, "embeddings", None)
+    if hasattr(embeddings, "position_embeddings"):
+        # RoBERTa and its kin count positions from after the padding token's number.
+        positions -= getattr(embeddings, "padding_idx", -1) + 1
+    return int(min(tokenizer.model_max_length, positions if positions > 0 else _MOST_TOKENS))
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,43 @@ class Encoder:
     model: Any
     tokenizer: Any
     length: int
+    sentences: SentenceModel | None = None
+    """If given, it does the tokenizing."""
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        tokenizer: Any,
+        length: int | None,
+        sentences: SentenceModel | None = None,
+        default: int = _MOST_TOKENS,
+    ) -> "Encoder":
+        """With no `length`, take the `default` or the model's limit, whichever is less."""
+        # A tokenizer keeps the settings of its last call, and the caller's may yet be saved.
+        tokenizer = sentences.library.tokenizer if sentences else copy.deepcopy(tokenizer)
+        most = longest_input(model, tokenizer)
+        if length is not None and (length < 2 or (length > most and not sentences)):
+            raise Error(
+                f"--length {length} does not suit this model. Pass from 2 to {most} tokens."
+            )
+        length = min(length or default, most)
+        if sentences:
+            sentences.library.max_seq_length = length
+        # Padding on the left shifts the positions. XLNet needs it, as it reads the last column.
+        if kind_of(model) != "causal" and getattr(model.config, "summary_type", None) != "last":
+            tokenizer.padding_side = "right"
+        return cls(model, tokenizer, length, sentences)
+
+    @property
+    def pads(self) -> bool:
+        """Whether the model can tell padding from text. If not, a batch holds one example."""
+        pad = self.tokenizer.pad_token_id
+        if pad is None or "attention_mask" not in self.tokenizer.model_input_names:
+            return False
+        # A decoder that classifies finds the end of a text by its own padding token.
+        own = getattr(self.model.config.get_text_config(), "pad_token_id", None)
+        return kind_of(self.model) != "sequences" or own == pad
 
     def windows(self, text: str) -> Tensor:
         """Cut running text into (windows, length) tokens, for a causal model."""
@@ -62,20 +107,27 @@ class Encoder:
         windows = tokens.unfold(0, step, step)
         return torch.cat([windows.new_tensor(start).expand(len(windows), -1), windows], 1)
 
-    def tokenize(self, *texts: list[str], **targets: list[str]) -> Tokens:
-        padding = len((*texts, *targets.values())[0]) > 1
-        if padding and self.tokenizer.pad_token is None:
-            raise Error("The tokenizer has no padding token. Pass --batch-size 1.")
+    def tokenize(self, rows: Sequence[tuple[str, ...]]) -> Tokens:
+        """Make one batch of texts, or of pairs of them."""
+        if self.sentences:
+            return self.sentences.tokenize(rows)
+        return self._tokenized(len(rows), *map(list, zip(*rows, strict=True)))
+
+    def _tokenized(self, count: int, *texts: list[str], **targets: list[str]) -> Tokens:
         options = {"truncation": True, "max_length": self.length, "return_tensors": "pt"}
-        return dict(self.tokenizer(*texts, **targets, padding=padding, **options))
+        return dict(self.tokenizer(*texts, **targets, padding=count > 1, **options))
 
     def cuts(self, texts: Sequence[str]) -> bool:
         """Tell whether a text, or a pair, is too long."""
-        return len(self.tokenizer.encode(*texts, verbose=False)) > self.length
+        first = self.sentences.prompt + texts[0] if self.sentences else texts[0]
+        return len(self.tokenizer.encode(first, *texts[1:], verbose=False)) > self.length
 
     def reply(self, prompt: str) -> str:
-        """Generate greedily: an answer if the model chats or translates, and else a sequel."""
-        model, tokenizer = self.model, self.tokenizer
+        """Generate an answer if the model chats or translates, and else a sequel.
+
+        The model's generation config applies, except that nothing is sampled.
+        """
+        model, tokenizer, own = self.model, self.tokenizer, self.model.generation_config
         is_causal = not model.config.is_encoder_decoder
         if chats := is_causal and bool(tokenizer.chat_template):
             turns = [{"role": "user", "content": prompt}]
@@ -84,22 +136,27 @@ class Encoder:
             )
         if not (tokens := tokenizer.encode(prompt, add_special_tokens=not chats, verbose=False)):
             return ""
-        room = int(min(longest_input(model, tokenizer), self.length + _GENERATED_TOKENS))
+        wanted = own.max_new_tokens or _GENERATED_TOKENS
+        room = longest_input(model, tokenizer)
         if is_causal:
             # What follows depends most on the end.
-            tokens = tokens[-min(self.length, room - min(_GENERATED_TOKENS, room // 2)) :]
+            kept = room - 1 if len(tokens) < room else room - min(wanted, room // 2)
+            tokens = tokens[-min(self.length, kept) :]
         else:
             tokens = tokenizer.encode(prompt, truncation=True, max_length=self.length)
+            wanted = own.max_length - 1 if own.max_length and not own.max_new_tokens else wanted
         start, inputs = len(tokens) if is_causal else 1, torch.tensor([tokens], device=model.device)
-        most = min(_GENERATED_TOKENS, room - start)
-        greedy = {"do_sample": False, "num_beams": 1, "max_new_tokens": most, "max_length": None}
+        most = min(wanted, room - start)
+        options = {"do_sample": False, "max_new_tokens": most, "max_length": None}
         pad = tokenizer.eos_token_id if tokenizer.pad_token_id is None else tokenizer.pad_token_id
         mask = torch.ones_like(inputs)
-        written = model.generate(inputs, attention_mask=mask, pad_token_id=pad, **greedy)
+        written = model.generate(
+            inputs, attention_mask=mask, pad_token_id=pad, num_return_sequences=1, **options
+        )
         return tokenizer.decode(written[0, start:], skip_special_tokens=True).strip()
 
     def target_labels(self, targets: list[str]) -> Tensor:
-        tokens = self.tokenize(text_target=targets)
+        tokens = self._tokenized(len(targets), text_target=targets)
         return tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, IGNORED)
 
     def generated_labels(self, batch: Tokens) -> Tensor:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.models import score_activation
 from wlra_compress.recipe.tabular.table import Table
 
 NewColumns: TypeAlias = dict[str, NDArray[Any]]
@@ -49,7 +50,21 @@ def as_classes(scores: Tensor, names: Sequence[str], squashed: bool = False) -> 
     return {"prediction": labels[shares.argmax(1).numpy()]} | _probabilities(shares, names)
 
 
-def as_tags(scores: Tensor, names: Sequence[str]) -> NewColumns:
+def as_configured(logits: Tensor, model: Any, names: Sequence[str], regresses: bool) -> NewColumns:
+    """Read the (rows, labels) outputs of a Hugging Face classifier as its config says.
+
+    It also `regresses` if a command has measured it against real targets.
+    """
+    if logits.shape[1] == 1:
+        return as_numbers(score_activation(model, regresses)(logits))
+    if regresses or model.config.problem_type == "regression":
+        return as_numbers(logits)
+    if model.config.problem_type == "multi_label_classification":
+        return _as_tags(logits, names)
+    return as_classes(logits, names)
+
+
+def _as_tags(scores: Tensor, names: Sequence[str]) -> NewColumns:
     """Read logits of classes that do not exclude each other."""
     chosen = (", ".join(n for n, on in zip(names, row, strict=True) if on) for row in scores > 0)
     return {"prediction": np.array(list(chosen), object)} | _probabilities(scores.sigmoid(), names)

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +16,15 @@ from torch import Tensor, nn
 from wlra_compress.cli.readers.models import Loaded
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import request_for
-from wlra_compress.cli.tasks.predicting.answers import Answers, as_classes, as_numbers, check_finite
+from wlra_compress.cli.tasks.predicting.answers import (
+    Answers,
+    as_classes,
+    as_configured,
+    as_numbers,
+    check_finite,
+)
 from wlra_compress.cli.tasks.predicting.given import NAME, as_given, table_of, unknown_form
-from wlra_compress.cli.tasks.supervised import as_pictures, normalized, probe
+from wlra_compress.cli.tasks.supervised import Form, as_pictures, normalized, probe
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import input_kind
 from wlra_compress.progress import track
@@ -28,7 +35,7 @@ from wlra_compress.recipe.datasets.images import images_in, is_image_name, pictu
 from wlra_compress.recipe.datasets.npz import are_bytes, read_inputs
 from wlra_compress.recipe.examples import BATCH_SIZE, Dataset, Examples, no_labels
 from wlra_compress.recipe.labels import Request
-from wlra_compress.recipe.pictures import Source, read_picture
+from wlra_compress.recipe.pictures import Source, opened, read_picture, upright_size
 from wlra_compress.recipe.tabular.columns import Columns
 from wlra_compress.recipe.tabular.records import read_table
 from wlra_compress.recipe.tabular.table import Layout, Table
@@ -47,25 +54,31 @@ _UNKNOWN = (
 class _Inputs:
     rows: Table
     batches: Iterable[Tensor]
-    """Each of (examples, values)."""
-    shape: tuple[int, ...]
+    """Each of (examples, ...)."""
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
 
 
 def answer_arrays(loaded: Loaded, data: Any, settings: Settings, raw: bool) -> Answers:
     model, known = loaded.model, loaded.preprocessing
-    inputs, form, parts = _inputs(data, request_for(loaded, settings), settings), None, []
-    encodes = known.outputs == 0 or (input_kind(model) == "images" and not known.class_names)
+    inputs, parts = _inputs(data, request_for(loaded, settings), settings), []
+    takes_images, forms = input_kind(model) == "images", dict[tuple[int, ...], Form]()
+    encodes = known.outputs == 0 or (takes_images and not known.class_names)
     for batch in track(inputs.batches, "Predicting", show=True):
-        batch = normalized(batch, settings.scaling() or known.normalize)
-        form = form or probe(model, _unlabelled(batch, inputs.shape))[0]
-        output = model(form.of(batch).to(device_of(model)))
+        shape = tuple(batch.shape[1:])
+        batch = normalized(batch.flatten(1), settings.scaling() or known.normalize)
+        if shape not in forms:
+            forms[shape] = probe(model, _unlabelled(batch, shape))[0]
+        output = model(forms[shape].of(batch).to(device_of(model)))
         pooled = getattr(output, "pooler_output", None) if encodes else None
         parts.append(prediction(output if pooled is None else pooled).reshape(len(batch), -1).cpu())
+    if len({part.shape[1] for part in parts}) > 1:
+        raise Error("The size of the outputs depends on the picture's. Pass pictures of one size.")
     outputs, doubts = check_finite(torch.cat(parts), inputs.rows), [*inputs.doubts]
     if raw or encodes:
         columns = {"output" if raw else "embedding": outputs.numpy()}
+    elif takes_images and outputs.shape[1] == len(known.class_names):
+        columns = as_configured(outputs, model, known.class_names, bool(known.regression))
     elif known.regression or (outputs.shape[1] == 1 and len(known.class_names) != 2):
         columns = as_numbers(outputs)
     else:
@@ -115,22 +128,28 @@ def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
         data = replace(table_of(dict(enumerate(zip(*rows, strict=True)))), has_header=False)
     values, notes, doubts = new_rows(data, request)
     batches = values.split(_batch_size(values.shape[1:], settings))
-    return _Inputs(data, batches, values.shape[1:], notes, doubts)
+    return _Inputs(data, batches, notes, doubts)
 
 
 def _of_pictures(sources: Sequence[Source], request: Request, settings: Settings) -> _Inputs:
     if request.known.features:
         raise Error("The model takes rows of a table, and the data is pictures. Pass a table.")
     pictures = pictures_for(sources, request)
-    size = _batch_size(shape := (len(pictures.mean), *pictures.crop), settings)
+
+    def read(source: Source) -> Tensor:
+        if pictures.processor is None or pictures.processor.has_one_size:
+            return read_picture(source, pictures)
+        with opened(source) as image:
+            crop = pictures.processor.size_for(upright_size(image))
+        return read_picture(source, pictures.model_copy(update={"crop": crop}))
 
     def batches() -> Iterator[Tensor]:
-        for start in range(0, len(sources), size):
-            read = [read_picture(source, pictures) for source in sources[start : start + size]]
-            yield torch.stack(read).flatten(1)
+        for shape, alike in groupby(map(read, sources), key=lambda picture: picture.shape):
+            while batch := list(islice(alike, _batch_size(shape, settings))):
+                yield torch.stack(batch)
 
     rows = table_of({"file": [str(s) if isinstance(s, Path) else "" for s in sources]})
-    return _Inputs(rows, batches(), shape, [f"The images are {pictures}."])
+    return _Inputs(rows, batches(), [f"The images are {pictures}."])
 
 
 def _of_array(data: Any, request: Request, settings: Settings) -> _Inputs:
@@ -140,8 +159,8 @@ def _of_array(data: Any, request: Request, settings: Settings) -> _Inputs:
     examples = to_examples(array, np.empty((len(array), 0)), NAME, are_bytes(array))
     found = _unlabelled(examples.inputs, array.shape[1:] or (1,))
     found = as_pictures(found, pictures) if (pictures := request.known.pictures) else found
-    batches = found.train.inputs.split(_batch_size(found.shape, settings))
-    return _Inputs(table_of({"row": range(1, len(array) + 1)}), batches, found.shape, found.notes)
+    batches = found.train.inputs.view(-1, *found.shape).split(_batch_size(found.shape, settings))
+    return _Inputs(table_of({"row": range(1, len(array) + 1)}), batches, found.notes)
 
 
 def _unlabelled(inputs: Tensor, shape: tuple[int, ...]) -> Dataset:
