@@ -7,7 +7,7 @@ import torch
 
 from tests.streaming.stored import saved
 
-ARCHITECTURES = {"llama": "llama", "mixtral": "llama", "gpt2": "gpt2"}
+ARCHITECTURES = {"llama": "llama", "gemma": "gemma", "mixtral": "llama", "gpt2": "gpt2"}
 TOKENS = ["<unk>", "<s>", "</s>", *(f"<0x{byte:02X}>" for byte in range(256))]
 EXPERTS = "blk.{}.ffn_{}_exps.weight"
 

@@ -6,6 +6,7 @@ import sys
 import gguf
 import pytest
 import torch
+from safetensors.torch import save_file
 
 import wlra_compress as wlra
 from tests.ggml.templates import prepared, types_of, with_weights_of, write_template
@@ -17,6 +18,7 @@ from wlra_compress.ggml.template import Template
 from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.streaming.sweeps import Sweeps
 
+WEIGHTS = "in/model.safetensors"
 DATA, (HELD,) = batches(count=2), batches(count=1, seed=1)
 
 
@@ -88,9 +90,10 @@ def test_one_calibration_serves_several_sizes_and_more_bytes_do_better(tmp_path)
     )
 
 
-def test_what_is_ignored_or_unknown_stays_and_is_reported(tmp_path):
+def test_what_is_ignored_or_not_loaded_stays_and_is_reported(tmp_path):
     model, template = prepared(tmp_path)
-    write_template(model, template, change=lambda t: t | {"extra.weight": torch.randn(4, 32)})
+    save_file(model.state_dict() | {"mtp.fc": (extra := torch.randn(4, 32))}, tmp_path / WEIGHTS)
+    write_template(model, template, change=lambda t: t | {"extra.weight": extra})
     result = compress(tmp_path, shrink=1.6, ignore="lm_head")
     assert "output.weight: ignored" in str(result) and "extra.weight: the model has" in str(result)
     for name in ("output.weight", "extra.weight"):

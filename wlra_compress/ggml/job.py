@@ -118,7 +118,7 @@ class GgufJob(Stream):
     @_only_in_blocks()
     def run(self, data: Data, check: CheckOptions) -> list[GgufResult]:
         with self.surveyed(data, check) as (inputs, sweeps):
-            matching, results = match(self._template, sweeps.survey), []
+            matching, results = match(self._template, sweeps.survey, self._stored), []
             planner = Planner(self._template, matching)
             planner.check_reach(min(self._sizes.values()))
             given = {"template": "" if self._comm.rank else checksum(self._template.path)}
@@ -160,7 +160,7 @@ class GgufJob(Stream):
             if (bias := matching.biases.get(name)) and f"{bias.site}.bias" in homes:
                 values = read(f"{bias.site}.bias")[bias.rows]
                 return values.to(template.dtype(name)).view(torch.uint8)
-            return None
+            return matching.derived[name].view(torch.uint8) if name in matching.derived else None
 
         with self._comm.barrier_after():
             if not self._comm.rank:

@@ -2,10 +2,11 @@
 
 llama.cpp's converter renames matrices, transposes some, permutes the rows of others, splits fused
 ones and stacks experts. None of that changes a row of an (outputs, inputs) matrix. So rows are
-found by their values, and names only say where to look first.
+found by their values, in the layer of that name or, where `gguf` knows no name, in any.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,14 +14,16 @@ import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.ggml.template import HOW_TO_GET_ONE, Template
+from wlra_compress.ggml.checking import check_copies
+from wlra_compress.ggml.rope import rope_tensors
+from wlra_compress.ggml.template import EMBEDDING, HOW_TO_GET_ONE, INTEGERS, Template
+from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.streaming.survey import Survey
 
 POSITIONS = "position_embd.weight"
 """The converter keeps float32 where llama.cpp needs it, and for this table, where it does not."""
 _CHUNK = 2**20
-_INTEGERS = {2: torch.int16, 4: torch.int32}
 
 
 class Piece(NamedTuple):
@@ -37,6 +40,8 @@ class Matching:
     biases: dict[str, Piece] = field(default_factory=dict)
     kept: dict[str, str] = field(default_factory=dict)
     """Why each other 16-bit matrix stays as it is."""
+    derived: dict[str, Tensor] = field(default_factory=dict)
+    """The tensors that follow from the model's configuration."""
 
     def groups(self) -> list[list[str]]:
         """Group the tensors that share a site, and so must have one type."""
@@ -53,40 +58,70 @@ class Matching:
         return list(dict.fromkeys(piece.site for name in names for piece in self.matrices[name]))
 
 
-def match(template: Template, survey: Survey) -> Matching:
-    """Refuse a template whose weights are not the model's."""
-    shapes, name_of, found = template.shapes, template.namer(), Matching()
+def match(template: Template, survey: Survey, stored: StoredModel) -> Matching:
+    """Refuse a template that has any tensor whose values are not the model's."""
+    shapes, sites = template.shapes, survey.inventory.sites
+    found, located = Matching(derived=rope_tensors(template, stored.model)), {}
     names = [n for n in shapes if template.types[n] != "F32" or n == POSITIONS]
     names = [name for name in names if len(shapes[name]) > 1]
-    sites = survey.inventory.sites
-    named = {name_of(user.name): name for name, site in sites.items() for user in site.users}
+    named = _named_sites(template, survey)
     keys = _model_keys(survey, {template.dtype(name) for name in names})
     for name in names:
-        first = [named[name]] if name in named else []
-        pieces = list(_pieces(template.read(name), keys[template.dtype(name)], first))
+        among = keys[template.dtype(name)]
+        among = {site: among[site] for site in named.get(name, among)}
+        pieces = list(_pieces(template.read(name), among))
         if len(pieces) < torch.Size(shapes[name][:-2]).numel():
-            if first:
-                raise Error(
-                    f"{template.path} is of other weights: its {name!r} does not have the rows of "
-                    f"the model's {first[0]!r}. {HOW_TO_GET_ONE}."
-                )
             found.kept[name] = "the model has no layer with its rows"
-        elif reasons := [survey.reasons[p.site] for p in pieces if p.site in survey.reasons]:
+            continue
+        located[name], bias = pieces, name.removesuffix("weight") + "bias"
+        if reasons := [survey.reasons[p.site] for p in pieces if p.site in survey.reasons]:
             found.kept[name] = reasons[0]
         elif (old := sites[pieces[0].site].bias) is None:
             found.matrices[name] = pieces
-        elif _holds(template, bias := name.removesuffix("weight") + "bias", old, pieces[0].rows):
+        elif _holds(template, bias, old, pieces[0].rows):
             found.matrices[name], found.biases[bias] = pieces, pieces[0]
         elif bias in shapes:
-            raise Error(
-                f"{template.path} is of other weights: its {bias!r} is not the bias of the "
-                f"model's {pieces[0].site!r}. {HOW_TO_GET_ONE}."
+            raise template.refusal(
+                f"its {bias!r} is not the bias of the model's {pieces[0].site!r}"
             )
         else:
             found.kept[name] = "the template has no place for its bias"
+    checked, parameters = _whole_matches(template, survey, located)
+    check_copies(template, survey, stored, shapes.keys() - checked - {*found.derived}, parameters)
     if not found.matrices:
         raise Error(f"{template.path} has no matrix of this model to quantize. {HOW_TO_GET_ONE}.")
     return found
+
+
+def _named_sites(template: Template, survey: Survey) -> dict[str, list[str]]:
+    named = defaultdict(list)
+    for stage in survey.stages:
+        for site in stage.inventory.sites.values():
+            for user in site.users:
+                if name := template.name_of(f"{user.name}.weight", bool(stage.part.name)):
+                    named[name].append(site.name)
+    return named
+
+
+def _whole_matches(
+    template: Template, survey: Survey, located: Mapping[str, list[Piece]]
+) -> tuple[set[str], set[Tensor]]:
+    """Return the parameters of which every row was `located`, and the tensors made of those."""
+    sites = survey.inventory.sites
+    seen = {name: torch.zeros(site.shape[0], dtype=torch.bool) for name, site in sites.items()}
+    for name, pieces in located.items():
+        # The converter drops the positions that RoBERTa skips, and Gemma's rows that no token has.
+        cut = name == POSITIONS or (name == EMBEDDING and template.architecture.startswith("gemma"))
+        for site, rows in pieces:
+            seen[site][slice(None) if cut else rows] = True
+    splits = (pair for opening in survey.openings for pair in opening.pieces.items())
+    wholes: dict[Tensor, Tensor] = {part: whole for whole, parts in splits for part in parts}
+    parameter = {name: wholes.get(site.parameter, site.parameter) for name, site in sites.items()}
+    matched = {*parameter.values()} - {parameter[site] for site in sites if not seen[site].all()}
+    names = {
+        n for n, pieces in located.items() if all(parameter[p.site] in matched for p in pieces)
+    }
+    return names, matched
 
 
 def _holds(template: Template, name: str, bias: Tensor, rows: Tensor) -> bool:
@@ -109,15 +144,15 @@ def _model_keys(survey: Survey, dtypes: set[torch.dtype]) -> dict[torch.dtype, d
 
 def _keys(matrix: Tensor) -> Tensor:
     odd = torch.randint(2**62, matrix.shape[1:], generator=random_source(0), device="cpu") * 2 + 1
-    chunks = matrix.view(_INTEGERS[matrix.itemsize]).split(max(1, _CHUNK // matrix.shape[1]))
+    chunks = matrix.view(INTEGERS[matrix.itemsize]).split(max(1, _CHUNK // matrix.shape[1]))
     return torch.cat([chunk.long().mul_(odd).sum(1) for chunk in chunks])
 
 
-def _pieces(tensor: Tensor, keys: dict[str, Tensor], first: list[str]) -> Iterator[Piece]:
+def _pieces(tensor: Tensor, keys: dict[str, Tensor]) -> Iterator[Piece]:
     """Yield where each matrix of a stack is, as far as it is anywhere."""
     for matrix in tensor.view(-1, *tensor.shape[-2:]):
         wanted = _keys(matrix)
-        for site in (site for site in (*first, *keys) if wanted[0] in keys[site]):
+        for site in (site for site in keys if wanted[0] in keys[site]):
             if (rows := _places(wanted, keys[site])) is not None:
                 yield Piece(site, rows)
                 break

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import closing, suppress
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,9 @@ HOW_TO_GET_ONE = (
     "Pass the model's F16 or BF16 file, from the Hub or from llama.cpp: "
     "python convert_hf_to_gguf.py MODEL --outtype f16"
 )
+EMBEDDING, HEAD = "token_embd.weight", "output.weight"
+INTEGERS = {2: torch.int16, 4: torch.int32}
+"""The dtype that shows the bits of a float of so many bytes."""
 _FLOATS = {"F32": torch.float32, "F16": torch.float16, "BF16": torch.bfloat16}
 _NEW_KEYS_BYTES = 96
 """Room for the two keys that a copy sets, which the template may lack."""
@@ -53,17 +57,25 @@ class Template:
         data = torch.from_numpy(np.array(self._tensors[name].data).view(np.uint8))
         return data.view(self.dtype(name)).view(self.shapes[name])
 
-    def namer(self) -> Callable[[str], str | None]:
-        """Return what gives llama.cpp's name for a layer's weight, as far as `gguf` knows."""
+    def setting(self, key: str) -> Any:
+        """Return a value of the architecture's metadata, such as "block_count", or None."""
+        return self._field(f"{self.architecture}.{key}", None)
+
+    def name_of(self, key: str, in_block: bool) -> str | None:
+        """Give llama.cpp's name for a key of a state dict, as far as `gguf` knows."""
+        key = key.replace("language_model.", "")
+        keys = (key, key.partition(".")[2], f"model.{key}") if self._names else ()
+        found = (self._names.get_name(each, (".weight", ".bias")) for each in keys)
+        # A vision tower's layers can have the keys of a language model's.
+        return next((name for name in found if name and (in_block or name[:4] != "blk.")), None)
+
+    @cached_property
+    def _names(self) -> Any:
         known = {name: key for key, name in gguf.MODEL_ARCH_NAMES.items()}.get(self.architecture)
-        blocks = self._field(f"{self.architecture}.block_count", 0)
-        names = gguf.get_tensor_name_map(known, blocks).mapping if known else {}
+        return known and gguf.get_tensor_name_map(known, self.setting("block_count") or 0)
 
-        def name_of(layer: str) -> str | None:
-            found = names.get(layer) or names.get(layer.partition(".")[2])
-            return found and f"{found[1]}.weight"
-
-        return name_of
+    def refusal(self, difference: str) -> Error:
+        return Error(f"{self.path} is of other weights: {difference}. {HOW_TO_GET_ONE}.")
 
     def nbytes(self, name: str, kind: BlockType | None = None) -> int:
         """Count a tensor's bytes with their padding, as it is or as another `kind`."""
@@ -122,5 +134,5 @@ class Template:
         for key, value in changed.items():
             writer.add_uint32(key, value)
 
-    def _field(self, key: str, default: int) -> int:
+    def _field(self, key: str, default: int | None) -> Any:
         return self._reader.fields[key].contents() if key in self._reader.fields else default

@@ -57,6 +57,16 @@ class StoredModel:
             found |= self._converted(first, lambda key: self._homes[key].read(key))
         return {key: found[key] for key in keys if key in found}
 
+    def unused(self) -> list[tuple[str, TensorFile]]:
+        """List the key and the file of each stored tensor that the model does not load.
+
+        Such are the layers for multi-token prediction, and a sentence encoder's projections.
+        """
+        used = {key for group in self._groups.values() for key in group.patterns}
+        modules = map(TensorFile, self.files[0].path.parent.glob(f"*_Dense/{WEIGHTS}"))
+        others = [(key, file) for file in modules for key in file.hollow]
+        return [(key, file) for key, file in self._homes.items() if key not in used] + others
+
     def _grouped(self) -> dict[str, _Group]:
         """Rename the stored keys as `from_pretrained` does."""
         from transformers import core_model_loading as loading
