@@ -3,13 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 KERNEL := $(wildcard wlra_compress/kernels/csrc/*)
 
-.PHONY: demo test lint
+.PHONY: demo test lint constraints test-lowest
 
 demo: $(VENV)/installed-demo
 	$(BIN)/wlra run demo --latency
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check
@@ -18,7 +18,36 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/kernels/driver.c
 
-$(VENV)/installed-%: pyproject.toml hatch_build.py $(KERNEL)
+# pip applies no constraints to an isolated build, so the build tool is installed beforehand.
+$(VENV)/installed-%: pyproject.toml constraints.txt hatch_build.py $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --editable ".[$*]"
+	$(BIN)/pip install --constraint constraints.txt hatchling
+	$(BIN)/pip install --constraint constraints.txt --no-build-isolation --editable ".[$*]"
 	touch $@
+
+# uv only resolves versions. It can do that for all platforms at once, and for the lowest releases.
+UV := build/uv/bin/uv
+RESOLVE := $(UV) pip compile pyproject.toml --quiet --no-annotate --upgrade
+PIP_CONSTRAINTS = $(shell build/uv/bin/pip config list | sed -n "s/^.*\.constraint='\(.*\)'/\1/p")
+
+$(UV):
+	$(PYTHON) -m venv build/uv
+	build/uv/bin/pip install uv
+
+# Pins the newest releases. pip must install them, so the constraints in its settings hold too.
+constraints: $(UV)
+	$(RESOLVE) --extra dev --universal --python-version 3.11 --fork-strategy fewest \
+		$(addprefix --constraint ,$(PIP_CONSTRAINTS)) \
+		--custom-compile-command "make constraints" --output-file constraints.txt
+
+# Checks the lower bounds in pyproject.toml. It needs Python 3.11, and installs a second torch.
+LOWEST ?= build/lowest
+LOWEST_TESTS ?= tests/pipeline/test_pipeline.py tests/test_checkpoint.py tests/storage \
+	tests/streaming/test_job.py tests/runtime tests/hosts tests/ggml tests/recipe tests/cli
+
+test-lowest: $(UV)
+	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)
+	$(RESOLVE) --extra test --resolution lowest-direct --python $(LOWEST)/bin/python \
+		--output-file $(LOWEST)/requirements.txt
+	$(LOWEST)/bin/pip install --requirement $(LOWEST)/requirements.txt --editable .
+	$(LOWEST)/bin/pytest $(LOWEST_TESTS)
