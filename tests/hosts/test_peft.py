@@ -1,13 +1,14 @@
 """LoRA on a compressed model, and compression of a model that has an adapter."""
 
 import copy
+import pickle
 
 import pytest
 import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.hosts.families import SIZES, batch, dense, logits, small
+from tests.hosts.families import SIZES, batch, dense, hf, logits, small
 from tests.models import assert_near
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
@@ -112,3 +113,19 @@ def test_a_merged_head_still_shares_its_table(tmp_path):
     model.merge_and_unload().save_pretrained(tmp_path)
     assert_near(logits(loaded := wlra.load(tmp_path)), expected)
     assert stored_bytes(loaded) == before
+
+
+def test_a_config_is_left_as_it_was_for_other_models():
+    config = peft.LoraConfig(r=2, target_modules=["q_proj"])
+    peft.get_peft_model(small("llama", "rank"), config)
+    assert b"wlra_compress" not in pickle.dumps(config)
+
+
+def test_a_layer_that_peft_takes_for_fused_experts_is_not_passed_over():
+    sizes = {"hidden_size": 32, "intermediate_size": 32, "moe_intermediate_size": 32}
+    sizes |= {"num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 2}
+    experts = {"num_experts": 2, "num_experts_per_tok": 1, "mlp_only_layers": [0]}
+    model = hf.Qwen3MoeForCausalLM(hf.Qwen3MoeConfig(vocab_size=32, **sizes, **experts))
+    model = wlra.compress(model, rank=3, method="svd").model
+    with pytest.raises(wlra.Error, match="for a parameter of fused experts"):
+        with_lora(model, "all-linear")

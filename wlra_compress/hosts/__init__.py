@@ -1,24 +1,27 @@
 """One file or folder for each outside library. Those in `_GLUE` load when their library does."""
 
+import logging
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
 from typing import Any
 
-from wlra_compress.errors import warn
-
 _GLUE = {
-    "transformers.modeling_utils": "transformers.glue",
-    "diffusers.models.modeling_utils": "diffusers",
-    "huggingface_hub.hub_mixin": "hub_mixin",
-    "sentence_transformers": "sentence_transformers",
-    "peft": "peft",
-    "datasets.dataset_dict": "datasets",
-    "accelerate.hooks": "accelerate",
-    "torch.distributed.fsdp": "fsdp",
+    "transformers.modeling_utils": [
+        "transformers.layers",
+        "transformers.loading",
+        "transformers.saving",
+    ],
+    "diffusers.models.modeling_utils": ["diffusers"],
+    "huggingface_hub.hub_mixin": ["hub_mixin"],
+    "sentence_transformers": ["sentence_transformers"],
+    "peft": ["peft"],
+    "datasets.dataset_dict": ["datasets"],
+    "accelerate.hooks": ["accelerate"],
+    "torch.distributed.fsdp": ["fsdp"],
 }
-"""The modules whose import is followed by that of a file here."""
+"""The modules whose import is followed by that of files here."""
 
 
 def follow_imports() -> None:
@@ -29,15 +32,17 @@ def follow_imports() -> None:
 
 
 def _load_glue(name: str) -> None:
-    try:
-        import_module(f"{__name__}.{_GLUE[name]}")
-    except (ImportError, AttributeError) as error:
-        library = name.partition(".")[0]
-        # An exception would break the user's own import of that library.
-        warn(
-            f"wlra_compress does not work with this release of {library} ({error}). "
-            "Upgrade both, and until then save compressed models with wlra.save alone."
-        )
+    for file in _GLUE[name]:
+        try:
+            import_module(f"{__name__}.{file}")
+        except Exception as error:
+            # This runs inside the user's import of that library, which even a warning can break.
+            logging.getLogger(__name__).warning(
+                "wlra_compress does not fully work with this release of %s (%s). "
+                "Models that are not compressed are not affected.",
+                name.partition(".")[0],
+                error,
+            )
 
 
 class _Finder:

@@ -1,60 +1,88 @@
-"""Makes `save_pretrained` and `from_pretrained` of diffusers work for compressed models."""
+"""Makes `save_pretrained` and `from_pretrained` of diffusers work for compressed models.
 
-import inspect
-from functools import wraps
+diffusers has no call to register a quantizer, and a model with one can neither be cast nor be
+loaded without accelerate. So the step that reads the weights is wrapped.
+"""
+
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
-from diffusers.models.model_loading_utils import load_state_dict
-from diffusers.models.modeling_utils import ModelMixin
+from safetensors.torch import load_file
+from torch import Tensor
 
 from wlra_compress.coding.state import decoded
 from wlra_compress.hosts import pretrained
+from wlra_compress.hosts.patching import bind, relying_on, unsupported, wrap, wrap_if
 from wlra_compress.storage.state import placeholders
 from wlra_compress.storage.transaction import reading
 
 _KEY = "_wlra_compress"
 """diffusers keeps a key that begins with an underscore from the model's constructor."""
+_MODEL = "diffusers.models.modeling_utils:ModelMixin"
 
-_save, _load = ModelMixin.save_pretrained, ModelMixin._load_pretrained_model.__func__
 
-
-@wraps(_save)
-def _save_pretrained(model: Any, *args: Any, **kwargs: Any) -> Any:
+def _save(original: Any, model: Any, /, *args: Any, **kwargs: Any) -> Any:
     pretrained.check_plain(model)
     if not placeholders(model):
-        return _save(model, *args, **kwargs)
+        return original(model, *args, **kwargs)
     pretrained.check_only_ours(model)
-    call = inspect.signature(_save).bind(model, *args, **kwargs)
+    call = bind(original, (model, *args), kwargs, ["save_directory"])
     with pretrained.coded_state(model) as encodings:
         settings = pretrained.settings_for(model, {}, encodings)
-        return pretrained.save(_save, model, call, _KEY, settings)
+        return pretrained.save(original, model, call, _KEY, settings)
 
 
-@wraps(_load)
-def _load_weights(*args: Any, **kwargs: Any) -> Any:
-    given = inspect.signature(_load).bind(*args, **kwargs).arguments
-    model, files = given["model"], [Path(file) for file in given["resolved_model_file"]]
-    settings = model.config.get(_KEY)
-    if settings is None and not pretrained.has_new_layers(model, given["loaded_keys"]):
-        return _load(*args, **kwargs)
-    with reading(files[0].parent):
-        if settings is not None:
-            pretrained.check_files(files[0].parent, files, settings, _KEY)
-        saved = {key: t for file in files for key, t in load_state_dict(str(file)).items()}
-    settings = settings or {}
-    pretrained.fill(
-        model, decoded(saved, settings.get("encodings")), settings.get("attributes", {})
-    )
-    model._internal_dict = type(model.config)({k: v for k, v in model.config.items() if k != _KEY})
-    wide = set(given.get("keep_in_fp32_modules") or ())
-    for name, parameter in model.named_parameters():
-        dtype = None if wide.intersection(name.split(".")) else given.get("dtype")
-        if parameter.is_floating_point():
-            parameter.data = parameter.data.to(dtype or torch.float32)
+def _has_settings(config: object) -> bool:
+    return isinstance(config, Mapping) and _KEY in config
+
+
+def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
+    model = pretrained.module_among(*args, *kwargs.values())
+    if not _has_settings(getattr(model, "config", None)):
+        try:
+            return original(*args, **kwargs)
+        except (RuntimeError, ValueError) as error:
+            # A dense variant that is saved later writes a configuration without our settings.
+            if not pretrained.is_about_placeholders(error):
+                raise
+    with relying_on("diffusers"):
+        needed = "resolved_model_file", "dtype", "keep_in_fp32_modules"
+        given = bind(original, args, kwargs, needed).arguments
+        _fill(model, [Path(file) for file in given["resolved_model_file"]])
+        _cast(model, given.get("dtype"), set(given.get("keep_in_fp32_modules") or ()))
     return model, [], [], [], None, []
 
 
-ModelMixin.save_pretrained = _save_pretrained
-ModelMixin._load_pretrained_model = classmethod(_load_weights)
+def _fill(model: Any, files: list[Path]) -> None:
+    settings = model.config.get(_KEY, {})
+    with reading(files[0].parent):
+        if settings:
+            pretrained.check_files(files[0].parent, files, settings, _KEY)
+        saved = {key: tensor for file in files for key, tensor in _read(file).items()}
+    tensors = decoded(saved, settings.get("encodings"))
+    pretrained.fill(model, tensors, settings.get("attributes", {}))
+    model._internal_dict = type(model.config)({k: v for k, v in model.config.items() if k != _KEY})
+
+
+def _read(file: Path) -> dict[str, Tensor]:
+    if file.suffix == ".safetensors":
+        return load_file(file)
+    return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def _cast(model: Any, dtype: torch.dtype | None, in_float32: set[str]) -> None:
+    for name, parameter in model.named_parameters():
+        if parameter.is_floating_point():
+            wide = dtype is None or in_float32.intersection(name.split("."))
+            parameter.data = parameter.data.to(torch.float32 if wide else dtype)
+
+
+def _refuse(*_: Any, **__: Any) -> None:
+    raise unsupported("diffusers", "it loads weights in another way")
+
+
+wrap_if(pretrained.has_our_layers, f"{_MODEL}.save_pretrained", _save)
+if not wrap(f"{_MODEL}._load_pretrained_model", _load):
+    wrap_if(_has_settings, "diffusers.configuration_utils:ConfigMixin.from_config", _refuse)

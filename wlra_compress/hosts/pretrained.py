@@ -12,8 +12,9 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.coding.state import STREAM, Encodings, coded, decoded, is_coded
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.files import files_under, within
+from wlra_compress.hosts.patching import relying_on
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.matrices import EntropyMatrix, record_key
@@ -164,6 +165,22 @@ def is_as_loaded(model: nn.Module) -> bool:
     return all("_as_loaded" in vars(m) for m in model.modules() if has_other_tensors(m))
 
 
+def has_our_layers(model: object) -> bool:
+    """Tell whether `model` is a module with compressed layers, or with `to_torch`'s copies."""
+    parts = nn.Module.modules(model) if isinstance(model, nn.Module) else ()
+    return any(has_other_tensors(part) or was_compressed(part) for part in parts)
+
+
+def module_among(*arguments: object) -> nn.Module | None:
+    """Find the model in a call, whatever its argument is named."""
+    return next((argument for argument in arguments if isinstance(argument, nn.Module)), None)
+
+
+def is_about_placeholders(error: Exception) -> bool:
+    """Tell whether a loader failed on an empty tensor, which our files have for each old weight."""
+    return "torch.Size([0])" in str(error)
+
+
 def has_new_layers(model: nn.Module, keys: Iterable[str]) -> bool:
     """Tell whether a state dict with these `keys` has compressed layers that `model` lacks."""
     ends = (".left", f".{STREAM}", *(f".{record_key(name)}" for name in CODECS))
@@ -227,9 +244,10 @@ def read_tensors(files: Iterable[str | Path], settings: Mapping[str, Any]) -> di
 
 def load(path: Path, config: dict[str, Any], model: nn.Module | None) -> nn.Module:
     if model is None:
-        with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
-            from wlra_compress.hosts.transformers import glue
-        return glue.load(path, config)
+        require("transformers", "This Hugging Face model")
+        with relying_on("transformers"):
+            from wlra_compress.hosts.transformers import loading
+        return loading.load(path, config)
     settings, files = config[TRANSFORMERS_KEY], weight_files(path)
     check_files(path, files, settings, TRANSFORMERS_KEY)
     return fill(unwrap(model), read_tensors(files, settings), settings.get("attributes", {}))
