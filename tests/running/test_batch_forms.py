@@ -10,7 +10,7 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, assert_same_statistics, layer_report, mlp, planted
 from wlra_compress.running.batches import StoredBatches
-from wlra_compress.running.reading import BatchReader
+from wlra_compress.running.reading import BatchReader, one_batch
 
 Pair = namedtuple("Pair", "a b")
 
@@ -151,6 +151,48 @@ def test_examples_are_counted_where_the_first_axis_is_not_theirs():
     assert recorded.examples == 20
     shared = Wired(lambda m, grid, x: m.net(x + grid.mean(0)), net=mlp())
     assert wlra.evaluate(shared, [((grid, x[0]), y)]).examples == 20
+
+
+def pooled(model, nodes, graphs):
+    return nodes.new_zeros(int(graphs.max()) + 1, 4).index_add(0, graphs, model.net(nodes))
+
+
+def in_bounds(model, rows, bounds):
+    return torch.stack([part.sum(0) for part in model.net(rows).split(bounds.diff().tolist())])
+
+
+@pytest.mark.parametrize(
+    ("wiring", "groups"),
+    [(pooled, torch.arange(30) ** 2 // 150), (in_bounds, torch.tensor([0, 1, 5, 9, 20, 22, 30]))],
+)
+def test_groups_are_counted_and_not_their_rows(wiring, groups):
+    model, inputs = planted(Wired(wiring, net=mlp())), (torch.randn(30, 24), groups)
+    assert wlra.evaluate(model, [(inputs, torch.arange(6) % 4)] * 2).examples == 12
+    assert wlra.calibrate(model, [(inputs,)] * 2).examples == 12
+    assert_near(wlra.compress(model, [(inputs,)] * 2, rank=3).model(*inputs), model(*inputs), 1e-3)
+
+
+def test_an_example_keeps_the_labels_that_the_model_needs():
+    class Forced(Two):
+        def forward(self, a, target):
+            return super().forward(a, target)
+
+    a, b, _ = parts(1)[0]
+    small = wlra.compress(Forced(), [{"a": a, "target": b}], rank=3).model
+    assert_near(wlra.for_inference(small, {"a": a, "target": b})(a, b), small(a, b))
+
+
+def test_a_decoder_gets_its_inputs_from_the_labels():
+    transformers = pytest.importorskip("transformers")
+    sizes = {"d_model": 12, "num_mel_bins": 4, "max_source_positions": 4, "vocab_size": 20}
+    tokens = {f"{name}_token_id": 1 for name in ("pad", "bos", "eos", "decoder_start")}
+    config = transformers.WhisperConfig(encoder_layers=1, decoder_layers=1, **sizes, **tokens)
+    model = transformers.WhisperForConditionalGeneration(config).eval()
+    labels = torch.tensor([[5, 6, 7], [8, -100, -100]])
+    item = {"input_features": torch.randn(2, 4, 8), "labels": labels}
+    batch = one_batch(item, model)
+    assert "labels" not in batch.kwargs
+    assert torch.equal(batch.run(model).logits, model(**item).logits)
 
 
 def test_a_hugging_face_dataset_is_padded_and_loses_its_other_columns():

@@ -1,7 +1,7 @@
 """One form of batch: the arguments of a forward pass, and the labels that go with them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, TypeAlias
@@ -41,6 +41,8 @@ class Batch:
     """False if the model says that its logits are no choice of one class."""
     forward: Forward | None = None
     """The caller's way to run a model. `args` then holds the item of the data, and nothing else."""
+    grouping: int | None = field(default=None, kw_only=True)
+    """Which of `group_counts` is the number of examples, where no target shows that."""
 
     @property
     def named(self) -> Mapping[str, Any]:
@@ -65,15 +67,27 @@ class Batch:
         if are_examples(first, self.target):
             return len(first)  # type: ignore[arg-type]
         if lengths := [tensor.shape[self.dim] for tensor in self.all_inputs()]:
-            # The first input may be one that all examples share, such as a grid or a graph.
+            # The first input may be shared, as a grid is, or hold the nodes of several graphs.
             axes = self.target.shape[self.dim :] if isinstance(self.target, Tensor) else ()
-            return axes[0] if axes and axes[0] in lengths else lengths[0]
+            if axes and (axes[0] in lengths or axes[0] in self.group_counts()):
+                return axes[0]
+            return lengths[0] if self.grouping is None else self.group_counts()[self.grouping]
         if self.forward or can_move(first):
             return len(first) if hasattr(first, "__len__") and not isinstance(first, str) else 1  # type: ignore[arg-type]
         raise Error(
             f"A batch holds no input tensor with an axis {self.dim}. Give each batch as a tensor, "
             f"(inputs, targets) or a mapping of keyword arguments, or pass {OWN_FORWARD}"
         )
+
+    def group_counts(self) -> list[int]:
+        """List the numbers of groups into which vectors of integers may divide the other inputs.
+
+        Each may hold the groups' offsets or lengths, their bounds, or the group of each row.
+        """
+        inputs, counts = [*self.all_inputs()], list[int]()
+        for vector in filter(may_describe_groups, inputs if len(inputs) > 1 else ()):
+            counts += [len(vector), len(vector) - 1, int(vector.max()) + 1 if len(vector) else 0]
+        return counts
 
     @cached_property
     def token_labels(self) -> Tensor | None:
@@ -205,6 +219,11 @@ def device_of(model: nn.Module) -> torch.device:
         # accelerate keeps offloaded weights on the meta device between calls.
         tensors = (tensor for tensor in tensors if not tensor.is_meta)
     return next((tensor.device for tensor in tensors), torch.device("cpu"))
+
+
+def may_describe_groups(tensor: Tensor) -> bool:
+    """Tell whether `tensor` may hold offsets, lengths or indices that refer to other inputs."""
+    return tensor.ndim == 1 and tensor.dtype in (torch.int64, torch.int32)
 
 
 def is_sequence(value: Any) -> bool:

@@ -19,6 +19,7 @@ from wlra_compress.running.batches import (
     are_examples,
     device_of,
     is_sequence,
+    may_describe_groups,
 )
 from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.outputs import predictions
@@ -46,6 +47,8 @@ class Parser:
         self._exclusive = problem not in ("multi_label_classification", "regression")
         self._way: str | None = None
         self._axis_known = dim > 0 or not finds_axis
+        self._grouping: int | None = None
+        self._grouping_known = not finds_axis
         self._stays: _Stays = None
         self._placed = not finds_axis or device_of(self._model).type in ("cpu", "meta")
 
@@ -58,7 +61,12 @@ class Parser:
         if not self._axis_known and batch.size > 1:
             found = example_axis(self._model, batch)
             self._axis_known, self._dim = found is not None, found or 0
-        return batch if batch.dim == self._dim else replace(batch, dim=self._dim)
+        if not self._grouping_known and batch.size > 1:
+            self._grouping_known = True
+            self._grouping = None if self._dim else _grouping(self._model, batch)
+        if (batch.dim, batch.grouping) == (self._dim, self._grouping):
+            return batch
+        return replace(batch, dim=self._dim, grouping=self._grouping)
 
     def _read(self, item: Any, stays: _Stays) -> Batch:
         item = moved(item, device_of(self._model), stays)
@@ -164,6 +172,20 @@ def example_axis(model: nn.Module, batch: Batch) -> int | None:
     return int(bool(seen) and seen[0].ndim == 3 and seen[0].shape[:2] == inputs.shape[:2])
 
 
+def _grouping(model: nn.Module, batch: Batch) -> int | None:
+    """Find which of the `group_counts` gives the rows of the output, if the batch's size does not.
+
+    So a batch of graphs or of bags counts those, and not their nodes or items.
+    """
+    if isinstance(batch.target, Tensor) or not (counts := batch.group_counts()):
+        return None
+    with suppress(Error), trial_mode(model):
+        rows = next(iter(predictions(batch.run_on_copy(model)).values())).shape[:1]
+        if rows and rows[0] < batch.size and rows[0] in counts:
+            return counts.index(rows[0])
+    return None
+
+
 def _mixes_only_the_first_axis(model: nn.Module, batch: Batch, inputs: Tensor) -> bool:
     """Change one position of one example. That can change only the outputs of that example."""
     (first, second), changed = inputs.shape[:2], inputs.clone()
@@ -192,7 +214,7 @@ def _sequence_first_layers(model: nn.Module) -> list[nn.Module]:
 
 def _may_be_lengths(tensor: Tensor) -> bool:
     """`pack_padded_sequence` takes them on the CPU alone."""
-    return tensor.is_cpu and tensor.ndim == 1 and tensor.dtype in (torch.int64, torch.int32)
+    return tensor.is_cpu and may_describe_groups(tensor)
 
 
 def _ways(item: Any) -> dict[str, _Split]:

@@ -1,6 +1,7 @@
 """Reads data in any of its forms as batches, under the options of every call that takes data."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Number
@@ -14,9 +15,12 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 from wlra_compress import extensions
 from wlra_compress.errors import Error, check_count, wrap_errors
 from wlra_compress.options import option
-from wlra_compress.running.batches import LABEL_KEYS, NO_BATCHES, Batch, Data, Forward
+from wlra_compress.running.batches import IGNORED, LABEL_KEYS, NO_BATCHES, Batch, Data, Forward
 from wlra_compress.running.losses import Loss, LossFunction
+from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.parsing import Parser
+
+_FOR_THE_LOSS = (*LABEL_KEYS, "start_positions", "end_positions")
 
 
 @dataclass(frozen=True)
@@ -92,17 +96,33 @@ class BatchReader:
 
 
 def one_batch(example: Any, model: nn.Module, forward: Forward | None = None) -> Batch:
-    """Read `example` as a single batch for `model`, without its labels."""
-    for batch in BatchReader([example], model, forward=forward):
-        if forward:
-            return batch
-        kwargs = {key: value for key, value in batch.kwargs.items() if key not in LABEL_KEYS}
-        # A Hugging Face encoder-decoder makes its decoder's inputs from the labels.
-        shift = getattr(model, "prepare_decoder_input_ids_from_labels", None)
-        if shift and batch.token_labels is not None and "decoder_input_ids" not in kwargs:
-            kwargs["decoder_input_ids"] = shift(batch.token_labels)
-        return replace(batch, kwargs=kwargs, target=None)
-    raise Error(NO_BATCHES)
+    """Read `example` as a single batch for `model`, without its labels if the model allows."""
+    batch = next(iter(BatchReader([example], model, forward=forward)), None)
+    if batch is None:
+        raise Error(NO_BATCHES)
+    kwargs = {key: value for key, value in batch.kwargs.items() if key not in _FOR_THE_LOSS}
+    if len(kwargs) == len(batch.kwargs):
+        return batch
+    if (labels := batch.token_labels) is not None:
+        kwargs |= {} if "decoder_input_ids" in kwargs else _decoder_inputs(model, labels)
+    unlabelled = replace(batch, kwargs=kwargs)
+    with suppress(Error), trial_mode(model):
+        unlabelled.run_on_copy(model)
+        return unlabelled
+    return batch
+
+
+def _decoder_inputs(model: nn.Module, labels: Tensor) -> dict[str, Tensor]:
+    """Make the inputs that a Hugging Face encoder-decoder would make from its `labels`."""
+    config = getattr(model, "config", None)
+    if shift := getattr(model, "prepare_decoder_input_ids_from_labels", None):
+        return {"decoder_input_ids": shift(labels)}
+    start = getattr(config, "decoder_start_token_id", None)
+    if start is None or not getattr(config, "is_encoder_decoder", False):
+        return {}
+    ids = torch.cat([torch.full_like(labels[:, :1], start), labels[:, :-1]], 1)
+    padding = getattr(config, "pad_token_id", None) or 0
+    return {"decoder_input_ids": ids.masked_fill(ids == IGNORED, padding)}
 
 
 def _on_cpu(loader: Iterable[Any]) -> Iterator[Any]:
