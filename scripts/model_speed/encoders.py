@@ -13,7 +13,7 @@ from torch import nn
 from workloads import Workload
 
 import wlra_compress as wlra
-from model_speed.cache import Cache
+from model_speed.cache import Cache, example
 
 
 def inputs(name: str, work: Workload) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -35,7 +35,10 @@ def compare(name: str, cache: Cache) -> Tables:
         models["dense"] = copy.deepcopy(work.model).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     else:
         models["torch's dynamic int8"] = torch_int8(work.model)
-    models |= {"as loaded": small, "`for_inference`": wlra.for_inference(small)}
+    models |= {
+        "as loaded": small,
+        "`for_inference`": wlra.for_inference(small, example(name, work)),
+    }
     rows: dict[str, dict[str, Any]] = {
         way: {"model": name, "run as": way, "quality": work.quality(model, work.test)}
         for way, model in models.items()

@@ -14,7 +14,7 @@ from torch import Tensor
 from workloads import LANGUAGE_MODELS, NEW_TOKENS, PROMPT_TOKENS, Workload
 
 import wlra_compress as wlra
-from model_speed.cache import Cache
+from model_speed.cache import Cache, example
 from wlra_compress.kernels import library
 
 GREEDY = {"max_new_tokens": NEW_TOKENS, "do_sample": False, "eos_token_id": None}
@@ -32,9 +32,9 @@ def prompt(work: Workload) -> dict[str, Tensor]:
 @torch.no_grad()
 def _compare(cache: Cache, name: str) -> Table:
     work, small = cache.open(name)
-    fast = wlra.for_inference(small)
+    fast = wlra.for_inference(small, tokens := example(name, work), rows=1)
     models: dict[str, Any] = {"dense": work.model, "as loaded": small, "`for_inference`": fast}
-    models["and compiled"] = _compiled(small)
+    models["and compiled"] = _compiled(small, tokens)
     runs: dict[str, Callable[[], object]] = {
         way: torch.inference_mode()(partial(model.generate, **prompt(work), **GREEDY))
         for way, model in models.items()
@@ -56,10 +56,10 @@ def _compare(cache: Cache, name: str) -> Table:
     return [*rows.values()]
 
 
-def _compiled(small: Any) -> Any:
+def _compiled(small: Any, tokens: dict[str, Tensor]) -> Any:
     """Follow docs/deployment.md."""
     torch.compiler.reset()
-    fast: Any = wlra.for_inference(small)
+    fast: Any = wlra.for_inference(small, tokens, rows=1)
     fast.generation_config.cache_implementation = "static"
     options: dict[str, Any] = {
         "guard_filter_fn": torch.compiler.skip_guard_on_all_nn_modules_unsafe,

@@ -30,7 +30,7 @@ def one_row(megabytes: int = 256, rounds: int = 15) -> Tables:
     for bits in WIDTHS:
         small = _quantized(dense, bits)
         layers = [copy.deepcopy(small) for _ in range(megabytes * 10**6 // stored_bytes(small))]
-        fast = [wlra.for_inference(layer) for layer in layers]
+        fast = [wlra.for_inference(layer, torch.randn(8, INPUTS)) for layer in layers]
         plain = torch.ones(len(layers) * stored_bytes(small) // 4)
         runs: dict[str, Callable[[], object]] = {"sum": plain.sum, "max": plain.amax}
         runs["as loaded"] = partial(_each, [layer[0] for layer in layers], x)
@@ -52,7 +52,7 @@ def many_rows(rounds: int = 15) -> Tables:
         for bits in WIDTHS:
             small = _quantized(dense, bits)
             models = {"int8": torch_int8(dense), "float32": dense, "as loaded": small}
-            models["for_inference"] = fast = wlra.for_inference(small)
+            models["for_inference"] = fast = wlra.for_inference(small, x)
             seconds = medians(
                 {n: partial(_each, [m] * calls, x) for n, m in models.items()}, rounds
             )

@@ -13,7 +13,7 @@ from timing import peak_bytes, resident_bytes
 
 import wlra_compress as wlra
 from model_speed import encoders, generation
-from model_speed.cache import Cache
+from model_speed.cache import Cache, example
 from model_speed.processes import in_process, respond
 
 
@@ -24,14 +24,15 @@ def startup(cache: Cache) -> Tables:
         generates = name in workloads.LANGUAGE_MODELS
         given = generation.prompt(work) if generates else encoders.inputs(name, work)[0]
         with TemporaryDirectory() as scratch:
-            example, dense = Path(scratch, "example"), Path(scratch, "dense")
-            save_file({key: tensor.contiguous() for key, tensor in given.items()}, example)
+            dense = Path(scratch, "dense")
+            for file, batch in (("given", given), ("example", example(name, work))):
+                save_file({key: t.contiguous() for key, t in batch.items()}, Path(scratch, file))
             if name == "resnet18":
                 wlra.save(work.model, dense)
             else:
                 work.model.save_pretrained(dense)  # type: ignore[operator]
             for way, folder in (("dense", dense), ("small", cache.folder(name))):
-                arguments = name, type(work.model).__name__, way, folder, example
+                arguments = name, type(work.model).__name__, way, folder, scratch
                 found = in_process(__name__, arguments, Path(scratch, way))
                 row |= {f"{way} {key}": value for key, value in found.items()}
         rows.append(row)
@@ -44,17 +45,18 @@ def _answer(name: str, model: Any, given: dict[str, Any]) -> object:
     return model.generate(**given, **generation.GREEDY) if generates else model(**given)
 
 
-def _measure(name: str, model_class: str, way: str, folder: str, example: str) -> Row:
+def _measure(name: str, model_class: str, way: str, folder: str, inputs: str) -> Row:
     """Imports come first and do not count, since both models need them."""
     import transformers
 
     with torch.device("meta"):
         blank = workloads.blank(name)
     family: Any = getattr(transformers, model_class, None)
-    load, for_inference, given = wlra.load, wlra.for_inference, load_file(example)
+    load, for_inference = wlra.load, wlra.for_inference
+    given, batch = (load_file(Path(inputs, file)) for file in ("given", "example"))
     before, start = resident_bytes()["VmRSS"], time.perf_counter()
     if way == "small":
-        model = for_inference(load(folder, blank))
+        model = for_inference(load(folder, blank), batch)
     else:
         model = family.from_pretrained(folder) if blank is None else load(folder, blank)
     seconds = time.perf_counter() - start

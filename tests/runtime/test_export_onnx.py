@@ -10,10 +10,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
-from wlra_compress.running.batches import Batch
-from wlra_compress.runtime import onnx_choice, onnx_files, onnx_tables
+from wlra_compress.runtime import evidence, onnx_choice, onnx_files, onnx_tables
 from wlra_compress.runtime.onnx import Session
-from wlra_compress.runtime.onnx_parts import Part
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -48,7 +46,7 @@ def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_
         TiedModel(8000, 96), tokens(), shrink=10, bits=bits, distill_epochs=0
     ).model
     assert small.table.kind == "banded_embedding"
-    export = wlra.export_onnx(small, tokens(2), path := tmp_path / "m.onnx", tolerance=0.05)
+    export = wlra.export_onnx(small, tokens(8), path := tmp_path / "m.onnx", tolerance=0.05)
     assert export.inputs == {"ids": ["batch", "length"]}
     assert export.int8_activations
     assert "MatMulIntegerToFloat" in operators(path)
@@ -116,22 +114,96 @@ def test_only_the_layer_that_harms_the_embedding_is_slowed(tmp_path):
 
 
 def test_logits_are_judged_without_their_offset_or_their_padding():
-    part, logits = Part(nn.Identity(), Batch((), {})), torch.randn(2, 3, 50)
+    logits = torch.randn(2, 3, 50)
     inputs, moved = {"attention_mask": torch.tensor([[1, 1, 1], [1, 0, 0]])}, logits + 100
     moved[1, 1:] = 0
-    before, after = (part.judged({"logits": each}, inputs)[0] for each in (logits, moved))
+    before, after = (evidence.judged({"logits": each}, inputs)[0] for each in (logits, moved))
     assert_near(after, before, 1e-4)
-    assert part.judged({"states": moved}, inputs)[0].mean() > 90
+    assert evidence.judged({"states": moved}, inputs)[0].mean() > 90
 
 
 def test_examples_of_any_scale_stay_apart(tmp_path):
     model = nn.Sequential(mlp(24, 64, 64), nn.LayerNorm(64), nn.Linear(64, 32))
     small, inputs = wlra.compress(model, method="svd", bits=5).model, torch.randn(16, 24)
-    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
-    assert export.operators == {"int8": 2, "shared int8": 1}
-    inputs[0], inputs[1] = 1e4 * inputs[0], 0
-    for found, expected in zip(run(export.path, input=inputs), small(inputs), strict=True):
-        assert_near(found, expected, 0.05)
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.1)
+    assert export.operators == {"int8": 3}
+    before = run(export.path, input=inputs)
+    inputs[0], inputs[1], inputs[2, 5], inputs[3, 0] = 1e4 * inputs[0], 0, torch.nan, -torch.inf
+    found = run(export.path, input=inputs)
+    assert_near(found[:2], small(inputs[:2]), 0.05)
+    assert found[2:4].isnan().all() and torch.equal(found[4:], before[4:])
+
+
+def test_max_pooling_hides_no_nan(tmp_path):
+    model, images = nn.Sequential(nn.MaxPool2d(2), nn.Conv2d(3, 4, 3)), torch.randn(3, 3, 8, 8)
+    export = wlra.export_onnx(model, images, tmp_path / "m.onnx")
+    images[1, 0, 0, 3] = torch.nan
+    assert run(export.path, input=images).isnan().flatten(1).any(1).tolist() == [False, True, False]
+
+
+def test_one_example_allows_no_lower_precision(tmp_path):
+    small = wlra.compress(mlp(), method="svd", bits=4).model
+    export = wlra.export_onnx(small, torch.randn(1, 24), tmp_path / "m.onnx", tolerance=1)
+    assert not export.int8_activations and "8 different examples" in str(export)
+
+
+def test_an_offset_does_not_hide_the_change_in_an_output(tmp_path):
+    model, inputs = mlp(24, 64, 64, 2), torch.randn(64, 24)
+    model.fc3.bias.data += 290
+    small = wlra.compress(model, method="svd", bits=8).model
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.005)
+    errors = run(export.path, input=inputs) - small(inputs)
+    assert (errors.norm(dim=0) / 8 / small(inputs).std(0)).max() <= 0.005
+
+
+class Bags(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table, self.head = nn.EmbeddingBag(50, 16), nn.Linear(16, 3)
+
+    def forward(self, items, offsets):
+        return self.head(self.table(items, offsets))
+
+
+class Graph(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.net = mlp(8, 32, 3)
+
+    def forward(self, nodes, edges, weights):
+        messages = self.net(nodes)[edges[0]] * weights[:, None]
+        places = edges[1, :, None].expand_as(messages)
+        return messages.new_zeros(nodes.shape[0], 3).scatter_add(0, places, messages)
+
+
+class LastStep(Graph):
+    def forward(self, steps, lengths):
+        return self.net(steps)[torch.arange(steps.shape[0]), lengths - 1]
+
+
+@pytest.mark.parametrize(
+    ("build", "make"),
+    [
+        (Bags, lambda n: {"items": torch.arange(3 * n), "offsets": 3 * torch.arange(n)}),
+        (
+            Graph,
+            lambda n: {
+                "nodes": torch.randn(n, 8),
+                "edges": torch.randint(n, (2, 5 * n)),
+                "weights": torch.rand(5 * n),
+            },
+        ),
+        (LastStep, lambda n: {"steps": torch.randn(n, n + 1, 8), "lengths": torch.arange(n) + 2}),
+    ],
+)
+def test_inputs_that_refer_to_each_other_keep_their_sizes_free(build, make, tmp_path):
+    small = wlra.compress(build(), method="svd", bits=8).model
+    export = wlra.export_onnx(small, make(12), tmp_path / "m.onnx")
+    for inputs in (make(1), make(15)):
+        assert_near(run(export.path, **inputs), small(**inputs), 0.05)
+    if build is Graph:
+        inputs["nodes"][inputs["edges"][0, 0], 0] = torch.nan
+        assert torch.equal(run(export.path, **inputs).isnan(), small(**inputs).isnan())
 
 
 def test_attention_takes_every_kind_of_mask(tmp_path):

@@ -59,7 +59,8 @@ def test_the_copy_still_shows_its_weights_to_the_model():
 def test_the_report_gives_the_memory_of_the_kernels():
     small = rounded((512, 512))
     reports = [
-        wlra.for_inference(small, kernels=k).inference_report for k in ("float", "int8 twice")
+        wlra.for_inference(small, torch.randn(8, 512), kernels=k, tolerance=0.1).inference_report
+        for k in ("float", "int8 twice")
     ]
     for report, each in zip(reports, (4, 1), strict=True):
         assert report.bytes_after - report.bytes_before == pytest.approx(each * 2**18, rel=0.05)
@@ -68,8 +69,8 @@ def test_the_report_gives_the_memory_of_the_kernels():
 
 def test_a_kernel_that_torch_lacks_gives_the_plain_form_and_the_reason(monkeypatch):
     monkeypatch.delattr(torch, "_make_per_channel_quantized_tensor")
-    small, inputs = rounded(), torch.randn(5, 24)
-    fast = wlra.for_inference(small, kernels=["int8 twice"])
+    small, inputs = rounded(), torch.randn(8, 24)
+    fast = wlra.for_inference(small, inputs, kernels=["int8 twice"])
     assert_near(fast(inputs), small(inputs))
     assert "no int8 twice: module 'torch' has no attribute" in str(fast.inference_report)
 
@@ -84,9 +85,16 @@ def test_outliers_in_the_example_rule_out_rounding_the_inputs_once():
     )
     assert "no int8: it changes the outputs" in once.inference_report.layers[0].note
     assert twice.inference_report.layers[0].kernels == ("int8 twice",)
-    assert wlra.for_inference(small, kernels="int8").inference_report.layers[0].kernels == (
-        "float",
-    )
+
+
+@pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
+@pytest.mark.parametrize("example", [None, torch.randn(2, 24), torch.zeros(100, 24)])
+def test_no_precision_is_lowered_without_enough_real_inputs(path, example):
+    small, inputs = rounded(), torch.randn(9, 24)
+    with kernels.using(path):
+        fast = wlra.for_inference(small, example, tolerance=1)
+        assert_near(fast(inputs), small(inputs))
+    assert "All inputs stay exact" in str(fast.inference_report)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
@@ -142,19 +150,19 @@ def test_channels_last_is_off_for_a_model_that_views_its_maps():
 @pytest.mark.parametrize("name", [None, *(name for name in KERNELS if name != "int8")])
 @pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
 def test_examples_do_not_affect_each_other(path, name):
-    small, inputs = rounded(), torch.randn(6, 24)
+    small, inputs = rounded(), torch.randn(8, 24)
     with kernels.using(path):
         fast = wlra.for_inference(small, inputs, kernels=name)
         before = fast(inputs)
         inputs[0], inputs[1, 3] = 1e4 * inputs[0], torch.nan
-        assert torch.equal(fast(inputs)[2:], before[2:])
+        assert torch.equal(fast(inputs)[2:], before[2:]) and fast(inputs)[1].isnan().all()
 
 
 @pytest.mark.parametrize("name", KERNELS)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_a_view_that_is_not_aligned(name, dtype):
     small, view = rounded((64, 64)).to(dtype), torch.randn(1, 65).to(dtype)[:, 1:]
-    fast = wlra.for_inference(small, view, kernels=name, tolerance=0.1)
+    fast = wlra.for_inference(small, torch.randn(8, 64).to(dtype), kernels=name, tolerance=0.1)
     assert torch.equal(fast(view), fast(view.clone()))
 
 
@@ -178,14 +186,27 @@ def test_no_clock_is_read(monkeypatch):
     assert "Channels last is on" in str(first.inference_report)
 
 
-def test_a_large_change_of_the_whole_model_is_a_warning():
-    inner, inputs = rounded((24, 70)), torch.randn(8, 24)
-    offset = inner(inputs).detach() * 0.99
-    model = Wired(lambda m, x: m.inner(x) - offset, inner=inner)
-    name = "packed int8" if kernels.paths()[:-1] else "int8 weights"
-    with pytest.warns(wlra.OutputChangeWarning, match="Pass a tolerance below 0.02"):
-        assert wlra.for_inference(model, inputs, kernels=name).inference_report.difference > 0.1
-    assert wlra.for_inference(model, inputs, tolerance=0).inference_report.difference < 1e-3
+@pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
+@pytest.mark.parametrize("beside", [lambda y: y + 290, lambda y: torch.cat([640 * y.sign(), y], 1)])
+def test_each_output_counts_by_its_own_spread(path, beside):
+    inner, inputs = rounded((24, 8)), torch.randn(40, 24)
+    weight = 0.99 * inner.fc1.to_dense().detach()
+    # The layer changes little, and what is left of it after the subtraction changes much.
+    model = Wired(lambda m, x: beside(m.inner(x) - x @ weight.T), inner=inner)
+    with kernels.using(path):
+        fast = wlra.for_inference(model, inputs)
+        found, expected = fast(inputs)[:, -8:], model(inputs)[:, -8:]
+    assert ((found - expected).std(0) / expected.std(0)).max() < 0.05
+    assert fast.inference_report.difference <= 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
+def test_the_copy_is_traced(path):
+    small, inputs = rounded(), torch.randn(9, 24)
+    with kernels.using(path):
+        traced = torch.jit.trace(wlra.for_inference(small, inputs), inputs[:2])
+        assert_near(traced(inputs), small(inputs), 0.02)
 
 
 def test_an_unknown_kernel_is_refused():

@@ -45,7 +45,7 @@ CASES = {
     "images": images,
     "bands": lambda: (
         wlra.compress(TiedModel(), tokens(), shrink=12, distill_epochs=0).model,
-        tokens(3),
+        tokens(8),
     ),
 }
 
@@ -75,12 +75,12 @@ def test_a_layer_gets_more_bits_where_the_example_needs_them():
     model = mlp(64, 64, 32)
     model.fc1.weight.data[:, :32] = 0
     small, inputs = quantized(model, bits=8), torch.randn(40, 64)
-    assert labels(wlra.for_inference(small)) == ["packed int8"] * 2
+    assert labels(wlra.for_inference(small, inputs)) == ["packed int8"] * 2
     inputs[:, :32] *= 12
     fast = wlra.for_inference(small, inputs)
     assert labels(fast) == ["packed int16", "packed int8"]
     assert "no packed int8: it changes the outputs by" in str(fast.inference_report)
-    assert labels(wlra.for_inference(small, tolerance=0)) == ["packed"] * 2
+    assert labels(wlra.for_inference(small, inputs, tolerance=0)) == ["packed"] * 2
 
 
 def test_it_holds_the_packed_weights_once_and_shares_them(case):

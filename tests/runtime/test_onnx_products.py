@@ -13,7 +13,7 @@ from onnxscript import ir
 
 from wlra_compress.runtime.onnx_files import Session, least_runtime, save
 from wlra_compress.runtime.onnx_graph import OWN, Builder
-from wlra_compress.runtime.onnx_products import Float, Int8, Packed, PackedInt8, SharedInt8
+from wlra_compress.runtime.onnx_products import Float, Int8, Packed, PackedInt8
 from wlra_compress.runtime.onnx_weights import Weights
 
 
@@ -41,7 +41,6 @@ def test_an_operator_adds_the_noise_that_it_predicts(bits, columns, tmp_path):
         *operators,
         Int8(weights),
         Int8(weights, 24, smoothing),
-        SharedInt8(weights, 128, smoothing),
     ]:
         model = written(operator, path := tmp_path / "m.onnx")
         (found,) = Session(path).run({"x": x})

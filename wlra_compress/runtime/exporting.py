@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 
 TOLERANCE = 0.02
 WIDE_TOLERANCE = 0.05
-"""The command's default for a sentence encoder, where it is a cosine of 0.999, and with a cache."""
+"""The command's default for a sentence encoder, and with a cache."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Export:
     """Each input's shape, with names for the dynamic axes."""
     outputs: list[str]
     difference: float
-    """The largest relative difference from the model's predictions or embeddings."""
+    """The largest change in the model's predictions or embeddings, as a share of their spread."""
     int8_activations: bool
     """Whether any product quantizes its inputs."""
     notes: tuple[str, ...]
@@ -89,11 +89,12 @@ def export_onnx(
     """Write a file for onnxruntime, in float32 but for the quantized weights, which stay packed.
 
     Args:
-        example: One batch. The file's outputs are compared with the model's on it, and on another
-            size of it. After a mismatch, `path` is as it was.
-        int8_activations: Let quantized products work in 8 bits, which is much faster.
-        tolerance: The relative difference that this may make to the model's outputs. To stay
-            within it, the products that matter most get slower operators.
+        example: One batch of real inputs. The file's outputs are compared with the model's on it,
+            and on another size of it. After a mismatch, `path` is as it was.
+        int8_activations: Let quantized products work in 8 bits, which is much faster. That takes
+            an example with at least 8 different rows or 64 tokens.
+        tolerance: The change that this may make to each output, as a share of its own spread. To
+            stay within it, the products that matter most get slower operators.
         forward: forward(model, example) runs the model in your own way. The file computes that.
         cache: For a model of transformers that generates, take and return a key-value cache. An
             encoder-decoder becomes three files, whose names end in that of `path`.

@@ -88,7 +88,9 @@ class FrozenLayer(StandIn):
             return self._source.take(input)
         if self.channels_last and input.ndim == 4:
             input = input.contiguous(memory_format=torch.channels_last)
-        return self._normed(self._source.multiply(input, self.input_bits))
+        # TorchScript cannot record the quantization of the inputs, and would gain nothing by it.
+        bits = EXACT if torch._C._is_tracing() else self.input_bits
+        return self._normed(self._source.multiply(input, bits))
 
     def _normed(self, output: Tensor) -> Tensor:
         if self.norm is None:

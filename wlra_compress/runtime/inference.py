@@ -10,15 +10,8 @@ from torch import Tensor, nn
 
 from wlra_compress import extensions
 from wlra_compress.calibration.hooks import watching_inputs
-from wlra_compress.errors import (
-    Error,
-    OutputChangeWarning,
-    check_choice,
-    check_count,
-    check_number,
-    warn,
-)
-from wlra_compress.layers import stored_bytes
+from wlra_compress.errors import Error, check_choice, check_count, check_number
+from wlra_compress.layers import CompressedLayer, stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import is_computed
 from wlra_compress.layers.forms.corrected import in_two_terms
@@ -26,11 +19,11 @@ from wlra_compress.layers.hooks import no_hooks
 from wlra_compress.lowrank.precision import exact_arithmetic, resolution
 from wlra_compress.progress import track
 from wlra_compress.running.batches import Batch, Forward, device_of
-from wlra_compress.running.change import Change, relative_change
-from wlra_compress.running.modes import seeded
+from wlra_compress.running.change import relative_change
+from wlra_compress.running.modes import seeded, trial_mode
 from wlra_compress.running.outputs import prediction
 from wlra_compress.running.reading import one_batch
-from wlra_compress.runtime import products
+from wlra_compress.runtime import evidence, products
 from wlra_compress.runtime.folding import folded, norms_of
 from wlra_compress.runtime.frozen import FrozenLayer
 from wlra_compress.runtime.memory import held_bytes, return_freed_memory
@@ -39,7 +32,10 @@ from wlra_compress.runtime.products import InferenceReport, LayerKernels
 from wlra_compress.surgery.copying import copy_with, deep_copy
 from wlra_compress.surgery.swap import Replacements, swapping, unwrap
 
-_LARGE_CHANGE = 0.1
+_WHOLE_MODEL = 2.5
+"""The errors of layers add up, so the model's outputs may change by this multiple of a layer's."""
+_TIGHTENING = (1, 1 / 2, 1 / 3, 1 / 4, 1 / 8, 1 / 100, 0)
+"""The shares of the tolerance that layers get in turn, until the model's outputs are close."""
 
 
 def for_inference(
@@ -54,16 +50,16 @@ def for_inference(
 ) -> nn.Module:
     """Return a frozen copy on the fastest kernels. Its `inference_report` says which.
 
-    Quantized layers take 8-bit inputs, or more bits where those change their output too much.
-    Nothing is timed, so the same model and example always give the same copy.
+    Quantized layers take 8-bit inputs where the example shows that this does no harm. Nothing is
+    timed, so the same model and example always give the same copy.
 
     Args:
-        example: One batch like those that the model will get. Kernels are tested on it, and so is
-            the whole copy. Without one, they are tested on random inputs.
+        example: One batch of real inputs, with at least 8 different examples or 64 tokens. With
+            less, or with none, all inputs stay exact, which is slower.
         rows: The rows that a layer gets in a call, if not as in `example`: 1 for `generate`.
             It matters only where the compiled kernel does not run, as on a GPU.
         tolerance: The relative change in a quantized layer's output that a kernel may make.
-            Other layers stay exact.
+            Each output of the model may change by 2.5 times that share of its own spread.
         kernels: The kernels to choose from, by the names in the report.
         forward: forward(model, example) runs the model in your own way.
 
@@ -90,16 +86,31 @@ def for_inference(
         fused = {m: make() for m in twin.modules() if (make := extensions.FUSIONS.get(type(m)))}
         with swapping(twin, frozen | fused):
             notes = _fold_norms(twin, batch, original, flat)
-        chosen = _rebuild_on_torch(twin, probes, names, tolerance, progress)
-        notes += _channels_last(twin.eval().requires_grad_(False), batch)
-        for name, module in twin.named_modules():
-            if isinstance(module, FrozenLayer):
-                probe = probes.get(name)
-                chosen[name] = products.choose_input_bits(name, module, probe, names, tolerance)
+        expected = evidence.judged(original, batch.named) if batch else []
+        if not (batch and evidence.is_enough(expected, batch.size)):
+            probes.clear()
+            if any(layer.bits for layer in layers.values()):
+                notes.append(f"All inputs stay exact. For more speed, pass {evidence.NEEDED}.")
+        rest = compressed_layers(twin)
+        linear = {n: m for n, m in rest.items() if m.bits and m.operation.takes_rows}
+        others = {name: layer for name, layer in rest.items() if name not in linear}
+        replacements, chosen = _on_torch(others, {}, names, 0, progress)
+        with swapping(twin, replacements):
+            notes += _channels_last(twin.eval().requires_grad_(False), batch)
         change = None
-        if batch is not None:
-            change = Change.between(batch.run_on_copy(twin), original, batch).read().relative
-    del original, probes
+        for share in _TIGHTENING if probes and tolerance else [0]:
+            samples, allowed = probes if share else {}, share * tolerance
+            replacements, on_torch = _on_torch(linear, samples, names, allowed, progress)
+            chosen |= on_torch | _choose_input_bits(twin, samples, names, allowed)
+            if batch is not None and expected:
+                with swapping(twin, replacements, trial=True):
+                    found = evidence.judged(_run(twin, batch), batch.named)
+                change = evidence.largest_change(found, expected)
+                if change <= _WHOLE_MODEL * tolerance:
+                    break
+        with swapping(twin, replacements):
+            twin.eval().requires_grad_(False)
+    del original, probes, samples
     return_freed_memory()
     held, shared = held_bytes(twin, model)
     listed = tuple(chosen[name] for name in layers if name in chosen)
@@ -107,12 +118,6 @@ def for_inference(
         listed, tuple(notes), stored_bytes(model), held, change, shared
     )
     twin.register_state_dict_pre_hook(_refuse_saving)
-    if change is not None and not change <= _LARGE_CHANGE:
-        warn(
-            f"This copy's outputs differ from the model's by {change:.1%} on the example. "
-            f"Pass a tolerance below {tolerance:g}, or 0 to keep all inputs exact.",
-            OutputChangeWarning,
-        )
     return twin
 
 
@@ -132,25 +137,40 @@ def _watch(model: nn.Module, batch: Batch) -> tuple[Any, set[nn.Module]]:
     """Return the output, and the norms that get (examples, features)."""
     flat: set[nn.Module] = set()
     with watching_inputs(norms_of(model), lambda norm, x: flat.update([norm] * (x.ndim == 2))):
-        return batch.run_on_copy(model), flat
+        return _run(model, batch), flat
 
 
-def _rebuild_on_torch(
-    model: nn.Module,
+def _run(model: nn.Module, batch: Batch) -> Any:
+    """Run `model` with the same random numbers each time, and let it keep no state."""
+    with trial_mode(model):
+        return batch.run_on_copy(model)
+
+
+def _on_torch(
+    layers: Mapping[str, CompressedLayer],
     probes: Mapping[str, Tensor],
     names: Sequence[str],
     tolerance: float,
     progress: bool,
-) -> dict[str, LayerKernels]:
-    """Replace the compressed layers that the compiled kernel did not take."""
+) -> tuple[dict[nn.Module, nn.Module], dict[str, LayerKernels]]:
+    """Return replacements for `layers` that the compiled kernel did not take, and their kernels."""
     replacements: dict[nn.Module, nn.Module] = {}
     chosen = {}
-    for name, layer in track(compressed_layers(model).items(), "Preparing layers", progress):
+    for name, layer in track(layers.items(), "Preparing layers", progress):
         probe = probes.get(name)
         new, chosen[name] = products.on_torch_kernels(name, layer, probe, names, tolerance)
         replacements |= {} if new is layer else {layer: new}
-    with swapping(model, replacements):
-        return chosen
+    return replacements, chosen
+
+
+def _choose_input_bits(
+    model: nn.Module, probes: Mapping[str, Tensor], names: Sequence[str], tolerance: float
+) -> dict[str, LayerKernels]:
+    return {
+        name: products.choose_input_bits(name, module, probes.get(name), names, tolerance)
+        for name, module in model.named_modules()
+        if isinstance(module, FrozenLayer)
+    }
 
 
 def _swap_if_same(model: nn.Module, new: Replacements, batch: Batch | None, original: Any) -> bool:
@@ -158,9 +178,7 @@ def _swap_if_same(model: nn.Module, new: Replacements, batch: Batch | None, orig
     if batch is not None:
         change, dtypes = math.inf, {p.dtype for p in model.parameters() if p.is_floating_point()}
         with swapping(model, new, trial=True), suppress(Error):
-            change = relative_change(
-                prediction(batch.run_on_copy(model.eval())), prediction(original)
-            )
+            change = relative_change(prediction(_run(model, batch)), prediction(original))
         if not change <= max(resolution(dtype, device_of(model)) for dtype in dtypes) ** 0.5:
             return False
     with swapping(model, new):
@@ -194,6 +212,6 @@ def _channels_last(model: nn.Module, batch: Batch | None) -> list[str]:
     last: dict[nn.Module, nn.Module] = {m: m.in_channels_last() for m in packed}
     for old in dense:
         last[old] = deep_copy(old, no_hooks(old)).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    if _swap_if_same(model, last, batch, batch.run_on_copy(model)):
+    if _swap_if_same(model, last, batch, _run(model, batch)):
         return ["Channels last is on."]
     return ["Channels last is off, since the model does not work with it."]

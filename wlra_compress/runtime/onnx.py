@@ -25,9 +25,6 @@ __all__ = ["Session", "Trace", "named_inputs", "with_inputs"]
 
 _FOLDED_NUMBERS = 16
 """Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
-_SCALED_BY = dict.fromkeys(("Step", "Reshape", "Transpose", "Split", "Gelu", "Relu"), (0,))
-_SCALED_BY["Attention"] = (2,)
-"""The input of an operator whose size bounds that of its output."""
 
 
 class Trace:
@@ -47,8 +44,8 @@ class Trace:
         names: Any = {"input_names": list(part.inputs), "output_names": part.outputs}
         names["custom_translation_table"] = onnx_layers.TRANSLATIONS | onnx_fusion.TRANSLATIONS
         folded: Any = dict.fromkeys(("input_size_limit", "output_size_limit"), _FOLDED_NUMBERS)
+        flat = _Flat(part)
         with _quiet():
-            flat = _Flat(part)
             traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
             self._traced_limits = Limits.of(traced, part.inputs).given(part.axis_names())
             onnx_fusion.mark_attention(traced)
@@ -59,8 +56,9 @@ class Trace:
             self._model = optimizer.optimize(program.model, **folded)
             onnx_fusion.use_attention(self._model)
         DeduplicateInitializersPass(size_limit=2**22)(self._model)
-        self.steps = _steps(self._model)
-        """The stand-ins' steps that the graph holds, and whether a norm bounds their inputs."""
+        own = (node for node in nodes_of(self._model) if node.domain == OWN)
+        self.steps: set[int] = {node.attributes["number"].value for node in own}
+        """The numbers of the stand-ins' steps that the graph holds."""
 
     def write(
         self, operators: Mapping[int, Operator], never_one: Collection[Axis], path: Path
@@ -86,22 +84,15 @@ class _Flat(nn.Module):
         super().__init__()
         self.model = part.model
         self._run = lambda model, inputs: part.pick(with_inputs(part.batch, inputs).call(model))
+        self._routes = part.nan_routes.routes
 
     def forward(self, tensors: list[Tensor]) -> tuple[Tensor, ...]:
-        return tuple(self._run(self.model, tensors).values())
-
-
-def _steps(model: Any) -> dict[int, bool]:
-    bounded, steps = set[Any](), dict[int, bool]()
-    for node in nodes_of(model):
-        sources = [node.inputs[index] for index in _SCALED_BY.get(node.op_type, ())]
-        follows = bool(sources) and bounded.issuperset(sources)
-        if follows or node.op_type == "LayerNormalization":
-            bounded.update(node.outputs)
-        if node.domain == OWN:
-            number = node.attributes["number"].value
-            steps[number] = follows and steps.get(number, True)
-    return steps
+        # The model may overwrite its inputs, so they are read first.
+        marks = [route.mark(tensors) for route in self._routes]
+        outputs = [*self._run(self.model, tensors).values()]
+        for route, mark in zip(self._routes, marks, strict=True):
+            outputs[route.output] = route.marked(outputs[route.output], mark)
+        return tuple(outputs)
 
 
 def _strip(model: Any) -> None:

@@ -13,12 +13,13 @@ from torch import nn
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.running.batches import Forward
+from wlra_compress.runtime.evidence import EMBEDDING
 from wlra_compress.runtime.exporting import prepared
 from wlra_compress.runtime.latency import time_in_turns
 from wlra_compress.runtime.onnx import Trace
 from wlra_compress.runtime.onnx_cache import cached_parts, generates
 from wlra_compress.runtime.onnx_files import Session, data_file, file_bytes
-from wlra_compress.runtime.onnx_parts import EMBEDDING, Named, Part
+from wlra_compress.runtime.onnx_parts import Named, Part
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Timing:
     name: str
     file_bytes: int
     change: float
-    """The relative one of the outputs."""
+    """That of the outputs, as a share of their spread."""
     seconds_for_one: float
     seconds_for_batch: float
 
@@ -53,7 +54,7 @@ def compare(
         batch = part.timed_inputs()
         expected = dict(zip(part.outputs, part.expected(batch).values(), strict=True))
         changes = [
-            part.difference(session, batch, {name: expected[name] for name in session.outputs})
+            part.change(session, batch, {name: expected[name] for name in session.outputs})
             for session in sessions.values()
         ]
         seconds = [

@@ -7,6 +7,7 @@ encoder, the decoder's first step, which also makes the cache of the encoder's s
 import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,10 +17,11 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.running.batches import Batch
 from wlra_compress.running.change import relative_change
 from wlra_compress.runtime.onnx_limits import Axis
+from wlra_compress.runtime.onnx_nan import NanRoutes
 from wlra_compress.runtime.onnx_parts import Named, Part
 
 _PAST, _PRESENT = "past_key_values", "present"
-_EXAMPLES, _LEAST_TOKENS, _MOST_TOKENS = 2, 5, 64
+_LEAST_EXAMPLES, _MOST_EXAMPLES, _LEAST_TOKENS, _MOST_TOKENS = 2, 8, 5, 64
 _SAME = 1e-3
 
 
@@ -38,6 +40,11 @@ class _Cached(Part):
 
     def pick(self, output: Any) -> Named:
         return output
+
+    @cached_property
+    def nan_routes(self) -> NanRoutes:
+        """The user gives token ids, and all floats come from the files themselves."""
+        return NanRoutes([], complete=True)
 
     def free_axes(self) -> list[list[int]]:
         return [[0, 2 if name.startswith(_PAST) else 1] for name in self.inputs]
@@ -124,8 +131,9 @@ def cached_parts(model: Any, batch: Batch) -> list[Part]:
     mask = batch.named.get("attention_mask", torch.ones_like(ids))
     # Padding may be on either side.
     kept = mask.long().argsort(dim=1, descending=True, stable=True)[:, :_MOST_TOKENS]
-    copies = _EXAMPLES, -(-_LEAST_TOKENS // ids.shape[1])
-    ids, mask = (t.long().gather(1, kept).repeat(copies)[:_EXAMPLES] for t in (ids, mask))
+    count = min(max(len(ids), _LEAST_EXAMPLES), _MOST_EXAMPLES)
+    copies = _LEAST_EXAMPLES, -(-_LEAST_TOKENS // ids.shape[1])
+    ids, mask = (t.long().gather(1, kept).repeat(copies)[:count] for t in (ids, mask))
     problem = f"{type(model).__name__} does not run from a plain cache of keys and values"
     with wrap_errors(problem, "Leave `cache` out."):
         build = _encoder_decoder if model.config.is_encoder_decoder else _causal

@@ -6,7 +6,7 @@ operator that adds the noise δ there changes the outputs by about √Σ (g·δ)
 
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,15 +16,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from wlra_compress.runtime.evidence import judged, spread
 from wlra_compress.runtime.onnx_layers import Product
-from wlra_compress.runtime.onnx_parts import Part, centred
+from wlra_compress.runtime.onnx_parts import Part
 from wlra_compress.runtime.onnx_products import (
     Float,
     Int8,
     Operator,
     Packed,
     PackedInt8,
-    SharedInt8,
     row_steps,
 )
 from wlra_compress.runtime.onnx_weights import Weights
@@ -47,7 +47,7 @@ class Option(NamedTuple):
     operator: Operator
     time: float
     error: float
-    """The square of the relative change that it makes to the model's outputs."""
+    """The square of the change that it makes to the model's outputs, as a share of their spread."""
 
 
 @dataclass
@@ -64,13 +64,8 @@ def leanest_exact(products: Mapping[int, Product]) -> Choice:
     return {n: (Packed if p.weights.fits_bytes else Float)(p.weights) for n, p in products.items()}
 
 
-def options_of(
-    part: Part, products: Mapping[int, Product], int8: bool, bounded: Collection[int] = ()
-) -> dict[int, list[Option]]:
-    """List each product's operators from the fastest to an exact one, by falling error.
-
-    Examples may share a scale only at the `bounded` products, where none can dwarf the others.
-    """
+def options_of(part: Part, products: Mapping[int, Product], int8: bool) -> dict[int, list[Option]]:
+    """List each product's operators from the fastest to an exact one, by falling error."""
     decodes = sum(math.prod(p.weights.shape) for p in products.values()) <= _MOST_DECODED
     options = {n: [_exact(product.weights, 1, decodes)] for n, product in products.items()}
     for group in _sample(part, products, int8):
@@ -78,9 +73,8 @@ def options_of(
         matrices = {number: weights[number].matrix.rows().detach() for number in group}
         first = next(iter(group.values()))
         rows = part.rows or len(first.x) * first.stride
-        kinds = [Int8, SharedInt8] if all(number in bounded for number in group) else [Int8]
         sharing = [*weights.values()], [*matrices.values()]
-        fitted = [_fit_int8(kind, first.x, *sharing) for kind in kinds if int8 and decodes]
+        fitted = [_fit_int8(first.x, *sharing)] if int8 and decodes else []
         for number, sample in group.items():
             found = [_exact(weights[number], rows, decodes)]
             lossy: list[Operator] = [replace(each, weights=weights[number]) for each in fitted]
@@ -162,7 +156,7 @@ def _outliers(x: Tensor) -> list[tuple[int, ...]]:
     return [tuple(sorted(loudest[:count])) for count in _OUTLIERS if 8 * count <= x.shape[1]]
 
 
-def _fit_int8(kind: type[Int8], x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
+def _fit_int8(x: Tensor, weights: list[Weights], matrices: list[Tensor]) -> Int8:
     """Pick one zero point and smoothing for the matrices that share the inputs `x`."""
     matrix = torch.cat([each[:: -(-len(each) // _SAMPLED_ROWS)] for each in matrices])
     peaks = x.abs().amax(0), torch.cat(matrices).abs().amax(0)
@@ -174,7 +168,7 @@ def _fit_int8(kind: type[Int8], x: Tensor, weights: list[Weights], matrices: lis
 
     def fitted(x: Tensor, smoothing: Tensor | None) -> Int8:
         zero = min(_ZERO_POINTS, key=lambda zero: float(row_steps(x, zero).square().sum()))
-        return kind(weights[0], zero, smoothing)
+        return Int8(weights[0], zero, smoothing)
 
     plain, smooth = fitted(x, None), fitted(x / smoothing, smoothing)
     before, after = (each.noise(x, matrix).square().sum() for each in (plain, smooth))
@@ -207,9 +201,11 @@ def _sample(
     with ExitStack() as stack, torch.set_grad_enabled(gradients):
         for product in products.values():
             stack.enter_context(product.step.register_forward_hook(watch))
-        outputs = part.judged(part.expected(given := part.judged_inputs()), given)
+        outputs = judged(part.expected(given := part.judged_inputs()), given)
         with suppress(RuntimeError):
-            sum(map(_projection, outputs), torch.zeros(())).backward(inputs=[anchor])
+            sum((_projection(t) for t in outputs if t.numel()), torch.zeros(())).backward(
+                inputs=[anchor]
+            )
             for sample in (each for group in groups.values() for each in group.values()):
                 if sample.gradients is None:
                     sample.gradients = torch.zeros(())
@@ -217,7 +213,6 @@ def _sample(
 
 
 def _projection(output: Tensor) -> Tensor:
-    """Return a random projection, whose mean square change is the relative one of `output`."""
+    """Return a random projection, whose mean square change is that of `output` over its spread."""
     output = output.nan_to_num(0, 0, 0)
-    size = centred(output.detach()).norm().clamp(min=1e-30)
-    return (output * torch.randn_like(output)).sum() / size
+    return (output * torch.randn_like(output) / spread(output)).sum() / math.sqrt(output.numel())

@@ -11,20 +11,18 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.running.batches import Batch
+from wlra_compress.running.batches import Batch, may_describe_groups
 from wlra_compress.running.change import relative_change
 from wlra_compress.running.outputs import predictions
 from wlra_compress.running.trees import map_tensors, named_tensors
+from wlra_compress.runtime.evidence import judged, largest_change, unpadded
+from wlra_compress.runtime.onnx_nan import NanRoutes, find_routes
 
 if TYPE_CHECKING:
     from wlra_compress.runtime.onnx_files import Session
     from wlra_compress.runtime.onnx_limits import Axis, Limits
 
 Named = dict[str, Tensor]
-
-_WIDE = 16
-EMBEDDING = "sentence_embedding"
-"""A sentence encoder is judged by this output alone."""
 
 
 @dataclass
@@ -48,34 +46,31 @@ class Part:
 
     def pick(self, output: Any) -> Named:
         """Take the file's outputs from the model's."""
-        return predictions(output)
+        found = predictions(output, required=False)
+        # A model may give only classes or token ids.
+        return found or dict(named_tensors(output)) or predictions(output)
 
     def expected(self, inputs: Named) -> Named:
         return self.pick(with_inputs(self.batch, [*inputs.values()]).run_on_copy(self.model))
 
-    def judged(self, outputs: Named, inputs: Named) -> list[Tensor]:
-        """Return the model's real outputs: its embeddings or predictions, without padding."""
-        if EMBEDDING in outputs:
-            return [outputs[EMBEDDING]]
-        found = {name: self._unpadded(t, inputs) for name, t in predictions(outputs).items()}
-        # A softmax ignores the offset of its logits, which is most of GPT-2's and of their change.
-        return [centred(t) if name.endswith("logits") else t for name, t in found.items()]
+    @cached_property
+    def nan_routes(self) -> NanRoutes:
+        return find_routes(self.inputs, self.expected, self.batch.dim)
 
     def free_axes(self) -> list[list[int]]:
-        """List each input's first axis, and those that the model takes shorter, but an image's."""
+        """List each input's first axis, and others whose size may vary, but an image's."""
         tensors, free = [*self.inputs.values()], set[tuple[int, int]]()
-        axes = [(i, axis) for i, t in enumerate(tensors) if t.ndim < 4 for axis in range(1, t.ndim)]
-        for index, axis in axes:
-            # An input's length may have to go with its mask's.
-            length = tensors[index].shape[axis]
-            alike = [(i, a) for i, a in axes if a == axis and tensors[i].shape[a] == length]
-            for together in ([(index, axis)], alike) if (index, axis) not in free else ():
-                shorter = [
-                    t.narrow(axis, 0, t.shape[axis] - 1) if (i, axis) in together else t
-                    for i, t in enumerate(tensors)
-                ]
+        axes = [(i, axis) for i, t in enumerate(tensors) if t.ndim < 4 for axis in range(t.ndim)]
+        for index, axis in (pair for pair in axes if pair[1] and pair not in free):
+            # A length may have to go with its mask's, and a graph's edges with their weights.
+            equal = [(i, a) for i, a in axes if tensors[i].shape[a] == tensors[index].shape[axis]]
+            alike = [(i, a) for i, a in equal if a == axis]
+            for together in dict.fromkeys(map(tuple, ([(index, axis)], alike, equal))):
+                resized = list(tensors)
+                for i, a in together:
+                    resized[i] = _resized(resized[i], a, longer=self._has_groups)
                 with suppress(Error):
-                    self.expected(dict(zip(self.inputs, shorter, strict=True)))
+                    self.expected(dict(zip(self.inputs, resized, strict=True)))
                     free.update(together)
                     break
         return [
@@ -94,35 +89,34 @@ class Part:
         return self.inputs
 
     def trials(self, session: "Session", limits: "Limits") -> Iterator[tuple[Named, Named]]:
-        """Yield inputs and the model's outputs: the example, then one more of every length less."""
+        """Yield inputs and the model's outputs: the example, and then another size of it."""
         yield self.inputs, self.expected(self.inputs)
-        others = dict(self.inputs)
+        others, firsts = dict(self.inputs), {s[0] for s in session.inputs.values() if s}
         for name, shape in session.inputs.items():
-            for axis in (axis for axis, size in enumerate(shape) if not isinstance(size, int)):
-                tensor = others[name]
-                shorter = tensor.narrow(axis, 0, tensor.shape[axis] - 1)
-                others[name] = shorter if axis else torch.cat([tensor, tensor[:1]])
+            for axis, size in enumerate(shape):
+                if not isinstance(size, int) and (self._has_rows or size not in firsts):
+                    # A model may limit a length, so that shrinks unless another input refers to it.
+                    others[name] = _resized(others[name], axis, self._has_groups or size in firsts)
         others = {name: tensor.contiguous() for name, tensor in others.items()}
         with suppress(Error):
             yield from [(others, self.expected(others))] if limits.allow(others) else []
 
-    def difference(
-        self, session: "Session", inputs: Named, expected: Named, everything: bool = False
-    ) -> float:
-        """Return the largest relative difference in the `judged` outputs, or in `everything`."""
+    def change(self, session: "Session", inputs: Named, expected: Named) -> float:
+        """Return the largest change in the `judged` outputs, as a share of their spread."""
         found = dict(zip(expected, session.run(inputs), strict=True))
-        if any(found[name].shape != tensor.shape for name, tensor in expected.items()):
-            return float("inf")
-        if everything:
-            sides = ([self._unpadded(t, inputs) for t in s.values()] for s in (found, expected))
-        else:
-            sides = (self.judged(side, inputs) for side in (found, expected))
-        return max(map(relative_change, *sides))
+        return largest_change(judged(found, inputs), judged(expected, inputs))
+
+    def mismatch(self, session: "Session", inputs: Named, expected: Named) -> float:
+        """Return the largest difference in any output over its size, as rounding errors go."""
+        pairs = zip(session.run(inputs), expected.values(), strict=True)
+        return max(relative_change(unpadded(a, inputs), unpadded(b, inputs)) for a, b in pairs)
 
     def wrong_at_one(self, session: "Session", limits: "Limits", allowed: float) -> list["Axis"]:
         """List the axes for which the model has a branch at size 1, which a trace does not show."""
         shapes, wrong = session.inputs, []
         for first in (axis for axis in limits.axes.values() if axis[0] in shapes):
+            if self._has_groups and (first[1] or not self._has_rows):
+                continue
             size = shapes[first[0]][first[1]]
             # Inputs that must agree in their first axis may each have a name for it.
             cut = {
@@ -135,21 +129,27 @@ class Part:
             }
             # A size on which the model or the file fails gives no wrong answer.
             with suppress(Error):
-                if self.difference(session, inputs, self.expected(inputs), True) > allowed:
+                if self.mismatch(session, inputs, self.expected(inputs)) > allowed:
                     wrong.append(first)
         return wrong
 
-    def _unpadded(self, output: Tensor, inputs: Named) -> Tensor:
-        mask = inputs.get("decoder_attention_mask", inputs.get("attention_mask"))
-        fits = mask is not None and output.ndim == 3 and mask.shape == output.shape[:2]
-        return output[mask != 0] if fits else output
+    @property
+    def _has_groups(self) -> bool:
+        """Whether an input may hold offsets, lengths or indices, which cutting another breaks."""
+        return len(self.inputs) > 1 and any(map(may_describe_groups, self.inputs.values()))
+
+    @property
+    def _has_rows(self) -> bool:
+        """Whether the inputs stay valid if they all gain or lose rows."""
+        return not self._has_groups or len({len(t) for t in self.inputs.values() if t.ndim}) == 1
 
 
-def centred(output: Tensor) -> Tensor:
-    """Take wide rows about the mean of their finite entries."""
-    if output.shape[-1:] <= (_WIDE,):
-        return output
-    return output - output.nan_to_num(0, 0, 0).mean(-1, keepdim=True)
+def _resized(tensor: Tensor, axis: int, longer: bool) -> Tensor:
+    """Drop the last entry of `axis`, or repeat the first, which keeps sorted offsets in order."""
+    size = tensor.shape[axis]
+    if longer or not size:
+        return torch.cat([tensor.narrow(axis, 0, min(1, size)), tensor], axis)
+    return tensor.narrow(axis, 0, size - 1)
 
 
 def named_inputs(model: nn.Module, batch: Batch) -> Named:

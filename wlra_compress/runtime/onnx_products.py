@@ -151,11 +151,8 @@ class Int8(Operator):
     def noise(self, x: Tensor, matrix: Tensor) -> Tensor:
         if self.smoothing is not None:
             x, matrix = x / self.smoothing, matrix * self.smoothing
-        steps = self._steps(x)
+        steps = row_steps(x, self.zero_point)
         return ((x / steps).round() * steps) @ _rounded(matrix).T - x @ matrix.T
-
-    def _steps(self, x: Tensor) -> Tensor:
-        return row_steps(x, self.zero_point)
 
     def _operands(self, op: Builder, x: Value) -> tuple[Value, Value, Value]:
         """Return the smoothed inputs, the weights in int8, and their scales."""
@@ -170,25 +167,6 @@ class Int8(Operator):
         zeros = op("ConstantOfShape", [len(matrix)], value=ir.tensor(np.zeros(1, np.int8)))
         weights = op("Transpose", op("QuantizeLinear", rows, scales, zeros, axis=0))
         return x, weights, scales
-
-
-class SharedInt8(Int8):
-    """The same with one scale for all rows of a call, which spares half of the time beside it."""
-
-    name = "shared int8"
-
-    def write(self, op: Builder, x: Value, bias: Tensor | None = None) -> Value:
-        x, weights, scales = self._operands(op, x)
-        codes, step, zero = op("DynamicQuantizeLinear", x, outputs=3)
-        rest = [] if bias is None else [np.int8(0), bias]
-        operands = codes, weights, step, scales, zero, *rest
-        return op("MatMulIntegerToFloat", *operands, domain=ONNXRUNTIME)
-
-    def time(self, rows: float) -> float:
-        return 8 * _READ_A_BIT + 1 + rows
-
-    def _steps(self, x: Tensor) -> Tensor:
-        return ((x.max().clamp(min=0) - x.min().clamp(max=0)) / 255).clamp(min=_TINY)
 
 
 def row_steps(x: Tensor, zero_point: int) -> Tensor:

@@ -8,12 +8,13 @@ from pathlib import Path
 import torch
 
 from wlra_compress.errors import Error
+from wlra_compress.runtime import evidence
 from wlra_compress.runtime.latency import time_in_turns
 from wlra_compress.runtime.onnx import Trace
 from wlra_compress.runtime.onnx_choice import choices, leanest_exact, options_of
 from wlra_compress.runtime.onnx_files import Session
 from wlra_compress.runtime.onnx_layers import StandIns
-from wlra_compress.runtime.onnx_parts import Part
+from wlra_compress.runtime.onnx_parts import Named, Part
 
 _EXACT = 1e-3
 """The relative difference that float32 arithmetic in another order may make."""
@@ -37,7 +38,7 @@ def write(part: Part, stand_ins: StandIns, path: Path, int8: bool, tolerance: fl
     trace, exact = Trace(part, stand_ins), leanest_exact(stand_ins.products)
     session = trace.write(exact, [], path)
     trials = part.trials(session, trace.limits)
-    found = max(part.difference(session, *trial, everything=True) for trial in trials)
+    found = max(part.mismatch(session, *trial) for trial in trials)
     if not found <= _EXACT:
         raise _mismatch(found)
     never_one = part.wrong_at_one(session, trace.limits, _ONE_EXAMPLE * _EXACT)
@@ -45,17 +46,22 @@ def write(part: Part, stand_ins: StandIns, path: Path, int8: bool, tolerance: fl
 
     if stand_ins.products:
         used = {n: product for n, product in stand_ins.products.items() if n in trace.steps}
-        options = options_of(part, used, int8, {n for n in used if trace.steps[n]})
-        fastest: tuple[Session, float] | None = None
         expected = part.expected(inputs := part.judged_inputs())
+        if int8 and (obstacle := _obstacle_to_int8(part, inputs, expected)):
+            int8 = False
+            notes.append(f"All products stay in float32, since {obstacle}.")
+        options = options_of(part, used, int8)
+        fastest: tuple[Session, float] | None = None
         aim, margin = float("inf"), 1.0
         for choice, estimate in choices(options):
             if estimate > aim:
                 continue
             del session
             session = trace.write(choice, never_one, path)
-            found = part.difference(session, inputs, expected)
-            if found <= (tolerance if estimate else _EXACT):
+            found = part.change(session, inputs, expected)
+            # Exact operators may pass the tolerance by rounding, where an output hardly varies.
+            is_exact = not estimate and part.mismatch(session, inputs, expected) <= _EXACT
+            if is_exact or found <= tolerance:
                 break
             fastest, margin = fastest or (session, found), margin * _MARGIN
             aim = estimate * margin * tolerance / found
@@ -71,13 +77,19 @@ def write(part: Part, stand_ins: StandIns, path: Path, int8: bool, tolerance: fl
     return Written(session.inputs, found, dict(operators.most_common()), trace.runtime, notes)
 
 
+def _obstacle_to_int8(part: Part, inputs: Named, expected: Named) -> str:
+    if not evidence.is_enough(evidence.judged(expected, inputs), part.batch.size):
+        return f"the example cannot show what 8 bits would do. That takes {evidence.NEEDED}"
+    return "" if part.nan_routes.complete else "8 bits would hide a NaN among this model's inputs"
+
+
 def _price(part: Part, kept: Session, fastest: Session, change: float, tolerance: float) -> str:
     runs = (partial(session.run, part.timed_inputs()) for session in (kept, fastest))
     slow, fast = time_in_turns(runs, torch.device("cpu"))
     return (
         f"To stay within the tolerance of {100 * tolerance:.3g}%, some products got slower "
-        f"operators. The fastest change the outputs by {change:.1%}, and run the example "
-        f"{slow / fast:.2f}x as fast."
+        f"operators. The fastest change the outputs by {change:.1%} of their spread, and run "
+        f"the example {slow / fast:.2f}x as fast."
     )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +10,6 @@ from wlra_compress.calibration.hooks import watching_inputs
 from wlra_compress.layers import CompressedLayer
 
 _MOST_ROWS, _LEAST_ROWS, _MOST_NUMBERS = 64, 8, 2**15
-_RANDOM_ROWS = 4
 
 
 class Probes(dict[str, Tensor]):
@@ -34,17 +32,6 @@ def probing(layers: Mapping[str, CompressedLayer]) -> Iterator[Probes]:
 
     with watching_inputs(names, note):
         yield probes
-
-
-def random_probe(layer: CompressedLayer) -> Tensor:
-    """Make up an input. It shows what quantization does in general, and nothing of outliers."""
-    operation: Any = layer.operation
-    if operation.takes_rows:
-        shape = _RANDOM_ROWS, layer.shape[1]
-    else:
-        reach = (k * d + 1 for k, d in zip(operation.kernel_size, operation.dilation, strict=True))
-        shape = 1, operation.in_channels, *reach  # type: ignore[assignment]
-    return torch.randn(shape, device="cpu").to(layer.reference)
 
 
 def _sample(layer: CompressedLayer, inputs: Tensor) -> Tensor:

@@ -13,7 +13,6 @@ from wlra_compress.layers import CompressedLayer, stored_bytes
 from wlra_compress.layers.product import ProductLayer, Stage, is_quantized
 from wlra_compress.running.change import relative_change
 from wlra_compress.runtime.frozen import PACKED, FrozenLayer
-from wlra_compress.runtime.probes import random_probe
 from wlra_compress.runtime.staging import staged_product
 from wlra_compress.runtime.torch_kernels import KERNELS, Kernel
 from wlra_compress.surgery.convert import as_torch_layers
@@ -42,12 +41,12 @@ class InferenceReport:
 
     layers: tuple[LayerKernels, ...]
     notes: tuple[str, ...]
-    """What became of the norms and of the memory layout."""
+    """What became of the norms and of the memory layout, and why all inputs stay exact."""
     bytes_before: int
     bytes_after: int
     """The memory of all weights that the copy holds, in every form."""
     difference: float | None
-    """The relative change in the outputs on the example, if there was one."""
+    """The change in the outputs on the example, as a share of their spread, if there was one."""
     bytes_shared: int = 0
     """The part of `bytes_after` that is the memory of the original's packed weights."""
 
@@ -87,20 +86,20 @@ def frozen_layers(
 def choose_input_bits(
     name: str, layer: FrozenLayer, probe: Tensor | None, names: Sequence[str], tolerance: float
 ) -> LayerKernels:
-    """Give `layer`, which is exact so far, the fewest bits that keep it within `tolerance`."""
+    """Give `layer` the fewest bits that keep it within `tolerance`, or all without a `probe`."""
     source, label, notes = layer._source, _EXACT, []
+    layer.use(PACKED[_EXACT])
     if layer.obstacle:
         notes.append(f"unpacked for each call, since {layer.obstacle}")
-    elif not source.operation.looks_up:
-        inputs = random_probe(source) if probe is None else probe
-        expected = _as_rows(layer, inputs)
+    elif probe is not None:
+        expected = _as_rows(layer, probe)
         # Each row counts alike. A language model's first token is often far larger than the rest.
         sizes = expected.norm(dim=-1, keepdim=True).clamp(min=torch.finfo(torch.float32).tiny)
         for label in (each for each in PACKED if each in names or each == _EXACT):
             layer.use(PACKED[label])
             if label == _EXACT:
                 break
-            change = relative_change(_as_rows(layer, inputs) / sizes, expected / sizes)
+            change = relative_change(_as_rows(layer, probe) / sizes, expected / sizes)
             if change <= tolerance:
                 break
             notes.append(f"no {label}: it changes the outputs by {change:.2%}")
@@ -132,17 +131,16 @@ def _on_products(
     name: str, layer: ProductLayer, probe: Tensor | None, names: Sequence[str], tolerance: float
 ) -> tuple[nn.Module, LayerKernels]:
     kinds = [kind for label, kind in KERNELS.items() if label in names and kind is not Kernel]
-    kinds = [kind for kind in kinds if probe is not None or not kind.needs_example]
+    kinds = [] if probe is None else kinds
     asked = not PACKED.keys().isdisjoint(names)
     refusals = {_EXACT: "it needs the compiled kernel, a CPU and no float64"} if asked else {}
-    inputs, made = random_probe(layer) if probe is None else probe, list[Kernel]()
-    expected = layer.multiply(inputs)
+    made = list[Kernel]()
 
     def first_that_runs(stage: Stage, bias: Tensor | None) -> nn.Module:
         for kind in kinds:
             try:
                 kernel = kind(stage.matrix, bias)
-                kernel(inputs.new_ones(1, stage.matrix.shape[1]))
+                kernel(layer.reference.new_ones(1, stage.matrix.shape[1]))
                 break
             except (AttributeError, RuntimeError, TypeError, ValueError) as error:
                 refusals[kind.label] = str(error).strip().partition("\n")[0][:80]
@@ -155,7 +153,9 @@ def _on_products(
         made.clear()
         new = staged_product(layer, first_that_runs)
         used = [kind for kind in kinds if kind in map(type, made)]
-        if not used or (change := relative_change(new(inputs), expected)) <= tolerance:
+        if probe is None or not used:
+            break
+        if (change := relative_change(new(probe), layer.multiply(probe))) <= tolerance:
             break
         kinds.remove(used[0])
         refusals[used[0].label] = f"it changes the outputs by {change:.1%}"

@@ -25,8 +25,6 @@ class Kernel(nn.Module):
     """The matrix unpacked to the model's dtype. The other kernels override this one."""
 
     label: ClassVar[str] = "float"
-    needs_example: ClassVar[bool] = False
-    """Whether its error depends so much on the inputs that only real ones can show it."""
     weight: Any
     bias: Any
     scale: Tensor
@@ -78,7 +76,7 @@ class Int8(Kernel):
     So examples affect each other, and a NaN raises. It is used only if it is asked for by name.
     """
 
-    label, needs_example = "int8", True
+    label = "int8"
 
     def prepare(self, matrix: QuantizedMatrix) -> None:
         self.weight, self.opaque_bytes = _prepacked(matrix, _widened(self.bias))
@@ -106,7 +104,8 @@ class Int8Twice(Kernel):
         both = torch.ops.quantized.linear_with_input_q_dq_qweight_dq_output_fp32(
             torch.cat([coarse, rows.sub_(coarse).mul_(2 * _LEVELS)]), 1.0, _LEVELS + 1, self.weight
         )
-        output = both[: len(rows)].add(both[len(rows) :], alpha=0.5 / _LEVELS).mul_(step)
+        count = rows.shape[0]
+        output = both[:count].add(both[count:], alpha=0.5 / _LEVELS).mul_(step)
         return self._finish(output, input)
 
 
@@ -190,6 +189,6 @@ def _like(output: Tensor, input: Tensor) -> Tensor:
 def _padded_rows(input: Tensor, width: int) -> Tensor:
     """Always copy: torch's kernels crash on a view that is not aligned."""
     rows = input.reshape(-1, input.shape[-1])
-    padded = rows.new_zeros((len(rows), width), dtype=torch.bfloat16)
+    padded = rows.new_zeros((rows.shape[0], width), dtype=torch.bfloat16)
     padded[:, : rows.shape[1]] = rows
     return padded
