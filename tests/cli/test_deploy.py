@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from wlra_compress import load
+from wlra_compress import load, predict
 
 onnxruntime = pytest.importorskip("onnxruntime")
 
@@ -33,6 +33,33 @@ def test_compress_export_and_evaluate(wlra, mlp, blobs):
     assert dense["change"] < 1e-4 < int8["change"] < 0.1
     assert dense["file_bytes"] > int8["file_bytes"] and own["file_bytes"] == export["file_bytes"]
     assert "latency" not in wlra.json(f"{line} --no-latency")
+
+
+def from_a_table(wlra, rows):
+    rows = rows * np.arange(1, 17, dtype=np.float32) + 100
+    lines = (",".join(map(str, [*row, n % 2])) for n, row in enumerate(rows))
+    Path("rows.csv").write_text("\n".join([",".join([*"abcdefghijklmnop", "label"]), *lines]))
+    quick = "--set epochs=1 --set hidden=[32] --set shrink=2 --set compare=[]"
+    wlra.json(f"run rows.csv {quick} --set distill_epochs=0 --set normalize=[1,2] --out small")
+    return "rows.csv", rows
+
+
+def from_an_array(wlra, rows):
+    np.savez("rows.npz", x=rows.reshape(-1, 4, 4))
+    scaling = "--mean " + ",".join(map(str, range(16)))
+    wlra.json(f"compress mlp.pt --data rows.npz {scaling} --rank 3 --out small")
+    return "rows.npz", rows
+
+
+@pytest.mark.parametrize("make", [from_a_table, from_an_array])
+def test_a_file_takes_what_predict_takes(wlra, mlp, make):
+    data, rows = make(wlra, np.random.default_rng(0).random((60, 16), np.float32))
+    wlra.json(f"export small --data {data} --no-int8")
+    expected = predict("small", rows, raw=True)
+    rows[0, 3] = np.nan
+    (found,) = onnxruntime.InferenceSession("model.onnx").run(None, {"input": rows})
+    np.testing.assert_allclose(found[1:], expected["output"][1:], atol=1e-3)
+    assert np.isnan(found[0]).all()
 
 
 @pytest.mark.parametrize(

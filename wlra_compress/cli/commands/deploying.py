@@ -55,7 +55,7 @@ def export(
     tolerance: float | None = flag(
         None,
         "--tolerance SHARE",
-        "The most that 8 bits may change the outputs."
+        "The most that 8 bits may change an output, as a share of its spread."
         "  [default: 0.02, or 0.05 for sentence embeddings and --cache]",
     ),
     cache: bool = flag(
@@ -67,7 +67,7 @@ def export(
 ) -> "Outcome":
     """Write an ONNX file in which quantized weights stay packed.
 
-    The file is checked against the model on one batch of the data.
+    The file applies the folder's normalization, and is checked on one batch of the data.
 
     \b
     wlra export runs/demo --data digits --out digits.onnx

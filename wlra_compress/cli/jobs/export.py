@@ -4,14 +4,19 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor, nn
+
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
+from wlra_compress.cli.tasks.supervised import probe
 from wlra_compress.cli.tasks.task import Task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Pooling
 from wlra_compress.hosts.transformers.text import kind_of
+from wlra_compress.recipe.datasets import load_dataset
+from wlra_compress.recipe.scaling import Scaling, describe_inputs
 from wlra_compress.running.batches import Forward
 from wlra_compress.running.outputs import predictions
 from wlra_compress.runtime.exporting import TOLERANCE, WIDE_TOLERANCE, Export, export_onnx
@@ -31,6 +36,9 @@ def export_source(
     check_writable(out.parent)
     task = open_task(source, settings, pooled=False)
     example, (pooling, notes) = next(iter(task.batches("calibration"))), _pooling(task)
+    given, example = example, with_scaling(task, settings, example, task.model)
+    if example is not given:
+        notes = [*notes, describe_inputs(task.preprocessing)]
     usual = WIDE_TOLERANCE if pooling or cache else TOLERANCE
     export = export_onnx(
         task.model,
@@ -42,6 +50,25 @@ def export_source(
         cache=cache,
     )
     return Outcome(["\n".join([str(export), *notes])], _as_data(export))
+
+
+def with_scaling(task: Task, settings: Settings, example: Any, *models: nn.Module) -> Any:
+    """Make `models` scale their inputs as the task does, and return `example` before that step."""
+    inputs = example[0] if isinstance(example, tuple) else example
+    if not isinstance(inputs, Tensor):
+        return example
+
+    def shaped(values: Tensor) -> Tensor:
+        if inputs.ndim == 2 or task.preprocessing.pictures:
+            return values.reshape(1, *inputs.shape[1:])
+        # An array's channels may be last in the data, and first in the model.
+        return probe(task.model, load_dataset(settings.dataset, settings.data_dir))[0].of(values)
+
+    if (scaling := Scaling.of(task.preprocessing, inputs[0].numel(), shaped)) is None:
+        return example
+    for model in dict.fromkeys(models):
+        model.register_forward_pre_hook(scaling)
+    return scaling.undone(inputs)
 
 
 def with_embeddings(pooling: Pooling | None) -> Forward | None:
