@@ -22,6 +22,7 @@ NEEDED = (
     f"{_LEAST_POSITIONS} tokens"
 )
 _NARROW = 16
+_MOST_COLUMNS = 4096
 _ROUNDING = 1e-6
 _MASKED = -1e4
 
@@ -31,7 +32,7 @@ def judged(output: Any, inputs: Mapping[str, Any]) -> list[Tensor]:
     found = predictions(output, required=False)
     if EMBEDDING in found:
         found = {EMBEDDING: found[EMBEDDING]}
-    tensors = {name: widened(unpadded(tensor, inputs)) for name, tensor in found.items()}
+    tensors = {name: widened(unpadded(_sampled(t), inputs)) for name, t in found.items()}
     return [_without_offset(t) if name.endswith("logits") else t for name, t in tensors.items()]
 
 
@@ -98,6 +99,14 @@ def _distinct_rows(output: Tensor) -> int:
         return 0
     rows = output.detach().reshape(-1, output.shape[-1] if output.ndim > 1 else 1)
     return len(rows[:, :: -(-rows.shape[1] // 256)].nan_to_num(0).cpu().unique(dim=0))
+
+
+def _sampled(output: Tensor) -> Tensor:
+    """Take evenly spaced columns of a vocabulary, whose logits can outweigh the whole model."""
+    if output.ndim < 2 or output.shape[-1] <= _MOST_COLUMNS:
+        return output
+    # An odd stride meets all of 2, 4 or 8 channels that are interleaved.
+    return output[..., :: -(-output.shape[-1] // _MOST_COLUMNS) | 1].clone()
 
 
 def _without_offset(logits: Tensor) -> Tensor:

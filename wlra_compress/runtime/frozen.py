@@ -89,7 +89,7 @@ class FrozenLayer(StandIn):
         if self.channels_last and input.ndim == 4:
             input = input.contiguous(memory_format=torch.channels_last)
         # TorchScript cannot record the quantization of the inputs, and would gain nothing by it.
-        bits = EXACT if torch._C._is_tracing() else self.input_bits
+        bits = EXACT if torch.jit.is_tracing() else self.input_bits  # type: ignore[attr-defined]
         return self._normed(self._source.multiply(input, bits))
 
     def _normed(self, output: Tensor) -> Tensor:

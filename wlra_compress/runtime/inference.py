@@ -87,6 +87,7 @@ def for_inference(
         with swapping(twin, frozen | fused):
             notes = _fold_norms(twin, batch, original, flat)
         expected = evidence.judged(original, batch.named) if batch else []
+        del original
         if not (batch and evidence.is_enough(expected, batch.size)):
             probes.clear()
             if any(layer.bits for layer in layers.values()):
@@ -110,7 +111,7 @@ def for_inference(
                     break
         with swapping(twin, replacements):
             twin.eval().requires_grad_(False)
-    del original, probes, samples
+    del probes, samples
     return_freed_memory()
     held, shared = held_bytes(twin, model)
     listed = tuple(chosen[name] for name in layers if name in chosen)
