@@ -4,12 +4,14 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 import transformers
 from PIL import Image
 from sentence_transformers import CrossEncoder, SentenceTransformer
 from sentence_transformers.sentence_transformer import modules
+from tokenizers import pre_tokenizers
 
 from tests.cli.test_hugging_face import edit_config, lines, save_tiny  # noqa: F401
 from wlra_compress import Error, predict
@@ -94,6 +96,18 @@ def test_a_single_score_gets_the_activation_of_its_library():
     assert predict("tiny", PAIRS)["prediction"] == pytest.approx(reranker.predict(PAIRS), abs=1e-5)
     with pytest.raises(Error, match="pairs of texts"):
         predict("tiny", TEXTS)
+
+
+def test_the_spaces_around_a_text_reach_the_tokenizer():
+    save_tiny("BertForSequenceClassification")
+    tokenizer = transformers.AutoTokenizer.from_pretrained("tiny")
+    tokenizer.backend_tokenizer.pre_tokenizer = pre_tokenizers.Split(" ", "isolated")
+    tokenizer.save_pretrained("tiny")
+    texts = [" w1 w2", "w1 w2"]
+    wanted = predict("tiny", texts, raw=True)["output"]
+    assert wanted[0] != pytest.approx(wanted[1], abs=1e-3)
+    for data in (pd.DataFrame({"text": texts}), [{"text": text} for text in texts]):
+        assert predict("tiny", data, raw=True)["output"] == pytest.approx(wanted)
 
 
 def test_generation_follows_the_folders_configuration():

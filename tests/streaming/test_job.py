@@ -113,7 +113,7 @@ def test_files_that_are_not_a_whole_model_are_refused(tmp_path):
         wlra.compress_checkpoint(source, batches(), source, bits=4)
     config = json.loads((source / "config.json").read_text())
     changes = {"has no weights for": {"num_hidden_layers": 4}, "asks for": {"vocab_size": 9}}
-    for message, fields in (changes | {"ties them": {"tie_word_embeddings": True}}).items():
+    for message, fields in changes.items():
         (source / "config.json").write_text(json.dumps(config | fields))
         with pytest.raises(wlra.Error, match=message):
             wlra.compress_checkpoint(source, batches(), tmp_path / "out", bits=4)

@@ -61,8 +61,8 @@ def check_copies(
                 rest.discard(name)
             else:
                 differing[name] = source.key
-    if name := next((name for name in differing if name in rest), None):
-        raise template.refusal(f"its {name!r} is not the model's {differing[name]!r}")
+    if wrong := next((name for name in differing if name in rest), None):
+        raise template.refusal(f"its {wrong!r} is not the model's {differing[wrong]!r}")
 
     groups: dict[tuple[int | None, torch.dtype], list[str]] = defaultdict(list)
     for name in (name for name in template.shapes if name in rest):
@@ -78,8 +78,8 @@ def check_copies(
                 and forms.any_fits(source, pool.explain)
             ):
                 found.add(source)
-        if name := pool.unexplained():
-            raise template.refusal(f"its {name!r} has values that are not the model's")
+        if wrong := pool.unexplained():
+            raise template.refusal(f"its {wrong!r} has values that are not the model's")
 
     for source in sources:
         if source not in found and _is_needed(source):

@@ -20,9 +20,9 @@ def rope_tensors(template: Template, model: Any) -> dict[str, Tensor]:
     Refuse a template that has no place for the model's scaling, or has another base frequency.
     """
     settings = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
-    base, theta = template.setting("rope.freq_base"), settings.get("rope_theta")
+    base, theta = template.setting("rope.freq_base"), settings.get("rope_theta", 0.0)
     is_plain = settings.get("rope_type") in ("default", "llama3")
-    if base and is_plain and not math.isclose(base, theta, rel_tol=1e-6):
+    if base and theta and is_plain and not math.isclose(base, theta, rel_tol=1e-6):
         raise template.refusal(f"its rope_theta is {base:g}, and the model's is {theta:g}")
     own = {name: torch.tensor(settings[key]) for name, key in _FACTORS.items() if key in settings}
     # A model with several kinds of attention has settings and a buffer for each.

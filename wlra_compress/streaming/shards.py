@@ -17,6 +17,7 @@ from wlra_compress.coding.state import Encodings, coded, is_coded
 from wlra_compress.errors import Error
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.pretrained import CONFIG, TRANSFORMERS_KEY
+from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.pipeline.report import Report, build_report
 from wlra_compress.solving.blocks import Solution
 from wlra_compress.storage import folder as files
@@ -94,6 +95,8 @@ def check_replaceable(out: Path) -> None:
 
 
 def _check(out: Path) -> None:
+    if (adapter := out / ADAPTER_CONFIG).exists():
+        raise Error(f"{adapter} would be applied to the new model. Write to another folder.")
     if pretrained.read_config(out) is None:
         files.check_ours(out)
         foreign = (out / name for name in (CONFIG, INDEX) if not (out / files.MANIFEST).exists())

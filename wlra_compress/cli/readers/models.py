@@ -13,7 +13,8 @@ from wlra_compress.cli.readers.mlps import infer_mlp
 from wlra_compress.cli.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers import models
-from wlra_compress.hosts.transformers.companions import Companions, quiet_loading
+from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, Adapter
+from wlra_compress.hosts.transformers.companions import PROCESSOR_FILES, Companions, quiet_loading
 from wlra_compress.hosts.transformers.pictures import ImageProcessor
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.recipe.preprocessing import Pictures, Preprocessing
@@ -84,6 +85,8 @@ class Source:
                     raise
                 fix = "Name it with `model=module:factory`."
                 raise Error(f"{self.name} holds no architecture. {fix}") from error
+            if (self.path / ADAPTER_CONFIG).is_file() and (adapter := Adapter.of(self.name)):
+                adapter.merge_into(model)
             return self._described(model, blank[1] | known if blank else known)
         if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
             return self._described(*architectures.build_named(name, pretrained=True))
@@ -98,7 +101,7 @@ class Source:
     def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
         processor = None
         if models.input_kind(model) == "images" and not self.path.is_file():
-            images = ImageProcessor.load(self.name, model)
+            images = ImageProcessor.load(models.home_of(self.name, *PROCESSOR_FILES), model)
             usual = Pictures(resize=images.size, crop=images.size, mean=[0], std=[1])
             known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
             processor, known = (

@@ -19,9 +19,9 @@ from wlra_compress.text import describe_bytes
 
 _MODULES, _SETTINGS = "modules.json", "config_sentence_transformers.json"
 _ENCODERS = ("bert", "roberta", "distilbert", "camembert", "albert", "xlm-roberta", "xlnet")
+PROCESSOR_FILES = ("processor_config.json", "preprocessor_config.json")
 _COPIED = (
-    "processor_config.json",
-    "preprocessor_config.json",
+    *PROCESSOR_FILES,
     "video_preprocessor_config.json",
     "chat_template.json",
     *(f"sentence_{name}_config.json" for name in _ENCODERS),
@@ -99,8 +99,8 @@ class Companions:
             note += f" Their {describe_bytes(size)} of weights add to the sizes below."
         if sentences.prompt:
             note += f" Each text follows its default prompt, {sentences.prompt!r}."
-        size = getattr(sentences.library, "truncate_dim", None)
-        return Pooling(head, sentences.prompt_length, size), [note]
+        kept = getattr(sentences.library, "truncate_dim", None)
+        return Pooling(head, sentences.prompt_length, kept), [note]
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,8 @@ from torch import nn
 
 from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.hosts.pretrained import CONFIG
+from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, WITHOUT_ADAPTER, Adapter
+from wlra_compress.hosts.transformers.companions import file_of
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage.manifest import FORMAT
 
@@ -22,6 +24,8 @@ _COUNTS = ("layer", "label", "depth", "block", "expert", "stage")
 _UNSAFE = ("auto_map", "custom_pipelines", "quantization_config", "_name_or_path", "backbone")
 _UNSAFE_PARTS = ("_implementation", "kernel_config", "trust_remote", "use_pretrained", "use_timm")
 _INPUTS = {"input_ids": "text", "pixel_values": "images"}
+WEIGHTS_KEY = "transformers_weights"
+"""The key by which a config can name its weights file."""
 SAFE_LOADING = {"trust_remote_code": False, "output_loading_info": True}
 PLAIN_KERNELS = {"attn_implementation": None, "experts_implementation": None}
 """A config can name kernels on the Hub, which would be downloaded and run."""
@@ -51,7 +55,8 @@ def config_of(model: Any) -> dict[str, Any] | None:
     if not (type(model).__module__.startswith("transformers.") and hasattr(model, "config")):
         return None
     known = {"architectures": [type(model).__name__], "dtype": str(model.dtype).rpartition(".")[2]}
-    return json.loads(model.config.to_json_string()) | known
+    config = json.loads(model.config.to_json_string()) | known
+    return {key: value for key, value in config.items() if key != WEIGHTS_KEY}
 
 
 def build(description: dict[str, Any]) -> nn.Module:
@@ -119,24 +124,27 @@ def _check_counts(value: Any, key: str = "") -> None:
         )
 
 
-def pretrained_class(name: str) -> tuple[Any, Any]:
-    """Return the class that saved a folder or a name on the Hub, and its configuration."""
+def pretrained_class(name: str) -> tuple[Any, Any, Adapter | None]:
+    """Return the class that saved a folder or a name on the Hub, its config, and any adapter."""
     require("transformers", "A Hugging Face model")
     import transformers
 
     with _loading(name):
-        config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False)
+        adapter = Adapter.of(name)
+    with _loading(base := adapter.base if adapter else name):
+        config = transformers.AutoConfig.from_pretrained(base, trust_remote_code=False)
     quantization = getattr(config, "quantization_config", None)
+    quantization = quantization or getattr(config.get_text_config(), "quantization_config", None)
     if quantization and quantization.get("quant_method") != FORMAT:
-        raise Error(f"{name} is quantized. Pass the model in floating point.")
-    architecture = (config.architectures or [""])[0]
+        raise Error(f"{base} is quantized. Pass the model in floating point.")
+    architecture = (adapter and adapter.architecture(config)) or (config.architectures or [""])[0]
     kind: Any = getattr(transformers, architecture, None)
     if not quantization and transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
         raise Error(
             f"The architecture {architecture!r} of {name} does not come with transformers."
             " Load the model yourself, and pass it to wlra.compress."
         )
-    return kind, config
+    return kind, config, adapter
 
 
 def _loading(name: str) -> AbstractContextManager[None]:
@@ -146,23 +154,50 @@ def _loading(name: str) -> AbstractContextManager[None]:
 
 
 def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
-    """Load a name on the Hub, or a folder, as the class that saved it."""
-    kind, config = pretrained_class(name)
+    """Load a name on the Hub, or a folder, as the class that saved it. An adapter is merged."""
+    kind, config, adapter = pretrained_class(name)
+    base, options, missing = name, dict[str, Any](), set[str]()
     with _loading(name), seeded(0, torch.device("cpu")):
+        if adapter:
+            # If from_pretrained applied the adapter, it would not report the base's missing keys.
+            base, options["adapter_kwargs"] = adapter.base, WITHOUT_ADAPTER
+            if (labels := adapter.labels()) and labels != config.num_labels:
+                options |= {"num_labels": labels, "ignore_mismatched_sizes": True}
         if getattr(config, "quantization_config", None):
-            return load_compressed(name)
-        model, loading = kind.from_pretrained(name, **PLAIN_KERNELS, **SAFE_LOADING)
-    if missing := sorted(loading["missing_keys"]):
+            model = load_compressed(base)
+        else:
+            model, loading = kind.from_pretrained(base, **PLAIN_KERNELS, **SAFE_LOADING, **options)
+            missing = {*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])}
+        if adapter:
+            missing -= adapter.merge_into(model)
+    if missing:
         raise Error(
-            f"{name} has no weights for {', '.join(missing[:5])}, which would be random."
+            f"{name} has no weights for {', '.join(sorted(missing)[:5])}, which would be random."
             " Pass a model that was saved whole."
         )
+    record_ties(model)
+    vars(model.config).pop(WEIGHTS_KEY, None)
     return model
+
+
+def record_ties(model: Any) -> None:
+    """Let the config say so if the head is no longer the embedding, lest a reload tie the two."""
+    tensors, ties = model.state_dict(keep_vars=True), model.all_tied_weights_keys
+    for target, source in model.get_expanded_tied_weights_keys(all_submodels=True).items():
+        if target in tensors and tensors[target] is not tensors.get(source, tensors[target]):
+            ties.pop(target, None)
+            model.config.tie_word_embeddings = False
+
+
+def home_of(name: str, *files: str) -> str:
+    """Return `name`, or its base model if it is an adapter that has none of these `files`."""
+    adapter = Adapter.of(name)
+    return adapter.base if adapter and not any(file_of(name, file) for file in files) else name
 
 
 def may_name_a_model(name: str, path: Path) -> bool:
     if path.exists():
-        return (path / CONFIG).is_file()
+        return (path / CONFIG).is_file() or (path / ADAPTER_CONFIG).is_file()
     local = len(path.parts) > 1 and path.parent.exists()
     return bool(re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)) and not local
 
@@ -195,6 +230,7 @@ def image_classes(model: Any) -> list[str]:
 def load_tokenizer(name: str) -> Any:
     import transformers
 
+    name = home_of(name, "tokenizer_config.json", "tokenizer.json")
     fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
     with wrap_errors(f"Could not load a tokenizer from {name}", fix):
         tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)

@@ -13,7 +13,12 @@ from torch.nn.modules.module import register_module_parameter_registration_hook
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers.companions import file_of
-from wlra_compress.hosts.transformers.models import PLAIN_KERNELS, pretrained_class
+from wlra_compress.hosts.transformers.models import (
+    PLAIN_KERNELS,
+    WEIGHTS_KEY,
+    pretrained_class,
+    record_ties,
+)
 from wlra_compress.running.modes import seeded
 from wlra_compress.storage.folder import INDEX, WEIGHTS, TensorFile
 
@@ -31,10 +36,15 @@ class StoredModel:
     """The folder or the name on the Hub `name`. Its `model` has parameters on the meta device."""
 
     def __init__(self, name: str) -> None:
-        kind, config = pretrained_class(name)
+        kind, config, adapter = pretrained_class(name)
+        if adapter:
+            raise Error(
+                f"{name} holds a PEFT adapter, which cannot be read in parts. Merge it with PEFT's "
+                "merge_and_unload, save that model in a new folder, and pass that folder."
+            )
         if getattr(config, "quantization_config", None):
             raise Error(f"{name} is compressed already. Pass the model in floating point.")
-        self.name, self.files = name, [TensorFile(path) for path in _weight_files(name)]
+        self.name, self.files = name, [TensorFile(path) for path in _weight_files(name, config)]
         self._homes = {key: file for file in self.files for key in file.hollow}
         floats = (t.dtype for f in self.files for t in f.hollow.values() if t.is_floating_point())
         self.dtype: torch.dtype = config.dtype or next(floats, torch.float32)
@@ -49,6 +59,7 @@ class StoredModel:
                 parameter.data = parameter.data.to(dtype) if pattern in key else parameter.data
         self._groups = self._grouped()
         self._firsts = self._checked()
+        self._untie()
 
     def read(self, keys: Collection[str]) -> dict[str, Tensor]:
         """Return those of the state dict's `keys` that the files hold."""
@@ -66,6 +77,17 @@ class StoredModel:
         modules = map(TensorFile, self.files[0].path.parent.glob(f"*_Dense/{WEIGHTS}"))
         others = [(key, file) for file in modules for key in file.hollow]
         return [(key, file) for key, file in self._homes.items() if key not in used] + others
+
+    def _untie(self) -> None:
+        """Part tied parameters that differ in the files, as `from_pretrained` does for Flan-T5."""
+        for target, source in self.model.all_tied_weights_keys.items():
+            if {target, source} <= self._firsts.keys():
+                pair = self.read([target, source])
+                if not torch.equal(pair[target].to(self.dtype), pair[source].to(self.dtype)):
+                    path, _, name = target.rpartition(".")
+                    own = nn.Parameter(torch.empty_like(self.model.get_parameter(target)))
+                    setattr(self.model.get_submodule(path), name, own)
+        record_ties(self.model)
 
     def _grouped(self) -> dict[str, _Group]:
         """Rename the stored keys as `from_pretrained` does."""
@@ -124,17 +146,23 @@ def _on_meta(_: nn.Module, __: str, parameter: nn.Parameter) -> Any:
     return nn.Parameter(torch.empty_like(parameter, device="meta"), parameter.requires_grad)
 
 
-def _weight_files(name: str) -> list[Path]:
+def _weight_files(name: str, config: Any) -> list[Path]:
+    """List the files that `from_pretrained` would read, in its order."""
+
+    def inside(file: str) -> Path | None:
+        return None if Path(file).is_absolute() or ".." in Path(file).parts else file_of(name, file)
+
     with wrap_errors(f"Could not read the weights of {name}", "Check that its files are whole."):
-        if whole := file_of(name, WEIGHTS):
-            return [whole]
-        if (index := file_of(name, INDEX)) is None:
+        wanted = [own] if (own := getattr(config, WEIGHTS_KEY, None)) else [WEIGHTS, INDEX]
+        if (first := next(filter(None, map(inside, wanted)), None)) is None:
             raise Error(
-                f"{name} has no {WEIGHTS}, and only such files can be read in parts. "
+                f"{name} has no {wanted[0]}, and only such files can be read in parts. "
                 "Load it once, and write it with save_pretrained."
             )
-        shards = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
-        found = {each: file_of(name, each) if Path(each).name == each else None for each in shards}
-    for shard in (shard for shard, path in found.items() if path is None):
-        raise Error(f"{name} lacks its shard {shard!r}. Download or copy it again.")
-    return [path for path in found.values() if path]
+        paths = [first]
+        if first.suffix == ".json":
+            shards = sorted(set(json.loads(first.read_bytes())["weight_map"].values()))
+            if lacking := [shard for shard in shards if inside(shard) is None]:
+                raise Error(f"{name} lacks its shard {lacking[0]!r}. Download or copy it again.")
+            paths = [*filter(None, map(inside, shards))]
+        return [*paths, *filter(None, map(inside, getattr(type(config), "extra_files", ())))]

@@ -17,7 +17,7 @@ from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks.language import LINES_IN_A_BATCH
 from wlra_compress.cli.tasks.predicting import answers
 from wlra_compress.cli.tasks.predicting.answers import Answers
-from wlra_compress.cli.tasks.predicting.given import as_given, table_of, unknown_form
+from wlra_compress.cli.tasks.predicting.given import as_given, as_written, table_of, unknown_form
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import class_names
 from wlra_compress.hosts.transformers.text import Encoder, kind_of
@@ -76,7 +76,7 @@ def _texts(
     data: Any, names: Sequence[str], settings: Settings
 ) -> tuple[Columns, list[Column], Rows]:
     """Return the table, its columns of text (these `names`, if it has them), and their rows."""
-    choices = settings.choices()
+    choices, given = settings.choices(), data
     if isinstance(data := as_given(data), Path):
         if not (is_table_or_text(str(data)) and data.is_file()):
             raise Error(f"{str(data)[:200]!r} is no file of text. Pass one, or a list of texts.")
@@ -85,7 +85,7 @@ def _texts(
         if names and all(map(data.find, names)):
             choices = replace(choices, text_columns=choices.text_columns or names)
         taken = data.texts(choices)
-        return data, taken, list(zip(*(column.cells for column in taken), strict=True))
+        return data, taken, list(zip(*(as_written(given, column) for column in taken), strict=True))
     examples = [row.texts for row in data.rows] if isinstance(data, Text) else data
     rows = [tuple(x) if isinstance(x, tuple | list | np.ndarray) else (x,) for x in examples]
     if {*map(len, rows)} not in ({1}, {2}) or not all(isinstance(x, str) for r in rows for x in r):
