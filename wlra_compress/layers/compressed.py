@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from wlra_compress.coding.state import coded, decoded, is_coded
 from wlra_compress.errors import Error
+from wlra_compress.layers.codes import MANY_STEPS, checked
 from wlra_compress.layers.latent import LatentWeights
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.placeholders import drop_placeholder, placeholder
@@ -127,6 +128,9 @@ class CompressedLayer(nn.Module):
             tensors = decoded(state_dict)
             state_dict.clear()
             state_dict.update(tensors)
+        for key, held in self.named_buffers(prefix[:-1]):
+            if isinstance(state_dict.get(key), Tensor):
+                state_dict[key] = checked(held, state_dict[key], MANY_STEPS)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _get_name(self) -> str:

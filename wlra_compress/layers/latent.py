@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.kernels.plain import Matrix
+from wlra_compress.layers.codes import HoldsCodes, plain
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.quantization import entropy
 from wlra_compress.quantization.grid import SCALE_DTYPE
@@ -29,7 +30,7 @@ class Repacked(NamedTuple):
     """What the gain is to be multiplied by."""
 
 
-class LatentWeights(nn.Module):
+class LatentWeights(HoldsCodes):
     """Its methods take the matrix as it was `packed` when training began."""
 
     anchor: Tensor
@@ -112,7 +113,7 @@ class LatentEntropy(LatentWeights):
         sample, low = _sample(targets), targets.new_zeros(())
 
         def fits(octaves: Tensor) -> Tensor:
-            return (sample / octaves.exp2()).round().sum() <= self.anchor[0]
+            return (sample / octaves.exp2()).round().sum() <= plain(self.anchor)[0]
 
         high = torch.where(fits(low), low, _OCTAVES)
         for _ in range(_HALVINGS):

@@ -1,7 +1,7 @@
 """A quantized matrix as a module, which stays in its codec's tensors."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Protocol, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, Protocol
 
 import torch
 import torch.nn.functional as F
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from wlra_compress.kernels import operators
 from wlra_compress.kernels.plain import Matrix, dequantize, tiles
 from wlra_compress.kernels.sharing import copy_on_write
+from wlra_compress.layers.codes import Computed, HoldsCodes, plain
 from wlra_compress.layers.compressed import compact_copy, tensors_under
 from wlra_compress.layers.latent import LatentEntropy, LatentGrid, LatentWeights
 from wlra_compress.lowrank.precision import working_dtype
@@ -17,8 +18,6 @@ from wlra_compress.quantization import CODECS, Codec, Entropy, Grid, Shape
 from wlra_compress.quantization.entropy import integers_of
 from wlra_compress.quantization.integers import are_in_order
 from wlra_compress.scalars import all_finite
-
-_INTEGERS = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
 class Latent(Protocol):
@@ -31,7 +30,7 @@ class Latent(Protocol):
         """Return what is trained."""
 
 
-class QuantizedMatrix(nn.Module):
+class QuantizedMatrix(HoldsCodes):
     """The matrix `gain` · what `codec` decodes from the module's buffers.
 
     `gain` is its one parameter. It has the model's dtype, and the matrix is decoded to that.
@@ -44,7 +43,8 @@ class QuantizedMatrix(nn.Module):
         super().__init__()
         gain, layout = tensors["gain"], codec.layout(shape)
         for name, (size, dtype) in layout.items():
-            tensor = tensors[name]
+            if isinstance(tensor := plain(tensors[name]), Computed):
+                raise ValueError(f"its {name} are the result of arithmetic on packed codes")
             if tensor.dtype != dtype or size not in (None, tuple(tensor.shape)):
                 raise ValueError(
                     f"its {name} are {tensor.dtype} of shape {tuple(tensor.shape)}, where "
@@ -95,23 +95,12 @@ class QuantizedMatrix(nn.Module):
         return self._decode(indices).to(self.gain.dtype)
 
     def _decode(self, indices: Tensor) -> Tensor:
-        stored, dtype = dict(self.named_buffers()), working_dtype(self.gain.dtype)
-        return self.codec.decode(stored, self.shape[1], indices, dtype) * self.gain
+        dtype = working_dtype(self.gain.dtype)
+        return self.codec.decode(self.stored(), self.shape[1], indices, dtype) * self.gain
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        # Seen as integers, the scales follow `.to(device)` and keep their size under `.float()`.
-        stored = self.named_buffers(recurse=False)
-        floats = {name: tensor.dtype for name, tensor in stored if tensor.is_floating_point()}
-        for name, dtype in floats.items():
-            self._buffers[name] = getattr(self, name).view(_INTEGERS[dtype.itemsize])
-        # The record has as many axes as a kernel may, and no memory format.
-        shape = self.get_buffer(record := record_key(self.codec.name)).shape
-        self._buffers[record] = self.get_buffer(record).flatten()
-        try:
-            return super()._apply(fn, recurse)
-        finally:
-            self._buffers[record] = self.get_buffer(record).reshape(shape)
-            self._buffers.update({n: getattr(self, n).view(dtype) for n, dtype in floats.items()})
+    def stored(self) -> dict[str, Tensor]:
+        """Return the codec's tensors."""
+        return {name: plain(tensor) for name, tensor in self.named_buffers(recurse=False)}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{k}={v}" for k, v in ({"shape": self.shape} | vars(self.codec)).items())
@@ -135,9 +124,10 @@ class KernelMatrix(QuantizedMatrix):
         """Make latent weights that round to this matrix, or to one that has other `tensors`."""
         packed = self.packed()._replace(gain=self.gain.detach().new_ones(()))
         others = {name: t for name, t in (tensors or {}).items() if name in Matrix._fields}
-        moved: Any = {n: t.to(packed.gain.device) for n, t in others.items() if n != "gain"}
+        device = packed.gain.device
+        moved: Any = {name: plain(t).to(device) for name, t in others.items() if name != "gain"}
         packed = packed._replace(**moved)
-        rows = torch.arange(self.shape[0], device=packed.gain.device)
+        rows = torch.arange(self.shape[0], device=device)
         values = dequantize(packed, rows).to(self.gain.dtype)
         return self._latent_kind(values, self._latent_kind.anchor_of(values, packed))
 
@@ -184,7 +174,7 @@ class GridMatrix(KernelMatrix):
 
     def packed(self) -> Matrix:
         held: Any = self._buffers
-        return Matrix(held["codes"], held["scale"], self.gain, self.shape[1], self.codec)
+        return Matrix(plain(held["codes"]), held["scale"], self.gain, self.shape[1], self.codec)
 
 
 class EntropyMatrix(KernelMatrix):
@@ -201,16 +191,17 @@ class EntropyMatrix(KernelMatrix):
 
     @property
     def coarseness(self) -> float:
-        return 1 / max(1, float(integers_of(dict(self.named_buffers())).abs().float().mean()))
+        return 1 / max(1, float(integers_of(self.stored()).abs().float().mean()))
 
     def packed(self) -> Matrix:
         held: Any = self._buffers
-        others = self.shape[1], self._grid, held["column_scale"], held["outliers"]
-        return Matrix(held["codes"], held["scale"], self.gain, *others)
+        others = self.shape[1], self._grid, held["column_scale"], plain(held["outliers"])
+        return Matrix(plain(held["codes"]), held["scale"], self.gain, *others)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Tuning changes the number of outliers.
-        if (saved := state_dict.get(f"{prefix}outliers")) is not None:
+        saved = state_dict.get(f"{prefix}outliers")
+        if saved is not None and len(saved) != len(self.outliers):
             self.outliers = self.outliers.new_zeros(len(saved), 3)
         super()._load_from_state_dict(state_dict, prefix, *args)
 

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers import Site
+from wlra_compress.layers.codes import plain
 from wlra_compress.layers.hooks import CALL_HOOKS, user_hooks
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.surgery import references
@@ -101,7 +102,7 @@ def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
     refuse_sharded(model, "Making a copy")
     with packed(model):
         kept = (m for m in model.modules() if is_quantized(m) and m not in replacements)
-        memo: Any = {id(each): copy_on_write(each) for layer in kept for each in layer.buffers()}
+        memo: Any = {id(t): copy_on_write(plain(t)) for layer in kept for t in layer.buffers()}
         twin = _copy(
             model, memo | {id(old): new for old, new in replacements.items()}, replacements
         )

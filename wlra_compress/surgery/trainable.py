@@ -116,12 +116,13 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
         undo.callback(matrix.set_latent, latents[matrix])
         undo.callback(matrix._buffers.update, dict(matrix._buffers))
         matrix.set_latent(None)
-        matrix._buffers.update(tensors)
+        for name, tensor in tensors.items():
+            matrix.register_buffer(name, tensor)
         assign(matrix.gain, matrix.gain * growth)
 
 
 def _in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatrix, Repacked]:
-    allowed = sum(len(write_matrix(dict(m.named_buffers(recurse=False)))) for m in latents)
+    allowed = sum(len(write_matrix(m.stored())) for m in latents)
     for coarser in _COARSER:
         found = {m: latent.repacked(m.packed(), coarser) for m, latent in latents.items()}
         if sum(len(write_matrix(each.tensors)) for each in found.values()) <= allowed:

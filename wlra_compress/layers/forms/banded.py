@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers import forms
+from wlra_compress.layers.codes import HoldsCodes, plain
 from wlra_compress.layers.compressed import LINEAR, CompressedLayer, compact_copy, tensors_under
 from wlra_compress.layers.forms.form import Form, State
 from wlra_compress.layers.product import ProductLayer
@@ -66,14 +67,15 @@ class Banded(Form):
         return cls(tuple(bands)) if bands else None
 
 
-class Bands(nn.ModuleList):
+class Bands(HoldsCodes, nn.ModuleList):
     """The bands, and the place of each row of the table among all of their rows."""
 
     places: Tensor
 
     def indices(self, rows: Tensor | None = None) -> Tensor:
         """Return the places of `rows`, or of all."""
-        return unpack_places(self.places if rows is None else F.embedding(rows, self.places))
+        places = plain(self.places)
+        return unpack_places(places if rows is None else F.embedding(rows, places))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self._modules.values())
@@ -98,7 +100,7 @@ class BandedLayer(ProductLayer):
         return [matrix for band in self.bands for matrix in band.matrices]
 
     def pieces(self) -> tuple[list[ProductLayer], Tensor | None]:
-        return list(self.bands), self.bands.places
+        return list(self.bands), plain(self.bands.places)
 
     def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
         output = torch.cat([band.multiply(input, input_bits) for band in self.bands], -1)

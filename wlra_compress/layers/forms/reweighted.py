@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.codes import HoldsCodes, plain
 from wlra_compress.layers.compressed import LINEAR, CompressedLayer, compact_copy
 from wlra_compress.layers.forms.factors import Factors, LowRankLinear
 from wlra_compress.layers.forms.form import Form, State
@@ -31,7 +32,7 @@ class Reweighted(Factors):
         return self.numbers(shape)
 
     def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
-        stored = {key[2:]: tensor for key, tensor in tensors.items() if key.startswith("w_")}
+        stored = {key[2:]: plain(t) for key, t in tensors.items() if key.startswith("w_")}
         weights = restore_weights(self.weights, shape, stored)
         weights.validate()
         left, right = self.read_matrices(shape, tensors).values()
@@ -45,11 +46,13 @@ class Reweighted(Factors):
         return cls(len(tensors["right"]), weights=kind.kind)
 
 
-class ReweightedLinear(LowRankLinear):
+class ReweightedLinear(LowRankLinear, HoldsCodes):
     """A linear layer whose weight is W⁻¹∘(left @ right), and 0 where W is 0.
 
     The factors and the bias train. W is fixed, and kept in its compact form as buffers.
     """
+
+    _floats_keep_dtype = False
 
     def __init__(
         self,
@@ -76,7 +79,7 @@ class ReweightedLinear(LowRankLinear):
 
     @property
     def weights(self) -> Weights:
-        tensors = {name: getattr(self, f"w_{name}") for name in self._weight_names}
+        tensors = {name: plain(getattr(self, f"w_{name}")) for name in self._weight_names}
         return restore_weights(self.weights_kind, self.shape, tensors)
 
     def forward(self, input: Tensor) -> Tensor:  # type: ignore[override]
