@@ -1,14 +1,16 @@
 """The callback in a real fit, and the checkpoints that it leaves."""
 
+import copy
 import os
 from importlib import import_module
 
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import wlra_compress as wlra
-from tests.models import batched, examples, mlp
+from tests.models import batched, examples, mlp, snapshot
 from tests.processes import run_processes
 from wlra_compress.layers.compressed import compressed_layers
 
@@ -38,13 +40,17 @@ class Loadable(glue.Compressible, Plain):
     pass
 
 
-def fit(model, folder, size, epochs=4, data=DATA, ckpt_path=None, **options):
+def fit(model, folder, size, epochs=4, data=DATA, ckpt_path=None, others=(), **options):
     saving = L.callbacks.ModelCheckpoint(
         folder, "{epoch}", save_top_k=-1, enable_version_counter=False
     )
     callback = glue.Compress(epoch=1, **size)
     trainer = L.Trainer(
-        max_epochs=epochs, accelerator="cpu", callbacks=[callback, saving], **QUIET, **options
+        max_epochs=epochs,
+        accelerator="cpu",
+        callbacks=[callback, *others, saving],
+        **QUIET,
+        **options,
     )
     trainer.fit(model, loader(data), loader(DATA), ckpt_path=ckpt_path)
     return trainer, callback
@@ -80,6 +86,61 @@ def test_a_bad_option_is_refused_at_once_and_a_short_fit_warns(tmp_path):
         glue.Compress(keep=2)
     with pytest.warns(UserWarning, match="not compressed"):
         fit(Plain(), tmp_path, {"keep": 0.4}, epochs=1)
+
+
+class Unfreezing(L.callbacks.BaseFinetuning):
+    def freeze_before_training(self, module):
+        self.freeze(module.net.fc1)
+
+    def finetune_function(self, module, epoch, optimizer):
+        if epoch == 2:
+            module.net.fc1.requires_grad_(True)
+
+
+FOLLOWERS = {
+    "StochasticWeightAveraging": {"swa_lrs": 1e-2, "swa_epoch_start": 1},
+    "EMAWeightAveraging": {"decay": 0.5},
+    "Unfreezing": {},
+}
+
+
+@pytest.mark.parametrize("name", FOLLOWERS)
+def test_other_callbacks_follow_the_swap_and_resume(name, tmp_path):
+    kind = Unfreezing if name == "Unfreezing" else getattr(L.callbacks, name, None)
+    if kind is None:
+        pytest.skip(f"this release has no {name}")
+    model, resumed, size = Plain(), Plain(), {"shrink": 4}
+    fit(model, tmp_path, size, others=[kind(**FOLLOWERS[name])])
+    swapped = Loadable.load_from_checkpoint(path := tmp_path / "epoch=1.ckpt")
+    assert wlra.evaluate(model.net, DATA).loss < wlra.evaluate(swapped.net, DATA).loss
+    fit(resumed, tmp_path / "again", size, ckpt_path=path, others=[kind(**FOLLOWERS[name])])
+    torch.testing.assert_close(resumed.state_dict(), model.state_dict())
+
+
+class OwnAverage(L.Callback):
+    def on_train_start(self, trainer, module):
+        self.average = copy.deepcopy(module.state_dict())
+
+
+def with_optimizer(make):
+    model = Plain()
+    model.table = nn.EmbeddingBag(64, 32, sparse=True)
+    model.configure_optimizers = lambda: make(model)
+    return model
+
+
+def test_what_cannot_follow_is_refused_before_training(tmp_path):
+    optim = torch.optim
+    for model, others, message in [
+        (Plain(), [OwnAverage()], "OwnAverage holds a copy"),
+        (Plain(), [L.callbacks.ModelPruning("l1_unstructured")], "ModelPruning"),
+        (with_optimizer(lambda m: optim.LBFGS(m.parameters())), [], "LBFGS"),
+        (with_optimizer(lambda m: optim.SparseAdam(m.table.parameters())), [], "SparseAdam"),
+    ]:
+        before = snapshot(model)
+        with pytest.raises(wlra.Error, match=message):
+            fit(model, tmp_path, {"shrink": 4}, others=others)
+        assert snapshot(model) == before
 
 
 def fit_a_shard(rank, count, folder):

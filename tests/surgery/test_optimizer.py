@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 
 import wlra_compress as wlra
 from tests.models import batched, examples, mlp, snapshot
@@ -104,3 +105,39 @@ def test_optimizers_that_cannot_follow_are_refused(run):
     ]:
         with pytest.raises(wlra.Error, match=message):
             wlra.compress(model, stats, rank=4, **options)
+
+
+@pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
+def test_what_muon_cannot_take_goes_to_the_other_optimizer():
+    def optimizers_for(model):
+        named = list(model.named_parameters())
+        matrices, others = ([x for x in named if (x[1].ndim == 2) == wanted] for wanted in (1, 0))
+        return [torch.optim.Muon(matrices), torch.optim.AdamW(others)]
+
+    (inputs, labels), model = examples(), mlp()
+    optimizers, before = optimizers_for(model), snapshot(model)
+    options = {"bits": 4, "distill_epochs": 0, "inplace": True}
+    with pytest.raises(wlra.Error, match="Muon takes only matrices"):
+        wlra.compress(model, inputs, optimizer=optimizers[0], **options)
+    assert snapshot(model) == before
+    wlra.compress(model, inputs, optimizer=optimizers, **options)
+    F.cross_entropy(model(inputs), labels).backward()
+    for optimizer, fresh in zip(optimizers, optimizers_for(model), strict=True):
+        optimizer.step()
+        assert optimizer.state_dict()["param_groups"] == fresh.state_dict()["param_groups"]
+
+
+@pytest.mark.parametrize("kind", [nn.Embedding, nn.EmbeddingBag])
+def test_sparse_adam_keeps_its_table_or_is_refused(kind):
+    model = nn.Sequential(kind(64, 32, sparse=True), mlp(32, 48, 4))
+    items = torch.randint(64, (64, 2))
+    sparse = torch.optim.SparseAdam(model[0].parameters())
+    optimizers, before = [sparse, torch.optim.Adam(model[1].parameters())], snapshot(model)
+    options = {"bits": 4, "distill_epochs": 0, "inplace": True, "optimizer": optimizers}
+    with pytest.raises(wlra.Error, match="SparseAdam"):
+        wlra.compress(model, items, **options)
+    assert snapshot(model) == before
+    wlra.compress(model, items, ignore="0", **options)
+    model(items).sum().backward()
+    sparse.step()
+    assert list(sparse.state) == [model[0].weight]

@@ -63,12 +63,16 @@ class LatentWeights(HoldsCodes):
 
 
 class LatentGrid(LatentWeights):
-    """Each block's scale keeps its ratio to the norm of the block."""
+    """Each block's scale keeps its ratio to the norm of the block.
+
+    A block of zeros has no such ratio, and takes the best one for normally distributed weights.
+    """
 
     @classmethod
     def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
-        norms = packed.grid.blocks(_wide(values)).norm(dim=2)
-        return (packed.scale / norms).nan_to_num(0, 0, 0)
+        values, grid = _wide(values), packed.grid
+        norms, entries = grid.blocks(values).norm(dim=2), grid.blocks(torch.ones_like(values))
+        return (packed.scale / norms).where(norms > 0, grid.gaussian_step / entries.norm(dim=2))
 
     def rounded(self, packed: Matrix) -> Tensor:
         levels, _, scales = self._levels(packed)

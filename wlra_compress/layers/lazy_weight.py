@@ -133,6 +133,13 @@ def has_added_bias(layer: nn.Module) -> bool:
     return vars(layer).get("added_bias", False) and getattr(layer, "bias", None) is not None
 
 
+def detach_padding(rows: Tensor, indices: Tensor, padding: int | None) -> Tensor:
+    """Keep gradients from those of a table's `rows`, at `indices`, that are its `padding` row."""
+    if padding is None or not rows.requires_grad:
+        return rows
+    return rows.where(indices[..., None] != padding, rows.detach())
+
+
 def _check_bias(layer: Any, func: Any, arguments: list[Any]) -> None:
     """Code that was written for a layer without a bias reads its weight, and no more."""
     if not has_added_bias(layer) or any(argument is layer.bias for argument in arguments):
@@ -168,7 +175,7 @@ def _only_some_rows(func: Any, args: Any, kwargs: dict[str, Any]) -> Tensor | No
         return None
     found, padding = rows[0](given["input"].long()), given.get("padding_idx")
     if func is F.embedding:
-        return found
+        return detach_padding(found, given["input"], None if padding is None else padding % rows[1])
     # Each index gets a row of its own, and padding a last one.
     table = F.pad(found.flatten(0, -2), (0, 0, 0, 1))
     places = torch.arange(len(table) - 1, device=table.device).view_as(given["input"])

@@ -38,6 +38,8 @@ class QuantizedMatrix(HoldsCodes):
     """
 
     latent: Latent | None
+    has_padding = False
+    """Whether it is part of a table with a padding row."""
 
     def __init__(self, shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> None:
         super().__init__()
@@ -122,19 +124,21 @@ class KernelMatrix(QuantizedMatrix):
 
     def new_latent(self, tensors: Mapping[str, Tensor] | None = None) -> LatentWeights:
         """Make latent weights that round to this matrix, or to one that has other `tensors`."""
-        packed = self.packed()._replace(gain=self.gain.detach().new_ones(()))
+        packed = self.packed()
         others = {name: t for name, t in (tensors or {}).items() if name in Matrix._fields}
         device = packed.gain.device
         moved: Any = {name: plain(t).to(device) for name, t in others.items() if name != "gain"}
         packed = packed._replace(**moved)
-        rows = torch.arange(self.shape[0], device=device)
-        values = dequantize(packed, rows).to(self.gain.dtype)
-        return self._latent_kind(values, self._latent_kind.anchor_of(values, packed))
+        values = without_gain(packed)
+        latent = self._latent_kind(values, self._latent_kind.anchor_of(values, packed))
+        return latent.requires_grad_(self.gain.requires_grad)
 
     def rows(self, tile: slice = slice(0, None)) -> Tensor:
-        if self.latent:
-            return (self.latent.matrix(self.packed()) * self.gain).to(self.gain.dtype)
-        return super().rows(tile)
+        if not self.latent:
+            return super().rows(tile)
+        # A gain that learned would move the padding row. DDP still wants a gradient for it.
+        gain = self.gain.detach() + 0 * self.gain if self.has_padding else self.gain
+        return (self.latent.matrix(self.packed()) * gain).to(gain.dtype)
 
     def take(self, indices: Tensor) -> Tensor:
         return F.embedding(indices, self.rows()) if self.latent else super().take(indices)
@@ -204,6 +208,13 @@ class EntropyMatrix(KernelMatrix):
         if saved is not None and len(saved) != len(self.outliers):
             self.outliers = self.outliers.new_zeros(len(saved), 3)
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def without_gain(packed: Matrix) -> Tensor:
+    """Decode the whole matrix before its gain, to the gain's dtype."""
+    one = packed.gain.detach().new_ones(())
+    rows = torch.arange(len(packed.codes), device=one.device)
+    return dequantize(packed._replace(gain=one), rows).to(one.dtype)
 
 
 _MODULES = {Grid.name: GridMatrix, Entropy.name: EntropyMatrix}

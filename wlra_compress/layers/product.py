@@ -14,9 +14,10 @@ from wlra_compress.kernels.plain import EXACT, as_multiplied
 from wlra_compress.layers import compiled
 from wlra_compress.layers.compressed import LINEAR, CompressedLayer
 from wlra_compress.layers.hooks import has_hooks
-from wlra_compress.layers.matrices import KernelMatrix, QuantizedMatrix
+from wlra_compress.layers.lazy_weight import detach_padding
+from wlra_compress.layers.matrices import KernelMatrix, QuantizedMatrix, quantized_matrices
 from wlra_compress.layers.sites.linear import Operation
-from wlra_compress.quantization import Codec
+from wlra_compress.quantization import Codec, Shape
 
 
 class Stage(NamedTuple):
@@ -72,6 +73,14 @@ class ProductLayer(CompressedLayer):
     The layer serves both ways of using a matrix: multiplying by it, and looking up its rows.
     """
 
+    def __init__(
+        self, shape: Shape, operation: Operation, bias: Tensor | None, **parts: Tensor | nn.Module
+    ) -> None:
+        super().__init__(shape, operation, bias, **parts)
+        if operation.padding_row is not None:
+            for matrix in quantized_matrices(self):
+                matrix.has_padding = True
+
     @property
     def matrices(self) -> list[Any]:
         """Its parameters or its `QuantizedMatrix` modules, a left factor before its right one."""
@@ -108,7 +117,9 @@ class ProductLayer(CompressedLayer):
             return _through(stages, input, self.bias)
         if not torch.compiler.is_compiling() and (input_bits := self._kernel_bits(input)):
             return compiled.run(self.steps(input_bits, self.bias), input, self.reference.dtype)
-        return self.take(input) if self.operation.looks_up else self.multiply(input)
+        if self.operation.looks_up:
+            return detach_padding(self.take(input), input, self.operation.padding_row)
+        return self.multiply(input)
 
     def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
         """Apply the operation with the bias, a stage at a time."""

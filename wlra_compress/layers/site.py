@@ -110,10 +110,21 @@ class Site:
         return self.operation.to_matrix(self._weight).detach().to(self.dtype)
 
     @cached_property
+    def _zeros(self) -> tuple[Tensor, int]:
+        rows = ~self.matrix().any(1)
+        return rows, int(rows.sum())
+
+    @property
     def zero_rows(self) -> Tensor | None:
         """A mask of the rows that are all zero, such as padding's, if only some are."""
-        rows = ~self.matrix().any(1)
-        return rows if rows.any() and not rows.all() else None
+        rows, count = self._zeros
+        return rows if 0 < count < len(rows) else None
+
+    @property
+    def is_zero(self) -> bool:
+        """Whether the whole matrix is zero, as that of a new adapter or gate is."""
+        rows, count = self._zeros
+        return count == len(rows)
 
     def check_values(self) -> None:
         """Refuse weights that are missing or not finite."""

@@ -35,7 +35,7 @@ from wlra_compress.solving.methods import method_named
 from wlra_compress.surgery.copying import check_copyable
 from wlra_compress.surgery.inventory import take_inventory
 from wlra_compress.surgery.opening import fused_openings, loose_openings, opened
-from wlra_compress.surgery.optimizer import check_optimizer, listed, retargeting
+from wlra_compress.surgery.optimizer import check_optimizer, listed, retargeting, within_limits
 from wlra_compress.surgery.selection import NothingToCompress
 from wlra_compress.surgery.swap import unwrap
 from wlra_compress.surgery.trainable import with_latents
@@ -154,6 +154,7 @@ class Compressor:
                 undo.enter_context(retargeting(optimizer, edit.replacements, openings, model))
             if swap.trains:
                 undo.enter_context(with_latents(model, swap.optimizers))
+            undo.enter_context(within_limits(swap.optimizers, model))
             return Result(model, report)
 
     @flattened

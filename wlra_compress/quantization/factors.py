@@ -150,6 +150,9 @@ class Factorization(WeightedSVD):
         rotation = linalg.qr(noise).Q.to(self._sigma)
         left = rotation * self._sigma ** (1 - split) @ self._left.plain
         right = rotation * self._sigma**split @ self._right.plain
+        if not self._target.any():
+            # Two factors of zeros get no gradient. The refit makes only the second one zero.
+            return F.normalize(left, eps=1e-30), F.normalize(right, eps=1e-30)
         # Factors of one size stay in range in half precision.
         tiny = torch.finfo(left.dtype).tiny
         even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()

@@ -24,6 +24,8 @@ SCALE_DTYPE = torch.bfloat16
 
 _GAUSSIAN_ERRORS = (0.363, 0.117, 0.0355, 0.0103, 0.0028, 7.2e-4, 1.8e-4, 4.5e-5)
 """By bits, measured on blocks of standard normal numbers."""
+_GAUSSIAN_STEPS = (1.596, 0.996, 0.586, 0.335, 0.188, 0.104, 0.057, 0.031)
+"""By bits, the step with the least squared error on standard normal numbers."""
 _TIGHTEST_CLIPS = (0.15, 0.25, 0.35, 0.5, 0.6, 0.7, 0.8, 0.8)
 """By bits, the least share of a block's range that the search for its scale tries."""
 _CLIPS = 10
@@ -135,6 +137,10 @@ class Grid(Codec):
     @property
     def gaussian_error(self) -> float:
         return _GAUSSIAN_ERRORS[self.bits - 1]
+
+    @property
+    def gaussian_step(self) -> float:
+        return _GAUSSIAN_STEPS[self.bits - 1]
 
     def clipping_penalty(self, feedback_gain: float) -> float:
         return feedback_gain ** _GAIN_LOST[self.bits - 1]

@@ -12,11 +12,12 @@ from wlra_compress.coding import vectors
 from wlra_compress.coding.stream import write_matrix
 from wlra_compress.errors import Error
 from wlra_compress.layers.latent import LatentEntropy, LatentWeights, Repacked
-from wlra_compress.layers.matrices import KernelMatrix, quantized_matrices
+from wlra_compress.layers.matrices import KernelMatrix, quantized_matrices, without_gain
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.scalars import all_finite
+from wlra_compress.surgery.inventory import adapter_parts
 from wlra_compress.surgery.norms import halvable
-from wlra_compress.surgery.optimizer import check_optimizer, listed, regrouping
+from wlra_compress.surgery.optimizer import check_optimizer, listed, regrouping, within_limits
 from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import undo_log, unwrap
 
@@ -32,9 +33,10 @@ def make_trainable(
 ) -> nn.Module:
     """Let the quantized weights of `model` learn in your own loop. It is changed in place.
 
-    Each matrix that is not frozen gets latent weights, which take the memory of floats. Its outputs
-    stay as they are. Saving writes it packed, and with `enable=False` it is packed in memory again.
-    Make the optimizer afterwards, or pass the one that you have.
+    Each matrix gets latent weights, which take the memory of floats. Those of a frozen layer are
+    frozen, and learn once you unfreeze it. Outputs stay as they are. Saving writes the model
+    packed, and with `enable=False` it is packed in memory again. Make the optimizer afterwards, or
+    pass the one that you have.
     """
     inner, optimizers = unwrap(model), listed(optimizer)
     refuse_sharded(inner, "make_trainable", "Call it before fully_shard.")
@@ -48,6 +50,7 @@ def make_trainable(
     with ExitStack() as undo, torch.inference_mode(False):
         if enable:
             undo.enter_context(with_latents(inner, optimizers))
+            undo.enter_context(within_limits(optimizers, inner))
         else:
             gone: Any = {latent.values: [] for latent in _latents(inner).values()}
             for each in optimizers:
@@ -59,12 +62,13 @@ def make_trainable(
 @contextmanager
 def with_latents(model: nn.Module, optimizers: Sequence[Optimizer]) -> Iterator[None]:
     """Add latent weights, each to the group of its matrix's gain. A failure takes them away."""
-    held = {p for each in optimizers for group in each.param_groups for p in group["params"]}
+    # Adapters are there so that a frozen base can stay packed.
+    has_adapters = bool(adapter_parts(model))
     added: dict[Tensor, list[tuple[str, Tensor]]] = {}
     with undo_log(trial=False) as undo:
         for layer in filter(is_quantized, list(model.modules())):
             for matrix in layer.matrices:
-                trains = matrix.gain.requires_grad and (matrix.gain in held or not optimizers)
+                trains = matrix.gain.requires_grad or not has_adapters
                 if isinstance(matrix, KernelMatrix) and trains and matrix.latent is None:
                     undo.callback(matrix.set_latent, None)
                     matrix.set_latent(latent := matrix.new_latent())
@@ -106,10 +110,12 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
         undo.callback(setattr, tensor, "data", tensor.data)
         tensor.data = value.to(tensor.dtype)
 
-    coded = {m: latent for m, latent in latents.items() if isinstance(latent, LatentEntropy)}
-    found = {m: latent.repacked(m.packed()) for m, latent in latents.items() if m not in coded}
-    if coded:
-        found |= _in_old_bytes(coded)
+    # A matrix that has not learned, such as a frozen one, gives up no bits to those that have.
+    moved = {m: x for m, x in latents.items() if not x.values.equal(without_gain(m.packed()))}
+    coded = {m: latent for m, latent in moved.items() if isinstance(latent, LatentEntropy)}
+    found = {m: Repacked({}) for m in latents} | _in_old_bytes(coded)
+    found |= {m: latent.repacked(m.packed()) for m, latent in moved.items() if m not in coded}
+    if any(isinstance(latent, LatentEntropy) for latent in latents.values()):
         for vector, narrow in _narrowed(model):
             assign(vector, narrow)
     for matrix, (tensors, growth) in found.items():
@@ -136,8 +142,8 @@ def _narrowed(model: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
         yield vector, vector.to(half)
     for layer in filter(is_quantized, model.modules()):
         latent, bias = layer.matrices[0].latent, layer.bias
-        if isinstance(latent, LatentEntropy) and bias is not None:
-            if width := int(latent.anchor[1]):
+        if latent is not None and bias is not None:
+            if isinstance(latent, LatentEntropy) and (width := int(latent.anchor[1])):
                 yield bias, vectors.at_width(bias.float(), width)
             else:
                 yield bias, bias.to(vectors.close_half(bias) or bias.dtype)

@@ -20,27 +20,39 @@ _ROUGH, _FINE = 5, 10
 
 
 class LatentIntegers:
-    """A matrix whose forward pass rounds, and whose backward pass goes straight through."""
+    """A matrix whose forward pass rounds, and whose backward pass goes straight through.
 
-    def __init__(self, packed: EntropyMatrix) -> None:
+    A unit of `moves` shifts an integer by `pace`. In a row of zeros, it shifts it by `zero_pace`
+    times the typical integer of the other rows, since such a row has all of its way to go.
+    """
+
+    def __init__(self, packed: EntropyMatrix, pace: float, zero_pace: float) -> None:
         self._packed, self._stored = packed, dict(packed.named_buffers())
         self._scales = packed.scale.float(), packed.column_scale.float()
-        self._start = entropy.integers_of(self._stored)
-        self.codes = self._start.float().requires_grad_()
-        # Rows of zeros, such as padding's, stay so.
-        self._free = self._start.any(1, keepdim=True)
+        self._start = entropy.integers_of(self._stored).float()
+        self.moves = torch.zeros_like(self._start, requires_grad=True)
+        filled = self._start.any(1, keepdim=True)
+        typical = self._start.norm() / (filled.sum().clamp(min=1) * packed.shape[1]).sqrt()
+        self._pace = torch.where(filled, pace, zero_pace * typical)
 
     def matrix(self, packed: Matrix) -> Tensor:
-        codes = self.codes + (self.codes.round() - self.codes).detach()
-        return codes * (self._scales[0] * self._free) * self._scales[1]
+        codes = self._codes()
+        return (codes + (codes.round() - codes).detach()) * self._scales[0] * self._scales[1]
 
     def tensors(self) -> list[Tensor]:
-        return [self.codes]
+        return [self.moves]
 
-    def shrunk(self, amount: float) -> Tensor:
-        """Move the codes toward zero, each by what its bits would gain from that."""
-        codes = self.codes.detach() * self._free
+    def shrunk(self, amount: float, octaves: float = 0) -> Tensor:
+        """Move the codes toward zero, each by what its bits would gain from that.
+
+        Before that, the step between the levels grows by so many `octaves`.
+        """
+        codes = self._codes().detach() / 2**octaves
         return codes * (-amount / (1 + 12 * entropy.variances(codes))).exp_()
+
+    def shrink(self, amount: float) -> None:
+        self._start = self.shrunk(amount)
+        self.moves.detach().zero_()
 
     def count_bits(self, amount: float) -> float:
         """Estimate the stream's size after `shrunk`, but for a constant."""
@@ -48,21 +60,25 @@ class LatentIntegers:
         classes = (self._stored[name].flatten() for name in ("row_classes", "column_classes"))
         return symbols.count_bits(symbols.count_symbols(found, *classes))
 
-    def encoded(self, amount: float | None) -> dict[str, Tensor]:
+    def encoded(self, amount: float | None, octaves: float = 0) -> dict[str, Tensor]:
         """Return the codec's tensors after `shrunk`, or as they were at the start."""
         if amount is None:
             return self._stored
         rows, columns = (scale.flatten() for scale in self._scales)
         return entropy.stored(
-            self._integers(amount), rows, columns, self._packed.codec.bits
+            self._integers(amount, octaves), rows, columns, self._packed.codec.bits
         ).tensors
 
-    def store(self, amount: float | None) -> None:
-        for name, tensor in self.encoded(amount).items():
+    def store(self, amount: float | None, octaves: float) -> None:
+        for name, tensor in self.encoded(amount, octaves).items():
             self._stored[name].data = tensor
+        self._packed.gain.detach().mul_(2**octaves)
 
-    def _integers(self, amount: float) -> Tensor:
-        return self.shrunk(amount).round_().clamp_(-symbols.LARGEST, symbols.LARGEST).int()
+    def _codes(self) -> Tensor:
+        return self._start.addcmul(self.moves, self._pace)
+
+    def _integers(self, amount: float, octaves: float = 0) -> Tensor:
+        return self.shrunk(amount, octaves).round_().clamp_(-symbols.LARGEST, symbols.LARGEST).int()
 
 
 class SameSize:
@@ -80,21 +96,25 @@ class SameSize:
         if self._count_bits(0) > self._bits:
             amount = _least(lambda a: self._count_bits(a) <= self._bits, 0, 1 / 8, _ROUGH)
             for latent in self._latents if amount else ():
-                latent.codes.detach().copy_(latent.shrunk(amount or 0))
+                latent.shrink(amount or 0)
 
     def store(self) -> None:
         """Fill the bytes that the streams had, and take no more."""
-        if not all(latent.codes.isfinite().all() for latent in self._latents):
+        if not all(latent.moves.isfinite().all() for latent in self._latents):
             return
         amount = _least(lambda a: self._count_bytes(a) <= self._bytes, -1 / 2, 1 / 2, _FINE)
+        octaves = None
+        if amount is None:
+            # Shrinking hardly moves large integers, so they make room by taking a coarser step.
+            octaves = _least(lambda o: self._count_bytes(0, o) <= self._bytes, 0, 1, _FINE)
         for latent in self._latents:
-            latent.store(amount)
+            latent.store(0 if octaves else amount, octaves or 0)
 
     def _count_bits(self, amount: float) -> float:
         return sum(latent.count_bits(amount) for latent in self._latents)
 
-    def _count_bytes(self, amount: float | None) -> int:
-        return sum(len(write_matrix(latent.encoded(amount))) for latent in self._latents)
+    def _count_bytes(self, amount: float | None, octaves: float = 0) -> int:
+        return sum(len(write_matrix(latent.encoded(amount, octaves))) for latent in self._latents)
 
 
 def _least(fits: Callable[[float], bool], low: float, high: float, halvings: int) -> float | None:

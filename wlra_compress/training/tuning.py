@@ -153,6 +153,7 @@ class _Tuning:
                 self._matrices,
                 steps,
                 lambda latents: self._train(rates, adam.scaled(latents, factor)),
+                zeros_learn=True,
             )
             return
         rates = adam.rates_for(self._inner, steps, lr)

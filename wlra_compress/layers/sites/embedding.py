@@ -22,6 +22,10 @@ class Lookup(Operation):
     def of(cls, module: Any) -> Operation:
         return cls(module.padding_idx)
 
+    @property
+    def padding_row(self) -> int | None:
+        return self.padding_idx
+
     def obstacle(self, module: Any) -> str:
         return "max_norm rewrites its rows" if getattr(module, "max_norm", None) else ""
 

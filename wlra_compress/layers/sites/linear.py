@@ -49,6 +49,11 @@ class Operation:
         """The last axes of `patches`, which make up one row."""
         return 1
 
+    @property
+    def padding_row(self) -> int | None:
+        """The row of a table that lookups give no gradient."""
+        return None
+
     def patches(self, inputs: Tensor) -> Tensor:
         """View what the layer receives as rows, with no copy of what they share."""
         return inputs
