@@ -137,10 +137,10 @@ def test_what_cannot_follow_is_refused_before_training(tmp_path):
         (with_optimizer(lambda m: optim.LBFGS(m.parameters())), [], "LBFGS"),
         (with_optimizer(lambda m: optim.SparseAdam(m.table.parameters())), [], "SparseAdam"),
     ]:
-        before = snapshot(model)
+        before = snapshot(model.net)
         with pytest.raises(wlra.Error, match=message):
             fit(model, tmp_path, {"shrink": 4}, others=others)
-        assert snapshot(model) == before
+        assert snapshot(model.net) == before
 
 
 def fit_a_shard(rank, count, folder):

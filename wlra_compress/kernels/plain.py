@@ -41,8 +41,10 @@ def tiles(rows: int, columns: int, device: torch.device) -> list[slice]:
 def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     """Return the rows at `indices`, as (..., columns) in at least float32."""
     codec = matrix.grid if matrix.column_scale is None else Entropy(matrix.grid.bits)
-    stored, dtype = dict(zip(matrix._fields, matrix, strict=True)), working_dtype(matrix.gain.dtype)
-    return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain  # type: ignore[arg-type]
+    stored, dtype = {"codes": matrix.codes, "scale": matrix.scale}, working_dtype(matrix.gain.dtype)
+    if matrix.column_scale is not None and matrix.outliers is not None:
+        stored["column_scale"], stored["outliers"] = matrix.column_scale, matrix.outliers
+    return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain
 
 
 def outliers_at(matrix: Matrix, rows: Tensor) -> Tensor:

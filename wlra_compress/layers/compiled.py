@@ -37,7 +37,7 @@ def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Te
 
     The last of its `matrices` is one that the input meets.
     """
-    matrix, in_training = matrices[-1].packed(), any(each.latent for each in matrices)
+    matrix, in_training = matrices[-1].packed(), any(m.latent is not None for m in matrices)
     if in_training or not (operators.fits(matrix) and accepts(operation, input, matrix.columns)):
         return 0
     if operation.looks_up:

@@ -134,7 +134,7 @@ class KernelMatrix(QuantizedMatrix):
         return latent.requires_grad_(self.gain.requires_grad)
 
     def rows(self, tile: slice = slice(0, None)) -> Tensor:
-        if not self.latent:
+        if self.latent is None:
             return super().rows(tile)
         # A gain that learned would move the padding row. DDP still wants a gradient for it.
         gain = self.gain.detach() + 0 * self.gain if self.has_padding else self.gain

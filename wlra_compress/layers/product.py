@@ -56,7 +56,8 @@ class Stage(NamedTuple):
         def part(input: Tensor, tile: slice) -> Tensor:
             return operation.apply(input, matrix.rows(tile), None if bias is None else bias[tile])
 
-        again = torch.is_grad_enabled() and not (matrix.latent or torch.compiler.is_compiling())
+        again = torch.is_grad_enabled() and matrix.latent is None
+        again = again and not torch.compiler.is_compiling()
         run = (
             partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
             if again

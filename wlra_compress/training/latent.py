@@ -1,6 +1,6 @@
 """Trains packed matrices through continuous copies of their scales and codes."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -102,17 +102,17 @@ def quantized_attempts(
     matrices: Sequence[QuantizedMatrix],
     steps: int,
     train: Callable[[list[Rate]], None],
-    zeros_learn: bool = False,
+    zeros_learn: Collection[QuantizedMatrix] = (),
 ) -> Iterator[None]:
     """Let `train` take `steps` on the scales and codes of `matrices`, and then without the codes.
 
     Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
     made to cancel. The file of `model`, which holds the matrices, keeps its size. Blocks of zeros
-    stay zero, unless `zeros_learn`.
+    stay zero, except in the matrices of `zeros_learn`.
     """
     round_vectors = vector_rounder(model)
     moves_codes = bool(matrices) and steps >= LEAST_STEPS_FOR_CODES
-    blank = {matrix for matrix in matrices if zeros_learn and _has_zeros_to_learn(matrix)}
+    blank = set(filter(_has_zeros_to_learn, zeros_learn))
     attempts = [(moves_codes, blank)] if moves_codes or blank else []
     for with_codes, growing in [*attempts, (False, set())]:
         grids = (matrix for matrix in matrices if isinstance(matrix, GridMatrix))

@@ -14,7 +14,9 @@ from torch.nn.parallel import DistributedDataParallel
 
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, cause_of, check_count, check_number, warn, wrap_errors
-from wlra_compress.layers.matrices import quantized_matrices
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.matrices import QuantizedMatrix, quantized_matrices
+from wlra_compress.layers.site import site_of
 from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
@@ -153,7 +155,7 @@ class _Tuning:
                 self._matrices,
                 steps,
                 lambda latents: self._train(rates, adam.scaled(latents, factor)),
-                zeros_learn=True,
+                zeros_learn=set(self._matrices) - _zeros_of_teacher(self._inner, self._teacher),
             )
             return
         rates = adam.rates_for(self._inner, steps, lr)
@@ -215,6 +217,17 @@ class _Tuning:
 
     def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
         return _objective(model, batch, self._teacher, self._criterion, bool(self._matrices))
+
+
+def _zeros_of_teacher(model: nn.Module, teacher: nn.Module | None) -> set[QuantizedMatrix]:
+    """Return the matrices of the layers that have rows of zeros in the teacher too."""
+    layers, found = compressed_layers(model), set[QuantizedMatrix]()
+    for name, module in unwrap(teacher).named_modules() if teacher is not None else ():
+        if name in layers and (site := site_of(module)):
+            padding = 0 if site.operation.padding_row is None else 1
+            if site.is_zero or (site.zero_rows is not None and site.zero_rows.sum() > padding):
+                found.update(quantized_matrices(layers[name]))
+    return found
 
 
 def _checked_mean(losses: list[Tensor], rates: list[adam.Rate], epoch: int) -> float:
