@@ -114,16 +114,17 @@ class LatentEntropy(LatentWeights):
 
     def _integers(self, packed: Matrix, coarser: float) -> tuple[Tensor, Tensor]:
         targets = _in_steps(self.values, packed)
-        sample, low = _sample(targets), targets.new_zeros(())
+        sample, zero = _sample(targets), targets.new_zeros(())
 
         def fits(octaves: Tensor) -> Tensor:
             return (sample / octaves.exp2()).round().sum() <= plain(self.anchor)[0]
 
-        high = torch.where(fits(low), low, _OCTAVES)
-        for _ in range(_HALVINGS):
-            found = fits(middle := (low + high) / 2)
-            low, high = low.where(found, middle), middle.where(found, high)
-        step = high.exp2() * coarser
+        # Bisect with one bound. The compiler of torch 2.6 takes minutes over a search with two.
+        high = zero + _OCTAVES
+        for halving in range(1, _HALVINGS + 1):
+            width = _OCTAVES / 2**halving
+            high = high - torch.where(fits(high - width), width, zero)
+        step = zero.where(fits(zero), high).exp2() * coarser
         return (targets / step).round().clamp(-LARGEST, LARGEST), step
 
 
