@@ -86,7 +86,7 @@ def plain(tensor: Tensor) -> Tensor:
 def checked(held: Tensor, value: Tensor, tolerance: float = ONE_STEP) -> Tensor:
     """Return what to write to the codes `held`, when `value` is to be written."""
     if held.is_floating_point() or not (isinstance(value, Computed) or value.is_floating_point()):
-        return plain(value)
+        return value
     held, value = plain(held), value.as_subclass(Tensor).to(held.device, torch.float32)
     if held.shape != value.shape or not value.allclose(held.float(), tolerance, 0):
         raise _refusal("These values are no average of equal codes, and would corrupt")
@@ -143,7 +143,7 @@ def _write(func: Any, name: str, args: Any, kwargs: dict[str, Any]) -> Any:
     with torch._C.DisableTorchFunctionSubclass():
         result = func(*args, **kwargs)
     if name == "set data" and isinstance(target, Codes):
-        target.plain = args[1].detach()
+        target.plain = plain(args[1]).detach()
     return result
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from wlra_compress.errors import Error
+from wlra_compress.layers.codes import Codes
 from wlra_compress.layers.computed import computes_weight
 from wlra_compress.layers.hooks import BOOKKEEPING, HOOK_TABLES, user_hooks
 from wlra_compress.layers.opened import LAYERS
@@ -36,7 +37,9 @@ def plain_name(name: str) -> str:
 
 
 def in_role_of(old: Tensor, new: Tensor) -> Tensor:
-    """Return `new` as a parameter, frozen or not, if `old` is one."""
+    """Return `new` as a parameter, frozen or not, or as codes, if `old` is such."""
+    if isinstance(old, Codes):
+        return Codes.of(new)
     return nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
 
 
