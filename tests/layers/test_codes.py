@@ -86,3 +86,9 @@ def test_type_casts_as_to_does(small, dtype):
     cast, expected = copy.deepcopy(small).type(dtype), copy.deepcopy(small).to(dtype)
     assert [t.dtype for t in cast.buffers()] == [t.dtype for t in small.buffers()]
     assert torch.equal(cast(TOKENS), expected(TOKENS))
+
+
+def test_a_model_on_the_meta_device_takes_a_state_dict(small):
+    model = copy.deepcopy(small).to("meta").to_empty(device="cpu")
+    model.load_state_dict(small.state_dict())
+    assert torch.equal(model(TOKENS), small(TOKENS))

@@ -126,8 +126,11 @@ def _without_cast(fn: Callable[[Tensor], Tensor], tensor: Tensor) -> Tensor:
     """Apply a module's conversion to `tensor`. Of a cast, only the move to a device applies."""
     old = plain(tensor)
     probe = fn(old.new_empty(0))
-    # An empty tensor may have as many axes as a convolution's weight, and has no memory format.
-    new = fn(old) if probe.dtype == old.dtype and old.numel() else old.to(probe.device)
+    if not old.numel():
+        # It may have as many axes as a convolution's weight, and yet has no memory format.
+        new = old if probe.device == old.device else probe.new_empty(old.shape, dtype=old.dtype)
+    else:
+        new = fn(old) if probe.dtype == old.dtype else old.to(probe.device)
     return tensor if new is old else Codes.of(new)
 
 

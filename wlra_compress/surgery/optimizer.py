@@ -12,7 +12,7 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.surgery.opening import Opening
-from wlra_compress.surgery.swap import Replacements, undo_log
+from wlra_compress.surgery.swap import Replacements, plain_name, undo_log
 
 
 def listed(optimizer: Optimizer | Sequence[Optimizer] | None) -> Sequence[Optimizer]:
@@ -40,8 +40,8 @@ def check_gradients(optimizers: Sequence[Optimizer], layers: Mapping[str, nn.Mod
     for name, layer in layers.items():
         if not sparse.isdisjoint(layer.parameters()):
             raise Error(
-                f"SparseAdam takes only sparse gradients, and those of {name!r} are dense once it "
-                "is compressed. Train it with Adam, or leave it out with `ignore=`."
+                f"SparseAdam takes only sparse gradients, and those of {plain_name(name)!r} are "
+                "dense once it is compressed. Train it with Adam, or leave it out with `ignore=`."
             )
 
 
@@ -64,7 +64,7 @@ def group_for_vectors(optimizers: Sequence[Optimizer]) -> dict[str, Any] | None:
 def within_limits(optimizers: Sequence[Optimizer], model: nn.Module) -> Iterator[None]:
     """After a swap, move or refuse the new parameters that their optimizer cannot take."""
     check_gradients(optimizers, compressed_layers(model))
-    names = {parameter: name for name, parameter in model.named_parameters()}
+    names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
     order = {parameter: index for index, parameter in enumerate(names)}
     limited = [g for each in optimizers for g in each.param_groups if _takes_only_matrices(each, g)]
     strays = {p for group in limited for p in group["params"] if p.ndim < 2 and p in names}
@@ -110,10 +110,10 @@ def retargeting(
         undo.callback(optimizer.state.update, dict(optimizer.state))
         for group in optimizer.param_groups:
             pairs: list[tuple[Tensor, str]] = []
-            for name, parameter in _named(group):
+            for name, held in _named(group):
                 *path, leaf = name.split(".")
-                path = path[: len(path) + 1 - depths.get(parameter, 1)]
-                successors = heirs.get(parameter, {leaf: parameter})
+                path = path[: len(path) + 1 - depths.get(held, 1)]
+                successors = heirs.get(held, {leaf: held})
                 pairs += [(heir, ".".join([*path, end])) for end, heir in successors.items()]
             # A new layer may list its bias before what stands for the weight.
             runs = groupby(pairs, key=lambda pair: places.get(pair[0], (None, 0))[0])
