@@ -144,15 +144,17 @@ class Factorization(WeightedSVD):
     def _factors(self, left_codec: Codec, right_codec: Codec) -> tuple[Tensor, Tensor]:
         """Return both factors in floats, as (rank, n) and (rank, d)."""
         rank = len(self._sigma)
+        if not self._target.any():
+            # Two factors of zeros would get no gradient. The refit makes only the second one zero.
+            source, (n, d) = random_source(self._seed), self._target.shape
+            noise = torch.randn(rank, n + d, generator=source, device="cpu").to(self._sigma)
+            return noise[:, :n] / n**0.5, noise[:, n:] / d**0.5
         losses = self._quantization_losses([rank], [(left_codec, right_codec)])
         split = _SPLITS[int(losses.argmin())]
         noise = torch.randn(rank, rank, generator=random_source(self._seed), device="cpu")
         rotation = linalg.qr(noise).Q.to(self._sigma)
         left = rotation * self._sigma ** (1 - split) @ self._left.plain
         right = rotation * self._sigma**split @ self._right.plain
-        if not self._target.any():
-            # Two factors of zeros get no gradient. The refit makes only the second one zero.
-            return F.normalize(left, eps=1e-30), F.normalize(right, eps=1e-30)
         # Factors of one size stay in range in half precision.
         tiny = torch.finfo(left.dtype).tiny
         even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()

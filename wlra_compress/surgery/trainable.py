@@ -21,8 +21,10 @@ from wlra_compress.surgery.optimizer import check_optimizer, listed, regrouping,
 from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.swap import undo_log, unwrap
 
-_COARSER = [1.0, *(1 + 2 ** (power / 2) for power in range(-18, 7))]
+_COARSER = [1.0, *(1 + 2 ** (power / 2) for power in range(-18, 47))]
 """The steps to try, in turn, until entropy-coded matrices fit their old bytes."""
+_USUAL_COARSER = 9
+"""Beyond this, a step is tried only while it stays below half of each matrix's typical entry."""
 
 
 def make_trainable(
@@ -129,7 +131,8 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
 
 def _in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatrix, Repacked]:
     allowed = sum(len(write_matrix(m.stored())) for m in latents)
-    for coarser in _COARSER:
+    most = max(_USUAL_COARSER, min((0.5 / matrix.coarseness for matrix in latents), default=0))
+    for coarser in (each for each in _COARSER if each <= most):
         found = {m: latent.repacked(m.packed(), coarser) for m, latent in latents.items()}
         if sum(len(write_matrix(each.tensors)) for each in found.values()) <= allowed:
             return found
