@@ -157,7 +157,7 @@ def test_the_promises_hold(kind, seed, tmp_path):
 
     with torch.no_grad():
         found, wanted = (each.eval()(new).double() for each in (result.model, model))
-        true = float((found - wanted).norm() / wanted.norm())
-        assert true / 1.6 - 0.01 < result.report.output_change < 1.6 * true + 0.01
+        true = float(((found - wanted).square().mean() / wanted.var(0).mean()).sqrt())
+        assert true / 2 - 0.01 < result.report.output_change < 4 * true + 0.01
         wlra.save(result.model, tmp_path)
         assert torch.equal(wlra.load(tmp_path, MODELS[kind]().to(dtype))(new).double(), found)

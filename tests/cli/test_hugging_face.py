@@ -116,7 +116,7 @@ def test_fidelity_is_that_of_one_unpadded_line_at_a_time(wlra, lines):
         torch.cat([model(token_ids(line)[None, :16])[0][0] for line in lines[32:]])
         for model in (dense, load("small"))
     )
-    lost = ((actual - expected).square().sum() / expected.square().sum()).item()
+    lost = ((actual - expected).square().sum() / expected.var(0).sum() / len(expected)).item()
     assert 0 < lost < 0.5
     assert score["quality"] == pytest.approx(1 - lost, rel=1e-4)
 
@@ -126,7 +126,8 @@ def test_the_report_has_one_measure_of_change_and_the_whole_test_split(wlra):
     wlra.capsys.readouterr()
     _, text, aside = wlra.run("compress tiny --data lines.txt --rank 4 --examples 3 --out small")
     fidelity = json.loads(Path("small/report.json").read_text())["scores"][1]["quality"]
-    assert text.splitlines()[1] == f"Test change in output: {(1 - fidelity) ** 0.5:.2%}"
+    assert "of the top places in rankings agree on 8 examples" in text.splitlines()[0]
+    assert f"Change in output: {(1 - fidelity) ** 0.5:.1%}" in text
     assert "fidelity" not in text.lower() and "held-out" not in text
     assert "Measured on 8 examples" in text
     assert max(map(len, text.splitlines())) <= 100

@@ -47,7 +47,7 @@ def test_labels_masks_and_noise_follow_an_output_on_another_device():
     ids = torch.randint(5, (3, 4))
     batch = Batch((), {"input_ids": ids, "attention_mask": torch.ones(3, 4)}, ids)
     output = {"logits": torch.randn(3, 4, 5, device="meta", requires_grad=True)}
-    assert sampled_gradients(output, batch, 0)[1][0].is_meta
+    assert sampled_gradients(output, batch, 0, {})[1][0].is_meta
     assert divergence(output, {"logits": torch.randn(3, 4, 5)}, batch).is_meta
     assert Loss().mean(output, batch).is_meta
     assert Loss(lambda out, y: (out["logits"].sum(-1) * y).mean(1)).mean(output, batch).is_meta

@@ -1,4 +1,4 @@
-"""The report's first figure, and what few samples do to a model."""
+"""The change in output, the examples that it is measured on, and what few samples do."""
 
 import warnings
 from itertools import repeat
@@ -13,9 +13,15 @@ from wlra_compress.pipeline import steps
 
 
 def change(small, model, inputs):
+    """That of the output which changes most, over its standard deviation."""
     with torch.no_grad():
         found, wanted = small(inputs).double(), model(inputs).double()
-    return float((found - wanted).norm() / wanted.norm())
+    return float(((found - wanted).square().mean(0) / wanted.var(0)).max().sqrt())
+
+
+def by_norm(small, model, inputs):
+    with torch.no_grad():
+        return float((small(inputs) - model(inputs)).norm() / model(inputs).norm())
 
 
 @pytest.fixture
@@ -31,8 +37,8 @@ def test_the_figure_is_the_relative_change_on_the_given_inputs():
         report, same = result.report, result.model(new).argmax(1) == model(new).argmax(1)
         assert report.output_change == pytest.approx(change(result.model, model, new), rel=1e-4)
         assert (report.held_out, report.agreement) == (50, pytest.approx(same.float().mean()))
-        assert f"Change in output: {report.output_change:.1%} on 50 held" in str(report)
-        assert next(iter(report.to_dict())) == "output_change"
+        assert f"changes by {report.output_change:.1%}" in str(report).splitlines()[0]
+        assert report.to_dict()["output_change"] == report.output_change
 
 
 def test_offsets_padding_and_masks_of_logits_do_not_count():
@@ -48,7 +54,8 @@ def test_offsets_padding_and_masks_of_logits_do_not_count():
     def centred(model):
         return lambda x: (scores := model.net(x)[:, :3]) - scores.mean(1, keepdim=True)
 
-    expected = change(centred(result.model), centred(model), inputs[mask])
+    found, wanted = (centred(each)(inputs[mask]).detach() for each in (result.model, model))
+    expected = float(((found - wanted).square().mean() / wanted.var(0).mean()).sqrt())
     assert result.report.output_change == pytest.approx(expected, rel=1e-2)
 
 
@@ -65,13 +72,13 @@ def test_a_small_model_is_then_made_from_all_the_data():
     model, inputs = mlp(), examples(64)[0]
     measured, plain = (wlra.compress(model, inputs, rank=3, held_out=h) for h in (None, False))
     assert torch.equal(measured.model(inputs), plain.model(inputs))
-    assert (measured.report.held_out, plain.report.output_change) == (8, None)
+    assert (measured.report.held_out, plain.report.output_change) == (16, None)
 
 
 def test_examples_that_interact_are_held_out_as_whole_batches(large):
     model, inputs = Wired(lambda m, x: m.net(x - x.mean(0)), net=mlp()), examples(96)[0]
     assert wlra.compress(model, inputs.split(32), rank=3).report.held_out == 32
-    assert "not measured, as no part" in str(wlra.compress(model, inputs, rank=3).report)
+    assert "Not checked, as no part" in str(wlra.compress(model, inputs, rank=3).report)
 
 
 def test_a_search_measures_on_its_validation_data():
@@ -84,7 +91,7 @@ def test_a_search_measures_on_its_validation_data():
 
 def test_only_a_large_change_warns():
     model, inputs = mlp(24, 64, 64, 16, bias=False), torch.randn(300, 24)
-    with pytest.warns(wlra.OutputChangeWarning, match="outputs differ") as caught:
+    with pytest.warns(wlra.OutputChangeWarning, match="of their spread") as caught:
         report = wlra.compress(model, inputs, rank=1).report
     assert caught[0].filename == __file__
     assert report.warnings == [str(caught[0].message)]
@@ -98,9 +105,10 @@ def test_four_examples_give_an_honest_report_and_about_the_plain_fit(method, see
     torch.manual_seed(seed)
     model, inputs, new = mlp(48, 64, 64, 8), torch.randn(4, 48), torch.randn(500, 48)
     result = wlra.compress(model, inputs, rank=10, method=method)
-    true = change(result.model, model, new)
-    assert true / 1.5 < result.report.output_change < 1.5 * true
-    assert true < 1.15 * change(wlra.compress(model, rank=10, method="svd").model, model, new)
+    assert result.report.harmed is None
+    assert by_norm(result.model, model, new) < 1.15 * by_norm(
+        wlra.compress(model, rank=10, method="svd").model, model, new
+    )
     assert result.report.error > 0.3
     assert "too few rows" in layer_report(result, "fc1").note
     assert "Few samples: 2 layers" in str(result.report)
@@ -118,7 +126,7 @@ def test_an_expert_that_saw_one_row_keeps_its_rank(size):
     inputs[300, 0] = new[:, 0] = 10
     result = wlra.compress(model, inputs, **size)
     assert [layer.few_rows for layer in result.report.layers[:2]] == [None, 1]
-    assert change(result.model, model, new) < 0.1
+    assert by_norm(result.model, model, new) < 0.1
 
 
 def test_the_effective_rows_are_kishs_and_survive_a_file(tmp_path):
@@ -131,8 +139,8 @@ def test_the_effective_rows_are_kishs_and_survive_a_file(tmp_path):
 
 
 def test_plain_svd_looks_at_the_start_of_an_endless_stream():
-    compressor = wlra.Compressor(mlp(), repeat(examples(10)[0]), method="svd")
-    assert [compressor.compress(rank=rank).report.held_out for rank in (2, 3)] == [20, 20]
+    compressor = wlra.Compressor(mlp(), repeat(examples(250)[0]), method="svd")
+    assert [compressor.compress(rank=rank).report.held_out for rank in (2, 3)] == [1000, 1000]
 
 
 def test_an_output_whose_shape_follows_the_weights_is_not_measured():
@@ -149,8 +157,25 @@ def test_the_report_says_when_one_of_several_outputs_is_left_out():
     assert not wlra.compress(mlp(), examples(256)[0], rank=1, method="svd").report.notes
 
 
-def test_a_small_regressor_is_compressed_twice_and_measured_on_a_quarter(monkeypatch):
+def test_a_small_model_is_judged_on_further_folds_only_while_they_can_tell(monkeypatch):
     plans, allocate = [], steps.allocate
     monkeypatch.setattr(steps, "allocate", lambda *args: plans.append(1) or allocate(*args))
-    report = wlra.compress(mlp(24, 32, 1), examples(40)[0], rank=3).report
-    assert (len(plans), report.held_out) == (2, 10)
+    model = planted(mlp(24, 32, 1))
+    for count, solves, held_out, harmed in (
+        (12, 2, 3, None),
+        (80, 3, 40, False),
+        (160, 2, 40, False),
+    ):
+        plans.clear()
+        report = wlra.compress(model, torch.randn(count, 24), bits=8, distill_epochs=0).report
+        assert (len(plans), report.held_out, report.harmed) == (solves, held_out, harmed)
+
+
+@pytest.mark.parametrize(
+    ("count", "held_out"), [(16, 2), (40, 8), (400, 50), (1000, 250), (16_000, 1000)]
+)
+def test_a_large_model_holds_out_more_where_that_gives_a_verdict(large, count, held_out):
+    assert (
+        wlra.compress(mlp(), torch.randn(count, 24), rank=3, batch_size=4000).report.held_out
+        == held_out
+    )

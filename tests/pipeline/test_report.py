@@ -51,35 +51,17 @@ def test_a_report_begins_with_the_verdict_folds_blocks_and_fits_a_terminal():
         return nn.Sequential(OrderedDict({"a_long_name_" * 6: inner}))
 
     model = nn.Sequential(*(block() for _ in range(8)))
-    report = wlra.compress(model, torch.randn(16, 24), bits=8, distill_epochs=0).report
+    report = wlra.compress(
+        model, torch.randn(16, 24), bits=8, distill_epochs=0, held_out=False
+    ).report
     lines = str(report).splitlines()
-    assert lines[0].startswith(f"No sign of harm: {report.shrink:.2f}x fewer bytes")
+    assert lines[0] == "Not checked"
+    assert lines[1].startswith(f"Size: {report.shrink:.2f}x fewer bytes")
     assert max(map(len, lines)) <= 100
     rows = [line for line in lines if " 24 x 24 " in line]
     assert [row.split()[0][-4:] for row in rows] == [".fc1", ".fc2"]
     assert f"{sum(layer.bytes_after for layer in report.layers[::2]):,} " in rows[0]
     assert len(lines) < 20
-
-
-@pytest.mark.parametrize(
-    ("change", "agreement", "divergence", "harmed"),
-    [
-        (None, None, None, None),
-        (0.2, None, None, False),
-        (0.3, None, None, True),
-        (0.3, 0.97, None, False),
-        (0.3, 0.8, None, True),
-        (0.6, 1.0, None, True),
-        (0.4, 0.8, 0.05, False),
-        (0.1, 0.6, 0.5, True),
-        (float("inf"), 1.0, 0.0, True),
-    ],
-)
-def test_a_warning_means_likely_harm(change, agreement, divergence, harmed):
-    report = wlra.compress(mlp(), rank=2, method="svd").report
-    report = replace(report, output_change=change, agreement=agreement, divergence=divergence)
-    assert report.harmed is harmed
-    assert bool(report.change_warning) == ("Warning" in str(report)) == bool(harmed)
 
 
 def test_a_language_models_divergence_is_that_of_its_real_tokens():

@@ -28,10 +28,11 @@ from wlra_compress.lowrank.precision import Bfloat16Products, has_fast_bfloat16
 from wlra_compress.options.method import GatherOptions
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
-from wlra_compress.running.modes import calibration_mode, copying_saved_tensors, seeded
+from wlra_compress.running.modes import calibration_mode, copying_saved_tensors, seeded, trial_mode
 from wlra_compress.running.reading import BatchReader, SeededRunOptions
 from wlra_compress.running.splitting import Split
 from wlra_compress.running.spool import Spool
+from wlra_compress.running.spread import Scale, needs_scales, output_scales
 from wlra_compress.surgery.selection import Inventory
 
 _LARGE_MODEL = 2**23
@@ -58,6 +59,7 @@ class Calibration:
         self._opened: Iterator[Batch] | None = None
         self._kept: Iterable[Batch] | None = None
         self._overwrites_saved = False
+        self._scales: dict[str, Scale] | None = None
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
         """Trace the model on the first batch. Every process takes the same trace."""
@@ -90,6 +92,22 @@ class Calibration:
 
     def precision(self, allowed: bool = True) -> AbstractContextManager[Any]:
         return Bfloat16Products() if allowed and self.rounds else nullcontext()
+
+    def scales(self) -> dict[str, Scale]:
+        """Return what evens out the model's outputs. The first call may take a forward pass."""
+        if self._scales is None:
+            with trial_mode(self.model):
+                self._scales = self._measure_scales()
+        return self._scales
+
+    def _measure_scales(self) -> dict[str, Scale]:
+        unlike = any(needs_scales(batch.run_on_copy(self.model), batch) for batch in self.first(1))
+        if not any(self.comm.gather(unlike)):
+            return {}
+        if self.used_up:
+            self.keep()
+        batches = self.tracked("Measuring outputs")
+        return output_scales(((each.run_on_copy(self.model), each) for each in batches), self.comm)
 
     def drifted(self, batch: Batch) -> Batch:
         """Return what the compressed model gets in the place of `batch`."""
@@ -148,6 +166,8 @@ class Calibration:
             return second.joined(first)
         if needs == Needs():
             return Statistics(self.options.method, 0, self.trace, {})
+        if not (needs.labels or self.loss.function) and (needs.gradients or scope.tables):
+            self.scales()
         statistics = self._pass(scope, needs, row_weights, sampling)
         if not needs.weighted or self.used_up:
             return statistics
@@ -233,7 +253,7 @@ class Calibration:
         with self._blaming_backward():
             if labels or self.loss.function is not None:
                 return self.loss.send_back(output, batch)
-            outputs, gradients = sampled_gradients(output, batch, self.run.seed)
+            outputs, gradients = sampled_gradients(output, batch, self.run.seed, self._scales or {})
             if outputs:
                 torch.autograd.backward(outputs, gradients)
             return batch.size

@@ -3,12 +3,13 @@
 Labels sampled from the model's own distribution p give gradients with covariance diag(p) - ppᵀ.
 Noise with that covariance does the same and wastes no example, where a confident model would
 nearly always draw its own prediction. Outputs that are not logits get white noise, as labels
-sampled from a regressor would give.
+sampled from a regressor would give, divided by each output's spread.
 
 The noise is a function of the seed and of the example itself. Batch size, order, padding and
 the split over processes therefore change nothing.
 """
 
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 from zlib import crc32
@@ -23,8 +24,10 @@ from wlra_compress.running.outputs import (
     counted_positions,
     may_be_logits,
     predictions,
+    shared_name,
     widened,
 )
+from wlra_compress.running.spread import Scale
 
 LARGEST_LEAD = 3.0
 """A logit's lead over the next is capped. Otherwise the few examples that a classifier is unsure of
@@ -39,7 +42,9 @@ _OFFSETS = 2**18
 _ODD = 0x2545F4914F6CDD1D
 
 
-def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor], list[Tensor]]:
+def sampled_gradients(
+    output: Any, batch: Batch, seed: int, scales: Mapping[str, Scale]
+) -> tuple[list[Tensor], list[Tensor]]:
     """Return the model's outputs, and a gradient to send back from each."""
     keys = _example_keys(batch)
     found = predictions(output, required=False).items()
@@ -50,11 +55,13 @@ def sampled_gradients(output: Any, batch: Batch, seed: int) -> tuple[list[Tensor
         noise = _noise(tensor, _scramble(keys + index), counted, batch.dim, seed)
         if (logits := as_logits(name, tensor.detach(), batch)) is not None:
             noise = _through_softmax(noise, logits)
-        elif may_be_logits(name, tensor, batch):
+        elif may_be_logits(name, tensor, batch) and not scales:
             other = _noise(tensor, _scramble(~keys), None, batch.dim, seed)
             other = _through_softmax(other, widened(tensor.detach()))
             other = F.normalize(other, dim=-1).mul_(tensor.shape[-1] ** 0.5)
             noise = (1 - HEDGE) ** 0.5 * noise + HEDGE**0.5 * other
+        if scale := scales.get(shared_name(name)):
+            noise = scale.divide(noise, batch) * scale.weight
         if counted is not None:
             noise *= counted.reshape(*counted.shape, *[1] * (tensor.ndim - 2))
         gradients.append(noise.to(tensor.dtype))

@@ -6,7 +6,7 @@ It is a streamed job, so only one block of the model is in memory, and it goes o
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from wlra_compress.allocation.plan import Plan
 from wlra_compress.distributed import Group
-from wlra_compress.errors import Error, check_number
+from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
 from wlra_compress.ggml.matching import Matching, match
 from wlra_compress.ggml.packing import pack
 from wlra_compress.ggml.planning import Planner
@@ -26,10 +26,11 @@ from wlra_compress.options import flattened, option
 from wlra_compress.options.method import Patterns
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.running.batches import Data
 from wlra_compress.solving.blocks import Solution
 from wlra_compress.storage.folder import UNFINISHED, checksum
-from wlra_compress.streaming.finishing import Finished, Finishing
+from wlra_compress.streaming.finishing import Finished, Finishing, verdict_of
 from wlra_compress.streaming.stream import Stream, StreamOptions
 from wlra_compress.streaming.survey import Stage
 from wlra_compress.text import parse_bytes
@@ -73,7 +74,10 @@ def compress_gguf(
             )
     source, out, template = (Path(path).expanduser() for path in (source, out, template))
     sizes = {out: file_limit(template, max_bytes, shrink)}
-    return GgufJob(str(source), template, sizes, options).run(data, check)[0]
+    (result,) = GgufJob(str(source), template, sizes, options).run(data, check)
+    if warning := result.change_warning:
+        warn(warning, OutputChangeWarning)
+    return result
 
 
 def file_limit(template: Path, max_bytes: int | str | None, shrink: float | None) -> int:
@@ -128,7 +132,8 @@ class GgufJob(Stream):
                 for number, (out, limit) in enumerate(self._sizes.items()):
                     plan, last = planner.plan(errors, limit), number + 1 == len(self._sizes)
                     finished = Finishing(sweeps, plan, self._size, number, self._store, last).run()
-                    results.append(self._write(out, matching, plan, finished))
+                    verdict = verdict_of(finished, inputs)
+                    results.append(self._write(out, matching, plan, finished, verdict))
         return results
 
     def _store(self, name: str, stage: Stage, solved: Solution, _: Any) -> dict[str, str]:
@@ -144,7 +149,7 @@ class GgufJob(Stream):
         return dict.fromkeys(tensors, name)
 
     def _write(
-        self, out: Path, matching: Matching, plan: Plan, finished: list[Finished]
+        self, out: Path, matching: Matching, plan: Plan, finished: list[Finished], verdict: Verdict
     ) -> GgufResult:
         template, homes = self._template, {k: v for f in finished for k, v in f.stored.items()}
         forms = {name: plan.forms.get(each[0].site) for name, each in matching.matrices.items()}
@@ -175,8 +180,5 @@ class GgufJob(Stream):
             )
             for name, shape in template.shapes.items()
         ]
-        sizes, change = (template.path.stat().st_size, out.stat().st_size), finished[-1].change
-        result = GgufResult(out, *sizes, tensors, losses=finished[-1].losses)
-        if change and change.entries:
-            return replace(result, output_change=change.relative, agreement=change.agreement)
-        return result
+        sizes = template.path.stat().st_size, out.stat().st_size
+        return GgufResult(out, *sizes, tensors, verdict)

@@ -6,7 +6,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from wlra_compress.pipeline.verdict import Judged, Verdict, wording
 from wlra_compress.text import describe_bytes, table
+
+_ADVICE = "Evaluate it before use. A larger file or more data may help."
 
 
 @dataclass(frozen=True)
@@ -20,20 +23,25 @@ class TensorReport:
 
 
 @dataclass(frozen=True)
-class GgufResult:
+class GgufResult(Judged):
     path: Path
     bytes_before: int
     bytes_after: int
     """Both are sizes of whole files: the template, and the new one."""
     tensors: list[TensorReport]
-    output_change: float | None = None
-    agreement: float | None = None
-    losses: tuple[float, float] | None = None
-    """The dense and the quantized model's own, if the held-out data has labels. As the two figures
-    before them, they are measured in torch, with the weights that the file decodes to."""
+    verdict: Verdict
+    """It is measured in torch, with the weights that the file decodes to."""
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"path": str(self.path)}
+        return self.verdict_figures() | asdict(self) | {"path": str(self.path)}
+
+    @property
+    def change_warning(self) -> str:
+        """Say that the model is likely harmed, if it is."""
+        if not (self.harmed and self.verdict.decisive):
+            return ""
+        figure = wording.describe(self.verdict.decisive)
+        return f"The quantized model is likely harmed: {figure}. {_ADVICE}"
 
     def __str__(self) -> str:
         by_type: dict[str, list[TensorReport]] = defaultdict(list)
@@ -44,16 +52,14 @@ class GgufResult:
             for name, each in sorted(by_type.items(), key=lambda item: _bits(item[1]))
         ]
         sizes = f"{describe_bytes(self.bytes_before)} -> {describe_bytes(self.bytes_after)}"
-        lines = [table(("type", "tensors", "weights", "bytes"), rows), ""]
-        lines.append(f"File: {sizes}, {_bits(self.tensors):.2f} bits a weight")
+        sizes += f", {_bits(self.tensors):.2f} bits a weight"
+        lines = [wording.summary(self.verdict, sizes, _ADVICE if self.harmed else ""), ""]
+        lines.append(table(("type", "tensors", "weights", "bytes"), rows))
         for note in dict.fromkeys(tensor.note for tensor in self.tensors if tensor.note):
             first, *others = (tensor.name for tensor in self.tensors if tensor.note == note)
             lines.append(
                 f"Left in floats: {first}{f' and {len(others)} more' * bool(others)}: {note}"
             )
-        if self.output_change is not None:
-            same = f", and {self.agreement:.1%} of top tokens agree" if self.agreement else ""
-            lines.append(f"Held-out outputs change by {self.output_change:.1%}{same}")
         return "\n".join(lines)
 
 

@@ -1,24 +1,25 @@
-"""Finds inputs that did not calibrate a model, and measures the change in its output on them."""
+"""Finds inputs that did not calibrate a model, and judges the compressed model on them."""
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import islice
 from typing import Literal, TypeAlias
 
 import torch
+from torch import nn
 
 from wlra_compress.calibration import Calibration, Needs
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error
 from wlra_compress.options import option
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
+from wlra_compress.pipeline.verdict.rule import FEWEST_EXAMPLES
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data
-from wlra_compress.running.change import Change
-from wlra_compress.running.modes import seeded, trial_mode
-from wlra_compress.running.outputs import predictions
-from wlra_compress.running.splitting import Split, is_divisible
+from wlra_compress.running.modes import seeded
+from wlra_compress.running.splitting import MOST_HELD_OUT, Split, is_divisible
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.training.distillation import MOST_EPOCHS
 
@@ -27,17 +28,16 @@ HeldOut: TypeAlias = Iterable[Batch] | str
 
 _FIX = "Pass held_out=inputs"
 SKIPPED, NO_INPUTS = "", f"no inputs are at hand. {_FIX}"
+NO_PART = f"no part of the data can be set aside. {_FIX}"
 
 CHEAP_MULTIPLY_ADDS = 2e10
-_FEW_BATCHES, _FIRST_EXAMPLES = 16, 16
-_ENOUGH_OUTPUTS = 32
-_IGNORE = "Name the layer that the model uses in this way in `ignore=`."
+_FEW_BATCHES, _FOLDS = 16, 4
 
 
 @dataclass(frozen=True)
 class CheckOptions:
     held_out: Data | Literal[False] | None = option(
-        None, "Inputs on which to measure the change in output, if not a part of data. False skips."
+        None, "Batches for the verdict, best with labels, if not a part of data. False skips it."
     )
 
 
@@ -52,32 +52,51 @@ class Holdout:
                 raise Error(f"held_out is empty. {NO_BATCHES}")
         self._fold = cache(lambda split: replace(job, data=self._calibration.without(split)))
 
-    def set_aside(self, size: Size) -> tuple[Job, HeldOut]:
-        """Return the job to run, which lacks any examples that are held out, and the inputs."""
+    def set_aside(self, size: Size) -> list[tuple[Job, HeldOut]]:
+        """Return the job to run, which lacks any examples that are held out, with those examples.
+
+        A job that is cheap to repeat gives one such pair for each fold of a cross-validation.
+        """
         job = self._job
         if self.given is not None or job.calibration is None:
-            return job, NO_INPUTS if self.given is None else self.given
+            return [(job, NO_INPUTS if self.given is None else self.given)]
         if job.method.needs == Needs() and not job.distils(size):
             # Nothing is fitted to the data, so any of it serves.
-            return job, job.calibration.first(_FIRST_EXAMPLES)
-        split = Split.of(self._sizes, self._divisible)
+            affordable = round(_FOLDS * CHEAP_MULTIPLY_ADDS / max(1.0, self._work_of_an_example))
+            return [
+                (job, job.calibration.first(min(MOST_HELD_OUT, max(FEWEST_EXAMPLES, affordable))))
+            ]
+        split = Split.for_verdict(self._sizes, self._divisible)
         if not any(self._comm.gather(split.step > 1)):
-            return job, f"no part of the data can be set aside. {_FIX}"
-        if self.is_cheap(size) and self._outputs < _ENOUGH_OUTPUTS * split.step:
-            split = Split.of(self._sizes, self._divisible, one_in=4)
-        return self._fold(split), split.part(self._calibration, held_out=True)
+            return [(job, NO_PART)]
+        splits = [split]
+        if self._is_cheap(size):
+            split = Split.of(self._sizes, self._divisible, one_in=_FOLDS)
+            turns = range(min(_FOLDS, max(self._comm.gather(split.step))))
+            splits = [split.turned(turn) for turn in turns]
+        return [(self._fold(each), _Part(each, self._calibration)) for each in splits]
 
-    def is_cheap(self, size: Size) -> bool:
-        """Tell whether the passes and the solves are few enough multiply-adds to run twice."""
-        examples, rows = sum(self._comm.gather(sum(self._sizes))), self._calibration.trace.positions
-        layers = self._calibration.layers.items()
-        work = examples * sum(rows.get(n, 0) * layer.multiply_adds() for n, layer in layers)
+    @cached_property
+    def examples(self) -> int:
+        """Those of the data, over all processes."""
+        return sum(self._comm.gather(sum(self._sizes)))
+
+    def _is_cheap(self, size: Size) -> bool:
+        """Tell whether the passes and the solves are few enough multiply-adds to run again."""
+        work = self.examples * self._work_of_an_example
         if self._job.distils(size):
             work *= size.distill_epochs or MOST_EPOCHS
             if max(self._comm.gather(len(self._sizes))) > _FEW_BATCHES:
                 return False
         sites = self._job.select(size.whole_model).estimates.sites.values()
         return work + sum(math.prod(s.shape) * max(s.shape) for s in sites) <= CHEAP_MULTIPLY_ADDS
+
+    @property
+    def _work_of_an_example(self) -> float:
+        calibration = self._job.calibration
+        assert calibration is not None
+        rows, layers = calibration.trace.positions, calibration.layers.items()
+        return sum(rows.get(name, 0) * layer.multiply_adds() for name, layer in layers)
 
     @cached_property
     def _calibration(self) -> Calibration:
@@ -94,39 +113,37 @@ class Holdout:
         first = next(iter(self._calibration), None)
         return first is not None and is_divisible(first, self._job.model)
 
-    @cached_property
-    def _outputs(self) -> float:
-        """Estimate the numbers in the outputs for all the data, from those of the first batch."""
-        with trial_mode(model := self._job.model):
-            outputs = [b.run_on_copy(model) for b in islice(self._calibration, 1)]
-        numbers = sum(t.numel() for each in outputs for t in predictions(each, False).values())
-        return sum(self._comm.gather(numbers * len(self._sizes)))
+
+@dataclass(frozen=True)
+class _Part:
+    split: Split
+    batches: Iterable[Batch]
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.split.part(self.batches, held_out=True)
 
 
-def measure_change(job: Job, edit: Edit, held_out: HeldOut) -> Change | str:
-    """Compare the outputs of the model with and without `edit`, over all processes."""
+def new_judge(job: Job, generates: bool = True) -> Judge:
+    return Judge(Comparison(job.run.criterion().ignored), job.comm, generates)
+
+
+def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = None) -> Verdict:
+    """Compare the model with and without `edit`. A `judge` also counts what it has seen before."""
     if isinstance(held_out, str):
-        return held_out
-    total = _change(job, edit, held_out)
-    narrow = any(
-        p.dtype == torch.float16 for new in edit.replacements.values() for p in new.parameters()
-    )
-    # The few inputs that overflow are seldom among those that are held out.
-    others = job.calibration if narrow and job.calibration and not job.calibration.used_up else None
-    if others is not None and not math.isfinite(_change(job, edit, others).relative):
-        total = replace(total, squared_change=math.inf)
-    return total if total.entries else "the outputs are no floats of a fixed shape"
+        return Verdict(unmeasured=held_out)
 
+    @contextmanager
+    def edited() -> Iterator[nn.Module]:
+        with edit.applied(job.model, trial=True):
+            yield job.model
 
-def _change(job: Job, edit: Edit, batches: Iterable[Batch]) -> Change:
-    model, parts = job.model, list[Change]()
-    with trial_mode(model):
-        for batch in batches:
-            original = batch.run_on_copy(model)
-            if not predictions(original, required=False):
-                continue
-            failing = wrap_errors("The new layers fail in the model", _IGNORE)
-            with edit.applied(model, trial=True), trial_mode(model), failing:
-                parts.append(Change.between(batch.map(torch.clone).call(model), original, batch))
-    sums = astuple(Change.total(parts).read())
-    return Change.total(Change(*each) for each in job.comm.gather(sums))
+    parameters = (p for new in edit.replacements.values() for p in new.parameters())
+    narrow = any(parameter.dtype == torch.float16 for parameter in parameters)
+    if narrow and job.calibration and not job.calibration.used_up:
+        # The few inputs that overflow are seldom among those that are held out.
+        (overflows := new_judge(job, generates=False)).run(job.model, edited, job.calibration)
+        if (verdict := overflows.verdict()).output_change == math.inf:
+            return verdict
+    judge = judge or new_judge(job)
+    judge.run(job.model, edited, held_out)
+    return judge.verdict()

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from torch import nn
@@ -14,19 +14,13 @@ from wlra_compress.layers import CompressedLayer, Site, saved_bytes, stored_byte
 from wlra_compress.layers.compressed import bytes_of
 from wlra_compress.layers.sites.loose import table_shape
 from wlra_compress.pipeline import report_text
+from wlra_compress.pipeline.verdict import Judged, Verdict
 from wlra_compress.running.batches import Forward
-from wlra_compress.running.change import Change
 from wlra_compress.runtime.latency import Latency, measure_latency
 from wlra_compress.solving.blocks import Solution, Solved
 from wlra_compress.surgery.copying import Edit
 from wlra_compress.surgery.inventory import owner_of
 from wlra_compress.surgery.selection import Inventory
-
-LARGE_CHANGE = 0.25
-LEAST_AGREEMENT = 0.9
-LARGE_DIVERGENCE = 0.35
-"""In nats a token. Perplexity then grows by about a quarter."""
-_LEFT_OUT = "The change in output leaves out the outputs whose shape changed with the weights."
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,7 @@ class LayerReport:
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(Judged):
     """Prints as a verdict and a table. `to_dict` gives the same for JSON."""
 
     method: str
@@ -75,34 +69,11 @@ class Report:
     """What matching the quantized layers to the dense model did."""
     other_multiply_adds: int | None = None
     """Those outside of the layers, such as attention's. Only `keep_flops` with data counts them."""
-    output_change: float | None = None
-    """The norm of the change in the whole model's outputs, over the norm of the original ones."""
-    agreement: float | None = None
-    """The share of top classes that stay the same, where the outputs are or may be logits."""
-    held_out: int = 0
-    """The examples on which both were measured. They did not calibrate the model measured."""
-    unmeasured: str = ""
-    """Why they were not."""
+    verdict: Verdict = field(default_factory=Verdict)
     notes: tuple[str, ...] = ()
-    """Where the run took a slower way, or left something out of a figure."""
+    """Where the run took a slower way."""
     memory_bytes: int = 0
     """Every tensor of the loaded model. Only entropy coding makes that more than `bytes_after`."""
-    divergence: float | None = None
-    """For a language model, the mean KL divergence of its tokens from the original's, in nats."""
-
-    @property
-    def harmed(self) -> bool | None:
-        """Whether the model is likely harmed, or None if that was not measured.
-
-        Most of a language model's logits are of words that it all but rules out, so its
-        probabilities decide. A classifier bears a larger change while its top classes stay.
-        """
-        if self.output_change is None:
-            return None
-        if self.divergence is not None and math.isfinite(self.output_change):
-            return not self.divergence < LARGE_DIVERGENCE
-        agrees = (self.agreement or 0) >= LEAST_AGREEMENT
-        return self.output_change >= LARGE_CHANGE * (1 + agrees)
 
     @property
     def change_warning(self) -> str:
@@ -152,10 +123,8 @@ class Report:
     def to_dict(self) -> dict[str, Any]:
         derived = (name for name, value in vars(Report).items() if isinstance(value, property))
         properties = {name: getattr(self, name) for name in derived if not name.startswith("_")}
-        first = {"output_change": self.output_change}
-        return json.loads(
-            json.dumps(first | asdict(self) | properties), parse_constant=lambda _: None
-        )
+        figures = self.verdict_figures() | asdict(self) | properties
+        return json.loads(json.dumps(figures), parse_constant=lambda _: None)
 
     def __str__(self) -> str:
         return report_text.whole(self)
@@ -204,15 +173,6 @@ def joined_reports(reports: Sequence[Report], order: Sequence[str], targeted: in
     sums: Any = {name: sum(getattr(report, name) for report in reports) for name in counts}
     kept = 1 - (sums["parameters_before"] - sums["parameters_after"]) / targeted
     return replace(reports[-1], layers=tuple(rows[name] for name in order), kept=kept, **sums)
-
-
-def with_change(report: Report, change: Change | str) -> Report:
-    """Add the change in output to `report`, or the reason why it was not measured."""
-    if isinstance(change, str):
-        return replace(report, unmeasured=change)
-    report = replace(report, notes=report.notes + (_LEFT_OUT,) * bool(change.left_out))
-    figures: Any = {"output_change": change.relative, "agreement": change.agreement}
-    return replace(report, **figures, divergence=change.divergence, held_out=round(change.examples))
 
 
 def _describe(

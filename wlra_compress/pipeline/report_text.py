@@ -5,6 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from wlra_compress.pipeline.verdict import wording
 from wlra_compress.text import (
     WIDTH,
     describe_bits,
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
 
 _FIGURE = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?)")
 _NAMED = 4
-_VERDICTS = {False: "No sign of harm", True: "Likely harmed", None: "Not checked"}
 _FEW_SAMPLES = (
     "saw fewer rows (tokens, patches or examples) than inputs, so their covariances are damped "
     "more. More examples would help."
@@ -33,36 +33,29 @@ _OUTGROWN = "Loaded, this model takes more bytes than the original's file. Fixed
 
 
 def whole(report: "Report") -> str:
-    lines = [verdict(report, report.harmed), describe_change(report)]
-    lines += [f"Warning: {advice(report)}"] * bool(report.harmed)
-    return wrapped("\n".join(filter(None, lines)) + f"\n\n{details(report)}")
+    return f"{summary(report)}\n\n{details(report)}"
+
+
+def summary(report: "Report") -> str:
+    """Return the verdict, how much smaller the model is, and what it generates."""
+    advised = advice(report) if report.harmed else ""
+    return wording.summary(report.verdict, _size(report), advised)
 
 
 def harm(report: "Report") -> str:
-    if report.output_change == math.inf:
+    if report.output_change == math.inf or (decisive := report.verdict.decisive) is None:
         return advice(report)
-    return (
-        "The compressed model is likely harmed: its outputs differ from the original's by "
-        f"{_change(report)}. {advice(report)}"
-    )
+    return f"The compressed model is likely harmed: {wording.describe(decisive)}. {advice(report)}"
 
 
-def verdict(report: "Report", harmed: bool | None) -> str:
-    """Say in a line whether the model is `harmed`, and how much smaller it is."""
-    sizes = " -> ".join(map(describe_bytes, (report.bytes_before, report.bytes_after)))
-    summary = f"{report.shrink:.2f}x fewer bytes, {sizes}"
-    if report.memory_bytes and report.memory_bytes != report.bytes_after:
-        summary += f" in the file, and {describe_bytes(report.memory_bytes)} in memory"
+def _size(report: "Report") -> str:
     if not _in_bytes(report):
-        summary = f"{report.compression:.2f}x fewer stored numbers, "
-        summary += f"{report.kept:.1%} of the targeted weights kept"
-    return f"{_VERDICTS[harmed]}: {summary}"
-
-
-def describe_change(report: "Report") -> str:
-    if report.output_change is not None:
-        return f"Change in output: {_change(report)}"
-    return report.unmeasured and f"Change in output: not measured, as {report.unmeasured}"
+        kept = f"{report.kept:.1%} of the targeted weights kept"
+        return f"{report.compression:.2f}x fewer stored numbers, {kept}"
+    sizes = " -> ".join(map(describe_bytes, (report.bytes_before, report.bytes_after)))
+    if report.memory_bytes and report.memory_bytes != report.bytes_after:
+        sizes += f" in the file, and {describe_bytes(report.memory_bytes)} in memory"
+    return f"{report.shrink:.2f}x fewer bytes, {sizes}"
 
 
 def details(report: "Report") -> str:
@@ -104,12 +97,6 @@ def advice(report: "Report") -> str:
 
 def _in_bytes(report: "Report") -> bool:
     return any(layer.bits for layer in report.layers)
-
-
-def _change(report: "Report") -> str:
-    examples = f"{report.held_out:,} held-out example{'s' * (report.held_out != 1)}"
-    same = "" if report.agreement is None else f", and {report.agreement:.1%} of top classes agree"
-    return f"{report.output_change:.1%} on {examples}{same}"
 
 
 def outgrown(report: "Report") -> str:

@@ -9,10 +9,10 @@ from wlra_compress.allocation.allocator import least_cost
 from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.errors import Error
 from wlra_compress.options.size import Size
-from wlra_compress.pipeline.holdout import SKIPPED, Holdout, measure_change
+from wlra_compress.pipeline.holdout import SKIPPED, Holdout, judge_edit
 from wlra_compress.pipeline.job import Job
-from wlra_compress.pipeline.report import with_change
 from wlra_compress.pipeline.steps import Compression, run_steps
+from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import track
 from wlra_compress.running.modes import seeded
 from wlra_compress.training.evaluation import score
@@ -58,12 +58,13 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
     # A metric of the caller's may take its validation data in a form that is no batches.
     try:
         held_out = job.run.reader(validation, job.model) if holdout.given is None else holdout.given
-        change = measure_change(job, found.edit, held_out)
+        verdict = judge_edit(job, found.edit, held_out)
     except Error as error:
         if holdout.given is not None:
             raise
-        change = f"the validation data failed as batches: {error} Pass held_out=inputs"
-    return Compression(found.edit, with_change(found.report, change))
+        reason = f"the validation data failed as batches: {error} Pass held_out=inputs"
+        verdict = Verdict(unmeasured=reason)
+    return Compression(found.edit, replace(found.report, verdict=verdict))
 
 
 def smallest_passing(

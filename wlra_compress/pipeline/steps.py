@@ -1,4 +1,4 @@
-"""One compression from top to bottom: measure, allocate, solve, distil, check, report.
+"""One compression from top to bottom: measure, allocate, solve, distil, report, judge.
 
 A site is one weight matrix of the model, and a form what it is stored as, such as two quantized
 factors. The result is an `Edit`, and the model changes only in trials, which are always undone.
@@ -12,9 +12,10 @@ from wlra_compress.allocation.allocator import allocate
 from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.errors import Error
 from wlra_compress.options.size import Size
-from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, measure_change
+from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, judge_edit, new_judge
 from wlra_compress.pipeline.job import Job
-from wlra_compress.pipeline.report import Report, build_report, with_change
+from wlra_compress.pipeline.report import Report, build_report
+from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.running.modes import seeded
 from wlra_compress.solving.blocks import solve_blocks
 from wlra_compress.solving.rate_control import RateControl
@@ -23,6 +24,8 @@ from wlra_compress.surgery.norms import halvable
 from wlra_compress.training.distillation import distil
 
 _TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"
+_REACH = 2
+"""Further folds are judged only if the examples needed are at most this many times the data's."""
 _RESTARTED = (
     "The refit ran the model from its start for each layer, which is slow for a deep one, since "
     "its forward pass cannot be paused and resumed."
@@ -61,31 +64,35 @@ def run_steps(job: Job, size: Size, held_out: HeldOut, reserve: int = 0) -> Comp
         distilled = distil(calibration, replacements, size.distill_epochs, round(work)).text
     edit = Edit.of(layers, trace.norms, [*halvable(model).values()] if size.entropy else [])
 
-    # 5. Check how much the outputs change.
-    change = measure_change(job, edit, held_out)
-
-    # 6. Report.
+    # 5. Count the bytes for the report, and start again if the codecs underestimated them.
     plan = replace(plan, reasons=reasons | plan.reasons)
     report = build_report(job.gather.method, model, inventory, trace, plan, solved, edit)
     if size.in_bytes and (excess := report.bytes_after - budgets[0].target(0)) > 0:
         return run_steps(job, size, held_out, 2 * reserve + excess)
     notes = (_RESTARTED,) if calibration and not calibration.resumable else ()
-    return Compression(edit, with_change(replace(report, distilled=distilled, notes=notes), change))
+
+    # 6. Judge the new model on the held-out inputs.
+    verdict = judge_edit(job, edit, held_out)
+    return Compression(edit, replace(report, distilled=distilled, notes=notes, verdict=verdict))
 
 
 def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
-    """Run the steps so that the inputs of the check have not calibrated what they check."""
-    fold, held_out = holdout.set_aside(size)
-    if fold is job or not holdout.is_cheap(size):
-        return run_steps(fold, size, held_out)
-    # A small model is made from all the data. As in cross-validation, its figure is the fold's.
+    """Run the steps so that the inputs of the verdict have not calibrated what they judge."""
+    (first, held_out), *others = folds = holdout.set_aside(size)
+    if not others:
+        return run_steps(first, size, held_out)
+    # A small model is made from all the data, and judged on as many folds as it takes to tell.
     edit, report = run_steps(job, size, SKIPPED)
-    with seeded(job.run.seed, job.model), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            fold_edit = run_steps(fold, size, SKIPPED).edit
-        except Error:
-            if job.comm.size > 1:
-                raise
-            return Compression(edit, with_change(report, _TOO_LITTLE))
-    return Compression(edit, with_change(report, measure_change(fold, fold_edit, held_out)))
+    judge, verdict = new_judge(job), Verdict(unmeasured=_TOO_LITTLE)
+    for fold, held_out in folds:
+        with seeded(job.run.seed, job.model), warnings.catch_warnings(action="ignore"):
+            try:
+                fold_edit = run_steps(fold, size, SKIPPED).edit
+            except Error:
+                if job.comm.size > 1:
+                    raise
+                break
+        verdict = judge_edit(fold, fold_edit, held_out, judge)
+        if not 0 < verdict.examples_needed <= _REACH * holdout.examples:
+            break
+    return Compression(edit, replace(report, verdict=verdict))

@@ -1,18 +1,17 @@
-"""How far a model's outputs are from another's: in figures to report, and as a loss to train on."""
+"""How far a model's outputs are from another's: as one figure, and as a loss to train on."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from wlra_compress.running import outputs
 from wlra_compress.running.batches import Batch
-from wlra_compress.scalars import read_together
+from wlra_compress.running.spread import Scale
 
-_WIDE, _VOCABULARY, _CHUNK = 16, 256, 2**17
+_WIDE, _CHUNK = 16, 2**17
 SQUARED_SHARE = 0.1
 SOFT_SPREAD = 3.0
 _NEVER = -1e30
@@ -22,62 +21,8 @@ class ShapeChanged(RuntimeError):
     """An output's shape follows the weights, as that of a decoded text does. It has no distance."""
 
 
-@dataclass(frozen=True)
-class Change:
-    """Sums over some examples, which add up. They stay on the device until they are `read`."""
-
-    examples: float = 0
-    entries: float = 0
-    squared_change: float = 0
-    squared_size: float = 0
-    choices: float = 0
-    """The rows that are, or may be, a choice of one class."""
-    same_choices: float = 0
-    tokens: float = 0
-    """The positions that are a distribution over a vocabulary."""
-    token_divergence: float = 0
-    left_out: float = 0
-    """The outputs whose shape changed."""
-
-    @classmethod
-    def between(cls, output: Any, original: Any, batch: Batch, classes: bool = False) -> "Change":
-        """Compare one batch's outputs. With `classes`, each row is known to be a choice of one."""
-        wanted, found, parts = outputs.predictions(original), outputs.predictions(output), []
-        for name in (name for name in wanted if name in found):
-            try:
-                pair = paired(outputs.widened(found[name]), wanted[name], name, batch)
-            except ShapeChanged:
-                parts.append(cls(left_out=1))
-            else:
-                parts.append(cls(0, *_sums(name, *pair, original, batch, classes)))
-        return cls.total([cls(batch.size), *parts])
-
-    @classmethod
-    def total(cls, parts: Iterable["Change"]) -> "Change":
-        return cls(*map(sum, zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def read(self) -> Self:
-        sums: Any = {name: value for name, value in vars(self).items() if torch.is_tensor(value)}
-        return replace(self, **dict(zip(sums, read_together([*sums.values()]), strict=True)))
-
-    @property
-    def relative(self) -> float:
-        """The norm of the change over that of the original outputs. A new NaN makes it infinite."""
-        relative = (self.squared_change / max(self.squared_size, 1e-300)) ** 0.5
-        return math.inf if math.isnan(relative) else relative
-
-    @property
-    def agreement(self) -> float | None:
-        return self.same_choices / self.choices if self.choices else None
-
-    @property
-    def divergence(self) -> float | None:
-        """The mean KL divergence of a language model's tokens, in nats."""
-        return self.token_divergence / self.tokens if self.tokens else None
-
-
 def relative_change(found: Tensor, expected: Tensor) -> float:
-    """Return `Change.relative` for two bare tensors, or infinity if their shapes or NaNs differ.
+    """Return the norm of the change over that of `expected`, or infinity if shapes or NaNs differ.
 
     Wide rows are taken about their mean: beside the offset of logits, any error looks small.
     """
@@ -86,7 +31,8 @@ def relative_change(found: Tensor, expected: Tensor) -> float:
         return math.inf
     found, expected = (tensor.nan_to_num(0, 0, 0) for tensor in (found, expected))
     offset = expected.mean(-1, keepdim=True) if expected.shape[-1:] > (_WIDE,) else 0
-    return Change(0, 0, *map(float, _squared_norms(found - offset, expected - offset))).relative
+    change, size = (float(each.norm()) for each in (found - expected, expected - offset))
+    return change / max(size, 1e-150)
 
 
 def paired(mine: Tensor, theirs: Tensor, name: str, batch: Batch) -> tuple[Tensor, Tensor]:
@@ -101,38 +47,14 @@ def paired(mine: Tensor, theirs: Tensor, name: str, batch: Batch) -> tuple[Tenso
     return mine, theirs.to(mine).reshape_as(mine)
 
 
-def _squared_norms(mine: Tensor, theirs: Tensor) -> list[Tensor]:
-    return [torch.linalg.vector_norm(tensor).square() for tensor in (mine - theirs, theirs)]
-
-
-def _sums(
-    name: str, mine: Tensor, theirs: Tensor, output: Any, batch: Batch, classes: bool
-) -> list[Any]:
-    if not mine.numel():
-        return []
-    counts = theirs.isfinite()
-    if (masked := outputs.masked_entries(mine, theirs)) is not None:
-        counts &= ~(masked | (mine.isneginf() & masked.any(-1, keepdim=True)))
-    if (counted := outputs.counted_positions(theirs, output, batch)) is not None:
-        counts &= counted.reshape(*counted.shape, *[1] * (theirs.ndim - 2))
-    logits = outputs.as_logits(name, theirs, batch) is not None
-    rows = same = tokens = nats = counts.new_zeros(())
-    if classes or logits or outputs.may_be_logits(name, theirs, batch):
-        rows = counts.any(-1)
-        same = rows & (mine.argmax(-1) == theirs.argmax(-1))
-    if logits and theirs.ndim == 3 and theirs.shape[-1] >= _VOCABULARY:
-        tokens, nats = rows, _kl(mine.detach(), theirs, ~counts)
-    mine, theirs = mine.where(counts, 0), theirs.where(counts, 0)
-    if logits and name:
-        # A softmax ignores an offset, and a language model's logits may be mostly offset.
-        number = counts.sum(-1, keepdim=True).clamp(min=1)
-        mine, theirs = ((t - t.sum(-1, keepdim=True) / number) * counts for t in (mine, theirs))
-    change, size = _squared_norms(mine, theirs)
-    return [t.sum().to(size.dtype) for t in (counts, change, size, rows, same, tokens, nats)]
-
-
-def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> Tensor:
-    """Return the KL divergence of logits, plus the squared error of other outputs.
+def divergence(
+    output: Any,
+    taught: Any,
+    batch: Batch,
+    hedged: bool = False,
+    scales: Mapping[str, Scale] | None = None,
+) -> Tensor:
+    """Return the KL divergence of logits, plus the squared error of other outputs in `scales`.
 
     If `hedged`, (examples, outputs) that are or may be logits count both ways, at any scale.
     Masked logits count for nothing.
@@ -153,6 +75,8 @@ def divergence(output: Any, taught: Any, batch: Batch, hedged: bool = False) -> 
             # One distribution an example says little once a classifier is sure of it.
             if hedged and mine.ndim == 2:
                 distances = distances + _squares(mine, theirs)
+        elif scales and (scale := scales.get(outputs.shared_name(name))):
+            distances = scale.divide(mine - theirs, batch).square()
         elif hedged and outputs.may_be_logits(name, mine, batch):
             temperature = (theirs.std() / SOFT_SPREAD).clamp(min=1)
             softened = _kl(mine / temperature, theirs / temperature, masked)

@@ -1,5 +1,6 @@
 """Finds the predictions in whatever a model returns."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from typing import Any
@@ -17,6 +18,9 @@ _IMPOSSIBLE = -1e4
 _MASK_LEAD, _ALWAYS_MASK = 50, -1e8
 _INSIDES = ("hidden_states", "attentions", "past_key_values", "router_logits")
 """What Hugging Face models return beside their predictions."""
+_EMBEDDING = re.compile("hidden|embed|pooler|feature")
+_BY_PRODUCT = re.compile(r"\.|state|mems|cache|attn|attention|prob|loss|^enc|^init_|^intermediate")
+"""Beside logits, outputs with such names are steps on the way to them, or follow from them."""
 
 
 def parts_of(output: Any) -> dict[str, Any]:
@@ -34,7 +38,7 @@ def parts_of(output: Any) -> dict[str, Any]:
 
 
 def predictions(output: Any, required: bool = True) -> dict[str, Tensor]:
-    """Return the logits if the output names any, and otherwise its floating-point tensors."""
+    """Return the output's floating-point tensors. Logits come first, without their by-products."""
     # The top level comes first.
     tensors = dict(sorted(_floats(output), key=lambda pair: "." in pair[0]))
     arrays = {name: value for name, value in tensors.items() if value.ndim}
@@ -44,7 +48,23 @@ def predictions(output: Any, required: bool = True) -> dict[str, Tensor]:
             f"Pass {OWN_FORWARD} that returns its logits, predictions or embeddings."
         )
     logits = {name: value for name, value in arrays.items() if name.endswith("logits")}
-    return logits or arrays or tensors
+    heads = (name for name in arrays if not (_BY_PRODUCT.search(name) or is_embedding(name)))
+    return logits | {name: arrays[name] for name in heads} if logits else arrays or tensors
+
+
+def is_embedding(name: str) -> bool:
+    """Tell whether an output's name says that its last axis is one vector of learned features."""
+    return bool(_EMBEDDING.search(name))
+
+
+def shared_name(name: str) -> str:
+    """Name an output alike for all examples, where a model returns a mapping for each."""
+    return re.sub(r"^\d+\.(?=\D)", "", name)
+
+
+def example_axis(tensor: Tensor, batch: Batch) -> int:
+    """Return the axis of an output that runs over the examples, or else its first."""
+    return batch.dim if tensor.shape[batch.dim : batch.dim + 1] == (batch.size,) else 0
 
 
 def _floats(output: Any, prefix: str = "") -> Iterator[tuple[str, Tensor]]:
@@ -112,6 +132,11 @@ def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
     return logits
 
 
+def is_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
+    """Tell whether an output is logits, for a softmax or for sigmoids."""
+    return name.endswith("logits") or as_logits(name, tensor, batch) is not None
+
+
 def may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
     """Tell whether an output is a bare (examples, outputs) tensor that no label explains."""
     return not name and batch.target is None and tensor.ndim == 2 and tensor.shape[1] > 1
@@ -155,3 +180,13 @@ def masked_entries(mine: Tensor, theirs: Tensor) -> Tensor | None:
     apart = theirs < -_MASK_LEAD * theirs.amax(-1, keepdim=True).abs()
     huge = (theirs < _IMPOSSIBLE / 2) & (apart | (theirs < _ALWAYS_MASK))
     return theirs.isneginf() | (huge & (mine < 0.99 * theirs))
+
+
+def counted_entries(mine: Tensor, theirs: Tensor, output: Any, batch: Batch) -> Tensor:
+    """Return which entries of the dense output `theirs` are finite, and not masked or padding."""
+    counted = theirs.isfinite()
+    if (masked := masked_entries(mine, theirs)) is not None:
+        counted &= ~(masked | (mine.isneginf() & masked.any(-1, keepdim=True)))
+    if (positions := counted_positions(theirs, output, batch)) is not None:
+        counted &= positions.reshape(*positions.shape, *[1] * (theirs.ndim - 2))
+    return counted

@@ -1,8 +1,9 @@
 """Sets some examples of a stream of batches apart from the rest."""
 
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 
 import torch
@@ -13,7 +14,10 @@ from wlra_compress.running.batches import Batch
 from wlra_compress.running.modes import trial_mode
 from wlra_compress.running.outputs import predictions, widened
 
-_MOST = 128
+MOST_HELD_OUT = 1000
+_WORTHWHILE = ((600, 256), (32, 8))
+"""Pairs of (examples in the data, examples to hold out). The first gives a classifier a verdict,
+and the second a model of sequences. No more than a quarter are held out."""
 _TOLERANCE = 0.02
 
 
@@ -26,11 +30,24 @@ class Split:
     by_example: bool
 
     @classmethod
-    def of(cls, sizes: Sequence[int], by_example: bool, one_in: int = 8) -> "Split":
-        """Hold out `one_in` so many examples, evenly spread, and up to 128."""
+    def of(cls, sizes: Sequence[int], by_example: bool, one_in: int) -> "Split":
+        """Hold out `one_in` so many examples, evenly spread, and up to about `MOST_HELD_OUT`."""
         units = sum(sizes) if by_example else len(sizes)
-        step = min(units, max(one_in, sum(sizes) // _MOST))
+        step = min(units, max(one_in, sum(sizes) // MOST_HELD_OUT))
         return cls(step // 2, step, by_example) if step > 1 else cls(units, 1, False)
+
+    @classmethod
+    def for_verdict(cls, sizes: Sequence[int], by_example: bool) -> "Split":
+        """Hold out an eighth, or more where that would be too few and the data can spare them."""
+        total = sum(sizes)
+        wanted = next((count for least, count in _WORTHWHILE if total >= least), None)
+        return cls.of(sizes, by_example, 8 if wanted is None else min(8, max(4, total // wanted)))
+
+    def turned(self, turns: int) -> "Split":
+        """Return another fold of the same cross-validation, or past the last an empty one."""
+        if self.step > 1 and turns < self.step:
+            return replace(self, first=(self.first + turns) % self.step)
+        return replace(self, first=sys.maxsize)
 
     def part(self, batches: Iterable[Batch], held_out: bool) -> Iterator[Batch]:
         numbers = count()

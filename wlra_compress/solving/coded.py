@@ -57,7 +57,9 @@ def _rounded(bias: Tensor, rows: Weighting | None) -> Tensor:
 
     wide = bias.to(rows.root)
     tries = [(bits, vectors.at_width(wide, bits).to(bias)) for bits in vectors.WIDTHS]
-    return min([*tries, (16, _halved(bias))], key=lambda tried: cost(*tried))[1]
+    # Even 16 bits may be too few for an offset that is far larger than the output's spread.
+    tries += [(16, _halved(bias)), (8 * bias.itemsize, bias)]
+    return min(tries, key=lambda tried: cost(*tried))[1]
 
 
 def _halved(bias: Tensor) -> Tensor:

@@ -34,6 +34,9 @@ INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2), Damping(0.1, 1.0, 1.0
 """Fitted on the benchmarks' models: `always` on the MLPs, DistilBERT and distilgpt2, and the others
 also on ResNet-18, ViT, Whisper, T5 and SmolLM2. fitted_constants.py tries them on others."""
 
+_UNLIKE_UNITS = 0.5
+"""The least variance of the logarithms of a layer's gradient sizes, for its rows to have units."""
+
 UNCLIPPED_DAMPING = 1 / 3
 """The share of that which entropy coding takes. Strong feedback drives entries off a grid, but it
 clips none. Fitted on DistilBERT, distilgpt2 and ResNet-18."""
@@ -84,7 +87,12 @@ class Evidence:
 
     def outputs(self) -> Weighting:
         """Return L_G, for the covariance of the output gradients."""
-        outputs = self._weighting(self.statistics.gradient_covariance, GRADIENT_DAMPING)
+        covariance = self.statistics.gradient_covariance
+        if (units := _row_units(self.site.matrix(), covariance)) is None:
+            outputs = self._weighting(covariance, GRADIENT_DAMPING)
+        else:
+            outputs = self._weighting(covariance * units.outer(units), GRADIENT_DAMPING)
+            outputs = outputs.rescaled(1 / units)
         if self.quantization_rows is None:
             return outputs
         # Neighbouring positions have like inputs, and so like errors. G counts each alone.
@@ -124,6 +132,22 @@ class Method:
     """Whether a layer that had no bias gets one."""
     with_refit: "Method | None" = None
     """What it becomes when it has data, and may refit."""
+
+
+def _row_units(matrix: Tensor, covariance: Tensor | LowRankCovariance) -> Tensor | None:
+    """Return the lengths of the rows, if they differ as their outputs' units do.
+
+    The gradients of an output in dollars are tiny beside those of a share. Damping both alike
+    would then make the dollars all that counts, so G is damped in each row's own unit.
+    """
+    if not torch.is_tensor(covariance) or covariance.shape != (len(matrix), len(matrix)):
+        return None
+    lengths, gradients = matrix.norm(dim=1), covariance.diagonal().sqrt()
+    live = (lengths > 0) & (gradients > 0)
+    units = lengths.where(live, lengths.max())
+    logs = (each.log().where(live, torch.nan) for each in (gradients, gradients * units))
+    raw, evened = ((each - each.nanmean()).square().nanmean() for each in logs)
+    return units if (raw > _UNLIKE_UNITS) & (evened < raw / 4) else None
 
 
 def typical(variances: Tensor) -> Tensor:

@@ -1,21 +1,23 @@
 """The last sweep: solves each part in call order, distils it, and has it stored."""
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeAlias
 
 from pydantic import TypeAdapter
 
 from wlra_compress.allocation.plan import Plan
+from wlra_compress.hosts.transformers.samples import next_tokens
 from wlra_compress.layers import forms
 from wlra_compress.layers.compressed import tensors_under
 from wlra_compress.options.size import Size
-from wlra_compress.running.change import Change
+from wlra_compress.pipeline.verdict import Comparison, Sample, Verdict
+from wlra_compress.pipeline.verdict.judge import SAMPLES
 from wlra_compress.running.modes import trial_mode
-from wlra_compress.running.outputs import own_loss
 from wlra_compress.solving.blocks import Solution, solution_of, solve_blocks
 from wlra_compress.solving.rate_control import RateControl
+from wlra_compress.streaming.inputs import Inputs
 from wlra_compress.streaming.passes import DRIFTED, PartCalibration
 from wlra_compress.streaming.survey import Stage
 from wlra_compress.streaming.sweeps import Sweeps
@@ -25,6 +27,9 @@ from wlra_compress.training.distillation import Distilled, distil
 
 _PATIENCE, _LEAST_GAIN = 2, 0.02
 """Distilling ends once so many blocks in a row have lost less than this share of their error."""
+_NEXT_TOKENS = (
+    "A model on disk cannot generate, so the samples are its top token at each place in a text."
+)
 
 Store: TypeAlias = Callable[[str, Stage, Solution, Edit], Any]
 """Writes a solved part into the workspace under a name, and returns plain data about it."""
@@ -38,9 +43,8 @@ class Finished:
     """What the `Store` returned."""
     gain: float | None = None
     """The share of its error that distilling removed, if it was tried."""
-    change: Change | None = None
-    losses: tuple[float, float] | None = None
-    """The dense and the compressed model's own. Both are on the batches that are held out."""
+    verdict: Verdict | None = None
+    """Only the last part has one."""
 
 
 class Finishing:
@@ -130,7 +134,7 @@ class Finishing:
         names = [name for name, site in rest.sites.items() if self._sweeps.survey.is_late(site)]
         solved = self._solve(rest, calibration, names, before)
         edit = self._edit(rest, solved)
-        return solved, edit, None, *self._check(calibration, edit)
+        return solved, edit, None, self._judge(calibration, edit)
 
     def _solve(
         self,
@@ -163,9 +167,9 @@ class Finishing:
             [(self._users[n], new.layer) for n, new in solved.items()], stage.trace.norms, halves
         )
 
-    def _check(self, calibration: PartCalibration, edit: Edit) -> tuple[Change, Any]:
+    def _judge(self, calibration: PartCalibration, edit: Edit) -> Verdict:
         """Compare both models on the batches that are held out."""
-        model, changes, losses = calibration.model, list[Change](), [0.0, 0.0, 0]
+        model, comparison, samples = calibration.model, Comparison(), list[Sample]()
         with trial_mode(model):
             for batch in calibration.everything():
                 if batch.number < calibration.traffic.calibrating:
@@ -173,16 +177,12 @@ class Finishing:
                 original = batch.run_on_copy(model)
                 with edit.applied(model, trial=True):
                     output = calibration.drifted(batch).run_on_copy(model)
-                changes.append(Change.between(output, original, batch).read())
-                if (old := own_loss(original)) is not None and (
-                    new := own_loss(output)
-                ) is not None:
-                    parts = float(old), float(new), 1
-                    losses = [sum_ + batch.size * x for sum_, x in zip(losses, parts, strict=True)]
-        shares = self._sweeps.comm.gather([vars(Change.total(changes)), losses])
-        *sums, count = map(sum, zip(*(share[1] for share in shares), strict=True))
-        change = Change.total(Change(**share[0]) for share in shares)
-        return change, tuple(each / count for each in sums) if count else None
+                comparison.add(output, original, batch)
+                texts = next_tokens(model, batch, (original, output), SAMPLES - len(samples))
+                samples += [Sample(*each) for each in texts]
+        verdict = comparison.verdict(self._sweeps.comm)
+        notes = (*verdict.notes, _NEXT_TOKENS) if samples else verdict.notes
+        return replace(verdict, samples=tuple(samples), notes=notes)
 
     def _write(
         self,
@@ -191,14 +191,18 @@ class Finishing:
         solved: Solution,
         edit: Edit,
         gain: float | None,
-        change: Change | None = None,
-        losses: Any = None,
+        verdict: Verdict | None = None,
     ) -> Any:
         """Store a part, whose weights have their files' dtypes again."""
         for site, new in solved.items():
             self._users[site].adopt(new.layer)
         stored = self._store(name, stage, solved, edit)
-        return _RECORD.dump_python(Finished(stored, gain, change, losses))
+        return _RECORD.dump_python(Finished(stored, gain, verdict))
+
+
+def verdict_of(finished: Sequence[Finished], inputs: Inputs) -> Verdict:
+    verdict = finished[-1].verdict
+    return verdict if verdict and verdict.measures else Verdict(unmeasured=inputs.why_unchecked)
 
 
 _RECORD = TypeAdapter(Finished)

@@ -9,6 +9,7 @@ from torch import nn
 
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
+from wlra_compress.pipeline.holdout import NO_PART
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches
 from wlra_compress.running.reading import BatchReader
 from wlra_compress.running.splitting import Split
@@ -31,9 +32,11 @@ class Inputs:
         if not all(comm.gather(len(batches))):
             raise Error(NO_BATCHES if comm.size == 1 else f"In one of the processes: {NO_BATCHES}")
         if held_out is None:
-            split = Split.of([batch.size for batch in batches], all(map(_has_rows, batches)))
+            split = Split.for_verdict(
+                [batch.size for batch in batches], all(map(_has_rows, batches))
+            )
             self._parts = [StoredBatches(split.part(batches, held)) for held in (False, True)]
-            self.why_unchecked = "no part of the data can be set aside. Pass held_out=inputs"
+            self.why_unchecked = NO_PART
         elif held_out is not False:
             self._parts.append(read(held_out))
             if not any(comm.gather(len(self._parts[1]))):

@@ -22,10 +22,10 @@ from wlra_compress.hosts.transformers.models import config_of
 from wlra_compress.options import flattened
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import CheckOptions
-from wlra_compress.pipeline.report import Report, joined_reports, with_change
+from wlra_compress.pipeline.report import Report, joined_reports
 from wlra_compress.running.batches import Data
 from wlra_compress.storage.folder import UNFINISHED
-from wlra_compress.streaming.finishing import Finished, Finishing
+from wlra_compress.streaming.finishing import Finished, Finishing, verdict_of
 from wlra_compress.streaming.inputs import Inputs
 from wlra_compress.streaming.shards import STORED, Shard, check_replaceable, publish, store_part
 from wlra_compress.streaming.stream import Stream, StreamOptions
@@ -38,8 +38,11 @@ from wlra_compress.surgery.opening import opened
 class StreamResult:
     folder: Path
     report: Report
-    losses: tuple[float, float] | None = None
-    """The dense and the compressed model's own loss on the held-out data, if that has labels."""
+
+    @property
+    def losses(self) -> tuple[float, float] | None:
+        """The dense and the compressed model's own loss on held-out data that has labels."""
+        return self.report.losses
 
     @cached_property
     def model(self) -> nn.Module:
@@ -126,8 +129,6 @@ class StreamedJob(Stream):
     def _result(self, finished: Sequence[Finished], survey: Survey, inputs: Inputs) -> StreamResult:
         order = [*survey.inventory.modules, *survey.inventory.others]
         reports = [STORED.validate_python(each.stored)[1] for each in finished]
-        if (change := finished[-1].change) and change.entries:
-            reports[-1] = with_change(reports[-1], change)
         report = joined_reports(reports, order, self._targeted)
         gains = [each.gain for each in finished if each.gain is not None]
         distilled = gains and (
@@ -137,8 +138,7 @@ class StreamedJob(Stream):
         report = replace(report, bytes_after=_bytes(finished), distilled=distilled or "")
         if not self._size.entropy:
             report = replace(report, memory_bytes=report.bytes_after)
-        report = report if report.held_out else replace(report, unmeasured=inputs.why_unchecked)
-        return StreamResult(self._out, report, finished[-1].losses)
+        return StreamResult(self._out, replace(report, verdict=verdict_of(finished, inputs)))
 
 
 def _shards(finished: Iterable[Finished]) -> list[Shard]:

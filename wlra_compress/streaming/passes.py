@@ -24,6 +24,7 @@ from wlra_compress.quantization import Weighting
 from wlra_compress.running.batches import Batch, device_of
 from wlra_compress.running.modes import calibration_mode
 from wlra_compress.running.spool import Spool
+from wlra_compress.running.spread import Scale
 from wlra_compress.solving.method import GRADIENT_DAMPING
 from wlra_compress.streaming.chain import Chain, Template, Wiring, is_side, outputs_of
 from wlra_compress.streaming.workspace import Workspace
@@ -111,6 +112,7 @@ class PartCalibration(Calibration):
 
     def send_back(self) -> None:
         """Make a pass for no statistics, but for the gradients that it stores."""
+        self.scales()
         with calibration_mode(self.model):
             for batch in self:
                 while self._run(batch, backward=True, labels=False) is None:
@@ -164,6 +166,10 @@ class BlockCalibration(PartCalibration):
         }
         args, kwargs = call.filled(inputs | {key: t.clone() for key, t in self._leaves.items()})
         return outputs_of(self.model.forward(*args, **kwargs))
+
+    def scales(self) -> dict[str, Scale]:
+        """Return none: the gradients that reach a block have been scaled already."""
+        return {}
 
     def advance(self, stream: str) -> None:
         """Store the block's outputs in a `stream`. Those for the check are not rounded."""

@@ -37,6 +37,7 @@ _TRIAL_LIMIT, _LATER_LIMIT = 0.08, 0.25
 """In the place of `STEP_LIMIT`, whose noise so few steps do not settle. Fitted on distilgpt2."""
 BIAS_RATE = 0.3
 GAIN_RATE = 0.1
+_UNLIKE = 4
 _REMEMBERED_BYTES = 2**28
 _HOLD_OUT = 8
 """One batch in this many takes no step, and validates the result."""
@@ -75,7 +76,8 @@ def distil(
         runs = [(steps, STEP_LIMIT)]
         if is_default and epochs * work > _COSTLY and _TRIAL_STEPS < steps < LEAST_STEPS_FOR_CODES:
             runs = [(_TRIAL_STEPS, _TRIAL_LIMIT), (steps - _TRIAL_STEPS, _LATER_LIMIT)]
-        free = _free_numbers(layers, steps)
+        sites = (calibration.layers[name] for name in calibration.trace.outputs)
+        free = _free_numbers(layers, steps, [replacements.get(site.module) for site in sites])
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
             rate.tensor.requires_grad_(True)
@@ -125,6 +127,7 @@ class _Batches:
     def __init__(self, calibration: Calibration, replacements: Replacements) -> None:
         calibration.keep()
         self._calibration, self._replacements = calibration, replacements
+        self._scales = calibration.scales()
         self._remembered: dict[tuple[int, bool], dict[str, Tensor]] = {}
         sizes = [(b.size, b.size if b.inputs is None else b.inputs.numel()) for b in calibration]
         self._room, self._scale = _REMEMBERED_BYTES, LossScale(calibration.model)
@@ -167,13 +170,19 @@ class _Batches:
         ):
             fed = self._calibration.drifted(batch)
             return self._scale.backward(
-                lambda: divergence(fed.run_on_copy(model), taught, batch, hedged=True), tensors
+                lambda: divergence(fed.run_on_copy(model), taught, batch, True, self._scales),
+                tensors,
             )
 
 
 @torch.no_grad()
-def _free_numbers(layers: list[ProductLayer], steps: int) -> list[Rate]:
-    """Give each gain and bias a rate that goes with what quantization did to its layer."""
+def _free_numbers(
+    layers: list[ProductLayer], steps: int, last: list[nn.Module | None]
+) -> list[Rate]:
+    """Give each gain and bias a rate that goes with what quantization did to its layer.
+
+    The outputs of the `last` layers may be in unlike units, and the smallest then sets the rate.
+    """
     rates = [
         Rate(matrix.gain, peak_rate(GAIN_RATE * matrix.coarseness, steps), "gains")
         for matrix in quantized_matrices(*layers)
@@ -182,8 +191,10 @@ def _free_numbers(layers: list[ProductLayer], steps: int) -> list[Rate]:
         if layer.bias is not None:
             outputs, device = layer.shape[0], layer.bias.device
             rows = layer.take(torch.arange(0, outputs, max(1, outputs // 64), device=device))
-            unit = float(rows.float().norm(dim=1).mean()) * max(
-                m.coarseness for m in layer.matrices
+            lengths = rows.float().norm(dim=1)
+            length = (
+                lengths.mean().minimum(_UNLIKE * lengths.min()) if layer in last else lengths.mean()
             )
+            unit = float(length) * max(matrix.coarseness for matrix in layer.matrices)
             rates.append(Rate(layer.bias, peak_rate(BIAS_RATE * unit, steps), "biases"))
     return rates

@@ -1,7 +1,7 @@
 """The steps that jobs share: calibrating a task's model, and scoring what comes of it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,8 @@ from wlra_compress.cli.tasks.task import Metric, Task
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.options.method import GatherOptions, SolveOptions
-from wlra_compress.pipeline import report_text
 from wlra_compress.pipeline.compressor import Compressor, Result
-from wlra_compress.pipeline.report import LARGE_CHANGE, LEAST_AGREEMENT, Report
+from wlra_compress.pipeline.report import Report
 from wlra_compress.running.reading import BatchReader
 from wlra_compress.solving.methods import METHODS
 from wlra_compress.text import printable, table
@@ -23,11 +22,9 @@ from wlra_compress.training.tuning import finetune
 
 _AMBIGUOUS_DROP = 0.5
 _FEW_EXAMPLES = 100
-_LARGE_DROP, _LARGE_RISE = 0.05, 1.25
-"""In accuracy or R², and in perplexity."""
 _MEANINGS = {
     "agreement": " Agreement is the share of top predictions that equal the dense model's.",
-    "fidelity": " The change is the norm of the outputs' error, over that of the dense outputs.",
+    "fidelity": " The change is the outputs' error, over their spread about their own mean.",
 }
 
 
@@ -43,10 +40,12 @@ class Score:
     bytes: int = 0
     speed: float | None = None
     """Over the dense model's, where both were timed."""
+    report: Report | None = None
+    """That of a compressed model, with the verdict from the test split."""
 
-    @property
-    def final(self) -> float:
-        return self.quality if self.tuned is None else self.tuned
+    def to_dict(self) -> dict[str, Any]:
+        figures = {name: value for name, value in vars(self).items() if name != "report"}
+        return figures | {"harmed": self.report and self.report.harmed}
 
 
 class Benchmark:
@@ -57,25 +56,27 @@ class Benchmark:
         _check_drop(settings.max_drop, task.metric)
         self._calibration = task.batches("calibration")
         self.test = task.batches("test")
+        self._dense_quality: float | None = None
 
     @cached_property
     def dense(self) -> Score:
-        model = self.task.model
-        quality = self.task.quality(model, self.test)
+        model, quality = self.task.model, self._dense_quality
+        quality = self.task.quality(model, self.test) if quality is None else quality
         return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
 
-    def compressor(self, method: str, **more: Any) -> Compressor:
-        options = self._settings.of(GatherOptions, SolveOptions, Seed) | more | {"method": method}
+    def compressor(self, method: str) -> Compressor:
+        """Return one that holds nothing out, since the test split gives the verdict."""
+        options = self._settings.of(GatherOptions, SolveOptions, Seed) | {"method": method}
         if isinstance(ranks := self._settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
-        return Compressor(self.task.model, self._calibration, **options)
+        return Compressor(self.task.model, self._calibration, held_out=False, **options)
 
     def dry_run(self) -> None:
         """Meet, without calibrating, the refusals of layer names, sizes and memory."""
         self.compressor(self._settings.method)
         size = self._settings.size()
         if "max_drop" not in size:
-            self.compressor("svd", held_out=False).compress(**size | {"distill_epochs": 0})
+            self.compressor("svd").compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:
         """Compress by the method and to the size that the settings give."""
@@ -89,42 +90,24 @@ class Benchmark:
         compressor = self.compressor(self._settings.method)
         return self.task.dtypes.compress(compressor, **size)
 
-    def score(self, result: Result) -> Score:
-        """Measure the result, and tune it in place if the settings ask for that."""
-        quality, tuned = self.task.quality(result.model, self.test), None
+    def score(self, result: Result, generates: bool = False) -> Score:
+        """Judge the result on the test split, after tuning it in place if the settings say so."""
+        task, model, untuned = self.task, result.model, None
         if self._settings.tune_epochs:
-            teacher, data = (
-                None if self.task.labelled else self.task.model,
-                self.task.batches("tuning"),
-            )
+            untuned, teacher = task.quality(model, self.test), None if task.labelled else task.model
             epochs, lr, seed = self._settings.of(Tuning, Seed).values()
-            finetune(result.model, data, epochs=epochs, lr=lr, teacher=teacher, seed=seed)
-            self.task.dtypes.round_as_saved(result.model)
-            tuned = self.task.quality(result.model, self.test)
-        report = result.report
+            finetune(
+                model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
+            )
+            task.dtypes.round_as_saved(model)
+        report = replace(result.report, verdict=task.judge(model, self.test, generates))
+        if qualities := task.qualities_in(report.verdict):
+            self._dense_quality, final = qualities
+        else:
+            final = task.quality(model, self.test)
+        first, tuned = (final, None) if untuned is None else (untuned, final)
         sizes = report.parameters_after, report.compression
-        return Score(report.method, *sizes, quality, tuned, report.bytes_after)
-
-    def is_harmed(self, report: Report, score: Score) -> bool:
-        """Go by the labels of the test split. Without any, the report knows best until tuning."""
-        metric, quality = self.task.metric, score.final
-        if metric == "perplexity":
-            return not quality <= _LARGE_RISE * self.dense.quality
-        if self.task.labelled:
-            return not quality >= self.dense.quality - _LARGE_DROP - 1e-9
-        if metric == "fidelity":
-            return not shown_value(quality, metric) < LARGE_CHANGE
-        if score.tuned is None and report.divergence is not None:
-            return bool(report.harmed)
-        return quality < LEAST_AGREEMENT
-
-    def verdict(self, report: Report, score: Score) -> str:
-        metric = self.task.metric
-        qualities = [self.dense.quality] * self.task.labelled + [score.final]
-        figures = " -> ".join(format_quality(quality, metric) for quality in qualities)
-        harmed = self.is_harmed(report, score)
-        lines = [report_text.verdict(report, harmed), f"Test {metric_name(metric)}: {figures}"]
-        return "\n".join(lines + [f"Warning: {report_text.advice(report)}"] * harmed)
+        return Score(report.method, *sizes, first, tuned, report.bytes_after, report=report)
 
     def table(self, scores: Sequence[Score]) -> str:
         metric, by_bytes = self.task.metric, self._settings.quantizes
@@ -154,7 +137,7 @@ class Benchmark:
     ) -> Outcome:
         """What was taken from the data goes before the last of `sections`."""
         data: Any = {"metric": self.task.metric, "data": list(self.task.notes)}
-        data["scores"] = [asdict(score) for score in (self.dense, *scores)]
+        data["scores"] = [score.to_dict() for score in (self.dense, *scores)]
         data["settings"] = self._settings.model_dump(mode="json")
         sections = [*sections[:-1], *describe_data(self.task, self.dataset), sections[-1]]
         return Outcome(sections, data | more, self.warnings())

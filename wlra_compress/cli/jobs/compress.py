@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 from torch import nn
 
@@ -17,7 +16,7 @@ from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.pipeline.compressor import Result
-from wlra_compress.pipeline.report_text import describe_change, details
+from wlra_compress.pipeline.report_text import details, summary
 from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
 from wlra_compress.storage.transaction import reading
 from wlra_compress.text import printable, wrapped
@@ -46,7 +45,7 @@ def compress_source(
     )
     benchmark = Benchmark(task, settings)
     result = benchmark.compress()
-    return deliver(benchmark, result, [benchmark.score(result)], out, latency)
+    return deliver(benchmark, result, [benchmark.score(result, generates=True)], out, latency)
 
 
 def check_model_folder(out: Path, source: Path | None) -> None:
@@ -67,15 +66,13 @@ def deliver(
     plot: Callable[[Path], None] | None = None,
 ) -> Outcome:
     """Save the model, and with it its report and what feeds it."""
-    task, report = benchmark.task, result.report
+    task, report = benchmark.task, scores[0].report or result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
-    # Without labels, the test split has measured the change already.
-    about = [_outline(task.model), describe_change(report) * task.labelled]
-    sections = [benchmark.verdict(report, scores[0]), benchmark.table(scores)]
-    sections += ["\n".join(filter(None, about)), details(report), f"Saved in {printable(out)}"]
-    data: Any = {"harmed": benchmark.is_harmed(report, scores[0]), "report": report.to_dict()}
-    outcome = benchmark.outcome(sections, scores, **data, folder=str(out))
+    sections = [summary(report), benchmark.table(scores), _outline(task.model), details(report)]
+    sections.append(f"Saved in {printable(out)}")
+    data = {"harmed": report.harmed, "report": report.to_dict(), "folder": str(out)}
+    outcome = benchmark.outcome(sections, scores, **data)
 
     def add(staged: Path) -> None:
         task.write_inputs(result.model, staged)

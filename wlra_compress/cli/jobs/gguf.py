@@ -6,7 +6,7 @@ from pathlib import Path
 
 from wlra_compress.cli.jobs.benchmark import describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.jobs.stream import add_losses, process_group
+from wlra_compress.cli.jobs.stream import process_group, verdict_data
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
@@ -34,5 +34,5 @@ def gguf_source(source: Source, settings: Settings, template: Path, out: Path) -
         (result,) = job.run(data, CheckOptions(test))
     found = {"metric": task.metric, "data": list(task.notes), "report": result.to_dict()}
     sections = [str(result), f"Model: {type(task.model).__name__}"]
-    add_losses(task, result.losses, sections, found)
+    found |= verdict_data(task, result)
     return None if rank else Outcome([*sections, f"Saved as {printable(out)}"], found)

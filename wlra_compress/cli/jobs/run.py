@@ -62,7 +62,7 @@ def run_recipe(name: str, overrides: Sequence[str], out: Path | None, latency: b
     results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
     if in_loop:
         results = [in_loop, _named(result, f"{recipe.method}, at the end"), *results[1:]]
-    scores = [benchmark.score(each) for each in results]
+    scores = [benchmark.score(each, generates=each is results[0]) for each in results]
     scores = with_speeds(scores, results, benchmark) if latency else scores
     unit = "bytes" if recipe.quantizes else "parameters"
     plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
@@ -119,7 +119,7 @@ def _compress_in_loop(benchmark: Benchmark, recipe: Recipe, fit: Callable[..., A
     def after_epoch(epoch: int, optimizer: torch.optim.Optimizer) -> None:
         if epoch == recipe.compress_epoch:
             size = {"distill_epochs": 0} | recipe.size()
-            compressor = benchmark.compressor(recipe.method, held_out=False)
+            compressor = benchmark.compressor(recipe.method)
             results.append(compressor.compress(**size, inplace=True, optimizer=optimizer))
 
     fit(after_epoch=after_epoch)
@@ -180,7 +180,7 @@ def with_speeds(
 def _baseline(
     name: Baseline, result: Result, benchmark: Benchmark, recipe: Recipe
 ) -> Result | None:
-    compress, model = benchmark.compressor("svd", held_out=False).compress, benchmark.task.model
+    compress, model = benchmark.compressor("svd").compress, benchmark.task.model
     size, total = result.report.bytes_after, stored_bytes(model)
     if name == "svd":
         ranks = {layer.name: layer.rank for layer in result.report.layers if layer.rank}

@@ -27,6 +27,7 @@ from wlra_compress.layers import stored_numbers
 from wlra_compress.lowrank.precision import dtype_for_passes
 from wlra_compress.options.size import Size
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.verdict import Judged
 from wlra_compress.storage.folder import UNFINISHED
 from wlra_compress.streaming.job import StreamedJob, StreamResult
 from wlra_compress.streaming.stream import StreamOptions
@@ -98,20 +99,19 @@ def _outcome(task: Task, settings: Settings, result: StreamResult) -> Outcome:
         "data": list(task.notes),
         "report": result.report.to_dict(),
     }
-    add_losses(task, result.losses, sections, data)
+    data |= verdict_data(task, result.report)
     data |= {"settings": settings.model_dump(mode="json"), "folder": str(result.folder)}
     return Outcome([*sections, f"Saved in {printable(result.folder)}"], data)
 
 
-def add_losses(
-    task: Task, losses: tuple[float, float] | None, sections: list[str], data: dict[str, Any]
-) -> None:
-    """Add the dense and the compressed model's loss on the test split to an outcome's parts."""
-    if losses:
+def verdict_data(task: Task, report: Judged) -> dict[str, Any]:
+    """Return the keys of an outcome that give the verdict, and both models' loss or perplexity."""
+    data: dict[str, Any] = {"harmed": report.harmed}
+    if report.losses:
         is_log = task.metric == "perplexity"
-        dense, small = (math.exp(min(x, 700)) if is_log else x for x in losses)
-        data[name := "perplexity" if is_log else "loss"] = {"dense": dense, "compressed": small}
-        sections.append(f"Test {name}: {dense:,.4g} -> {small:,.4g}")
+        dense, small = (math.exp(min(x, 700)) if is_log else x for x in report.losses)
+        data["perplexity" if is_log else "loss"] = {"dense": dense, "compressed": small}
+    return data
 
 
 @contextmanager

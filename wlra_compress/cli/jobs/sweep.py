@@ -23,7 +23,6 @@ from wlra_compress.cli.tasks import open_task
 from wlra_compress.cli.tasks.task import Metric
 from wlra_compress.errors import Error, require
 from wlra_compress.files import write_text
-from wlra_compress.pipeline.report import Report
 from wlra_compress.recipe.plots import draw_lines, figure
 from wlra_compress.solving.methods import METHODS
 from wlra_compress.storage.transaction import writing
@@ -68,7 +67,7 @@ def sweep_source(
         for size in sizes:
             result = task.dtypes.compress(compressor, **wishes[size])
             curves.setdefault(method, {})[size] = score = benchmark.score(result)
-            point = _point(f"{key} {size:g}", score, task.metric, result.report)
+            point = _point(f"{key} {size:g}", score, task.metric)
             points.setdefault(method, []).append(point)
             with writing(out) as staged:
                 _write_csv(benchmark, curves, key, source.name, staged / "sweep.csv")
@@ -102,13 +101,13 @@ def _within_reach(
     return sorted(wishes.keys() - refusals.keys()), notes
 
 
-def _point(setting: str, score: Score, metric: Metric, report: Report | None = None) -> Point:
+def _point(setting: str, score: Score, metric: Metric) -> Point:
     return Point(
         setting,
         score.bytes,
         shown_value(score.quality, metric),
         format_quality(score.quality, metric),
-        report,
+        score.report,
     )
 
 

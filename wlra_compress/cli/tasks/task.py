@@ -1,8 +1,9 @@
 """A model together with its data, and the one number that says how good it is."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,12 +11,13 @@ import torch
 from torch import nn
 
 from wlra_compress.cli.dtypes import Dtypes
+from wlra_compress.distributed import Communicator
 from wlra_compress.hosts.transformers.companions import Companions, Pooling
+from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
 from wlra_compress.progress import track
 from wlra_compress.recipe.preprocessing import Preprocessing
-from wlra_compress.running.change import Change
-from wlra_compress.running.modes import in_mode, trial_mode
-from wlra_compress.running.outputs import prediction, predictions
+from wlra_compress.running.modes import in_mode
+from wlra_compress.running.outputs import prediction
 from wlra_compress.running.reading import BatchReader
 from wlra_compress.training.evaluation import evaluate
 
@@ -64,29 +66,43 @@ class Task:
         """Whether quality is measured against the data, and not against the dense model."""
         return self.metric in ("accuracy", "perplexity", "r2")
 
+    def judge(self, model: nn.Module, batches: Iterable[Any], generates: bool = False) -> Verdict:
+        """Compare `model` with the dense one. If it `generates`, the verdict has samples."""
+        judge = Judge(Comparison(labelled=self.labelled), Communicator(False), generates)
+        read = track(BatchReader(batches, model), "Evaluating", show=True)
+        judge.run(self.model, lambda: nullcontext(model), read)
+        return judge.verdict()
+
     def quality(self, model: nn.Module, batches: Iterable[Any]) -> float:
         if self.metric == "r2":
             return _explained(model, batches)
         if self.labelled:
             return getattr(evaluate(model, batches), self.metric)
-        return 1.0 if model is self.model else self._likeness(model, batches)
+        return 1.0 if model is self.model else self._likeness(self.judge(model, batches))
 
-    def _likeness(self, model: nn.Module, batches: Iterable[Any]) -> float:
-        """Return the share of top predictions that stay, or 1 less the squared relative change."""
-        classes, change = self.metric == "agreement", Change()
-        with trial_mode(model):
-            for batch in track(BatchReader(batches, model), "Evaluating", show=True):
-                first = dict(islice(predictions(batch.run(model)).items(), 1))
-                part = Change.between(first, batch.run(self.model), batch, classes)
-                change = Change.total([change, part.read()])
-        return (change.agreement or 0.0) if classes else 1 - change.relative**2
+    def qualities_in(self, verdict: Verdict) -> tuple[float, float] | None:
+        """Return the dense and the compressed model's quality, if `verdict` has measured them."""
+        if not self.labelled:
+            return 1.0, self._likeness(verdict)
+        for measure in (*verdict.measures, *verdict.uninformative):
+            is_whole = measure.metric == self.metric and not measure.output
+            if is_whole and measure.before is not None and measure.after is not None:
+                return measure.before, measure.after
+        return None
+
+    def _likeness(self, verdict: Verdict) -> float:
+        """Return the share of top predictions that stay, or 1 less the squared change."""
+        if self.metric == "agreement":
+            return verdict.agreement or 0.0
+        return math.nan if verdict.output_change is None else 1 - verdict.output_change**2
 
 
 def _explained(model: nn.Module, batches: Iterable[Any]) -> float:
-    """Return R²: 1 less the squared error over the targets' variance."""
+    """Return R², the mean over the targets of 1 less the squared error over the variance."""
     with torch.no_grad(), in_mode(model, training=False):
         read = track(BatchReader(batches, model), "Evaluating", show=True)
         pairs = [(prediction(batch.run(model)), batch.target) for batch in read]
     found, wanted = (torch.cat(parts).cpu().double() for parts in zip(*pairs, strict=True))
     error, spread = found.view_as(wanted) - wanted, wanted - wanted.mean(0)
-    return float(1 - error.square().sum() / spread.square().sum())
+    errors, variances = error.square().sum(0), spread.square().sum(0)
+    return float(1 - (errors / variances)[variances > 0].mean())

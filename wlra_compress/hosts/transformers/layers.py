@@ -13,6 +13,7 @@ from transformers.pytorch_utils import Conv1D
 
 from wlra_compress import extensions
 from wlra_compress.hosts.patching import wrap
+from wlra_compress.hosts.transformers import samples
 from wlra_compress.layers.opened import Opened
 
 _TANH_GELUS = ("NewGELUActivation", "FastGELUActivation", "AccurateGELUActivation")
@@ -49,6 +50,7 @@ def _experts_forward(original: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
+extensions.GENERATORS.append(samples.generate)
 extensions.FOR_GRADIENTS.append(_without_hub_kernels)
 for _name in _TANH_GELUS:
     if hasattr(activations, _name):

@@ -1,0 +1,12 @@
+"""Whether a compressed model is harmed: one rule for the library and for every command.
+
+`judge.py` runs both models, and `comparison.py` goes through their outputs. `labels.py`,
+`choices.py` and `rankings.py` each measure a loss, `rule.py` decides, and `wording.py` says so.
+"""
+
+from wlra_compress.pipeline.verdict.comparison import Comparison
+from wlra_compress.pipeline.verdict.judge import Judge
+from wlra_compress.pipeline.verdict.judged import Judged
+from wlra_compress.pipeline.verdict.rule import Measure, Sample, Verdict
+
+__all__ = ["Comparison", "Judge", "Judged", "Measure", "Sample", "Verdict"]

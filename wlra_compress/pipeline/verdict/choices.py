@@ -1,0 +1,102 @@
+"""What a classifier or a language model is likely to lose, where there are no labels."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from wlra_compress.distributed import Communicator
+from wlra_compress.pipeline.verdict import rule
+from wlra_compress.pipeline.verdict.rule import LIMITS, Measure
+from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
+from wlra_compress.running import outputs
+
+VOCABULARY = 256
+_LEAST_COST = 0.25
+"""What a changed top class costs at least, since a model may understate its confidence."""
+_ONE_CLASS = 0.9
+_MOST_PROBABILITIES = 4096
+_COLUMNS = "same", "cost", "nats", "confidence", "level", "scatter"
+
+
+class Choices(NamedTuple):
+    measure: Measure
+    agreement: float
+    confident: bool
+    """Whether the dense model mostly gives its top class a clear lead."""
+    like_classes: bool
+    """Whether it also picks different classes, with scores that do not just move together."""
+
+
+class ChoiceLosses:
+    """Takes the last axis of an output for the scores of classes.
+
+    If the dense model's probabilities are right, a changed top class costs the difference between
+    the probabilities of the old one and the new one, in expected accuracy.
+    """
+
+    def __init__(self) -> None:
+        self._tally = Tally()
+
+    def add(self, pair: Pair) -> None:
+        counted, (figures, tops) = (
+            pair.counted.any(-1).flatten(),
+            zip(*map(_compare, pair.rows()), strict=True),
+        )
+        rows = torch.cat(figures, 1).where(counted, 0)
+        self._tally.add(
+            pair.name,
+            **{name: pair.by_example(row) for name, row in zip(_COLUMNS, rows, strict=True)},
+            rows=pair.by_example(counted),
+            classes=class_counts(torch.cat(tops), counted, pair.dense.shape[-1]),
+            vocabulary=is_vocabulary(pair),
+        )
+
+    def measures(self, comm: Communicator) -> dict[str, Choices]:
+        found = self._tally.pooled(comm).items()
+        return {name: _choices(name, columns) for name, columns in found if columns["rows"].any()}
+
+
+def is_vocabulary(pair: Pair) -> Tensor:
+    """Return one boolean: whether the classes are tokens that the model writes, and not tags."""
+    width, tokens = pair.dense.shape[-1], pair.token_inputs
+    decodes = "encoder_last_hidden_state" in outputs.parts_of(pair.output) and pair.name == "logits"
+    is_sequence = pair.dense.shape[:-1].numel() > pair.batch.size
+    known = is_sequence and (
+        width >= VOCABULARY or (decodes and len(outputs.predictions(pair.output)) == 1)
+    )
+    if known or not is_sequence or tokens is None:
+        return pair.counted.new_full((1,), known)
+    return (tokens.max() < width).to(pair.counted.device)[None]
+
+
+def _compare(both: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the `_COLUMNS` for some rows of scores, and the dense model's top classes."""
+    small, dense = both
+    # The rows of a model that ends in a softmax are probabilities already.
+    is_softmax = (dense.amin(1, True) >= 0) & ((dense.sum(1, True) - 1).abs() < 1e-2)
+    narrow = dense.shape[1] <= _MOST_PROBABILITIES
+    logits = (s.where(~is_softmax, s.clamp(min=1e-30).log()) if narrow else s for s in both)
+    mine, theirs = (each.log_softmax(1) for each in logits)
+    shares, top, picked = theirs.exp(), dense.argmax(1), small.argmax(1)
+    confidence, same = shares.amax(1), top == picked
+    cost = (confidence - shares.gather(1, picked[:, None])[:, 0]).clamp(min=_LEAST_COST) * ~same
+    nats = theirs.sub_(mine).mul_(shares).sum(1)
+    level, scatter = dense.mean(1), dense.var(1, correction=0)
+    return torch.stack([same, cost, nats, confidence, level, scatter]), top
+
+
+def _choices(name: str, columns: dict[str, Tensor]) -> Choices:
+    rows, classes = columns["rows"], columns["classes"].sum(0)
+    means = {key: float(columns[key].sum() / rows.sum()) for key in _COLUMNS}
+    counts = int(rows.count_nonzero()), rule.fewest_for(rows)
+    if columns["vocabulary"].all():
+        figures = rule.mean_and_margin(columns["nats"], rows)
+        measure = Measure("divergence", *figures, LIMITS["divergence"], *counts, output=name)
+        return Choices(measure, means["same"], True, True)
+    figures = rule.mean_and_margin(columns["cost"], rows, unseen=2)
+    measure = Measure("likely accuracy", *figures, LIMITS["likely accuracy"], *counts, output=name)
+    confident = means["confidence"] >= (1 + 1 / len(classes)) / 2
+    varied = bool(classes.max() < _ONE_CLASS * classes.sum())
+    together = float(columns["level"].var(correction=0)) > means["scatter"]
+    return Choices(measure, means["same"], confident, confident and varied and not together)
