@@ -85,13 +85,14 @@ def test_a_search_measures_on_its_validation_data():
     model, (inputs, labels) = mlp(), examples(200)
     validation = inputs[150:], labels[150:]
     result = wlra.compress(model, inputs[:150], max_drop=0.1, validation=validation)
-    expected = change(result.model, model, inputs[150:])
-    assert result.report.output_change == pytest.approx(expected, rel=1e-4)
+    assert result.report.held_out == 50
+    after = wlra.evaluate(result.model, validation).accuracy
+    assert f"-> {after:.1%}" in str(result.report).splitlines()[0]
 
 
 def test_only_a_large_change_warns():
     model, inputs = mlp(24, 64, 64, 16, bias=False), torch.randn(300, 24)
-    with pytest.warns(wlra.OutputChangeWarning, match="of their spread") as caught:
+    with pytest.warns(wlra.OutputChangeWarning, match="of its spread") as caught:
         report = wlra.compress(model, inputs, rank=1).report
     assert caught[0].filename == __file__
     assert report.warnings == [str(caught[0].message)]

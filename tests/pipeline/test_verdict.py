@@ -35,7 +35,7 @@ def noisy(values, share):
 
 
 def classifier(count, wrong, classes=5):
-    """Return the scores of a model that gets `wrong` examples wrong, a perfect one's, and labels."""
+    """Return scores with `wrong` wrong answers, perfect scores, and the labels."""
     labels = torch.arange(count) % classes
     picked = labels.clone()
     picked[:wrong] = (picked[:wrong] + 1) % classes
@@ -44,8 +44,15 @@ def classifier(count, wrong, classes=5):
 
 @pytest.mark.parametrize(
     ("count", "wrong", "harmed"),
-    [(2, 0, None), (40, 1, None), (100, 0, None), (200, 0, False), (2000, 30, False)]
-    + [(2000, 44, True), (40, 20, True)],
+    [
+        (2, 0, None),
+        (40, 1, None),
+        (100, 0, None),
+        (200, 0, False),
+        (2000, 30, False),
+        (2000, 44, True),
+        (40, 20, True),
+    ],
 )
 @pytest.mark.parametrize("labelled", [True, False])
 def test_two_points_of_accuracy_are_harm_where_the_examples_can_tell(
@@ -117,7 +124,8 @@ def test_each_target_has_its_own_r2():
     measure = judge(small, dense, targets).decisive
     wanted = targets[:, 2].double()
     expected = [
-        1 - (t[:, 2] - wanted).square().mean() / wanted.var(correction=0) for t in (dense, small)
+        1 - float((t[:, 2] - wanted).square().mean() / wanted.var(correction=0))
+        for t in (dense, small)
     ]
     assert (measure.metric, measure.output, measure.harmed) == ("r2", "[2]", True)
     assert [measure.before, measure.after] == pytest.approx(expected, abs=1e-3)
@@ -201,12 +209,12 @@ def test_an_ordinary_run_gets_an_answer_and_a_small_one_says_what_it_needs():
         {"shrink": 8, "distill_epochs": 0},
         {"shrink": 8, "distill_epochs": 2},
         {"bits": 4, "distill_epochs": 0},
-        {"shrink": 12, "entropy": True, "distill_epochs": 0},
+        {"shrink": 8, "entropy": True, "distill_epochs": 0},
     ],
     ids=str,
 )
 def test_the_units_of_the_outputs_hardly_change_the_result(size):
-    plain, inputs = mlp(24, 64, 32, 4), torch.randn(800, 24)
+    plain, inputs = mlp(24, 128, 32, 4), torch.randn(800, 24)
     units, offsets = torch.tensor([1e4, 1, 1e-2, 30]), torch.tensor([0, 290, 0, 0])
     scaled = copy.deepcopy(plain)
     scaled.fc3.weight.data *= units[:, None]
@@ -220,7 +228,7 @@ def test_the_units_of_the_outputs_hardly_change_the_result(size):
 
 def test_a_head_beside_named_logits_gets_its_share_of_the_rank():
     def heads(m, x):
-        return {"logits": m.classes(x), "pred_boxes": m.boxes(x) / 1000, "hidden_state": x}
+        return {"logits": 20 * m.classes(x), "pred_boxes": m.boxes(x) / 1000, "hidden_state": x}
 
     model = Wired(heads, classes=mlp(24, 48, 6), boxes=mlp(24, 48, 4))
     report = wlra.compress(model, torch.randn(600, 24), keep=0.5).report

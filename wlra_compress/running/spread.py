@@ -139,8 +139,12 @@ class Scale(NamedTuple):
         """Return `values`, which are shaped like the output, in units of its spreads."""
         if self.spreads is None:
             return values
-        axis = outputs.example_axis(values, batch)
-        return (values.movedim(axis, 0) / self.spreads.to(values)).movedim(0, axis)
+        axis, spreads = outputs.example_axis(values, batch), self.spreads.to(values)
+        rows = values.movedim(axis, 0)
+        lengths = zip(spreads.shape[::-1], rows.shape[::-1], strict=False)
+        # An axis that had one length where it was measured may still be one of positions.
+        fits = all(measured in (1, given) for measured, given in lengths)
+        return (rows / (spreads if fits else spreads.mean())).movedim(0, axis)
 
 
 def needs_scales(output: Any, batch: Batch) -> bool:

@@ -11,7 +11,7 @@ from torch import nn
 
 from wlra_compress.cli.dtypes import Dtypes
 from wlra_compress.cli.jobs.benchmark import describe_data, footnote, format_quality, metric_name
-from wlra_compress.cli.jobs.export import with_embeddings
+from wlra_compress.cli.jobs.export import with_embeddings, with_scaling
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.readers.models import Source
 from wlra_compress.cli.settings import Settings
@@ -71,7 +71,8 @@ def evaluate_source(
         text, data["latency"] = _time_deployed(task, dict(models), split)
         sections.append(text)
     if onnx_file is not None:
-        text, data["onnx"] = _time_exported(task, models[-1][1], next(iter(batches)), onnx_file)
+        example = with_scaling(task, settings, next(iter(batches)), task.model, models[-1][1])
+        text, data["onnx"] = _time_exported(task, models[-1][1], example, onnx_file)
         sections.append(text)
         seconds = data.setdefault("latency", {"seconds": {}})["seconds"]
         seconds[str(onnx_file)] = data["onnx"][-1]["seconds_for_batch"]
