@@ -161,7 +161,7 @@ def test_the_readmes_sentence_encoder_runs_on_packed_weights(tmp_path, monkeypat
     )
     with pytest.raises(SystemExit, match=r"^0$"):
         main(["compress", "dense", *found[1].replace("texts.txt", lines).split()])
-    exec(found[2], names := {})
+    exec(found[2].replace("texts.txt", lines), names := {})
     dense, texts = SentenceTransformer("dense", device="cpu"), Path(lines).read_text().splitlines()
     assert (
         dense.similarity_pairwise(dense.encode(texts), names["encoder"].encode(texts)).min() > 0.9

@@ -11,8 +11,11 @@ from transformers.pytorch_utils import Conv1D
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, snapshot
+from wlra_compress.distributed import Communicator
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.layers.sites import FUSED, KINDS
+from wlra_compress.pipeline.verdict import Comparison
+from wlra_compress.running.batches import Batch
 
 WIDTH = 40
 
@@ -157,7 +160,8 @@ def test_the_promises_hold(kind, seed, tmp_path):
 
     with torch.no_grad():
         found, wanted = (each.eval()(new).double() for each in (result.model, model))
-        true = float(((found - wanted).square().mean() / wanted.var(0).mean()).sqrt())
-        assert true / 2 - 0.01 < result.report.output_change < 4 * true + 0.01
+        (comparison := Comparison()).add(found, wanted, Batch((new,), {}))
+        true = comparison.verdict(Communicator(False)).output_change
+        assert true / 2.5 - 0.01 < result.report.output_change < 2.5 * true + 0.01
         wlra.save(result.model, tmp_path)
         assert torch.equal(wlra.load(tmp_path, MODELS[kind]().to(dtype))(new).double(), found)

@@ -116,7 +116,7 @@ def test_the_refit_runs_each_layer_a_fixed_number_of_times_in_any_memory(monkeyp
     calls, forward, counts = [], nn.Linear.forward, set()
 
     def counting(layer, x):
-        # Calibration passes have gradients on, and the refit's have not.
+        # Calibration passes have gradients on. The refit's and that for the spreads have not.
         calls.extend([] if torch.is_grad_enabled() else [layer])
         return forward(layer, x)
 
@@ -125,7 +125,7 @@ def test_the_refit_runs_each_layer_a_fixed_number_of_times_in_any_memory(monkeyp
         model = residual_net(depth)
         wlra.compress(model, examples()[0].split(32), rank=3, max_memory=max_memory, held_out=False)
         counts.add(calls.count(model[1].up))
-    assert counts == {4}
+    assert counts == {8}
 
 
 def test_operations_between_layers_are_not_repeated_either(monkeypatch):

@@ -182,7 +182,7 @@ def _quantized(problems: Problems, size: Size, name: str, form: Form) -> Form:
         form = plain.stored_as(site.shape, grid, grid)
     else:
         form = DENSE.stored_as(site.shape, grid)
-    form = form if site.zero_rows is None else form.with_zero_rows()
+    form = form.with_row_scales() if site.needs_row_scales else form
     if isinstance(form, Factors):
         return form
     smaller = Bytes(size, problems, 0).cost(name, form) < site.nbytes

@@ -88,7 +88,7 @@ class Estimates:
         """Return the site's `QuantizedForms`, or its `CodedForms` if `size` asks for those."""
         site, table = self.sites[name], name in self.problems.tables
         layer = site.shape, site.operation, site.parameter.itemsize, table
-        return self._listed(size.entropy, site.zero_rows is not None, *layer, size.multiple)
+        return self._listed(size.entropy, site.needs_row_scales, *layer, size.multiple)
 
     def quantized_errors(self, size: Size) -> dict[str, Tensors]:
         """Return what the `candidates` of each site's `quantized_forms` take."""
@@ -141,5 +141,5 @@ class Estimates:
         return found
 
 
-def _forms_of(entropy: bool, zero_rows: bool, *layer: Any) -> QuantizedForms | CodedForms:
-    return CodedForms(*layer) if entropy else QuantizedForms(*layer, zero_rows)  # type: ignore[call-arg]
+def _forms_of(entropy: bool, row_scales: bool, *layer: Any) -> QuantizedForms | CodedForms:
+    return CodedForms(*layer) if entropy else QuantizedForms(*layer, row_scales)  # type: ignore[call-arg]

@@ -55,7 +55,7 @@ class _Family:
     shape: Shape
     multiple: int
     itemsize: int
-    zero_rows: bool
+    row_scales: bool
     taps: int = 1
 
     @cached_property
@@ -84,7 +84,7 @@ class _Family:
 
     def _stored(self, form: Form, *codecs: Codec) -> Form:
         stored = form.stored_as(self.shape, *codecs)
-        return stored.with_zero_rows() if self.zero_rows else stored
+        return stored.with_row_scales() if self.row_scales else stored
 
     def errors(self, problem: WeightedMatrix, truncation: float, seed: int) -> Tensor:
         """Estimate the weighted squared error of each form, in the order of `sized`."""
@@ -114,17 +114,17 @@ class QuantizedForms:
         itemsize: int,
         table: bool,
         multiple: int,
-        zero_rows: bool,
+        row_scales: bool,
     ) -> None:
         self._shape, self._itemsize, self._table = shape, itemsize, table
         self._truncation_counts_more = table or not operation.takes_rows
-        self._families = {"plain": _Family(shape, multiple, itemsize, zero_rows)}
-        separable = _Family(shape, multiple, itemsize, zero_rows, operation.taps)
+        self._families = {"plain": _Family(shape, multiple, itemsize, row_scales)}
+        separable = _Family(shape, multiple, itemsize, row_scales, operation.taps)
         if operation.taps > 1 and separable.ranks:
             self._families["separable"] = separable
         sizes = band_sizes(shape[0]) if table else []
         self._bands = {
-            f"band {index}": _Family((rows, shape[1]), multiple, itemsize, zero_rows)
+            f"band {index}": _Family((rows, shape[1]), multiple, itemsize, row_scales)
             for index, rows in enumerate(sizes if len(sizes) > 1 else [])
         }
 

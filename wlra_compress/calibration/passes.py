@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain, islice
 from typing import Any
 
@@ -32,7 +32,7 @@ from wlra_compress.running.modes import calibration_mode, copying_saved_tensors,
 from wlra_compress.running.reading import BatchReader, SeededRunOptions
 from wlra_compress.running.splitting import Split
 from wlra_compress.running.spool import Spool
-from wlra_compress.running.spread import Scale, needs_scales, output_scales
+from wlra_compress.running.spread import Scale, output_scales
 from wlra_compress.surgery.selection import Inventory
 
 _LARGE_MODEL = 2**23
@@ -97,17 +97,15 @@ class Calibration:
         """Return what evens out the model's outputs. The first call may take a forward pass."""
         if self._scales is None:
             with trial_mode(self.model):
-                self._scales = self._measure_scales()
+                run = partial(Batch.run_on_copy, model=self.model)
+                self._scales = output_scales(run, self._for_scales(), self.comm, self.first(1))
         return self._scales
 
-    def _measure_scales(self) -> dict[str, Scale]:
-        unlike = any(needs_scales(batch.run_on_copy(self.model), batch) for batch in self.first(1))
-        if not any(self.comm.gather(unlike)):
-            return {}
+    def _for_scales(self) -> Iterator[Batch]:
+        """Yield the batches, and store them first if they can be read only once."""
         if self.used_up:
             self.keep()
-        batches = self.tracked("Measuring outputs")
-        return output_scales(((each.run_on_copy(self.model), each) for each in batches), self.comm)
+        yield from self.tracked("Measuring outputs")
 
     def drifted(self, batch: Batch) -> Batch:
         """Return what the compressed model gets in the place of `batch`."""

@@ -19,6 +19,8 @@ from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.scalars import all_finite
 
+_FEW_OUTPUTS, _UNLIKE_LENGTHS = 32, 8
+
 
 @dataclass(frozen=True)
 class Site:
@@ -119,6 +121,16 @@ class Site:
         """A mask of the rows that are all zero, such as padding's, if only some are."""
         rows, count = self._zeros
         return rows if 0 < count < len(rows) else None
+
+    @cached_property
+    def needs_row_scales(self) -> bool:
+        """Whether short rows must not share a scale: some are zero, or are in other units."""
+        if self.zero_rows is not None:
+            return True
+        if self.shape[0] > _FEW_OUTPUTS or self.operation.looks_up:
+            return False
+        lengths = self.matrix().norm(dim=1)
+        return bool(lengths.max() > _UNLIKE_LENGTHS * lengths.min())
 
     @property
     def is_zero(self) -> bool:

@@ -56,8 +56,8 @@ class Codec:
         """Fit one of the `offered` settings to a matrix of `shape`."""
         return self
 
-    def with_zero_rows(self) -> Self:
-        """Return a setting near this one for which `zero_rows` is exact."""
+    def with_row_scales(self) -> Self:
+        """Return a setting near this one in which rows share no scale, so `zero_rows` is exact."""
         return self
 
     def zero_rows(self, encoded: Encoded, rows: Tensor) -> Encoded:

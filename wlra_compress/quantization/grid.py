@@ -69,8 +69,7 @@ class Grid(Codec):
         block_size = max(1, _ROW_SHARING // shape[1]), min(shape[1], self.block_size[1])
         return type(self)(self.bits, block_size)
 
-    def with_zero_rows(self) -> Self:
-        """No level is zero, so such a row needs scales of its own."""
+    def with_row_scales(self) -> Self:
         return type(self)(self.bits, (1, self.block_size[1]))
 
     def zero_rows(self, encoded: Encoded, rows: Tensor) -> Encoded:

@@ -14,6 +14,8 @@ from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.running.batches import IGNORED, OWN_FORWARD, Batch
 
 _RESHAPES = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Select", "ToCopy", "Clone")
+VOCABULARY = 256
+"""From this many scores at each position, the classes are taken for tokens."""
 _IMPOSSIBLE = -1e4
 _MASK_LEAD, _ALWAYS_MASK = 50, -1e8
 _INSIDES = ("hidden_states", "attentions", "past_key_values", "router_logits")
@@ -135,6 +137,13 @@ def as_logits(name: str, tensor: Tensor, batch: Batch) -> Tensor | None:
 def is_logits(name: str, tensor: Tensor, batch: Batch) -> bool:
     """Tell whether an output is logits, for a softmax or for sigmoids."""
     return name.endswith("logits") or as_logits(name, tensor, batch) is not None
+
+
+def has_one_unit(name: str, tensor: Tensor, batch: Batch) -> bool:
+    """Tell whether an output is logits or an embedding, as a wide vector for each token is."""
+    tokens = batch.inputs is not None and not batch.inputs.is_floating_point()
+    is_wide = tensor.ndim == 3 and tensor.shape[-1] >= VOCABULARY
+    return (tokens and is_wide) or is_embedding(name) or is_logits(name, tensor, batch)
 
 
 def may_be_logits(name: str, tensor: Tensor, batch: Batch) -> bool:

@@ -6,7 +6,8 @@ forecast's variable, or a detector's channel.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
@@ -147,19 +148,32 @@ class Scale(NamedTuple):
         return (rows / (spreads if fits else spreads.mean())).movedim(0, axis)
 
 
-def needs_scales(output: Any, batch: Batch) -> bool:
+def _needs_scales(output: Any, batch: Batch) -> bool:
     """Tell whether a model's outputs may be in different units."""
     found = outputs.predictions(output, required=False)
-    if len(found) == 1 and next(iter(found.values())).shape[1:].numel() == 1:
-        return False
+    if len(found) == 1:
+        ((name, tensor),) = found.items()
+        return tensor.shape[1:].numel() > 1 and not outputs.has_one_unit(name, tensor, batch)
     logits = (outputs.is_logits(name, tensor, batch) for name, tensor in found.items())
     return not (all(logits) or all(map(outputs.is_embedding, found)))
 
 
-def output_scales(results: Iterable[tuple[Any, Batch]], comm: Communicator) -> dict[str, Scale]:
-    """Measure (output, batch) pairs. Return no scales if the outputs count alike already."""
+def output_scales(
+    run: Callable[[Batch], Any],
+    batches: Iterable[Batch],
+    comm: Communicator,
+    first: Iterable[Batch] | None = None,
+) -> dict[str, Scale]:
+    """Measure what `run` gives for `batches`. Return no scales if the outputs count alike already.
+
+    One batch shows whether there is anything to measure: the `first`, if `batches` are used once.
+    """
+    glance = islice(batches if first is None else first, 1)
+    if not any(comm.gather(any(_needs_scales(run(batch), batch) for batch in glance))):
+        return {}
     spreads, widths = dict[str, Spread](), dict[str, int]()
-    for output, batch in results:
+    for batch in batches:
+        output = run(batch)
         for name, tensor in outputs.predictions(output, required=False).items():
             if not tensor.numel():
                 continue
@@ -168,7 +182,7 @@ def output_scales(results: Iterable[tuple[Any, Batch]], comm: Communicator) -> d
                 widths[key] = values.shape[-1]
             counted = outputs.counted_entries(values, values, output, batch)
             axis = outputs.example_axis(values, batch)
-            one_unit = outputs.is_logits(name, values, batch) or outputs.is_embedding(name)
+            one_unit = outputs.has_one_unit(name, values, batch)
             spread = spreads.setdefault(key, Spread(one_unit))
             spread.add(values.movedim(axis, 0), counted.movedim(axis, 0))
     widths = {key: width for each in comm.gather(widths) for key, width in each.items()}

@@ -84,7 +84,7 @@ class Survey:
                 for site in stage.sites.values():
                     site.check_values()
                     # A plan needs this of sites whose weights are not at hand, and it is kept.
-                    _ = site.zero_rows
+                    _ = site.needs_row_scales
 
     @property
     def openings(self) -> list[Opening]:

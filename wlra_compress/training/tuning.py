@@ -21,16 +21,17 @@ from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
 from wlra_compress.running.change import divergence
-from wlra_compress.running.losses import Loss
 from wlra_compress.running.modes import (
     copying_saved_tensors,
     differentiable_eval,
     in_mode,
     seeded,
+    trial_mode,
     tuning_mode,
 )
 from wlra_compress.running.outputs import widened
 from wlra_compress.running.reading import SeededRunOptions
+from wlra_compress.running.spread import Scale, output_scales
 from wlra_compress.running.state import Thawed, forgetting
 from wlra_compress.running.trees import moved, tensors_in
 from wlra_compress.scalars import all_finite, read_together
@@ -129,7 +130,15 @@ class _Tuning:
         if not any(self._comm.gather(len(self._validation))):
             raise Error(_NO_LABELS)
         self.history: list[float] = []
+        self._scales = self._teachers_scales()
         self._differentiating = self._way_to_differentiate()
+
+    def _teachers_scales(self) -> dict[str, Scale]:
+        """Measure the spreads of the teacher's outputs, unless the caller's loss weights those."""
+        if (teacher := self._teacher) is None or self._criterion.function is not None:
+            return {}
+        with trial_mode(teacher):
+            return output_scales(partial(_taught, teacher), self._validation, self._comm)
 
     def _way_to_differentiate(self) -> Callable[[], AbstractContextManager[Any]]:
         """A student runs in eval mode, in which a model may overwrite what it computed."""
@@ -216,7 +225,14 @@ class _Tuning:
         return loss
 
     def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
-        return _objective(model, batch, self._teacher, self._criterion, bool(self._matrices))
+        if self._teacher is None:
+            return self._criterion.mean(batch.run(model), batch)
+        taught, output = _taught(self._teacher, batch), batch.run(model)
+        if self._criterion.function is not None:
+            taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
+            return self._criterion.mean(output, replace(batch, target=taught))
+        with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
+            return divergence(output, taught, batch, bool(self._matrices), self._scales)
 
 
 def _zeros_of_teacher(model: nn.Module, teacher: nn.Module | None) -> set[QuantizedMatrix]:
@@ -262,16 +278,6 @@ def _undone_on_failure(model: nn.Module) -> Iterator[restoring.Snapshot]:
             parameter.grad = gradient
 
 
-def _objective(
-    model: nn.Module, batch: Batch, teacher: nn.Module | None, loss: Loss, hedged: bool
-) -> Tensor:
-    if teacher is None:
-        return loss.mean(batch.run(model), batch)
-    with torch.no_grad():
-        taught = batch.to(device_of(teacher)).run_on_copy(teacher)
-    output = batch.run(model)
-    if loss.function is not None:
-        taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
-        return loss.mean(output, replace(batch, target=taught))
-    with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
-        return divergence(output, taught, batch, hedged)
+@torch.no_grad()
+def _taught(teacher: nn.Module, batch: Batch) -> Any:
+    return batch.to(device_of(teacher)).run_on_copy(teacher)

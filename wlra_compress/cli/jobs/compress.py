@@ -15,6 +15,7 @@ from wlra_compress.cli.settings import Settings
 from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.pretrained import CONFIG, read_config
+from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.pipeline.compressor import Result
 from wlra_compress.pipeline.report_text import details, summary
 from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
@@ -53,6 +54,8 @@ def check_model_folder(out: Path, source: Path | None) -> None:
     check_writable(out)
     if source is not None and source.resolve() in (out.resolve(), (out / WEIGHTS).resolve()):
         raise Error(f"Saving in {out} would replace the model being read. Pass another --out.")
+    if (adapter := out / ADAPTER_CONFIG).exists():
+        raise Error(f"{adapter} would be applied to the new model. Pass another --out.")
     with reading(out):
         check_ours(out)
 

@@ -55,10 +55,10 @@ class Form:
         pairs = zip(codecs, self.shapes(shape), strict=True)
         return replace(self, codecs=tuple(codec.for_shape(size) for codec, size in pairs))
 
-    def with_zero_rows(self) -> Self:
-        """Let the first of its `matrices`, whose rows are the outputs, hold exact zeros."""
+    def with_row_scales(self) -> Self:
+        """Give each row of its first matrix, and so each output, scales of its own."""
         return replace(
-            self, codecs=(*(c.with_zero_rows() for c in self.codecs[:1]), *self.codecs[1:])
+            self, codecs=(*(c.with_row_scales() for c in self.codecs[:1]), *self.codecs[1:])
         )
 
     def numbers(self, shape: Shape) -> int:

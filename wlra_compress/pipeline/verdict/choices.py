@@ -11,7 +11,6 @@ from wlra_compress.pipeline.verdict.rule import LIMITS, Measure
 from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
 from wlra_compress.running import outputs
 
-VOCABULARY = 256
 _LEAST_COST = 0.25
 """What a changed top class costs at least, since a model may understate its confidence."""
 _ONE_CLASS = 0.9
@@ -63,7 +62,7 @@ def is_vocabulary(pair: Pair) -> Tensor:
     decodes = "encoder_last_hidden_state" in outputs.parts_of(pair.output) and pair.name == "logits"
     is_sequence = pair.dense.shape[:-1].numel() > pair.batch.size
     known = is_sequence and (
-        width >= VOCABULARY or (decodes and len(outputs.predictions(pair.output)) == 1)
+        width >= outputs.VOCABULARY or (decodes and len(outputs.predictions(pair.output)) == 1)
     )
     if known or not is_sequence or tokens is None:
         return pair.counted.new_full((1,), known)

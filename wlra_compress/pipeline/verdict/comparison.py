@@ -75,7 +75,7 @@ class Comparison:
             self._choices.add(pair)
         if is_softmax:
             self._logits.add(pair.name)
-        one_unit = outputs.is_logits(name, dense, batch) or outputs.is_embedding(name)
+        one_unit = outputs.has_one_unit(name, dense, batch)
         spread = self._spreads.setdefault(pair.name, Spread(one_unit))
         step = max(1, _CHUNK // pair.dense[0].numel()) if dense.is_cpu else len(pair.dense)
         parts = (each.split(step) for each in (pair.small, pair.dense, pair.counted))
