@@ -1,9 +1,23 @@
+import gc
+import os
 from pathlib import Path
 
 import pytest
+
+# The workers fill the cores already. Their children inherit this, and so does NumPy.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
+
 import torch
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _imports_out_of_the_collectors_way():
+    """The libraries leave about a million objects, which each full collection would visit."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -16,6 +16,9 @@ BUILDERS = {name: FAMILIES[name][0] for name in ("llama", "gpt2", "t5")} | {
 }
 SIZES = {"rank": {"keep": 0.4}, "packed": {"shrink": 10, "distill_epochs": 0}}
 SIZES["coded"] = SIZES["packed"] | {"entropy": True}
+CASES = [(family, size) for family in BUILDERS for size in ("rank", "packed")]
+# Entropy coding is slow, and changes only how matrices are stored: untied, tied or stacked.
+CASES += [(family, "coded") for family in ("llama", "gpt2", "mixtral")]
 
 
 def dense(family):

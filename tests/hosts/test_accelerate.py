@@ -19,7 +19,7 @@ def offloaded(model, folder, *on_disk):
     )
 
 
-@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("size", ["rank", "packed"])
 @pytest.mark.parametrize("on_disk", [("h.1",), ("wte", "lm_head", "h.0")])
 def test_an_offloaded_model_gives_what_a_resident_one_does(on_disk, size, tmp_path):
     model, expected = offloaded(dense("gpt2"), tmp_path, *on_disk), logits(small("gpt2", size))

@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.hosts.families import SIZES, batch, dense, hf, logits, small
+from tests.hosts.families import CASES, SIZES, batch, dense, hf, logits, small
 from tests.models import assert_near
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
 
 peft = pytest.importorskip("peft")
 pytestmark = pytest.mark.filterwarnings("ignore:fan_in_fan_out")
-both_sizes = pytest.mark.parametrize("size", SIZES)
+TARGETS = {"llama": "all-linear", "gpt2": ["c_attn", "c_proj"], "t5": ["q", "wo"]}
 
 
 def with_lora(model, targets, **options):
@@ -29,12 +29,9 @@ def adapted(model):
     return {name for name, _ in model.named_modules() if name.endswith("lora_A")}
 
 
-@both_sizes
-@pytest.mark.parametrize(
-    ("family", "targets"),
-    [("llama", "all-linear"), ("gpt2", ["c_attn", "c_proj"]), ("t5", ["q", "wo"])],
-)
-def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
+@pytest.mark.parametrize(("family", "size"), [case for case in CASES if case[0] in TARGETS])
+def test_lora_attaches_trains_saves_and_merges(family, size, tmp_path):
+    targets = TARGETS[family]
     model = with_lora(small(family, size), targets)
     assert adapted(model) == adapted(with_lora(dense(family), targets))
     model(**batch()).loss.backward()
@@ -58,8 +55,10 @@ def test_lora_attaches_trains_saves_and_merges(family, targets, size, tmp_path):
         assert_near(logits(each), expected, 0.02 if each is copies[1] else 1e-4)
 
 
-@both_sizes
-@pytest.mark.parametrize("task", [None, "CAUSAL_LM"])
+@pytest.mark.parametrize(
+    ("task", "size"),
+    [(None, "rank"), ("CAUSAL_LM", "rank"), (None, "packed"), ("CAUSAL_LM", "coded")],
+)
 def test_a_wrapped_model_compresses_and_merges_afterwards(task, size):
     model = with_lora(dense("llama"), ["q_proj", "up_proj"], task_type=task).eval()
     assert wlra.evaluate(model, [batch()]).loss == pytest.approx(model(**batch()).loss.item())
@@ -122,6 +121,7 @@ def test_a_config_is_left_as_it_was_for_other_models():
 
 
 def test_a_layer_that_peft_takes_for_fused_experts_is_not_passed_over():
+    pytest.importorskip("peft.utils.transformers_weight_conversion")
     sizes = {"hidden_size": 32, "intermediate_size": 32, "moe_intermediate_size": 32}
     sizes |= {"num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 2}
     experts = {"num_experts": 2, "num_experts_per_tok": 1, "mlp_only_layers": [0]}

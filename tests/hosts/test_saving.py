@@ -1,5 +1,6 @@
 """Every way of saving gives the model back, or raises."""
 
+import copy
 import json
 import subprocess
 import sys
@@ -112,6 +113,7 @@ def test_an_adapter_never_lands_on_the_dense_model(size, tmp_path):
     dense("llama").save_pretrained(tmp_path / "dense")
     model = wlra.compress(load(tmp_path / "dense"), [batch()], **SIZES[size]).model
     model.save_pretrained(tmp_path / "small")
+    never_loaded = copy.deepcopy(model)
     model.add_adapter(LoraConfig(**LORA))
     model.save_pretrained(tmp_path / "both")
     assert torch.equal(logits(load(tmp_path / "both")), logits(model))
@@ -120,8 +122,7 @@ def test_an_adapter_never_lands_on_the_dense_model(size, tmp_path):
     tuned.save_pretrained(tmp_path / "adapter")
     assert torch.equal(logits(load(tmp_path / "adapter")), logits(tuned))
 
-    model = wlra.compress(load(tmp_path / "dense"), [batch()], **SIZES[size]).model
-    get_peft_model(model, LoraConfig(**LORA)).save_pretrained(tmp_path / "alone")
+    get_peft_model(never_loaded, LoraConfig(**LORA)).save_pretrained(tmp_path / "alone")
     with pytest.raises(OSError, match="a compressed copy of"):
         load(tmp_path / "alone")
 
@@ -148,8 +149,8 @@ def test_a_changed_folder_of_save_pretrained_is_refused(tmp_path):
 def test_a_merged_copy_with_no_new_biases_opens_in_plain_transformers(tmp_path):
     names = []
     for family in ("llama", "gpt2"):
-        for size, options in SIZES.items():
-            model = wlra.compress(dense(family), [batch()], biases=False, **options).model
+        for size in ("rank", "packed" if family == "llama" else "coded"):
+            model = wlra.compress(dense(family), [batch()], biases=False, **SIZES[size]).model
             wlra.to_torch(model, merge=True).save_pretrained(folder := tmp_path / (family + size))
             torch.save((batch(), logits(model)), folder / "wanted.pt")
             names.append(str(folder))

@@ -10,7 +10,7 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.cli.test_hugging_face import save_tiny
-from tests.hosts.families import BUILDERS, SIZES, batch, dense, hf, logits, small
+from tests.hosts.families import CASES, SIZES, batch, dense, hf, logits, small
 from tests.models import assert_near
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
@@ -27,8 +27,7 @@ def python(program, folder):
     return run.stdout.split()
 
 
-@both_sizes
-@pytest.mark.parametrize("family", BUILDERS)
+@pytest.mark.parametrize(("family", "size"), CASES)
 def test_save_pretrained_opens_exactly_in_every_way(family, size, tmp_path):
     model = small(family, size)
     for folder, shard in ((tmp_path / "one", "1GB"), (tmp_path / "shards", "5KB")):
@@ -87,8 +86,7 @@ def test_a_part_that_was_compressed_alone_is_saved_too(tmp_path):
     assert torch.equal(logits(type(model).from_pretrained(tmp_path)), logits(model))
 
 
-@both_sizes
-@pytest.mark.parametrize("family", BUILDERS)
+@pytest.mark.parametrize(("family", "size"), CASES)
 def test_a_plain_copy_opens_again(family, size, tmp_path):
     plain = wlra.to_torch(small(family, size))
     wlra.save(plain, tmp_path / "ours")
@@ -153,6 +151,7 @@ def test_trainer_tunes_and_resumes(size, latent, tmp_path):
 
 
 def test_kernels_from_the_hub_are_off_while_gradients_are_taken(monkeypatch):
+    pytest.importorskip("kernels")
     model, swaps = dense("llama"), []
     model._use_kernels = True
     monkeypatch.setattr(type(model), "set_use_kernels", lambda _, on, **__: swaps.append(on))

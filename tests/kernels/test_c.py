@@ -29,7 +29,7 @@ def paths_that_pass(*command):
 @needs_kernel
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_no_path_reads_or_writes_out_of_bounds(tmp_path):
-    checks = "-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DUNROLLED="
+    checks = "-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-DUNROLLED="
     assert paths_that_pass(built(tmp_path, "cc", *checks), "150") == COMPILED
 
 
