@@ -7,7 +7,7 @@ model around it is then unknown to us.
 import inspect
 import re
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain
 from pathlib import Path
@@ -28,6 +28,7 @@ from wlra_compress.surgery.sharding import refuse_sharded
 from wlra_compress.surgery.trainable import is_trainable, packed
 
 _CHECKPOINT = re.compile(r"checkpoint-\d+")
+_BASE = "base_model_name_or_path"
 _MODEL = "transformers.modeling_utils:PreTrainedModel"
 
 
@@ -70,18 +71,23 @@ def _save_compressed(
     state, encodings = coded(state)
     call.arguments.update(state_dict=state | empties, save_original_format=False)
     if adapted:
-        original = partial(_save_with_adapter, original)
+        original = partial(_save_with_adapter, original, str(call.arguments["save_directory"]))
         aliases = {_unadapted(alias): _unadapted(key) for alias, key in aliases.items()}
         encodings = {_unadapted(key): entry for key, entry in encodings.items()}
     settings = pretrained.settings_for(model, aliases, encodings)
     return pretrained.save(original, model, call, pretrained.TRANSFORMERS_KEY, settings)
 
 
-def _save_with_adapter(original: Any, *args: Any, **kwargs: Any) -> None:
+def _save_with_adapter(original: Any, folder: str, /, *args: Any, **kwargs: Any) -> None:
     """Write the base model too. An adapter alone would be loaded onto the dense one."""
     call = inspect.signature(original).bind(*args, **kwargs)
     model, state = args[0], call.arguments.pop("state_dict")
-    original(*call.args, **call.kwargs)
+    with ExitStack() as undo:
+        # Older releases of transformers load the base that the adapter names, even beside this one.
+        for config in model.peft_config.values():
+            undo.callback(setattr, config, _BASE, getattr(config, _BASE))
+            setattr(config, _BASE, folder)
+        original(*call.args, **call.kwargs)
     parts = adapter_parts(model)
     inside = tuple(f"{name}." for name, module in model.named_modules() if module in parts)
     base = (key for key in state if not key.startswith(inside) and ".modules_to_save." not in key)
