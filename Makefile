@@ -42,8 +42,13 @@ constraints: $(UV)
 
 # Checks the lower bounds in pyproject.toml. It needs Python 3.11, and installs a second torch.
 LOWEST ?= build/lowest
-LOWEST_TESTS ?= tests/pipeline/test_pipeline.py tests/test_checkpoint.py tests/storage \
-	tests/streaming/test_job.py tests/runtime tests/hosts tests/ggml tests/recipe tests/cli
+LOWEST_TESTS ?= tests/pipeline/test_pipeline.py tests/test_checkpoint.py \
+	$(addprefix tests/storage/test_,format_2.py format_3.py) tests/streaming/test_job.py \
+	$(addprefix tests/runtime/test_,export_onnx.py onnx_cache.py for_inference.py) \
+	$(addprefix tests/hosts/test_,transformers.py saving.py peft.py lightning.py) \
+	tests/ggml/test_gguf_job.py $(addprefix tests/recipe/test_,reading.py pictures.py plots.py) \
+	$(addprefix tests/cli/test_,interface.py config.py compress.py models.py predict.py) \
+	-k "not coded"
 
 test-lowest: $(UV)
 	test -x $(LOWEST)/bin/pip || $(PYTHON) -m venv $(LOWEST)

@@ -183,7 +183,8 @@ def test_absurd_sizes_are_refused_under_a_cap_on_memory_and_time(folder, tmp_pat
     with (folders[-1] / "manifest.json").open("ab") as file:
         file.truncate(2**33)
     command = [sys.executable, "-c", CAPPED, FIXTURES / "gpt2", *folders]
-    assert subprocess.run(command, capture_output=True, text=True).stdout.split() == ["refused"] * 5
+    child = subprocess.run(command, capture_output=True, text=True)
+    assert child.stdout.split() == ["refused"] * 5, child.stderr
 
 
 def slots(node):

@@ -125,7 +125,7 @@ def test_a_compiled_graph_calls_the_kernel_and_an_export_does_not(gradients, ker
         expected = small(x)
         kernel_calls.clear()
         found = torch.compile(small, fullgraph=True, dynamic=True, backend="aot_eager")(x)
-        assert "wlra_multiply" in kernel_calls or not hasattr(torch.compiler, "is_exporting")
+        assert "wlra_multiply" in kernel_calls
         for strict in (False, True):
             program = torch.export.export(small, (x,), strict=strict)
             assert not any("wlra" in str(node.target) for node in program.graph.nodes)

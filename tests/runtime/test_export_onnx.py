@@ -85,7 +85,9 @@ def test_a_padded_transformer_in_bfloat16(tmp_path):
     export = wlra.export_onnx(small, example, tmp_path / "m.onnx", int8_activations=False)
     assert (list(export.inputs), export.outputs) == (list(batch), ["logits"])
     assert_near(run(export.path, **batch), small.float().eval()(**batch).logits, 1e-4)
-    assert {"Attention", "LayerNormalization", "Gelu"} <= operators(export.path)
+    # Older releases of torch export to an opset that has no Gelu.
+    gelu = "Gelu" if torch.__version__ >= "2.9" else "Erf"
+    assert {"Attention", "LayerNormalization", gelu} <= operators(export.path)
     assert "Softmax" not in operators(export.path)
     assert "for onnxruntime 1.24 or later" in str(export)
 

@@ -26,8 +26,6 @@ _LAYER, MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("Pq" * 4 + 
 _CALL, _VIEW = struct.Struct("qPqqPqPq"), struct.Struct(f"{2 + 2 * _AXES}q")
 _NO_MATRIX, _NO_VIEW = bytes(MATRIX.size), bytes(_VIEW.size)
 _BAD_INDEX, NO_MEMORY = 2, 4
-# Before torch 2.7 an export cannot be told from a compilation.
-_is_exporting = getattr(torch.compiler, "is_exporting", lambda: True)
 _dispatch_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
 _has_transforms = torch._C._are_functorch_transforms_active
 _is_autocast, _threads = torch._C._is_any_autocast_enabled, torch.get_num_threads
@@ -46,7 +44,7 @@ def is_plain(input: Tensor) -> bool:
     if type(input) not in (Tensor, nn.Parameter):
         return False
     if torch.compiler.is_compiling():
-        return not _is_exporting()
+        return not torch.compiler.is_exporting()
     return input.layout is torch.strided and not (input.is_nested or _is_traced())
 
 

@@ -91,7 +91,9 @@ def configured(description: dict[str, Any]) -> tuple[Any, Any]:
 
 def _model_classes() -> set[str]:
     """The classes in transformers' own tables: a manifest picks from these and names no import."""
-    from transformers.models.auto import modeling_auto
+    # A model is first built on the meta device, where torch 2.8 cannot import its compiler.
+    with torch.device("cpu"):
+        from transformers.models.auto import modeling_auto
 
     tables = (t for name, t in vars(modeling_auto).items() if name.endswith("_MAPPING_NAMES"))
     values = (value for table in tables for value in table.values())

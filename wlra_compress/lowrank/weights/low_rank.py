@@ -14,8 +14,6 @@ from wlra_compress.lowrank.entries import check_weights
 from wlra_compress.lowrank.precision import exact_arithmetic, random_source, working_dtype
 from wlra_compress.lowrank.weights.base import Weights, check_values, inverse
 
-# torch 2.6 cannot export a custom backward with dynamic shapes, nor tell exporting from compiling.
-_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 _TILE_ROWS = 256
 _FEWEST_TILES = 4
 _RANK_ONE_SWEEPS = 6
@@ -65,7 +63,7 @@ class LowRankWeights(Weights):
         if self.rank == 1:
             inner = linear(x * inverse(self.columns[0]), right)
             return linear(inner, left) * inverse(self.rows[:, 0]).to(inner.dtype)
-        product = _tiled_product if _is_exporting() else _TiledProduct.apply
+        product = _tiled_product if torch.compiler.is_exporting() else _TiledProduct.apply
         return product(left, right, x, self.rows, self.columns)
 
     def multiply_adds(self, rank: int) -> int:
