@@ -126,6 +126,7 @@ def test_refusals_come_first_and_write_nothing(wlra, mlp, blobs, no_long_work, l
 
 
 def test_the_verdict_comes_first_and_goes_by_the_test_split(wlra, mlp):
-    for rank, verdict in ((8, "No sign of harm"), (1, "Likely harmed")):
+    # The test split has 80 examples, which can show a large loss but not rule out a small one.
+    for rank, verdict in ((8, "Cannot tell: accuracy"), (1, "Likely harmed: accuracy")):
         text = wlra.text(f"compress {mlp} --rank {rank}")
         assert (text.startswith(verdict), "Warning" in text) == (True, rank == 1)

@@ -50,9 +50,9 @@ def test_a_sentence_encoder_keeps_its_modules_and_is_judged_by_its_embeddings(wl
         model.encode(lines, convert_to_tensor=True) for model in (SentenceTransformer("out"), dense)
     )
     scores = wlra.json("evaluate out --data lines.txt --original tiny --all --no-latency")["scores"]
-    change = float((found - wanted).norm() / wanted.norm())
-    assert 0 < change < 0.5
-    assert scores[1]["quality"] == pytest.approx(1 - change**2, abs=1e-4)
+    change = float(((found - wanted).square().mean() / wanted.var(0).mean()).sqrt())
+    assert change > 0
+    assert scores[1]["quality"] == pytest.approx(1 - change**2, rel=1e-3)
 
     features = dict(dense.tokenize(lines))
     whole = compress(

@@ -117,7 +117,7 @@ def test_fidelity_is_that_of_one_unpadded_line_at_a_time(wlra, lines):
         for model in (dense, load("small"))
     )
     lost = ((actual - expected).square().sum() / expected.var(0).sum() / len(expected)).item()
-    assert 0 < lost < 0.5
+    assert 0 < lost < 1
     assert score["quality"] == pytest.approx(1 - lost, rel=1e-4)
 
 

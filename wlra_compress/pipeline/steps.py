@@ -24,8 +24,6 @@ from wlra_compress.surgery.norms import halvable
 from wlra_compress.training.distillation import distil
 
 _TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"
-_REACH = 2
-"""Further folds are judged only if the examples needed are at most this many times the data's."""
 _RESTARTED = (
     "The refit ran the model from its start for each layer, which is slow for a deep one, since "
     "its forward pass cannot be paused and resumed."
@@ -93,6 +91,7 @@ def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
                     raise
                 break
         verdict = judge_edit(fold, fold_edit, held_out, judge)
-        if not 0 < verdict.examples_needed <= _REACH * holdout.examples:
+        decisive = verdict.decisive
+        if not decisive or decisive.harmed is not None or decisive.fewest > holdout.examples:
             break
     return Compression(edit, replace(report, verdict=verdict))

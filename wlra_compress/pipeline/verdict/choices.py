@@ -88,13 +88,16 @@ def _compare(both: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
 def _choices(name: str, columns: dict[str, Tensor]) -> Choices:
     rows, classes = columns["rows"], columns["classes"].sum(0)
     means = {key: float(columns[key].sum() / rows.sum()) for key in _COLUMNS}
-    counts = int(rows.count_nonzero()), rule.fewest_for(rows)
+    examples = int(rows.count_nonzero())
     if columns["vocabulary"].all():
-        figures = rule.mean_and_margin(columns["nats"], rows)
-        measure = Measure("divergence", *figures, LIMITS["divergence"], *counts, output=name)
+        figures = *rule.mean_and_margin(columns["nats"], rows), LIMITS["divergence"]
+        measure = Measure("divergence", *figures, examples, rule.fewest_for(rows), output=name)
         return Choices(measure, means["same"], True, True)
-    figures = rule.mean_and_margin(columns["cost"], rows, unseen=2)
-    measure = Measure("likely accuracy", *figures, LIMITS["likely accuracy"], *counts, output=name)
+    limit = LIMITS["likely accuracy"]
+    figures = *rule.mean_and_margin(columns["cost"], rows, rule.UNSEEN), limit
+    measure = Measure(
+        "likely accuracy", *figures, examples, rule.fewest_for(rows, limit), output=name
+    )
     confident = means["confidence"] >= (1 + 1 / len(classes)) / 2
     varied = bool(classes.max() < _ONE_CLASS * classes.sum())
     together = float(columns["level"].var(correction=0)) > means["scatter"]

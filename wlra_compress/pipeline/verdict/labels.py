@@ -149,11 +149,11 @@ def _accuracy(
     """The tensors are each example's right answers and labels. `commonest` counts one class."""
     total, examples = float(labels.sum()), int(labels.count_nonzero())
     before, after, guess = float(dense.sum()) / total, float(small.sum()) / total, commonest / total
-    loss, margin = rule.mean_and_margin(dense - small, labels, unseen=2)
+    loss, margin = rule.mean_and_margin(dense - small, labels, rule.UNSEEN)
     informative = 1 - before < _GUESSING * (1 - guess)
     # Where one class is nearly all, a model can lose all that it knows within two points.
     limit = min(LIMITS["accuracy"], (before - guess) / 2) if informative else LIMITS["accuracy"]
-    counts = examples, rule.fewest_for(labels)
+    counts = examples, rule.fewest_for(labels, limit)
     return Labelled(
         Measure("accuracy", loss, margin, limit, *counts, before, after, name), informative
     )

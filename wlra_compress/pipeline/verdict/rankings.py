@@ -78,7 +78,7 @@ def _lost_places(name: str, small: Tensor, dense: Tensor) -> Measure:
     top = max(1, min(_TOP, round(theirs.shape[1] / 10)))
     least = theirs.topk(top).values[:, -1:]
     lost = (theirs.gather(1, mine.topk(top).indices) < least - _TIE).sum(1).double()
-    loss, margin = rule.mean_and_margin(lost, torch.full_like(lost, top), unseen=2)
+    loss, margin = rule.mean_and_margin(lost, torch.full_like(lost, top), rule.UNSEEN)
     # Each example is in many lists, so the lists are not independent.
     overlap = 2 if dense.shape[1] == 1 else 1.4
     return Measure("rankings", loss, overlap * margin, LIMITS["rankings"], examples, output=name)

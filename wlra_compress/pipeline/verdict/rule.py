@@ -23,6 +23,8 @@ LIMITS: dict[Metric, float] = {
 
 FEWEST_EXAMPLES, FEWEST_SEQUENCES = 32, 8
 """Fewer never clear a model. An example with many tokens or pixels is a sequence."""
+UNSEEN = 2
+"""The changed answers that a margin allows for beyond those that were seen."""
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,19 @@ class Measure:
         if not math.isfinite(self.loss):
             return True
         if self.loss >= self.limit:
-            return True if self.margin < self.loss else None
+            # The margin of a handful of examples is itself a guess, so more is asked of them.
+            handful = self.examples < min(self.fewest, FEWEST_EXAMPLES)
+            return True if self.loss - self.margin > (self.limit if handful else 0) else None
         enough = self.examples >= self.fewest and self.margin <= self._widest_margin
         return False if enough else None
 
     @property
     def examples_needed(self) -> int:
         """About how many would give an answer, if they are like these."""
-        if not math.isfinite(self.margin):
-            return self.fewest
-        shrinkage = self.margin / self._widest_margin
-        # Where hardly any answer changes, the margin falls with the count and not with its root.
-        is_count = "accuracy" in self.metric and self.loss == 0
-        needed = max(self.fewest, self.examples + 1, self.examples * shrinkage ** (2 - is_count))
+        needed: float = max(self.fewest, self.examples + 1)
+        # Where no answer has changed, the margin is only that of the `UNSEEN` ones.
+        if self.examples >= FEWEST_SEQUENCES and self.loss != 0:
+            needed = max(needed, self.examples * (self.margin / self._widest_margin) ** 2)
         digit = 10 ** max(0, int(math.log10(needed)) - 1)
         return math.ceil(needed / digit) * digit
 
@@ -137,8 +139,11 @@ def mean_and_margin(sums: Tensor, counts: Tensor, unseen: float = 0) -> tuple[fl
     return mean, margin_of(variance**0.5 / float(counts.mean()), examples)
 
 
-def fewest_for(counts: Tensor) -> int:
-    """Return the examples that can clear a model, given the labels or positions of each."""
-    return (
-        FEWEST_SEQUENCES if counts.mean() >= FEWEST_EXAMPLES / FEWEST_SEQUENCES else FEWEST_EXAMPLES
-    )
+def fewest_for(counts: Tensor, accuracy_limit: float = math.inf) -> int:
+    """Return the fewest examples that can clear a model, given the labels or positions of each.
+
+    For an accuracy, that takes as many as bring the margin within the limit if no answer changes.
+    """
+    each = max(1.0, float(counts.mean()))
+    least = FEWEST_SEQUENCES if each >= FEWEST_EXAMPLES / FEWEST_SEQUENCES else FEWEST_EXAMPLES
+    return max(least, math.ceil(2 * UNSEEN**0.5 / accuracy_limit / each))

@@ -43,6 +43,8 @@ def describe(measure: Measure) -> str:
     which = f" of output {printable(measure.output)}" if measure.output else ""
     if not math.isfinite(loss):
         return "outputs are not finite"
+    if measure.metric in ("accuracy", "likely accuracy", "rankings"):
+        margin = min(margin, 1)
     direction = "loss" if loss >= 0 else "gain"
     points = f"a {direction} of {_interval(abs(loss), margin, 100)} points"
     match measure.metric:
