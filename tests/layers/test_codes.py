@@ -92,3 +92,20 @@ def test_a_model_on_the_meta_device_takes_a_state_dict(small):
     model = copy.deepcopy(small).to("meta").to_empty(device="cpu")
     model.load_state_dict(small.state_dict())
     assert torch.equal(model(TOKENS), small(TOKENS))
+
+
+def test_a_model_is_saved_after_an_average_has_rounded_its_scales(small, tmp_path):
+    model = copy.deepcopy(small)
+    for key, scales in model.state_dict().items():
+        if key.endswith("scale"):
+            scales.view(torch.int16).flatten()[::3] += 1
+    wlra.save(model, tmp_path)
+    loaded = wlra.load(tmp_path, nn.Sequential(nn.Embedding(1100, 16), mlp(16, 32, 4)))
+    assert_near(loaded(TOKENS), small(TOKENS), 0.05)
+
+
+def test_a_copy_that_was_made_in_inference_mode_is_tuned(small):
+    with torch.inference_mode():
+        model = copy.deepcopy(small)
+    wlra.finetune(model, [(TOKENS, TOKENS % 4)], epochs=2)
+    assert not any(buffer.is_inference() for buffer in model.buffers())

@@ -80,3 +80,22 @@ def test_a_frozen_layer_stays_until_it_is_unfrozen(size):
     F.mse_loss(small(X), Y).backward()
     optimizer.step()
     assert (small.fc1.weight.sign() != before.sign()).any()
+
+
+@pytest.mark.parametrize("size", [{"shrink": 6}, {"shrink": 6, "entropy": True}, {"keep": 0.5}])
+def test_a_layer_of_zeros_gets_its_share_of_a_budget(size):
+    model = nn.Sequential(nn.Linear(16, 64), nn.Linear(64, 32))
+    nn.init.zeros_(model[1].weight)
+    small = wlra.compress(model, X, targets="*", **size).model
+    assert not (small[1].bits and small[1].weight.any())
+    assert small[1].rank is None or small[1].rank > 4
+    assert saved_bytes(small) <= saved_bytes(model) / size.get("shrink", 1.5)
+
+
+@pytest.mark.parametrize("method", ["auto", "svd"])
+def test_factors_of_a_layer_of_zeros_get_a_gradient(method):
+    model = nn.Sequential(nn.Linear(16, 64), nn.Linear(64, 32))
+    nn.init.zeros_(model[1].weight)
+    small = wlra.compress(model, X, rank=4, targets="*", method=method).model
+    F.mse_loss(small(X), Y).backward()
+    assert small[1].left.grad.norm(dim=0).min() > 1e-4

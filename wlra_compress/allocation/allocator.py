@@ -116,8 +116,13 @@ def _spend(
     # Plain factors' errors fall with their rank, so one site or one share needs none computed.
     by_cost = isinstance(budget, Parameters) and (uniform or len(names) == 1)
 
+    fixed = _for_zero_matrices(estimates, budgets, names, reserve)
+
     def at_price(price: float) -> dict[str, Candidate]:
-        lists = {name: _candidates(estimates, budgets, name, price, by_cost) for name in names}
+        lists = {
+            name: fixed.get(name) or _candidates(estimates, budgets, name, price, by_cost)
+            for name in names
+        }
         by_error = pick_at_one_price if size.entropy else pick_by_error
         return (pick_uniformly if uniform or by_cost else by_error)(lists, limit)
 
@@ -141,6 +146,34 @@ def _spend(
         message = f"`keep_flops={size.keep_flops}` is out of reach in so few bytes. Raise either."
         raise Error(message, cause="out of reach")
     return found
+
+
+def _for_zero_matrices(
+    estimates: Estimates, budgets: Sequence[Budget], names: Sequence[str], reserve: int
+) -> dict[str, list[Candidate]]:
+    """Give each matrix of zeros an even share of every budget, in a form of fixed size.
+
+    It has no error in any form, and so would get the smallest, in which it could hardly learn.
+    """
+    zeros, shares = [name for name in names if estimates.sites[name].is_zero], []
+    if not zeros:
+        return {}
+    for budget, held_back in zip(budgets, (reserve, 0), strict=False):
+        least = least_cost(estimates, budget, names)
+        spare = budget.limit(names) - held_back - least
+        shares.append(min(1, spare / max(1, budget.current(names) - least)))
+    fixed = {}
+    for name in zeros:
+        forms = estimates.forms(name, replace(budgets[0].size, entropy=False))
+        for budget, share in zip(budgets, shares, strict=True):
+            least = least_cost(estimates, budget, [name])
+            allowed = least + share * (budget.cost(name, DENSE) - least)
+            forms = [form for form in forms if budget.cost(name, form) <= allowed]
+        if forms and min(shares) < 1:
+            # Forms are listed by rising size. Take the last of those with the highest rank.
+            form = max(reversed(forms), key=lambda form: getattr(form, "rank", math.inf))
+            fixed[name] = [Candidate(form, budgets[0].cost(name, form), 0)]
+    return fixed
 
 
 def _candidates(

@@ -15,7 +15,14 @@ from torch import Tensor
 from wlra_compress.kernels import ans
 from wlra_compress.quantization import symbols
 from wlra_compress.quantization.codec import Shape
-from wlra_compress.quantization.entropy import RECORD, Entropy, half_octaves, integers_of, patterns
+from wlra_compress.quantization.entropy import (
+    RECORD,
+    Entropy,
+    half_octaves,
+    integers_of,
+    patterns,
+    without_drift,
+)
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack_places, unpack_places
 from wlra_compress.quantization.symbols import CLASSES, SYMBOLS, Table
@@ -35,7 +42,8 @@ def write_matrix(tensors: Mapping[str, Tensor]) -> Tensor:
     integers, bits = integers_of(tensors), tensors[RECORD].shape[2]
     stream = numbers(*integers.shape, bits, len(tensors["outliers"]))
     classes = [tensors[name].flatten() for name in ("row_classes", "column_classes")]
-    for scales, side in zip((tensors["scale"], tensors["column_scale"]), classes, strict=True):
+    for name, side in zip(("scale", "column_scale"), classes, strict=True):
+        scales = without_drift(tensors[name], integers.numel() // len(side))
         sizes = side + half_octaves(scales)
         stream += write_vector(patterns(scales)) + write_vector(sizes - sizes.min())
     return as_tensor(stream + _write_block(integers, classes[0], classes[1], signed=True))

@@ -31,6 +31,8 @@ HEADER_BYTES = 48
 
 _OCTAVE = 128
 """In the bit patterns of bfloat16, which serve as logarithms of the scales."""
+_MOST_DRIFT = 7
+"""In the same patterns: less than half of the finest spacing."""
 _PRICE_SHARE = 0.5
 """Rounding uses this share of `PRICE`, since feedback hands a larger error on to later entries and
 so raises their bits. Fitted on the MNIST MLP and distilgpt2."""
@@ -141,6 +143,15 @@ def patterns(scales: Tensor) -> Tensor:
 
 def half_octaves(scales: Tensor) -> Tensor:
     return patterns(scales) // (_OCTAVE // 2)
+
+
+def without_drift(scales: Tensor, entries: int) -> Tensor:
+    """Undo the rounding errors that a moving average in bfloat16 leaves in `scales`.
+
+    A stream holds only evenly spaced ones. Scales that have changed by more stay as they are.
+    """
+    even = _coarsened(scales, entries)
+    return even if (patterns(even) - patterns(scales)).abs().max() <= _MOST_DRIFT else scales
 
 
 def _spacing(entries: int) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.layers.codes import Codes
 from wlra_compress.layers.hooks import BOOKKEEPING
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.running.trees import map_other_leaves, tensors_in
@@ -142,4 +143,4 @@ def _put_back(module: nn.Module, old: _Attributes) -> None:
 
 
 def _is_inference(value: Any) -> bool:
-    return type(value) in (Tensor, nn.Parameter) and value.is_inference()
+    return type(value) in (Tensor, nn.Parameter, Codes) and value.is_inference()

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from wlra_compress.kernels.sharing import address
 from wlra_compress.layers import stored_bytes
+from wlra_compress.layers.codes import Codes
 from wlra_compress.layers.compressed import StandIn
 from wlra_compress.runtime.frozen import FrozenLayer
 from wlra_compress.runtime.torch_kernels import Kernel
@@ -45,5 +46,6 @@ def _used(layer: FrozenLayer) -> Iterator[Tensor]:
 
 def _memory(tensors: Iterator[Tensor]) -> dict[int, int]:
     """Map the addresses of plain tensors on the CPU to their sizes."""
-    plain = (t for t in tensors if type(t) in (Tensor, nn.Parameter) and t.layout == torch.strided)
+    kinds = Tensor, nn.Parameter, Codes
+    plain = (t for t in tensors if type(t) in kinds and t.layout == torch.strided)
     return {address(tensor): tensor.nbytes for tensor in plain if tensor.is_cpu}

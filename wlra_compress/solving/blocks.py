@@ -5,7 +5,8 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from wlra_compress.calibration.drift import Drift
 from wlra_compress.calibration.tables import users_of
@@ -18,6 +19,7 @@ from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.layers.hooks import no_hooks
+from wlra_compress.lowrank.precision import random_source
 from wlra_compress.scalars import all_finite
 from wlra_compress.solving.auto import refit_dense
 from wlra_compress.solving.coded import solve_coded
@@ -83,7 +85,9 @@ def _solve_block(
     control: RateControl,
 ) -> Solution:
     """`drifts` is empty where the refit is not possible. Nothing has drifted before the `first`."""
-    known = {name: drifts[name] for name in forms if drifts and problems.measured(name)}
+    # A refit would give a matrix of zeros scales so small that tuning could not grow them.
+    fitted = (n for n in forms if not (forms[n].quantized and problems.sites[n].is_zero))
+    known = {name: drifts[name] for name in fitted if drifts and problems.measured(name)}
     refitted = [name for name in known if problems.sites[name].takes_new_weights and not first]
     names = (name for name, form in forms.items() if form != DENSE or name in refitted)
     shares = control.shares(forms)
@@ -137,6 +141,8 @@ def _build(site: Site, form: Form, tensors: Tensors) -> Any:
     tensors = tensors if site.bias is None else {"bias": site.bias} | tensors
     if "left" in tensors and site.zero_rows is not None:
         tensors = tensors | {"left": tensors["left"].masked_fill(site.zero_rows[:, None], 0)}
+    if "left" in tensors and site.is_zero:
+        tensors = tensors | _with_unit_rows(tensors["left"], tensors["right"])
     with wrap_errors(f"Layer {site.name!r} cannot be stored as planned", _FIX):
         if form == DENSE:
             layer = deep_copy(site.module, no_hooks(site.module))
@@ -147,6 +153,14 @@ def _build(site: Site, form: Form, tensors: Tensors) -> Any:
         dtype = site.parameter.dtype
         raise Error(f"The factors of layer {site.name!r} are not finite in {dtype}. {_FIX}")
     return layer
+
+
+def _with_unit_rows(left: Tensor, right: Tensor) -> Tensors:
+    """Keep the product, and make the right factor large. Two factors near zero get no gradient."""
+    lengths = right.norm(dim=1, keepdim=True)
+    noise = torch.randn(right.shape, generator=random_source(0), device="cpu").to(right)
+    rows = (right / lengths).where(lengths > 0, noise / right.shape[1] ** 0.5)
+    return {"left": left * lengths.repeat_interleave(left.shape[1] // len(right)), "right": rows}
 
 
 def _note(problems: Problems, name: str, refit_failed: bool) -> str:
