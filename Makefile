@@ -18,10 +18,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/kernels/driver.c
 
-# pip applies no constraints to an isolated build, so the build tool is installed beforehand.
+# pip applies no constraints to an isolated build, so the build tools are installed beforehand.
 $(VENV)/installed-%: pyproject.toml constraints.txt hatch_build.py $(KERNEL)
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --constraint constraints.txt hatchling
+	$(BIN)/pip install --constraint constraints.txt hatchling editables
 	$(BIN)/pip install --constraint constraints.txt --no-build-isolation --editable ".[$*]"
 	touch $@
 
