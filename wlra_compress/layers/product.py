@@ -57,7 +57,7 @@ class Stage(NamedTuple):
             return operation.apply(input, matrix.rows(tile), None if bias is None else bias[tile])
 
         again = torch.is_grad_enabled() and matrix.latent is None
-        again = again and not torch.compiler.is_compiling()
+        again = again and not (torch.compiler.is_compiling() or torch.jit.is_tracing())  # type: ignore[attr-defined]
         run = (
             partial(checkpoint, part, use_reentrant=False, preserve_rng_state=False)
             if again
