@@ -42,11 +42,11 @@ constraints: $(UV)
 
 # Checks the lower bounds in pyproject.toml. It needs Python 3.11, and installs a second torch.
 LOWEST ?= build/lowest
-LOWEST_TESTS ?= tests/pipeline/test_pipeline.py tests/test_checkpoint.py \
-	$(addprefix tests/storage/test_,format_2.py format_3.py) tests/streaming/test_job.py \
-	$(addprefix tests/runtime/test_,export_onnx.py onnx_cache.py for_inference.py) \
+LOWEST_TESTS ?= tests/pipeline/test_pipeline.py tests/storage/test_checkpoint.py \
+	$(addprefix tests/storage/test_,format_2.py format_3.py) tests/pipeline/streaming/test_job.py \
+	$(addprefix tests/deploy/test_,export_onnx.py onnx_cache.py for_inference.py) \
 	$(addprefix tests/hosts/test_,transformers.py saving.py peft.py lightning.py) \
-	tests/ggml/test_gguf_job.py $(addprefix tests/recipe/test_,reading.py pictures.py plots.py) \
+	tests/deploy/gguf/test_gguf_job.py $(addprefix tests/tasks/test_,reading.py pictures.py plots.py) \
 	$(addprefix tests/cli/test_,interface.py config.py compress.py models.py predict.py) \
 	-k "not coded"
 

@@ -21,8 +21,8 @@ from torch import nn
 from workloads import Workload
 
 import wlra_compress as wlra
+from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.recipe import Batches, Dataset, build_mlp, draw_lines, figure, load_dataset
-from wlra_compress.solving.methods import METHODS
 
 DEEP = (512, 256)
 RANKS = (5, 10, 20)

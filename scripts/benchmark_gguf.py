@@ -15,7 +15,7 @@ from torch import Tensor
 from transformers import AutoTokenizer
 from workloads import LANGUAGE_MODELS, NEW_TOKENS, PROMPT_TOKENS, wikitext_batches
 
-from wlra_compress.ggml.job import GgufJob, GgufOptions
+from wlra_compress.deploy.gguf.job import GgufJob, GgufOptions
 from wlra_compress.pipeline.holdout import CheckOptions
 
 PRESETS = ("Q4_K_M", "Q4_0", "Q2_K")

@@ -19,7 +19,7 @@ from scipy.optimize import least_squares
 from timing import peak_bytes
 
 import wlra_compress as wlra
-from wlra_compress.cli.readers.matrix_files import read_sheet
+from wlra_compress.tasks.readers.matrix_files import read_sheet
 
 RANKS = {"dino_trimmed": 4, "giraffe": 6, "face_trimmed": 4}
 SCIPY_SECONDS = 30

@@ -17,8 +17,8 @@ import workloads
 from torch import nn
 
 import wlra_compress as wlra
+from wlra_compress.pipeline.solving.method import GRADIENT_DAMPING, INPUT_DAMPING
 from wlra_compress.recipe import Batches, Examples, load_dataset, train
-from wlra_compress.solving.method import GRADIENT_DAMPING, INPUT_DAMPING
 from wlra_compress.text import table
 
 SEEDS = 3

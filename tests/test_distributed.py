@@ -20,7 +20,7 @@ from tests.models import (
     tokens,
 )
 from tests.processes import run_processes
-from wlra_compress.solving.objectives import Kronecker
+from wlra_compress.pipeline.solving.objectives import Kronecker
 
 SHARDS = {1: [96], 2: [70, 26], 3: [0, 61, 35]}
 

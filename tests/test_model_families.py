@@ -13,10 +13,10 @@ from tests.models import (
     layer_report,
     planted,
 )
-from wlra_compress.checkpoint import describe
+from wlra_compress.calibration.running.outputs import prediction
 from wlra_compress.layers import LowRankLinear
-from wlra_compress.running.outputs import prediction
-from wlra_compress.surgery.inventory import owner_of
+from wlra_compress.layers.surgery.inventory import owner_of
+from wlra_compress.storage.checkpoint import describe
 
 hf = pytest.importorskip("transformers")
 

@@ -12,11 +12,11 @@ from transformers.pytorch_utils import Conv1D
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, snapshot
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.layers.sites import FUSED, KINDS
 from wlra_compress.pipeline.verdict import Comparison
-from wlra_compress.running.batches import Batch
 
 WIDTH = 40
 

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 import wlra_compress as wlra
 from tests.models import assert_near, assert_same_statistics, examples, residual_net
 from tests.processes import run_processes
-from wlra_compress.surgery.sharding import is_sharded
+from wlra_compress.layers.surgery.sharding import is_sharded
 
 
 def sharded(model):

@@ -1,28 +1,26 @@
 """Make trained PyTorch models smaller by weighted low-rank approximation."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from wlra_compress.errors import Error, OutputChangeWarning, SlowKernelWarning
 from wlra_compress.hosts import follow_imports
-from wlra_compress.old_paths import Finder
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
-    from wlra_compress.checkpoint import load, save
-    from wlra_compress.cli.tasks.predicting import predict
-    from wlra_compress.ggml.job import compress_gguf
+    from wlra_compress.deploy.gguf.job import compress_gguf
+    from wlra_compress.deploy.onnx.exporting import export_onnx
+    from wlra_compress.deploy.torch.inference import for_inference
     from wlra_compress.layers import ReweightedLinear
+    from wlra_compress.layers.surgery.convert import fold, to_torch
+    from wlra_compress.layers.surgery.trainable import make_trainable
     from wlra_compress.lowrank import approximate, complete, weighted_loss
     from wlra_compress.pipeline.compressor import Compressor, calibrate, compress
-    from wlra_compress.runtime.exporting import export_onnx
-    from wlra_compress.runtime.inference import for_inference
+    from wlra_compress.pipeline.streaming.job import compress_checkpoint
+    from wlra_compress.storage.checkpoint import load, save
     from wlra_compress.storage.reshaping import reshape_for
-    from wlra_compress.streaming.job import compress_checkpoint
-    from wlra_compress.surgery.convert import fold, to_torch
-    from wlra_compress.surgery.trainable import make_trainable
+    from wlra_compress.tasks.predicting import predict
     from wlra_compress.training.evaluation import evaluate
     from wlra_compress.training.recording import record
     from wlra_compress.training.tuning import finetune
@@ -31,18 +29,18 @@ if TYPE_CHECKING:
 # Names load on first use, so that `wlra --help` does not wait for torch.
 _HOMES = {
     "calibration": ["Statistics"],
-    "checkpoint": ["load", "save"],
-    "cli.tasks.predicting": ["predict"],
-    "ggml.job": ["compress_gguf"],
+    "storage.checkpoint": ["load", "save"],
+    "tasks.predicting": ["predict"],
+    "deploy.gguf.job": ["compress_gguf"],
     "layers": ["ReweightedLinear"],
     "lowrank": ["approximate", "complete", "weighted_loss"],
     "pipeline.compressor": ["Compressor", "calibrate", "compress"],
-    "runtime.exporting": ["export_onnx"],
-    "runtime.inference": ["for_inference"],
+    "deploy.onnx.exporting": ["export_onnx"],
+    "deploy.torch.inference": ["for_inference"],
     "storage.reshaping": ["reshape_for"],
-    "streaming.job": ["compress_checkpoint"],
-    "surgery.convert": ["fold", "to_torch"],
-    "surgery.trainable": ["make_trainable"],
+    "pipeline.streaming.job": ["compress_checkpoint"],
+    "layers.surgery.convert": ["fold", "to_torch"],
+    "layers.surgery.trainable": ["make_trainable"],
     "training.evaluation": ["evaluate"],
     "training.recording": ["record"],
     "training.tuning": ["finetune"],
@@ -63,4 +61,3 @@ if not TYPE_CHECKING:
 
 
 follow_imports()
-sys.meta_path.append(Finder())

@@ -17,10 +17,10 @@ from torch import nn
 import wlra_compress as wlra
 from byte_budgets.benchmark import Benchmark, saved_bytes, timed
 from wlra_compress.calibration import Calibration
-from wlra_compress.coding.state import STREAM, coded
-from wlra_compress.coding.stream import Reader, read_matrix
-from wlra_compress.surgery.copying import copy_with
-from wlra_compress.surgery.swap import Replacements
+from wlra_compress.layers.coding.state import STREAM, coded
+from wlra_compress.layers.coding.stream import Reader, read_matrix
+from wlra_compress.layers.surgery.copying import copy_with
+from wlra_compress.layers.surgery.swap import Replacements
 from wlra_compress.training.distillation import Distilled, distil
 
 RANK_ALONE, BITS_ALONE, RANK_AND_BITS = CURVES = "rank alone", "bits alone", "rank and bits"

@@ -18,7 +18,7 @@ from workloads import NEW_TOKENS
 import wlra_compress as wlra
 from model_speed import generation
 from model_speed.cache import Cache
-from wlra_compress.runtime.exporting import WIDE_TOLERANCE
+from wlra_compress.deploy.onnx.exporting import WIDE_TOLERANCE
 
 OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
 PASSAGES = {"one": (1, 16, 30), "batch": (32, 128, 1)}
@@ -89,7 +89,7 @@ def _from_optimum(folder: Path) -> dict[str, Path]:
 def _exported(
     dense: Any, small: Any, example: Any, folder: Path, **options: Any
 ) -> dict[str, Path]:
-    from wlra_compress.runtime.onnx_baselines import dynamic_int8
+    from wlra_compress.deploy.onnx.baselines import dynamic_int8
 
     files = {"dense": folder / "dense.onnx", "dynamic int8": folder / "int8.onnx"}
     wlra.export_onnx(dense, example, files["dense"], **options)

@@ -17,9 +17,9 @@ from tests.models import (
     snapshot,
 )
 from wlra_compress.calibration.moments import Moments
+from wlra_compress.calibration.running import tensor_cache
 from wlra_compress.calibration.sampled_labels import HEDGE, LARGEST_LEAD
 from wlra_compress.distributed import Communicator
-from wlra_compress.running import spool
 
 
 def test_kronecker_factors_match_the_oracle():
@@ -193,11 +193,11 @@ def test_nan_is_reported_with_its_layer_and_batch():
 
 
 def test_a_spool_gives_back_from_disk_what_it_took(monkeypatch):
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
     dtypes = torch.float32, torch.bfloat16, torch.bool, torch.int64
     items = [{"x": torch.randn(4, 5).to(d).T, "rest": (torch.tensor(2.0), 7)} for d in dtypes]
     items.append([torch.empty(0, 3), torch.eye(3)[:1, 2], torch.eye(3).to_sparse()])
-    kept = spool.Spool()
+    kept = tensor_cache.TensorCache()
     for item in items:
         kept.append(item)
     for _ in range(2):

@@ -11,9 +11,9 @@ import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, mlp, residual_net
 from wlra_compress.calibration import drift
 from wlra_compress.calibration.replay import Replayer
+from wlra_compress.calibration.running import tensor_cache
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.kernels import calls
-from wlra_compress.running import spool
-from wlra_compress.running.batches import Batch
 
 
 def notes_in_a_list(net):
@@ -84,7 +84,7 @@ def branches_on_its_data(net):
     ],
 )
 def test_resuming_changes_nothing(wire, max_memory, monkeypatch):
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
     model, inputs = wire(residual_net()), examples(160)[0]
     resumed = wlra.compress(model, inputs.split(32), rank=3, max_memory=max_memory).model
     monkeypatch.setattr(drift, "_FEW_STEPS", 100)
@@ -104,15 +104,15 @@ def test_a_full_disk_is_an_error_and_no_reason_to_restart(monkeypatch):
     def full():
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
-    monkeypatch.setattr(drift, "Spool", lambda _: spool.Spool())
-    monkeypatch.setattr(spool, "tempfile", SimpleNamespace(TemporaryFile=full))
+    monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(drift, "TensorCache", lambda _: tensor_cache.TensorCache())
+    monkeypatch.setattr(tensor_cache, "tempfile", SimpleNamespace(TemporaryFile=full))
     with pytest.raises(wlra.Error, match=r"No space left on device.*TMPDIR"):
         wlra.compress(residual_net(), examples(160)[0].split(32), rank=3, held_out=False)
 
 
 def test_the_refit_runs_each_layer_a_fixed_number_of_times_in_any_memory(monkeypatch):
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
     calls, forward, counts = [], nn.Linear.forward, set()
 
     def counting(layer, x):

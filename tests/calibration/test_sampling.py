@@ -7,7 +7,7 @@ from tests.models import assert_near, examples, residual_net
 from wlra_compress.calibration import moments
 from wlra_compress.calibration.moments import Density, Sampling
 from wlra_compress.layers.site import site_of
-from wlra_compress.solving import sources
+from wlra_compress.pipeline.solving import sources
 
 
 def test_a_thinned_sum_is_near_the_whole_one_and_heavy_rows_stay_as_they_are():

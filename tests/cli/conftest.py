@@ -71,4 +71,4 @@ def no_long_work(monkeypatch):
         pytest.fail("long work began before the refusal")
 
     monkeypatch.setattr("wlra_compress.cli.jobs.run.train", fail)
-    monkeypatch.setattr("wlra_compress.cli.tasks.task.evaluate", fail)
+    monkeypatch.setattr("wlra_compress.tasks.task.evaluate", fail)

@@ -1,7 +1,7 @@
 """Reads a file of texts as a model that takes any classes would."""
 
-from wlra_compress.cli.readers.texts import examples_of, read_source
-from wlra_compress.recipe.tabular.columns import Choices
+from wlra_compress.tasks.readers.texts import examples_of, read_source
+from wlra_compress.tasks.tabular.columns import Choices
 
 
 def read_examples(path, choices=None):

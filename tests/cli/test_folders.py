@@ -10,9 +10,9 @@ import transformers
 
 from tests.cli.test_hugging_face import lines, save_tiny  # noqa: F401
 from wlra_compress import Error, compress, load, save
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
 
 COMPRESS = "compress tiny --data lines.txt --distill-epochs 0 --out out"
 IDS = torch.arange(4, 12)[None]

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
-from tests.ggml.templates import write_template
-from wlra_compress.streaming.finishing import Finishing
+from tests.deploy.gguf.templates import write_template
+from wlra_compress.pipeline.streaming.solver import BlockSolver
 
 LINE = "gguf tiny --template f16.gguf --data lines.txt --length 12 --examples 4"
 
@@ -22,11 +22,11 @@ def test_it_goes_on_after_ctrl_c_and_reports_the_file(wlra, monkeypatch):
     line = f"{LINE} --max-bytes 32KB --stream --out new/small.gguf"
     with monkeypatch.context() as patch:
         patch.setattr(
-            Finishing, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+            BlockSolver, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
         )
         code, _, err = wlra.run(line)
     assert code and "Run the same again" in err and "Traceback" not in err
-    monkeypatch.setattr(Finishing, "_solve_block", lambda *_: pytest.fail("solved twice"))
+    monkeypatch.setattr(BlockSolver, "_solve_block", lambda *_: pytest.fail("solved twice"))
     found = wlra.json(line)
     assert found["report"]["bytes_after"] == Path("new/small.gguf").stat().st_size <= 32_000
     assert found["perplexity"]["compressed"] == pytest.approx(found["perplexity"]["dense"], 0.02)

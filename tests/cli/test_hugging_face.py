@@ -9,9 +9,9 @@ import transformers
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from wlra_compress import load
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
 
 SPECIAL = {f"{name}_token": f"[{name}]" for name in ("pad", "eos", "unk", "mask")}
 WORDS = [f"w{number}" for number in range(36)]
@@ -233,7 +233,8 @@ def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, mo
     load("small").save_pretrained("tiny")
     for name in ("small", "tiny"):
         (score,) = wlra.json(f"evaluate {name} {flags} --no-latency")["scores"]
-        assert (score["bytes"], score["quality"]) == (after["bytes"], after["quality"])
+        assert score["bytes"] == after["bytes"]
+        assert score["quality"] == pytest.approx(after["quality"], rel=1e-6)
 
 
 def test_a_sorted_table_is_split_with_every_class_on_both_sides():

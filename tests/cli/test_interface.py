@@ -9,10 +9,10 @@ from typer.main import get_command
 from wlra_compress import Error, __version__
 from wlra_compress.cli import main
 from wlra_compress.cli.commands import app
-from wlra_compress.cli.settings import Recipe
-from wlra_compress.recipe.datasets import READERS
-from wlra_compress.recipe.mlp import ACTIVATIONS
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
+from wlra_compress.tasks.datasets import READERS
+from wlra_compress.tasks.mlp import ACTIVATIONS
+from wlra_compress.tasks.settings import Recipe
 
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size mean std"

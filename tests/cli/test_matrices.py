@@ -9,7 +9,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from wlra_compress import Error, approximate
-from wlra_compress.cli.readers.matrix_files import read_sheet
+from wlra_compress.tasks.readers.matrix_files import read_sheet
 
 RANDOM = np.random.default_rng(0)
 TRUTH = RANDOM.normal(size=(30, 2)) @ RANDOM.normal(size=(2, 8))

@@ -11,8 +11,8 @@ from torch import nn
 from torch.testing import assert_close
 
 import wlra_compress as wlra
-from wlra_compress.cli.readers.models import Source
 from wlra_compress.recipe import build_mlp
+from wlra_compress.tasks.readers.models import Source
 
 MLP = build_mlp([6, 8, 8, 3])
 STATE = MLP.state_dict()

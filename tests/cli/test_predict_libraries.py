@@ -15,9 +15,9 @@ from tokenizers import pre_tokenizers
 
 from tests.cli.test_hugging_face import edit_config, lines, save_tiny  # noqa: F401
 from wlra_compress import Error, predict
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*texts are cut")
 TEXTS = ["w1 w2 w3 w4 w5 w6 w7 w8 w9", "w6", "W7 w8", "w9 w10", "w11 w12 w13"]

@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.recipe import formats
+from tests.tasks import formats
 
 QUICK = "--set hidden=16 --set epochs=1 --set rank=2"
 

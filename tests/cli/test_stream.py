@@ -10,9 +10,9 @@ import pytest
 import transformers
 
 from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
-from tests.streaming.stored import assert_same_files
+from tests.pipeline.streaming.stored import assert_same_files
 from wlra_compress.cli.jobs import stream
-from wlra_compress.streaming.finishing import Finishing
+from wlra_compress.pipeline.streaming.solver import BlockSolver
 
 LINE = "compress tiny --data lines.txt --length 12 --examples 12 --bits 4"
 
@@ -29,7 +29,7 @@ def test_the_folder_serves_as_any_other_and_scores_as_reported(wlra):
     assert [each["quality"] for each in scores] == pytest.approx([*reported.values()], rel=1e-4)
     assert transformers.AutoTokenizer.from_pretrained("small").encode("w0 w5") == [4, 9]
     assert wlra.json("inspect small")["tensor_bytes"] == scores[1]["bytes"]
-    assert "Test perplexity" in Path("small/report.txt").read_text()
+    assert ": perplexity " in Path("small/report.txt").read_text().splitlines()[0]
 
 
 def test_a_model_that_would_not_fit_is_streamed_and_says_so(wlra, monkeypatch):
@@ -45,11 +45,11 @@ def test_a_model_that_would_not_fit_is_streamed_and_says_so(wlra, monkeypatch):
 def test_ctrl_c_says_how_to_go_on(wlra, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(
-            Finishing, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
+            BlockSolver, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)
         )
         code, _, err = wlra.run(LINE, "--stream")
     assert code and "Run the same again" in err and "Traceback" not in err
-    monkeypatch.setattr(Finishing, "_solve_block", lambda *_: pytest.fail("solved twice"))
+    monkeypatch.setattr(BlockSolver, "_solve_block", lambda *_: pytest.fail("solved twice"))
     code, _, err = wlra.run(LINE)
     assert code == 0 and "holds an unfinished job" in err
 

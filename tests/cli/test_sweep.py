@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from wlra_compress.cli.jobs.benchmark import Benchmark
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
 
 
 def rows():

@@ -9,14 +9,14 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import METHODS, assert_near, examples, mlp
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.change import divergence
+from wlra_compress.calibration.running.losses import Loss
+from wlra_compress.calibration.running.modes import calibration_mode, seeded
 from wlra_compress.calibration.sampled_labels import sampled_gradients
 from wlra_compress.calibration.scope import cgroup_headrooms
 from wlra_compress.distributed import wire_device
 from wlra_compress.lowrank.solvers import SOLVERS
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.change import divergence
-from wlra_compress.running.losses import Loss
-from wlra_compress.running.modes import calibration_mode, seeded
 from wlra_compress.training.scaling import LossScale
 from wlra_compress.training.tuning import _objective
 
@@ -63,7 +63,7 @@ def test_a_loss_gets_the_teachers_output_on_the_students_device():
             return {"y": x}
 
     loss = Loss(lambda mine, theirs: (mine["y"] - theirs["y"]).mean())
-    assert _objective(Student(), Batch((torch.ones(3, 2),), {}), Teacher(), loss, False).is_meta
+    assert _objective(Student(), Batch((torch.ones(3, 2),), {}), Teacher(), loss, False, {}).is_meta
 
 
 @pytest.mark.parametrize("size", [{"rank": 4}, {"shrink": 4, "distill_epochs": 1}])

@@ -8,7 +8,7 @@ import torch
 import wlra_compress as wlra
 from tests.models import planted
 from tests.test_model_families import BERT, FAMILIES, TOKENS, UNUSUAL, hf, text
-from wlra_compress.running.outputs import prediction
+from wlra_compress.calibration.running.outputs import prediction
 
 BUILDERS = {name: FAMILIES[name][0] for name in ("llama", "gpt2", "t5")} | {
     "mixtral": UNUSUAL["mixtral"],

@@ -12,9 +12,9 @@ import wlra_compress as wlra
 from tests.cli.test_hugging_face import save_tiny
 from tests.hosts.families import CASES, SIZES, batch, dense, hf, logits, small
 from tests.models import assert_near
+from wlra_compress.calibration.running.modes import differentiable_eval
 from wlra_compress.layers import stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.running.modes import differentiable_eval
 
 both_sizes = pytest.mark.parametrize("size", SIZES)
 

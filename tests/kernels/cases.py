@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from wlra_compress import kernels
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.quantization.grid import Grid
 from wlra_compress.quantization.integers import split
 from wlra_compress.quantization.packing import row_bytes
@@ -20,7 +20,7 @@ def random_matrix(rows, columns, bits, block_size=None):
     scale = (
         torch.rand(-(-rows // grid.block_size[0]), -(-columns // grid.block_size[1])) + 0.1
     ).bfloat16()
-    return Matrix(codes, scale, torch.tensor(0.7), columns, grid)
+    return PackedMatrix(codes, scale, torch.tensor(0.7), columns, grid)
 
 
 def random_integers(rows, columns, bits):
@@ -29,7 +29,7 @@ def random_integers(rows, columns, bits):
     codes, outliers = split(integers, bits)
     scale, column_scale = (torch.randn(s).exp().bfloat16() for s in ((rows, 1), (1, columns)))
     grid, gain = Grid(bits, (1, columns)), torch.tensor(0.7)
-    matrix = Matrix(codes, scale, gain, columns, grid, column_scale, outliers)
+    matrix = PackedMatrix(codes, scale, gain, columns, grid, column_scale, outliers)
     return matrix, gain.double() * scale.double() * integers * column_scale.double()
 
 

@@ -20,9 +20,9 @@ from tests.models import (
     planted,
     snapshot,
 )
-from wlra_compress.checkpoint import describe
-from wlra_compress.running.trees import tensors_in
-from wlra_compress.surgery.opening import fused_openings, opened
+from wlra_compress.calibration.running.trees import tensors_in
+from wlra_compress.layers.surgery.opening import fused_openings, opened
+from wlra_compress.storage.checkpoint import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore:LSTM with projections")
 

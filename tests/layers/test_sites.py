@@ -8,7 +8,7 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import METHODS, assert_near, fisher_one_at_a_time, layer_report
 from wlra_compress.layers import LowRankLinear, site
-from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.inventory import take_inventory
 
 CONVOLUTIONS = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 

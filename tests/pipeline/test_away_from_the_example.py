@@ -11,7 +11,7 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import assert_near, mlp, planted
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.solving.embeddings import _for_new_text
+from wlra_compress.pipeline.solving.embeddings import _for_new_text
 from wlra_compress.training import distillation
 
 
@@ -51,7 +51,9 @@ def test_factors_stay_within_float16_where_the_dense_layer_does(cast, options):
 
 
 def test_an_overflow_on_any_input_is_reported(monkeypatch):
-    monkeypatch.setattr("wlra_compress.solving.blocks.within_range", lambda *given: given[-1])
+    monkeypatch.setattr(
+        "wlra_compress.pipeline.solving.blocks.within_range", lambda *given: given[-1]
+    )
     model, rows = with_huge_rows()
     with pytest.warns(wlra.OutputChangeWarning, match="not finite"):
         assert wlra.compress(model.half(), rows.half(), rank=3).report.output_change == math.inf

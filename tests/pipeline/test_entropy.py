@@ -25,8 +25,8 @@ from tests.models import (
     trained_mlp,
 )
 from wlra_compress import kernels
-from wlra_compress.coding.state import coded as coded_state
 from wlra_compress.layers import saved_bytes, stored_bytes
+from wlra_compress.layers.coding.state import coded as coded_state
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.pipeline import steps
 from wlra_compress.quantization.entropy import integers_of

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import wlra_compress as wlra
 from tests.models import assert_near, batched, examples, layer_report, mlp, snapshot, trained_mlp
 from wlra_compress.calibration import Calibration
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
 
 
 def numbers(model):

@@ -7,8 +7,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import Wired, examples, mlp, snapshot
+from wlra_compress.pipeline.latency import Latency
 from wlra_compress.progress import Steps, track
-from wlra_compress.runtime.latency import Latency
 
 
 def test_multiply_adds_count_every_position():

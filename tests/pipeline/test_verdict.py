@@ -9,9 +9,9 @@ import torch.nn.functional as F
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, examples, mlp, tokens
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import Comparison, Measure
-from wlra_compress.running.batches import Batch
 
 
 def judge(small, dense, target=None, inputs=None, size=64):

@@ -11,10 +11,10 @@ from safetensors.torch import load_file, save_file
 from torch import nn
 
 import wlra_compress as wlra
-from tests.coding.reference import Bytes, read_bias, read_stream, vector
+from tests.layers.coding.reference import Bytes, read_bias, read_stream, vector
 from tests.models import TiedModel, assert_near, snapshot
 from wlra_compress import kernels
-from wlra_compress.coding.stream import as_tensor, numbers
+from wlra_compress.layers.coding.stream import as_tensor, numbers
 
 FIXTURES = Path(__file__).parent / "format_3"
 FOLDER = FIXTURES / "every_form"

@@ -1,6 +1,6 @@
 """From batches to statistics: hooks and running sums."""
 
 from wlra_compress.calibration.passes import Calibration
-from wlra_compress.calibration.statistics import LayerStatistics, Needs, Statistics
+from wlra_compress.calibration.statistics import NEEDS, LayerStatistics, Needs, Statistics
 
-__all__ = ["Calibration", "LayerStatistics", "Needs", "Statistics"]
+__all__ = ["NEEDS", "Calibration", "LayerStatistics", "Needs", "Statistics"]

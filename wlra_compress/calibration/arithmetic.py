@@ -10,10 +10,10 @@ from torch import Tensor
 
 from wlra_compress.calibration.hooks import hooked
 from wlra_compress.calibration.passes import Calibration
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.modes import calibration_mode
+from wlra_compress.calibration.running.trees import tensors_in
 from wlra_compress.calibration.trace import Trace
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.modes import calibration_mode
-from wlra_compress.running.trees import tensors_in
 
 _Counts = dict[str, float]
 

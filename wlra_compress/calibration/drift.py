@@ -13,13 +13,13 @@ from torch import Tensor, nn
 from wlra_compress.calibration import replay
 from wlra_compress.calibration.moments import Moments, counted_rows
 from wlra_compress.calibration.passes import Calibration
+from wlra_compress.calibration.running.batches import ModelFailure
+from wlra_compress.calibration.running.modes import calibration_mode
+from wlra_compress.calibration.running.state import forgetting
+from wlra_compress.calibration.running.tensor_cache import TensorCache
 from wlra_compress.layers import Site
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.lowrank.precision import full_precision
-from wlra_compress.running.batches import ModelFailure
-from wlra_compress.running.modes import calibration_mode
-from wlra_compress.running.spool import Spool
-from wlra_compress.running.state import forgetting
 
 _FEW_STEPS = 4
 """With no more steps than this, resuming would save a small model too little."""
@@ -67,7 +67,7 @@ class DriftMeter:
         self._places = {module: place for place, module in enumerate(self._pending)}
         sites = (*(layers[name] for name in names), *tables.values())
         self._replayer = replay.Replayer(calibration.model, {site.module for site in sites})
-        self._suspended: list[Spool] = []
+        self._suspended: list[TensorCache] = []
         self._summed: set[str] = set()
         self._reference: replay.ReferencePass | None = None
         few = 2 if calibration.large else _FEW_STEPS
@@ -158,7 +158,7 @@ class DriftMeter:
         if self._reference and self._calibration.rounds:
             stand_ins = _Unpacking(stand_ins)
         # Two stores are read while two are written, and seldom are all four large.
-        stores = [Spool(self._capacity // 3) for _ in range(2)]
+        stores = [TensorCache(self._capacity // 3) for _ in range(2)]
         starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
         for index, (batch, start) in enumerate(zip(self._calibration, starts, strict=False)):
             dense, changed = (

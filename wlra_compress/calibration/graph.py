@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.autograd.graph import Node
 
 from wlra_compress.calibration.hooks import watching_inputs
+from wlra_compress.calibration.running.outputs import widened
 from wlra_compress.layers import Site
-from wlra_compress.running.outputs import widened
-from wlra_compress.surgery.swap import plain_name
+from wlra_compress.layers.surgery.swap import plain_name
 
 _VIEWS = ("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Alias", "Clone")
 _MOVES_OF_AXES = (*_VIEWS, "Transpose", "Permute", "TBackward")

@@ -22,7 +22,7 @@ class Call:
 
 
 @dataclass(eq=False)
-class Step:
+class ForwardPass:
     """The calls of one forward pass.
 
     Where gradients are wanted, a call is listed once its gradient arrives. Until then only the
@@ -32,7 +32,7 @@ class Step:
     size: int
     padded: bool = False
     with_gradients: bool = True
-    on_gradient: Callable[["Step"], None] = lambda step: None
+    on_gradient: Callable[["ForwardPass"], None] = lambda step: None
     calls: dict[str, list[Call]] = field(default_factory=dict)
     counted: bool = False
 

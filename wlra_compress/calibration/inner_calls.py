@@ -11,15 +11,15 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.graph import ancestors
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.trees import map_tensors, tensors_in
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook, no_hooks
 from wlra_compress.layers.opened import layers_of
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.trees import map_tensors, tensors_in
-from wlra_compress.surgery.copying import deep_copy
-from wlra_compress.surgery.opening import fused_openings, opened
-from wlra_compress.surgery.swap import swapping
+from wlra_compress.layers.surgery.copying import deep_copy
+from wlra_compress.layers.surgery.opening import fused_openings, opened
+from wlra_compress.layers.surgery.swap import swapping
 
 
 class InnerCalls:

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.layers import Site
-from wlra_compress.running.batches import Batch
 
 _ACTIVATIONS = 2**20
 

@@ -16,6 +16,17 @@ from wlra_compress.calibration import hooks
 from wlra_compress.calibration.gradientless import with_inputs_alone, without_gradients
 from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.moments import Sampling
+from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
+from wlra_compress.calibration.running.modes import (
+    calibration_mode,
+    copying_saved_tensors,
+    seeded,
+    trial_mode,
+)
+from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
+from wlra_compress.calibration.running.splitting import Split
+from wlra_compress.calibration.running.spread import Scale, output_scales
+from wlra_compress.calibration.running.tensor_cache import TensorCache
 from wlra_compress.calibration.sampled_labels import sampled_gradients
 from wlra_compress.calibration.scope import Scope, memory_limit, statistics_device
 from wlra_compress.calibration.statistics import Needs, Statistics
@@ -24,16 +35,10 @@ from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site, stored_numbers
+from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.lowrank.precision import Bfloat16Products, has_fast_bfloat16
-from wlra_compress.options.method import GatherOptions
+from wlra_compress.options import GatherOptions
 from wlra_compress.progress import length_of, track
-from wlra_compress.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
-from wlra_compress.running.modes import calibration_mode, copying_saved_tensors, seeded, trial_mode
-from wlra_compress.running.reading import BatchReader, SeededRunOptions
-from wlra_compress.running.splitting import Split
-from wlra_compress.running.spool import Spool
-from wlra_compress.running.spread import Scale, output_scales
-from wlra_compress.surgery.selection import Inventory
 
 _LARGE_MODEL = 2**23
 
@@ -151,7 +156,7 @@ class Calibration:
         self,
         scope: Scope,
         needs: Needs,
-        row_weights: Spool | None = None,
+        row_weights: TensorCache | None = None,
         sampling: Sampling | None = None,
     ) -> Statistics:
         """Make one pass for `scope`. The weights of each batch's rows go to `row_weights`."""
@@ -189,7 +194,7 @@ class Calibration:
         self,
         scope: Scope,
         needs: Needs,
-        row_weights: Spool | None = None,
+        row_weights: TensorCache | None = None,
         sampling: Sampling | None = None,
         forward_only: bool = False,
     ) -> Statistics:
@@ -198,7 +203,7 @@ class Calibration:
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
         rows = mergeable_rows(self.trace, self.layers) if needs.fisher and plain_loss else 0
-        step, checked, count = hooks.Step(0), 0, 0
+        step, checked, count = hooks.ForwardPass(0), 0, 0
         data = torch.zeros((), device=device_of(self.model))
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
@@ -215,7 +220,7 @@ class Calibration:
                 backward = backward and not forward_only
                 examples = None
                 while examples is None:
-                    step = hooks.Step(batch.size, batch.padded, with_gradients=backward)
+                    step = hooks.ForwardPass(batch.size, batch.padded, with_gradients=backward)
                     examples = self._run(batch, backward, needs.labels)
                 sums.examples += examples
                 weights = sums.add(step)

@@ -12,12 +12,12 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from wlra_compress.calibration.hooks import hooked, only_input
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.resuming import Resumable, Suspended
+from wlra_compress.calibration.running.tensor_cache import TensorCache
 from wlra_compress.errors import Error
 from wlra_compress.layers import Site
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.resuming import Resumable, Suspended
-from wlra_compress.running.spool import Spool
 
 ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
 _SAMPLES = 1024
@@ -62,7 +62,7 @@ class Resumption:
     """Where a run starts, and where the point that the next one starts from is stored."""
 
     start: Suspended | None
-    store: Spool
+    store: TensorCache
     pending: Collection[nn.Module]
     """The layers that a later run may read or stand in for, which that point must come before."""
 

@@ -18,8 +18,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.outputs import (
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.outputs import (
     as_logits,
     counted_positions,
     may_be_logits,
@@ -27,7 +27,7 @@ from wlra_compress.running.outputs import (
     shared_name,
     widened,
 )
-from wlra_compress.running.spread import Scale
+from wlra_compress.calibration.running.spread import Scale
 
 LARGEST_LEAD = 3.0
 """A logit's lead over the next is capped. Otherwise the few examples that a classifier is unsure of

@@ -1,7 +1,9 @@
 """Which layers one pass gathers statistics for, within the memory that those may take."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,8 +17,8 @@ from wlra_compress.calibration.tables import tables_among, users_of
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site
-from wlra_compress.options.method import GatherOptions
-from wlra_compress.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.options import GatherOptions
 from wlra_compress.text import describe_bytes, parse_bytes
 
 _SAFE_SHARE = 0.5
@@ -191,6 +193,12 @@ def free_bytes(device: torch.device) -> int:
     free = min([free, *cgroup_headrooms(Path("/"))])
     # torchrun's processes on one machine all see the same free memory.
     return free // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+
+
+def return_freed_memory() -> None:
+    """Make glibc give back freed memory, which it would keep in the gaps between weights."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def cgroup_headrooms(root: Path) -> Iterator[int]:

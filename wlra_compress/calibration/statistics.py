@@ -37,6 +37,17 @@ class Needs:
         return all(getattr(self, n) >= getattr(other, n) for n in ("fisher", "inputs", "gradients"))
 
 
+NEEDS = {
+    "auto": Needs(inputs=True, gradients=True, weighted=True),
+    "kfac": Needs(inputs=True, gradients=True, labels=True),
+    "whiten": Needs(inputs=True),
+    "svd_w": Needs(fisher=True, labels=True),
+    "fwsvd": Needs(fisher=True, labels=True),
+    "svd": Needs(),
+}
+"""The statistics that each method of `compress` is made from."""
+
+
 class UnknownLayer(Error, KeyError):
     """A refusal that `in` and `.get` understand."""
 

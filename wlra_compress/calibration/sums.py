@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.calibration.hooks import Call, Step
+from wlra_compress.calibration.hooks import Call, ForwardPass
 from wlra_compress.calibration.moments import (
     Moments,
     RowCount,
@@ -79,7 +79,7 @@ class Sums:
         self.examples: Tensor | float = 0.0
 
     @torch.no_grad()
-    def add(self, step: Step) -> dict[str, Tensor]:
+    def add(self, step: ForwardPass) -> dict[str, Tensor]:
         """Add one step. Return the weights of each layer's rows."""
         calls = step.calls
         row_weights: dict[str, Tensor] = {}
@@ -211,7 +211,7 @@ class Sums:
         return weights
 
     def _add_gradients(
-        self, names: list[str], calls: Mapping[str, list[Call]], step: Step
+        self, names: list[str], calls: Mapping[str, list[Call]], step: ForwardPass
     ) -> Tensor | None:
         """Return the weights of the input rows, or None if they count alike."""
         if calls[names[0]][0].gradient is None:

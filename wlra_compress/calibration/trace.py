@@ -20,13 +20,13 @@ from wlra_compress.calibration.hooks import (
     differentiable_input,
     hooked,
 )
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.modes import copying_saved_tensors
+from wlra_compress.calibration.running.outputs import predictions
+from wlra_compress.calibration.running.trees import tensors_in
 from wlra_compress.errors import cause_of
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.modes import copying_saved_tensors
-from wlra_compress.running.outputs import predictions
-from wlra_compress.running.trees import tensors_in
 
 Layout: TypeAlias = Literal["first", "last", "mixed"]
 """Whether a layer's rows run example by example, position by position, or in no known way."""

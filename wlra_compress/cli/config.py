@@ -7,12 +7,12 @@ from typing import Any
 
 import yaml
 
-from wlra_compress.cli.settings import Recipe
 from wlra_compress.errors import Error, suggest, wrap_errors
-from wlra_compress.options.size import SIZES
-from wlra_compress.recipe.datasets import READERS, is_npz
-from wlra_compress.recipe.tabular.records import is_table_name
-from wlra_compress.recipe.text_files import read_text, with_plain_spaces
+from wlra_compress.options import SIZES
+from wlra_compress.tasks.datasets import READERS, is_npz
+from wlra_compress.tasks.settings import Recipe
+from wlra_compress.tasks.tabular.records import is_table_name
+from wlra_compress.tasks.text_files import read_text, with_plain_spaces
 from wlra_compress.text import find_name
 
 MAX_CONFIG_BYTES = 2**16

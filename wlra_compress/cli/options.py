@@ -7,9 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from wlra_compress.options import option
-from wlra_compress.options.method import GatherOptions, SolveOptions
-from wlra_compress.options.size import SIZES, Size
+from wlra_compress.options import SIZES, GatherOptions, Size, SolveOptions, option
 
 VALUES: dict[str, Any] = {
     "": bool,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from wlra_compress import extensions
 from wlra_compress.errors import warn, wrap_errors
-from wlra_compress.surgery.swap import in_role_of, undo_log
+from wlra_compress.layers.surgery.swap import in_role_of, undo_log
 
 _ADDED = ("_hf_hook", "_old_forward", "forward", "hf_device_map", "to", "cuda", "xpu", "npu")
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from wlra_compress import extensions
+from wlra_compress.calibration.running.batches import IGNORED, LABEL_KEYS, OWN_FORWARD
 from wlra_compress.errors import Error
-from wlra_compress.running.batches import IGNORED, LABEL_KEYS, OWN_FORWARD
 
 
 def _collator(data: Any) -> Callable[..., Any] | None:

@@ -12,9 +12,9 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor
 
-from wlra_compress.coding.state import decoded
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import bind, relying_on, unsupported, wrap, wrap_if
+from wlra_compress.layers.coding.state import decoded
 from wlra_compress.storage.state import placeholders
 from wlra_compress.storage.transaction import reading
 

@@ -17,14 +17,18 @@ from torch.utils._pytree import tree_leaves
 
 from wlra_compress.errors import Error, check_count, suggest, warn
 from wlra_compress.layers.hooks import OwnHook
-from wlra_compress.options.size import Size
+from wlra_compress.layers.surgery.copying import deep_copy
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.opening import loose_openings, opened
+from wlra_compress.layers.surgery.optimizer import (
+    check_gradients,
+    check_optimizer,
+    group_for_vectors,
+)
+from wlra_compress.layers.surgery.selection import NothingToCompress
+from wlra_compress.options import Size
 from wlra_compress.pipeline.compressor import compress
 from wlra_compress.storage.reshaping import reshape_for
-from wlra_compress.surgery.copying import deep_copy
-from wlra_compress.surgery.inventory import take_inventory
-from wlra_compress.surgery.opening import loose_openings, opened
-from wlra_compress.surgery.optimizer import check_gradients, check_optimizer, group_for_vectors
-from wlra_compress.surgery.selection import NothingToCompress
 from wlra_compress.training.recording import record
 
 

@@ -11,13 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.coding.state import STREAM, Encodings, coded, decoded, is_coded
 from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.files import files_under, within
 from wlra_compress.hosts.patching import relying_on
 from wlra_compress.kernels.sharing import copy_on_write
+from wlra_compress.layers.coding.state import STREAM, Encodings, coded, decoded, is_coded
 from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.matrices import EntropyMatrix, record_key
+from wlra_compress.layers.surgery.convert import was_compressed
+from wlra_compress.layers.surgery.swap import plain_name, unwrap
+from wlra_compress.layers.surgery.trainable import packed
 from wlra_compress.quantization import CODECS
 from wlra_compress.storage.folder import (
     INDEX,
@@ -40,9 +43,6 @@ from wlra_compress.storage.state import (
     set_attributes,
 )
 from wlra_compress.storage.transaction import writing
-from wlra_compress.surgery.convert import was_compressed
-from wlra_compress.surgery.swap import plain_name, unwrap
-from wlra_compress.surgery.trainable import packed
 
 CONFIG = "config.json"
 TRANSFORMERS_KEY = "quantization_config"

@@ -10,13 +10,13 @@ from torch.autograd import forward_ad
 
 from wlra_compress.errors import Error
 from wlra_compress.kernels.library import is_on, state
-from wlra_compress.kernels.plain import EXACT, Matrix
+from wlra_compress.kernels.plain import EXACT, PackedMatrix
 from wlra_compress.kernels.sharing import address, copy_on_write
 
 FLOATS = (torch.float32, torch.bfloat16, torch.float16)
 INDICES = (torch.int64, torch.int32)
 
-Band: TypeAlias = Sequence[Matrix]
+Band: TypeAlias = Sequence[PackedMatrix]
 """One matrix, or a left and a right factor."""
 
 _MOST_EXACT_ROWS = {"avx2": 128, "neon": 32, "portable": 1}
@@ -77,7 +77,7 @@ def exact_bits(input: Tensor, weights: torch.dtype, rows: int) -> int:
     return EXACT if dtype is torch.float32 else 16
 
 
-class Weights:
+class KernelWeights:
     """The (outputs, inputs) matrix whose row i is row `places[i]` of the stacked `bands`.
 
     Nothing is copied or rearranged: this notes where the tensors are, and keeps them alive. So make
@@ -112,7 +112,7 @@ class Weights:
         )
         self.description = header + parts
 
-    def _matrix(self, matrix: Matrix) -> bytes:
+    def _matrix(self, matrix: PackedMatrix) -> bytes:
         codes, scale, gain, columns, grid, column_scale, outliers = matrix
         bits, block_size = grid.bits, grid.block_size
         arrays: tuple[int, ...] = self._array(codes, torch.uint8) + self._array(

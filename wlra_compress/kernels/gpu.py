@@ -11,7 +11,7 @@ from torch import Tensor
 
 from wlra_compress.errors import Error, SlowKernelWarning, quoted, warn
 from wlra_compress.kernels import calls, library, plain
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.quantization import Grid
 
@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 16
 _TRIAL_SHAPE, _TOLERANCE = (35, 75), 1e-4
 
 
-def serves(input: Tensor, matrix: Matrix) -> bool:
+def serves(input: Tensor, matrix: PackedMatrix) -> bool:
     """Tell whether Triton may compute on `input`. `torch.compile` fuses the plain path itself."""
     if input.device.type not in DEVICES or torch.compiler.is_compiling():
         return False
@@ -49,7 +49,7 @@ def _is_wanted() -> bool:
     return library.state.path != library.TORCH or not chosen
 
 
-def unpack_rows(matrix: Matrix, indices: Tensor) -> Tensor:
+def unpack_rows(matrix: PackedMatrix, indices: Tensor) -> Tensor:
     """Do `plain.dequantize`, but for the gain."""
     flat, columns = indices.long().flatten(), matrix.columns
     output = flat.new_empty(len(flat), columns, dtype=torch.float32)
@@ -62,7 +62,7 @@ def unpack_rows(matrix: Matrix, indices: Tensor) -> Tensor:
     return output.view(*indices.shape, columns)
 
 
-def multiply(input: Tensor, matrix: Matrix, bias: Tensor | None) -> Tensor:
+def multiply(input: Tensor, matrix: PackedMatrix, bias: Tensor | None) -> Tensor:
     """Return float32 input·matrixᵀ + bias, for a float32 `input`."""
     x, rows = input.reshape(-1, matrix.columns), len(matrix.codes)
     x = x if matrix.column_scale is None else x * matrix.column_scale
@@ -79,7 +79,9 @@ def multiply(input: Tensor, matrix: Matrix, bias: Tensor | None) -> Tensor:
     return result if bias is None else result.add_(bias)
 
 
-def _launch(name: str, programs: tuple[int, int], output: Tensor, x: Tensor, m: Matrix) -> None:
+def _launch(
+    name: str, programs: tuple[int, int], output: Tensor, x: Tensor, m: PackedMatrix
+) -> None:
     kernel: Any = getattr(import_module("wlra_compress.kernels.triton_kernels"), name)
     middle = m.grid.middle + 0.5 * (m.column_scale is not None)
     tensors = output, x.contiguous(), m.codes.contiguous(), m.scale.contiguous().view(torch.int16)
@@ -119,8 +121,8 @@ def _error(device: torch.device, bits: int) -> float:
     codes = torch.randint(256, layout["codes"][0], dtype=torch.uint8, **source)
     scale, x = torch.rand(layout["scale"][0], **source).bfloat16(), torch.randn(3, d, **source)
     tensors, rows = (codes, scale, x.new_ones(())), torch.arange(n, device="cpu")
-    dense = plain.dequantize(Matrix(*tensors, d, grid), rows)
-    there = Matrix(*(tensor.to(device) for tensor in tensors), d, grid)  # type: ignore[call-arg, arg-type]
+    dense = plain.dequantize(PackedMatrix(*tensors, d, grid), rows)
+    there = PackedMatrix(*(tensor.to(device) for tensor in tensors), d, grid)  # type: ignore[call-arg, arg-type]
     found = unpack_rows(there, rows.to(device)), multiply(x.to(device), there, None)
     pairs = zip(found, (dense, x @ dense.T), strict=True)
     return float(torch.stack([(a.cpu() - b).norm() / b.norm() for a, b in pairs]).max())

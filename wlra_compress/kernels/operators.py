@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from wlra_compress.kernels import calls, gpu, plain
-from wlra_compress.kernels.calls import Weights
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.calls import KernelWeights
+from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.quantization import Grid
 
 # torch.library.custom_op would import the compiler at the first call, and cost more at each.
@@ -20,7 +20,7 @@ _operators.define(
 _operators.define("described(Tensor input, Tensor description, int width) -> Tensor")
 
 
-def product(input: Tensor, matrix: Matrix, bias: Tensor | None, input_bits: int) -> Tensor:
+def product(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits: int) -> Tensor:
     """Return float32 input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
     grid = [matrix.grid.bits, *matrix.grid.block_size]
     arguments = *matrix[:3], bias, grid, input_bits, matrix.column_scale, matrix.outliers
@@ -28,11 +28,11 @@ def product(input: Tensor, matrix: Matrix, bias: Tensor | None, input_bits: int)
 
 
 def described(input: Tensor, description: Tensor, width: int) -> Tensor:
-    """Multiply rows or look up indices, by a `Weights` that is alive and has this `description`."""
+    """Multiply rows or look up indices, by live `KernelWeights` with this `description`."""
     return torch.ops.wlra_compress.described.default(input, description, width)
 
 
-def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
+def dequantize(matrix: PackedMatrix, indices: Tensor) -> Tensor:
     """Do `plain.dequantize`, through Triton or the library where one can run."""
     if indices.dtype in calls.INDICES and gpu.serves(indices, matrix):
         return gpu.unpack_rows(matrix, indices) * matrix.gain
@@ -40,21 +40,21 @@ def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     if not compiled or torch.compiler.is_compiling():
         return plain.dequantize(matrix, indices)
     if not calls.needs_gradient(matrix.gain):
-        return Weights([[matrix]]).look_up(indices)
-    return Weights([[_without_gain(matrix)]]).look_up(indices) * matrix.gain
+        return KernelWeights([[matrix]]).look_up(indices)
+    return KernelWeights([[_without_gain(matrix)]]).look_up(indices) * matrix.gain
 
 
-def fits(matrix: Matrix) -> bool:
+def fits(matrix: PackedMatrix) -> bool:
     return matrix.codes.is_cpu and matrix.gain.dtype in calls.FLOATS
 
 
-def _without_gain(matrix: Matrix) -> Matrix:
+def _without_gain(matrix: PackedMatrix) -> PackedMatrix:
     return matrix._replace(gain=matrix.gain.new_ones(()))
 
 
-def _matrix(input: Tensor, gain: Tensor, *packed: Any) -> Matrix:
+def _matrix(input: Tensor, gain: Tensor, *packed: Any) -> PackedMatrix:
     codes, scale, (bits, height, width), *others = packed
-    return Matrix(codes, scale, gain, input.shape[-1], Grid(bits, (height, width)), *others)
+    return PackedMatrix(codes, scale, gain, input.shape[-1], Grid(bits, (height, width)), *others)
 
 
 def _product(input: Tensor, *arguments: Any) -> Tensor:
@@ -62,7 +62,7 @@ def _product(input: Tensor, *arguments: Any) -> Tensor:
     matrix = _matrix(input, gain, codes, scale, grid, *others)
     if input.device.type in gpu.DEVICES:
         return gpu.multiply(input, matrix, bias)
-    return Weights([[matrix]], input_bits, bias).multiply(input)
+    return KernelWeights([[matrix]], input_bits, bias).multiply(input)
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

@@ -17,7 +17,7 @@ _CHUNK = 64
 _OUTLIER_OCTAVES = 6
 
 
-class Matrix(NamedTuple):
+class PackedMatrix(NamedTuple):
     """The matrix gain · scale · (code - middle), with a scale for each block of the `grid`.
 
     With a `column_scale` it is that of the `Entropy` codec, and each block is one row.
@@ -38,7 +38,7 @@ def tiles(rows: int, columns: int, device: torch.device) -> list[slice]:
     return [slice(start, start + step) for start in range(0, rows, step)]
 
 
-def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
+def dequantize(matrix: PackedMatrix, indices: Tensor) -> Tensor:
     """Return the rows at `indices`, as (..., columns) in at least float32."""
     codec = matrix.grid if matrix.column_scale is None else Entropy(matrix.grid.bits)
     stored, dtype = {"codes": matrix.codes, "scale": matrix.scale}, working_dtype(matrix.gain.dtype)
@@ -47,13 +47,13 @@ def dequantize(matrix: Matrix, indices: Tensor) -> Tensor:
     return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain
 
 
-def outliers_at(matrix: Matrix, rows: Tensor) -> Tensor:
+def outliers_at(matrix: PackedMatrix, rows: Tensor) -> Tensor:
     """Return what the side list adds to these `rows`, before the column scales and the gain."""
     assert matrix.outliers is not None
     return integers.listed_at(matrix.outliers, matrix.columns, rows) * matrix.scale[rows].float()
 
 
-def as_multiplied(rows: Tensor, input_bits: int, matrix: Matrix) -> Tensor:
+def as_multiplied(rows: Tensor, input_bits: int, matrix: PackedMatrix) -> Tensor:
     """Do `quantize_inputs` as the library does for `matrix`: after any column scales."""
     if matrix.column_scale is None:
         return quantize_inputs(rows, input_bits, matrix.grid.block_size[1])

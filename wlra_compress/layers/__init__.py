@@ -1,6 +1,5 @@
 """The kinds of layer that hold a matrix, and the forms that can stand for it."""
 
-from wlra_compress import old_paths
 from wlra_compress.layers.compressed import (
     CompressedLayer,
     saved_bytes,
@@ -20,11 +19,3 @@ __all__ = [
     "stored_bytes",
     "stored_numbers",
 ]
-
-
-__getattr__ = old_paths.attributes(
-    "surgery.convert",
-    "surgery.inventory",
-    "surgery.selection",
-    names=("Inventory", "Patterns", "fold", "take_inventory", "to_torch", "unwrap"),
-)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.kernels import calls, gpu, operators
-from wlra_compress.kernels.calls import Weights
+from wlra_compress.kernels.calls import KernelWeights
 from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers.matrices import KernelMatrix
 from wlra_compress.layers.sites.linear import Operation
@@ -16,11 +16,11 @@ _MOST_EXACT_POSITIONS = 64
 """Beyond these, it is faster to unpack the weights than to gather patches at full precision."""
 
 
-class Step(NamedTuple):
+class KernelCall(NamedTuple):
     """One call of the kernel. A layer is one step, or one for each factor of a convolution."""
 
     operation: Operation
-    weights: Weights
+    weights: KernelWeights
 
 
 def accepts(operation: Operation, input: Tensor, columns: int) -> bool:
@@ -59,7 +59,10 @@ def on_triton(operation: Operation, matrix: KernelMatrix, input: Tensor) -> bool
 
 
 def run(
-    steps: Sequence[Step], input: Tensor, table_dtype: torch.dtype, channels_last: bool = False
+    steps: Sequence[KernelCall],
+    input: Tensor,
+    table_dtype: torch.dtype,
+    channels_last: bool = False,
 ) -> Tensor:
     """Compute a layer on an `input` that it `accepts`, with no gradients."""
     operation, weights = steps[0]

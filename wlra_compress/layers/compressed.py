@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.coding.state import coded, decoded, is_coded
 from wlra_compress.errors import Error
 from wlra_compress.layers.codes import MANY_STEPS, checked
+from wlra_compress.layers.coding.state import coded, decoded, is_coded
 from wlra_compress.layers.latent import LatentWeights
 from wlra_compress.layers.lazy_weight import LazyWeight
 from wlra_compress.layers.placeholders import drop_placeholder, placeholder

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.layers.codes import HoldsCodes, plain
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.quantization import entropy
@@ -42,17 +42,17 @@ class LatentWeights(HoldsCodes):
         self.register_buffer("anchor", anchor.detach().clone())
 
     @classmethod
-    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+    def anchor_of(cls, values: Tensor, packed: PackedMatrix) -> Tensor:
         raise NotImplementedError
 
-    def rounded(self, packed: Matrix) -> Tensor:
+    def rounded(self, packed: PackedMatrix) -> Tensor:
         raise NotImplementedError
 
-    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+    def repacked(self, packed: PackedMatrix, coarser: float = 1.0) -> Repacked:
         """Encode what `rounded` gives. Entropy coding can take a step that is `coarser`."""
         raise NotImplementedError
 
-    def matrix(self, packed: Matrix) -> Tensor:
+    def matrix(self, packed: PackedMatrix) -> Tensor:
         return self.rounded(packed) + (self.values - self.values.detach())
 
     def tensors(self) -> list[Tensor]:
@@ -69,21 +69,21 @@ class LatentGrid(LatentWeights):
     """
 
     @classmethod
-    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+    def anchor_of(cls, values: Tensor, packed: PackedMatrix) -> Tensor:
         values, grid = _wide(values), packed.grid
         norms, entries = grid.blocks(values).norm(dim=2), grid.blocks(torch.ones_like(values))
         return (packed.scale / norms).where(norms > 0, grid.gaussian_step / entries.norm(dim=2))
 
-    def rounded(self, packed: Matrix) -> Tensor:
+    def rounded(self, packed: PackedMatrix) -> Tensor:
         levels, _, scales = self._levels(packed)
         return levels * scales
 
-    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+    def repacked(self, packed: PackedMatrix, coarser: float = 1.0) -> Repacked:
         levels, scale, _ = self._levels(packed)
         codes = (levels + packed.grid.middle).to(torch.uint8)
         return Repacked({"codes": pack(codes, packed.grid.bits), "scale": scale})
 
-    def _levels(self, packed: Matrix) -> tuple[Tensor, Tensor, Tensor]:
+    def _levels(self, packed: PackedMatrix) -> tuple[Tensor, Tensor, Tensor]:
         values, grid = _wide(self.values), packed.grid
         scale = (self.anchor * grid.blocks(values).norm(dim=2)).to(SCALE_DTYPE)
         scales = grid.spread(scale.to(values.dtype), values.shape)
@@ -99,20 +99,20 @@ class LatentEntropy(LatentWeights):
     """
 
     @classmethod
-    def anchor_of(cls, values: Tensor, packed: Matrix) -> Tensor:
+    def anchor_of(cls, values: Tensor, packed: PackedMatrix) -> Tensor:
         total = _sample(_in_steps(values, packed)).round().sum().long()
         return torch.stack([total, torch.zeros_like(total)])
 
-    def rounded(self, packed: Matrix) -> Tensor:
+    def rounded(self, packed: PackedMatrix) -> Tensor:
         integers, step = self._integers(packed, 1.0)
         return integers * (step * packed.scale.to(step.dtype)) * _columns(packed)
 
-    def repacked(self, packed: Matrix, coarser: float = 1.0) -> Repacked:
+    def repacked(self, packed: PackedMatrix, coarser: float = 1.0) -> Repacked:
         integers, step = self._integers(packed, coarser)
         scales = packed.scale.float().flatten(), _columns(packed).float().flatten()
         return Repacked(entropy.stored(integers.int(), *scales, packed.grid.bits).tensors, step)
 
-    def _integers(self, packed: Matrix, coarser: float) -> tuple[Tensor, Tensor]:
+    def _integers(self, packed: PackedMatrix, coarser: float) -> tuple[Tensor, Tensor]:
         targets = _in_steps(self.values, packed)
         sample, zero = _sample(targets), targets.new_zeros(())
 
@@ -132,12 +132,12 @@ def _wide(values: Tensor) -> Tensor:
     return values.detach().to(working_dtype(values.dtype))
 
 
-def _columns(packed: Matrix) -> Tensor:
+def _columns(packed: PackedMatrix) -> Tensor:
     assert packed.column_scale is not None
     return packed.column_scale
 
 
-def _in_steps(values: Tensor, packed: Matrix) -> Tensor:
+def _in_steps(values: Tensor, packed: PackedMatrix) -> Tensor:
     return _wide(values) / packed.scale / _columns(packed)
 
 

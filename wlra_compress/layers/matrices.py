@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.kernels import operators
-from wlra_compress.kernels.plain import Matrix, dequantize, tiles
+from wlra_compress.kernels.plain import PackedMatrix, dequantize, tiles
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.codes import Computed, HoldsCodes, plain
 from wlra_compress.layers.compressed import compact_copy, tensors_under
@@ -23,7 +23,7 @@ from wlra_compress.scalars import all_finite
 class Latent(Protocol):
     """Stands in for the codes and the scales while they are trained."""
 
-    def matrix(self, packed: Matrix) -> Tensor:
+    def matrix(self, packed: PackedMatrix) -> Tensor:
         """Return the whole matrix, before its gain."""
 
     def tensors(self) -> list[Tensor]:
@@ -60,9 +60,6 @@ class QuantizedMatrix(HoldsCodes):
         self.register_buffer(record_key(codec.name), record)
         self.shape, self.codec, self.latent = shape, codec, None
         self.gain = nn.Parameter(compact_copy(gain.reshape(())))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state if "latent" in state["_modules"] else {"latent": None} | state)
 
     def set_latent(self, latent: Latent | None) -> None:
         self._modules.pop("latent", None)
@@ -125,7 +122,7 @@ class KernelMatrix(QuantizedMatrix):
     def new_latent(self, tensors: Mapping[str, Tensor] | None = None) -> LatentWeights:
         """Make latent weights that round to this matrix, or to one that has other `tensors`."""
         packed = self.packed()
-        others = {name: t for name, t in (tensors or {}).items() if name in Matrix._fields}
+        others = {name: t for name, t in (tensors or {}).items() if name in PackedMatrix._fields}
         device = packed.gain.device
         moved: Any = {name: plain(t).to(device) for name, t in others.items() if name != "gain"}
         packed = packed._replace(**moved)
@@ -143,7 +140,7 @@ class KernelMatrix(QuantizedMatrix):
     def take(self, indices: Tensor) -> Tensor:
         return F.embedding(indices, self.rows()) if self.latent else super().take(indices)
 
-    def packed(self) -> Matrix:
+    def packed(self) -> PackedMatrix:
         """Return the tensors as the kernel takes them."""
         raise NotImplementedError
 
@@ -173,12 +170,11 @@ class GridMatrix(KernelMatrix):
     def grid(self) -> Grid:
         return self.codec
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"codec": state.pop("grid", None)} | state)
-
-    def packed(self) -> Matrix:
+    def packed(self) -> PackedMatrix:
         held: Any = self._buffers
-        return Matrix(plain(held["codes"]), held["scale"], self.gain, self.shape[1], self.codec)
+        return PackedMatrix(
+            plain(held["codes"]), held["scale"], self.gain, self.shape[1], self.codec
+        )
 
 
 class EntropyMatrix(KernelMatrix):
@@ -197,10 +193,10 @@ class EntropyMatrix(KernelMatrix):
     def coarseness(self) -> float:
         return 1 / max(1, float(integers_of(self.stored()).abs().float().mean()))
 
-    def packed(self) -> Matrix:
+    def packed(self) -> PackedMatrix:
         held: Any = self._buffers
         others = self.shape[1], self._grid, held["column_scale"], plain(held["outliers"])
-        return Matrix(plain(held["codes"]), held["scale"], self.gain, *others)
+        return PackedMatrix(plain(held["codes"]), held["scale"], self.gain, *others)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Tuning changes the number of outliers.
@@ -210,7 +206,7 @@ class EntropyMatrix(KernelMatrix):
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 
-def without_gain(packed: Matrix) -> Tensor:
+def without_gain(packed: PackedMatrix) -> Tensor:
     """Decode the whole matrix before its gain, to the gain's dtype."""
     one = packed.gain.detach().new_ones(())
     rows = torch.arange(len(packed.codes), device=one.device)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from wlra_compress.kernels import calls, operators
-from wlra_compress.kernels.calls import Weights
+from wlra_compress.kernels.calls import KernelWeights
 from wlra_compress.kernels.plain import EXACT, as_multiplied
 from wlra_compress.layers import compiled
 from wlra_compress.layers.compressed import LINEAR, CompressedLayer
@@ -144,17 +144,19 @@ class ProductLayer(CompressedLayer):
         bias: Tensor | None,
         multiplier: Tensor | None = None,
         lasting: bool = False,
-    ) -> list[compiled.Step]:
+    ) -> list[compiled.KernelCall]:
         """Describe the layer's tensors, where they are now, to the compiled kernel."""
         if self.operation.takes_rows:
             pieces, places = self.pieces()
             packed = [[matrix.packed() for matrix in piece.matrices] for piece in pieces]
-            weights = Weights(packed, input_bits, bias, multiplier, places, lasting)
-            return [compiled.Step(self.operation, weights)]
+            weights = KernelWeights(packed, input_bits, bias, multiplier, places, lasting)
+            return [compiled.KernelCall(self.operation, weights)]
         stages = self.stages(self.operation)
         ends = [(None, None)] * (len(stages) - 1) + [(bias, multiplier)]
         return [
-            compiled.Step(operation, Weights([[matrix.packed()]], input_bits, *end, None, lasting))
+            compiled.KernelCall(
+                operation, KernelWeights([[matrix.packed()]], input_bits, *end, None, lasting)
+            )
             for (operation, matrix), end in zip(stages, ends, strict=True)
         ]
 

@@ -10,7 +10,7 @@ from wlra_compress.errors import Error, check_count, check_number, wrap_errors
 from wlra_compress.lowrank.arrays import Labels, as_tensor, labels_of, like_input
 from wlra_compress.lowrank.known import Known, known_entries
 from wlra_compress.lowrank.precision import exact_arithmetic, random_source, working_dtype
-from wlra_compress.lowrank.ridge_model import Holdout, RidgeModel, Sweeps
+from wlra_compress.lowrank.ridge_model import AlternatingFit, HeldOutEntries, RidgeModel
 from wlra_compress.lowrank.svd.truncated import check_rank
 
 _UNLIKE = 4.0
@@ -149,13 +149,13 @@ def complete(
     with exact_arithmetic(matrix.device):
         units = Units.of(known)
         scaled = units.applied(known)
-        holdout = Holdout(scaled, source)
+        holdout = HeldOutEntries(scaled, source)
         baseline = holdout.offsets_alone(row_offsets)
         best = holdout.best(baseline, rank, ridge, progress)
         misses = (holdout.errors(trial.models) for trial in (best, baseline))
         errors = [_root_mean_square(holdout.held, each, units) for each in misses]
         del holdout
-        model = Sweeps(scaled, source).fitted(best.models[0], best.ridge, 1e-3, 30)
+        model = AlternatingFit(scaled, source).fitted(best.models[0], best.ridge, 1e-3, 30)
     like = torch.empty(0, dtype=working_dtype(matrix.dtype), device=matrix.device)
     kind = like, not isinstance(A, Tensor), labels_of(A)
     return Completion(model.rank, best.ridge, errors[0], errors[1], model, units, known, *kind)

@@ -19,7 +19,7 @@ class Subset(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Factors:
+class FactorPair:
     """The matrix left @ right, divided entry by entry by `weights` if there are any."""
 
     left: Tensor
@@ -64,7 +64,7 @@ def balance(left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
     return left @ (u * s.sqrt()), right @ (vh.T * s.sqrt())
 
 
-def tile_of(matrix: Tensor | Weights | Factors, span: slice) -> Tensor:
+def tile_of(matrix: Tensor | Weights | FactorPair, span: slice) -> Tensor:
     """Return some consecutive rows of any kind of matrix, as a dense tensor."""
     if not isinstance(matrix, Tensor):
         return matrix.tile(span)

@@ -10,7 +10,7 @@ from wlra_compress.errors import Error
 from wlra_compress.lowrank.arrays import Labels, as_matrix, as_tensor, like_input
 from wlra_compress.lowrank.certificate import Certificate, certify
 from wlra_compress.lowrank.entries import finite
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.loss import loss_of
 from wlra_compress.lowrank.precision import exact_arithmetic, working_dtype
 from wlra_compress.lowrank.problem import Problem, as_inputs
@@ -24,7 +24,7 @@ class Fit:
     Its arrays are NumPy's if A was one, and tensors otherwise.
     """
 
-    _factors: Factors
+    _factors: FactorPair
     rank: int
     """The rank k that was asked for."""
     _numpy: bool
@@ -119,7 +119,7 @@ def weighted_loss(A: Any, fit: Any, W: Any) -> float:
         return loss_of(problem, finite("fit", dense, problem.weights.to_dense()))
 
 
-def factors_for(problem: Problem, fit: Fit) -> Factors:
+def factors_for(problem: Problem, fit: Fit) -> FactorPair:
     """Return the factors of `fit` in the problem's dtype and on its device."""
     _check_shape(problem, fit.shape)
     place, factors = (problem.matrix.device, problem.matrix.dtype), fit._factors

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.lowrank.entries import peak
-from wlra_compress.lowrank.factors import Factors, tile_of
+from wlra_compress.lowrank.factors import FactorPair, tile_of
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.regression import Regression
@@ -21,10 +21,10 @@ from wlra_compress.lowrank.weights.structured import is_sparse
 from wlra_compress.progress import track
 
 
-def loss_of(problem: Problem, fit: Factors | Tensor) -> float:
+def loss_of(problem: Problem, fit: FactorPair | Tensor) -> float:
     """Return the loss of `fit`, holding at most one dense tile at a time."""
     matrix, weights = problem.checked, problem.weights
-    if matrix.is_sparse and isinstance(fit, Factors):
+    if matrix.is_sparse and isinstance(fit, FactorPair):
         if is_sparse(weights):
             matrix, weights, _ = problem.observed
             return _norm(matrix.values() - fit.at(*matrix.indices()), weights.values())
@@ -48,7 +48,7 @@ def _norm(residual: Tensor, weights: Tensor) -> float:
     return largest * float(torch.linalg.vector_norm(double(errors) / largest))
 
 
-def _loss_from_grams(matrix: Tensor, weights: LowRankWeights, fit: Factors) -> float:
+def _loss_from_grams(matrix: Tensor, weights: LowRankWeights, fit: FactorPair) -> float:
     """Expand the square, so that only the entries that the sparse A stores are visited."""
     left = double(fit.left) * double(weights.rows)
     right = double(fit.right) * double(weights.columns)
@@ -58,24 +58,24 @@ def _loss_from_grams(matrix: Tensor, weights: LowRankWeights, fit: Factors) -> f
     return float((target.values().square().sum() - 2 * cross + energy).clamp(min=0).sqrt())
 
 
-def starting_point(problem: Problem, start: Factors | None) -> Factors:
+def starting_point(problem: Problem, start: FactorPair | None) -> FactorPair:
     """Return `start` as a plain fit of rank k. Without one, return the SVD of what is observed."""
     if start is None:
         svd = truncate(Tiled(problem.observed.matrix), problem.rank, problem.seed)
-        return Factors(*svd.halves())
+        return FactorPair(*svd.halves())
     start = start.folded()
     if start.weights is None:
-        return Factors(start.left, start.right)
+        return FactorPair(start.left, start.right)
     # Dividing by tiny weights gives huge entries, which the next SVD would chase. So keep the
     # fit's row space, as it would be under rank-1 weights, and refit the rest.
     scales = mean_weights(problem.observed.weights).columns
     right = start.right[: problem.rank] * inverse(scales)
-    return Factors(Regression(problem.observed, problem.rank).solve(right), right)
+    return FactorPair(Regression(problem.observed, problem.rank).solve(right), right)
 
 
 def iterate(
-    problem: Problem, fits: Iterator[Factors], label: str, tolerance: float, max_steps: int
-) -> Factors:
+    problem: Problem, fits: Iterator[FactorPair], label: str, tolerance: float, max_steps: int
+) -> FactorPair:
     """Follow `fits`, which yields the start and then each step, and record their losses."""
     fit = next(fits)
     losses = [loss_of(problem, fit)]

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from wlra_compress.errors import Error, check_count, check_number
 from wlra_compress.lowrank.entries import check_weights, sparse_matrix
-from wlra_compress.lowrank.factors import Factors, Subset, weights_at
+from wlra_compress.lowrank.factors import FactorPair, Subset, weights_at
 from wlra_compress.lowrank.fit import Fit
 from wlra_compress.lowrank.precision import double, exact_arithmetic
 from wlra_compress.lowrank.problem import Problem, as_inputs, as_weights
@@ -110,7 +110,7 @@ def decode(message: bytes, W: Any) -> Fit:
     right[:, active] = nonzero.view(header.inner_rank, header.active).to(*place)
     if not (left.isfinite().all() and right.isfinite().all()):
         raise _damaged("it holds numbers that are not finite")
-    factors = Factors(left, right, weights, subset=Subset(indices.to(held.device), mix))
+    factors = FactorPair(left, right, weights, subset=Subset(indices.to(held.device), mix))
     return Fit(factors, header.rank, not isinstance(W, Tensor | Weights))
 
 

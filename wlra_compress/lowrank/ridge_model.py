@@ -23,7 +23,7 @@ _TOLERANCE, _SWEEPS = 3e-3, 12
 
 
 @dataclass(frozen=True)
-class Side:
+class RidgeSide:
     """The factor and the offsets of the rows, or of the columns."""
 
     factor: Tensor
@@ -34,14 +34,14 @@ class Side:
 
 @dataclass(frozen=True)
 class RidgeModel:
-    rows: Side
-    columns: Side
+    rows: RidgeSide
+    columns: RidgeSide
     mean: float = 0.0
 
     @classmethod
     def empty(cls, known: Known, row_offsets: bool) -> Self:
         zeros = known.values.new_zeros
-        rows, columns = (Side(zeros(n, 0), zeros(n)) for n in known.shape)
+        rows, columns = (RidgeSide(zeros(n, 0), zeros(n)) for n in known.shape)
         return cls(rows if row_offsets else replace(rows, penalty=_NO_OFFSETS), columns)
 
     @property
@@ -53,7 +53,7 @@ class RidgeModel:
         return products + self.rows.offsets[rows] + self.columns.offsets[columns] + self.mean
 
 
-class Sweeps:
+class AlternatingFit:
     """Alternating least squares on some known entries, which should be centred and of size 1."""
 
     def __init__(self, known: Known, source: torch.Generator) -> None:
@@ -95,8 +95,8 @@ class Sweeps:
         return RidgeModel(rows, columns, mean)
 
     def _solve(
-        self, lines: Lines, side: Side, other: Side, mean: float, ridge: float
-    ) -> tuple[Side, float, float]:
+        self, lines: Lines, side: RidgeSide, other: RidgeSide, mean: float, ridge: float
+    ) -> tuple[RidgeSide, float, float]:
         features = torch.cat([other.factor, torch.ones_like(other.offsets)[:, None]], 1)
         penalties = features.new_tensor([ridge] * other.factor.shape[1] + [side.penalty])
         found, error = lines.regress(features, other.offsets + mean, penalties)
@@ -107,7 +107,7 @@ class Sweeps:
         centre, noise = float(offsets[seen].mean()), error / len(self._known.values) + 1e-12
         offsets = offsets - centre * seen
         variance = (offsets.square() + noise / (lines.mass + side.penalty))[seen].mean()
-        return Side(factor, offsets, noise / float(variance)), mean + centre, error
+        return RidgeSide(factor, offsets, noise / float(variance)), mean + centre, error
 
 
 def _times(known: Known, values: Tensor, factor: Tensor) -> Tensor:
@@ -119,30 +119,32 @@ def _times(known: Known, values: Tensor, factor: Tensor) -> Tensor:
     return torch.stack(list(columns), 1)
 
 
-class Trial(NamedTuple):
+class RidgeTrial(NamedTuple):
     error: float
     ridge: float
     models: list[RidgeModel]
     """One for each held-out part."""
 
 
-class Holdout:
+class HeldOutEntries:
     def __init__(self, known: Known, source: torch.Generator) -> None:
         count, self._shape = len(known.values), known.shape
         order = torch.randperm(count, generator=source, device="cpu").to(known.rows.device)
         parts = order.split(min(math.ceil(_SHARE * count), _MOST_HELD))
-        self._held, self._sweeps = list[Known](), list[Sweeps]()
+        self._held, self._sweeps = list[Known](), list[AlternatingFit]()
         for part in parts[: _FOLDS if count <= _FEW_ENTRIES else 1]:
             kept = torch.ones_like(order, dtype=torch.bool).index_fill_(0, part, False)
             self._held.append(known.only(part))
-            self._sweeps.append(Sweeps(known.only(kept), source))
+            self._sweeps.append(AlternatingFit(known.only(kept), source))
         self.held = known.only(torch.cat(parts[: len(self._held)]))
         """The entries of all held-out parts."""
 
-    def offsets_alone(self, row_offsets: bool) -> Trial:
+    def offsets_alone(self, row_offsets: bool) -> RidgeTrial:
         return self._trial([RidgeModel.empty(held, row_offsets) for held in self._held], 0)
 
-    def best(self, start: Trial, rank: int | None, ridge: float | None, progress: bool) -> Trial:
+    def best(
+        self, start: RidgeTrial, rank: int | None, ridge: float | None, progress: bool
+    ) -> RidgeTrial:
         """Raise the rank until that stops helping, and choose what is not given."""
         ranks = [rank] if rank else [tried for tried in _RANKS if tried <= min(self._shape)]
         best, last, failures = start, start, 0
@@ -161,7 +163,7 @@ class Holdout:
         pairs = zip(models, self._held, strict=True)
         return torch.cat([model.at(held.rows, held.columns) - held.values for model, held in pairs])
 
-    def _at_rank(self, last: Trial, rank: int, ridge: float | None) -> Trial:
+    def _at_rank(self, last: RidgeTrial, rank: int, ridge: float | None) -> RidgeTrial:
         """Walk down the ridges from where the new directions begin to count."""
         widened = [
             sweeps.widened(m, rank) for sweeps, m in zip(self._sweeps, last.models, strict=True)
@@ -179,7 +181,7 @@ class Holdout:
             best = min(best, trial, key=lambda each: each.error)
         return best
 
-    def _trial(self, models: list[RidgeModel], ridge: float, sweeps: int = _SWEEPS) -> Trial:
+    def _trial(self, models: list[RidgeModel], ridge: float, sweeps: int = _SWEEPS) -> RidgeTrial:
         pairs = zip(self._sweeps, models, strict=True)
         models = [fold.fitted(model, ridge, _TOLERANCE, sweeps) for fold, model in pairs]
-        return Trial(float((self.errors(models) * self.held.weights).norm()), ridge, models)
+        return RidgeTrial(float((self.errors(models) * self.held.weights).norm()), ridge, models)

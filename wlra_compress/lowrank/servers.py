@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, check_count
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.fit import Fit
 from wlra_compress.lowrank.precision import exact_arithmetic, random_source
 from wlra_compress.lowrank.problem import Problem, as_inputs
@@ -58,7 +58,7 @@ def approximate_shards(
     return ShardFit(Fit(factors, rank, not isinstance(A, Tensor)), comm.bytes_sent)
 
 
-def _solve(problem: Problem, rounds: int, comm: Communicator) -> Factors:
+def _solve(problem: Problem, rounds: int, comm: Communicator) -> FactorPair:
     """Find the top eigenvectors of BBᵀ = Σ BᵢBᵢᵀ, for B = W∘A, and project each Bᵢ on them."""
     like, n = problem.matrix, len(problem.matrix)
     # Each shard would choose its own scale. float64 holds the squares without one.
@@ -72,4 +72,4 @@ def _solve(problem: Problem, rounds: int, comm: Communicator) -> Factors:
     comm.broadcast_([coordinates], source=0)
     left, right = space.basis @ coordinates, space.image(coordinates).T
     place = like.device, like.dtype
-    return Factors(left.to(*place), right.contiguous().to(*place), problem.weights)
+    return FactorPair(left.to(*place), right.contiguous().to(*place), problem.weights)

@@ -1,5 +1,1 @@
-"""One call of `compress`. Start at `steps.py`."""
-
-from wlra_compress import old_paths
-
-__getattr__ = old_paths.attributes("pipeline.compressor", names=("calibrate", "compress"))
+"""One compression, from a model and its data to new layers and a report. Start at `steps.py`."""

@@ -11,34 +11,37 @@ import torch
 from torch import nn
 from torch.optim import Optimizer
 
-from wlra_compress.allocation.allocator import reachable_budgets
-from wlra_compress.allocation.budgets import budgets_for
 from wlra_compress.calibration import Calibration, Needs, Statistics
+from wlra_compress.calibration.running.batches import Data, device_of
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.calibration.running.prepared import PreparedModel
+from wlra_compress.calibration.running.reading import SeededRunOptions
+from wlra_compress.calibration.running.state import noting_rewrites
 from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, OutputChangeWarning, check_count, check_number, warn
-from wlra_compress.options import flattened, option
-from wlra_compress.options.method import GatherOptions, SolveOptions
-from wlra_compress.options.size import Size
+from wlra_compress.layers.surgery.copying import check_copyable
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.opening import fused_openings, loose_openings, opened
+from wlra_compress.layers.surgery.optimizer import (
+    check_optimizer,
+    listed,
+    retargeting,
+    within_limits,
+)
+from wlra_compress.layers.surgery.selection import NothingToCompress
+from wlra_compress.layers.surgery.swap import unwrap
+from wlra_compress.layers.surgery.trainable import with_latents
+from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
+from wlra_compress.pipeline.allocation.allocator import reachable_budgets
+from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import CheckOptions, Holdout
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.search import search
+from wlra_compress.pipeline.solving.methods import method_named
 from wlra_compress.pipeline.steps import run_with_holdout
-from wlra_compress.running.batches import Data, device_of
-from wlra_compress.running.loan import Loan
-from wlra_compress.running.modes import seeded
-from wlra_compress.running.reading import SeededRunOptions
-from wlra_compress.running.state import noting_rewrites
-from wlra_compress.solving.methods import method_named
-from wlra_compress.surgery.copying import check_copyable
-from wlra_compress.surgery.inventory import take_inventory
-from wlra_compress.surgery.opening import fused_openings, loose_openings, opened
-from wlra_compress.surgery.optimizer import check_optimizer, listed, retargeting, within_limits
-from wlra_compress.surgery.selection import NothingToCompress
-from wlra_compress.surgery.swap import unwrap
-from wlra_compress.surgery.trainable import with_latents
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,8 @@ class Compressor:
         comm = Communicator(gather.group, device_of(model))
         with comm.barrier_after(), torch.inference_mode(False):
             self._model = model = unwrap(model)
-            self._loan = Loan(model)
-            with self._loan.applied(), noting_rewrites(model):
+            self._prepared = PreparedModel(model)
+            with self._prepared.applied(), noting_rewrites(model):
                 # Opening a module shows its weights as layers: an LSTM's here, bare ones below.
                 self._fused = fused_openings(model)
                 with opened(self._fused):
@@ -135,7 +138,7 @@ class Compressor:
         # What `undo` holds is rolled back if any process fails, and a trial in any case.
         with ExitStack() as undo, job.comm.barrier_after(), seeded(job.run.seed, model):
             size.check()
-            undo.enter_context(self._loan.applied(trial=not swap.inplace))
+            undo.enter_context(self._prepared.applied(trial=not swap.inplace))
             self._check_call(size, swap)
             searching = size.max_drop is not None or size.validation is not None
             openings = self._fused + (self._bare if size.whole_model else [])
@@ -163,7 +166,7 @@ class Compressor:
         job, model = self._job, self._model
         size.check()
         openings = self._fused + (self._bare if size.whole_model else [])
-        with self._loan.applied(), seeded(job.run.seed, model), opened(openings):
+        with self._prepared.applied(), seeded(job.run.seed, model), opened(openings):
             estimates = job.select(size.whole_model).estimates
             budgets = budgets_for(size, estimates.problems, model, job.trace_for(size))
             reachable_budgets(estimates, budgets, list(estimates.sites), 0)
@@ -219,7 +222,7 @@ def calibrate(
     with comm.barrier_after():
         model, needs = unwrap(model), method_named(gather.method).needs
         with (
-            Loan(model).applied(),
+            PreparedModel(model).applied(),
             noting_rewrites(model),
             seeded(run.seed, model),
             opened(fused_openings(model)),

@@ -4,23 +4,22 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import torch
 from torch import nn
 
 from wlra_compress.calibration import Calibration, Needs
+from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.calibration.running.splitting import MOST_HELD_OUT, Split, is_divisible
 from wlra_compress.errors import Error
-from wlra_compress.options import option
-from wlra_compress.options.size import Size
+from wlra_compress.layers.surgery.copying import Edit
+from wlra_compress.options import Size, option
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
 from wlra_compress.pipeline.verdict.rule import FEWEST_EXAMPLES
-from wlra_compress.running.batches import NO_BATCHES, Batch, Data
-from wlra_compress.running.modes import seeded
-from wlra_compress.running.splitting import MOST_HELD_OUT, Split, is_divisible
-from wlra_compress.surgery.copying import Edit
 from wlra_compress.training.distillation import MOST_EPOCHS
 
 HeldOut: TypeAlias = Iterable[Batch] | str
@@ -50,7 +49,7 @@ class Holdout:
                 self.given = list(job.run.reader(options.held_out, job.model))
             if not any(self._comm.gather(len(self.given))):
                 raise Error(f"held_out is empty. {NO_BATCHES}")
-        self._fold = cache(lambda split: replace(job, data=self._calibration.without(split)))
+        self._folds: dict[tuple[bool, int], Job] = {}
 
     def set_aside(self, size: Size) -> list[tuple[Job, HeldOut]]:
         """Return the job to run, which lacks any examples that are held out, with those examples.
@@ -69,12 +68,17 @@ class Holdout:
         split = Split.for_verdict(self._sizes, self._divisible)
         if not any(self._comm.gather(split.step > 1)):
             return [(job, NO_PART)]
-        splits = [split]
-        if self._is_cheap(size):
-            split = Split.of(self._sizes, self._divisible, one_in=_FOLDS)
-            turns = range(min(_FOLDS, max(self._comm.gather(split.step))))
-            splits = [split.turned(turn) for turn in turns]
-        return [(self._fold(each), _Part(each, self._calibration)) for each in splits]
+        if not self._is_cheap(size):
+            return [self._fold(split, (False, 0))]
+        split = Split.of(self._sizes, self._divisible, one_in=_FOLDS)
+        turns = range(min(_FOLDS, max(self._comm.gather(split.step))))
+        return [self._fold(split.turned(turn), (True, turn)) for turn in turns]
+
+    def _fold(self, split: Split, key: tuple[bool, int]) -> tuple[Job, HeldOut]:
+        """Keep each job's statistics for later sizes, under a `key` that all processes share."""
+        if key not in self._folds:
+            self._folds[key] = replace(self._job, data=self._calibration.without(split))
+        return self._folds[key], _Part(split, self._calibration)
 
     @cached_property
     def examples(self) -> int:

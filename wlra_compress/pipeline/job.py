@@ -6,20 +6,23 @@ from typing import NamedTuple
 
 from torch import nn
 
-from wlra_compress.allocation.estimates import Estimates
 from wlra_compress.calibration import Calibration, Needs, Statistics
 from wlra_compress.calibration.arithmetic import count_arithmetic
+from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
-from wlra_compress.options.method import GatherOptions, SolveOptions
-from wlra_compress.options.size import Size
-from wlra_compress.running.reading import SeededRunOptions
-from wlra_compress.solving.methods import method_named
-from wlra_compress.solving.problems import Problems
-from wlra_compress.solving.sources import GatheredStatistics, GivenStatistics, StatisticsSource
-from wlra_compress.surgery.inventory import take_inventory
-from wlra_compress.surgery.selection import Inventory
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.selection import Inventory
+from wlra_compress.options import GatherOptions, Size, SolveOptions
+from wlra_compress.pipeline.allocation.estimates import Estimates
+from wlra_compress.pipeline.solving.methods import method_named
+from wlra_compress.pipeline.solving.problems import Problems
+from wlra_compress.pipeline.solving.sources import (
+    GatheredStatistics,
+    GivenStatistics,
+    StatisticsSource,
+)
 
 
 class Selection(NamedTuple):

@@ -8,19 +8,19 @@ from typing import Any
 
 from torch import nn
 
-from wlra_compress.allocation.plan import Plan
+from wlra_compress.calibration.running.batches import Forward
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.layers import CompressedLayer, Site, saved_bytes, stored_bytes, stored_numbers
 from wlra_compress.layers.compressed import bytes_of
 from wlra_compress.layers.sites.loose import table_shape
+from wlra_compress.layers.surgery.copying import Edit
+from wlra_compress.layers.surgery.inventory import owner_of
+from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.pipeline import report_text
+from wlra_compress.pipeline.allocation.plan import Plan
+from wlra_compress.pipeline.latency import Latency, measure_latency
+from wlra_compress.pipeline.solving.blocks import Solution, Solved
 from wlra_compress.pipeline.verdict import Judged, Verdict
-from wlra_compress.running.batches import Forward
-from wlra_compress.runtime.latency import Latency, measure_latency
-from wlra_compress.solving.blocks import Solution, Solved
-from wlra_compress.surgery.copying import Edit
-from wlra_compress.surgery.inventory import owner_of
-from wlra_compress.surgery.selection import Inventory
 
 
 @dataclass(frozen=True)

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from wlra_compress.allocation.allocator import least_cost
-from wlra_compress.allocation.budgets import budgets_for
+from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error
-from wlra_compress.options.size import Size
+from wlra_compress.options import Size
+from wlra_compress.pipeline.allocation.allocator import least_cost
+from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import SKIPPED, Holdout, judge_edit
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.steps import Compression, run_steps
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import track
-from wlra_compress.running.modes import seeded
 from wlra_compress.training.evaluation import score
 
 T = TypeVar("T")

@@ -8,19 +8,19 @@ import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
-from wlra_compress.allocation.allocator import allocate
-from wlra_compress.allocation.budgets import budgets_for
+from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error
-from wlra_compress.options.size import Size
+from wlra_compress.layers.surgery.copying import Edit
+from wlra_compress.layers.surgery.norms import halvable
+from wlra_compress.options import Size
+from wlra_compress.pipeline.allocation.allocator import allocate
+from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, judge_edit, new_judge
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report
+from wlra_compress.pipeline.solving.blocks import solve_blocks
+from wlra_compress.pipeline.solving.rate_control import RateControl
 from wlra_compress.pipeline.verdict import Verdict
-from wlra_compress.running.modes import seeded
-from wlra_compress.solving.blocks import solve_blocks
-from wlra_compress.solving.rate_control import RateControl
-from wlra_compress.surgery.copying import Edit
-from wlra_compress.surgery.norms import halvable
 from wlra_compress.training.distillation import distil
 
 _TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"

@@ -53,12 +53,6 @@ class Grid(Codec):
 
     name = "grid"
 
-    def __new__(cls, *fields: Any, **_: Any) -> Self:
-        # Unpickling a grid of a release in which it was a tuple calls this alone.
-        grid = super().__new__(cls)
-        vars(grid).update(zip(("bits", "block_size"), fields, strict=False))
-        return grid
-
     @classmethod
     def offered(cls, factor: bool) -> list[Self]:
         groups = GROUP_SIZES[-1:] if factor else GROUP_SIZES

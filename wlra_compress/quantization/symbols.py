@@ -22,7 +22,7 @@ _DIRECT = 8
 _CHUNK = 2**20
 
 
-class Table(NamedTuple):
+class FrequencyTable(NamedTuple):
     contexts: int
     """How many it serves, after those of the tables before it."""
     roots: list[int]
@@ -65,7 +65,7 @@ def count_symbols(symbols: Tensor, row_classes: Tensor, column_classes: Tensor) 
     )
 
 
-def fit_tables(counts: Tensor) -> tuple[list[Table], float]:
+def fit_tables(counts: Tensor) -> tuple[list[FrequencyTable], float]:
     """Cut the contexts into the runs that take the fewest bits, with their tables.
 
     Also return those bits, which leave out signs and raw bits.
@@ -79,12 +79,12 @@ def fit_tables(counts: Tensor) -> tuple[list[Table], float]:
     best = [(0.0, 0)]
     for end in range(1, len(sums)):
         best.append(min((best[start][0] + costs[end][start], start) for start in range(end)))
-    tables, end = list[Table](), len(counts)
+    tables, end = list[FrequencyTable](), len(counts)
     while end:
         start = best[end][1]
         run = (sums[end] - sums[start])[: lengths[end, start]].tolist()
         roots = [count and max(1, math.isqrt(255**2 * count // max(run))) for count in run]
-        tables, end = [Table(end - start, roots), *tables], start
+        tables, end = [FrequencyTable(end - start, roots), *tables], start
     return tables, best[-1][0]
 
 

@@ -22,7 +22,7 @@ from wlra_compress.quantization.weighting import LEAST_DAMPING, Weighting
 _BLOCK = 256
 
 
-class Block(NamedTuple):
+class ColumnBlock(NamedTuple):
     columns: Tensor
     own: Weighting
     """Its diagonal block of L."""
@@ -35,7 +35,7 @@ class WideWeighting(Weighting):
     """`root` is only the diagonal of L."""
 
     covariance: LowRankCovariance
-    blocks: list[Block]
+    blocks: list[ColumnBlock]
     units: Tensor
     """What each row of L is multiplied by."""
 
@@ -52,7 +52,7 @@ class WideWeighting(Weighting):
             coupling = solve_triangular(root.T, passed, upper=True, left=False)
             unexplained.addmm_(coupling, coupling.T, alpha=-1)
             own = Weighting(root.to(factor), torch.arange(len(columns), device=factor.device))
-            blocks.append(Block(columns, own, coupling.to(factor)))
+            blocks.append(ColumnBlock(columns, own, coupling.to(factor)))
         diagonal = torch.cat([block.own.root.diagonal() for block in blocks])
         return cls(diagonal, order, replace(covariance, rest=rest), blocks, torch.ones_like(rest))
 

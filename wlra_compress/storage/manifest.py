@@ -12,7 +12,7 @@ from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_num
 from wlra_compress.layers.compressed import compressed_layers, tensors_under
 from wlra_compress.layers.forms import FORMS, from_entry
 from wlra_compress.layers.product import is_quantized
-from wlra_compress.surgery.swap import plain_name
+from wlra_compress.layers.surgery.swap import plain_name
 
 FORMAT = "wlra_compress"
 FORMAT_VERSION = 3

@@ -8,19 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.coding.state import decoded
+from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site, forms
+from wlra_compress.layers.coding.state import decoded
 from wlra_compress.layers.forms.form import State
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.layers.site import site_of, tie_together
-from wlra_compress.running.modes import seeded
-from wlra_compress.surgery.convert import marked, shapes_of, torch_layers_for
-from wlra_compress.surgery.inventory import take_inventory
-from wlra_compress.surgery.opening import Opening, opened, saved_openings
-from wlra_compress.surgery.selection import NothingToCompress
-from wlra_compress.surgery.sharding import refuse_sharded
-from wlra_compress.surgery.swap import plain_name, swapping, unwrap
+from wlra_compress.layers.surgery.convert import marked, shapes_of, torch_layers_for
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.opening import Opening, opened, saved_openings
+from wlra_compress.layers.surgery.selection import NothingToCompress
+from wlra_compress.layers.surgery.sharding import refuse_sharded
+from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
 
 
 @dataclass

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.calibration.running.state import REWRITTEN, SCALARS
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.matrices import EntropyMatrix, QuantizedMatrix, record_key
 from wlra_compress.layers.opened import Opened, layers_of
-from wlra_compress.running.state import REWRITTEN, SCALARS
-from wlra_compress.surgery.convert import was_compressed
-from wlra_compress.surgery.swap import in_role_of, plain_name
+from wlra_compress.layers.surgery.convert import was_compressed
+from wlra_compress.layers.surgery.swap import in_role_of, plain_name
 
 _LAYOUTS = {
     str(layout).removeprefix("torch."): layout

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.calibration.running.outputs import widened
 from wlra_compress.layers.matrices import QuantizedMatrix
-from wlra_compress.running.outputs import widened
 from wlra_compress.scalars import read_together
 
 STEP_LIMIT = 0.5

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.coding import vectors
-from wlra_compress.coding.stream import write_matrix
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.plain import PackedMatrix
+from wlra_compress.layers.coding import vectors
+from wlra_compress.layers.coding.stream import write_matrix
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import EntropyMatrix, quantized_matrices
 from wlra_compress.quantization import entropy, symbols
@@ -35,7 +35,7 @@ class LatentIntegers:
         typical = self._start.norm() / (filled.sum().clamp(min=1) * packed.shape[1]).sqrt()
         self._pace = torch.where(filled, pace, zero_pace * typical)
 
-    def matrix(self, packed: Matrix) -> Tensor:
+    def matrix(self, packed: PackedMatrix) -> Tensor:
         codes = self._codes()
         return (codes + (codes.round() - codes).detach()) * self._scales[0] * self._scales[1]
 

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration import Calibration
+from wlra_compress.calibration.running.batches import Batch, device_of
+from wlra_compress.calibration.running.change import divergence
+from wlra_compress.calibration.running.modes import calibration_mode
+from wlra_compress.calibration.running.outputs import predictions
+from wlra_compress.calibration.running.splitting import Split, is_divisible
 from wlra_compress.errors import wrap_errors
 from wlra_compress.layers.matrices import GridMatrix, quantized_matrices
 from wlra_compress.layers.product import ProductLayer, is_quantized
+from wlra_compress.layers.surgery.swap import Replacements, swapping
 from wlra_compress.progress import track
-from wlra_compress.running.batches import Batch, device_of
-from wlra_compress.running.change import divergence
-from wlra_compress.running.modes import calibration_mode
-from wlra_compress.running.outputs import predictions
-from wlra_compress.running.splitting import Split, is_divisible
-from wlra_compress.surgery.swap import Replacements, swapping
 from wlra_compress.training import restoring
 from wlra_compress.training.adam import STEP_LIMIT, Adam, Rate, peak_rate
 from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.calibration.hooks import differentiable_input
+from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data, device_of
+from wlra_compress.calibration.running.losses import class_scores
+from wlra_compress.calibration.running.modes import in_mode, seeded
+from wlra_compress.calibration.running.outputs import aligned_labels, prediction
+from wlra_compress.calibration.running.reading import RunOptions
+from wlra_compress.calibration.running.state import InferenceTensorCopies
 from wlra_compress.errors import Error
+from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.lowrank.precision import double
 from wlra_compress.options import flattened
 from wlra_compress.progress import track
-from wlra_compress.running.batches import NO_BATCHES, Batch, Data, device_of
-from wlra_compress.running.losses import class_scores
-from wlra_compress.running.modes import in_mode, seeded
-from wlra_compress.running.outputs import aligned_labels, prediction
-from wlra_compress.running.reading import RunOptions
-from wlra_compress.running.state import Thawed
-from wlra_compress.surgery.swap import unwrap
 
 Metric: TypeAlias = str | Callable[[nn.Module, Any], float]
 
@@ -47,7 +47,12 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
     totals = double(torch.zeros(4, device=device_of(model)))
     examples, tokens, forward = 0, False, _Runner(model)
-    with seeded(0, model), Thawed(model).applied(), in_mode(model, training=False), torch.no_grad():
+    with (
+        seeded(0, model),
+        InferenceTensorCopies(model).applied(),
+        in_mode(model, training=False),
+        torch.no_grad(),
+    ):
         for batch in track(run.reader(data, model), "Evaluating", run.progress):
             output = forward(batch)
             with torch.enable_grad():

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.kernels.plain import Matrix
+from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.layers.latent import LatentGrid
 from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, QuantizedMatrix
 from wlra_compress.quantization.entropy import integers_of
@@ -39,7 +39,7 @@ class LatentMatrix:
             zeros = self._scale.new_zeros(packed.shape)
             self._fresh = LatentGrid(zeros, LatentGrid.anchor_of(zeros, packed.packed()))
 
-    def matrix(self, packed: Matrix) -> Tensor:
+    def matrix(self, packed: PackedMatrix) -> Tensor:
         if self._fresh is None:
             return self._scaled_levels()
         return self._fresh.matrix(packed).where(self._in_zero_blocks(), self._scaled_levels())

@@ -8,9 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.calibration import Needs, Statistics
-from wlra_compress.calibration.hooks import Call, Step, hooked
+from wlra_compress.calibration import NEEDS, Needs, Statistics
+from wlra_compress.calibration.hooks import Call, ForwardPass, hooked
 from wlra_compress.calibration.inner_calls import InnerCalls, Shadows
+from wlra_compress.calibration.running.batches import Batch, device_of
+from wlra_compress.calibration.running.modes import calibration_mode, seeded, uncompiled
+from wlra_compress.calibration.running.outputs import widened
+from wlra_compress.calibration.running.parsing import example_axis
 from wlra_compress.calibration.scope import all_at_once, memory_limit, statistics_device
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
@@ -18,16 +22,10 @@ from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, check_count, check_number
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook
-from wlra_compress.options import flattened, option
-from wlra_compress.options.method import GatherOptions
-from wlra_compress.running.batches import Batch, device_of
-from wlra_compress.running.modes import calibration_mode, seeded, uncompiled
-from wlra_compress.running.outputs import widened
-from wlra_compress.running.parsing import example_axis
-from wlra_compress.solving.methods import method_named
-from wlra_compress.surgery.inventory import take_inventory
-from wlra_compress.surgery.sharding import Unsharded, is_sharded
-from wlra_compress.surgery.swap import unwrap
+from wlra_compress.layers.surgery.inventory import take_inventory
+from wlra_compress.layers.surgery.sharding import Unsharded, is_sharded
+from wlra_compress.layers.surgery.swap import unwrap
+from wlra_compress.options import GatherOptions, flattened, option
 
 
 @dataclass(frozen=True)
@@ -57,7 +55,8 @@ def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Ite
     mode, to trace the layers. Gradients are those of your loss, so with a mean over tokens a long
     example counts for more than in `calibrate`.
     """
-    model, needs = unwrap(model), method_named(gather.method).needs
+    check_choice("method", gather.method, NEEDS)
+    model, needs = unwrap(model), NEEDS[gather.method]
     comm = Communicator(gather.group, device_of(model))
     if needs == Needs():
         raise Error(f"`method={gather.method!r}` uses no statistics. Call compress without record.")
@@ -89,8 +88,8 @@ class _Recorder:
         self._trace: Trace | None = None
         self._layers: dict[str, Site] = {}
         self._sums: Sums | None = None
-        self._step: Step | None = None
-        self._waiting: dict[Step, Tensor] = {}
+        self._step: ForwardPass | None = None
+        self._waiting: dict[ForwardPass, Tensor] = {}
         self._passes, self._calls, self._dim = 0, 0, self.loop.batch_dim
         self._first, self._following = self.model, self.hooks.enter_context(ExitStack())
 
@@ -139,7 +138,7 @@ class _Recorder:
         size = Batch(args, kwargs, kwargs.get("labels"), self._dim).size
         sampled = self._passes % self.loop.every == 0
         # An overflowed step has its gradients zeroed, and so drops out as padding does.
-        self._step = Step(size, padded=True, on_gradient=self._queue) if sampled else None
+        self._step = ForwardPass(size, padded=True, on_gradient=self._queue) if sampled else None
         self._passes, self._calls = self._passes + 1, 0
 
     @contextmanager
@@ -182,7 +181,7 @@ class _Recorder:
     def _watch(self, name: str, inputs: Tensor, output: Tensor) -> Tensor:
         return output if self._step is None else self._step.watch(name, inputs, output, copy=True)
 
-    def _queue(self, step: Step) -> None:
+    def _queue(self, step: ForwardPass) -> None:
         """Note the factor that turns this step's gradients into each example's own."""
         if step not in self._waiting:
             self._inner.stop()

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from wlra_compress.calibration.running.batches import device_of
+from wlra_compress.calibration.running.outputs import widened
 from wlra_compress.distributed import Communicator
-from wlra_compress.running.batches import device_of
-from wlra_compress.running.outputs import widened
 from wlra_compress.scalars import all_finite
 
 _FIRST_SCALE, _BACKOFF = 2.0**16, 4

@@ -12,16 +12,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from wlra_compress.distributed import Communicator
-from wlra_compress.errors import Error, cause_of, check_count, check_number, warn, wrap_errors
-from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.layers.matrices import QuantizedMatrix, quantized_matrices
-from wlra_compress.layers.site import site_of
-from wlra_compress.options import flattened
-from wlra_compress.progress import length_of, track
-from wlra_compress.running.batches import NO_BATCHES, Batch, Data, StoredBatches, device_of
-from wlra_compress.running.change import divergence
-from wlra_compress.running.modes import (
+from wlra_compress.calibration.running.batches import (
+    NO_BATCHES,
+    Batch,
+    Data,
+    StoredBatches,
+    device_of,
+)
+from wlra_compress.calibration.running.change import divergence
+from wlra_compress.calibration.running.modes import (
     copying_saved_tensors,
     differentiable_eval,
     in_mode,
@@ -29,14 +28,21 @@ from wlra_compress.running.modes import (
     trial_mode,
     tuning_mode,
 )
-from wlra_compress.running.outputs import widened
-from wlra_compress.running.reading import SeededRunOptions
-from wlra_compress.running.spread import Scale, output_scales
-from wlra_compress.running.state import Thawed, forgetting
-from wlra_compress.running.trees import moved, tensors_in
+from wlra_compress.calibration.running.outputs import widened
+from wlra_compress.calibration.running.reading import SeededRunOptions
+from wlra_compress.calibration.running.spread import Scale, output_scales
+from wlra_compress.calibration.running.state import InferenceTensorCopies, forgetting
+from wlra_compress.calibration.running.trees import moved, tensors_in
+from wlra_compress.distributed import Communicator
+from wlra_compress.errors import Error, cause_of, check_count, check_number, warn, wrap_errors
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.matrices import QuantizedMatrix, quantized_matrices
+from wlra_compress.layers.site import site_of
+from wlra_compress.layers.surgery.sharding import refuse_sharded
+from wlra_compress.layers.surgery.swap import unwrap
+from wlra_compress.options import flattened
+from wlra_compress.progress import length_of, track
 from wlra_compress.scalars import all_finite, read_together
-from wlra_compress.surgery.sharding import refuse_sharded
-from wlra_compress.surgery.swap import unwrap
 from wlra_compress.training import adam, restoring
 from wlra_compress.training.latent import quantized_attempts
 from wlra_compress.training.scaling import LossScale
@@ -83,7 +89,7 @@ def finetune(
         raise Error("The teacher shares parameters with the model. Compress without inplace=True.")
     with ExitStack() as stack:
         stack.enter_context(seeded(run.seed, inner))
-        stack.enter_context(Thawed(inner).applied(trial=False))
+        stack.enter_context(InferenceTensorCopies(inner).applied(trial=False))
         stack.enter_context(torch.enable_grad())
         # Dropout's noise would drown the small errors that compression leaves.
         stack.enter_context(tuning_mode(model) if teacher is None else differentiable_eval(model))
@@ -227,12 +233,8 @@ class _Tuning:
     def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
         if self._teacher is None:
             return self._criterion.mean(batch.run(model), batch)
-        taught, output = _taught(self._teacher, batch), batch.run(model)
-        if self._criterion.function is not None:
-            taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
-            return self._criterion.mean(output, replace(batch, target=taught))
-        with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
-            return divergence(output, taught, batch, bool(self._matrices), self._scales)
+        hedged = bool(self._matrices)
+        return _objective(model, batch, self._teacher, self._criterion, hedged, self._scales)
 
 
 def _zeros_of_teacher(model: nn.Module, teacher: nn.Module | None) -> set[QuantizedMatrix]:
@@ -276,6 +278,22 @@ def _undone_on_failure(model: nn.Module) -> Iterator[restoring.Snapshot]:
     finally:
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
+
+
+def _objective(
+    model: nn.Module,
+    batch: Batch,
+    teacher: nn.Module,
+    loss: Loss,
+    hedged: bool,
+    scales: dict[str, Scale],
+) -> Tensor:
+    taught, output = _taught(teacher, batch), batch.run(model)
+    if loss.function is not None:
+        taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
+        return loss.mean(output, replace(batch, target=taught))
+    with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
+        return divergence(output, taught, batch, hedged, scales)
 
 
 @torch.no_grad()

@@ -20,8 +20,8 @@ from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
     from wlra_compress.cli.jobs.outcome import Outcome
-    from wlra_compress.cli.readers.models import Source
-    from wlra_compress.cli.settings import Settings
+    from wlra_compress.tasks.readers.models import Source
+    from wlra_compress.tasks.settings import Settings
 
 app = typer.Typer(
     add_completion=False,
@@ -79,8 +79,8 @@ def wlra(
 
 def source_and_settings(context: typer.Context) -> tuple["Source", "Settings"]:
     """Gather the command's parameters that name the model, and those that are settings."""
-    from wlra_compress.cli.readers.models import Source
-    from wlra_compress.cli.settings import Settings
+    from wlra_compress.tasks.readers.models import Source
+    from wlra_compress.tasks.settings import Settings
 
     given: dict[str, Any] = {key: v for key, v in context.params.items() if v not in (None, ())}
     source = Source(given["source"], given.get("factory"), given.get("length"))

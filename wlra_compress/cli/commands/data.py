@@ -92,7 +92,7 @@ def approximate(
     wlra approximate data.csv --uncertainty errors.csv --rank 5
     """
     from wlra_compress.cli.jobs.matrices import approximate_files
-    from wlra_compress.cli.readers.matrix_files import MatrixFiles
+    from wlra_compress.tasks.readers.matrix_files import MatrixFiles
 
     files, given = MatrixFiles(data, **vars(weighing)), {"method": method, "ridge": ridge}
     return approximate_files(files, out, rank, seed=seed, **given)
@@ -113,7 +113,7 @@ def complete(
     wlra complete data.csv
     """
     from wlra_compress.cli.jobs.matrices import complete_files
-    from wlra_compress.cli.readers.matrix_files import MatrixFiles
+    from wlra_compress.tasks.readers.matrix_files import MatrixFiles
 
     files = MatrixFiles(data, **vars(weighing))
     return complete_files(files, out, rank, seed=seed)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from wlra_compress.calibration.running.reading import BatchReader
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.options import Seed, Tuning
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks.task import Metric, Task
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
-from wlra_compress.options.method import GatherOptions, SolveOptions
+from wlra_compress.options import GatherOptions, SolveOptions
 from wlra_compress.pipeline.compressor import Compressor, Result
 from wlra_compress.pipeline.report import Report
-from wlra_compress.running.reading import BatchReader
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.task import Metric, Task
 from wlra_compress.text import printable, table
 from wlra_compress.training.evaluation import METRIC_SIGNS
 from wlra_compress.training.tuning import finetune

@@ -6,20 +6,20 @@ from pathlib import Path
 
 from torch import nn
 
-from wlra_compress.checkpoint import save_with
 from wlra_compress.cli.jobs.benchmark import Benchmark, Score, check_methods, describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.cli.jobs.stream import stream_source, why_stream
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.pipeline.compressor import Result
 from wlra_compress.pipeline.report_text import details, summary
+from wlra_compress.storage.checkpoint import save_with
 from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
 from wlra_compress.storage.transaction import reading
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
 from wlra_compress.text import printable, wrapped
 
 

@@ -13,10 +13,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import wlra_compress as wlra
+from wlra_compress.calibration.running.change import relative_change
 from wlra_compress.kernels import gpu
 from wlra_compress.lowrank.solvers import SOLVERS
-from wlra_compress.running.change import relative_change
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
 
 _EXAMPLES, _CLASSES, _TOKENS = 128, 8, 100
 _QUIET: Any = {"progress": False, "held_out": False}
@@ -35,7 +35,7 @@ class _Reader(nn.Module):
 
 
 @dataclass
-class Trial:
+class DeviceTrial:
     """Models of this `width`, and their data, which are the same on every device."""
 
     device: torch.device
@@ -72,34 +72,34 @@ class Trial:
         return relative_change(model.eval()(inputs), reference(inputs))
 
 
-def _approximate(method: str, t: Trial) -> float:
+def _approximate(method: str, t: DeviceTrial) -> float:
     fit = wlra.approximate(t.matrix, t.weights, 4, method=method, progress=False)
     return float(wlra.weighted_loss(t.matrix, fit, t.weights)) / float(t.matrix.norm())
 
 
-def _complete(t: Trial) -> float:
+def _complete(t: DeviceTrial) -> float:
     whole = t.matrix[:32, :2] @ t.matrix[:2, :24]
     holed = whole.masked_fill(t.weights[:32, :24] < 0.6, float("nan"))
     return relative_change(wlra.complete(holed, rank=2, progress=False).filled(), whole)  # type: ignore[arg-type]
 
 
-def _compress(t: Trial, model: str = "mlp", inputs: str = "inputs", **size: Any) -> float:
+def _compress(t: DeviceTrial, model: str = "mlp", inputs: str = "inputs", **size: Any) -> float:
     dense, x = getattr(t, model), getattr(t, inputs)
     data = t.data if model == "mlp" else x
     return t.change(wlra.compress(dense, data, **size, **_QUIET).model, dense, x)
 
 
-def _search(t: Trial) -> float:
+def _search(t: DeviceTrial) -> float:
     return _compress(t, max_drop=0.05, metric="loss", validation=t.data)
 
 
-def _statistics(t: Trial) -> float:
+def _statistics(t: DeviceTrial) -> float:
     wlra.calibrate(t.mlp, t.data, progress=False).save(file := t.folder / "stats.safetensors")
     compressor = wlra.Compressor(t.mlp, wlra.Statistics.load(file), progress=False)
     return t.change(compressor.compress(keep=0.5).model, t.mlp)
 
 
-def _loop(t: Trial) -> float:
+def _loop(t: DeviceTrial) -> float:
     optimizer = torch.optim.SGD((model := copy.deepcopy(t.mlp)).parameters(), 0.05)
 
     def train() -> None:
@@ -115,34 +115,34 @@ def _loop(t: Trial) -> float:
     return wlra.evaluate(wlra.make_trainable(model, False), t.data, progress=False).loss
 
 
-def _finetune(t: Trial) -> float:
+def _finetune(t: DeviceTrial) -> float:
     wlra.finetune(model := copy.deepcopy(t.small), t.inputs, teacher=t.mlp, progress=False)
     return t.change(model, t.mlp)
 
 
-def _save(t: Trial) -> float:
+def _save(t: DeviceTrial) -> float:
     wlra.save(t.small, t.folder / "saved")
     return t.change(wlra.load(t.folder / "saved", t.new_mlp().to(t.device)), t.small)
 
 
-def _reshape(t: Trial) -> float:
+def _reshape(t: DeviceTrial) -> float:
     fresh = wlra.reshape_for(t.new_mlp().to(t.device), state := t.small.state_dict())
     fresh.load_state_dict(state)
     return t.change(fresh, t.small)
 
 
-def _fold(t: Trial) -> float:
+def _fold(t: DeviceTrial) -> float:
     model = wlra.compress(t.mlp, t.data, rank=4, method="svd_w", **_QUIET).model
     return t.change(wlra.fold(model), model)
 
 
-def _for_inference(t: Trial) -> float:
+def _for_inference(t: DeviceTrial) -> float:
     fast = wlra.for_inference(t.small, t.inputs, progress=False)
     folded = wlra.for_inference(t.cnn, t.pictures, progress=False)
     return max(t.change(fast, t.small), t.change(folded, t.cnn, t.pictures))
 
 
-def _few_rows(t: Trial) -> float:
+def _few_rows(t: DeviceTrial) -> float:
     """Compare outputs and gradients at a size that a GPU multiplies from the packed weights."""
     gpu.check_kernels(t.device)
     plain, inputs = wlra.to_torch(t.small), t.inputs[:3].clone().requires_grad_()
@@ -152,11 +152,11 @@ def _few_rows(t: Trial) -> float:
     return max(t.change(t.small, plain, t.inputs[:3]), relative_change(found, expected))
 
 
-def _export(t: Trial) -> float:
+def _export(t: DeviceTrial) -> float:
     return wlra.export_onnx(t.small, t.inputs, t.folder / "model.onnx").difference
 
 
-def _stream(t: Trial) -> float:
+def _stream(t: DeviceTrial) -> float:
     from transformers import GPT2Config, GPT2LMHeadModel
 
     sizes: Any = {"vocab_size": _TOKENS, "n_embd": t.width, "n_layer": 2, "n_positions": 8}
@@ -167,10 +167,10 @@ def _stream(t: Trial) -> float:
     return result.report.output_change or 0
 
 
-def checks() -> dict[str, Callable[[Trial], float]]:
+def checks() -> dict[str, Callable[[DeviceTrial], float]]:
     """List them by name, but for those whose packages are not installed."""
     once: Any = {"distill_epochs": 1}
-    found: dict[str, Callable[[Trial], float]] = {
+    found: dict[str, Callable[[DeviceTrial], float]] = {
         **{f"approximate, {name}": partial(_approximate, name) for name in SOLVERS},
         "complete": _complete,
         **{f"compress, {name}": partial(_compress, keep=0.5, method=name) for name in METHODS},

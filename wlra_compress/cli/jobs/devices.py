@@ -9,11 +9,11 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from wlra_compress.cli.jobs.device_checks import Trial, checks
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.cli.jobs.device_checks import DeviceTrial, checks
 from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.errors import Error, SlowKernelWarning, quoted, wrap_errors
 from wlra_compress.progress import track
-from wlra_compress.running.modes import seeded
 from wlra_compress.text import table
 
 LEAST_WIDTH = 24
@@ -31,11 +31,11 @@ class Run:
         return self.error <= _WORSE * reference.error + _NOISE
 
 
-def run_check(check: Callable[[Trial], float], device: torch.device, width: int) -> Run:
+def run_check(check: Callable[[DeviceTrial], float], device: torch.device, width: int) -> Run:
     with TemporaryDirectory() as folder, seeded(0, device), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", SlowKernelWarning)
-        trial, start = Trial(device, width, Path(folder)), time.perf_counter()
+        trial, start = DeviceTrial(device, width, Path(folder)), time.perf_counter()
         try:
             return Run(check(trial), time.perf_counter() - start)
         except Exception as failure:

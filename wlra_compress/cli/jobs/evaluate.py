@@ -9,22 +9,22 @@ from typing import Any
 import torch
 from torch import nn
 
-from wlra_compress.cli.dtypes import Dtypes
+from wlra_compress.calibration.running.batches import device_of
+from wlra_compress.calibration.running.reading import one_batch
 from wlra_compress.cli.jobs.benchmark import describe_data, footnote, format_quality, metric_name
 from wlra_compress.cli.jobs.export import with_embeddings, with_scaling
 from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
-from wlra_compress.cli.tasks.task import Split, Task
+from wlra_compress.deploy.onnx.exporting import load_onnx_host
+from wlra_compress.deploy.torch.inference import for_inference
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.running.batches import device_of
-from wlra_compress.running.reading import one_batch
-from wlra_compress.runtime.exporting import load_onnx_host
-from wlra_compress.runtime.inference import for_inference
-from wlra_compress.runtime.latency import time_in_turns
+from wlra_compress.pipeline.latency import time_in_turns
+from wlra_compress.tasks.dtypes import Dtypes
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.task import Split, Task
 from wlra_compress.text import WIDTH, describe_bytes, table
 
 

@@ -6,20 +6,20 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from wlra_compress.calibration.running.batches import Forward
+from wlra_compress.calibration.running.outputs import predictions
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
-from wlra_compress.cli.tasks.supervised import probe
-from wlra_compress.cli.tasks.task import Task
+from wlra_compress.deploy.onnx.exporting import TOLERANCE, WIDE_TOLERANCE, Export, export_onnx
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Pooling
 from wlra_compress.hosts.transformers.text import kind_of
-from wlra_compress.recipe.datasets import load_dataset
-from wlra_compress.recipe.scaling import Scaling, describe_inputs
-from wlra_compress.running.batches import Forward
-from wlra_compress.running.outputs import predictions
-from wlra_compress.runtime.exporting import TOLERANCE, WIDE_TOLERANCE, Export, export_onnx
+from wlra_compress.tasks.datasets import load_dataset
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.scaling import Scaling, describe_inputs
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.supervised import probe
+from wlra_compress.tasks.task import Task
 
 
 def export_source(

@@ -7,12 +7,12 @@ from pathlib import Path
 from wlra_compress.cli.jobs.benchmark import describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.cli.jobs.stream import process_group, verdict_data
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
+from wlra_compress.deploy.gguf.job import GgufJob, GgufOptions, file_limit
 from wlra_compress.errors import Error
-from wlra_compress.ggml.job import GgufJob, GgufOptions, file_limit
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
 from wlra_compress.text import printable
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from wlra_compress.checkpoint import describe
 from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.cli.readers.state_dicts import read_state_dict
-from wlra_compress.coding.state import decoded, is_coded
-from wlra_compress.recipe.preprocessing import FILE, Preprocessing
+from wlra_compress.layers.coding.state import decoded, is_coded
+from wlra_compress.storage.checkpoint import describe
 from wlra_compress.storage.folder import MANIFEST, PENDING
 from wlra_compress.storage.transaction import reading
+from wlra_compress.tasks.preprocessing import FILE, Preprocessing
+from wlra_compress.tasks.readers.state_dicts import read_state_dict
 from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, printable, span, table
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.readers.matrix_files import Matrix, MatrixFiles, Sheet
 from wlra_compress.errors import Error, require
 from wlra_compress.files import replacing
 from wlra_compress.lowrank import approximate, complete, weighted_loss
-from wlra_compress.recipe.tabular.writing import Output, beside, check_format
+from wlra_compress.tasks.readers.matrix_files import Matrix, MatrixFiles, Sheet
+from wlra_compress.tasks.tabular.writing import Output, beside, check_format
 from wlra_compress.text import printable
 
 _MOST_FILLED = 2**28

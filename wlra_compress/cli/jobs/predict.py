@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks.predicting import answer
-from wlra_compress.cli.tasks.predicting.answers import Answers
 from wlra_compress.errors import Error
-from wlra_compress.recipe.tabular.writing import Output, check_format
+from wlra_compress.tasks.predicting import answer
+from wlra_compress.tasks.predicting.answers import Answers
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.tabular.writing import Output, check_format
 from wlra_compress.text import printable
 
 _SHOWN_CLASSES = 5

@@ -10,29 +10,29 @@ from typing import Any
 
 import torch
 
-from wlra_compress.checkpoint import save_with
+from wlra_compress.calibration.running.batches import device_of
+from wlra_compress.calibration.running.reading import one_batch
 from wlra_compress.cli.config import find_config, is_data, read_recipe
 from wlra_compress.cli.jobs.benchmark import Benchmark, Score, metric_name, shown_value
 from wlra_compress.cli.jobs.compress import check_model_folder, deliver
 from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Baseline, Recipe
-from wlra_compress.cli.tasks import open_task
-from wlra_compress.cli.tasks.supervised import Supervised
-from wlra_compress.cli.tasks.task import Metric, Task
+from wlra_compress.deploy.torch.inference import for_inference
 from wlra_compress.errors import Error, require
 from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.layers.surgery.trainable import make_trainable
 from wlra_compress.pipeline.compressor import Result
-from wlra_compress.recipe.datasets import read_dataset
-from wlra_compress.recipe.examples import BATCH_SIZE, Examples
-from wlra_compress.recipe.labels import Request
-from wlra_compress.recipe.mlp import build_mlp, train
-from wlra_compress.recipe.plots import figure
-from wlra_compress.running.batches import device_of
-from wlra_compress.running.reading import one_batch
-from wlra_compress.runtime.inference import for_inference
-from wlra_compress.runtime.latency import time_in_turns
-from wlra_compress.surgery.trainable import make_trainable
+from wlra_compress.pipeline.latency import time_in_turns
+from wlra_compress.storage.checkpoint import save_with
+from wlra_compress.tasks.datasets import read_dataset
+from wlra_compress.tasks.examples import BATCH_SIZE, Examples
+from wlra_compress.tasks.labels import Request
+from wlra_compress.tasks.mlp import build_mlp, train
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.plots import figure
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Baseline, Recipe
+from wlra_compress.tasks.supervised import Supervised
+from wlra_compress.tasks.task import Metric, Task
 from wlra_compress.text import printable
 
 MAX_WEIGHTS = 2**29

@@ -16,21 +16,21 @@ import torch.distributed as dist
 from wlra_compress.calibration.scope import free_bytes
 from wlra_compress.cli.jobs.benchmark import describe_data
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
-from wlra_compress.cli.tasks.task import Task
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.layers import stored_numbers
 from wlra_compress.lowrank.precision import dtype_for_passes
-from wlra_compress.options.size import Size
+from wlra_compress.options import Size
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.streaming.job import StreamedJob, StreamResult
+from wlra_compress.pipeline.streaming.stream import StreamOptions
 from wlra_compress.pipeline.verdict import Judged
 from wlra_compress.storage.folder import UNFINISHED
-from wlra_compress.streaming.job import StreamedJob, StreamResult
-from wlra_compress.streaming.stream import StreamOptions
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.task import Task
 from wlra_compress.text import describe_bytes, printable
 
 _BYTES_BESIDE_A_WEIGHT = {False: 2, True: 10}

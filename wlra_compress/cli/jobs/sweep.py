@@ -17,15 +17,15 @@ from wlra_compress.cli.jobs.benchmark import (
 )
 from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.cli.jobs.sweep_page import Point, sweep_page
-from wlra_compress.cli.readers.models import Source
-from wlra_compress.cli.settings import Settings
-from wlra_compress.cli.tasks import open_task
-from wlra_compress.cli.tasks.task import Metric
 from wlra_compress.errors import Error, require
 from wlra_compress.files import write_text
-from wlra_compress.recipe.plots import draw_lines, figure
-from wlra_compress.solving.methods import METHODS
+from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.storage.transaction import writing
+from wlra_compress.tasks.opening import open_task
+from wlra_compress.tasks.plots import draw_lines, figure
+from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.task import Metric
 from wlra_compress.text import choose, printable, table, wrapped
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")

@@ -12,18 +12,18 @@ from transformers.modeling_utils import PreTrainedModel
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
 from transformers.utils.quantization_config import QuantizationConfigMixin
 
+from wlra_compress.calibration.running.batches import device_of
 from wlra_compress.errors import Error, warn, wrap_errors
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import relying_on, unsupported
 from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.matrices import QuantizedMatrix
-from wlra_compress.running.batches import device_of
+from wlra_compress.layers.surgery.swap import in_role_of, plain_name
 from wlra_compress.storage.manifest import FORMAT
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import set_attributes
 from wlra_compress.storage.transaction import reading
-from wlra_compress.surgery.swap import in_role_of, plain_name
 
 _STEPS = ("_process_model_before_weight_loading", "_process_model_after_weight_loading")
 

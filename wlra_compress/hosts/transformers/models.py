@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.hosts.pretrained import CONFIG
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, WITHOUT_ADAPTER, Adapter
 from wlra_compress.hosts.transformers.companions import file_of
-from wlra_compress.running.modes import seeded
 from wlra_compress.storage.manifest import FORMAT
 
 _ATTENTION = ("eager", "sdpa")

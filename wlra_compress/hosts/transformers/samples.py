@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wlra_compress.running.batches import LABEL_KEYS, Batch
-from wlra_compress.running.outputs import prediction
+from wlra_compress.calibration.running.batches import LABEL_KEYS, Batch
+from wlra_compress.calibration.running.outputs import prediction
 
 _PROMPT_TOKENS, _NEW_TOKENS = 64, 16
 

@@ -15,17 +15,17 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from wlra_compress.coding.state import coded
 from wlra_compress.errors import warn
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import bind, wrap_if
+from wlra_compress.layers.coding.state import coded
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.opened import Opened, layers_of
+from wlra_compress.layers.surgery.convert import was_compressed
+from wlra_compress.layers.surgery.inventory import adapter_parts
+from wlra_compress.layers.surgery.sharding import refuse_sharded
+from wlra_compress.layers.surgery.trainable import is_trainable, packed
 from wlra_compress.storage.state import has_other_tensors, placeholders
-from wlra_compress.surgery.convert import was_compressed
-from wlra_compress.surgery.inventory import adapter_parts
-from wlra_compress.surgery.sharding import refuse_sharded
-from wlra_compress.surgery.trainable import is_trainable, packed
 
 _CHECKPOINT = re.compile(r"checkpoint-\d+")
 _BASE = "base_model_name_or_path"

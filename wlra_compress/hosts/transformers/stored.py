@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_parameter_registration_hook
 
+from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.hosts.transformers.companions import file_of
 from wlra_compress.hosts.transformers.models import (
@@ -19,7 +20,6 @@ from wlra_compress.hosts.transformers.models import (
     pretrained_class,
     record_ties,
 )
-from wlra_compress.running.modes import seeded
 from wlra_compress.storage.folder import INDEX, WEIGHTS, TensorFile
 
 

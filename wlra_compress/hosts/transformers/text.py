@@ -10,11 +10,11 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running.batches import IGNORED
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.sentences import SentenceModel
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.progress import track
-from wlra_compress.running.batches import IGNORED
 
 Tokens: TypeAlias = dict[str, Tensor]
 Kind: TypeAlias = Literal["causal", "seq2seq", "masked", "sequences", "tokens", "other"]

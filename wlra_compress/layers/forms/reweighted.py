@@ -11,7 +11,7 @@ from wlra_compress.layers.forms.factors import Factors, LowRankLinear
 from wlra_compress.layers.forms.form import Form, State
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank import LowRankWeights, StructuredWeights, Weights, restore_weights
-from wlra_compress.lowrank.factors import Factors as ReweightedFit
+from wlra_compress.lowrank.factors import FactorPair as ReweightedFit
 from wlra_compress.lowrank.weights.base import inverse
 from wlra_compress.lowrank.weights.low_rank import is_rank_one
 from wlra_compress.quantization import Shape

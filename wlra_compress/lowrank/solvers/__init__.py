@@ -5,11 +5,11 @@ A solver takes a `Problem`, and by keyword those options of `approximate` that i
 
 from collections.abc import Callable
 
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 
 from . import adam, als, auto, columns, em, greedy, sample, svd, svd_w, varpro
 
-SOLVERS: dict[str, Callable[..., Factors]] = {
+SOLVERS: dict[str, Callable[..., FactorPair]] = {
     "auto": auto.solve,
     "svd_w": svd_w.solve,
     "als": als.solve,

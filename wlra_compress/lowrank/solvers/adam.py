@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from wlra_compress.lowrank.entries import peak
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.loss import iterate
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.lowrank.problem import Problem
@@ -15,7 +15,7 @@ _DECAY, _DECAY_STEPS = 0.7, 10
 _INITIAL_SIZE = 0.1
 
 
-def solve(problem: Problem, *, tolerance: float = 0, max_steps: int = 100) -> Factors:
+def solve(problem: Problem, *, tolerance: float = 0, max_steps: int = 100) -> FactorPair:
     """Descend from small random factors, on the paper's schedule.
 
     Adam's steps have a fixed size, so A is first scaled to unit mean square.
@@ -32,9 +32,9 @@ def solve(problem: Problem, *, tolerance: float = 0, max_steps: int = 100) -> Fa
     optimizer = torch.optim.Adam([left, right], lr=_LEARNING_RATE)
     schedule = torch.optim.lr_scheduler.StepLR(optimizer, _DECAY_STEPS, _DECAY)
 
-    def fits() -> Iterator[Factors]:
+    def fits() -> Iterator[FactorPair]:
         while True:
-            yield Factors(left * scale**0.5, right * scale**0.5)
+            yield FactorPair(left * scale**0.5, right * scale**0.5)
             gradient = torch.addmm(matrix, left, right, beta=-1).mul_(squares)
             left.grad, right.grad = gradient @ right.T, left.T @ gradient
             optimizer.step()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wlra_compress.lowrank.entries import stored
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.loss import iterate, loss_of
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
@@ -31,7 +31,7 @@ def solve(
     tolerance: float | None = None,
     max_steps: int | None = None,
     ridge: float = 0,
-) -> Factors:
+) -> FactorPair:
     """Solve for a rank-1 stand-in for W, where `svd_w` is optimal and of rank k, then refine.
 
     The first sweeps cost O(n·d·k). They do nearly all of the work if W is near rank 1, and the
@@ -60,7 +60,7 @@ def solve(
     return _past_a_stall(problem, fit) if by_default else fit
 
 
-def _past_a_stall(problem: Problem, fit: Factors) -> Factors:
+def _past_a_stall(problem: Problem, fit: FactorPair) -> FactorPair:
     """Restart `varpro`, if it is affordable and a few of its steps gain what sweeps could not."""
     if len(fit.losses) < 3 or varpro.step_work(problem) > _AFFORDABLE:
         return fit
@@ -88,7 +88,9 @@ def _default_tolerance(problem: Problem) -> float:
     return 1e-6 if share > 0.2 else 1e-3
 
 
-def _cheap_sweeps(problem: Problem, fit: Factors, stand_in: LowRankWeights) -> Iterator[Factors]:
+def _cheap_sweeps(
+    problem: Problem, fit: FactorPair, stand_in: LowRankWeights
+) -> Iterator[FactorPair]:
     yield fit
     matrix, weights = problem.dense()
     left, right = fit.left, fit.right
@@ -96,7 +98,7 @@ def _cheap_sweeps(problem: Problem, fit: Factors, stand_in: LowRankWeights) -> I
     while True:
         left = left + _descend(errors, weights, right, stand_in.columns)
         right = right + _descend(errors.T, weights.T, left.T, stand_in.rows.T).T
-        yield Factors(left, right)
+        yield FactorPair(left, right)
 
 
 def _descend(errors: Tensor, weights: Tensor, right: Tensor, scales: Tensor) -> Tensor:

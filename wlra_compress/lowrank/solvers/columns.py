@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.certificate import inner_rank
-from wlra_compress.lowrank.factors import Factors, Subset
+from wlra_compress.lowrank.factors import FactorPair, Subset
 from wlra_compress.lowrank.precision import double
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.svd.tiled import repaired, row_energies
@@ -19,7 +19,7 @@ _ROUNDING = 1e-14
 """The share of a squared norm that subtracting in float64 leaves uncertain."""
 
 
-def solve(problem: Problem, *, eps: float = EPS, bicriteria: bool = False) -> Factors:
+def solve(problem: Problem, *, eps: float = EPS, bicriteria: bool = False) -> FactorPair:
     """Return W⁻¹∘((W∘A)[:, S] @ X), with X of rank k, or r·k if `bicriteria`.
 
     S grows until the squared loss is within 1 + `eps` of that of the truncated SVD.
@@ -38,7 +38,7 @@ def solve(problem: Problem, *, eps: float = EPS, bicriteria: bool = False) -> Fa
     left = matrix.index_select(1, indices) @ mix
     place = problem.matrix.device, problem.matrix.dtype
     subset = Subset(indices.to(problem.matrix.device), mix / scale)
-    return Factors(left.to(*place), right.to(*place), problem.weights, subset=subset)
+    return FactorPair(left.to(*place), right.to(*place), problem.weights, subset=subset)
 
 
 def _select(matrix: Tensor, rank: int, eps: float, problem: Problem) -> tuple[Tensor, Tensor]:

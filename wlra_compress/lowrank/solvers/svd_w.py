@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from wlra_compress.errors import Error
 from wlra_compress.lowrank.certificate import inner_rank
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.problem import Problem
 from wlra_compress.lowrank.svd.truncated import TOLERANCE, truncate
 from wlra_compress.lowrank.weights.low_rank import fit_weights
@@ -19,7 +19,7 @@ def solve(
     bicriteria: bool = False,
     algorithm: str = "auto",
     tolerance: float = TOLERANCE,
-) -> Factors:
+) -> FactorPair:
     """Truncate W∘A to rank k, or r·k if `bicriteria`, then divide by W.
 
     With `weight_rank`, a positive fit of that rank stands in for W.
@@ -35,4 +35,4 @@ def solve(
         problem = replace(problem, matrix=matrix, weights=weights)
     rank = inner_rank(problem) if bicriteria else problem.rank
     left, right = truncate(problem.reweighted(), rank, problem.seed, algorithm, tolerance).halves()
-    return Factors(left, right, problem.weights)
+    return FactorPair(left, right, problem.weights)

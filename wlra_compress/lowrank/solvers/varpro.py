@@ -15,7 +15,7 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.entries import peak
-from wlra_compress.lowrank.factors import Factors
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.loss import starting_point
 from wlra_compress.lowrank.precision import double, random_source
 from wlra_compress.lowrank.problem import Problem
@@ -42,11 +42,11 @@ def step_work(problem: Problem) -> float:
 def solve(
     problem: Problem,
     *,
-    start: Factors | None = None,
+    start: FactorPair | None = None,
     starts: int | None = None,
     tolerance: float = 1e-8,
     max_steps: int = 300,
-) -> Factors:
+) -> FactorPair:
     """Return the best of several descents. A `start` is the only one, unless `starts` adds more.
 
     By default, starts go on past their planned number until the best loss has been seen twice.
@@ -108,11 +108,11 @@ class _Projection:
         self._targets = self._squares * self.matrix
         self.norm = float((self.weights * self.matrix).norm()) * self._loss_unit
 
-    def basis_of(self, start: Factors) -> Tensor:
+    def basis_of(self, start: FactorPair) -> Tensor:
         start = starting_point(self._problem, start)
         return double(start.left if self._flipped else start.right.T) * self._units[:, None]
 
-    def descend(self, basis: Tensor, tolerance: float, max_steps: int) -> Factors:
+    def descend(self, basis: Tensor, tolerance: float, max_steps: int) -> FactorPair:
         """Take Levenberg-Marquardt steps from `basis`."""
         point, damping = self._at(basis), _DAMPING
         losses = [point.loss]
@@ -135,7 +135,7 @@ class _Projection:
                 break
         long, short = point.coefficients, point.basis / self._units[:, None]
         left, right = (short, long) if self._flipped else (long, short)
-        return Factors(left, right.T, losses=tuple(losses))
+        return FactorPair(left, right.T, losses=tuple(losses))
 
     def _at(self, basis: Tensor) -> _Point:
         basis = linalg.qr(basis).Q

@@ -7,7 +7,7 @@ from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank import linalg
 from wlra_compress.lowrank.precision import cast, working_dtype
 from wlra_compress.lowrank.svd.direct import SVD
-from wlra_compress.lowrank.svd.tiled import Survey, Tiled, empty
+from wlra_compress.lowrank.svd.tiled import FirstPass, Tiled, empty
 from wlra_compress.lowrank.weights.base import inverse
 
 _SAMPLE_SHARE = 0.1
@@ -65,7 +65,7 @@ class KrylovSpace:
 
 
 def sampled_start(
-    found: Survey, rank: int, dtype: torch.dtype, source: torch.Generator
+    found: FirstPass, rank: int, dtype: torch.dtype, source: torch.Generator
 ) -> tuple[Tensor, float]:
     """Solve for rows drawn by squared norm.
 
@@ -89,7 +89,7 @@ def sampled_start(
 
 
 def krylov_svd(
-    found: Survey, rank: int, start: Tensor, dtype: torch.dtype, tolerance: float, noise: float
+    found: FirstPass, rank: int, start: Tensor, dtype: torch.dtype, tolerance: float, noise: float
 ) -> SVD:
     """Iterate until the estimated excess loss is `tolerance` of the tail, or `noise` of the total.
 
@@ -124,7 +124,7 @@ def krylov_svd(
     return SVD(space.image(coordinates * scales @ turn.T), s, v.T)
 
 
-def _draw(found: Survey, count: int, dtype: torch.dtype, source: torch.Generator) -> Survey:
+def _draw(found: FirstPass, count: int, dtype: torch.dtype, source: torch.Generator) -> FirstPass:
     """Draw `count` rows by energy, scaled so that their Gram matrix estimates BᵀB / ‖B‖²."""
     # Evenly spaced draws cannot miss a row that holds more than 1 / count of the energy.
     offset = torch.rand(1, generator=source, device="cpu")
@@ -135,7 +135,7 @@ def _draw(found: Survey, count: int, dtype: torch.dtype, source: torch.Generator
     energies = repeats.to(shares) / count
     scales = (energies * inverse(found.energies[index])).sqrt_()
     rows = (found.rough if dtype == torch.bfloat16 else found.matrix).sample(index, scales, dtype)
-    return Survey(rows, rows, energies, 1.0)
+    return FirstPass(rows, rows, energies, 1.0)
 
 
 def _gains(values: Tensor, residuals: Tensor) -> Tensor:

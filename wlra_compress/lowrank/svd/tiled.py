@@ -82,7 +82,7 @@ class Tiled:
         return Tiled(cast(sample, dtype))
 
 
-class Survey(NamedTuple):
+class FirstPass(NamedTuple):
     """What the first pass over a matrix finds."""
 
     matrix: Tiled
@@ -95,7 +95,7 @@ class Survey(NamedTuple):
     """Their sum."""
 
 
-def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
+def survey(matrix: Tiled, keep_rough: bool) -> FirstPass | None:
     """Make one pass over `matrix`. Return None if it needs to be `repaired`."""
     keep_rough = keep_rough and not is_rank_one(matrix.weights)
     like = matrix.matrix
@@ -113,7 +113,7 @@ def survey(matrix: Tiled, keep_rough: bool) -> Survey | None:
     sound = _SAFE_ENERGY[0] < total < _SAFE_ENERGY[1] and least_weight >= 0
     if matrix.divisor is None and not sound:
         return None
-    return Survey(matrix, matrix if copy is None else Tiled(copy), energies, total)
+    return FirstPass(matrix, matrix if copy is None else Tiled(copy), energies, total)
 
 
 def repaired(matrix: Tiled) -> Tiled:

@@ -16,7 +16,7 @@ from wlra_compress.lowrank.precision import (
 )
 from wlra_compress.lowrank.svd.direct import SVD, full_svd, gram, gram_svd
 from wlra_compress.lowrank.svd.krylov import block_size, krylov_svd, sampled_start
-from wlra_compress.lowrank.svd.tiled import Survey, Tiled, repaired, survey
+from wlra_compress.lowrank.svd.tiled import FirstPass, Tiled, repaired, survey
 
 TOLERANCE = 1e-3
 ALGORITHMS = ("auto", "krylov", "gram", "exact")
@@ -87,7 +87,7 @@ def truncate(
     dtypes = _precisions(like, algorithm, tolerance)
     wide = like.shape[0] < like.shape[1]
 
-    def surveyed(matrix: Tiled) -> Survey | None:
+    def surveyed(matrix: Tiled) -> FirstPass | None:
         return survey(matrix.transposed() if wide else matrix, dtypes[0] == torch.bfloat16)
 
     found = surveyed(matrix) or surveyed(repaired(matrix))
@@ -126,7 +126,7 @@ def _precisions(matrix: Tensor, algorithm: str, tolerance: float) -> list[torch.
 
 
 def _solve(
-    found: Survey,
+    found: FirstPass,
     rank: int,
     algorithm: str,
     dtypes: list[torch.dtype],

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running import outputs
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import rule
 from wlra_compress.pipeline.verdict.rule import LIMITS, Measure
 from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
-from wlra_compress.running import outputs
 
 _LEAST_COST = 0.25
 """What a changed top class costs at least, since a model may understate its confidence."""

@@ -7,6 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running import outputs
+from wlra_compress.calibration.running.batches import IGNORED, Batch
+from wlra_compress.calibration.running.change import ShapeChanged, paired
+from wlra_compress.calibration.running.spread import Features, Spread, pooled
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import rule
 from wlra_compress.pipeline.verdict.choices import ChoiceLosses, Choices
@@ -14,10 +18,6 @@ from wlra_compress.pipeline.verdict.labels import LabelLosses, feature_name
 from wlra_compress.pipeline.verdict.rankings import RankingLosses
 from wlra_compress.pipeline.verdict.rule import LIMITS, Measure, Verdict
 from wlra_compress.pipeline.verdict.tally import Pair, Tally
-from wlra_compress.running import outputs
-from wlra_compress.running.batches import IGNORED, Batch
-from wlra_compress.running.change import ShapeChanged, paired
-from wlra_compress.running.spread import Features, Spread, pooled
 
 _RUINED = 0.5
 """The change from which an output that has no labels outweighs those that have some."""

@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from wlra_compress import extensions
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.modes import trial_mode
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import wrap_errors
 from wlra_compress.pipeline.verdict.comparison import Comparison
 from wlra_compress.pipeline.verdict.rule import Sample, Verdict
-from wlra_compress.running.batches import Batch
-from wlra_compress.running.modes import trial_mode
 
 SAMPLES = 3
 _FIX = "Name the layer that the model uses in this way in `ignore=`."

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running import outputs
+from wlra_compress.calibration.running.spread import Features, Spread, pooled
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import rule
 from wlra_compress.pipeline.verdict.choices import is_vocabulary
 from wlra_compress.pipeline.verdict.rule import LIMITS, Measure
 from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
-from wlra_compress.running import outputs
-from wlra_compress.running.spread import Features, Spread, pooled
 
 _GUESSING = 0.8
 """Labels say nothing about a dense model that has this share of a constant guess's error."""

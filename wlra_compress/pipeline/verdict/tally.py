@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.distributed import Communicator
 from wlra_compress.lowrank.precision import double
-from wlra_compress.running.batches import Batch
 
 _CHUNK = 2**20
 

@@ -1,0 +1,52 @@
+"""Which models can be cut into blocks."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+
+import wlra_compress as wlra
+from wlra_compress.pipeline.streaming.chain import Chain
+
+
+class Block(nn.Linear):
+    def forward(self, x, extra=None):
+        return super().forward(x) + (extra if torch.is_tensor(extra) else 0)
+
+
+class Wired(nn.Module):
+    def __init__(self, wiring):
+        super().__init__()
+        self.blocks, self.wiring = nn.ModuleList(Block(4, 4) for _ in range(3)), wiring
+
+    def forward(self, x):
+        return self.wiring(*self.blocks, x)
+
+
+def learnt(wiring):
+    chain, run = Chain(model := Wired(wiring)), partial(model, torch.randn(2, 4))
+    chain.learn(run, lambda _, call: call())
+    return chain.enter(run)
+
+
+def test_blocks_take_the_last_output_and_side_inputs():
+    wiring = learnt(lambda a, b, c, x: c(b(a(x), extra=x.cos()), x).sum(1))
+    keys = [call.keys for call in wiring.calls]
+    assert keys == [["side 0"], ["out 0", "side 1"], ["out 0", "side 0"]]
+
+
+@pytest.mark.parametrize(
+    ("wiring", "reason"),
+    [
+        (lambda a, b, c, x: c(b(a(x).relu())), "does not get the output of the block before"),
+        (lambda a, b, c, x: c(b(y := a(x)), y), "something from an earlier one"),
+        (lambda a, b, c, x: c(b(y := a(x))) + y, "its output takes something"),
+        (lambda a, b, c, x: c(b(a(a(x)))), "repeatedly or out of turn"),
+        (lambda a, b, c, x: b(a(x)), "never calls 'blocks.2'"),
+        (lambda a, b, c, x: c(b(a(x, object()))), "cannot be stored"),
+    ],
+)
+def test_any_other_wiring_is_refused_with_its_reason(wiring, reason):
+    with pytest.raises(wlra.Error, match=reason):
+        learnt(wiring)

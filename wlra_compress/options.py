@@ -1,0 +1,228 @@
+"""The options of every call. Each is declared once, and all load without torch."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+from wlra_compress.errors import Error, check_choice, check_count, check_number, marked
+from wlra_compress.text import parse_bytes
+
+if TYPE_CHECKING:
+    import torch
+
+    from wlra_compress.distributed import Group
+
+T = TypeVar("T")
+
+
+def option(default: Any, doc: str, typed: str | None = None) -> Any:
+    """Declare a field, and the line that `help()` shows for it.
+
+    With `typed`, it is also a flag of the commands and a key of the recipes. That says how its
+    value is typed, as a key of `cli.options.VALUES` such as "N", or is "" for a switch.
+    """
+    return field(default=default, metadata={"doc": doc, "typed": typed})
+
+
+def flattened(function: Callable[..., T]) -> Callable[..., T]:
+    """Let callers pass the fields of each dataclass parameter of `function` as keywords.
+
+    The signature and the docstring list those fields in the place of the parameter.
+    """
+    original = inspect.signature(function)
+    parameters = original.parameters.items()
+    groups = {name: p.annotation for name, p in parameters if is_dataclass(p.annotation)}
+    declared = [each for group in groups.values() for each in fields(group)]  # type: ignore[arg-type]
+    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    kept = [p for name, p in parameters if name not in groups]
+    added = [keyword(f.name, default=f.default, annotation=f.type) for f in declared]
+    signature = original.replace(parameters=kept + added)
+
+    @wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        signature.bind(*args, **kwargs)
+        for name, group in groups.items():
+            given = {f.name: kwargs.pop(f.name) for f in fields(group) if f.name in kwargs}  # type: ignore[arg-type]
+            kwargs[name] = group(**given)  # type: ignore[operator]
+        return function(*args, **kwargs)
+
+    if lines := [f"\n    {f.name}: {f.metadata['doc']}" for f in declared if f.metadata]:
+        call.__doc__ = f"{inspect.getdoc(function)}\n\nOptions:{''.join(lines)}"
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return call
+
+
+Patterns: TypeAlias = str | Iterable[str] | None
+
+
+@dataclass(frozen=True)
+class GatherOptions:
+    method: str = option("auto", "auto, kfac, whiten, svd_w, fwsvd or svd.", "NAME")
+    targets: Patterns = option(
+        None,
+        "Names, globs or re: patterns of the layers to compress. The default is all but the "
+        "output layer, or all under a byte budget.",
+        "PATTERN",
+    )
+    ignore: Patterns = option(None, "Patterns of layers to leave as they are.", "PATTERN")
+    device: "torch.device | str | None" = option(None, "Where statistics go, if not by the layer.")
+    max_memory: int | str | None = option(None, "The most statistics at a time, as 2GB.", "SIZE")
+    group: "Group" = option(None, "The process group to work in. False works alone.")
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    refit: bool = option(True, "Fit each layer to what the compressed layers before it give.", "")
+    biases: bool = option(True, "Let a layer that has no bias gain one, for its mean error.", "")
+    weight_rank: int = option(1, 'The rank of the W that "svd_w" stores.')
+    fisher_power: float = option(0.5, 'W is the Fisher to this power, in "svd_w".')
+
+
+WIDTHS = range(1, 9)
+RUNTIME_WIDTHS = {"onnxruntime": (1, 2, 3, 4, 8)}
+"""Its codes have 4 or 8 bits, so one of 5 takes twice the time and memory of one of 4."""
+METRICS = ("accuracy", "loss", "perplexity")
+SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "keep_flops")
+
+
+@dataclass(frozen=True)
+class Size:
+    shrink: float | None = option(None, "Size: this many times fewer bytes in all.", "FACTOR")
+    max_bytes: int | str | None = option(None, "Size: the most bytes in all, as 20MB.", "SIZE")
+    bits: int | Sequence[int] | None = option(
+        None, "Quantize to this width. A byte budget takes several.", "N,..."
+    )
+    entropy: bool = option(
+        False, "Entropy-code the file under a byte budget. The loaded model is larger than it.", ""
+    )
+    factorize: bool = option(True, "Let a byte budget lower ranks, and not only quantize.")
+    rank: int | Mapping[str, int] | None = option(
+        None,
+        "Size: the rank of each layer. In Python or a recipe, also one for each pattern.",
+        "RANK",
+    )
+    keep: float | None = option(None, "Size: the share of the targeted weights to keep.", "SHARE")
+    keep_flops: float | None = option(
+        None, "Size: the share of all multiply-adds to keep. It can join a size in bytes.", "SHARE"
+    )
+    max_parameters: int | None = option(None, "Size: the most numbers in the whole model.", "N")
+    max_drop: float | None = option(
+        None, "Size: the smallest that loses at most this much on validation data.", "DROP"
+    )
+    metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
+    validation: Any = option(None, "The held-out data on which max_drop measures the metric.")
+    minimize: str = option("parameters", "What max_drop makes few: parameters or bytes.", "NAME")
+    distill_epochs: int | None = option(
+        None, "Passes that match quantized layers to the dense model. 0 is none.", "EPOCHS"
+    )
+    multiple: int = option(1, "Make every rank a multiple of this.", "N")
+    allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')
+    runtime: str | None = option(
+        None, "onnxruntime: a byte budget picks only the widths and forms that suit it.", "NAME"
+    )
+
+    @property
+    def in_bytes(self) -> bool:
+        return self.shrink is not None or self.max_bytes is not None or self.minimize == "bytes"
+
+    @property
+    def quantizes(self) -> bool:
+        return self.in_bytes or self.bits is not None
+
+    @property
+    def whole_model(self) -> bool:
+        """Whether embeddings, tied weights and output layers take part."""
+        return self.in_bytes or all(getattr(self, name) is None for name in SIZES)
+
+    @property
+    def widths(self) -> Sequence[int]:
+        if self.bits is None:
+            return RUNTIME_WIDTHS.get(self.runtime or "", WIDTHS)
+        bits: Any = self.bits
+        return bits if isinstance(bits, Sequence) and not isinstance(bits, str) else [bits]
+
+    def check(self) -> None:
+        given = [name for name in SIZES if getattr(self, name) is not None]
+        if given in (["shrink", "keep_flops"], ["max_bytes", "keep_flops"]):
+            given.pop()
+        if len(given) != 1 and (given or self.bits is None):
+            raise Error(
+                f"Give exactly one of {marked(SIZES, ', ')}, for example `shrink=8`. "
+                "`keep_flops` may also join `shrink` or `max_bytes`. "
+                f"Got: {marked(given, ' and ') or 'none'}."
+            )
+        self._check_runtime()
+        self._check_quantization()
+        self._check_idle_options()
+        check_count("multiple", self.multiple)
+        check_choice("allocate", self.allocate or "error", ("error", "uniform"))
+        if self.keep is not None and check_number("keep", self.keep) > 1:
+            example = f"{self.keep:g}% of the weights, pass `keep={self.keep / 100:g}`"
+            advice = example if self.keep <= 100 else "a quarter of the weights, pass `keep=0.25`"
+            raise Error(f"`keep={self.keep}` is not between 0 and 1. To keep {advice}.")
+        if self.keep_flops is not None and check_number("keep_flops", self.keep_flops) > 1:
+            raise Error(
+                f"`keep_flops={self.keep_flops}` is not between 0 and 1. "
+                "To keep half of the multiply-adds, pass `keep_flops=0.5`."
+            )
+        if self.max_parameters is not None:
+            check_count("max_parameters", self.max_parameters)
+        if self.max_drop is not None:
+            check_number("max_drop", self.max_drop, zero=True)
+        if self.rank is not None:
+            named = [*self.rank.values()] if isinstance(self.rank, Mapping) else []
+            ranks: Any = named or [self.rank]
+            for rank in ranks:
+                if check_count("rank", rank) % self.multiple:
+                    raise Error(f"`rank={rank}` is no multiple of {self.multiple}. Change either.")
+
+    def _check_runtime(self) -> None:
+        if self.runtime is None:
+            return
+        check_choice("runtime", self.runtime, RUNTIME_WIDTHS)
+        if self.entropy:
+            raise Error(f"{self.runtime} has no entropy coding. Leave `entropy` or `runtime` out.")
+        if not self.in_bytes:
+            raise Error("`runtime` limits a byte budget. Pass `shrink=` or `max_bytes=`.")
+
+    def _check_idle_options(self) -> None:
+        if not callable(self.metric):
+            check_choice("metric", self.metric, METRICS)
+        one_width = self.whole_model and not self.in_bytes
+        idle = {
+            "metric": self.max_drop is None and "without `max_drop`",
+            "allocate": one_width and "without a budget to share out",
+            "multiple": (one_width or not self.factorize) and "where no rank is chosen",
+        }
+        for name, where in idle.items():
+            if where and getattr(self, name) != getattr(Size, name):
+                raise Error(f"`{name}` does nothing {where}. Leave it out.")
+
+    def _check_quantization(self) -> None:
+        check_choice("minimize", self.minimize, ("parameters", "bytes"))
+        if self.minimize == "bytes" and self.max_drop is None:
+            raise Error("`minimize='bytes'` goes with `max_drop`. Else pass `shrink=`.")
+        if self.shrink is not None and check_number("shrink", self.shrink) < 1:
+            raise Error(
+                f"`shrink={self.shrink}` is below 1. It is how many times smaller the model gets: "
+                f"for that share of the bytes, pass `shrink={1 / self.shrink:.4g}`."
+            )
+        if self.max_bytes is not None:
+            parse_bytes("max_bytes", self.max_bytes)
+        if self.entropy not in (True, False):
+            raise Error(f"`entropy={self.entropy!r}` is not valid. Pass True or False.")
+        if self.entropy and self.bits is not None:
+            raise Error("`entropy` has no fixed widths. Leave `bits` out, and pass `shrink=`.")
+        if self.entropy and not self.in_bytes:
+            fix = "`minimize='bytes'`" if self.max_drop is not None else "`shrink=` or `max_bytes=`"
+            raise Error(f"`entropy` goes with a budget in bytes. Pass {fix}.")
+        if not self.widths or any(check_count("bits", bits) not in WIDTHS for bits in self.widths):
+            raise Error(f"`bits={self.bits}` is not valid. Pass a width from 1 to 8.")
+        if not self.in_bytes and (not self.factorize or (self.bits and len(self.widths) > 1)):
+            wish = f"bits={self.bits}" if self.factorize else "factorize=False"
+            raise Error(f"`{wish}` limits a byte budget. Pass `shrink=` or `max_bytes=`.")
+        epochs = 0 if self.distill_epochs is None else self.distill_epochs
+        if check_count("distill_epochs", epochs, least=0) and not self.quantizes:
+            raise Error("`distill_epochs` tunes quantized layers. Pass `bits=`, or finetune.")

@@ -1,0 +1,201 @@
+"""Finds a model's blocks, and runs the model around them.
+
+A block may take what the block before it returned, and *side inputs*: tensors that the model
+computes without any block, such as the embeddings, a mask or an encoder's output. To learn how a
+batch's blocks are called, the model's own forward runs with stubs in their places.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import partial
+from typing import Any, NoReturn, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
+
+from wlra_compress.calibration.running.change import relative_change
+from wlra_compress.calibration.running.outputs import predictions
+from wlra_compress.errors import Error
+
+Tensors: TypeAlias = dict[str, Tensor]
+
+_PLAIN = (type(None), bool, int, float, str, Enum, torch.dtype, torch.device, torch.Size)
+_SAME = 1e-3
+
+
+@dataclass(frozen=True)
+class _Slot:
+    key: str
+
+
+@dataclass(frozen=True)
+class BlockArguments:
+    """Nested values, with a key in the place of each tensor."""
+
+    leaves: list[Any]
+    spec: TreeSpec
+
+    @classmethod
+    def of(cls, value: Any, key_of: Callable[[Tensor], str], block: str) -> "BlockArguments":
+        leaves, spec = tree_flatten(value)
+        for leaf in (leaf for leaf in leaves if not isinstance(leaf, (Tensor, *_PLAIN))):
+            _refuse(f"a {type(leaf).__name__} passes through {block!r}, and cannot be stored")
+        return cls([_Slot(key_of(x)) if isinstance(x, Tensor) else x for x in leaves], spec)
+
+    @property
+    def keys(self) -> list[str]:
+        return list(dict.fromkeys(leaf.key for leaf in self.leaves if isinstance(leaf, _Slot)))
+
+    def filled(self, tensors: Mapping[str, Tensor]) -> Any:
+        leaves = [tensors[leaf.key] if isinstance(leaf, _Slot) else leaf for leaf in self.leaves]
+        return tree_unflatten(leaves, self.spec)
+
+
+@dataclass
+class Wiring:
+    """How one pass calls the blocks. A key is "side N", or "out N" of the block before."""
+
+    calls: list[BlockArguments] = field(default_factory=list)
+    sides: Tensors = field(default_factory=dict)
+    outputs: Tensors = field(default_factory=dict)
+    """Those of the latest block."""
+    _keys: dict[int, str] = field(default_factory=dict)
+
+    def key_of(self, tensor: Tensor) -> str:
+        for key in (key for key, output in self.outputs.items() if output is tensor):
+            return key
+        self.sides[key := self._keys.setdefault(id(tensor), f"side {len(self.sides)}")] = tensor
+        return key
+
+
+def is_side(key: str) -> bool:
+    return key.startswith("side")
+
+
+def outputs_of(result: Any) -> Tensors:
+    """Name the tensors that a block returned."""
+    tensors = (leaf for leaf in tree_flatten(result)[0] if isinstance(leaf, Tensor))
+    return {f"out {number}": tensor for number, tensor in enumerate(tensors)}
+
+
+class _Stop(BaseException):
+    """Ends a forward pass early, through any `except Exception` in the model."""
+
+
+class Chain:
+    """The list of modules that holds most of the weights of `model`."""
+
+    def __init__(self, model: nn.Module) -> None:
+        lists = {
+            name: sum(parameter.numel() for parameter in module.parameters())
+            for name, module in model.named_modules()
+            if isinstance(module, nn.ModuleList | nn.Sequential) and len(set(module)) > 1
+        }
+        if not any(lists.values()):
+            _refuse("it has no list of two or more different blocks")
+        name = max(lists, key=lists.__getitem__)
+        self._list = model.get_submodule(name)
+        children = self._list.named_children()
+        self.blocks = {f"{name}.{key}": block for key, block in children}
+        self._results: list[BlockArguments] = []
+
+    @contextmanager
+    def removed(self) -> Iterator[None]:
+        """Leave the model with only what is outside of the blocks."""
+        blocks, vars(self._list)["_modules"] = self._list._modules, {}
+        try:
+            yield
+        finally:
+            vars(self._list)["_modules"] = blocks
+
+    def first_input(self, run: Callable[[], Any]) -> Tensor:
+        """Return the first tensor that a block gets when the model is `run`."""
+        found: list[Tensor] = []
+
+        def stop(_: int, call: Any, wiring: Wiring) -> NoReturn:
+            found.extend(wiring.sides.values())
+            raise _Stop
+
+        with suppress(_Stop), self._replaced(stop):
+            run()
+        return found[0] if found else _refuse(f"it gives {next(iter(self.blocks))!r} no tensor")
+
+    def learn(self, run: Callable[[], Any], through: Callable[[int, Any], Any]) -> Tensors:
+        """`run` the model, check that stubs do the same, and return the last block's outputs.
+
+        `through(number, call)` must return what `call()` does, which runs that block.
+        """
+
+        def real(number: int, call: Callable[[], Any], wiring: Wiring) -> Tensors:
+            name, result = list(self.blocks)[number], through(number, call)
+            if number and all(map(is_side, wiring.calls[-1].keys)):
+                _refuse(f"{name!r} does not get the output of the block before it as it is")
+            keys = iter(outputs := outputs_of(result))
+            self._results.append(BlockArguments.of(result, lambda _: next(keys), name))
+            return {key: tensor.detach() for key, tensor in outputs.items()}
+
+        with self._replaced(real) as seen:
+            expected = predictions(run())
+        if len(seen.calls) < len(self.blocks):
+            _refuse(f"it never calls {list(self.blocks)[len(seen.calls)]!r}")
+        stubbed = self.enter(run)
+        if stubbed.calls != seen.calls or not _alike(stubbed.sides, seen.sides):
+            _refuse("a block takes something from an earlier one than the last")
+        if not _alike(predictions(self.around(run, lambda _: seen.outputs)), expected):
+            _refuse("its output takes something from an earlier block than the last")
+        return seen.outputs
+
+    def enter(self, run: Callable[[], Any]) -> Wiring:
+        """`run` the model as far as the call of its last block."""
+
+        def stop(wiring: Wiring) -> NoReturn:
+            raise _Stop(wiring)
+
+        try:
+            self.around(run, stop)
+        except _Stop as stopped:
+            return stopped.args[0]
+        return _refuse("some batches do not go through all of its blocks")
+
+    def around(self, run: Callable[[], Any], last: Callable[[Wiring], Tensors]) -> Any:
+        """`run` the model with stubs, of which the `last` gives the real outputs."""
+
+        def stub(number: int, _: Any, wiring: Wiring) -> Tensors:
+            if number + 1 == len(self.blocks):
+                return last(wiring)
+            with torch._C.DisableTorchFunction():
+                like = next(iter(wiring.sides.values()))
+                return {key: like.detach() for key in self._results[number].keys}
+
+        with self._replaced(stub):
+            return run()
+
+    @contextmanager
+    def _replaced(self, compute: Callable[[int, Any, Wiring], Tensors]) -> Iterator[Wiring]:
+        wiring = Wiring()
+
+        def forward(number: int, name: str, own: Any, /, *args: Any, **kwargs: Any) -> Any:
+            if number != len(wiring.calls):
+                _refuse(f"it calls {name!r} repeatedly or out of turn")
+            wiring.calls.append(BlockArguments.of((args, kwargs), wiring.key_of, name))
+            wiring.outputs = compute(number, partial(own, *args, **kwargs), wiring)
+            return self._results[number].filled(wiring.outputs)
+
+        with ExitStack() as undo:
+            for number, (name, block) in enumerate(self.blocks.items()):
+                vars(block)["forward"] = partial(forward, number, name, block.forward)
+                undo.callback(vars(block).pop, "forward")
+            yield wiring
+
+
+def _alike(found: Tensors, expected: Tensors) -> bool:
+    pairs: Sequence[Any] = [(found.get(key), tensor) for key, tensor in expected.items()]
+    return all(a is not None and relative_change(a.detach(), b.detach()) < _SAME for a, b in pairs)
+
+
+def _refuse(reason: str) -> NoReturn:
+    message = f"The model cannot be cut into blocks, since {reason}. Compress it in memory."
+    raise Error(message, cause="cannot be cut")

@@ -1,0 +1,109 @@
+"""The weights of one block, or of all that is outside of the blocks, in memory only while used."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.stored import StoredModel
+from wlra_compress.layers.surgery.opening import Opening, opened
+
+REST = ""
+"""The name of the part that is outside of the blocks."""
+
+
+@dataclass
+class Part:
+    """Until it is `loaded`, each of its matrices is one zero, spread over the matrix's shape.
+
+    Those have the dtypes of the files, so budgets count what will be saved. Vectors are kept.
+    """
+
+    name: str
+    module: nn.Module
+    """The block, or for the rest the whole model."""
+    stored: StoredModel
+    tensors: dict[str, Tensor] = field(default_factory=dict)
+    openings: list[Opening] = field(default_factory=list)
+
+    @property
+    def matrices(self) -> list[Tensor]:
+        return list(dict.fromkeys(t for t in self.tensors.values() if _is_matrix(t)))
+
+    @contextmanager
+    def loaded(
+        self, dtype: torch.dtype | None = None, openings: list[Opening] | None = None
+    ) -> Iterator[None]:
+        """Read its matrices, give it a `dtype` to work in, and open its modules or `openings`."""
+        idle = {tensor: tensor.data for tensor in self.tensors.values()}
+        wanted = {t: dtype if dtype and t.dtype == self.stored.dtype else t.dtype for t in idle}
+        try:
+            self._fill([key for key, tensor in self.tensors.items() if _is_matrix(tensor)], wanted)
+            for tensor in idle:
+                tensor.data = tensor.data.to(wanted[tensor])
+            self._split_anew()
+            with opened(self.openings if openings is None else openings):
+                yield
+        finally:
+            for tensor, data in idle.items():
+                tensor.data = data
+            self._split_anew()
+
+    def _fill(self, keys: list[str], dtypes: dict[Tensor, torch.dtype]) -> None:
+        found, filled = self.stored.read(keys), dict[Tensor, str]()
+        while found:
+            key, value = found.popitem()
+            tensor = self.tensors[key]
+            value = value.to(tensor.device, dtypes[tensor]).contiguous()
+            if filled.setdefault(tensor, key) != key and not torch.equal(tensor, value):
+                raise Error(
+                    f"{key!r} and {filled[tensor]!r} differ in the files, and the configuration "
+                    'ties them. Set "tie_word_embeddings" to false in config.json.'
+                )
+            tensor.data = value
+
+    def _split_anew(self) -> None:
+        for whole, pieces in (pair for each in self.openings for pair in each.pieces.items()):
+            for piece, chunk in zip(pieces, whole.detach().chunk(len(pieces)), strict=True):
+                piece.data = chunk
+
+
+def parts_of(
+    stored: StoredModel, blocks: dict[str, nn.Module], device: torch.device
+) -> dict[str, Part]:
+    """Move the model from the meta device to `device`, and sort its tensors into parts."""
+    model, hollows = stored.model, dict[Tensor, nn.Parameter]()
+    for module in model.modules():
+        for key, old in module._parameters.items():
+            if old is not None:
+                zero = torch.zeros((), dtype=old.dtype, device=device).expand(old.shape)
+                module._parameters[key] = hollows.setdefault(old, nn.Parameter(zero))
+        module._buffers.update({k: b.to(device) for k, b in module.named_buffers(recurse=False)})
+    parts = {name: Part(name, module, stored) for name, module in ({REST: model} | blocks).items()}
+    owners: dict[Tensor, str] = {}
+    for key, tensor in model.state_dict(keep_vars=True).items():
+        owner = part_name(key, blocks)
+        if owners.setdefault(tensor, owner) != owner:
+            raise Error(
+                f"The model cannot be cut into blocks, since {key!r} is shared with "
+                f"{owners[tensor] or 'a layer outside of them'}. Compress it in memory.",
+                cause="cannot be cut",
+            )
+        parts[owner].tensors[key] = tensor
+    for part in parts.values():
+        small = {key: tensor for key, tensor in part.tensors.items() if not _is_matrix(tensor)}
+        part._fill(list(small), {tensor: tensor.dtype for tensor in small.values()})
+    return parts
+
+
+def part_name(path: str, blocks: dict[str, nn.Module]) -> str:
+    """Name the part that holds the module or the tensor at `path`."""
+    depth = next(iter(blocks)).count(".") + 1
+    return start if (start := ".".join(path.split(".")[:depth])) in blocks else REST
+
+
+def _is_matrix(tensor: Tensor) -> bool:
+    return isinstance(tensor, nn.Parameter) and tensor.ndim > 1

@@ -1,1 +1,0 @@
-"""Turns compressed layers into what a fast runtime takes: kernels, folded norms and layouts."""

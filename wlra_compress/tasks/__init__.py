@@ -1,0 +1,1 @@
+"""What the commands and `predict` read: data, model sources and preprocessing."""

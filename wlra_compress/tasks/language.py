@@ -1,0 +1,166 @@
+"""A Hugging Face model, and text brought to the form that its kind takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.models import class_names
+from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of
+from wlra_compress.progress import track
+from wlra_compress.tasks.dtypes import Dtypes
+from wlra_compress.tasks.examples import TEST_SHARE, shuffled_rows, stratified_rows
+from wlra_compress.tasks.labels import Classes, class_numbers, describe_classes, real_numbers
+from wlra_compress.tasks.preprocessing import Preprocessing
+from wlra_compress.tasks.readers.chats import check_plain_text, read_chats
+from wlra_compress.tasks.readers.models import Loaded
+from wlra_compress.tasks.readers.texts import Text, examples_of
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.tabular.columns import NO_LABEL, Choices, Column, Columns
+from wlra_compress.tasks.task import VALIDATION_SHARE, Metric, Split, Task
+
+LENGTH = 256
+WINDOWS, WINDOWS_IN_A_BATCH = 64, 4
+LINES, LINES_IN_A_BATCH = 1000, 16
+
+
+def language_task(
+    loaded: Loaded, tokenizer: Any, source: Columns | Text, length: int | None, settings: Settings
+) -> Task:
+    """Cut text into windows for a causal language model, and into lines for any other."""
+    model, known, names = loaded.model, loaded.preprocessing, class_names(loaded.model)
+    kind, classes = kind_of(model), Classes(len(names), known.class_names or names)
+    choices, chats = settings.choices(), None
+    if isinstance(source, Columns):
+        chats = read_chats(source, [*(choices.text_columns or ())], tokenizer, kind == "causal")
+    text = chats or _examples(kind, source, choices, known, classes)
+    check_plain_text(text)
+    by_library = loaded.companions if kind in ("other", "sequences") else None
+    sentences = by_library.sentences if by_library else None
+    if sentences:
+        # The library only tokenizes and pools here, so its copy of the weights is freed.
+        sentences.library[0].to("meta")
+    encoder = Encoder.of(model, tokenizer, length or known.length, sentences, default=LENGTH)
+    dtypes, notes = Dtypes(model, settings.dtype, settings.device), [*text.notes]
+
+    metric, targets = _metric(kind, text, len(names)), None
+    if metric in ("accuracy", "r2"):
+        assert text.columns and text.label
+        if metric == "r2":
+            values = real_numbers(text.columns, text.label, missing=True)
+            targets = torch.tensor(values[values == values]).float()
+        else:
+            numbers = class_numbers(text.columns, text.label, classes)
+            targets = torch.tensor([numbers[row.label or ""] for row in text.rows])
+            notes += describe_classes(numbers, text.label.decimal)
+            known = known.updated(class_names=classes.names_for(numbers))
+    if kind == "causal":
+        windows = encoder.windows(text.running)
+        size = settings.batch_size or WINDOWS_IN_A_BATCH
+        splits = _Splits(len(windows), "windows of tokens", WINDOWS, size, settings)
+    else:
+        size = (settings.batch_size or LINES_IN_A_BATCH) if encoder.pads else 1
+        splits = _Splits(len(text.rows), "lines", LINES, size, settings, targets)
+
+    def encode(places: list[int]) -> Tokens:
+        if kind == "causal":
+            return {"input_ids": windows[places], "labels": windows[places]}
+        rows = [text.rows[place] for place in places]
+        batch = encoder.tokenize([row.texts for row in rows])
+        if kind == "masked":
+            batch["labels"] = encoder.mask_(batch, seeds=[row.line for row in rows])
+        elif kind == "seq2seq" and text.label:
+            batch["labels"] = encoder.target_labels([row.label or "" for row in rows])
+        elif kind == "seq2seq":
+            batch["labels"] = encoder.generated_labels(batch)
+        return batch if targets is None else batch | {"labels": targets[places]}
+
+    def batches(split: Split) -> list[Tokens]:
+        return [encode(rows) for rows in track(splits.rows(split), "Preparing text", show=True)]
+
+    columns, label = [column.name for column in text.taken], text.label and text.label.name
+    known = known.updated(length=encoder.length, text_columns=columns, label_column=label)
+    chance = 1 / len(names) if metric == "accuracy" else 0.0
+    return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
+
+
+def _metric(kind: Kind, text: Text, classes: int) -> Metric:
+    if kind in ("causal", "masked", "seq2seq"):
+        return "agreement" if kind == "seq2seq" and not text.label else "perplexity"
+    if kind == "sequences" and text.label:
+        return "r2" if classes == 1 else "accuracy"
+    return "agreement" if kind != "other" and classes > 1 else "fidelity"
+
+
+def _examples(
+    kind: Kind, source: Columns | Text, choices: Choices, known: Preprocessing, classes: Classes
+) -> Text:
+    """Pick the columns that this kind of model uses: those of before, if the table has them."""
+    if isinstance(source, Columns):
+        if known.text_columns and all(map(source.find, known.text_columns)):
+            choices = replace(choices, text_columns=choices.text_columns or known.text_columns)
+        if known.label_column and source.find(known.label_column):
+            choices = replace(choices, label_column=choices.label_column or known.label_column)
+    if kind not in ("sequences", "seq2seq"):
+        choices = replace(choices, label_column=choices.label_column or NO_LABEL)
+
+    def may_label(column: Column) -> bool:
+        if kind == "seq2seq":
+            return column.is_prose
+        if classes.count == 1:
+            return column.numeric and (column.is_label or column.name.lower() == "score")
+        return classes.fit(column)
+
+    return examples_of(source, choices, may_label, classes.names)
+
+
+@dataclass(frozen=True)
+class _Splits:
+    """Rows with `strata` are drawn class by class.
+
+    Others are split into runs of neighbours, so that no passage is in both training and test.
+    """
+
+    count: int
+    unit: str
+    most: int
+    size: int
+    settings: Settings
+    strata: Tensor | None = None
+
+    def rows(self, split: Split) -> list[list[int]]:
+        """Return the batches of a split, as evenly spaced example numbers."""
+        span, settings = self._span(split), self.settings
+        everything = split == "all" and settings.examples is None
+        most = settings.examples or self.most
+        # Fewer examples make the work quicker, and must not make its measure rougher.
+        most = max(most, self.most) if split in ("validation", "test") else most
+        count = len(span) if everything else min(most, len(span))
+        rows = span[torch.arange(count) * len(span) // count]
+        if split == "tuning":
+            rows = rows[shuffled_rows(count, settings.seed)]
+        return [batch.tolist() for batch in rows.split(self.size)]
+
+    def _span(self, split: Split) -> Tensor:
+        rows = torch.arange(self.count)
+        if split == "all":
+            return rows
+        train, test = self._divided(rows, TEST_SHARE)
+        if split == "test" or self.settings.max_drop is None:
+            return test if split == "test" else train
+        return self._divided(train, VALIDATION_SHARE)[split == "validation"]
+
+    def _divided(self, rows: Tensor, share: float) -> Sequence[Tensor]:
+        if len(rows) < 2:
+            raise Error(
+                f"{self.settings.dataset} gives {self.count} {self.unit}, too few to hold any"
+                " out. Pass more text."
+            )
+        if self.strata is None:
+            return rows.tensor_split([len(rows) - max(1, int(len(rows) * share))])
+        parts = (rows[part] for part in stratified_rows(self.strata[rows], share))
+        # In the order of their classes, evenly spaced rows are stratified too.
+        return [part[self.strata[part].argsort(stable=True)] for part in parts]

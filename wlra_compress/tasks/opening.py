@@ -1,0 +1,99 @@
+"""Pairing a model with data: arrays, tables and images, or text for a Hugging Face model."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
+from wlra_compress.hosts.transformers.text import kind_of
+from wlra_compress.layers.site import site_of
+from wlra_compress.storage.transaction import reading
+from wlra_compress.tasks.datasets import is_table_or_text, read_dataset
+from wlra_compress.tasks.labels import Classes, Request
+from wlra_compress.tasks.language import language_task
+from wlra_compress.tasks.readers.models import Loaded, Source
+from wlra_compress.tasks.readers.texts import Text, read_source
+from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.supervised import Supervised, as_pictures
+from wlra_compress.tasks.task import Task
+
+
+def open_task(
+    source: Source, settings: Settings, like: Source | None = None, pooled: bool = True
+) -> Task:
+    """Load the model onto its device, and check that the data fits it.
+
+    What the folder `like` remembers of its preprocessing goes before the model's own. If
+    `pooled`, a sentence encoder gives embeddings.
+    """
+    path = Path(settings.dataset).expanduser()
+    if (is_file := is_table_or_text(settings.dataset)) and not path.is_file():
+        raise Error(f"Could not read {path}: there is no such file. Check the path.")
+    with reading(source.path):
+        loaded = source.open(settings.activation)
+        takes_text = input_kind(loaded.model) == "text"
+        tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
+    loaded.model.to("meta" if source.hollow else settings.device).eval()
+    if like is not None:
+        pictures, known = loaded.preprocessing.pictures, loaded.preprocessing | like.remembered()
+        if pictures and pictures.processor and known.pictures:
+            known = known.updated(pictures=known.pictures.through(pictures.processor))
+        loaded = replace(loaded, preprocessing=known)
+    if not takes_text:
+        if source.length is not None:
+            raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
+        if is_file and path.suffix == ".txt" and _is_prose(path, settings):
+            raise Error(
+                f"{settings.dataset} is read as text, but {source.name} is no Hugging Face model"
+                " for text. Pass a table of features, an .npz file or a folder of images."
+            )
+        return _supervised_task(loaded, settings)
+    if not is_file:
+        raise Error(f"{source.name} is a model of text, so pass a text file or a table as --data.")
+    if settings.scaling() is not None:
+        flag = "--normalize" if settings.normalize else "--mean" if settings.mean else "--std"
+        raise Error(f"{flag} scales numbers, and {settings.dataset} is text. Leave it out.")
+    text = read_source(path, settings.choices())
+    task = language_task(loaded, tokenizer, text, source.length, settings)
+    if pooled and loaded.companions and kind_of(task.model) == "other":
+        pooling, notes = loaded.companions.pooling()
+        task = replace(task, pooling=pooling, notes=[*task.notes, *notes])
+        task.pool(task.model)
+    return replace(task, companions=loaded.companions)
+
+
+def _is_prose(path: Path, settings: Settings) -> bool:
+    text = read_source(path, settings.choices())
+    words = text.running.split()[:200] if isinstance(text, Text) else []
+    return 2 * sum(not any(map(str.isdigit, word)) for word in words) > len(words)
+
+
+def request_for(loaded: Loaded, settings: Settings) -> Request:
+    """Say what a model of arrays, tables or pictures wants of its data."""
+    known = loaded.preprocessing
+    sites = [site for module in loaded.model.modules() if (site := site_of(module))]
+    first: Any = sites[0].module if sites else nn.Identity()
+    count = len(known.class_names) or (sites[-1].shape[0] if sites else None)
+    return Request(
+        settings.choices(),
+        known,
+        Classes(count, known.class_names, loaded.aliases),
+        trained=True,
+        width=first.in_features if sites and sites[0].operation.kind == "linear" else None,
+        channels=getattr(first, "in_channels", None),
+        image_size=settings.image_size,
+    )
+
+
+def _supervised_task(loaded: Loaded, settings: Settings) -> Task:
+    known = loaded.preprocessing
+    data = read_dataset(settings.dataset, settings.data_dir, request_for(loaded, settings))
+    if known.pictures and not data.preprocessing.pictures:
+        data = as_pictures(data, known.pictures)
+    notes = [*data.notes, *loaded.notes]
+    data = replace(data, preprocessing=known | data.preprocessing, notes=notes)
+    task = Supervised(loaded.model, data, settings).task()
+    return replace(task, processor=loaded.processor, companions=loaded.companions)

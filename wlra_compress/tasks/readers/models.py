@@ -1,0 +1,140 @@
+"""Models that someone else trained: weights files, saved folders, and names."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.hosts.transformers import models
+from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, Adapter
+from wlra_compress.hosts.transformers.companions import PROCESSOR_FILES, Companions, quiet_loading
+from wlra_compress.hosts.transformers.pictures import ImageProcessor
+from wlra_compress.hosts.transformers.stored import StoredModel
+from wlra_compress.storage.checkpoint import load
+from wlra_compress.storage.folder import MANIFEST, PENDING
+from wlra_compress.storage.reshaping import reshape_for
+from wlra_compress.storage.transaction import reading
+from wlra_compress.tasks.preprocessing import Pictures, Preprocessing
+from wlra_compress.tasks.readers import architectures
+from wlra_compress.tasks.readers.mlps import infer_mlp
+from wlra_compress.tasks.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
+
+_WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """A model, and what it brings along."""
+
+    model: nn.Module
+    preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    aliases: Mapping[str, int] = field(default_factory=dict)
+    """Further names of its classes."""
+    processor: Any = None
+    notes: Sequence[str] = ()
+    companions: Companions | None = None
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a model is, and what its files do not say."""
+
+    name: str
+    factory: str | nn.Module | None = None
+    """The architecture itself, or as `module:factory`, `timm:name` or `torchvision:name`."""
+    length: int | None = None
+    """The most tokens in an example of text."""
+    hollow: bool = False
+    """Whether a Hugging Face model is built on the meta device, with no weights."""
+
+    @property
+    def path(self) -> Path:
+        return Path(self.name).expanduser()
+
+    @property
+    def may_be_pretrained(self) -> bool:
+        """Whether it is read as a folder of transformers, or a name on the Hub."""
+        named = not self.path.exists() and (
+            self.path.suffix in _WEIGHTS or architectures.zoo_name(self.name)
+        )
+        return not (self.factory or named) and models.may_name_a_model(self.name, self.path)
+
+    def remembered(self) -> Preprocessing:
+        return Preprocessing.of(self.path)
+
+    def open(self, activation: str) -> Loaded:
+        """Load the model on the CPU."""
+        with reading(self.path), quiet_loading(self.may_be_pretrained):
+            return self._open(activation)
+
+    def _open(self, activation: str) -> Loaded:
+        if self.path.is_file():
+            return self._from_weights(activation)
+        known = self.remembered()
+        if self.hollow:
+            return self._described(StoredModel(self.name).model.to("meta"), known)
+        if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
+            blank = self._blank(self.factory or known.architecture, known.outputs)
+            try:
+                model = load(self.path, blank and blank[0])
+            except Error as error:
+                if error.cause != "no architecture":
+                    raise
+                fix = "Name it with `model=module:factory`."
+                raise Error(f"{self.name} holds no architecture. {fix}") from error
+            if (self.path / ADAPTER_CONFIG).is_file() and (adapter := Adapter.of(self.name)):
+                adapter.merge_into(model)
+            return self._described(model, blank[1] | known if blank else known)
+        if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
+            return self._described(*architectures.build_named(name, pretrained=True))
+        if self.may_be_pretrained:
+            return self._described(models.load_pretrained(self.name, load), known)
+        raise Error(
+            f"{self.name} is neither a weights file nor a folder that wlra saved. Check the path."
+            " A model's name is like owner/name, timm:resnet18 or torchvision:resnet18, and"
+            " takes no --model."
+        )
+
+    def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
+        processor = None
+        if models.input_kind(model) == "images" and not self.path.is_file():
+            images = ImageProcessor.load(models.home_of(self.name, *PROCESSOR_FILES), model)
+            usual = Pictures(resize=images.size, crop=images.size, mean=[0], std=[1])
+            known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
+            processor, known = (
+                images.processor,
+                known.updated(pictures=(known.pictures or usual).through(images)),
+            )
+        from_folder = models.input_kind(model) and not self.path.is_file()
+        companions = Companions.of(self.name) if from_folder else None
+        aliases = architectures.imagenet_ids(known.class_names)
+        return Loaded(model, known, aliases, processor, notes, companions)
+
+    def _blank(
+        self, factory: str | nn.Module | None, outputs: int | None
+    ) -> tuple[nn.Module, Preprocessing] | None:
+        if factory is None:
+            return None
+        if isinstance(factory, nn.Module):
+            return factory, Preprocessing()
+        if name := architectures.zoo_name(factory):
+            return architectures.build_named(name, pretrained=False, outputs=outputs)
+        return architectures.build_from_factory(factory), Preprocessing()
+
+    def _from_weights(self, activation: str) -> Loaded:
+        state = read_state_dict(self.path)
+        if (blank := self._blank(self.factory, None)) is None:
+            return Loaded(infer_mlp(state, activation, ordered=not is_safetensors(self.path)))
+        state, notes = without_wrapper(state, blank[0].state_dict().keys(), self.path)
+        head = next(reversed(built := blank[0].state_dict()), "")
+        if blank[1].architecture and head in state and len(state[head]) != len(built[head]):
+            blank = architectures.build_named(
+                blank[1].architecture, pretrained=False, outputs=len(state[head])
+            )
+        fix = "Name the architecture that they were saved from."
+        with wrap_errors(f"The weights in {self.name} do not fit --model {self.factory}", fix):
+            reshape_for(blank[0], state).load_state_dict(state)
+        return self._described(*blank, notes)

@@ -1,0 +1,102 @@
+"""The examples in a text file: its lines, or the rows of a table."""
+
+import unicodedata
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import NamedTuple
+
+from wlra_compress.errors import Error
+from wlra_compress.tasks.labels import describe_unlabelled
+from wlra_compress.tasks.tabular import records
+from wlra_compress.tasks.tabular.cells import number
+from wlra_compress.tasks.tabular.column import Column, has_known_names
+from wlra_compress.tasks.tabular.columns import Choices, Columns
+from wlra_compress.tasks.tabular.delimited import find_delimiter
+from wlra_compress.tasks.tabular.objects import is_json
+from wlra_compress.tasks.tabular.table import Layout
+from wlra_compress.tasks.text_files import read_data_text
+
+MAX_TEXT_BYTES = 2**26
+
+_FIRST_LINES = 50
+
+
+class Row(NamedTuple):
+    line: int
+    texts: tuple[str, ...]
+    """One text, or a pair."""
+    label: str | None = None
+
+
+class Text(NamedTuple):
+    rows: list[Row]
+    running: str
+    """All the text in one piece, for a language model."""
+    notes: list[str]
+    columns: Columns | None = None
+    taken: tuple[Column, ...] = ()
+    label: Column | None = None
+
+
+def read_source(path: Path, choices: Choices, names: Collection[str] = ()) -> Columns | Text:
+    """Read a table, whose header may hold some of `names`, or else lines of prose."""
+    layout = Layout(choices.header, [*names, *(choices.text_columns or ())])
+    if table := records.read_binary_table(path, layout):
+        return Columns.of(table)
+    file = read_data_text(path, MAX_TEXT_BYTES, choices.encoding)
+    if not any(map(str.strip, file.pieces())):
+        raise Error(f"{path} holds no text. Pass a file with examples in it.")
+    if records.is_table_name(path) or choices.text_columns or _looks_like_a_table(file.start()):
+        return Columns.of(records.parse_table(file, layout))
+    content = unicodedata.normalize("NFC", file.whole())
+    lines = enumerate(map(str.strip, content.split("\n")), start=1)
+    rows = [Row(number, (line,)) for number, line in lines if line]
+    return Text(rows, content.strip(), [f"{len(rows):,} lines of plain text.", *file.notes])
+
+
+def examples_of(
+    source: Columns | Text,
+    choices: Choices,
+    may_label: Callable[[Column], bool],
+    classes: Collection[str] = (),
+) -> Text:
+    """Take the texts of a table, and as its label one of the columns that `may_label` allows.
+
+    Rows whose label is missing, and is none of the model's `classes`, are left out.
+    """
+    if isinstance(source, Text):
+        return source
+    taken = source.texts(choices)
+    label = source.label(choices, taken, may_label)
+    # GLUE's test files have -1 for every label.
+    label = label if label and set(filter(label.is_given, label.cells)) - {"-1"} else None
+    rows, unlabelled = [], []
+    for place, line in enumerate(source.lines):
+        if not any(texts := tuple(column.cells[place] for column in taken)):
+            raise Error(f"{source.where(place)} has no text. Mend or remove that line.")
+        if label and not (label.is_given(label.cells[place]) or label.cells[place] in classes):
+            unlabelled.append(place)
+        else:
+            rows.append(Row(line, texts, label.cells[place] if label else None))
+    running = "\n".join(text for row in rows for text in row.texts).strip()
+    notes = source.summary("Text", taken, label, lambda _: "neither the text nor the label")
+    notes += describe_unlabelled(source, label, unlabelled) if label else []
+    return Text(rows, running, notes, source, (*taken,), label)
+
+
+def _looks_like_a_table(content: str) -> bool:
+    """Prose has commas too, so a table needs a known name, or tabs and a column of numbers."""
+    if is_json(content):
+        return True
+    lines = [line for line in content[: 2**16].split("\n")[:_FIRST_LINES] if line.strip()]
+    if len(lines) < 2 or not (delimiter := find_delimiter("\n".join(lines)).strip(" ")):
+        return False
+    rows = [[cell.strip(' "\u00a0') for cell in line.split(delimiter)] for line in lines]
+    if any(len(row) > 1 and has_known_names(row) for row in rows[:4]):
+        return True
+    ends = ([row[end] for row in rows[1:] if len(row) > 1] for end in (0, -1))
+    numbered = (
+        len(cells) == len(rows) - 1 and all(c and number(c, ".") is not None for c in cells)
+        for cells in ends
+    )
+    return delimiter == "\t" and any(numbered)

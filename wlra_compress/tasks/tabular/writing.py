@@ -1,0 +1,158 @@
+"""Writes a table in the format that the file's name promises."""
+
+import csv
+import gzip
+import json
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import repeat
+from numbers import Integral
+from pathlib import Path
+from typing import IO, Any
+
+from wlra_compress.errors import Error, require
+from wlra_compress.files import replacing
+from wlra_compress.tasks.tabular.cells import number, value
+from wlra_compress.tasks.tabular.workbooks import import_openpyxl
+
+_UNWRITTEN = {".xls", ".xlsm", ".ods", ".zip", ".bz2", ".xz", ".zst", ".npz", ".npy", ".mat"}
+_DELIMITERS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_LOSES_DIGITS = re.compile(r"\+|0\d|-?\d{16,}$")
+"""Postcodes, phone numbers and long IDs are text, though they read as numbers."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """Columns of cells as they were read, or of numbers, and the dialect to write them in."""
+
+    names: Sequence[str] | None
+    columns: Sequence[Sequence[Any]]
+    decimals: Sequence[str]
+    """The decimal mark of each column."""
+    delimiter: str = ","
+
+    def write(self, path: Path) -> None:
+        check_format(path)
+        with replacing(path) as scratch:
+            _WRITERS.get(_suffix(path), _write_delimited)(self, scratch)
+
+    def keys(self) -> Sequence[str]:
+        """Return a name of its own for each column."""
+        keys = dict[str, None]()
+        for place, name in enumerate(self.names or [""] * len(self.columns), start=1):
+            keys[name if name and name not in keys else f"{name} {place}".strip()] = None
+        return list(keys)
+
+    def typed(self) -> Iterator[list[Any]]:
+        """Yield each column as numbers, with None for missing ones, or else as text."""
+        for column, decimal in zip(self.columns, self.decimals, strict=True):
+            values = [_number(cell, decimal) for cell in column]
+            if None in values:
+                yield [str(cell) for cell in column]
+            else:
+                yield [each if math.isfinite(each) else None for each in values]
+
+
+def _number(cell: Any, decimal: str) -> Any:
+    if not isinstance(cell, str):
+        return int(cell) if isinstance(cell, Integral) else float(str(cell))
+    found = None if _LOSES_DIGITS.match(cell) else number(cell, decimal)
+    return int(found) if found is not None and cell.lstrip("-").isdigit() else found
+
+
+def check_format(path: Path) -> None:
+    """Refuse a name whose format cannot be written."""
+    suffix, packed = _suffix(path), path.suffix.lower() == ".gz"
+    if suffix in _UNWRITTEN or (packed and suffix in (".xlsx", ".parquet", ".pq")):
+        raise Error(
+            f"A table cannot be written as {path.name}. Pass an --out that ends in .csv, .tsv, "
+            ".jsonl, .json, .xlsx or .parquet. The first four may have .gz after them."
+        )
+    if suffix == ".xlsx":
+        import_openpyxl()
+    elif suffix in (".parquet", ".pq"):
+        require("pyarrow", "A Parquet file")
+
+
+def beside(source: Path, ending: str) -> Path:
+    """Name a file in the working folder after `source`, as d_filled.csv.gz after d.csv.gz."""
+    suffixes = "".join(source.suffixes[-2 if source.suffix.lower() == ".gz" else -1 :])
+    return Path(source.name.removesuffix(suffixes) + ending + suffixes.replace(".xlsm", ".xlsx"))
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _text_file(path: Path) -> IO[str]:
+    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
+    return opener(path, "wt", encoding="utf-8", newline="")
+
+
+def _write_delimited(table: Output, path: Path) -> None:
+    pairs = zip(table.columns, table.decimals, strict=True)
+    with _text_file(path) as file:
+        writer = csv.writer(file, delimiter=_delimiter(table, _suffix(path)))
+        writer.writerows([map(_shown, table.names, repeat("."))] if table.names else [])
+        writer.writerows(zip(*(map(_shown, c, repeat(mark)) for c, mark in pairs), strict=True))
+
+
+def _delimiter(table: Output, suffix: str) -> str:
+    """Keep the table's own, but give a CSV file one that a spreadsheet looks for there."""
+    if suffix == ".csv" and table.delimiter != ",":
+        return ";" if table.delimiter == ";" or "," in table.decimals else ","
+    return _DELIMITERS.get(suffix, table.delimiter)
+
+
+def _shown(cell: Any, decimal: str) -> str:
+    """Write a cell so that no spreadsheet takes it for a formula."""
+    if not isinstance(cell, str):
+        return str(cell).replace(".", decimal)
+    is_formula = cell.startswith(("=", "+", "-", "@")) and cell != "+"
+    return f"'{cell}" if is_formula and value(cell, decimal) is None else cell
+
+
+def _write_json(table: Output, path: Path) -> None:
+    keys, rows = table.keys(), zip(*table.typed(), strict=True)
+    lines = (json.dumps(dict(zip(keys, row, strict=True)), ensure_ascii=False) for row in rows)
+    with _text_file(path) as file:
+        if _suffix(path) == ".json":
+            file.write("[\n" + ",\n".join(lines) + "\n]\n")
+        else:
+            file.writelines(f"{line}\n" for line in lines)
+
+
+def _write_parquet(table: Output, path: Path) -> None:
+    import pyarrow
+    from pyarrow import parquet
+
+    parquet.write_table(pyarrow.table(dict(zip(table.keys(), table.typed(), strict=True))), path)
+
+
+def _write_workbook(table: Output, path: Path) -> None:
+    if len(table.columns[0]) >= _SHEET_ROWS or len(table.columns) > _SHEET_COLUMNS:
+        raise Error("The table is too large for an Excel sheet. Pass an --out that ends in .csv.")
+    cells = (openpyxl := import_openpyxl()).cell.cell
+    sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+
+    def literal(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        cell = cells.WriteOnlyCell(sheet, cells.ILLEGAL_CHARACTERS_RE.sub("", value))
+        # openpyxl takes text that starts with "=" for a formula.
+        cell.data_type = "s"
+        return cell
+
+    for row in (*([table.names] if table.names else []), *zip(*table.typed(), strict=True)):
+        sheet.append(list(map(literal, row)))
+    book.save(path)
+
+
+_WRITERS: dict[str, Callable[[Output, Path], None]] = {
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), _write_json),
+    **dict.fromkeys((".parquet", ".pq"), _write_parquet),
+    ".xlsx": _write_workbook,
+}
