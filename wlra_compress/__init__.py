@@ -12,12 +12,12 @@ if TYPE_CHECKING:
     from wlra_compress.deploy.gguf.job import compress_gguf
     from wlra_compress.deploy.onnx.exporting import export_onnx
     from wlra_compress.deploy.torch.inference import for_inference
+    from wlra_compress.hosts.transformers.streaming import compress_checkpoint
     from wlra_compress.layers import ReweightedLinear
     from wlra_compress.layers.surgery.convert import fold, to_torch
     from wlra_compress.layers.surgery.trainable import make_trainable
     from wlra_compress.lowrank import approximate, complete, weighted_loss
     from wlra_compress.pipeline.compressor import Compressor, calibrate, compress
-    from wlra_compress.pipeline.streaming.job import compress_checkpoint
     from wlra_compress.storage.checkpoint import load, save
     from wlra_compress.storage.reshaping import reshape_for
     from wlra_compress.tasks.predicting import predict
@@ -38,7 +38,7 @@ _HOMES = {
     "deploy.onnx.exporting": ["export_onnx"],
     "deploy.torch.inference": ["for_inference"],
     "storage.reshaping": ["reshape_for"],
-    "pipeline.streaming.job": ["compress_checkpoint"],
+    "hosts.transformers.streaming": ["compress_checkpoint"],
     "layers.surgery.convert": ["fold", "to_torch"],
     "layers.surgery.trainable": ["make_trainable"],
     "training.evaluation": ["evaluate"],

@@ -20,6 +20,7 @@ from wlra_compress.calibration.running.batches import (
     device_of,
 )
 from wlra_compress.calibration.running.change import divergence
+from wlra_compress.calibration.running.losses import Loss
 from wlra_compress.calibration.running.modes import (
     copying_saved_tensors,
     differentiable_eval,

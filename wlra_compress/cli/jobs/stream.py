@@ -19,11 +19,11 @@ from wlra_compress.cli.jobs.outcome import Outcome, check_writable
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.stored import StoredModel
+from wlra_compress.hosts.transformers.streaming import StreamedJob, StreamResult
 from wlra_compress.layers import stored_numbers
 from wlra_compress.lowrank.precision import dtype_for_passes
 from wlra_compress.options import Size
 from wlra_compress.pipeline.holdout import CheckOptions
-from wlra_compress.pipeline.streaming.job import StreamedJob, StreamResult
 from wlra_compress.pipeline.streaming.stream import StreamOptions
 from wlra_compress.pipeline.verdict import Judged
 from wlra_compress.storage.folder import UNFINISHED

@@ -16,6 +16,13 @@ from wlra_compress.calibration.running.batches import Data
 from wlra_compress.errors import Error, OutputChangeWarning, warn
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.models import config_of
+from wlra_compress.hosts.transformers.shards import (
+    STORED,
+    Shard,
+    check_replaceable,
+    publish,
+    store_part,
+)
 from wlra_compress.layers.surgery.opening import opened
 from wlra_compress.options import Size, flattened
 from wlra_compress.pipeline.allocation.allocator import allocate, reachable_budgets
@@ -25,13 +32,6 @@ from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.pipeline.report import Report, joined_reports
 from wlra_compress.pipeline.streaming.inputs import StreamedBatches
 from wlra_compress.pipeline.streaming.outline import Outline
-from wlra_compress.pipeline.streaming.shards import (
-    STORED,
-    Shard,
-    check_replaceable,
-    publish,
-    store_part,
-)
 from wlra_compress.pipeline.streaming.solver import BlockSolver, Finished, verdict_of
 from wlra_compress.pipeline.streaming.stream import Stream, StreamOptions
 from wlra_compress.pipeline.streaming.sweeps import Sweeps, SweptProblems
