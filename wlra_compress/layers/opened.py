@@ -11,6 +11,7 @@ from typing import Any, ClassVar, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error
 from wlra_compress.layers.placeholders import drop_placeholder, placeholder
 
@@ -87,6 +88,9 @@ def opened_class(kind: Any, closed: Any) -> type[Opened]:
     is_subclass = closed is not kind._torch_class and kind._torch_class is not nn.Module
     names = {"__module__": closed.__module__, "__qualname__": closed.__qualname__}
     fields = names | {"_closed_class": closed, "_opened_kind": kind}
+    for forward_for in extensions.OPENED_FORWARDS:
+        if forward := forward_for(closed):
+            fields["forward"] = forward
     return type(closed.__name__, (closed, kind) if is_subclass else (kind, closed), fields)
 
 

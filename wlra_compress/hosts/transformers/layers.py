@@ -1,6 +1,6 @@
 """What the core must know of the layers of transformers, and how compressed experts run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -12,9 +12,7 @@ from transformers.modeling_utils import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from wlra_compress import extensions
-from wlra_compress.hosts.patching import wrap
 from wlra_compress.hosts.transformers import samples
-from wlra_compress.layers.opened import Opened
 
 _TANH_GELUS = ("NewGELUActivation", "FastGELUActivation", "AccurateGELUActivation")
 
@@ -33,18 +31,20 @@ def _without_hub_kernels(model: nn.Module) -> Iterator[None]:
         yield
 
 
-def _experts_forward(original: Any, /, *args: Any, **kwargs: Any) -> Any:
+def _experts_forward(kind: type[nn.Module]) -> Callable[..., Any] | None:
     """Run compressed experts in the model's own loop. A grouped product would unpack them all."""
-    configured = original(*args, **kwargs)
+    loop = getattr(kind.forward, "__wrapped__", None)
+    # `use_experts_implementation` wraps the loop, and gives the class this method.
+    if loop is None or not hasattr(kind, "_apply_gate"):
+        return None
 
-    def forward(*inputs: Any, **options: Any) -> Any:
-        if not (inputs and isinstance(inputs[0], Opened)):
-            return configured(*inputs, **options)
-        interface, _, loop = args
+    def forward(experts: nn.Module, *args: Any, **kwargs: Any) -> Any:
         # A trace cannot follow the loop, and ONNX has no grouped product.
-        exports = getattr(torch.compiler, "is_exporting", bool)()
-        traced = original(interface, "batched_mm", loop) if exports else configured
-        return (traced if torch.compiler.is_compiling() else loop)(*inputs, **options)
+        if torch.compiler.is_exporting():
+            from transformers.integrations.moe import ALL_EXPERTS_FUNCTIONS
+
+            return ALL_EXPERTS_FUNCTIONS["batched_mm"](experts, *args, **kwargs)
+        return (kind.forward if torch.compiler.is_compiling() else loop)(experts, *args, **kwargs)
 
     return forward
 
@@ -52,7 +52,7 @@ def _experts_forward(original: Any, /, *args: Any, **kwargs: Any) -> Any:
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
 extensions.GENERATORS.append(samples.generate)
 extensions.FOR_GRADIENTS.append(_without_hub_kernels)
+extensions.OPENED_FORWARDS.append(_experts_forward)
 for _name in _TANH_GELUS:
     if hasattr(activations, _name):
         extensions.FUSIONS[getattr(activations, _name)] = partial(nn.GELU, "tanh")
-wrap("transformers.integrations.moe:ExpertsInterface.get_interface", _experts_forward)
