@@ -70,5 +70,5 @@ def no_long_work(monkeypatch):
     def fail(*_, **__):
         pytest.fail("long work began before the refusal")
 
-    monkeypatch.setattr("wlra_compress.cli.jobs.run.train", fail)
+    monkeypatch.setattr("wlra_compress.tasks.experiment.train", fail)
     monkeypatch.setattr("wlra_compress.tasks.task.evaluate", fail)

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from wlra_compress import Error
-from wlra_compress.cli.config import find_config, read_recipe, shipped_configs
+from wlra_compress.tasks.config import find_config, read_recipe, shipped_configs
 from wlra_compress.tasks.datasets import READERS
 
 CLEAN = "# Größe\ndataset: mnist\nhidden: [64, 32]\nlr: 0.001\nmethod: svd_w\nkeep: 0.25\n"

@@ -8,7 +8,7 @@ from typer.main import get_command
 
 from wlra_compress import Error, __version__
 from wlra_compress.cli import main
-from wlra_compress.cli.commands import app
+from wlra_compress.cli.application import app
 from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.datasets import READERS
 from wlra_compress.tasks.mlp import ACTIVATIONS
@@ -94,7 +94,7 @@ def test_an_unforeseen_failure_is_one_short_harmless_line(wlra, monkeypatch):
     def fail(_):
         raise KeyError("\x1b[2J" + "long\n" * 5000)
 
-    monkeypatch.setattr("wlra_compress.cli.jobs.inspect.describe", fail)
+    monkeypatch.setattr("wlra_compress.storage.checkpoint.describe", fail)
     code, out, err = wlra.run("inspect .")
     assert (code, out, err.count("\n")) == (1, "", 1)
     assert len(err) < 2000

@@ -11,7 +11,7 @@ import transformers
 
 from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
 from tests.pipeline.streaming.stored import assert_same_files
-from wlra_compress.cli.jobs import stream
+from wlra_compress.cli import streaming
 from wlra_compress.pipeline.streaming.solver import BlockSolver
 
 LINE = "compress tiny --data lines.txt --length 12 --examples 12 --bits 4"
@@ -34,7 +34,7 @@ def test_the_folder_serves_as_any_other_and_scores_as_reported(wlra):
 
 def test_a_model_that_would_not_fit_is_streamed_and_says_so(wlra, monkeypatch):
     assert "streamed" not in wlra.run(LINE)[2]
-    monkeypatch.setattr(stream, "free_bytes", lambda _: 1000)
+    monkeypatch.setattr(streaming, "free_bytes", lambda _: 1000)
     code, _, err = wlra.run(LINE)
     assert code == 0 and "1 KB are free, so the model is streamed" in err
     assert Path("runs/compressed/model.safetensors.index.json").exists()

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from wlra_compress.cli.jobs.benchmark import Benchmark
 from wlra_compress.pipeline.solving.methods import METHODS
+from wlra_compress.tasks.benchmark import Benchmark
 
 
 def rows():

@@ -7,8 +7,7 @@ from torch import nn
 import wlra_compress as wlra
 from tests.kernels.cases import random_integers, random_matrix, values
 from tests.models import assert_near
-from wlra_compress.cli import main
-from wlra_compress.cli.jobs import device_checks, devices
+from wlra_compress.cli import device_checks, main
 from wlra_compress.kernels import calls, gpu
 
 pytest.importorskip("triton")
@@ -64,8 +63,9 @@ def test_wrong_kernels_are_noticed_and_not_used(as_a_gpu, monkeypatch):
 
 def test_the_check_of_a_device_fails_once_triton_has_fallen_back(as_a_gpu, monkeypatch, capsys):
     name = "packed layers, to_torch"
-    monkeypatch.setattr(devices, "checks", lambda: {name: device_checks.checks()[name]})
-    found = devices.run_check(device_checks.checks()[name], torch.device("cpu"), 24)
+    check = device_checks.checks()[name]
+    monkeypatch.setattr(device_checks, "checks", lambda: {name: check})
+    found = device_checks.run_check(check, torch.device("cpu"), 24)
     assert (found.failure, "multiply" in as_a_gpu) == ("", True)
     assert found.error < 1e-4
     gpu._passes.cache_clear()

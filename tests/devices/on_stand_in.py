@@ -9,9 +9,9 @@ from torch.nn.utils.rnn import pack_padded_sequence
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, assert_same_statistics, examples, mlp
-from wlra_compress.cli import main
-from wlra_compress.cli.jobs import devices
-from wlra_compress.cli.jobs.device_checks import checks
+from wlra_compress.cli import device_checks, main
+from wlra_compress.cli.check_device import LEAST_WIDTH
+from wlra_compress.cli.device_checks import Run, checks, run_check
 from wlra_compress.layers.sites import convolution
 from wlra_compress.quantization import feedback
 from wlra_compress.quantization.feedback import Levels, round_with_feedback
@@ -41,24 +41,24 @@ def test_it_refuses_what_cuda_and_mps_refuse():
 
 @pytest.mark.parametrize("name", checks())
 def test_every_public_call_agrees_with_the_cpu(name):
-    expected = devices.run_check(checks()[name], CPU, devices.LEAST_WIDTH)
+    expected = run_check(checks()[name], CPU, LEAST_WIDTH)
     with stand_in.like_mps():
-        found = devices.run_check(checks()[name], DEVICE, devices.LEAST_WIDTH)
+        found = run_check(checks()[name], DEVICE, LEAST_WIDTH)
     assert (found.failure, expected.failure) == ("", "")
     assert found.agrees_with(expected)
 
 
 @pytest.mark.parametrize("name", ["approximate, auto", "approximate, varpro", "compress, entropy"])
 def test_calls_that_use_float64_where_there_is_any(name):
-    runs = (devices.run_check(checks()[name], on, devices.LEAST_WIDTH) for on in (DEVICE, CPU))
-    assert devices.Run.agrees_with(*runs)
+    runs = (run_check(checks()[name], on, LEAST_WIDTH) for on in (DEVICE, CPU))
+    assert Run.agrees_with(*runs)
 
 
 def test_the_command_names_what_fails(monkeypatch, capsys):
     def mixes(trial):
         return float((trial.inputs + trial.inputs.cpu()).sum())
 
-    monkeypatch.setattr(devices, "checks", lambda: {"fold": checks()["fold"], "mixes": mixes})
+    monkeypatch.setattr(device_checks, "checks", lambda: {"fold": checks()["fold"], "mixes": mixes})
     with pytest.raises(SystemExit) as exit:
         main(["check-device", stand_in.NAME, "--width", "24", "--json"])
     found = json.loads(capsys.readouterr().out)["checks"]

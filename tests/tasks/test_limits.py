@@ -16,7 +16,7 @@ CAPPED = """
 import json, resource, sys
 from pathlib import Path
 from wlra_compress import Error
-from wlra_compress.cli.config import read_recipe
+from wlra_compress.tasks.config import read_recipe
 from wlra_compress.tasks.datasets.idx import read_idx
 from wlra_compress.tasks.datasets.norb import read_matrix
 from wlra_compress.tasks.datasets.npz import read_npz

@@ -1,15 +1,43 @@
-"""The `wlra` command."""
+"""The `wlra` command, with one file for each of its commands.
+
+Those files import what needs torch inside their functions, so that help does not wait for it.
+"""
 
 import sys
 from collections.abc import Sequence
 
 from typer.main import get_command
 
-from wlra_compress.cli.commands import app
+from wlra_compress.cli import (
+    approximate,
+    check_device,
+    complete,
+    compress,
+    evaluate,
+    export,
+    gguf,
+    inspect,
+    predict,
+    run,
+    sweep,
+)
+from wlra_compress.cli.application import add_command, app
 from wlra_compress.errors import Error
 from wlra_compress.text import printable
 
 _MAX_MESSAGE = 1500
+
+add_command(run.run)
+add_command(compress.compress)
+add_command(predict.predict)
+add_command(sweep.sweep)
+add_command(evaluate.evaluate)
+add_command(export.export)
+add_command(gguf.gguf)
+add_command(approximate.approximate)
+add_command(complete.complete)
+add_command(inspect.inspect)
+add_command(check_device.check_device)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

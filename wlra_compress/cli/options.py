@@ -52,7 +52,9 @@ Model = Annotated[
         " a Hugging Face name or folder, timm:NAME or torchvision:NAME.",
     ),
 ]
-LATENCY = flag(False, "--latency", "Time the dense and the small model on one batch.")
+Latency = Annotated[
+    bool, Option("--latency", help="Time the dense and the small model on one batch.")
+]
 DEBUG = flag(False, "--debug", "Show the traceback of an error.")
 
 
@@ -136,23 +138,3 @@ Predicting: Any = flags(Feeding, without=["examples"])
 DATA_DIR, HEADER, SEED = Reading.data_dir, Reading.header, flags(Seed).seed
 Compressing: Any = flags(*COMPRESSING, Tuning)
 Sweeping: Any = flags(*COMPRESSING, without=(*SIZES, "minimize", "method"))
-
-
-Table = Annotated[
-    str,
-    Argument(metavar="FILE", help="A CSV, .npy or .mat file. FILE.mat:NAME picks a variable."),
-]
-
-
-@dataclass(frozen=True)
-class Weighing:
-    """The flags that say how to read a table, and how far to trust its entries."""
-
-    weights: str | None = flag(None, "--weights FILE", "A weight for each entry. 0 ignores it.")
-    uncertainty: str | None = flag(
-        None, "--uncertainty FILE", "Each entry's standard deviation, in place of --weights."
-    )
-    header: bool | None = HEADER
-    index: bool | None = flag(
-        None, "--index/--no-index", "Whether a first column of numbers only labels the rows."
-    )

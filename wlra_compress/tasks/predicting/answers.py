@@ -14,6 +14,7 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import score_activation
 from wlra_compress.tasks.tabular.table import Table
+from wlra_compress.tasks.tabular.writing import Output
 
 NewColumns: TypeAlias = dict[str, NDArray[Any]]
 
@@ -80,3 +81,16 @@ def _probabilities(shares: Tensor, names: Sequence[str]) -> NewColumns:
     return {
         f"probability_{name}": each for name, each in zip(unique, shares.numpy().T, strict=True)
     }
+
+
+def beside_rows(found: Answers) -> Output:
+    """Put the new columns after the old, and give each entry of a vector its own."""
+    new: dict[str, Any] = {}
+    for name, values in found.columns.items():
+        parts = enumerate(values.T, start=1) if values.ndim > 1 else ()
+        new |= {f"{name}_{place}": part for place, part in parts} or {name: values}
+    table = found.rows
+    names = [f"earlier_{c.name}" if c.name in new else c.name for c in table.every]
+    marks = [column.decimal for column in table.every] + [table.decimal] * len(new)
+    columns = [*(column.cells for column in table.every), *new.values()]
+    return Output([*names, *new], columns, marks, table.delimiter)

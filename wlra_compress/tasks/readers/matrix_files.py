@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from wlra_compress.errors import Error, require, wrap_errors
+from wlra_compress.files import replacing
 from wlra_compress.lowrank.arrays import as_matrix, order_by_label
 from wlra_compress.tasks.tabular.cells import number
 from wlra_compress.tasks.tabular.column import Column
 from wlra_compress.tasks.tabular.records import read_table
 from wlra_compress.tasks.tabular.table import Layout, Table
+from wlra_compress.tasks.tabular.writing import Output
 
 
 @dataclass(frozen=True)
@@ -171,3 +173,34 @@ def _in_order(weights: Matrix, matrix: Matrix) -> Any:
     if given.column_labels and wanted.column_labels:
         return ordered[:, order_by_label("column", given.column_labels, wanted.column_labels)]
     return ordered
+
+
+def write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
+    if out.suffix.lower() in (".npy", ".mat"):
+        with replacing(out) as scratch, scratch.open("wb") as file:
+            if out.suffix.lower() == ".npy":
+                np.save(file, filled)
+            else:
+                from scipy.io import savemat
+
+                savemat(file, {"M": filled})
+        return
+    if (sheet := matrix.sheet) is None:
+        in_dialect(None, None, list(filled.T)).write(out)
+        return
+    every = sheet.table.every
+    cells: dict[Any, Any] = {column: column.cells for column in every}
+    for column, values, kept in zip(sheet.numeric, filled.T, known.T, strict=True):
+        if not kept.all():
+            cells[column] = [
+                c if k else v for c, v, k in zip(column.cells, values, kept, strict=True)
+            ]
+    names = [column.name for column in every] if sheet.table.has_header else None
+    marks = [column.decimal for column in every]
+    Output(names, [*cells.values()], marks, sheet.table.delimiter).write(out)
+
+
+def in_dialect(sheet: Sheet | None, names: list[str] | None, columns: list[Any]) -> Output:
+    """Lay out `columns` in the dialect of `sheet`."""
+    delimiter, decimal = (sheet.table.delimiter, sheet.table.decimal) if sheet else (",", ".")
+    return Output(names, columns, [decimal] * len(columns), delimiter)

@@ -1,12 +1,10 @@
-"""The steps that jobs share: calibrating a task's model, and scoring what comes of it."""
+"""Calibrating and compressing a task's model, and scoring the results on its test split."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from wlra_compress.calibration.running.reading import BatchReader
-from wlra_compress.cli.jobs.outcome import Outcome
 from wlra_compress.cli.options import Seed, Tuning
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
@@ -16,16 +14,10 @@ from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.task import Metric, Task
-from wlra_compress.text import printable, table
 from wlra_compress.training.evaluation import METRIC_SIGNS
 from wlra_compress.training.tuning import finetune
 
 _AMBIGUOUS_DROP = 0.5
-_FEW_EXAMPLES = 100
-_MEANINGS = {
-    "agreement": " Agreement is the share of top predictions that equal the dense model's.",
-    "fidelity": " The change is the outputs' error, over their spread about their own mean.",
-}
 
 
 @dataclass(frozen=True)
@@ -52,7 +44,7 @@ class Benchmark:
     """Holds a task's batches and its dense score, against which compressed models are set."""
 
     def __init__(self, task: Task, settings: Settings) -> None:
-        self.task, self._settings, self.dataset = task, settings, settings.dataset
+        self.task, self.settings = task, settings
         _check_drop(settings.max_drop, task.metric)
         self._calibration = task.batches("calibration")
         self.test = task.batches("test")
@@ -66,36 +58,36 @@ class Benchmark:
 
     def compressor(self, method: str) -> Compressor:
         """Return one that holds nothing out, since the test split gives the verdict."""
-        options = self._settings.of(GatherOptions, SolveOptions, Seed) | {"method": method}
-        if isinstance(ranks := self._settings.rank, dict):
+        options = self.settings.of(GatherOptions, SolveOptions, Seed) | {"method": method}
+        if isinstance(ranks := self.settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
         return Compressor(self.task.model, self._calibration, held_out=False, **options)
 
     def dry_run(self) -> None:
         """Meet, without calibrating, the refusals of layer names, sizes and memory."""
-        self.compressor(self._settings.method)
-        size = self._settings.size()
+        self.compressor(self.settings.method)
+        size = self.settings.size()
         if "max_drop" not in size:
             self.compressor("svd").compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:
         """Compress by the method and to the size that the settings give."""
-        size = self._settings.size()
+        size = self.settings.size()
         if "max_drop" in size:
             task, validation = self.task, self.task.batches("validation")
             metric = task.metric if task.metric in METRIC_SIGNS else task.quality
             size |= {"metric": metric, "validation": validation}
-            if task.metric == "perplexity" and isinstance(self._settings.max_drop, str):
+            if task.metric == "perplexity" and isinstance(self.settings.max_drop, str):
                 size["max_drop"] *= task.quality(task.model, validation)
-        compressor = self.compressor(self._settings.method)
+        compressor = self.compressor(self.settings.method)
         return self.task.dtypes.compress(compressor, **size)
 
     def score(self, result: Result, generates: bool = False) -> Score:
         """Judge the result on the test split, after tuning it in place if the settings say so."""
         task, model, untuned = self.task, result.model, None
-        if self._settings.tune_epochs:
+        if self.settings.tune_epochs:
             untuned, teacher = task.quality(model, self.test), None if task.labelled else task.model
-            epochs, lr, seed = self._settings.of(Tuning, Seed).values()
+            epochs, lr, seed = self.settings.of(Tuning, Seed).values()
             finetune(
                 model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
             )
@@ -109,39 +101,6 @@ class Benchmark:
         sizes = report.parameters_after, report.compression
         return Score(report.method, *sizes, first, tuned, report.bytes_after, report=report)
 
-    def table(self, scores: Sequence[Score]) -> str:
-        metric, by_bytes = self.task.metric, self._settings.quantizes
-        timed = any(score.speed for score in scores)
-        rows = []
-        for score in (self.dense, *scores):
-            size = score.bytes if by_bytes else score.parameters
-            smaller = self.dense.bytes / score.bytes if by_bytes else score.compression
-            qualities = [score.quality, *[score.tuned] * bool(self._settings.tune_epochs)]
-            row = [score.method, f"{size:,}", f"{smaller:.1f}x"]
-            row += [format_quality(quality, metric) for quality in qualities]
-            rows.append(row + [f"{score.speed or 1:.2f}x"] * timed)
-        header = [
-            "method",
-            "bytes" if by_bytes else "parameters",
-            "smaller",
-            f"test {metric_name(metric)}",
-        ]
-        header += ["after tuning"] * bool(self._settings.tune_epochs) + ["speed"] * timed
-        return f"{table(header, rows)}\n{footnote(self.task, self.test)}"
-
-    def outcome(
-        self,
-        sections: list[str],
-        scores: Sequence[Score],
-        **more: Any,
-    ) -> Outcome:
-        """What was taken from the data goes before the last of `sections`."""
-        data: Any = {"metric": self.task.metric, "data": list(self.task.notes)}
-        data["scores"] = [score.to_dict() for score in (self.dense, *scores)]
-        data["settings"] = self._settings.model_dump(mode="json")
-        sections = [*sections[:-1], *describe_data(self.task, self.dataset), sections[-1]]
-        return Outcome(sections, data | more, self.warnings())
-
     def warnings(self) -> list[str]:
         chance = self.task.chance
         least = min(2 * chance, chance + 0.1)
@@ -151,37 +110,6 @@ class Benchmark:
             "The dense model is hardly better than guessing. Check that the data, its scaling"
             " (--normalize) and the architecture (--activation, --model) are those of its training."
         ]
-
-
-def metric_name(metric: Metric) -> str:
-    """People are shown the change in output. Fidelity, 1 less its square, is for programs."""
-    return "change in output" if metric == "fidelity" else metric
-
-
-def shown_value(quality: float, metric: Metric) -> float:
-    return abs(1 - quality) ** 0.5 if metric == "fidelity" else quality
-
-
-def format_quality(value: float | None, metric: Metric) -> str:
-    if value is None:
-        return ""
-    return format(
-        shown_value(value, metric), {"perplexity": ",.2f", "r2": ".4f"}.get(metric, ".2%")
-    )
-
-
-def footnote(task: Task, batches: Iterable[Any], everything: bool = False) -> str:
-    """Say what a figure of quality was measured on, and what it means."""
-    count = sum(batch.size for batch in BatchReader(batches, task.model))
-    where = "with any that trained or calibrated" if everything else "of the test split"
-    few = count < _FEW_EXAMPLES and task.metric != "perplexity"
-    remarks = " So few give only a rough figure." * few + _MEANINGS.get(task.metric, "")
-    return f"Measured on {count:,} example{'s' * (count > 1)} {where}.{remarks}"
-
-
-def describe_data(task: Task, name: str) -> list[str]:
-    """Return a section that says what was taken for what, if there was any choice."""
-    return ["\n".join(map(printable, [f"Data: {name}", *task.notes]))] if task.notes else []
 
 
 def _check_drop(drop: float | str | None, metric: Metric) -> None:

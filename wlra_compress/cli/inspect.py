@@ -2,23 +2,35 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from torch import Tensor
+from typer import Argument
 
-from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.layers.coding.state import decoded, is_coded
-from wlra_compress.storage.checkpoint import describe
-from wlra_compress.storage.folder import MANIFEST, PENDING
-from wlra_compress.storage.transaction import reading
-from wlra_compress.tasks.preprocessing import FILE, Preprocessing
-from wlra_compress.tasks.readers.state_dicts import read_state_dict
-from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, printable, span, table
+from wlra_compress.cli.outcome import Outcome
+from wlra_compress.text import (
+    WIDTH,
+    describe_ranks,
+    describe_shape,
+    folded,
+    printable,
+    span,
+    table,
+)
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
 
-def inspect_path(path: Path) -> Outcome:
+def inspect(
+    path: Annotated[Path, Argument(metavar="PATH", help="A weights file, or a saved folder.")],
+) -> Outcome:
+    """List a model's layers, and where its bytes are.
+
+    \b
+    wlra inspect runs/demo
+    wlra inspect weights.pt
+    """
+    from wlra_compress.storage.folder import MANIFEST, PENDING
+
     if path.is_file():
         return _inspect_weights([path])
     is_ours = any((path / name).exists() for name in (MANIFEST, PENDING))
@@ -27,6 +39,11 @@ def inspect_path(path: Path) -> Outcome:
 
 
 def _inspect_weights(files: Sequence[Path]) -> Outcome:
+    from torch import Tensor
+
+    from wlra_compress.layers.coding.state import decoded, is_coded
+    from wlra_compress.tasks.readers.state_dicts import read_state_dict
+
     groups: dict[str, list[Tensor]] = {}
     state = {key: tensor for file in files for key, tensor in read_state_dict(file).items()}
     for key, tensor in state.items():
@@ -61,6 +78,10 @@ def _inspect_weights(files: Sequence[Path]) -> Outcome:
 
 
 def _inspect_folder(folder: Path) -> Outcome:
+    from wlra_compress.storage.checkpoint import describe
+    from wlra_compress.storage.transaction import reading
+    from wlra_compress.tasks.preprocessing import FILE, Preprocessing
+
     with reading(folder):
         saved, known = describe(folder), Preprocessing.of(folder)
     saved["architecture"] = saved["architecture"] or known.architecture

@@ -4,44 +4,89 @@ import csv
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from wlra_compress.cli.jobs.benchmark import (
-    Benchmark,
-    Score,
-    check_methods,
+from typer import Context, Option
+
+from wlra_compress.cli import options
+from wlra_compress.cli.application import source_and_settings
+from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.scores import (
+    benchmark_outcome,
     format_quality,
     metric_name,
     shown_value,
-    usable_methods,
 )
-from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.jobs.sweep_page import Point, sweep_page
 from wlra_compress.errors import Error, require
 from wlra_compress.files import write_text
-from wlra_compress.pipeline.solving.methods import METHODS
-from wlra_compress.storage.transaction import writing
-from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.plots import draw_lines, figure
-from wlra_compress.tasks.readers.models import Source
-from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.task import Metric
-from wlra_compress.text import choose, printable, table, wrapped
+from wlra_compress.text import (
+    choose,
+    printable,
+    table,
+    wrapped,
+)
+
+if TYPE_CHECKING:
+    from wlra_compress.cli.sweep_page import Point
+    from wlra_compress.tasks.benchmark import Benchmark, Score
+    from wlra_compress.tasks.task import Metric
 
 KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
 
-Curves = dict[str, dict[float, Score]]
+Curves = dict[str, dict[float, "Score"]]
 """Each method's scores by size."""
 
 
-def sweep_source(
-    source: Source,
-    settings: Settings,
-    methods: Sequence[str],
-    lists: Mapping[str, Sequence[str]],
-    out: Path,
+def sweep(
+    context: Context,
+    model: options.Model,
+    *,
+    shares: Annotated[
+        list[str] | None,
+        Option(
+            "--keep",
+            metavar="SHARE,...",
+            help="Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
+        ),
+    ] = None,
+    ranks: Annotated[
+        list[str] | None, Option("--rank", metavar="N,...", help="Ranks, in place of --keep.")
+    ] = None,
+    factors: Annotated[
+        list[str] | None,
+        Option("--shrink", metavar="FACTOR,...", help="Byte budgets, in place of --keep."),
+    ] = None,
+    methods: Annotated[
+        list[str] | None,
+        Option(
+            "--method",
+            metavar="NAME,...",
+            help="Methods of compress.  [default: all the data allows]",
+        ),
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="FOLDER", help="For sweep.html, sweep.csv and sweep.png.")
+    ] = Path("runs/sweep"),
+    inputs: options.Inputs,
+    reading: options.Reading,
+    sweeping: options.Sweeping,
 ) -> Outcome:
-    """`lists` has the values given for each kind of size."""
+    """Tabulate and plot quality against size for each method.
+
+    \b
+    wlra sweep runs/demo/dense --data digits
+    wlra sweep mlp.pt --data mnist --rank 5,10,20 --method auto,svd
+    wlra sweep mlp.pt --data mnist --shrink 25,50,100 --method auto
+    """
+    from wlra_compress.cli.sweep_page import sweep_page
+    from wlra_compress.pipeline.solving.methods import METHODS
+    from wlra_compress.storage.transaction import writing
+    from wlra_compress.tasks.benchmark import Benchmark, check_methods, usable_methods
+    from wlra_compress.tasks.opening import open_task
+    from wlra_compress.tasks.settings import Settings
+
+    source, settings = source_and_settings(context)
+    lists = {"keep": _items(shares), "rank": _items(ranks), "shrink": _items(factors)}
     given = {key: values for key, values in lists.items() if values} or {"keep": KEEP}
     if len(given) > 1:
         raise Error(f"Both --{' and --'.join([*given][:2])} are given. Sweep over one of them.")
@@ -49,7 +94,7 @@ def sweep_source(
     each = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
     wishes = {getattr(point, key): point.size() for point in each}
     unit = "bytes" if each[0].quantizes else "parameters"
-    methods = list(dict.fromkeys(choose("method", method, METHODS) for method in methods))
+    methods = list(dict.fromkeys(choose("method", method, METHODS) for method in _items(methods)))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
     task = open_task(source, settings)
@@ -79,11 +124,18 @@ def sweep_source(
     scores = [score for curve in curves.values() for score in curve.values()]
     wrote = f"Wrote sweep.html, sweep.csv and sweep.png in {printable(out)}"
     sections = [_table(benchmark, curves, key, sizes, unit), *skipped, wrote]
-    return benchmark.outcome(sections, scores, sizes={key: sizes}, skipped=skipped, folder=str(out))
+    return benchmark_outcome(
+        benchmark, sections, scores, sizes={key: sizes}, skipped=skipped, folder=str(out)
+    )
+
+
+def _items(lists: list[str] | None) -> list[str]:
+    """Join the values of a flag that is repeated, or that lists them with commas."""
+    return [item.strip() for text in lists or [] for item in text.split(",")]
 
 
 def _within_reach(
-    benchmark: Benchmark, methods: Sequence[str], key: str, wishes: Mapping[float, dict[str, Any]]
+    benchmark: "Benchmark", methods: Sequence[str], key: str, wishes: Mapping[float, dict[str, Any]]
 ) -> tuple[list[float], list[str]]:
     """Return the sizes that every method can meet, and a note for each of the others."""
     refusals: dict[float, Error] = {}
@@ -101,7 +153,9 @@ def _within_reach(
     return sorted(wishes.keys() - refusals.keys()), notes
 
 
-def _point(setting: str, score: Score, metric: Metric) -> Point:
+def _point(setting: str, score: "Score", metric: "Metric") -> "Point":
+    from wlra_compress.cli.sweep_page import Point
+
     return Point(
         setting,
         score.bytes,
@@ -112,22 +166,22 @@ def _point(setting: str, score: Score, metric: Metric) -> Point:
 
 
 def _table(
-    benchmark: Benchmark, curves: Curves, key: str, sizes: Sequence[float], unit: str
+    benchmark: "Benchmark", curves: Curves, key: str, sizes: Sequence[float], unit: str
 ) -> str:
     metric, dense = benchmark.task.metric, benchmark.dense
     rows = []
     for size in sizes:
         scores = [curve[size] for curve in curves.values()]
         counts = sorted(getattr(score, unit) for score in scores)
-        span = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
-        rows.append([size, span, *(format_quality(score.quality, metric) for score in scores)])
+        counted = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
+        rows.append([size, counted, *(format_quality(score.quality, metric) for score in scores)])
     return (
         f"Test {metric_name(metric)}. The dense model has {format_quality(dense.quality, metric)}"
         f" with {getattr(dense, unit):,} {unit}.\n\n{table([key, unit, *curves], rows)}"
     )
 
 
-def _write_csv(benchmark: Benchmark, curves: Curves, key: str, name: str, path: Path) -> None:
+def _write_csv(benchmark: "Benchmark", curves: Curves, key: str, name: str, path: Path) -> None:
     # A spreadsheet would run a cell that starts with one of these as a formula.
     model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
     points = [pair for curve in curves.values() for pair in curve.items()]
@@ -140,7 +194,9 @@ def _write_csv(benchmark: Benchmark, curves: Curves, key: str, name: str, path: 
             writer.writerow([model, score.method, size, *figures])
 
 
-def _plot(benchmark: Benchmark, curves: Curves, unit: str, name: str, path: Path) -> None:
+def _plot(benchmark: "Benchmark", curves: Curves, unit: str, name: str, path: Path) -> None:
+    from wlra_compress.tasks.plots import draw_lines, figure
+
     metric = benchmark.task.metric
     scale, percent, log = (1, "", "xy") if metric == "perplexity" else (100, " (%)", "x")
     lines = {

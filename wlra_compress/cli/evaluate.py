@@ -1,50 +1,80 @@
 """`wlra evaluate`: the size, quality and speed of one model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import torch
-from torch import nn
+from typer import Context, Option
 
-from wlra_compress.calibration.running.batches import device_of
-from wlra_compress.calibration.running.reading import one_batch
-from wlra_compress.cli.jobs.benchmark import describe_data, footnote, format_quality, metric_name
-from wlra_compress.cli.jobs.export import with_embeddings, with_scaling
-from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.deploy.onnx.exporting import load_onnx_host
-from wlra_compress.deploy.torch.inference import for_inference
+from wlra_compress.cli import options
+from wlra_compress.cli.application import source_and_settings
+from wlra_compress.cli.outcome import Outcome
+from wlra_compress.cli.scores import (
+    describe_data,
+    footnote,
+    format_quality,
+    metric_name,
+)
 from wlra_compress.errors import Error
-from wlra_compress.layers import stored_numbers
-from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.pipeline.latency import time_in_turns
-from wlra_compress.tasks.dtypes import Dtypes
-from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
-from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.task import Split, Task
-from wlra_compress.text import WIDTH, describe_bytes, table
+from wlra_compress.text import (
+    WIDTH,
+    describe_bytes,
+    table,
+)
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from wlra_compress.tasks.task import Split, Task
 
 
-def evaluate_source(
-    source: Source,
-    settings: Settings,
-    original: str | None,
-    everything: bool,
-    latency: bool = True,
-    onnx_file: Path | None = None,
+def evaluate(
+    context: Context,
+    model: options.Model,
+    *,
+    everything: Annotated[
+        bool, Option("--all", help="Measure on all of the data, not only on its test split.")
+    ] = False,
+    original: Annotated[
+        str | None,
+        Option(
+            metavar="SOURCE", help="The dense model, to compare with. Unlabelled data needs it."
+        ),
+    ] = None,
+    latency: Annotated[bool, Option(help="Time one batch, also on the fastest kernels.")] = True,
+    onnx_file: Annotated[
+        Path | None,
+        Option(
+            "--onnx",
+            metavar="FILE",
+            help="Time this export beside the dense model and its int8 in onnxruntime.",
+        ),
+    ] = None,
+    inputs: options.Inputs,
+    reading: options.Reading,
 ) -> Outcome:
-    """Measure `source` on the test split, or on `everything`, and `original` beside it."""
+    """Measure a model's size, quality and speed.
+
+    \b
+    wlra evaluate runs/demo --data digits
+    wlra evaluate runs/compressed --data unseen.txt --all
+    """
+    from wlra_compress.layers import stored_numbers
+    from wlra_compress.tasks.dtypes import Dtypes
+    from wlra_compress.tasks.exporting import with_scaling
+    from wlra_compress.tasks.opening import open_task
+
+    source, settings = source_and_settings(context)
     first = replace(source, name=original or source.name)
     task = open_task(first, settings, like=source)
     models = [(original or source.name, task.model)]
     sizes = [task.dtypes.bytes]
     if original is not None:
-        model = source.open(settings.activation).model
-        sizes.append(Dtypes(model, settings.dtype, settings.device).bytes)
-        models.append((source.name, task.pool(model.to(settings.device).eval())))
+        small = source.open(settings.activation).model
+        sizes.append(Dtypes(small, settings.dtype, settings.device).bytes)
+        models.append((source.name, task.pool(small.to(settings.device).eval())))
     elif not task.labelled:
         known = None if task.preprocessing.outputs else task.preprocessing.architecture
         raise Error(
@@ -79,32 +109,43 @@ def evaluate_source(
     return Outcome(sections, data)
 
 
-@torch.no_grad()
 def _time_deployed(
-    task: Task, models: Mapping[str, nn.Module], split: Split
+    task: "Task", models: "Mapping[str, nn.Module]", split: "Split"
 ) -> tuple[str, dict[str, Any]]:
     """Time `models`, and the last one's `for_inference` copy, on one batch."""
+    import torch
+
+    from wlra_compress.calibration.running.batches import device_of
+    from wlra_compress.calibration.running.reading import one_batch
+    from wlra_compress.deploy.torch.inference import for_inference
+    from wlra_compress.pipeline.latency import time_in_turns
+
     *_, model = models.values()
     example = next(iter(task.batches(split)))
-    fast, batch = for_inference(model, example), one_batch(example, model)
-    runs: dict[str, Callable[[], Any]] = {
-        name: partial(batch.run, each) for name, each in (*models.items(), ("for_inference", fast))
-    }
-    quality = task.quality(fast, task.batches(split))
+    with torch.no_grad():
+        fast, batch = for_inference(model, example), one_batch(example, model)
+        quality = task.quality(fast, task.batches(split))
+        timed = {**models, "for_inference": fast}
+        runs = [partial(batch.run, each) for each in timed.values()]
+        seconds = dict(zip(timed, time_in_turns(runs, device_of(model)), strict=True))
     notes = {"for_inference": f"{metric_name(task.metric)} {format_quality(quality, task.metric)}"}
-    seconds = dict(zip(runs, time_in_turns(runs.values(), device_of(model)), strict=True))
     first = next(iter(seconds.values()))
-    timed = seconds.items()
-    rows = [[n, f"{1e3 * s:,.2f}", f"{first / s:.2f}x", notes.get(n, "")] for n, s in timed]
+    rows = [
+        [n, f"{1e3 * s:,.2f}", f"{first / s:.2f}x", notes.get(n, "")] for n, s in seconds.items()
+    ]
     header = ["run as", f"ms for {batch.size} examples", "speed over the first", "note"]
     data = {"examples": batch.size, "seconds": seconds, "quality": quality}
     return table(header, rows, "<>><", WIDTH), data
 
 
 def _time_exported(
-    task: Task, model: nn.Module, example: Any, path: Path
+    task: "Task", model: "nn.Module", example: Any, path: Path
 ) -> tuple[str, list[dict[str, Any]]]:
     """Time the export of `model` in onnxruntime, beside the task's model if that is dense."""
+    from wlra_compress.deploy.onnx.exporting import load_onnx_host
+    from wlra_compress.layers.compressed import compressed_layers
+    from wlra_compress.tasks.exporting import with_embeddings
+
     dense = None if compressed_layers(task.model) else task.model
     compare = load_onnx_host("baselines").compare
     timings, size = compare(path, model, dense, example, with_embeddings(task.pooling))

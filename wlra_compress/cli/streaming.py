@@ -14,8 +14,8 @@ import torch
 import torch.distributed as dist
 
 from wlra_compress.calibration.scope import free_bytes
-from wlra_compress.cli.jobs.benchmark import describe_data
-from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.stored import StoredModel

@@ -13,13 +13,13 @@ import typer
 from typer import Option
 
 from wlra_compress.cli import options
+from wlra_compress.cli.outcome import Outcome
 from wlra_compress.errors import OutputChangeWarning
 from wlra_compress.options import flattened
 from wlra_compress.text import printable
 from wlra_compress.version import __version__
 
 if TYPE_CHECKING:
-    from wlra_compress.cli.jobs.outcome import Outcome
     from wlra_compress.tasks.readers.models import Source
     from wlra_compress.tasks.settings import Settings
 
@@ -32,7 +32,7 @@ app = typer.Typer(
 )
 
 
-def command(job: Callable[..., "Outcome | None"]) -> None:
+def add_command(job: Callable[..., Outcome | None]) -> None:
     """Add a command that prints what `job` returns, as text or with --json."""
 
     @wraps(job, assigned=("__name__", "__doc__"))
@@ -83,9 +83,5 @@ def source_and_settings(context: typer.Context) -> tuple["Source", "Settings"]:
     from wlra_compress.tasks.settings import Settings
 
     given: dict[str, Any] = {key: v for key, v in context.params.items() if v not in (None, ())}
-    source = Source(given["source"], given.get("factory"), given.get("length"))
+    source = Source(given["model"], given.get("factory"), given.get("length"))
     return source, Settings.checked({k: v for k, v in given.items() if k in Settings.model_fields})
-
-
-def items(lists: list[str] | None) -> list[str]:
-    return [item.strip() for text in lists or [] for item in text.split(",")]

@@ -1,55 +1,18 @@
-"""`wlra export`: write a model as an ONNX file."""
+"""What an ONNX file of a task's model does besides: scale its inputs, and pool its outputs."""
 
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
 from wlra_compress.calibration.running.batches import Forward
 from wlra_compress.calibration.running.outputs import predictions
-from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.deploy.onnx.exporting import TOLERANCE, WIDE_TOLERANCE, Export, export_onnx
-from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Pooling
 from wlra_compress.hosts.transformers.text import kind_of
 from wlra_compress.tasks.datasets import load_dataset
-from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
-from wlra_compress.tasks.scaling import Scaling, describe_inputs
+from wlra_compress.tasks.scaling import Scaling
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.supervised import probe
 from wlra_compress.tasks.task import Task
-
-
-def export_source(
-    source: Source,
-    settings: Settings,
-    out: Path,
-    int8_activations: bool,
-    tolerance: float | None,
-    cache: bool,
-) -> Outcome:
-    """Export `source`, and check the file on the first batch of the calibration split."""
-    if out.suffix != ".onnx":
-        raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
-    check_writable(out.parent)
-    task = open_task(source, settings, pooled=False)
-    example, (pooling, notes) = next(iter(task.batches("calibration"))), _pooling(task)
-    given, example = example, with_scaling(task, settings, example, task.model)
-    if example is not given:
-        notes = [*notes, describe_inputs(task.preprocessing)]
-    usual = WIDE_TOLERANCE if pooling or cache else TOLERANCE
-    export = export_onnx(
-        task.model,
-        example,
-        out,
-        int8_activations=int8_activations,
-        tolerance=usual if tolerance is None else tolerance,
-        forward=with_embeddings(pooling),
-        cache=cache,
-    )
-    return Outcome(["\n".join([str(export), *notes])], _as_data(export))
 
 
 def with_scaling(task: Task, settings: Settings, example: Any, *models: nn.Module) -> Any:
@@ -83,10 +46,6 @@ def with_embeddings(pooling: Pooling | None) -> Forward | None:
     return None if pooling is None else forward
 
 
-def _pooling(task: Task) -> tuple[Pooling | None, list[str]]:
+def pooling_of(task: Task) -> tuple[Pooling | None, list[str]]:
     encodes = task.companions and kind_of(task.model) == "other"
     return task.companions.pooling() if task.companions and encodes else (None, [])
-
-
-def _as_data(export: Export) -> dict[str, Any]:
-    return asdict(export) | {"path": str(export.path), "earlier": [*map(_as_data, export.earlier)]}

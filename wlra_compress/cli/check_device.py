@@ -1,48 +1,35 @@
 """`wlra check-device`: run every public call on a device, beside the CPU."""
 
-import time
-import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from dataclasses import asdict
+from typing import Annotated
 
-import torch
+from typer import Argument, Option
 
-from wlra_compress.calibration.running.modes import seeded
-from wlra_compress.cli.jobs.device_checks import DeviceTrial, checks
-from wlra_compress.cli.jobs.outcome import Outcome
-from wlra_compress.errors import Error, SlowKernelWarning, quoted, wrap_errors
-from wlra_compress.progress import track
-from wlra_compress.text import table
+from wlra_compress.cli.outcome import Outcome
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.text import (
+    table,
+)
 
 LEAST_WIDTH = 24
-_WORSE, _NOISE = 1.5, 0.01
-"""Quantization magnifies differences in the last digit, so errors are compared, and not outputs."""
 
 
-@dataclass(frozen=True)
-class Run:
-    error: float
-    seconds: float
-    failure: str = ""
+def check_device(
+    name: Annotated[str, Argument(metavar="DEVICE", help="cuda, cuda:1, mps or another.")],
+    width: Annotated[
+        int, Option(metavar="N", help="That of the random models and matrices.")
+    ] = 512,
+) -> Outcome:
+    """Check and time every public call on a device, against the CPU.
 
-    def agrees_with(self, reference: "Run") -> bool:
-        return self.error <= _WORSE * reference.error + _NOISE
+    \b
+    wlra check-device cuda
+    """
+    import torch
 
+    from wlra_compress.cli.device_checks import checks, run_check
+    from wlra_compress.progress import track
 
-def run_check(check: Callable[[DeviceTrial], float], device: torch.device, width: int) -> Run:
-    with TemporaryDirectory() as folder, seeded(0, device), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("default", SlowKernelWarning)
-        trial, start = DeviceTrial(device, width, Path(folder)), time.perf_counter()
-        try:
-            return Run(check(trial), time.perf_counter() - start)
-        except Exception as failure:
-            return Run(float("nan"), 0, quoted(failure))
-
-
-def check_device(name: str, width: int) -> Outcome:
     with wrap_errors(f"The device {name!r} cannot be used", "Try cuda, cuda:1 or mps."):
         device = torch.zeros(1, device=name).device
     if width < LEAST_WIDTH or width % 2:

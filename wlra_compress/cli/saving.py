@@ -1,52 +1,24 @@
-"""`wlra compress`: make a trained model smaller, and save it."""
+"""Saving a compressed model with its report, for `wlra compress` and `wlra run`."""
 
-import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from torch import nn
 
-from wlra_compress.cli.jobs.benchmark import Benchmark, Score, check_methods, describe_data
-from wlra_compress.cli.jobs.outcome import Outcome, check_writable
-from wlra_compress.cli.jobs.stream import stream_source, why_stream
+from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.scores import (
+    benchmark_outcome,
+    score_table,
+)
 from wlra_compress.errors import Error
-from wlra_compress.hosts.pretrained import CONFIG, read_config
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.pipeline.compressor import Result
 from wlra_compress.pipeline.report_text import details, summary
 from wlra_compress.storage.checkpoint import save_with
-from wlra_compress.storage.folder import MANIFEST, WEIGHTS, check_ours
+from wlra_compress.storage.folder import WEIGHTS, check_ours
 from wlra_compress.storage.transaction import reading
-from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
-from wlra_compress.tasks.settings import Settings
-from wlra_compress.text import printable, wrapped
-
-
-def compress_source(
-    source: Source, settings: Settings, out: Path, latency: bool, stream: bool | None = None
-) -> Outcome | None:
-    settings.size()
-    if stream is None and (reason := why_stream(source, settings, out)):
-        print(f"{reason}, so the model is streamed. --no-stream loads it whole.", file=sys.stderr)
-        stream = True
-    if stream:
-        return stream_source(source, settings, out, latency)
-    check_model_folder(out, source.path)
-    task = open_task(source, settings)
-    check_methods(task, [settings.method])
-    foreign = (out / CONFIG).exists() and not ((out / MANIFEST).exists() or read_config(out))
-    if foreign and task.companions:
-        raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
-    # A wrong reading of the data should show before the long work, and not only after it.
-    print(
-        *map(wrapped, describe_data(task, settings.dataset)),
-        end="\n" * bool(task.notes),
-        file=sys.stderr,
-    )
-    benchmark = Benchmark(task, settings)
-    result = benchmark.compress()
-    return deliver(benchmark, result, [benchmark.score(result, generates=True)], out, latency)
+from wlra_compress.tasks.benchmark import Benchmark, Score
+from wlra_compress.text import printable
 
 
 def check_model_folder(out: Path, source: Path | None) -> None:
@@ -72,10 +44,15 @@ def deliver(
     task, report = benchmark.task, scores[0].report or result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
-    sections = [summary(report), benchmark.table(scores), _outline(task.model), details(report)]
+    sections = [
+        summary(report),
+        score_table(benchmark, scores),
+        _outline(task.model),
+        details(report),
+    ]
     sections.append(f"Saved in {printable(out)}")
     data = {"harmed": report.harmed, "report": report.to_dict(), "folder": str(out)}
-    outcome = benchmark.outcome(sections, scores, **data)
+    outcome = benchmark_outcome(benchmark, sections, scores, **data)
 
     def add(staged: Path) -> None:
         task.write_inputs(result.model, staged)

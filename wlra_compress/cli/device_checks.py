@@ -1,11 +1,14 @@
 """Every public call on small random models. Each check returns how far its result is off."""
 
 import copy
+import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -14,11 +17,15 @@ from torch import Tensor, nn
 
 import wlra_compress as wlra
 from wlra_compress.calibration.running.change import relative_change
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.errors import SlowKernelWarning, quoted
 from wlra_compress.kernels import gpu
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.pipeline.solving.methods import METHODS
 
 _EXAMPLES, _CLASSES, _TOKENS = 128, 8, 100
+_WORSE, _NOISE = 1.5, 0.01
+"""Quantization magnifies differences in the last digit, so errors are compared, and not outputs."""
 _QUIET: Any = {"progress": False, "held_out": False}
 
 
@@ -192,3 +199,24 @@ def checks() -> dict[str, Callable[[DeviceTrial], float]]:
     }
     found |= {"export_onnx": _export} if find_spec("onnxruntime") else {}
     return found | ({"compress_checkpoint": _stream} if find_spec("transformers") else {})
+
+
+@dataclass(frozen=True)
+class Run:
+    error: float
+    seconds: float
+    failure: str = ""
+
+    def agrees_with(self, reference: "Run") -> bool:
+        return self.error <= _WORSE * reference.error + _NOISE
+
+
+def run_check(check: Callable[[DeviceTrial], float], device: torch.device, width: int) -> Run:
+    with TemporaryDirectory() as folder, seeded(0, device), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", SlowKernelWarning)
+        trial, start = DeviceTrial(device, width, Path(folder)), time.perf_counter()
+        try:
+            return Run(check(trial), time.perf_counter() - start)
+        except Exception as failure:
+            return Run(float("nan"), 0, quoted(failure))

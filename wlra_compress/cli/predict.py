@@ -2,21 +2,45 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from wlra_compress.cli.jobs.outcome import Outcome, check_writable
+from typer import Context, Option
+
+from wlra_compress.cli import options
+from wlra_compress.cli.application import source_and_settings
+from wlra_compress.cli.outcome import Outcome, check_writable
 from wlra_compress.errors import Error
-from wlra_compress.tasks.predicting import answer
-from wlra_compress.tasks.predicting.answers import Answers
-from wlra_compress.tasks.readers.models import Source
-from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.tabular.writing import Output, check_format
-from wlra_compress.text import printable
+from wlra_compress.text import (
+    printable,
+)
 
 _SHOWN_CLASSES = 5
 
 
-def predict_file(source: Source, settings: Settings, out: Path, raw: bool) -> Outcome:
+def predict(
+    context: Context,
+    model: options.Model,
+    *,
+    out: Annotated[
+        Path, Option(metavar="FILE", help="A .csv, .tsv, .xlsx, .jsonl or .parquet file.")
+    ] = Path("predictions.csv"),
+    raw: Annotated[bool, Option("--raw", help="Write the model's outputs as they are.")] = False,
+    inputs: options.Inputs,
+    reading: options.Predicting,
+) -> Outcome:
+    """Write new rows, pictures or texts with a model's prediction for each.
+
+    The data is prepared as the model's own was, and needs no labels.
+
+    \b
+    wlra predict runs/table --data new.csv --out answers.csv
+    wlra predict runs/compressed --data photos/
+    """
+    from wlra_compress.tasks.predicting import answer
+    from wlra_compress.tasks.predicting.answers import beside_rows
+    from wlra_compress.tasks.tabular.writing import check_format
+
+    source, settings = source_and_settings(context)
     check_format(out)
     check_writable(out.parent)
     if out.is_dir():
@@ -24,7 +48,7 @@ def predict_file(source: Source, settings: Settings, out: Path, raw: bool) -> Ou
     if out.resolve() in (Path(settings.dataset).expanduser().resolve(), source.path.resolve()):
         raise Error(f"Writing {out} would replace a file being read. Pass another --out.")
     found = answer(source, settings.dataset, settings, raw)
-    _output(found).write(out)
+    beside_rows(found).write(out)
     count, notes = len(found.rows.lines), [*found.notes, *found.doubts]
     result = f"Wrote {count:,} prediction{'s' * (count > 1)} to {printable(out)}"
     data: dict[str, Any] = {"rows": count, "columns": [*found.columns], "path": str(out)}
@@ -35,16 +59,3 @@ def predict_file(source: Source, settings: Settings, out: Path, raw: bool) -> Ou
         data["counts"] = dict(counts)
     read = "\n".join(map(printable, [f"Data: {settings.dataset}", *notes]))
     return Outcome([result, read], data | {"data": notes})
-
-
-def _output(found: Answers) -> Output:
-    """Put the new columns after the old, and give each entry of a vector its own."""
-    new: dict[str, Any] = {}
-    for name, values in found.columns.items():
-        parts = enumerate(values.T, start=1) if values.ndim > 1 else ()
-        new |= {f"{name}_{place}": part for place, part in parts} or {name: values}
-    table = found.rows
-    names = [f"earlier_{c.name}" if c.name in new else c.name for c in table.every]
-    marks = [column.decimal for column in table.every] + [table.decimal] * len(new)
-    columns = [*(column.cells for column in table.every), *new.values()]
-    return Output([*names, *new], columns, marks, table.delimiter)

@@ -1,0 +1,80 @@
+"""`wlra compress`: make a trained model smaller, and save it."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Context, Option
+
+from wlra_compress.cli import options
+from wlra_compress.cli.application import source_and_settings
+from wlra_compress.cli.outcome import Outcome
+from wlra_compress.cli.scores import (
+    describe_data,
+)
+from wlra_compress.errors import Error
+from wlra_compress.text import (
+    wrapped,
+)
+
+
+def compress(
+    context: Context,
+    model: options.Model,
+    *,
+    compressing: options.Compressing,
+    inputs: options.Inputs,
+    reading: options.Reading,
+    out: Annotated[Path, Option(metavar="FOLDER", help="For the model and report.")] = Path(
+        "runs/compressed"
+    ),
+    latency: options.Latency = False,
+    stream: Annotated[
+        bool | None,
+        Option(
+            help="Read a Hugging Face model a block at a time, and go on after a kill."
+            "  [default: if it would not fit in memory]"
+        ),
+    ] = None,
+) -> Outcome | None:
+    """Compress a trained model, and save it.
+
+    It prints size and quality before and after. Give exactly one size, or --bits alone.
+    --max-drop 1% is one point of accuracy on held-out training data.
+
+    \b
+    wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
+    wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 1%
+    wlra compress timm:resnet18 --data photos/ --shrink 8
+    wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
+    wlra compress big-llama/ --data book.txt --shrink 4 --stream
+    """
+    from wlra_compress.cli.saving import check_model_folder, deliver
+    from wlra_compress.cli.streaming import stream_source, why_stream
+    from wlra_compress.hosts.pretrained import CONFIG, read_config
+    from wlra_compress.storage.folder import MANIFEST
+    from wlra_compress.tasks.benchmark import Benchmark, check_methods
+    from wlra_compress.tasks.opening import open_task
+
+    source, settings = source_and_settings(context)
+    settings.size()
+    if stream is None and (reason := why_stream(source, settings, out)):
+        print(f"{reason}, so the model is streamed. --no-stream loads it whole.", file=sys.stderr)
+        stream = True
+    if stream:
+        return stream_source(source, settings, out, latency)
+    check_model_folder(out, source.path)
+    task = open_task(source, settings)
+    check_methods(task, [settings.method])
+    foreign = (out / CONFIG).exists() and not ((out / MANIFEST).exists() or read_config(out))
+    if foreign and task.companions:
+        raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
+    # A wrong reading of the data should show before the long work, and not only after it.
+    print(
+        *map(wrapped, describe_data(task, settings.dataset)),
+        end="\n" * bool(task.notes),
+        file=sys.stderr,
+    )
+    benchmark = Benchmark(task, settings)
+    result = benchmark.compress()
+    return deliver(benchmark, result, [benchmark.score(result, generates=True)], out, latency)

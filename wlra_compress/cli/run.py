@@ -1,0 +1,131 @@
+"""`wlra run`: train, compress, tune and evaluate, with plain methods of the same size beside it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from wlra_compress.cli import options
+from wlra_compress.cli.outcome import Outcome
+from wlra_compress.cli.scores import (
+    metric_name,
+    shown_value,
+)
+from wlra_compress.errors import require
+from wlra_compress.text import (
+    printable,
+)
+
+if TYPE_CHECKING:
+    from wlra_compress.tasks.benchmark import Score
+    from wlra_compress.tasks.task import Metric
+
+
+def run(
+    name: Annotated[
+        str,
+        Argument(
+            metavar="RECIPE",
+            help="demo, digits, mnist, fashion_mnist, fashion_mnist_qat, smallnorb,"
+            " colorectal_histology or a YAML file. Or your data: a table, an .npz file or a"
+            " folder of images.",
+        ),
+    ],
+    *,
+    changes: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Change a key, such as method, shrink, rank, keep, max_drop, hidden, epochs,"
+            " tune_epochs, compress_epoch, checkpoint, device or seed. Can be repeated.",
+        ),
+    ] = None,
+    data_dir: Path | None = options.DATA_DIR,
+    out: Annotated[
+        Path | None,
+        Option(metavar="FOLDER", help="For the model, report and plot.  [default: runs/RECIPE]"),
+    ] = None,
+    latency: options.Latency = False,
+) -> Outcome:
+    """Train an MLP, compress and tune it, and compare with SVD.
+
+    \b
+    wlra run demo
+    wlra run table.csv --set label_column=species
+    wlra run mnist --set method=svd_w --set "hidden=[512, 256]"
+    """
+    from wlra_compress.cli.saving import check_model_folder, deliver
+    from wlra_compress.storage.checkpoint import save_with
+    from wlra_compress.tasks.benchmark import Benchmark
+    from wlra_compress.tasks.config import find_config, is_data, read_recipe
+    from wlra_compress.tasks.experiment import baselines_of, renamed, train_recipe, with_speeds
+    from wlra_compress.tasks.opening import open_task
+    from wlra_compress.tasks.readers.models import Source
+
+    overrides = list(changes or [])
+    if data_dir:
+        overrides.append(f"data_dir={data_dir.absolute()}")
+    if is_data(name):
+        config, title = find_config("your_data"), Path(name).resolve().stem
+        overrides = [f"dataset={Path(name).expanduser()}", *overrides]
+    else:
+        title = (config := find_config(name)).stem
+    recipe = read_recipe(config, overrides)
+    recipe.size()
+    require("matplotlib", "A recipe's plot")
+    out = out or Path("runs", title)
+    check_model_folder(out, recipe.checkpoint)
+    if recipe.checkpoint is None:
+        check_model_folder(out / "dense", None)
+        task, in_loop = train_recipe(recipe)
+        save_with(task.model, out / "dense", task.preprocessing.save)
+    else:
+        task, in_loop = open_task(Source(str(recipe.checkpoint)), recipe), None
+
+    benchmark = Benchmark(task, recipe)
+    results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
+    if in_loop:
+        results = [in_loop, renamed(result, f"{recipe.method}, at the end"), *results[1:]]
+    scores = [benchmark.score(each, generates=each is results[0]) for each in results]
+    scores = with_speeds(scores, results, benchmark) if latency else scores
+    unit = "bytes" if recipe.quantizes else "parameters"
+    plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
+    timed = latency and recipe.compare == ["svd"]
+    outcome = deliver(benchmark, results[0], scores, out, timed, plot)
+    dense = f"\nThe dense model is in {printable(out / 'dense')}" * (recipe.checkpoint is None)
+    use = f"\nTo use it: wlra predict {printable(out)} --data NEW" * is_data(name)
+    return replace(outcome, sections=[*outcome.sections[:-1], outcome.sections[-1] + dense + use])
+
+
+def _plot(scores: "Sequence[Score]", title: str, unit: str, metric: "Metric", path: Path) -> None:
+    from wlra_compress.tasks.plots import figure
+
+    def percent(quality: float) -> float:
+        return 100 * shown_value(quality, metric)
+
+    bars: dict[str, list[tuple[float, float]]] = {"before tuning": [], "after tuning": []}
+    for place, score in enumerate(scores[1:]):
+        shift = 0.0 if score.tuned is None else 0.19
+        bars["before tuning"].append((place - shift, percent(score.quality)))
+        if score.tuned is not None:
+            bars["after tuning"].append((place + shift, percent(score.tuned)))
+    dense = scores[0]
+    with figure(path) as (panel,):
+        for label, points in bars.items():
+            if points:
+                places, heights = zip(*points, strict=True)
+                drawn = panel.bar(places, heights, width=0.36, label=label)
+                panel.bar_label(drawn, fmt="%.1f", padding=-16, color="white")
+        level = f"dense: {percent(dense.quality):.1f}%, {getattr(dense, unit):,} {unit}"
+        panel.axhline(
+            percent(dense.quality), color="gray", linestyle="--", linewidth=1, label=level
+        )
+        names = [f"{score.method}\n{getattr(score, unit):,} {unit}" for score in scores[1:]]
+        panel.set_xticks(range(len(names)), names)
+        panel.set(ylabel=f"test {metric_name(metric)} (%)", ylim=(0, 100), title=printable(title))
+        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
+        panel.legend(**below, ncols=3, frameon=False, fontsize="small")
