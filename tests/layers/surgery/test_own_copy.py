@@ -3,6 +3,7 @@
 import copy
 import weakref
 from functools import partial
+from types import MethodType, SimpleNamespace
 
 import pytest
 import torch
@@ -35,14 +36,7 @@ def through_a_weak_reference(model):
 
 
 @pytest.mark.parametrize(
-    "make_hook",
-    [
-        lambda model: lambda *call: keep_in(model, *call),
-        lambda model: partial(keep_in, model),
-        lambda model: partial(lambda *call: keep_in(model, *call)),
-        lambda model: lambda _, __, output, kept=model.kept: kept.update(hidden=output),
-        through_a_weak_reference,
-    ],
+    "make_hook", [lambda model: partial(keep_in, model), lambda model: MethodType(keep_in, model)]
 )
 def test_hooks_act_on_the_copy(make_hook):
     model, new = with_side_output(make_hook), torch.randn(7, 24)
@@ -53,16 +47,30 @@ def test_hooks_act_on_the_copy(make_hook):
     assert_near(output, model(new), 1e-3)
 
 
-def test_a_hook_that_cannot_follow_is_refused_with_the_reason(monkeypatch):
+@pytest.mark.parametrize(
+    "make_hook",
+    [
+        lambda model: lambda *call: keep_in(model, *call),
+        lambda model: partial(lambda *call: keep_in(model, *call)),
+        lambda model: lambda _, __, output, kept=model.kept: kept.update(hidden=output),
+        lambda model: lambda *call, models=[model]: keep_in(models[0], *call),
+        through_a_weak_reference,
+    ],
+)
+def test_a_hook_that_closes_over_the_model_works_only_in_place(make_hook):
+    model = with_side_output(make_hook)
+    with pytest.raises(wlra.Error, match=r"'net\.act2'.*closure.*inplace=True"):
+        wlra.compress(model, INPUTS, rank=3)
+    expected = model(INPUTS)
+    assert_near(wlra.compress(model, INPUTS, rank=3, inplace=True).model(INPUTS), expected, 1e-3)
+
+
+def test_a_hook_that_reads_the_model_from_a_global_works_only_in_place(monkeypatch):
     model = with_side_output(lambda _: lambda *call: keep_in(SCRIPT_MODEL, *call))
     monkeypatch.setitem(globals(), "SCRIPT_MODEL", model)
     with pytest.raises(wlra.Error, match=r"'net\.act2'.*'SCRIPT_MODEL'.*inplace=True"):
         wlra.compress(model, INPUTS, rank=3)
     assert wlra.compress(model, INPUTS, rank=3, inplace=True).model.net.fc1.rank == 3
-    models = []
-    models.append(with_side_output(lambda _: lambda *call: keep_in(models[0], *call)))
-    with pytest.raises(wlra.Error, match="a list or a mapping"):
-        wlra.compress(models[0], INPUTS, rank=3)
 
 
 @pytest.mark.parametrize("inplace", [False, True])
@@ -76,7 +84,7 @@ def test_hooks_move_to_the_new_layer(inplace, size, tmp_path):
         model.fc2.register_forward_pre_hook(lambda _, a, kw: ((2 * a[0],), kw), with_kwargs=True)
         model.fc2.register_forward_hook(lambda layer, _, output: output.tanh() + layer.offset)
         model.fc2.register_full_backward_hook(lambda *_: calls.append("backward"))
-        return model, model.fc2.register_forward_hook(lambda layer, *_: calls.append(layer))
+        return model, model.fc2.register_forward_hook(lambda layer, *_: calls.append(id(layer)))
 
     model, handle = build()
     expected = model(INPUTS)
@@ -85,13 +93,13 @@ def test_hooks_move_to_the_new_layer(inplace, size, tmp_path):
     for each in (small, wlra.load(tmp_path, build()[0]), wlra.to_torch(small)):
         calls.clear()
         (output := each(INPUTS)).sum().backward()
-        assert calls == [each.fc2, "backward"]
+        assert calls == [id(each.fc2), "backward"]
         assert_near(output, expected, 0.01)
     assert isinstance(small.fc2, CompressedLayer) or "keep" in size
     handle.remove()
     calls.clear()
     small(INPUTS)
-    assert calls == ([] if inplace else [small.fc2])
+    assert calls == ([] if inplace else [id(small.fc2)])
 
 
 def clip(layer, _):
@@ -219,11 +227,16 @@ def test_only_a_norm_of_the_layers_own_channels_takes_the_mean_error(wiring, abs
         assert (small.layer.bias is None, bool(small.norm.running_mean.any())) == (absorbed,) * 2
 
 
-def test_functions_that_close_over_a_parameter_or_a_store_get_the_copys():
-    model = Wired(lambda m, x: m.put(m.net(x)) or m.kept["last"], net=mlp())
-    scale, kept = nn.Parameter(torch.ones(())), {}
-    model.scale, model.kept, model.put = scale, kept, lambda output: kept.update(last=output)
-    model.net.act1.register_forward_hook(lambda _, __, output: scale * output)
-    small = wlra.compress(model, INPUTS, rank=3).model
-    small(INPUTS).sum().backward()
-    assert (kept, scale.grad, bool(small.scale.grad)) == ({}, None, True)
+@pytest.mark.parametrize("part", [nn.Parameter(torch.ones(())), {}, SimpleNamespace()])
+def test_a_function_attribute_that_closes_over_a_part_of_the_model_is_refused(part):
+    model = Wired(lambda m, x: m.net(x), net=mlp())
+    model.part, model.read = part, lambda: part
+    with pytest.raises(wlra.Error, match=r"'read'.*inplace=True"):
+        wlra.compress(model, INPUTS, rank=3)
+
+
+def test_a_function_may_share_a_value_without_state_with_the_model():
+    device = torch.device("cpu")
+    model = Wired(lambda m, x: m.net(x.to(device)), net=mlp())
+    model.device = device
+    assert wlra.compress(model, INPUTS, rank=3).model.net.fc1.rank == 3

@@ -1,11 +1,12 @@
 """Puts new layers into a model or into a copy of it, in which nothing acts on the original."""
 
 import copy
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
-from types import FunctionType
+from types import FunctionType, MethodType
 from typing import Any, Self, TypeVar
 
 from torch import Tensor, nn
@@ -15,10 +16,10 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers import Site
 from wlra_compress.layers.codes import plain
-from wlra_compress.layers.hooks import CALL_HOOKS, user_hooks
+from wlra_compress.layers.hooks import user_hooks
 from wlra_compress.layers.product import is_quantized
-from wlra_compress.layers.surgery import references
 from wlra_compress.layers.surgery.norms import Halvable
+from wlra_compress.layers.surgery.references import plain_attributes, route_to
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.swap import (
     Replacements,
@@ -30,7 +31,6 @@ from wlra_compress.layers.surgery.swap import (
 from wlra_compress.layers.surgery.trainable import packed
 
 T = TypeVar("T")
-_IN_PLACE = "compress with inplace=True"
 
 
 @dataclass(frozen=True)
@@ -89,18 +89,18 @@ class _Detaching(TorchFunctionMode):
 
 
 def deep_copy(value: T, memo: dict[int, Any] | None = None) -> T:
-    """Copy `value`, without the graphs behind its tensors."""
+    """Copy `value` without the graphs behind its tensors. `memo` is that of `copy.deepcopy`."""
     with _Detaching():
         return copy.deepcopy(value, memo)
 
 
 def check_copyable(model: nn.Module) -> None:
-    """Refuse now what `copy_with` would refuse. No weight is copied."""
+    """Refuse a `model` that `copy_with` would refuse, without copying any of its weights."""
     _copy(model, {id(t): t for t in chain(model.parameters(), model.buffers())}, {})
 
 
 def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
-    """Copy `model` with the layers replaced. The layers that go are never copied.
+    """Copy `model`, with the new layers of `replacements`. The old ones are never copied.
 
     Packed weights share their memory with the original's until either is written to. Latent
     weights are packed in the copy.
@@ -108,59 +108,33 @@ def copy_with(model: nn.Module, replacements: Replacements) -> nn.Module:
     refuse_sharded(model, "Making a copy")
     with packed(model):
         kept = (m for m in model.modules() if is_quantized(m) and m not in replacements)
-        memo: Any = {id(t): copy_on_write(plain(t)) for layer in kept for t in layer.buffers()}
-        twin = _copy(
-            model, memo | {id(old): new for old, new in replacements.items()}, replacements
-        )
+        memo: dict[int, Any] = {id(old): new for old, new in replacements.items()}
+        memo |= {id(t): copy_on_write(plain(t)) for layer in kept for t in layer.buffers()}
+        twin = _copy(model, memo, replacements)
     with swapping(twin, {new: new for new in replacements.values()}):
         return twin
 
 
 def _copy(model: nn.Module, memo: dict[int, Any], replacements: Replacements) -> nn.Module:
-    for name in references.captured_modules(model).values():
-        raise Error(
-            f"The attribute {name!r} is a function that is bound to this model, so a copy would "
-            f"still run the original. Remove it, or {_IN_PLACE}."
-        )
     with wrap_errors("The model cannot be copied", "Pass inplace=True to change it directly."):
         twin = deep_copy(model, memo)
         for old, new in replacements.items():
             if user_hooks(old):
                 vars(new).update(deep_copy(inheritance(old, new), memo))
-    # deepcopy shares functions, and with them all that they close over.
-    for module, name, value in references.plain_attributes(twin):
-        if isinstance(value, FunctionType):
-            vars(module)[name] = references.rebound(value, memo)
-    for name, module in twin.named_modules():
-        for hooks in (getattr(module, kind) for kind in CALL_HOOKS):
-            for key, hook in hooks.items():
-                hooks[key] = references.rebound(hook, memo)
-                for way in _ways_to_the_original(hooks[key], memo):
-                    raise Error(
-                        f"A hook on {name or 'the model'!r} reaches the model through {way}, so in "
-                        f"a copy it would act on the original. Make it a method, or {_IN_PLACE}."
-                    )
+    for description, function in _functions(twin):
+        if route := route_to(memo, function):
+            raise Error(
+                f"{description} reaches the model through {route}, so in a copy it would act on "
+                "the original. Make it a method of the model, or compress with inplace=True."
+            )
     return twin
 
 
-def _ways_to_the_original(hook: Any, memo: dict[int, Any]) -> Iterator[str]:
-    def is_part(value: Any) -> bool:
-        mutable = isinstance(value, nn.Module | nn.Parameter | list | dict | set)
-        return mutable and memo.get(id(value), value) is not value
-
-    waiting, seen = [("a list or a mapping outside of it", hook)], set[int]()
-    while waiting:
-        way, value = waiting.pop()
-        for found in references.closed_over(value, containers=True):
-            # A hook may keep a list of the modules that it was called for.
-            logged = found is not value and isinstance(found, nn.Module) and user_hooks(found)
-            if is_part(found) and not logged:
-                yield way
-            elif isinstance(found, FunctionType) and id(found) not in seen:
-                seen.add(id(found))
-                waiting += [
-                    (f"the global variable {name!r}", used)
-                    for name, used in references.global_variables(found).items()
-                    # A library's functions do not know of the user's model.
-                    if getattr(used, "__globals__", found.__globals__) is found.__globals__
-                ]
+def _functions(model: nn.Module) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """Yield the hooks and the function attributes of `model`, each with words for an error."""
+    for name, module in model.named_modules():
+        for hook in user_hooks(module):
+            yield f"A hook on {name or 'the model'!r}", hook
+    for _, name, value in plain_attributes(model):
+        if isinstance(value, FunctionType | MethodType | partial):
+            yield f"The function in the attribute {name!r}", value

@@ -2,7 +2,7 @@
 
 import dis
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from functools import partial
 from types import CellType, CodeType, FunctionType, MethodType
@@ -13,10 +13,11 @@ from torch import nn
 from wlra_compress.layers.hooks import BOOKKEEPING, user_hooks
 
 _MUTABLE = (list, dict, set)
+_SHARED = (FunctionType, weakref.ref)
 
 
 def plain_attributes(model: nn.Module) -> Iterator[tuple[nn.Module, str, Any]]:
-    """Yield the owner, name and value of each attribute that torch does not manage."""
+    """Yield the owner, name and value of each attribute in `model` that torch does not manage."""
     for module in list(model.modules()):
         # A compiled module rebuilds its own forward when it is copied.
         if "_orig_mod" not in module._modules:
@@ -25,7 +26,7 @@ def plain_attributes(model: nn.Module) -> Iterator[tuple[nn.Module, str, Any]]:
 
 
 def captured_modules(model: nn.Module) -> dict[nn.Module, str]:
-    """Find the modules that a function attribute closes over, with that attribute's name."""
+    """Map each module of `model` that a function attribute closes over to that attribute's name."""
     modules = set(model.modules())
     functions = ((n, v) for _, n, v in plain_attributes(model) if isinstance(v, FunctionType))
     held = ((value, name) for name, function in functions for value in closed_over(function))
@@ -35,51 +36,48 @@ def captured_modules(model: nn.Module) -> dict[nn.Module, str]:
 
 
 def held_by_hooks(model: nn.Module) -> set[nn.Module]:
-    """Find the modules that a hook on another module closes over."""
+    """Find the modules that a hook on another module of `model` closes over."""
     held = ((m, v) for m in model.modules() for hook in user_hooks(m) for v in closed_over(hook))
     return {found for owner, found in held if isinstance(found, nn.Module) and found is not owner}
 
 
 def closed_over(value: Any, containers: bool = False) -> list[Any]:
-    """List `value` and all that it holds as a function, and maybe inside of lists and mappings."""
+    """List `value` and all that it holds in closures, defaults and bound arguments.
+
+    With `containers`, the contents of lists, dicts and sets are listed too.
+    """
     found, waiting = dict[int, Any](), [value]
     while waiting:
         if id(value := waiting.pop()) not in found:
             found[id(value)] = value
-            waiting += _parts(value) if containers or not isinstance(value, _MUTABLE) else []
+            if containers or not isinstance(value, _MUTABLE):
+                waiting += _parts(value)
     return list(found.values())
 
 
-def global_variables(function: FunctionType) -> dict[str, Any]:
-    """Return the global variables that `function` reads."""
-    scope = function.__globals__
-    return {name: scope[name] for name in _globals(function.__code__) if name in scope}
+def route_to(originals: Container[int], function: Any) -> str | None:
+    """Say how a deep copy of a `function` still reaches one of the `originals`, given by their ids.
 
-
-def rebound(value: Any, copies: Mapping[int, Any], above: tuple[int, ...] = ()) -> Any:
-    """Return a function like `value` that uses the `copies` of what it closes over, by their ids.
-
-    What has no copy stays shared, and a function that holds none is returned as it is.
+    `copy.deepcopy` copies the arguments of a partial and the object of a method. It shares plain
+    functions and weak references, and with them everything that they refer to.
     """
-    if id(value) in copies:
-        return copies[id(value)]
-    if id(value) in above or isinstance(value, _MUTABLE):
-        return value
-    old = _parts(value)
-    new = [rebound(part, copies, (*above, id(value))) for part in old]
-    if all(a is b for a, b in zip(old, new, strict=True)):
-        return value
-    if isinstance(value, FunctionType):
-        defaults, values, *cells = new
-        twin = FunctionType(value.__code__, value.__globals__, value.__name__, defaults, (*cells,))
-        twin.__kwdefaults__ = dict(zip(value.__kwdefaults__ or (), values, strict=True))
-        vars(twin).update(vars(value))
-        return twin
-    if isinstance(value, partial):
-        return partial(new[0], *new[1], **dict(zip(value.keywords, new[2], strict=True)))
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(new)
-    return type(value)(*new)
+    shared = (part for part in closed_over(function) if isinstance(part, _SHARED))
+    waiting, seen = [("a closure", part) for part in shared], set[int]()
+    while waiting:
+        route, value = waiting.pop()
+        for found in closed_over(value, containers=True):
+            if id(found) in originals and _has_state(found):
+                return route
+            if isinstance(found, FunctionType) and id(found) not in seen:
+                seen.add(id(found))
+                used = _global_variables(found).items()
+                waiting += [(f"the global variable {name!r}", each) for name, each in used]
+    return None
+
+
+def _has_state(value: Any) -> bool:
+    """Rule out values such as a `torch.device`, whose copy is as good as the original."""
+    return isinstance(value, _MUTABLE) or hasattr(value, "__dict__")
 
 
 def _parts(value: Any) -> list[Any]:
@@ -100,7 +98,16 @@ def _parts(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple | set) else []
 
 
-def _globals(code: CodeType) -> Iterator[str]:
+def _global_variables(function: FunctionType) -> dict[str, Any]:
+    """Return the globals that `function` reads, except for the functions that it imports."""
+    scope = function.__globals__
+    used = {name: scope[name] for name in _global_names(function.__code__) if name in scope}
+    # A library's functions do not know of the user's model.
+    return {name: v for name, v in used.items() if getattr(v, "__globals__", scope) is scope}
+
+
+def _global_names(code: CodeType) -> Iterator[str]:
     yield from (i.argval for i in dis.get_instructions(code) if i.opname == "LOAD_GLOBAL")
     for constant in code.co_consts:
-        yield from _globals(constant) if isinstance(constant, CodeType) else ()
+        if isinstance(constant, CodeType):
+            yield from _global_names(constant)
