@@ -18,8 +18,8 @@ from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.moments import Sampling
 from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
 from wlra_compress.calibration.running.modes import (
+    OverwriteGuard,
     calibration_mode,
-    copying_saved_tensors,
     seeded,
     trial_mode,
 )
@@ -63,7 +63,7 @@ class Calibration:
         self.layers: Mapping[str, Site] = {}
         self._opened: Iterator[Batch] | None = None
         self._kept: Iterable[Batch] | None = None
-        self._overwrites_saved = False
+        self.overwrites = OverwriteGuard()
         self._scales: dict[str, Scale] | None = None
 
     def start(self, inventory: Inventory, needs: Needs) -> Trace:
@@ -182,10 +182,6 @@ class Calibration:
         inputs = self._pass(rest, Needs(inputs=True), forward_only=True)
         return with_inputs_alone(statistics, inputs, scope.layers)
 
-    def differentiating(self) -> AbstractContextManager[Any]:
-        """Go round a forward pass that a backward pass will follow."""
-        return copying_saved_tensors() if self._overwrites_saved else nullcontext()
-
     @property
     def used_up(self) -> bool:
         return self._kept is None and isinstance(self.batches.data, Iterator)
@@ -209,6 +205,13 @@ class Calibration:
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
             return step.watch(name, inputs, output, copy=name not in intact)
 
+        def run(batch: Batch) -> Any:
+            nonlocal step
+            backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
+            backward = backward and not forward_only
+            step = hooks.ForwardPass(batch.size, batch.padded, with_gradients=backward)
+            return self._run(batch, backward, needs.labels)
+
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
             stack.enter_context(hooks.hooked(scope.watched, watch))
@@ -216,13 +219,7 @@ class Calibration:
                 stack.enter_context(hooks.differentiable_embeddings(self.model))
             batches = self.tracked("Calibrating")
             for batch, held in merged(batches, rows):
-                backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
-                backward = backward and not forward_only
-                examples = None
-                while examples is None:
-                    step = hooks.ForwardPass(batch.size, batch.padded, with_gradients=backward)
-                    examples = self._run(batch, backward, needs.labels)
-                sums.examples += examples
+                sums.examples += self.overwrites.run(partial(run, batch))
                 weights = sums.add(step)
                 if row_weights is not None:
                     row_weights.append(weights)
@@ -235,21 +232,13 @@ class Calibration:
         return sums.finish(self.comm, Statistics(self.options.method, trace=self.trace))
 
     def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
-        """Run forward and backward. Return the examples that counted, or None to be run again."""
+        """Run forward and maybe `backward`, and return the number of examples that counted."""
         fed = batch.map(torch.clone) if self.trace.overwrites_batch else batch
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
         fed = fed.map(hooks.differentiable_input) if backward and self.trace.without_grad else fed
-        with torch.set_grad_enabled(backward), self.differentiating(), self.precision():
+        with torch.set_grad_enabled(backward), self.precision():
             output = fed.run(self.model)
-        if not backward:
-            return batch.size
-        try:
-            return self._send_back(output, batch, labels)
-        except Error as error:
-            if self._overwrites_saved or error.cause != "overwritten tensor":
-                raise
-        self._overwrites_saved = True
-        return None
+        return self._send_back(output, batch, labels) if backward else batch.size
 
     @torch.enable_grad()
     def _send_back(self, output: Any, batch: Batch, labels: bool) -> Any:

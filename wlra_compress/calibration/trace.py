@@ -21,10 +21,9 @@ from wlra_compress.calibration.hooks import (
     hooked,
 )
 from wlra_compress.calibration.running.batches import Batch
-from wlra_compress.calibration.running.modes import copying_saved_tensors
+from wlra_compress.calibration.running.modes import OverwriteGuard
 from wlra_compress.calibration.running.outputs import predictions
 from wlra_compress.calibration.running.trees import tensors_in
-from wlra_compress.errors import cause_of
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook
 
@@ -117,14 +116,11 @@ class _Uses(TorchFunctionMode):
 
 
 def trace_model(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: bool) -> Trace:
-    """Run `batch` through a model in `calibration_mode`. `layouts` cost a backward pass too."""
-    try:
-        return _trace(model, layers, batch, layouts)
-    except RuntimeError as error:
-        if cause_of(error) != "overwritten tensor":
-            raise
-    with copying_saved_tensors():
-        return _trace(model, layers, batch, layouts)
+    """Watch the `layers` of a `model` in `calibration_mode` while it runs `batch`.
+
+    With `layouts`, a backward pass also finds the order of each layer's rows.
+    """
+    return OverwriteGuard().run(partial(_trace, model, layers, batch, layouts))
 
 
 def _trace(model: nn.Module, layers: Mapping[str, Site], batch: Batch, layouts: bool) -> Trace:

@@ -23,6 +23,11 @@ _OCTAVES, _HALVINGS = 4, 9
 """The search for an entropy-coded matrix's step: how far it may grow, and how finely."""
 
 
+def straight_through(values: Tensor, rounded: Tensor) -> Tensor:
+    """Return exactly `rounded`, and pass its gradient on to `values` as if nothing were rounded."""
+    return rounded.detach() + (values - values.detach())
+
+
 class Repacked(NamedTuple):
     tensors: dict[str, Tensor]
     """The codec's tensors that have changed."""
@@ -53,7 +58,7 @@ class LatentWeights(HoldsCodes):
         raise NotImplementedError
 
     def matrix(self, packed: PackedMatrix) -> Tensor:
-        return self.rounded(packed) + (self.values - self.values.detach())
+        return straight_through(self.values, self.rounded(packed))
 
     def tensors(self) -> list[Tensor]:
         return [self.values]

@@ -98,10 +98,12 @@ class LazyWeight(ReadOnly):
         if torch.compiler.is_compiling():
             return build()
         with torch._C.DisableTorchFunction():
-            hollow = torch.full((), torch.nan, dtype=like.dtype, device=like.device).expand(shape)
+            placeholder = torch.full((), torch.nan, dtype=like.dtype, device=like.device).expand(
+                shape
+            )
             if torch.is_grad_enabled() and (trained := _trained_tensors(layer)):
-                hollow = _Link.apply(build, hollow, *trained)
-            weight = hollow.as_subclass(cls)
+                placeholder = _Link.apply(build, placeholder, *trained)
+            weight = placeholder.as_subclass(cls)
         weight._build, weight._rows, weight._pick, weight._layer = build, rows, pick, layer
         return weight
 
@@ -112,8 +114,8 @@ class _Link(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(build: Callable[[], Tensor], hollow: Tensor, *trained: Tensor) -> Tensor:
-        return hollow.view_as(hollow)
+    def forward(build: Callable[[], Tensor], placeholder: Tensor, *trained: Tensor) -> Tensor:
+        return placeholder.view_as(placeholder)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:

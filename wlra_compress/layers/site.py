@@ -60,8 +60,8 @@ class Site:
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        hollow = torch.empty(self._weight.shape, device="meta")
-        outputs, inputs = self.operation.to_matrix(hollow).shape
+        meta = torch.empty(self._weight.shape, device="meta")
+        outputs, inputs = self.operation.to_matrix(meta).shape
         return outputs, inputs
 
     @property

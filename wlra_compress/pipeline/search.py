@@ -15,6 +15,7 @@ from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.steps import Compression, run_steps
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import track
+from wlra_compress.quantization.bisection import bisect, geometric_halvings
 from wlra_compress.training.evaluation import score
 
 T = TypeVar("T")
@@ -34,8 +35,9 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
         return sum(job.comm.gather(local)) / job.comm.size
 
     def attempt(share: float) -> Compression | None:
-        most = math.ceil(share * budget.total)
-        wish: Any = {"max_bytes": most} if size.in_bytes else {"keep": share}
+        wish: dict[str, Any] = {"keep": share}
+        if size.in_bytes:
+            wish = {"max_bytes": math.ceil(share * budget.total)}
         fixed = replace(size, max_drop=None, minimize="parameters", **wish)
         edit, report = run_steps(job, fixed, SKIPPED)
         with edit.applied(job.model, trial=True):
@@ -75,14 +77,8 @@ def smallest_passing(
     Quality is taken to rise with size. Where it does not, the result still passes, but a
     smaller one may too.
     """
-    low, high, best = least, 1.0, None
-    steps = math.ceil(math.log2(max(1.0, math.log(1 / least) / math.log(_RESOLUTION))))
-    for _ in track(range(steps), "Searching", progress):
-        middle = math.sqrt(low * high)
-        if (found := attempt(middle)) is None:
-            low = middle
-        else:
-            high, best = middle, found
+    halvings = track(geometric_halvings(least, 1.0, _RESOLUTION), "Searching", progress)
+    low, _, best = bisect(attempt, least, 1.0, halvings, geometric=True)
     if low == least and (found := attempt(least)) is not None:
         return found
     return best

@@ -73,14 +73,15 @@ class Adam:
 
 
 def peak_rate(rate: float, steps: int) -> float:
-    """Keep the spread that noisy steps leave the same for any number of them."""
+    """Divide `rate` by the root of the number of `steps`, so that their noise stays the same."""
     return rate / max(steps, 16) ** 0.5
 
 
 def rates_for(model: nn.Module, steps: int, lr: float | None) -> list[Rate]:
-    """Give each parameter that trains the rate `lr`, or one in proportion to its size.
+    """Give each parameter of `model` that trains the rate `lr`, or one for so many `steps`.
 
-    A bias, or a factor that starts at zero, takes the size of the weights beside it.
+    Without `lr`, a rate is in proportion to the size of its parameter. A bias, or a factor that
+    starts at zero, takes the size of the weights beside it.
     """
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     if lr is not None:
@@ -99,9 +100,10 @@ def rates_for(model: nn.Module, steps: int, lr: float | None) -> list[Rate]:
 def rates_beside_quantized(
     model: nn.Module, matrices: Sequence[QuantizedMatrix], lr: float | None
 ) -> tuple[list[Rate], float]:
-    """Return the rates of a quantized model's parameters, and the factor for those of its codes.
+    """Return the rates of the parameters of `model`, and the factor for those of its codes.
 
-    The few free numbers of such a model are near their optimum, as its scales are.
+    `matrices` are its quantized matrices that train, and `lr` is the rate that the user gave, if
+    any. The default is low, since the parameters of such a model are already near their optimum.
     """
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     count = sum(p.numel() for p in trained) + sum(matrix.own_numbers() for matrix in matrices)
@@ -110,4 +112,5 @@ def rates_beside_quantized(
 
 
 def scaled(rates: Iterable[Rate], factor: float) -> list[Rate]:
+    """Return the `rates` with their peaks multiplied by `factor`."""
     return [rate._replace(peak=rate.peak * factor) for rate in rates]

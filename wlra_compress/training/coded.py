@@ -10,8 +10,10 @@ from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.layers.coding import vectors
 from wlra_compress.layers.coding.stream import write_matrix
 from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.latent import straight_through
 from wlra_compress.layers.matrices import EntropyMatrix, quantized_matrices
 from wlra_compress.quantization import entropy, symbols
+from wlra_compress.quantization.bisection import bisect
 
 _PROJECTIONS = 50
 """How often in a run the size is checked."""
@@ -37,7 +39,7 @@ class LatentIntegers:
 
     def matrix(self, packed: PackedMatrix) -> Tensor:
         codes = self._codes()
-        return (codes + (codes.round() - codes).detach()) * self._scales[0] * self._scales[1]
+        return straight_through(codes, codes.round()) * self._scales[0] * self._scales[1]
 
     def tensors(self) -> list[Tensor]:
         return [self.moves]
@@ -122,14 +124,12 @@ def _least(fits: Callable[[float], bool], low: float, high: float, halvings: int
     while not fits(high):
         if (high := 4 * high) > 100:
             return None
-    for _ in range(halvings):
-        middle = (low + high) / 2
-        low, high = (low, middle) if fits(middle) else (middle, high)
-    return high
+    _, least, _ = bisect(fits, low, high, range(halvings))
+    return least
 
 
 def vector_rounder(model: nn.Module) -> Callable[[], None]:
-    """Return what rounds the model's vectors again, to the bits in which its file has them now."""
+    """Return a function that rounds the vectors of `model` to the bits that they have now."""
     if not any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
         return lambda: None
     halves = {t: vectors.exact_half(t) for t in (*model.parameters(), *model.buffers())}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import ExitStack
 from itertools import chain, islice, repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -19,8 +19,8 @@ from wlra_compress.layers.matrices import GridMatrix, quantized_matrices
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.layers.surgery.swap import Replacements, swapping
 from wlra_compress.progress import track
-from wlra_compress.training import restoring
-from wlra_compress.training.adam import STEP_LIMIT, Adam, Rate, peak_rate
+from wlra_compress.training import loop
+from wlra_compress.training.adam import STEP_LIMIT, Rate, peak_rate
 from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts
 from wlra_compress.training.scaling import LossScale
 
@@ -54,9 +54,13 @@ class Distilled(NamedTuple):
 def distil(
     calibration: Calibration, replacements: Replacements, epochs: int | None, multiply_adds: int
 ) -> Distilled:
-    """Tune the packed layers among `replacements`, and say how that went.
+    """Tune the quantized layers among `replacements`, and say how that went.
 
-    `multiply_adds` are those of one example of the first batch. The model itself is not changed.
+    Args:
+        calibration: The dense model, which is the teacher and is not changed, and its batches.
+        replacements: The new layer for each old one.
+        epochs: The passes over the batches, or None to choose them by their cost.
+        multiply_adds: What the dense model computes for one example of the first batch.
     """
     layers = [new for new in replacements.values() if is_quantized(new)]
     if not layers:
@@ -85,26 +89,25 @@ def distil(
         def train(latents: list[Rate]) -> None:
             nonlocal taken
             tensors, taken = [rate.tensor for rate in free + latents], 0
-            losses: Any = chain.from_iterable(batches.epoch(tensors) for _ in range(epochs))
-            losses = track(losses, "Distilling", calibration.run.progress, steps)
+            every_epoch = chain.from_iterable(batches.epoch(tensors) for _ in range(epochs))
+            losses = track(every_epoch, "Distilling", calibration.run.progress, steps)
             for count, limit in runs:
-                # In the midst of a run the divergence is often higher, so each is one of its own.
+                # The divergence often rises before it falls, so a trial has a schedule of its own.
                 if taken and not batches.validate() < (1 - _LEAST_GAIN) * before:
                     return
-                optimizer, taken = Adam(free + latents, limit), taken + count
-                for index, loss in enumerate(islice(losses, count)):
-                    loss = restoring.average_gradients(tensors, loss, calibration.comm)
-                    optimizer.step((index + 0.5) / count, loss)
+                run = islice(losses, count)
+                loop.take_steps(free + latents, run, count, limit, calibration.comm, local=tensors)
+                taken += count
 
         tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
         # Moving an entropy-coded integer spoils more of the error feedback than it gains.
         grids = [m for m in quantized_matrices(*layers) if isinstance(m, GridMatrix)]
         attempts = quantized_attempts(nn.ModuleList(layers), grids, steps, train)
-        _, after = restoring.keep_first_improvement(
-            attempts, batches.validate, restoring.Snapshot(tensors), before
+        _, after = loop.keep_first_improvement(
+            attempts, batches.validate, loop.Snapshot(tensors), before
         )
-    done = f"Distilling for {epochs} epoch{'s' * (epochs > 1)}"
-    done = done if taken == steps else f"Distilling for {taken} steps"
+    length = "1 epoch" if epochs == 1 else f"{epochs} epochs"
+    done = f"Distilling for {length}" if taken == steps else f"Distilling for {taken} steps"
     if not after < before:
         return Distilled(
             f"{done} did not lower the divergence of {before:.3g}, and was undone", 0.0
@@ -151,7 +154,7 @@ class _Batches:
     def validate(self) -> float:
         batches = enumerate(self._split.part(self._calibration, held_out=True))
         losses = [(self._loss(index, batch, []), batch.size) for index, batch in batches]
-        return restoring.mean_loss(losses, self._calibration.comm)
+        return loop.mean_loss(losses, self._calibration.comm)
 
     def _loss(self, index: int, batch: Batch, tensors: list[Tensor]) -> Tensor:
         """Return the batch's loss, and give any `tensors` their gradients."""
@@ -165,7 +168,7 @@ class _Batches:
         with (
             swapping(model, self._replacements, trial=True),
             torch.set_grad_enabled(learn),
-            self._calibration.differentiating(),
+            self._calibration.overwrites.guarded(),
             wrap_errors("Distilling failed", "Pass `distill_epochs=0` to go without it."),
         ):
             fed = self._calibration.drifted(batch)

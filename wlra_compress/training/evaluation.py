@@ -42,7 +42,7 @@ class Evaluation:
 
 @flattened
 def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
-    """Measure `model` in eval mode, on this process's `data` alone."""
+    """Measure `model` in eval mode, on this process's labelled `data` alone."""
     model, criterion = unwrap(model), run.criterion()
     # Sums of the loss, of what it is a mean over, of right answers and of labels.
     totals = double(torch.zeros(4, device=device_of(model)))
@@ -75,7 +75,10 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
 
 
 def score(model: nn.Module, data: Any, metric: Metric, run: RunOptions) -> float:
-    """Return `metric` with the sign that makes higher better."""
+    """Return the `metric` of `model` on `data`, with the sign that makes higher better.
+
+    `run` says how the batches are read and fed to the model.
+    """
     if callable(metric):
         with in_mode(model, training=False):
             return float(metric(model, data))

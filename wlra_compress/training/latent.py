@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.kernels.plain import PackedMatrix
-from wlra_compress.layers.latent import LatentGrid
+from wlra_compress.layers.latent import LatentGrid, straight_through
 from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, QuantizedMatrix
 from wlra_compress.quantization.entropy import integers_of
 from wlra_compress.quantization.grid import SCALE_DTYPE
@@ -51,9 +51,9 @@ class LatentMatrix:
         if self.codes is None:
             codes = self._stored.float()
         else:
-            codes = self.codes + (self._rounded_codes() - self.codes).detach()
+            codes = straight_through(self.codes, self._rounded_codes())
         scale = self._new_scale()
-        scale = scale + (scale.to(SCALE_DTYPE) - scale).detach()
+        scale = straight_through(scale, scale.to(SCALE_DTYPE))
         levels, (height, width) = codes.sub_(self._grid.middle), self._grid.block_size
         if height == 1 and levels.shape[1] % width == 0:
             return (levels.unflatten(1, (-1, width)) * scale[..., None]).flatten(1)
@@ -105,6 +105,8 @@ def quantized_attempts(
     zeros_learn: Collection[QuantizedMatrix] = (),
 ) -> Iterator[None]:
     """Let `train` take `steps` on the scales and codes of `matrices`, and then without the codes.
+
+    It yields after each attempt, once the result is packed, so that the caller can validate it.
 
     Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
     made to cancel. The file of `model`, which holds the matrices, keeps its size. Blocks of zeros

@@ -49,7 +49,7 @@ class LoopOptions:
 @flattened
 @contextmanager
 def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Iterator[Statistics]:
-    """Gather statistics from the backward passes in the block, and change no result of theirs.
+    """Gather statistics of `model` from the backward passes in the block, and change no result.
 
     The statistics are ready when the block ends. The first step's calls run once more, in eval
     mode, to trace the layers. Gradients are those of your loss, so with a mean over tokens a long

@@ -1,11 +1,10 @@
 """A short training run that wins back what compression lost."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
@@ -22,7 +21,7 @@ from wlra_compress.calibration.running.batches import (
 from wlra_compress.calibration.running.change import divergence
 from wlra_compress.calibration.running.losses import Loss
 from wlra_compress.calibration.running.modes import (
-    copying_saved_tensors,
+    OverwriteGuard,
     differentiable_eval,
     in_mode,
     seeded,
@@ -35,7 +34,7 @@ from wlra_compress.calibration.running.spread import Scale, output_scales
 from wlra_compress.calibration.running.state import InferenceTensorCopies, forgetting
 from wlra_compress.calibration.running.trees import moved, tensors_in
 from wlra_compress.distributed import Communicator
-from wlra_compress.errors import Error, cause_of, check_count, check_number, warn, wrap_errors
+from wlra_compress.errors import Error, check_count, check_number, warn, wrap_errors
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.matrices import QuantizedMatrix, quantized_matrices
 from wlra_compress.layers.site import site_of
@@ -44,7 +43,7 @@ from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.scalars import all_finite, read_together
-from wlra_compress.training import adam, restoring
+from wlra_compress.training import adam, loop
 from wlra_compress.training.latent import quantized_attempts
 from wlra_compress.training.scaling import LossScale
 
@@ -69,15 +68,18 @@ def finetune(
     """Train `model` in place with Adam, and return the mean loss of each epoch.
 
     Args:
+        model: The model to train. Frozen parameters stay as they are.
+        data: The batches, in any form that `compress` takes.
+        epochs: The number of passes over `data`.
         lr: The peak of a rate that rises, then falls to zero. By default each tensor gets its
             own, from its scale, the number of steps and how much loss is left.
         teacher: A model whose outputs are the targets, so that `data` needs no labels. A `loss`
             then gets the teacher's output as its target.
 
     The loss is measured before and after, on the same examples. If it did not fall, the model is
-    put back as it was, with a warning. So it is after a failure. Quantized layers train their
-    scales and codes, and keep their size. Frozen norms keep their statistics. A model learns
-    from a teacher in eval mode.
+    put back as it was, with a warning. A failure puts it back too. Quantized layers train their
+    scales and codes, and keep their size. Frozen norms keep their statistics. With a teacher,
+    the model trains in eval mode.
     """
     inner = unwrap(model)
     refuse_sharded(inner, "finetune", "Train it in your own loop, or tune it before fully_shard.")
@@ -99,9 +101,7 @@ def finetune(
             stack.enter_context(in_mode(teacher, training=False))
         tuning = _Tuning(model, data, teacher, epochs, run)
         start = stack.enter_context(_undone_on_failure(inner))
-        before, after = restoring.keep_first_improvement(
-            tuning.attempts(lr), tuning.validate, start
-        )
+        before, after = loop.keep_first_improvement(tuning.attempts(lr), tuning.validate, start)
     if not after < before:
         warn(
             f"Tuning did not lower the loss ({before:.4g} before, {after:.4g} after), so it was "
@@ -124,7 +124,7 @@ class _Tuning:
         # Latent weights are parameters like any others.
         packed = (matrix for matrix in quantized_matrices(self._inner) if not matrix.latent)
         self._matrices = [matrix for matrix in packed if matrix.gain.requires_grad]
-        group: Any = isinstance(model, DistributedDataParallel) and model.process_group
+        group = model.process_group if isinstance(model, DistributedDataParallel) else False
         self._comm = Communicator(group, device_of(self._inner))
         reader = run.reader(data, self._inner, shuffle=True)
         # The schedule needs the number of batches, so data of unknown length is stored.
@@ -133,12 +133,17 @@ class _Tuning:
         if not self._steps:
             raise Error(NO_BATCHES)
         with seeded(run.seed, self._inner):
-            self._validation = StoredBatches(self._spread())
+            self._validation = StoredBatches(self._sample_for_validation())
         if not any(self._comm.gather(len(self._validation))):
             raise Error(_NO_LABELS)
         self.history: list[float] = []
         self._scales = self._teachers_scales()
-        self._differentiating = self._way_to_differentiate()
+        self._overwrites = OverwriteGuard()
+        if teacher is not None and len(self._validation):
+            # A student runs in eval mode, in which a model may overwrite what it computed. DDP
+            # cannot repeat a failed step, so this is tried first. A step reports other failures.
+            with suppress(RuntimeError):
+                self._overwrites.run(self._try_backward)
 
     def _teachers_scales(self) -> dict[str, Scale]:
         """Measure the spreads of the teacher's outputs, unless the caller's loss weights those."""
@@ -147,19 +152,12 @@ class _Tuning:
         with trial_mode(teacher):
             return output_scales(partial(_taught, teacher), self._validation, self._comm)
 
-    def _way_to_differentiate(self) -> Callable[[], AbstractContextManager[Any]]:
-        """A student runs in eval mode, in which a model may overwrite what it computed."""
+    def _try_backward(self) -> None:
+        """Run one batch forward and backward, and leave the model as it was."""
         trained = [parameter for parameter in self._inner.parameters() if parameter.requires_grad]
-        for batch in islice(self._validation, self._teacher is not None):
-            with seeded(self._run.seed, self._inner), forgetting(self._inner):
-                try:
-                    loss = self._objective(self._inner, batch.map(torch.clone))
-                    torch.autograd.grad(loss, trained, allow_unused=True)
-                except RuntimeError as error:
-                    # The first step meets any other failure, and reports it.
-                    if cause_of(error) == "overwritten tensor":
-                        return copying_saved_tensors
-        return nullcontext
+        batch = next(iter(self._validation)).map(torch.clone)
+        with seeded(self._run.seed, self._inner), forgetting(self._inner):
+            torch.autograd.grad(self._objective(self._inner, batch), trained, allow_unused=True)
 
     def attempts(self, lr: float | None) -> Iterator[None]:
         """Train once for each item, with a lower rate or fewer moving parts each time."""
@@ -183,20 +181,26 @@ class _Tuning:
     def _train(
         self, rates: list[adam.Rate], latents: list[adam.Rate], step_limit: float = adam.STEP_LIMIT
     ) -> None:
-        optimizer, self.history, steps = adam.Adam(rates + latents, step_limit), [], self._steps
-        scale, tensors = LossScale(self._inner, self._comm), [r.tensor for r in rates + latents]
+        # DDP averages only the gradients of parameters.
+        local, steps = [rate.tensor for rate in latents], self._epochs * self._steps
+        losses = self._backward_passes(rates + latents)
+        loop.take_steps(rates + latents, losses, steps, step_limit, self._comm, local)
+
+    def _backward_passes(self, rates: list[adam.Rate]) -> Iterator[Tensor | None]:
+        """Backpropagate and yield each batch's loss in all epochs, or None if it has no labels."""
+        scale, tensors = LossScale(self._inner, self._comm), [rate.tensor for rate in rates]
+        self.history = []
         for epoch in range(self._epochs):
             losses = []
-            for index, batch in self._labelled(f"Tuning {epoch + 1}/{self._epochs}"):
-                with self._differentiating(), wrap_errors(*_NO_BACKWARD):
-                    losses.append(loss := scale.backward(partial(self._learnable, batch), tensors))
-                # DDP averages only the gradients of parameters.
-                if latents or any(rate.cap for rate in rates):
-                    loss = restoring.average_gradients(
-                        [rate.tensor for rate in latents], loss, self._comm
-                    )
-                optimizer.step((epoch * steps + index + 0.5) / (self._epochs * steps), loss)
-            self.history.append(_checked_mean(losses, rates + latents, epoch))
+            for batch in self._tracked(f"Tuning {epoch + 1}/{self._epochs}"):
+                loss = None
+                # A mean over no labels is NaN.
+                if self._criterion.examples(batch):
+                    with self._overwrites.guarded(), wrap_errors(*_NO_BACKWARD):
+                        loss = scale.backward(partial(self._learnable, batch), tensors)
+                    losses.append(loss)
+                yield loss
+            self.history.append(_checked_mean(losses, rates, epoch))
 
     def validate(self) -> float:
         try:
@@ -204,27 +208,26 @@ class _Tuning:
                 losses = self._losses()
         except Error:
             # A detector gives its loss in train mode alone.
-            buffers = restoring.Snapshot(self._inner.buffers())
+            buffers = loop.Snapshot(self._inner.buffers())
             losses = self._losses()
             buffers.restore()
-        return restoring.mean_loss(losses, self._comm)
+        return loop.mean_loss(losses, self._comm)
 
     def _losses(self) -> list[tuple[Tensor, int]]:
         with seeded(self._run.seed, self._inner), forgetting(self._inner):
             batches = track(self._validation, "Measuring", self._run.progress)
             return [(widened(self._objective(self._inner, b).detach()), b.size) for b in batches]
 
-    def _spread(self) -> Iterator[Batch]:
-        """Yield batches from all over the data, with about `_VALIDATION_EXAMPLES` in all."""
-        step = 0
-        for count, (_, batch) in enumerate(self._labelled("Reading")):
-            step = step or -(-self._steps * batch.size // _VALIDATION_EXAMPLES)
-            yield from [] if count % step else [batch]
+    def _sample_for_validation(self) -> Iterator[Batch]:
+        """Yield labelled batches from all over the data, with about `_VALIDATION_EXAMPLES`."""
+        stride = 0
+        for count, batch in enumerate(filter(self._criterion.examples, self._tracked("Reading"))):
+            stride = stride or math.ceil(self._steps * batch.size / _VALIDATION_EXAMPLES)
+            if count % stride == 0:
+                yield batch
 
-    def _labelled(self, label: str) -> Iterator[tuple[int, Batch]]:
-        # A mean over no labels is NaN.
-        pairs = enumerate(track(self._batches, label, self._run.progress, self._steps))
-        return (pair for pair in pairs if self._criterion.examples(pair[1]))
+    def _tracked(self, label: str) -> Iterator[Batch]:
+        return track(self._batches, label, self._run.progress, self._steps)
 
     def _learnable(self, batch: Batch) -> Tensor:
         if not (loss := self._objective(self._model, batch)).requires_grad:
@@ -264,11 +267,9 @@ def _checked_mean(losses: list[Tensor], rates: list[adam.Rate], epoch: int) -> f
 
 
 @contextmanager
-def _undone_on_failure(model: nn.Module) -> Iterator[restoring.Snapshot]:
+def _undone_on_failure(model: nn.Module) -> Iterator[loop.Snapshot]:
     """Restore the model's values if the block fails, and its gradients in any case."""
-    start = restoring.Snapshot(
-        [*(p for p in model.parameters() if p.requires_grad), *model.buffers()]
-    )
+    start = loop.Snapshot([*(p for p in model.parameters() if p.requires_grad), *model.buffers()])
     gradients = {p: p.grad for p in model.parameters()}
     model.zero_grad()
     try:

@@ -1,16 +1,18 @@
 """Borrows a model and torch's global state, and gives both back as they were."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress import extensions
 from wlra_compress.calibration.running.state import forgetting
-from wlra_compress.errors import Error, check_count
+from wlra_compress.errors import Error, cause_of, check_count
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -112,13 +114,35 @@ def seeded(seed: int, place: nn.Module | torch.device) -> Iterator[None]:
         yield
 
 
-def copying_saved_tensors() -> AbstractContextManager[Any]:
-    """Let a backward pass work although the forward pass overwrites tensors that it needs."""
+class OverwriteGuard:
+    """Lets a backward pass work although the forward pass overwrites tensors that it needs.
 
-    def kept(tensor: Tensor) -> Tensor:
-        return tensor if isinstance(tensor, nn.Parameter) else tensor.detach().clone()
+    That takes a copy of every tensor that autograd saves, so it starts only once a pass has failed.
+    """
 
-    return torch.autograd.graph.saved_tensors_hooks(kept, lambda tensor: tensor)
+    def __init__(self) -> None:
+        self._copies = False
+
+    def run(self, passes: Callable[[], T]) -> T:
+        """Return what `passes` gives, a function that runs forward and backward, maybe twice."""
+        try:
+            with self.guarded():
+                return passes()
+        except (RuntimeError, Error) as error:
+            if self._copies or cause_of(error) != "overwritten tensor":
+                raise
+        self._copies = True
+        return self.run(passes)
+
+    def guarded(self) -> AbstractContextManager[Any]:
+        """Copy the tensors that are saved in the block, if `run` has found the need."""
+        if not self._copies:
+            return nullcontext()
+        return torch.autograd.graph.saved_tensors_hooks(_safe_copy, lambda tensor: tensor)
+
+
+def _safe_copy(tensor: Tensor) -> Tensor:
+    return tensor if isinstance(tensor, nn.Parameter) else tensor.detach().clone()
 
 
 def uncompiled() -> AbstractContextManager[Any]:

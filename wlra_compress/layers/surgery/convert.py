@@ -22,12 +22,12 @@ _MARK = "_was_compressed"
 
 
 def fold(model: nn.Module) -> nn.Module:
-    """Return a copy in which each layer W⁻¹∘(UV) has its rank-1 W folded into its factors."""
+    """Return a copy of `model` in which each layer W⁻¹∘(UV) has its rank-1 W in its factors."""
     return _convert(model, lambda layer: layer.fold())
 
 
 def to_torch(model: nn.Module, *, merge: bool = False) -> nn.Module:
-    """Return a copy made of `torch.nn` layers, which runs without this package.
+    """Return a copy of `model` made of `torch.nn` layers, which runs without this package.
 
     Two factors become an `nn.Sequential` of two layers. With `merge`, or where they would be no
     smaller, they become one layer like the dense model's. Quantized weights are unpacked to the
@@ -64,24 +64,28 @@ def _convert(model: nn.Module, convert: Callable[[CompressedLayer], nn.Module]) 
 
 
 def saves_nothing(layer: CompressedLayer) -> bool:
-    """Tell whether two factors hold as many numbers as their product."""
+    """Tell whether the two factors of `layer` hold as many numbers as their product."""
     form = layer.to_form()
     return type(form) is Factors and form.numbers(layer.shape) >= math.prod(layer.shape)
 
 
 def as_torch_layers(layer: CompressedLayer, merge: bool = False) -> nn.Module:
-    """Make `torch.nn` layers, with what models read from theirs: T5 reads a weight's dtype."""
+    """Turn `layer` into `torch.nn` layers, or with `merge` into one of the dense shape.
+
+    The result has the attributes that models read from their layers. T5 reads a weight's dtype.
+    """
     made = layer.operation.whole(layer.to_dense(), layer.bias) if merge else layer.to_torch()
     return _readable(made, layer)
 
 
 def marked(converted: nn.Module) -> nn.Module:
-    """Note on a `torch.nn` module that it stands for a compressed layer, for `was_compressed`."""
+    """Mark `converted`, a `torch.nn` module, as standing for a compressed layer, and return it."""
     vars(converted)[_MARK] = True
     return converted
 
 
 def was_compressed(module: nn.Module) -> bool:
+    """Tell whether `module` has been `marked` as standing for a compressed layer."""
     return _MARK in vars(module)
 
 
@@ -107,6 +111,7 @@ def torch_layers_for(site: Site, tensors: Mapping[str, Tensor]) -> nn.Module | N
 
 
 def shapes_of(state: Mapping[str, Tensor]) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each tensor in the state dict `state`."""
     return {key: tensor.shape for key, tensor in state.items()}
 
 

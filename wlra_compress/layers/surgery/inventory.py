@@ -54,7 +54,7 @@ def owner_of(name: str) -> str:
 
 
 def adapter_parts(model: nn.Module) -> set[nn.Module]:
-    """Return the modules of adapters' own weights, such as LoRA's."""
+    """Return the modules of `model` that hold adapters' own weights, such as LoRA's."""
     holders = (h for find in extensions.ADAPTERS for m in model.modules() for h in find(m))
     return {part for holder in holders for part in holder.modules()}
 
@@ -65,6 +65,7 @@ def is_large(tensor: Tensor) -> bool:
 
 
 def is_plain(weight: Any) -> bool:
+    """Tell whether `weight` is an ordinary parameter, in floats of at least 16 bits."""
     return type(weight) is nn.Parameter and weight.is_floating_point() and weight.itemsize > 1
 
 

@@ -23,7 +23,10 @@ class Halvable(NamedTuple):
 
 
 def halvable(model: nn.Module) -> dict[Tensor, Halvable]:
-    """Return those vectors. A norm is known by the name of its class."""
+    """Return the norms' vectors and stray biases in `model` that 16 bits serve as well.
+
+    A norm is known by the name of its class.
+    """
     return {
         vector: Halvable(plain_name(path), name, dtype)
         for path, module in model.named_modules()

@@ -65,7 +65,7 @@ class Opening:
 
 @contextmanager
 def opened(openings: Iterable[Opening], trial: bool = True) -> Iterator[None]:
-    """Open some modules. A failure, or the end of a `trial`, closes them as they were."""
+    """Apply the `openings`. A failure, or the end of a `trial`, closes their modules again."""
     with undo_log(trial) as undo:
         for opening in openings:
             opening.apply(undo)
@@ -86,7 +86,7 @@ def close(module: Opened) -> None:
 
 
 def fused_openings(model: nn.Module) -> list[Opening]:
-    """Find the recurrent and attention modules whose weights are plain and their own."""
+    """Find the recurrent and attention modules in `model` whose weights are plain and unshared."""
     owners = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
 
     def openable(module: nn.Module) -> bool:
@@ -101,7 +101,11 @@ def fused_openings(model: nn.Module) -> list[Opening]:
 
 
 def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]) -> list[Opening]:
-    """Find the large weights that are no site's, or that the model reads outside of a call."""
+    """Find the large weights of `model` that belong to no site of its `inventory`.
+
+    The weights of the layers named in `read`, which the model uses outside of their calls, are
+    among them.
+    """
     users = inventory.users.items()
     usable = (u for n, u in users if inventory.obstacles.get(n, TIED) == TIED and n not in read)
     taken = {part for u in usable for part in (u.module, *parametrization_parts(u.module))}
@@ -122,7 +126,7 @@ def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]
 
 
 def saved_openings(model: nn.Module, keys: Iterable[str]) -> list[Opening]:
-    """Find the modules that were open when tensors were saved under these `keys`."""
+    """Find the modules of `model` that were open when tensors were saved under these `keys`."""
     paths = {key[:end] for key in keys for end, mark in enumerate(key) if mark == "."}
     fused, found = {opening.module: opening for opening in fused_openings(model)}, []
     for path, module in model.named_modules():

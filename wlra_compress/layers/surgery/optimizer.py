@@ -16,13 +16,14 @@ from wlra_compress.layers.surgery.swap import Replacements, plain_name, undo_log
 
 
 def listed(optimizer: Optimizer | Sequence[Optimizer] | None) -> Sequence[Optimizer]:
+    """Return the `optimizer` argument, which may be one, several or None, as a sequence."""
     if optimizer is None or isinstance(optimizer, Sequence):
         return optimizer or []
     return [optimizer]
 
 
 def check_optimizer(optimizer: Optimizer, model: nn.Module) -> None:
-    """Refuse an optimizer that could not follow a swap in `model`."""
+    """Refuse an `optimizer` that could not follow a swap in `model`."""
     # LBFGS and sharding optimizers keep their own lists of parameters, out of our reach.
     keeps_a_list = isinstance(optimizer, LBFGS) or hasattr(optimizer, "optim")
     if keeps_a_list or not isinstance(optimizer, Optimizer):
@@ -35,7 +36,7 @@ def check_optimizer(optimizer: Optimizer, model: nn.Module) -> None:
 
 
 def check_gradients(optimizers: Sequence[Optimizer], layers: Mapping[str, nn.Module]) -> None:
-    """Refuse an optimizer that cannot take the gradients of `layers` once they are compressed."""
+    """Refuse `optimizers` that cannot take the gradients of `layers` once they are compressed."""
     sparse = {p for each in optimizers if isinstance(each, SparseAdam) for p in _held_by(each)}
     for name, layer in layers.items():
         if not sparse.isdisjoint(layer.parameters()):
@@ -46,7 +47,7 @@ def check_gradients(optimizers: Sequence[Optimizer], layers: Mapping[str, nn.Mod
 
 
 def group_for_vectors(optimizers: Sequence[Optimizer]) -> dict[str, Any] | None:
-    """Return the group for the vectors and scalars that Muon cannot take, if Muon is in use."""
+    """Return the group of `optimizers` for the vectors and scalars, if Muon is among them."""
     dense = (each for each in optimizers if not isinstance(each, SparseAdam))
     groups = [(g, _takes_only_matrices(each, g)) for each in dense for g in each.param_groups]
     others = [group for group, limited in groups if not limited]
@@ -62,7 +63,7 @@ def group_for_vectors(optimizers: Sequence[Optimizer]) -> dict[str, Any] | None:
 
 @contextmanager
 def within_limits(optimizers: Sequence[Optimizer], model: nn.Module) -> Iterator[None]:
-    """After a swap, move or refuse the new parameters that their optimizer cannot take."""
+    """After a swap in `model`, move or refuse the parameters that `optimizers` cannot take."""
     check_gradients(optimizers, compressed_layers(model))
     names: dict[Tensor, str] = {parameter: name for name, parameter in model.named_parameters()}
     order = {parameter: index for index, parameter in enumerate(names)}
@@ -82,10 +83,13 @@ def within_limits(optimizers: Sequence[Optimizer], model: nn.Module) -> Iterator
 def retargeting(
     optimizer: Optimizer, replacements: Replacements, openings: Sequence[Opening], model: nn.Module
 ) -> Iterator[None]:
-    """Put new parameters in the places of old ones, and undo that if the block fails.
+    """Give `optimizer` the parameters of the new layers, and undo that if the block fails.
 
-    The groups stay the same objects, so schedulers go on working. The order within a group is
-    the one that an optimizer built on the new model has, so that saved state loads into it.
+    `replacements` maps the old layers of `model` to the new ones, and `openings` are the modules
+    whose weights were moved into layers of their own.
+
+    The groups stay the same objects, so schedulers go on working. The order within a group is the
+    one that an optimizer built on the new model has, so that saved state loads into it.
     """
     heirs: dict[Tensor, dict[str, Tensor]] = {}
     places: dict[Tensor, tuple[nn.Module | None, int]] = {}
@@ -128,7 +132,10 @@ def retargeting(
 def regrouping(
     optimizer: Optimizer, heirs: Mapping[Tensor, Sequence[tuple[str, Tensor]]]
 ) -> Iterator[None]:
-    """Put named parameters, or none, in the places of others. A failure undoes that."""
+    """Replace parameters in the groups of `optimizer`, and undo that if the block fails.
+
+    `heirs` maps each old parameter to the names and parameters that take its place, if any.
+    """
     with undo_log(trial=False) as undo:
         undo.callback(optimizer.state.update, dict(optimizer.state))
         for group in optimizer.param_groups:

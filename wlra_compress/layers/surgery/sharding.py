@@ -24,10 +24,12 @@ _CPU = torch.device("cpu")
 
 
 def is_sharded(model: nn.Module) -> bool:
+    """Tell whether any part of `model` is sharded, by FSDP2 or as a DTensor."""
     return bool(_units(model)) or any(map(_is_shard, model.parameters()))
 
 
 def refuse_sharded(model: nn.Module, what: str, fix: str = "") -> None:
+    """Refuse a sharded `model`. The message names the action `what`, and gives the `fix`."""
     if is_sharded(model):
         fix = fix or "Pass the result of compress, or save the model and load it again."
         raise Error(f"{what} does not support a sharded model. {fix}")
@@ -37,7 +39,8 @@ class Unsharded:
     """The tensors that `model` has without FSDP2. Other models need none.
 
     All processes must make one together. Weights are gathered one at a time, and go to a temporary
-    file, which the system pages in and out. One that is not to `keep` them only helps the others.
+    file, which the system pages in and out. With `keep=False`, this process joins the all-gather
+    but stores nothing. With `on_device`, the weights stay on a GPU that has room for them.
     """
 
     def __init__(self, model: nn.Module, keep: bool = True, on_device: bool = False) -> None:
@@ -79,7 +82,7 @@ class Unsharded:
             moved: dict[Tensor, Tensor] = {}
             for module in self._model.modules() if self._units else ():
                 _unhook(module, undo)
-                tables: Any = module._parameters, module._buffers
+                tables: list[dict[str, Any]] = [module._parameters, module._buffers]
                 for held in tables:
                     undo.callback(held.update, dict(held))
                     for name, old in held.items():
@@ -104,7 +107,7 @@ def _check_supported(model: nn.Module) -> None:
     for module in model.modules():
         if type(module).__name__ == "FullyShardedDataParallel":
             raise Error("FullyShardedDataParallel is not supported. Shard with fully_shard.")
-        shards: Any = filter(_is_shard, module.parameters(recurse=False))
+        shards: Iterator[Any] = filter(_is_shard, module.parameters(recurse=False))
         for shard in shards:
             cuts = sum(not placement.is_replicate() for placement in shard.placements)
             if cuts > 1 or "_is_fsdp_managed_module" not in vars(module):

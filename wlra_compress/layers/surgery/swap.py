@@ -19,7 +19,7 @@ Replacements = Mapping[nn.Module, nn.Module]
 
 
 def unwrap(model: nn.Module) -> nn.Module:
-    """Take the model out of its DDP, DataParallel and `torch.compile` wrappers."""
+    """Take `model` out of its DDP, DataParallel and `torch.compile` wrappers."""
     if not isinstance(model, nn.Module):
         raise Error(
             f"The model is a {type(model).__name__}. Pass a torch.nn.Module: "
@@ -32,7 +32,7 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def plain_name(name: str) -> str:
-    """Drop the marks that compiled and opened modules leave in a name."""
+    """Drop the marks that compiled and opened modules leave in the dotted `name` of a module."""
     return name.replace("_orig_mod.", "").replace(f"{LAYERS}.", "").removesuffix("._orig_mod")
 
 
@@ -54,9 +54,9 @@ def undo_log(trial: bool) -> Iterator[ExitStack]:
 
 @contextmanager
 def swapping(model: nn.Module, replacements: Replacements, trial: bool = False) -> Iterator[None]:
-    """Replace layers under all of their names, and move their hooks.
+    """Put the new layers of `replacements` into `model`, under all names of the old ones.
 
-    A failure, or the end of a `trial`, undoes it.
+    Hooks move to the new layers. A failure, or the end of a `trial`, undoes it all.
     """
     new = set(replacements.values())
     with undo_log(trial) as undo:
@@ -100,7 +100,10 @@ def inheritance(old: nn.Module, new: nn.Module) -> dict[str, Any]:
 
 
 def move_hooks(old: nn.Module, new: nn.Module, undo: ExitStack) -> None:
-    """Hand over the very tables of hooks, so that the user's handles can still remove them."""
+    """Move the hooks of `old` to `new`, and push what reverses that onto `undo`.
+
+    `new` gets the same dict objects, so that the user's handles can still remove their hooks.
+    """
     for name, value in inheritance(old, new).items():
         if name in vars(new):
             undo.callback(vars(new).__setitem__, name, vars(new)[name])
@@ -116,6 +119,7 @@ def move_hooks(old: nn.Module, new: nn.Module, undo: ExitStack) -> None:
 
 
 def refill(table: dict[int, Any], content: dict[int, Any]) -> dict[int, Any]:
+    """Replace the entries of `table` with `content` in place, and return it."""
     table.clear()
     table.update(content)
     return table

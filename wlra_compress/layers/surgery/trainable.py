@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -42,8 +41,13 @@ def make_trainable(
 
     Each matrix gets latent weights, which take the memory of floats. Those of a frozen layer are
     frozen, and learn once you unfreeze it. Outputs stay as they are. Saving writes the model
-    packed, and with `enable=False` it is packed in memory again. Make the optimizer afterwards, or
-    pass the one that you have.
+    packed.
+
+    Args:
+        model: A model with quantized layers, or a part of one.
+        enable: With False, the latent weights are rounded into the packed codes and removed.
+        optimizer: The optimizers that you have already, which gain or lose the latent weights.
+            Without it, make the optimizer afterwards.
     """
     inner, optimizers = unwrap(model), listed(optimizer)
     refuse_sharded(inner, "make_trainable", "Call it before fully_shard.")
@@ -59,7 +63,7 @@ def make_trainable(
             undo.enter_context(with_latents(inner, optimizers))
             undo.enter_context(within_limits(optimizers, inner))
         else:
-            gone: Any = {latent.values: [] for latent in _latents(inner).values()}
+            gone = {latent.values: () for latent in _latents(inner).values()}
             for each in optimizers:
                 undo.enter_context(regrouping(each, gone))
             undo.enter_context(packed(inner, trial=False))
@@ -68,7 +72,10 @@ def make_trainable(
 
 @contextmanager
 def with_latents(model: nn.Module, optimizers: Sequence[Optimizer]) -> Iterator[None]:
-    """Add latent weights, each to the group of its matrix's gain. A failure takes them away."""
+    """Add latent weights to `model`, and take them away again if the block fails.
+
+    In the `optimizers`, each joins the group of its matrix's gain.
+    """
     # Adapters are there so that a frozen base can stay packed.
     has_adapters = bool(adapter_parts(model))
     added: dict[Tensor, list[tuple[str, Tensor]]] = {}
@@ -91,7 +98,10 @@ def with_latents(model: nn.Module, optimizers: Sequence[Optimizer]) -> Iterator[
 
 @contextmanager
 def packed(model: nn.Module, trial: bool = True) -> Iterator[None]:
-    """Round all latent weights into their matrices. A failure, or a `trial`'s end, undoes that."""
+    """Round the latent weights of `model` into their matrices, and remove them.
+
+    A failure, or the end of a `trial`, undoes that.
+    """
     with undo_log(trial) as undo:
         if latents := _latents(model):
             refuse_sharded(model, "Packing", "Call wlra.save in every process.")
@@ -100,6 +110,7 @@ def packed(model: nn.Module, trial: bool = True) -> Iterator[None]:
 
 
 def is_trainable(model: nn.Module) -> bool:
+    """Tell whether any quantized matrix of `model` has latent weights."""
     return bool(_latents(model))
 
 

@@ -12,7 +12,7 @@ from wlra_compress.layers.forms.form import Form
 from wlra_compress.layers.forms.separable import Separable
 from wlra_compress.layers.forms.whole import DENSE
 from wlra_compress.options import Size
-from wlra_compress.pipeline.allocation.budgets import Budget, Bytes, Parameters
+from wlra_compress.pipeline.allocation.budgets import Budget, Bytes, MultiplyAdds, Parameters
 from wlra_compress.pipeline.allocation.estimates import Estimates
 from wlra_compress.pipeline.allocation.knapsack import (
     Candidate,
@@ -24,7 +24,8 @@ from wlra_compress.pipeline.allocation.knapsack import (
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.solving.problems import Problems
 from wlra_compress.pipeline.solving.rate_control import SizeCurve
-from wlra_compress.quantization import Grid
+from wlra_compress.quantization import Grid, Shape
+from wlra_compress.quantization.bisection import bisect, geometric_halvings
 
 _KERNEL_STEPS = (8, 4, 2, 1)
 """Under `keep_flops`, ranks are a multiple of the first of these that can meet the budget."""
@@ -138,14 +139,12 @@ def _spend(
 
     if found := attempt(0):
         return found
-    (low, high), found = _PRICES, attempt(_PRICES[1])
-    while found and high > _RESOLUTION * low:
-        cheaper = attempt(middle := math.sqrt(low * high))
-        low, high, found = (low, middle, cheaper) if cheaper else (middle, high, found)
-    if not found:
+    if not (at_highest_price := attempt(_PRICES[1])):
         message = f"`keep_flops={size.keep_flops}` is out of reach in so few bytes. Raise either."
         raise Error(message, cause="out of reach")
-    return found
+    halvings = geometric_halvings(*_PRICES, _RESOLUTION)
+    _, _, found = bisect(attempt, *_PRICES, halvings, geometric=True)
+    return found or at_highest_price
 
 
 def _for_zero_matrices(
@@ -181,15 +180,22 @@ def _candidates(
 ) -> list[Candidate]:
     """List the site's forms by rising cost. The last leaves it as it is, unless that is beaten."""
     budget, size = budgets[0], budgets[0].size
-    arithmetic: Any = budgets[-1]
-    dense_error = price and price * arithmetic.cost(name, DENSE)
+    arithmetic = budgets[-1]
+
+    def work_error(form: Form, shape: Shape) -> float:
+        """Return the multiply-adds of a matrix at their `price`, in the units of errors."""
+        if not (price and isinstance(arithmetic, MultiplyAdds)):
+            return 0
+        return price * arithmetic.rows(name) * arithmetic.per_row(name, form, shape)
+
+    dense_error = price * arithmetic.cost(name, DENSE) if price else 0
     dense = Candidate(DENSE, budget.cost(name, DENSE), dense_error)
     if isinstance(budget, Bytes):
-        row_price, biases = price and price * arithmetic.rows(name), budget.biases(name)
+        biases = budget.biases(name)
         found = estimates.quantized_forms(name, size).candidates(
             estimates.quantized_errors(size)[name],
             partial(estimates.allows, name, size),
-            lambda form, shape: price and row_price * arithmetic.per_row(name, form, shape),
+            work_error,
         )
         found = [each._replace(cost=each.cost + biases) for each in found]
     else:

@@ -4,9 +4,23 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 from wlra_compress.layers.forms.form import Form
+
+
+class Priced(Protocol):
+    """Anything with a cost and an error, such as a form's bytes or an operator's time."""
+
+    @property
+    def cost(self) -> float: ...
+
+    @property
+    def error(self) -> float: ...
+
+
+P = TypeVar("P", bound=Priced)
+Key = TypeVar("Key")
 
 
 class Candidate(NamedTuple):
@@ -14,16 +28,16 @@ class Candidate(NamedTuple):
     cost: int
     error: float
     step: float | None = None
-    """That of its quantizer, if it is entropy-coded."""
+    """The step of its quantizer, if it is entropy-coded."""
 
 
 Lists: TypeAlias = Mapping[str, Sequence[Candidate]]
 """Each site's candidates, by rising cost."""
 
 
-def frontier(candidates: Iterable[Candidate]) -> list[Candidate]:
+def frontier(candidates: Iterable[P]) -> list[P]:
     """Keep, by rising cost, each candidate that no cheaper one beats."""
-    kept: list[Candidate] = []
+    kept: list[P] = []
     for candidate in sorted(candidates, key=lambda each: (each.cost, each.error)):
         if candidate.error < (kept[-1].error if kept else math.inf):
             kept.append(candidate)
@@ -70,34 +84,35 @@ def pick_at_one_price(lists: Lists, limit: int) -> dict[str, Candidate]:
     picks = pick_by_error(lists, limit)
     if 2 * max(pick.cost for pick in picks.values()) <= limit:
         return picks
-    picks = {name: listed[0] for name, listed in lists.items()}
-    spare = limit - sum(pick.cost for pick in picks.values())
-    for name, start, end in _best_steps(lists):
-        if (spare := spare - (end.cost - start.cost)) < 0:
+    for priced in picks_at_each_price(lists):
+        if sum(pick.cost for pick in priced.values()) > limit:
             break
-        picks[name] = end
+        picks = priced
     return picks
 
 
-def picks_at_each_price(lists: Lists) -> Iterator[dict[str, Candidate]]:
-    """Yield the best picks as the price of error rises, from the cheapest up."""
+def picks_at_each_price(lists: Mapping[Key, Sequence[P]]) -> Iterator[dict[Key, P]]:
+    """Yield the best picks as the price of error rises, from the cheapest up.
+
+    Each of the `lists` is a `frontier`. Each item differs from the one before in one pick.
+    """
     yield (picks := {name: listed[0] for name, listed in lists.items()})
     for name, _, end in _best_steps(lists):
         yield (picks := picks | {name: end})
 
 
-def _best_steps(lists: Lists) -> list[tuple[str, Candidate, Candidate]]:
+def _best_steps(lists: Mapping[Key, Sequence[P]]) -> list[tuple[Key, P, P]]:
     """List the steps along each site's lower convex hull of (cost, error), the steepest first."""
     steps = [(name, *step) for name in lists for step in pairwise(_lower_hull(lists[name]))]
     return sorted(steps, key=lambda step: -_gain(step[1], step[2]))
 
 
-def _gain(start: Candidate, end: Candidate) -> float:
+def _gain(start: Priced, end: Priced) -> float:
     return (start.error - end.error) / (end.cost - start.cost)
 
 
-def _lower_hull(points: Sequence[Candidate]) -> list[Candidate]:
-    hull: list[Candidate] = []
+def _lower_hull(points: Sequence[P]) -> list[P]:
+    hull: list[P] = []
     for point in points:
         while len(hull) > 1 and _gain(hull[-2], hull[-1]) < _gain(hull[-1], point):
             hull.pop()
