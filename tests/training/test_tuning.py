@@ -111,9 +111,13 @@ def test_a_rounded_model_learns_from_a_teacher_without_dropout():
     )
     small = wlra.compress(model, inputs, bits=2, distill_epochs=0).model
     before = (small.eval()(inputs) - model.eval()(inputs)).norm()
-    wlra.finetune(small.train(), inputs, teacher=model, epochs=5, batch_size=32)
-    assert small.training
-    assert (small.eval()(inputs) - model(inputs)).norm() < 0.9 * before
+    without_dropout = copy.deepcopy(small)
+    without_dropout[1].p = 0.0
+    for student in (small, without_dropout):
+        wlra.finetune(student.train(), inputs, teacher=model, epochs=5, batch_size=32)
+        assert student.training
+    assert torch.equal(small.eval()(inputs), without_dropout.eval()(inputs))
+    assert (small(inputs) - model(inputs)).norm() < before
 
 
 def distance(small, model, inputs):

@@ -271,9 +271,7 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
 
 
 def test_distilling_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr(
-        "wlra_compress.training.loop.Adam", lambda rates, _: Adam(rates, -1.0)
-    )
+    monkeypatch.setattr("wlra_compress.training.loop.Adam", lambda rates, _: Adam(rates, -1.0))
     model, inputs = mlp(), examples()[0]
     result = wlra.compress(model, inputs, shrink=8)
     assert "was undone" in str(result.report)

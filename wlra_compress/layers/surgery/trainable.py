@@ -63,7 +63,7 @@ def make_trainable(
             undo.enter_context(with_latents(inner, optimizers))
             undo.enter_context(within_limits(optimizers, inner))
         else:
-            gone = {latent.values: () for latent in _latents(inner).values()}
+            gone: dict[Tensor, tuple[()]] = {each.values: () for each in _latents(inner).values()}
             for each in optimizers:
                 undo.enter_context(regrouping(each, gone))
             undo.enter_context(packed(inner, trial=False))
