@@ -2,6 +2,8 @@
 
 import errno
 import itertools
+import json
+import shutil
 
 import pytest
 
@@ -17,7 +19,7 @@ def cut_off_after(writes, monkeypatch, failure=KeyboardInterrupt):
     counter = itertools.count()
 
     def settle(path):
-        if next(counter) == writes:
+        if path.suffix != ".sha256" and next(counter) == writes:
             path.write_bytes(path.read_bytes()[:20])
             raise failure
 
@@ -65,3 +67,105 @@ def test_an_older_model_stays_whole_and_another_job_is_not_mixed_in(tmp_path, mo
             wlra.compress_checkpoint(model, data, out, bits=bits)
     assert wlra.compress_checkpoint(source, batches(), out, bits=4).model.lm_head.bits == (4,)
     assert not (out / "model.safetensors").exists() and not (out / "manifest.json").exists()
+
+
+def stream(folder, out, bits=4):
+    options = {"bits": bits, "distill_epochs": 0, "held_out": False, "progress": False}
+    return wlra.compress_checkpoint(folder / "in", batches(count=1), out, **options)
+
+
+@pytest.fixture(scope="module")
+def jobs(tmp_path_factory):
+    """A folder with a model "in", its "whole" result, and a job that was "cut" in block 1."""
+    saved((folder := tmp_path_factory.mktemp("jobs")) / "in", num_hidden_layers=2)
+    stream(folder, folder / "whole")
+
+    def settle(path):
+        if path.parent.name == "drifted-1":
+            raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(workspace, "settle", settle)
+        stream(folder, folder / "cut")
+    return folder
+
+
+def flip(path):
+    data = bytearray(path.read_bytes())
+    data[-2] ^= 1
+    path.write_bytes(data)
+
+
+def truncate(path):
+    path.write_bytes(path.read_bytes()[:-8])
+
+
+def remove(path):
+    path.unlink()
+
+
+def edit_result(path):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"result": 10**6}))
+
+
+def replace_by_dense(path):
+    shutil.copytree(path.parents[1] / "dense-0", path.parent, dirs_exist_ok=True)
+
+
+def damaged_copy(jobs, tmp_path, pattern, damage):
+    out = shutil.copytree(jobs / "cut", tmp_path / "out")
+    damage(next((out / ".wlra-unfinished").glob(pattern)))
+    return out
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage"),
+    [
+        ("drifted-0/*.safetensors", flip),
+        ("drifted-0/*.safetensors", replace_by_dense),
+        ("dense-0/*.safetensors", truncate),
+        ("dense-sides/*.sha256", remove),
+        ("statistics-1-*/shared.safetensors", flip),
+        ("solving-0/*.safetensors", remove),
+        ("forward-rest.done", edit_result),
+        ("solving-0.done", truncate),
+        ("given.json", lambda path: path.write_text("[]")),
+    ],
+)
+def test_a_damaged_file_that_is_needed_is_named(jobs, tmp_path, pattern, damage):
+    out = damaged_copy(jobs, tmp_path, pattern, damage)
+    with pytest.raises(wlra.Error, match=r"is damaged.*Delete .*unfinished to start again"):
+        stream(jobs, out)
+    assert not tensors_of(out)
+
+
+@pytest.mark.parametrize("pattern", ["backward-1.done", "solving-0.done", "given.json"])
+def test_a_step_whose_record_is_lost_is_taken_again(jobs, tmp_path, pattern):
+    stream(jobs, out := damaged_copy(jobs, tmp_path, pattern, remove))
+    assert_same_files(out, jobs / "whole")
+
+
+def test_editing_the_settings_does_not_make_it_another_job(jobs, tmp_path):
+    def edit(path):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"bits": "3"}))
+
+    with pytest.raises(wlra.Error, match="is damaged"):
+        stream(jobs, damaged_copy(jobs, tmp_path, "given.json", edit), bits=3)
+
+
+def test_a_folder_that_loads_holds_no_activations_though_the_job_is_killed(
+    jobs, tmp_path, monkeypatch
+):
+    out, rmtree = shutil.copytree(jobs / "cut", tmp_path / "out"), shutil.rmtree
+
+    def killed_at_the_end(path, **options):
+        if path == out / ".wlra-unfinished":
+            raise KeyboardInterrupt
+        rmtree(path, **options)
+
+    monkeypatch.setattr(shutil, "rmtree", killed_at_the_end)
+    with pytest.raises(KeyboardInterrupt):
+        stream(jobs, out)
+    assert_same_files(out, jobs / "whole")
+    kinds = {file.parent.name.partition("-")[0] for file in out.glob(".*/*/*.safetensors")}
+    assert kinds <= {"backward", "solving"}

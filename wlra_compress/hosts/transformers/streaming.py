@@ -110,6 +110,7 @@ class StreamedJob(Stream):
             with self.working(inputs, sweeps, {}):
                 finished = self._finish(sweeps, estimates, budgets, ranks)
                 result = self._result(finished, outline, inputs)
+                sweeps.activations.discard()
                 if not self._comm.rank:
                     publish(self._workspace, _shards(finished), config, lambda at: add(at, result))
         return result

@@ -87,6 +87,14 @@ class ActivationStore:
                 if stream:
                     self.workspace.write(f"{stream}-sides", number, wiring.sides)
 
+    def discard(self) -> None:
+        """Delete the activations, gradients and statistics, once every part is solved.
+
+        Call this before the model is published, so that a folder that loads never holds them.
+        """
+        for kind in (DENSE, DRIFTED, "gradient", "statistics"):
+            self.workspace.discard(f"{kind}*")
+
 
 @dataclass
 class PartCalibration(Calibration):
@@ -141,14 +149,14 @@ class PartCalibration(Calibration):
             found.append(gather())
             for number, weights in enumerate(row_weights or ()):
                 self._workspace.write(name, number, weights)
-            with self._workspace.writing():
-                found[0].save(self._workspace.path(name), group=self.options.group)
+            self._workspace.write_with(name, None, partial(found[0].save, group=False))
 
         self._workspace.step(name, work)
         if found:
             return found[0]
-        for number in range(self.activations.calibrating) if row_weights is not None else ():
-            row_weights.append(self._workspace.read(name, number, self._place))  # type: ignore[union-attr]
+        if row_weights is not None:
+            for number in range(self.activations.calibrating):
+                row_weights.append(self._workspace.read(name, number, self._place))
         return Statistics.load(self._workspace.path(name)).to(self._place)
 
 

@@ -2,6 +2,10 @@
 
 A step counts once its record is written, which is after all of its files are on the disk. So a job
 that is cut off anywhere repeats at most one step.
+
+Every record holds a checksum, and every file of tensors has one beside it. A checksum also covers
+the file's name and the job's settings, so a file from another step or job fails as a damaged one
+does. A job that goes on checks each file when it first needs it.
 """
 
 import json
@@ -18,9 +22,9 @@ from torch import Tensor
 from wlra_compress.distributed import Communicator, Tensors
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import locked, move, settle
-from wlra_compress.storage.folder import TensorFile, apart
+from wlra_compress.storage.folder import TensorFile, apart, checksum, fields_checksum
 
-_GIVEN = "given.json"
+_GIVEN, _SEAL = "given.json", ".sha256"
 
 
 class Workspace:
@@ -29,6 +33,10 @@ class Workspace:
     def __init__(self, folder: Path, comm: Communicator) -> None:
         self.folder, self._comm = folder, comm
         self.is_first = not comm.rank
+        self._job = ""
+        """The checksum of what the job was given."""
+        self._trusted: set[Path] = set()
+        """The files that this process has written or checked."""
 
     @contextmanager
     def claimed(self, given: Mapping[str, Any]) -> Iterator[None]:
@@ -39,8 +47,8 @@ class Workspace:
                     self.folder.mkdir(parents=True, exist_ok=True)
                 with wrap_errors(f"Another job is using {self.folder}", "Wait for it to end."):
                     stack.enter_context(locked(self.folder, wait=False))
-                self._check(json.loads(json.dumps(given)))
-            self._wait()
+                self._check_given(json.loads(json.dumps(given)))
+            self._job = self._comm.gather(fields_checksum(given))[0]
             if not (self.folder / _GIVEN).exists():
                 raise Error(f"Process 0's {self.folder} is not here. Pass a folder that all share.")
             yield
@@ -49,7 +57,7 @@ class Workspace:
                 (self.folder / _GIVEN).unlink()
                 shutil.rmtree(self.folder)
 
-    def _check(self, given: dict[str, Any]) -> None:
+    def _check_given(self, given: dict[str, Any]) -> None:
         if not ((self.folder / _GIVEN).exists() and any(self.folder.glob("*.done"))):
             for old in self.folder.iterdir():
                 shutil.rmtree(old) if old.is_dir() else old.unlink()
@@ -74,23 +82,45 @@ class Workspace:
             result = work()
             self._wait()
             if self.is_first:
-                self._write_json(record, result)
+                result = json.loads(json.dumps(result))
+                self._write_json(record, {"result": result, "sha256": self._seal(record, result)})
             self._wait()
-        return self._read_json(record)
+        fields = self._read_json(record)
+        if "result" not in fields or fields.get("sha256") != self._seal(record, fields["result"]):
+            raise self._damaged(record)
+        return fields["result"]
 
     def path(self, name: str, batch: int | None = None) -> Path:
-        """Locate the tensors that all processes share, or those of one of this one's batches."""
-        owner = "shared" if batch is None else f"{self._comm.rank}-{batch}"
-        return self.folder / name / f"{owner}.safetensors"
+        """Return a file that was written earlier, after checking it.
+
+        It has the tensors of one of this process's batches, or for None those that all share.
+        """
+        path = self._locate(name, batch)
+        if path not in self._trusted:
+            with self._reading(path):
+                if path.with_suffix(_SEAL).read_text() != self._seal(path, checksum(path)):
+                    raise self._damaged(path)
+            self._trusted.add(path)
+        return path
 
     def write(self, name: str, batch: int | None, tensors: Mapping[str, Tensor]) -> None:
+        def save(path: Path) -> None:
+            plain = apart({key: tensor.detach().cpu() for key, tensor in tensors.items()})
+            save_file(plain, path, {"format": "pt"})
+
+        self.write_with(name, batch, save)
+
+    def write_with(self, name: str, batch: int | None, save: Callable[[Path], None]) -> None:
+        """Have `save` write a file. Only process 0 writes those that all share."""
         if batch is None and not self.is_first:
             return
-        plain = apart({key: tensor.detach().cpu() for key, tensor in tensors.items()})
         with self.writing():
-            (path := self.path(name, batch)).parent.mkdir(exist_ok=True)
-            save_file(plain, path, {"format": "pt"})
+            (path := self._locate(name, batch)).parent.mkdir(exist_ok=True)
+            save(path)
             settle(path)
+            (seal := path.with_suffix(_SEAL)).write_text(self._seal(path, checksum(path)))
+            settle(seal)
+        self._trusted.add(path)
 
     def read(
         self,
@@ -100,28 +130,50 @@ class Workspace:
         keys: Collection[str] | None = None,
     ) -> Tensors:
         """Return the tensors, or those among `keys`."""
-        with self._reading(), torch._C.DisableTorchFunction():
-            file = TensorFile(self.path(name, batch))
+        path = self.path(name, batch)
+        with self._reading(path), torch._C.DisableTorchFunction():
+            file = TensorFile(path)
             wanted = (key for key in file.hollow if keys is None or key in keys)
             return {key: file.read(key).to(device) for key in wanted}
 
     def discard(self, pattern: str) -> None:
         """Free the disk of tensors that only finished steps have needed, and forget such steps."""
-        for record in self.folder.glob(f"{pattern}.done") if self.is_first else ():
+        if not self.is_first:
+            return
+        for record in self.folder.glob(f"{pattern}.done"):
             record.unlink()
-        for folder in self.folder.glob(pattern) if self.is_first else ():
+        for folder in self.folder.glob(pattern):
             shutil.rmtree(folder, ignore_errors=True)
 
     def writing(self) -> AbstractContextManager[None]:
         fix = "Free some space, and run the same again: it goes on from its last finished block."
         return wrap_errors(f"Could not write to {self.folder}", fix)
 
-    def _reading(self) -> AbstractContextManager[None]:
-        return wrap_errors(f"{self.folder} is damaged", "Delete it to start again.")
+    def _locate(self, name: str, batch: int | None) -> Path:
+        owner = "shared" if batch is None else f"{self._comm.rank}-{batch}"
+        return self.folder / name / f"{owner}.safetensors"
 
-    def _read_json(self, path: Path) -> Any:
-        with self._reading():
-            return json.loads(path.read_bytes())
+    def _seal(self, path: Path, content: Any) -> str:
+        """Return the checksum of `content` as that of the file at `path` in this job."""
+        name = path.relative_to(self.folder).as_posix()
+        return fields_checksum({"job": self._job, "name": name, "content": json.dumps(content)})
+
+    def _damaged(self, path: Path) -> Error:
+        return Error(f"{path} is damaged: it is not what this job wrote. {self._start_again}")
+
+    def _reading(self, path: Path) -> AbstractContextManager[None]:
+        return wrap_errors(f"{path} is damaged or missing", self._start_again)
+
+    @property
+    def _start_again(self) -> str:
+        return f"Delete {self.folder} to start again."
+
+    def _read_json(self, path: Path) -> dict[str, Any]:
+        with self._reading(path):
+            fields = json.loads(path.read_bytes())
+        if not isinstance(fields, dict):
+            raise self._damaged(path)
+        return fields
 
     def _write_json(self, path: Path, value: Any) -> None:
         with self.writing():
