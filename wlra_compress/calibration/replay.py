@@ -33,7 +33,7 @@ class Reading:
     """The last layer's output plus whatever the model adds it to next, if it does."""
 
 
-class _Stop(BaseException):
+class StopForward(BaseException):
     """Ends a forward pass early, through any `except Exception` in the model."""
 
 
@@ -54,7 +54,7 @@ class _Follower(TorchFunctionMode):
         elif followed._version == version and (result is followed or not _has_values(result)):
             # A look at its shape, or a dropout that is off.
             return result
-        raise _Stop
+        raise StopForward
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ class Replayer:
             if len(layers) == 1:
                 run.stack.enter_context(_Follower(reading, output))
             elif len(reading.outputs) == len(layers):
-                raise _Stop
+                raise StopForward
             return output
 
         self._go(_Run(layers, read, {}, resumption), batch)
@@ -161,7 +161,7 @@ class Replayer:
             run.suspend()
             reading.inputs = inputs.clone()
             if dense.skip_sum is None:
-                raise _Stop
+                raise StopForward
             output = torch.zeros_like(dense.outputs[module])
             run.stack.enter_context(_Follower(reading, output))
             return output
@@ -182,7 +182,7 @@ class _Run:
     def go(self, model: nn.Module, batch: Batch) -> None:
         self._log = Resumable(self.resumption.start if self.resumption else None)
         self._unread, self._stored, self.stack = set(self.layers), False, ExitStack()
-        with torch.no_grad(), self.stack, suppress(_Stop):
+        with torch.no_grad(), self.stack, suppress(StopForward):
             fed = batch.map(partial(self.call, "input", torch.clone))
             if self.resumption:
                 self.stack.enter_context(self._log)

@@ -8,12 +8,18 @@ SIZES = {"vocab_size": 300, "hidden_size": 32, "intermediate_size": 64, "num_hid
 SIZES |= {"num_attention_heads": 2, "num_key_value_heads": 1}
 T5 = {"d_model": 32, "d_ff": 64, "d_kv": 16, "num_layers": 2, "num_heads": 2, "vocab_size": 300}
 EXPERTS = {"num_local_experts": 2, "num_experts_per_tok": 1}
+SHARED_KEYS = {"layer_types": ["full_attention"] * 3, "num_kv_shared_layers": 2}
+SHARED_KEYS |= {"head_dim": 16, "global_head_dim": 16, "hidden_size_per_layer_input": 8}
+SHARED_KEYS |= {"vocab_size_per_layer_input": 300}
 MODELS = {
     "llama": ("LlamaForCausalLM", SIZES),
     "gpt2": ("GPT2LMHeadModel", {"vocab_size": 300, "n_embd": 32, "n_layer": 2, "n_head": 2}),
     "bert": ("BertForSequenceClassification", SIZES | {"max_position_embeddings": 32}),
     "t5": ("T5ForConditionalGeneration", T5 | {"decoder_start_token_id": 0}),
     "mixtral": ("MixtralForCausalLM", SIZES | EXPERTS | {"num_hidden_layers": 2}),
+    "bloom": ("BloomForCausalLM", {"vocab_size": 300, "hidden_size": 32, "n_head": 2}),
+    "granitemoe": ("GraniteMoeForCausalLM", SIZES | EXPERTS | {"num_hidden_layers": 2}),
+    "gemma4": ("Gemma4ForCausalLM", SIZES | SHARED_KEYS),
     "albert": ("AlbertModel", SIZES | {"embedding_size": 16}),
 }
 

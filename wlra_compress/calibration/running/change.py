@@ -14,7 +14,7 @@ from wlra_compress.calibration.running.spread import Scale
 _WIDE, _CHUNK = 16, 2**17
 SQUARED_SHARE = 0.1
 SOFT_SPREAD = 3.0
-_NEVER = -1e30
+_NEVER, _HUGE = -1e30, 1e12
 
 
 class ShapeChanged(RuntimeError):
@@ -30,6 +30,9 @@ def relative_change(found: Tensor, expected: Tensor) -> float:
     if found.shape != expected.shape or not torch.equal(found.isfinite(), expected.isfinite()):
         return math.inf
     found, expected = (tensor.nan_to_num(0, 0, 0) for tensor in (found, expected))
+    # An additive mask holds the least float, whose sums and squares would overflow.
+    if expected.numel() and (peak := expected.abs().max()) > _HUGE:
+        found, expected = found / peak, expected / peak
     offset = expected.mean(-1, keepdim=True) if expected.shape[-1:] > (_WIDE,) else 0
     change, size = (float(each.norm()) for each in (found - expected, expected - offset))
     return change / max(size, 1e-150)

@@ -3,9 +3,13 @@
 A block may take what the block before it returned, and *side inputs*: tensors that the model
 computes without any block, such as the embeddings, a mask or an encoder's output. To learn how a
 batch's blocks are called, the model's own forward runs with stubs in their places.
+
+Blocks may also share a `UserDict` that they write into, as those of Gemma 4 do with their keys and
+values. What it holds after a block counts among that block's outputs.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import UserDict
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum
@@ -14,8 +18,9 @@ from typing import Any, NoReturn, TypeAlias
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import TreeSpec, tree_flatten, tree_unflatten
+from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflatten
 
+from wlra_compress.calibration.replay import StopForward
 from wlra_compress.calibration.running.change import relative_change
 from wlra_compress.calibration.running.outputs import predictions
 from wlra_compress.errors import Error
@@ -32,6 +37,12 @@ class _Slot:
 
 
 @dataclass(frozen=True)
+class _SharedDict:
+    kind: type[UserDict[Any, Any]]
+    contents: "BlockArguments"
+
+
+@dataclass(frozen=True)
 class BlockArguments:
     """Nested values, with a key in the place of each tensor."""
 
@@ -40,18 +51,35 @@ class BlockArguments:
 
     @classmethod
     def of(cls, value: Any, key_of: Callable[[Tensor], str], block: str) -> "BlockArguments":
+        def describe(leaf: Any) -> Any:
+            if isinstance(leaf, Tensor):
+                return _Slot(key_of(leaf))
+            if isinstance(leaf, UserDict):
+                return _SharedDict(type(leaf), cls.of(dict(leaf), key_of, block))
+            if not isinstance(leaf, _PLAIN):
+                _refuse(f"a {type(leaf).__name__} passes through {block!r}, and cannot be stored")
+            return leaf
+
         leaves, spec = tree_flatten(value)
-        for leaf in (leaf for leaf in leaves if not isinstance(leaf, (Tensor, *_PLAIN))):
-            _refuse(f"a {type(leaf).__name__} passes through {block!r}, and cannot be stored")
-        return cls([_Slot(key_of(x)) if isinstance(x, Tensor) else x for x in leaves], spec)
+        return cls([describe(leaf) for leaf in leaves], spec)
 
     @property
     def keys(self) -> list[str]:
-        return list(dict.fromkeys(leaf.key for leaf in self.leaves if isinstance(leaf, _Slot)))
+        found: list[str] = []
+        for leaf in self.leaves:
+            if isinstance(leaf, _Slot):
+                found.append(leaf.key)
+            elif isinstance(leaf, _SharedDict):
+                found += leaf.contents.keys
+        return list(dict.fromkeys(found))
 
     def filled(self, tensors: Mapping[str, Tensor]) -> Any:
-        leaves = [tensors[leaf.key] if isinstance(leaf, _Slot) else leaf for leaf in self.leaves]
-        return tree_unflatten(leaves, self.spec)
+        def fill(leaf: Any) -> Any:
+            if isinstance(leaf, _SharedDict):
+                return leaf.kind(leaf.contents.filled(tensors))
+            return tensors[leaf.key] if isinstance(leaf, _Slot) else leaf
+
+        return tree_unflatten([fill(leaf) for leaf in self.leaves], self.spec)
 
 
 @dataclass
@@ -65,24 +93,37 @@ class Wiring:
     _keys: dict[int, str] = field(default_factory=dict)
 
     def key_of(self, tensor: Tensor) -> str:
-        for key in (key for key, output in self.outputs.items() if output is tensor):
-            return key
+        for key, output in self.outputs.items():
+            if _is_all_of(tensor, output):
+                return key
         self.sides[key := self._keys.setdefault(id(tensor), f"side {len(self.sides)}")] = tensor
         return key
+
+
+def _is_all_of(tensor: Tensor, whole: Tensor) -> bool:
+    """Tell whether `tensor` is `whole`, or a view that changes nothing, such as `whole[:, 0:]`."""
+    with torch._C.DisableTorchFunction():
+        return tensor is whole or (tensor._base is whole and tensor.is_set_to(whole))
 
 
 def is_side(key: str) -> bool:
     return key.startswith("side")
 
 
+def call_block(forward: Callable[..., Any], args: Any, kwargs: Any) -> tuple[Any, list[Any]]:
+    """Return a block's result, and what its shared dictionaries hold after the call."""
+    result = forward(*args, **kwargs)
+    return result, [dict(shared) for shared in _shared_dicts(args, kwargs)]
+
+
+def _shared_dicts(args: Any, kwargs: Any) -> list[UserDict[Any, Any]]:
+    return [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, UserDict)]
+
+
 def outputs_of(result: Any) -> Tensors:
-    """Name the tensors that a block returned."""
+    """Name the tensors in what `call_block` returned."""
     tensors = (leaf for leaf in tree_flatten(result)[0] if isinstance(leaf, Tensor))
     return {f"out {number}": tensor for number, tensor in enumerate(tensors)}
-
-
-class _Stop(BaseException):
-    """Ends a forward pass early, through any `except Exception` in the model."""
 
 
 class Chain:
@@ -101,6 +142,8 @@ class Chain:
         children = self._list.named_children()
         self.blocks = {f"{name}.{key}": block for key, block in children}
         self._results: list[BlockArguments] = []
+        configs = (vars(module).get("config") for module in model.modules())
+        self._caching = {id(c): vars(c) for c in configs if getattr(c, "use_cache", False)}
 
     @contextmanager
     def removed(self) -> Iterator[None]:
@@ -117,11 +160,13 @@ class Chain:
 
         def stop(_: int, call: Any, wiring: Wiring) -> NoReturn:
             found.extend(wiring.sides.values())
-            raise _Stop
+            raise StopForward
 
-        with suppress(_Stop), self._replaced(stop):
+        with suppress(StopForward), self._replaced(stop):
             run()
-        return found[0] if found else _refuse(f"it gives {next(iter(self.blocks))!r} no tensor")
+        if not found:
+            _refuse(f"the data does not reach {next(iter(self.blocks))!r}, of its largest stack")
+        return found[0]
 
     def learn(self, run: Callable[[], Any], through: Callable[[int, Any], Any]) -> Tensors:
         """`run` the model, check that stubs do the same, and return the last block's outputs.
@@ -152,11 +197,11 @@ class Chain:
         """`run` the model as far as the call of its last block."""
 
         def stop(wiring: Wiring) -> NoReturn:
-            raise _Stop(wiring)
+            raise StopForward(wiring)
 
         try:
             self.around(run, stop)
-        except _Stop as stopped:
+        except StopForward as stopped:
             return stopped.args[0]
         return _refuse("some batches do not go through all of its blocks")
 
@@ -181,10 +226,18 @@ class Chain:
             if number != len(wiring.calls):
                 _refuse(f"it calls {name!r} repeatedly or out of turn")
             wiring.calls.append(BlockArguments.of((args, kwargs), wiring.key_of, name))
-            wiring.outputs = compute(number, partial(own, *args, **kwargs), wiring)
-            return self._results[number].filled(wiring.outputs)
+            wiring.outputs = compute(number, partial(call_block, own, args, kwargs), wiring)
+            result, contents = self._results[number].filled(wiring.outputs)
+            for shared, entries in zip(_shared_dicts(args, kwargs), contents, strict=True):
+                shared.update(entries)
+            return result
 
         with ExitStack() as undo:
+            # A cache of keys and values would pass through every block. Not every forward names
+            # `use_cache`, and not every batch has keywords, but all default to the configuration.
+            for config in self._caching.values():
+                undo.callback(config.update, use_cache=True)
+                config["use_cache"] = False
             for number, (name, block) in enumerate(self.blocks.items()):
                 vars(block)["forward"] = partial(forward, number, name, block.forward)
                 undo.callback(vars(block).pop, "forward")
@@ -192,8 +245,10 @@ class Chain:
 
 
 def _alike(found: Tensors, expected: Tensors) -> bool:
-    pairs: Sequence[Any] = [(found.get(key), tensor) for key, tensor in expected.items()]
-    return all(a is not None and relative_change(a.detach(), b.detach()) < _SAME for a, b in pairs)
+    return all(
+        key in found and relative_change(found[key].detach(), tensor.detach()) < _SAME
+        for key, tensor in expected.items()
+    )
 
 
 def _refuse(reason: str) -> NoReturn:

@@ -29,6 +29,7 @@ from wlra_compress.pipeline.streaming.chain import (
     BlockArguments,
     Chain,
     Wiring,
+    call_block,
     is_side,
     outputs_of,
 )
@@ -179,7 +180,7 @@ class BlockCalibration(PartCalibration):
             if key in wanted or not is_side(key)
         }
         args, kwargs = call.filled(inputs | {key: t.clone() for key, t in self._leaves.items()})
-        return outputs_of(self.model.forward(*args, **kwargs))
+        return outputs_of(call_block(self.model.forward, args, kwargs))
 
     def scales(self) -> dict[str, Scale]:
         """Return none: the gradients that reach a block have been scaled already."""
