@@ -2,10 +2,11 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, is_dataclass
-from functools import partial, wraps
+from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass
+from functools import wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
+from wlra_compress import flag_types
 from wlra_compress.errors import Error, check_choice, check_count, check_number, marked
 from wlra_compress.text import parse_bytes
 
@@ -17,13 +18,17 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-def option(default: Any, doc: str, typed: str | None = None) -> Any:
+def option(default: Any, doc: str, flag_type: Any = None) -> Any:
     """Declare a field, and the line that `help()` shows for it.
 
-    With `typed`, it is also a flag of the commands and a key of the recipes. That says how its
-    value is typed, as a key of `cli.options.VALUES` such as "N", or is "" for a switch.
+    With one of `flag_types`, the field is also a flag of the commands and a key of the recipes.
     """
-    return field(default=default, metadata={"doc": doc, "typed": typed})
+    return field(default=default, metadata={"doc": doc, "flag_type": flag_type})
+
+
+def flag_fields(*groups: Any) -> list[Field[Any]]:
+    """List the fields of the dataclasses `groups` that are flags and recipe keys."""
+    return [each for group in groups for each in fields(group) if each.metadata["flag_type"]]
 
 
 def flattened(function: Callable[..., T]) -> Callable[..., T]:
@@ -35,9 +40,8 @@ def flattened(function: Callable[..., T]) -> Callable[..., T]:
     parameters = original.parameters.items()
     groups = {name: p.annotation for name, p in parameters if is_dataclass(p.annotation)}
     declared = [each for group in groups.values() for each in fields(group)]  # type: ignore[arg-type]
-    keyword = partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
     kept = [p for name, p in parameters if name not in groups]
-    added = [keyword(f.name, default=f.default, annotation=f.type) for f in declared]
+    added = [_as_keyword(each) for each in declared]
     signature = original.replace(parameters=kept + added)
 
     @wraps(function)
@@ -54,28 +58,42 @@ def flattened(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
+def _as_keyword(declared: Field[Any]) -> inspect.Parameter:
+    default = inspect.Parameter.empty if declared.default is MISSING else declared.default
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(declared.name, kind, default=default, annotation=declared.type)
+
+
 Patterns: TypeAlias = str | Iterable[str] | None
 
 
 @dataclass(frozen=True)
 class GatherOptions:
-    method: str = option("auto", "auto, kfac, whiten, svd_w, fwsvd or svd.", "NAME")
+    method: str = option("auto", "auto, kfac, whiten, svd_w, fwsvd or svd.", flag_types.Name)
     targets: Patterns = option(
         None,
         "Names, globs or re: patterns of the layers to compress. The default is all but the "
         "output layer, or all under a byte budget.",
-        "PATTERN",
+        flag_types.PatternList,
     )
-    ignore: Patterns = option(None, "Patterns of layers to leave as they are.", "PATTERN")
+    ignore: Patterns = option(
+        None, "Patterns of layers to leave as they are.", flag_types.PatternList
+    )
     device: "torch.device | str | None" = option(None, "Where statistics go, if not by the layer.")
-    max_memory: int | str | None = option(None, "The most statistics at a time, as 2GB.", "SIZE")
+    max_memory: int | str | None = option(
+        None, "The most statistics at a time, as 2GB.", flag_types.ByteCount
+    )
     group: "Group" = option(None, "The process group to work in. False works alone.")
 
 
 @dataclass(frozen=True)
 class SolveOptions:
-    refit: bool = option(True, "Fit each layer to what the compressed layers before it give.", "")
-    biases: bool = option(True, "Let a layer that has no bias gain one, for its mean error.", "")
+    refit: bool = option(
+        True, "Fit each layer to what the compressed layers before it give.", flag_types.Switch
+    )
+    biases: bool = option(
+        True, "Let a layer that has no bias gain one, for its mean error.", flag_types.Switch
+    )
     weight_rank: int = option(1, 'The rank of the W that "svd_w" stores.')
     fisher_power: float = option(0.5, 'W is the Fisher to this power, in "svd_w".')
 
@@ -89,38 +107,54 @@ SIZES = ("rank", "keep", "max_parameters", "max_drop", "shrink", "max_bytes", "k
 
 @dataclass(frozen=True)
 class Size:
-    shrink: float | None = option(None, "Size: this many times fewer bytes in all.", "FACTOR")
-    max_bytes: int | str | None = option(None, "Size: the most bytes in all, as 20MB.", "SIZE")
+    shrink: float | None = option(
+        None, "Size: this many times fewer bytes in all.", flag_types.Factor
+    )
+    max_bytes: int | str | None = option(
+        None, "Size: the most bytes in all, as 20MB.", flag_types.ByteCount
+    )
     bits: int | Sequence[int] | None = option(
-        None, "Quantize to this width. A byte budget takes several.", "N,..."
+        None, "Quantize to this width. A byte budget takes several.", flag_types.Integers
     )
     entropy: bool = option(
-        False, "Entropy-code the file under a byte budget. The loaded model is larger than it.", ""
+        False,
+        "Entropy-code the file under a byte budget. The loaded model is larger than it.",
+        flag_types.Switch,
     )
     factorize: bool = option(True, "Let a byte budget lower ranks, and not only quantize.")
     rank: int | Mapping[str, int] | None = option(
         None,
         "Size: the rank of each layer. In Python or a recipe, also one for each pattern.",
-        "RANK",
+        flag_types.Rank,
     )
-    keep: float | None = option(None, "Size: the share of the targeted weights to keep.", "SHARE")
+    keep: float | None = option(
+        None, "Size: the share of the targeted weights to keep.", flag_types.Share
+    )
     keep_flops: float | None = option(
-        None, "Size: the share of all multiply-adds to keep. It can join a size in bytes.", "SHARE"
+        None,
+        "Size: the share of all multiply-adds to keep. It can join a size in bytes.",
+        flag_types.Share,
     )
-    max_parameters: int | None = option(None, "Size: the most numbers in the whole model.", "N")
+    max_parameters: int | None = option(
+        None, "Size: the most numbers in the whole model.", flag_types.Count
+    )
     max_drop: float | None = option(
-        None, "Size: the smallest that loses at most this much on validation data.", "DROP"
+        None, "Size: the smallest that loses at most this much on validation data.", flag_types.Drop
     )
     metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
     validation: Any = option(None, "The held-out data on which max_drop measures the metric.")
-    minimize: str = option("parameters", "What max_drop makes few: parameters or bytes.", "NAME")
-    distill_epochs: int | None = option(
-        None, "Passes that match quantized layers to the dense model. 0 is none.", "EPOCHS"
+    minimize: str = option(
+        "parameters", "What max_drop makes few: parameters or bytes.", flag_types.Name
     )
-    multiple: int = option(1, "Make every rank a multiple of this.", "N")
+    distill_epochs: int | None = option(
+        None, "Passes that match quantized layers to the dense model. 0 is none.", flag_types.Epochs
+    )
+    multiple: int = option(1, "Make every rank a multiple of this.", flag_types.Count)
     allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')
     runtime: str | None = option(
-        None, "onnxruntime: a byte budget picks only the widths and forms that suit it.", "NAME"
+        None,
+        "onnxruntime: a byte budget picks only the widths and forms that suit it.",
+        flag_types.Name,
     )
 
     @property
@@ -140,8 +174,9 @@ class Size:
     def widths(self) -> Sequence[int]:
         if self.bits is None:
             return RUNTIME_WIDTHS.get(self.runtime or "", WIDTHS)
-        bits: Any = self.bits
-        return bits if isinstance(bits, Sequence) and not isinstance(bits, str) else [bits]
+        if isinstance(self.bits, Sequence) and not isinstance(self.bits, str):
+            return self.bits
+        return [self.bits]
 
     def check(self) -> None:
         given = [name for name in SIZES if getattr(self, name) is not None]
@@ -172,9 +207,8 @@ class Size:
         if self.max_drop is not None:
             check_number("max_drop", self.max_drop, zero=True)
         if self.rank is not None:
-            named = [*self.rank.values()] if isinstance(self.rank, Mapping) else []
-            ranks: Any = named or [self.rank]
-            for rank in ranks:
+            named: list[object] = [*self.rank.values()] if isinstance(self.rank, Mapping) else []
+            for rank in named or [self.rank]:
                 if check_count("rank", rank) % self.multiple:
                     raise Error(f"`rank={rank}` is no multiple of {self.multiple}. Change either.")
 

@@ -3,7 +3,10 @@
 import re
 import textwrap
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from contextlib import suppress
 from typing import TypeVar
+
+from pydantic import ByteSize, TypeAdapter, ValidationError
 
 from wlra_compress.errors import Error, check_choice, check_number
 
@@ -93,31 +96,30 @@ def describe_count(count: int) -> str:
     return f"{rounded / 1000**power:g}{' kMGT'[power]}"
 
 
+def counted(count: int, noun: str) -> str:
+    """Write "1 row" or "2,000 rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def printable(value: object) -> str:
     """Spell out control characters, so that a name cannot break a line or drive the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
-
-
-_UNITS = {"B": 1} | {
-    f"{prefix}{suffix}": base ** (power + 1)
-    for power, prefix in enumerate("KMGT")
-    for suffix, base in (("B", 1000), ("IB", 1024))
-}
 
 
 def parse_bytes(name: str, size: float | str) -> int:
     """Read the argument `name`: a number of bytes, or text such as "20MB" or "1.5 GiB"."""
     if not isinstance(size, str):
         return int(check_number(name, size))
-    found = re.fullmatch(r"\s*(\d+\.?\d*)\s*([A-Z]*)\s*", size.upper())
-    if not found or (found[2] or "B") not in _UNITS:
-        raise Error(f"`{name}={size!r}` is no size. Pass bytes, or text such as '2GB'.")
-    return int(float(found[1]) * _UNITS[found[2] or "B"])
+    # pydantic ignores what follows a match, and so would read "1,5GB" as one byte.
+    if found := re.fullmatch(r"\s*(\d*\.?\d+)\.?\s*([a-z]*)\s*", size.lower()):
+        with suppress(ValidationError):
+            return int(TypeAdapter(ByteSize).validate_python(found[1] + found[2]))
+    raise Error(f"`{name}={size!r}` is no size. Pass bytes, or text such as '2GB'.")
 
 
 def describe_bytes(count: int) -> str:
-    unit = next((unit for unit in ("TB", "GB", "MB", "KB") if count >= _UNITS[unit]), "B")
-    size = count / _UNITS[unit]
+    unit = next((unit for unit in ("TB", "GB", "MB", "KB") if ByteSize(count).to(unit) >= 1), "B")
+    size = ByteSize(count).to(unit)
     return f"{size:.3g} {unit}" if size < 999.5 else f"{size:,.0f} {unit}"
 
 

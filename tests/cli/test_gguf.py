@@ -19,7 +19,7 @@ def _model_and_template(lines, monkeypatch):  # noqa: F811
 
 
 def test_it_goes_on_after_ctrl_c_and_reports_the_file(wlra, monkeypatch):
-    line = f"{LINE} --max-bytes 32KB --stream --out new/small.gguf"
+    line = f"{LINE} --max-bytes 32KB --out new/small.gguf"
     with monkeypatch.context() as patch:
         patch.setattr(
             BlockSolver, "_solve_late", lambda *_: signal.default_int_handler(signal.SIGINT, None)

@@ -11,7 +11,7 @@ import wlra_compress as wlra
 from tests.models import Wired, assert_near, assert_same_statistics, examples, mlp
 from wlra_compress.cli import device_checks, main
 from wlra_compress.cli.check_device import LEAST_WIDTH
-from wlra_compress.cli.device_checks import Run, checks, run_check
+from wlra_compress.cli.device_checks import CheckResult, checks, run_check
 from wlra_compress.layers.sites import convolution
 from wlra_compress.quantization import feedback
 from wlra_compress.quantization.feedback import Levels, round_with_feedback
@@ -51,7 +51,7 @@ def test_every_public_call_agrees_with_the_cpu(name):
 @pytest.mark.parametrize("name", ["approximate, auto", "approximate, varpro", "compress, entropy"])
 def test_calls_that_use_float64_where_there_is_any(name):
     runs = (run_check(checks()[name], on, LEAST_WIDTH) for on in (DEVICE, CPU))
-    assert Run.agrees_with(*runs)
+    assert CheckResult.agrees_with(*runs)
 
 
 def test_the_command_names_what_fails(monkeypatch, capsys):

@@ -7,7 +7,7 @@ from contextlib import redirect_stdout
 from functools import wraps
 from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Option
@@ -19,10 +19,6 @@ from wlra_compress.options import flattened
 from wlra_compress.text import printable
 from wlra_compress.version import __version__
 
-if TYPE_CHECKING:
-    from wlra_compress.tasks.readers.models import Source
-    from wlra_compress.tasks.settings import Settings
-
 app = typer.Typer(
     add_completion=False,
     no_args_is_help=True,
@@ -32,19 +28,19 @@ app = typer.Typer(
 )
 
 
-def add_command(job: Callable[..., Outcome | None]) -> None:
-    """Add a command that prints what `job` returns, as text or with --json."""
+def add_command(command: Callable[..., Outcome | None]) -> None:
+    """Add a command that prints what `command` returns, as text or with --json."""
 
-    @wraps(job, assigned=("__name__", "__doc__"))
-    def respond(printing: options.Printing, **given: Any) -> None:
+    @wraps(command, assigned=("__name__", "__doc__"))
+    def respond(printing: options.OutputFlags, **given: Any) -> None:
         given = {k: v.expanduser() if isinstance(v, Path) else v for k, v in given.items()}
         # What the user's own model prints must not end up in the JSON.
         with redirect_stdout(sys.stderr), warnings.catch_warnings():
-            # The report has this one.
+            # The report already gives this warning.
             warnings.simplefilter("ignore", OutputChangeWarning)
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {printable(text)}")
             try:
-                outcome = job(**given)
+                outcome = command(**given)
             except KeyboardInterrupt as stop:
                 print("\nStopped.", *getattr(stop, "__notes__", ()))
                 raise
@@ -53,8 +49,8 @@ def add_command(job: Callable[..., Outcome | None]) -> None:
             if outcome.failed:
                 raise typer.Exit(1)
 
-    printing = Parameter("printing", Parameter.KEYWORD_ONLY, annotation=options.Printing)
-    respond.__signature__ = Signature([*signature(job).parameters.values(), printing])  # type: ignore[attr-defined]
+    printing = Parameter("printing", Parameter.KEYWORD_ONLY, annotation=options.OutputFlags)
+    respond.__signature__ = Signature([*signature(command).parameters.values(), printing])  # type: ignore[attr-defined]
     app.command()(flattened(respond))
 
 
@@ -69,19 +65,9 @@ def wlra(
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
     ] = False,
-    debug: bool = options.DEBUG,
+    debug: options.DebugFlag = False,
 ) -> None:
     """Make trained PyTorch models smaller by weighted low-rank approximation.
 
     To see it work, with no download: wlra run demo
     """
-
-
-def source_and_settings(context: typer.Context) -> tuple["Source", "Settings"]:
-    """Gather the command's parameters that name the model, and those that are settings."""
-    from wlra_compress.tasks.readers.models import Source
-    from wlra_compress.tasks.settings import Settings
-
-    given: dict[str, Any] = {key: v for key, v in context.params.items() if v not in (None, ())}
-    source = Source(given["model"], given.get("factory"), given.get("length"))
-    return source, Settings.checked({k: v for k, v in given.items() if k in Settings.model_fields})

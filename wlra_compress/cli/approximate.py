@@ -6,28 +6,26 @@ from typing import Annotated
 
 from typer import Option
 
-from wlra_compress.cli import options
-from wlra_compress.cli.matrices import Table, Weighing, check_places, summary
+from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, check_places, summary
 from wlra_compress.cli.outcome import Outcome
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.text import printable
 
 
 def approximate(
-    file: Table,
+    file: MatrixArgument,
     *,
     rank: Annotated[int, Option(metavar="N", help="The rank of the fit.")],
     method: Annotated[str, Option(metavar="NAME", help="auto, varpro, als or em.")] = "auto",
     ridge: Annotated[
         float | None, Option(metavar="PENALTY", help="Keeps the factors small.")
     ] = None,
-    seed: int = options.SEED,
-    out: Annotated[Path, Option(metavar="FOLDER", help="For left.csv and right.csv.")] = Path(
-        "runs/factors"
-    ),
-    weighing: Weighing,
+    seed: SeedFlag = 0,
+    out: Annotated[
+        Path,
+        Option(metavar="FOLDER", help="For left.csv and right.csv."),
+    ] = Path("runs/factors"),
+    weighing: MatrixFlags,
 ) -> Outcome:
     """Fit a table of numbers at a low rank, and write its factors.
 

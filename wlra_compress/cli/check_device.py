@@ -7,9 +7,7 @@ from typer import Argument, Option
 
 from wlra_compress.cli.outcome import Outcome
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.text import (
-    table,
-)
+from wlra_compress.text import table
 
 LEAST_WIDTH = 24
 

@@ -5,28 +5,25 @@ from typing import Annotated
 
 from typer import Option
 
-from wlra_compress.cli import options
-from wlra_compress.cli.matrices import Table, Weighing, check_places, summary
+from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, check_places, summary
 from wlra_compress.cli.outcome import Outcome
 from wlra_compress.errors import Error, require
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.text import printable
 
 _MOST_FILLED = 2**28
 
 
 def complete(
-    file: Table,
+    file: MatrixArgument,
     *,
     rank: Annotated[
         int | None, Option(metavar="N", help="By default, the best on held-out entries.")
     ] = None,
-    seed: int = options.SEED,
+    seed: SeedFlag = 0,
     out: Annotated[
         Path | None, Option(metavar="FILE", help="CSV, .npy or .mat.  [default: NAME_filled]")
     ] = None,
-    weighing: Weighing,
+    weighing: MatrixFlags,
 ) -> Outcome:
     """Fill in the missing entries of a table of numbers.
 
@@ -57,7 +54,7 @@ def complete(
     result += f"and {found.baseline_error:.4g} from row and column offsets alone"
     count, wrote = int(known.sum()), f"Wrote {printable(out)}"
     data = {"shape": (n, d), "known": count, "baseline_error": found.baseline_error} | figures
-    notes = [f"{empty[0]} rows and {empty[1]} columns have no entry, and get averages."] * any(
-        empty
-    )
+    notes = []
+    if any(empty):
+        notes.append(f"{empty[0]} rows and {empty[1]} columns have no entry, and get averages.")
     return Outcome([result, summary(matrix, count), wrote], data | {"path": str(out)}, notes)

@@ -2,33 +2,30 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
-from wlra_compress.cli.outcome import Outcome
-from wlra_compress.cli.scores import (
-    describe_data,
-)
+from wlra_compress.cli.outcome import Outcome, print_notes
+from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    wrapped,
-)
+from wlra_compress.tasks.options import COMPRESS_OPTIONS, TuneOptions
+
+CompressFlags: Any = options.flags(*COMPRESS_OPTIONS, TuneOptions)
 
 
 def compress(
-    context: Context,
-    model: options.Model,
+    model: options.ModelArgument,
     *,
-    compressing: options.Compressing,
-    inputs: options.Inputs,
-    reading: options.Reading,
-    out: Annotated[Path, Option(metavar="FOLDER", help="For the model and report.")] = Path(
-        "runs/compressed"
-    ),
-    latency: options.Latency = False,
+    compressing: CompressFlags,
+    inputs: options.DataFlags,
+    reading: options.InputFlags,
+    out: Annotated[
+        Path,
+        Option(metavar="FOLDER", help="For the model and report."),
+    ] = Path("runs/compressed"),
+    latency: options.LatencyFlag = False,
     stream: Annotated[
         bool | None,
         Option(
@@ -56,7 +53,7 @@ def compress(
     from wlra_compress.tasks.benchmark import Benchmark, check_methods
     from wlra_compress.tasks.opening import open_task
 
-    source, settings = source_and_settings(context)
+    source, settings = options.source_and_settings(model, inputs, reading, compressing)
     settings.size()
     if stream is None and (reason := why_stream(source, settings, out)):
         print(f"{reason}, so the model is streamed. --no-stream loads it whole.", file=sys.stderr)
@@ -70,11 +67,7 @@ def compress(
     if foreign and task.companions:
         raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
     # A wrong reading of the data should show before the long work, and not only after it.
-    print(
-        *map(wrapped, describe_data(task, settings.dataset)),
-        end="\n" * bool(task.notes),
-        file=sys.stderr,
-    )
+    print_notes(describe_data(task, settings.dataset))
     benchmark = Benchmark(task, settings)
     result = benchmark.compress()
     return deliver(benchmark, result, [benchmark.score(result, generates=True)], out, latency)

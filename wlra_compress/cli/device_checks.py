@@ -26,18 +26,18 @@ from wlra_compress.pipeline.solving.methods import METHODS
 _EXAMPLES, _CLASSES, _TOKENS = 128, 8, 100
 _WORSE, _NOISE = 1.5, 0.01
 """Quantization magnifies differences in the last digit, so errors are compared, and not outputs."""
-_QUIET: Any = {"progress": False, "held_out": False}
+_QUIET: dict[str, Any] = {"progress": False, "held_out": False}
 
 
-class _Reader(nn.Module):
+class _SequenceModel(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.table, self.head = nn.Embedding(_TOKENS, width), nn.Linear(width, _CLASSES)
+        self.embedding, self.head = nn.Embedding(_TOKENS, width), nn.Linear(width, _CLASSES)
         self.recurrent = nn.RNN(width, width, batch_first=True)
         self.attention = nn.MultiheadAttention(width, 2, batch_first=True)
 
     def forward(self, tokens: Tensor) -> Tensor:
-        states = self.recurrent(self.table(tokens))[0]
+        states = self.recurrent(self.embedding(tokens))[0]
         return self.head(states + self.attention(states, states, states)[0]).mean(1)
 
 
@@ -55,7 +55,7 @@ class DeviceTrial:
         self.inputs = (torch.randn(max(_EXAMPLES, 4 * w), w) * decay) @ torch.randn(w, w) / w**0.5
         self.matrix, self.weights = self.inputs[: 2 * w], torch.rand(2 * w, w) + 0.5
         self.pictures, self.tokens = torch.randn(32, 8, 6, 6), torch.randint(_TOKENS, (32, 3))
-        self.mlp, self.reader = self.new_mlp(), _Reader(w).eval()
+        self.mlp, self.sequence_model = self.new_mlp(), _SequenceModel(w).eval()
         convolutions = nn.Conv2d(8, w, 3), nn.BatchNorm2d(w), nn.ReLU(), nn.Conv2d(w, 4, 1)
         self.cnn = nn.Sequential(*convolutions, nn.AdaptiveAvgPool2d(1), nn.Flatten()).eval()
         self.labels = self.mlp(self.inputs).argmax(1)
@@ -166,7 +166,7 @@ def _export(t: DeviceTrial) -> float:
 def _stream(t: DeviceTrial) -> float:
     from transformers import GPT2Config, GPT2LMHeadModel
 
-    sizes: Any = {"vocab_size": _TOKENS, "n_embd": t.width, "n_layer": 2, "n_positions": 8}
+    sizes = {"vocab_size": _TOKENS, "n_embd": t.width, "n_layer": 2, "n_positions": 8}
     config = GPT2Config(n_head=2, bos_token_id=0, eos_token_id=0, **sizes)
     GPT2LMHeadModel(config).save_pretrained(t.folder / "dense")
     job = t.folder / "dense", [{"input_ids": t.tokens}], t.folder / "streamed"
@@ -175,19 +175,20 @@ def _stream(t: DeviceTrial) -> float:
 
 
 def checks() -> dict[str, Callable[[DeviceTrial], float]]:
-    """List them by name, but for those whose packages are not installed."""
-    once: Any = {"distill_epochs": 1}
+    """List the checks by name, without those whose packages are not installed."""
     found: dict[str, Callable[[DeviceTrial], float]] = {
         **{f"approximate, {name}": partial(_approximate, name) for name in SOLVERS},
         "complete": _complete,
         **{f"compress, {name}": partial(_compress, keep=0.5, method=name) for name in METHODS},
-        "compress, shrink": partial(_compress, shrink=6, **once),
-        "compress, entropy": partial(_compress, shrink=8, entropy=True, **once),
+        "compress, shrink": partial(_compress, shrink=6, distill_epochs=1),
+        "compress, entropy": partial(_compress, shrink=8, entropy=True, distill_epochs=1),
         "compress, max_drop": _search,
         "compress, convolutions": partial(
             _compress, model="cnn", inputs="pictures", keep_flops=0.5
         ),
-        "compress, sequences": partial(_compress, model="reader", inputs="tokens", bits=4, **once),
+        "compress, sequences": partial(
+            _compress, model="sequence_model", inputs="tokens", bits=4, distill_epochs=1
+        ),
         "calibrate, Compressor": _statistics,
         "record, make_trainable, evaluate": _loop,
         "finetune": _finetune,
@@ -202,21 +203,23 @@ def checks() -> dict[str, Callable[[DeviceTrial], float]]:
 
 
 @dataclass(frozen=True)
-class Run:
+class CheckResult:
     error: float
     seconds: float
     failure: str = ""
 
-    def agrees_with(self, reference: "Run") -> bool:
+    def agrees_with(self, reference: "CheckResult") -> bool:
         return self.error <= _WORSE * reference.error + _NOISE
 
 
-def run_check(check: Callable[[DeviceTrial], float], device: torch.device, width: int) -> Run:
+def run_check(
+    check: Callable[[DeviceTrial], float], device: torch.device, width: int
+) -> CheckResult:
     with TemporaryDirectory() as folder, seeded(0, device), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("default", SlowKernelWarning)
         trial, start = DeviceTrial(device, width, Path(folder)), time.perf_counter()
         try:
-            return Run(check(trial), time.perf_counter() - start)
+            return CheckResult(check(trial), time.perf_counter() - start)
         except Exception as failure:
-            return Run(float("nan"), 0, quoted(failure))
+            return CheckResult(float("nan"), 0, quoted(failure))

@@ -6,23 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
 from wlra_compress.cli.outcome import Outcome
-from wlra_compress.cli.scores import (
-    describe_data,
-    footnote,
-    format_quality,
-    metric_name,
-)
+from wlra_compress.cli.scores import describe_data, footnote, format_quality, metric_name
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    WIDTH,
-    describe_bytes,
-    table,
-)
+from wlra_compress.text import WIDTH, describe_bytes, table
 
 if TYPE_CHECKING:
     from torch import nn
@@ -31,8 +21,7 @@ if TYPE_CHECKING:
 
 
 def evaluate(
-    context: Context,
-    model: options.Model,
+    model: options.ModelArgument,
     *,
     everything: Annotated[
         bool, Option("--all", help="Measure on all of the data, not only on its test split.")
@@ -52,8 +41,8 @@ def evaluate(
             help="Time this export beside the dense model and its int8 in onnxruntime.",
         ),
     ] = None,
-    inputs: options.Inputs,
-    reading: options.Reading,
+    inputs: options.DataFlags,
+    reading: options.InputFlags,
 ) -> Outcome:
     """Measure a model's size, quality and speed.
 
@@ -66,7 +55,7 @@ def evaluate(
     from wlra_compress.tasks.exporting import with_scaling
     from wlra_compress.tasks.opening import open_task
 
-    source, settings = source_and_settings(context)
+    source, settings = options.source_and_settings(model, inputs, reading)
     first = replace(source, name=original or source.name)
     task = open_task(first, settings, like=source)
     models = [(original or source.name, task.model)]
@@ -91,7 +80,7 @@ def evaluate(
     rows = [[m, f"{n:,}", f"{size:,}", format_quality(q, task.metric)] for m, n, size, q in scores]
     keys = ("model", "parameters", "bytes", "quality")
     sections = describe_data(task, settings.dataset)
-    metric = "test " * (not everything) + metric_name(task.metric)
+    metric = metric_name(task.metric) if everything else f"test {metric_name(task.metric)}"
     sections += [table([*keys[:3], metric], rows, width=WIDTH)]
     sections[-1] += f"\n{footnote(task, batches, everything)}"
     listed = [dict(zip(keys, score, strict=True)) for score in scores]

@@ -4,10 +4,9 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
 from wlra_compress.cli.outcome import Outcome, check_writable
 from wlra_compress.errors import Error
 
@@ -16,12 +15,12 @@ if TYPE_CHECKING:
 
 
 def export(
-    context: Context,
-    model: options.Model,
+    model: options.ModelArgument,
     *,
-    out: Annotated[Path, Option(metavar="FILE", help="The ONNX file to write.")] = Path(
-        "model.onnx"
-    ),
+    out: Annotated[
+        Path,
+        Option(metavar="FILE", help="The ONNX file to write."),
+    ] = Path("model.onnx"),
     int8: Annotated[
         bool, Option(help="Let quantized products work in 8 bits, which is faster.")
     ] = True,
@@ -39,8 +38,8 @@ def export(
             "--cache", help="For generating: take and return a key-value cache, as Optimum does."
         ),
     ] = False,
-    inputs: options.Inputs,
-    reading: options.Reading,
+    inputs: options.DataFlags,
+    reading: options.InputFlags,
 ) -> Outcome:
     """Write an ONNX file in which quantized weights stay packed.
 
@@ -55,7 +54,7 @@ def export(
     from wlra_compress.tasks.opening import open_task
     from wlra_compress.tasks.scaling import describe_inputs
 
-    source, settings = source_and_settings(context)
+    source, settings = options.source_and_settings(model, inputs, reading)
     if out.suffix != ".onnx":
         raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
     check_writable(out.parent)

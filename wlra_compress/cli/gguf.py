@@ -1,33 +1,28 @@
 """`wlra gguf`: quantize a Hugging Face model into a file for llama.cpp."""
 
-import sys
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
-from wlra_compress.cli.outcome import Outcome, check_writable
-from wlra_compress.cli.scores import (
-    describe_data,
-)
+from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
+from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.options import flag_fields
+from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions
+from wlra_compress.text import printable
 
 _OFFERED = {"max_bytes", "shrink", "ignore", "max_memory", "seed", "text_columns", "header"}
 _OFFERED |= {"encoding", "examples", "batch_size", "device", "dtype"}
-_GROUPS = *options.COMPRESSING, options.Feeding
-Flags: Any = options.flags(
-    *_GROUPS, without={each.name for each in options.typed_fields(*_GROUPS)} - _OFFERED
+_GROUPS = *COMPRESS_OPTIONS, InputOptions
+GgufFlags: Any = options.flags(
+    *_GROUPS, without={each.name for each in flag_fields(*_GROUPS)} - _OFFERED
 )
 
 
 def gguf(
-    context: Context,
     model: Annotated[str, Argument(metavar="SOURCE", help="A Hugging Face name or folder.")],
     *,
     template: Annotated[
@@ -40,16 +35,14 @@ def gguf(
         str,
         Option("--data", metavar="FILE", help="Text or chats like those that the model will see."),
     ],
-    out: Annotated[Path, Option(metavar="FILE", help="The GGUF file to write.")] = Path(
-        "model.gguf"
-    ),
+    out: Annotated[
+        Path,
+        Option(metavar="FILE", help="The GGUF file to write."),
+    ] = Path("model.gguf"),
     length: Annotated[
         int | None, Option(metavar="N", help="Tokens in a window (256, if the model can).")
     ] = None,
-    stream: Annotated[
-        bool, Option("--stream", help="Changes nothing: this command always streams.")
-    ] = False,
-    flags: Flags,
+    flags: GgufFlags,
 ) -> Outcome | None:
     """Quantize a language model into a GGUF file, for llama.cpp, Ollama and LM Studio.
 
@@ -65,19 +58,20 @@ def gguf(
     from wlra_compress.pipeline.holdout import CheckOptions
     from wlra_compress.tasks.opening import open_task
 
-    source, settings = source_and_settings(context)
+    source, settings = options.source_and_settings(
+        model, options.DataFlags(dataset, length=length), flags
+    )
     if not source.may_be_pretrained:
         raise Error(f"GGUF is made of a Hugging Face folder or name, and {source.name} is neither.")
     sizes = {out: file_limit(template, settings.max_bytes, settings.shrink)}
     check_writable(out.parent)
     with process_group(settings.device) as (rank, processes, device):
-        task = open_task(replace(source, hollow=True), settings)
+        task = open_task(replace(source, on_meta_device=True), settings)
         given = {key: getattr(settings, key) for key in ("ignore", "dtype", "max_memory", "seed")}
         job = GgufJob(source.name, template, sizes, GgufOptions(device=device, **given))
         task.pool(job.model)
-        sections = describe_data(task, settings.dataset)
-        for section in () if rank else sections:
-            print(section, file=sys.stderr)
+        if not rank:
+            print_notes(describe_data(task, settings.dataset))
         data, test = ([*task.batches(split)][rank::processes] for split in ("calibration", "test"))
         (result,) = job.run(data, CheckOptions(test))
     found = {"metric": task.metric, "data": list(task.notes), "report": result.to_dict()}

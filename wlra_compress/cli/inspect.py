@@ -7,15 +7,7 @@ from typing import Annotated, Any
 from typer import Argument
 
 from wlra_compress.cli.outcome import Outcome
-from wlra_compress.text import (
-    WIDTH,
-    describe_ranks,
-    describe_shape,
-    folded,
-    printable,
-    span,
-    table,
-)
+from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, printable, span, table
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
@@ -116,8 +108,10 @@ def _inspect_folder(folder: Path) -> Outcome:
             [*row, *("tied" if tied else _total(each, k) for k in ("bytes", "memory_bytes"))]
         )
     header = ["layer", "kind", "shape", "rank", "parameters"]
-    header += ["bits", "bytes"] * any("bits" in layer for layer in saved["layers"])
-    header += ["in memory"] * coded
+    if any("bits" in layer for layer in saved["layers"]):
+        header += ["bits", "bytes"]
+    if coded:
+        header.append("in memory")
     layers = table(header, [row[: len(header)] for row in rows], "<<", WIDTH)
     return Outcome([summary, layers if rows else "No layer is compressed."], saved)
 

@@ -4,37 +4,42 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument
+from typer import Argument, Option
 
-from wlra_compress.cli.options import HEADER, flag
 from wlra_compress.cli.outcome import check_writable
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.text import printable
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.readers.matrix_files import Matrix, MatrixFiles
 
 
-Table = Annotated[
+MatrixArgument = Annotated[
     str,
     Argument(metavar="FILE", help="A CSV, .npy or .mat file. FILE.mat:NAME picks a variable."),
+]
+SeedFlag = Annotated[
+    int, Option("--seed", metavar="SEED", help="The same seed gives the same result.")
 ]
 
 
 @dataclass(frozen=True)
-class Weighing:
+class MatrixFlags:
     """The flags that say how to read a table, and how far to trust its entries."""
 
-    weights: str | None = flag(None, "--weights FILE", "A weight for each entry. 0 ignores it.")
-    uncertainty: str | None = flag(
-        None, "--uncertainty FILE", "Each entry's standard deviation, in place of --weights."
-    )
-    header: bool | None = HEADER
-    index: bool | None = flag(
-        None, "--index/--no-index", "Whether a first column of numbers only labels the rows."
-    )
+    weights: Annotated[
+        str | None, Option(metavar="FILE", help="A weight for each entry. 0 ignores it.")
+    ] = None
+    uncertainty: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Each entry's standard deviation, in place of --weights."),
+    ] = None
+    header: Annotated[
+        bool | None, Option(help="Whether the first row holds names, if guessed wrong.")
+    ] = None
+    index: Annotated[
+        bool | None, Option(help="Whether a first column of numbers only labels the rows.")
+    ] = None
 
 
 def check_places(paths: list[Path], files: "MatrixFiles") -> None:

@@ -1,8 +1,10 @@
-"""What a job found, for people and for programs, and the folder that it goes to."""
+"""What a command found, for people and for programs, and the folder that it goes to."""
 
 import json
 import math
+import sys
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,12 @@ class Outcome:
     def write(self, folder: Path) -> None:
         write_text(folder / "report.txt", f"{self}\n")
         write_text(folder / "report.json", f"{self.to_json()}\n")
+
+
+def print_notes(notes: Iterable[str]) -> None:
+    """Print to standard error at once, so that the user can stop before the long work."""
+    for note in notes:
+        print(wrapped(note), file=sys.stderr)
 
 
 def check_writable(folder: Path) -> None:

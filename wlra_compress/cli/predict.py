@@ -4,29 +4,28 @@ from collections import Counter
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Context, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
 from wlra_compress.cli.outcome import Outcome, check_writable
 from wlra_compress.errors import Error
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.tasks.options import InputOptions
+from wlra_compress.text import counted, printable
 
 _SHOWN_CLASSES = 5
 
+PredictFlags: Any = options.flags(InputOptions, without=["examples"])
+
 
 def predict(
-    context: Context,
-    model: options.Model,
+    model: options.ModelArgument,
     *,
     out: Annotated[
         Path, Option(metavar="FILE", help="A .csv, .tsv, .xlsx, .jsonl or .parquet file.")
     ] = Path("predictions.csv"),
     raw: Annotated[bool, Option("--raw", help="Write the model's outputs as they are.")] = False,
-    inputs: options.Inputs,
-    reading: options.Predicting,
+    inputs: options.DataFlags,
+    reading: PredictFlags,
 ) -> Outcome:
     """Write new rows, pictures or texts with a model's prediction for each.
 
@@ -40,7 +39,7 @@ def predict(
     from wlra_compress.tasks.predicting.answers import beside_rows
     from wlra_compress.tasks.tabular.writing import check_format
 
-    source, settings = source_and_settings(context)
+    source, settings = options.source_and_settings(model, inputs, reading)
     check_format(out)
     check_writable(out.parent)
     if out.is_dir():
@@ -50,12 +49,12 @@ def predict(
     found = answer(source, settings.dataset, settings, raw)
     beside_rows(found).write(out)
     count, notes = len(found.rows.lines), [*found.notes, *found.doubts]
-    result = f"Wrote {count:,} prediction{'s' * (count > 1)} to {printable(out)}"
+    result = f"Wrote {counted(count, 'prediction')} to {printable(out)}"
     data: dict[str, Any] = {"rows": count, "columns": [*found.columns], "path": str(out)}
     if any(name.startswith("probability_") for name in found.columns):
         counts = Counter(found.columns["prediction"].tolist()).most_common()
         shown = ", ".join(f"{printable(name)} ({n:,})" for name, n in counts[:_SHOWN_CLASSES])
-        result += f": {shown}{' and others' * (len(counts) > _SHOWN_CLASSES)}"
+        result += f": {shown}{' and others' if len(counts) > _SHOWN_CLASSES else ''}"
         data["counts"] = dict(counts)
     read = "\n".join(map(printable, [f"Data: {settings.dataset}", *notes]))
     return Outcome([result, read], data | {"data": notes})

@@ -4,20 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from wlra_compress.cli import options
 from wlra_compress.cli.outcome import Outcome
-from wlra_compress.cli.scores import (
-    metric_name,
-    shown_value,
-)
+from wlra_compress.cli.scores import metric_name, shown_value
 from wlra_compress.errors import require
-from wlra_compress.text import (
-    printable,
-)
+from wlra_compress.text import printable
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.benchmark import Score
@@ -44,12 +39,14 @@ def run(
             " tune_epochs, compress_epoch, checkpoint, device or seed. Can be repeated.",
         ),
     ] = None,
-    data_dir: Path | None = options.DATA_DIR,
+    data_dir: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Read the named data set here, not online.")
+    ] = None,
     out: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="For the model, report and plot.  [default: runs/RECIPE]"),
     ] = None,
-    latency: options.Latency = False,
+    latency: options.LatencyFlag = False,
 ) -> Outcome:
     """Train an MLP, compress and tune it, and compare with SVD.
 
@@ -87,7 +84,8 @@ def run(
         task, in_loop = open_task(Source(str(recipe.checkpoint)), recipe), None
 
     benchmark = Benchmark(task, recipe)
-    results = [result := benchmark.compress(), *baselines_of(result, benchmark, recipe)]
+    result = benchmark.compress()
+    results = [result, *baselines_of(result, benchmark, recipe)]
     if in_loop:
         results = [in_loop, renamed(result, f"{recipe.method}, at the end"), *results[1:]]
     scores = [benchmark.score(each, generates=each is results[0]) for each in results]
@@ -96,9 +94,12 @@ def run(
     plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
     timed = latency and recipe.compare == ["svd"]
     outcome = deliver(benchmark, results[0], scores, out, timed, plot)
-    dense = f"\nThe dense model is in {printable(out / 'dense')}" * (recipe.checkpoint is None)
-    use = f"\nTo use it: wlra predict {printable(out)} --data NEW" * is_data(name)
-    return replace(outcome, sections=[*outcome.sections[:-1], outcome.sections[-1] + dense + use])
+    *sections, saved = outcome.sections
+    if recipe.checkpoint is None:
+        saved += f"\nThe dense model is in {printable(out / 'dense')}"
+    if is_data(name):
+        saved += f"\nTo use it: wlra predict {printable(out)} --data NEW"
+    return replace(outcome, sections=[*sections, saved])
 
 
 def _plot(scores: "Sequence[Score]", title: str, unit: str, metric: "Metric", path: Path) -> None:
@@ -127,5 +128,10 @@ def _plot(scores: "Sequence[Score]", title: str, unit: str, metric: "Metric", pa
         names = [f"{score.method}\n{getattr(score, unit):,} {unit}" for score in scores[1:]]
         panel.set_xticks(range(len(names)), names)
         panel.set(ylabel=f"test {metric_name(metric)} (%)", ylim=(0, 100), title=printable(title))
-        below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16)}
-        panel.legend(**below, ncols=3, frameon=False, fontsize="small")
+        panel.legend(
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.16),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+        )

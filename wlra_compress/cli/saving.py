@@ -6,10 +6,7 @@ from pathlib import Path
 from torch import nn
 
 from wlra_compress.cli.outcome import Outcome, check_writable
-from wlra_compress.cli.scores import (
-    benchmark_outcome,
-    score_table,
-)
+from wlra_compress.cli.scores import benchmark_outcome, score_table
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.pipeline.compressor import Result
@@ -40,7 +37,7 @@ def deliver(
     latency: bool,
     plot: Callable[[Path], None] | None = None,
 ) -> Outcome:
-    """Save the model, and with it its report and what feeds it."""
+    """Save the model with its report and its preprocessing, and any `plot`."""
     task, report = benchmark.task, scores[0].report or result.report
     if latency:
         report = report.timed(task.model, result.model, next(iter(benchmark.test)))
@@ -70,5 +67,10 @@ def _outline(model: nn.Module) -> str:
     steps = [module for module in model.modules() if type(module) is not nn.Sequential]
     if type(model) is not nn.Sequential or len(steps) > 12:
         return f"Model: {type(model).__name__}"
-    sized = {s: f"({s.in_features}, {s.out_features})" for s in steps if isinstance(s, nn.Linear)}
-    return "Model: " + ", ".join(type(step).__name__ + sized.get(step, "") for step in steps)  # type: ignore[call-overload]
+    names = (
+        f"Linear({step.in_features}, {step.out_features})"
+        if type(step) is nn.Linear
+        else type(step).__name__
+        for step in steps
+    )
+    return f"Model: {', '.join(names)}"

@@ -4,10 +4,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from wlra_compress.cli.outcome import Outcome
-from wlra_compress.text import (
-    printable,
-    table,
-)
+from wlra_compress.text import counted, printable, table
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.benchmark import Benchmark, Score
@@ -21,7 +18,7 @@ _MEANINGS = {
 
 
 def metric_name(metric: "Metric") -> str:
-    """People are shown the change in output. Fidelity, 1 less its square, is for programs."""
+    """Name a metric for people. They are shown the change in output, where JSON has 1 − change²."""
     return "change in output" if metric == "fidelity" else metric
 
 
@@ -43,13 +40,14 @@ def footnote(task: "Task", batches: Iterable[Any], everything: bool = False) -> 
 
     count = sum(batch.size for batch in BatchReader(batches, task.model))
     where = "with any that trained or calibrated" if everything else "of the test split"
-    few = count < _FEW_EXAMPLES and task.metric != "perplexity"
-    remarks = " So few give only a rough figure." * few + _MEANINGS.get(task.metric, "")
-    return f"Measured on {count:,} example{'s' * (count > 1)} {where}.{remarks}"
+    text = f"Measured on {counted(count, 'example')} {where}."
+    if count < _FEW_EXAMPLES and task.metric != "perplexity":
+        text += " So few give only a rough figure."
+    return text + _MEANINGS.get(task.metric, "")
 
 
 def describe_data(task: "Task", name: str) -> list[str]:
-    """Return a section that says what was taken for what, if there was any choice."""
+    """Return a section on how the data was read, such as which column is the label, if any."""
     return ["\n".join(map(printable, [f"Data: {name}", *task.notes]))] if task.notes else []
 
 

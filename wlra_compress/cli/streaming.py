@@ -2,7 +2,6 @@
 
 import math
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
@@ -14,7 +13,7 @@ import torch
 import torch.distributed as dist
 
 from wlra_compress.calibration.scope import free_bytes
-from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
 from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
@@ -33,12 +32,12 @@ from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.task import Task
 from wlra_compress.text import describe_bytes, printable
 
-_BYTES_BESIDE_A_WEIGHT = {False: 2, True: 10}
-"""What compressing in memory takes for the new layers, and for distilling them."""
+_EXTRA_BYTES = {False: 2, True: 10}
+"""The extra bytes that compressing in memory takes for a weight, without and with distillation."""
 
 
 def why_stream(source: Source, settings: Settings, out: Path) -> str:
-    """Give the reason to stream although no flag says so, or none."""
+    """Return the reason to stream although no flag says so, or "" if there is none."""
     if not source.may_be_pretrained:
         return ""
     if (out / UNFINISHED).exists():
@@ -48,7 +47,7 @@ def why_stream(source: Source, settings: Settings, out: Path) -> str:
         stored, device = StoredModel(source.name), torch.device(settings.device)
         itemsize = dtype_for_passes(settings.dtype, stored.dtype, device).itemsize
         distils = settings.quantizes and settings.distill_epochs != 0
-        needed = stored_numbers(stored.model) * (itemsize + _BYTES_BESIDE_A_WEIGHT[distils])
+        needed = stored_numbers(stored.model) * (itemsize + _EXTRA_BYTES[distils])
         if needed > (free := free_bytes(device)):
             sizes = map(describe_bytes, (needed, free))
             return "In memory this would take about {}, and {} are free".format(*sizes)
@@ -59,9 +58,13 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
     """Under torchrun, only process 0 returns an outcome."""
     if not source.may_be_pretrained:
         raise Error(f"--stream reads a Hugging Face folder or name, and {source.name} is neither.")
-    whole = {f"--method {settings.method}": settings.method != "auto", "--latency": latency}
-    for flag, given in (whole | {"--tune-epochs": settings.tune_epochs}).items():
-        if given:
+    needs_whole_model = {
+        f"--method {settings.method}": settings.method != "auto",
+        "--latency": latency,
+        "--tune-epochs": settings.tune_epochs > 0,
+    }
+    for flag, is_given in needs_whole_model.items():
+        if is_given:
             raise Error(
                 f"{flag} needs the whole model in memory. Leave it out, or pass --no-stream."
             )
@@ -71,13 +74,11 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
         given = {name: getattr(settings, name) for name in named - {"batch_size", "device"}}
         options = StreamOptions(device=device, **given)
         job = StreamedJob(source.name, out, Size(**settings.size()), options)
-        task = open_task(replace(source, hollow=True), settings)
+        task = open_task(replace(source, on_meta_device=True), settings)
         task.pool(job.model)
         companions = Companions.of(source.name, with_tokenizer=True)
         if not rank:
-            print(
-                *describe_data(task, settings.dataset), end="\n" * bool(task.notes), file=sys.stderr
-            )
+            print_notes(describe_data(task, settings.dataset))
 
         def add(staged: Path, result: StreamResult) -> None:
             companions.save(staged)
@@ -122,7 +123,7 @@ def process_group(device: str) -> Iterator[tuple[int, int, str]]:
         return
     if device == "cuda":
         torch.cuda.set_device(device := f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
-    # One process may solve a large table while the others wait.
+    # One process may solve a large embedding while the others wait.
     backend = "cpu:gloo,cuda:nccl" if device.startswith("cuda") else "gloo"
     dist.init_process_group(backend, timeout=timedelta(hours=6))
     try:

@@ -1,47 +1,37 @@
 """`wlra sweep`: quality against size for each method, from one calibration a method."""
 
 import csv
-import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Context, Option
+from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.application import source_and_settings
-from wlra_compress.cli.outcome import Outcome, check_writable
-from wlra_compress.cli.scores import (
-    benchmark_outcome,
-    format_quality,
-    metric_name,
-    shown_value,
-)
+from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
+from wlra_compress.cli.scores import benchmark_outcome, format_quality, metric_name, shown_value
 from wlra_compress.errors import Error, require
 from wlra_compress.files import write_text
-from wlra_compress.text import (
-    choose,
-    printable,
-    table,
-    wrapped,
-)
+from wlra_compress.options import SIZES
+from wlra_compress.tasks.options import COMPRESS_OPTIONS
+from wlra_compress.text import choose, printable, table
 
 if TYPE_CHECKING:
     from wlra_compress.cli.sweep_page import Point
     from wlra_compress.tasks.benchmark import Benchmark, Score
     from wlra_compress.tasks.task import Metric
 
-KEEP = ("0.05", "0.1", "0.2", "0.3", "0.5")
+KEEP = ["0.05", "0.1", "0.2", "0.3", "0.5"]
 
+SweepFlags: Any = options.flags(*COMPRESS_OPTIONS, without=(*SIZES, "minimize", "method"))
 Curves = dict[str, dict[float, "Score"]]
 """Each method's scores by size."""
 
 
 def sweep(
-    context: Context,
-    model: options.Model,
+    model: options.ModelArgument,
     *,
-    shares: Annotated[
+    keep: Annotated[
         list[str] | None,
         Option(
             "--keep",
@@ -49,10 +39,10 @@ def sweep(
             help="Shares of the targeted weights to keep.  [default: 0.05,0.1,0.2,0.3,0.5]",
         ),
     ] = None,
-    ranks: Annotated[
+    rank: Annotated[
         list[str] | None, Option("--rank", metavar="N,...", help="Ranks, in place of --keep.")
     ] = None,
-    factors: Annotated[
+    shrink: Annotated[
         list[str] | None,
         Option("--shrink", metavar="FACTOR,...", help="Byte budgets, in place of --keep."),
     ] = None,
@@ -67,9 +57,9 @@ def sweep(
     out: Annotated[
         Path, Option(metavar="FOLDER", help="For sweep.html, sweep.csv and sweep.png.")
     ] = Path("runs/sweep"),
-    inputs: options.Inputs,
-    reading: options.Reading,
-    sweeping: options.Sweeping,
+    inputs: options.DataFlags,
+    reading: options.InputFlags,
+    sweeping: SweepFlags,
 ) -> Outcome:
     """Tabulate and plot quality against size for each method.
 
@@ -85,15 +75,15 @@ def sweep(
     from wlra_compress.tasks.opening import open_task
     from wlra_compress.tasks.settings import Settings
 
-    source, settings = source_and_settings(context)
-    lists = {"keep": _items(shares), "rank": _items(ranks), "shrink": _items(factors)}
+    source, settings = options.source_and_settings(model, inputs, reading, sweeping)
+    lists = {"keep": _items(keep), "rank": _items(rank), "shrink": _items(shrink)}
     given = {key: values for key, values in lists.items() if values} or {"keep": KEEP}
     if len(given) > 1:
         raise Error(f"Both --{' and --'.join([*given][:2])} are given. Sweep over one of them.")
     ((key, values),) = given.items()
-    each = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
-    wishes = {getattr(point, key): point.size() for point in each}
-    unit = "bytes" if each[0].quantizes else "parameters"
+    variants = [Settings.checked(settings.model_dump() | {key: value}) for value in values]
+    budgets = {getattr(variant, key): variant.size() for variant in variants}
+    unit = "bytes" if variants[0].quantizes else "parameters"
     methods = list(dict.fromkeys(choose("method", method, METHODS) for method in _items(methods)))
     require("matplotlib", "A sweep's plot")
     check_writable(out)
@@ -102,15 +92,15 @@ def sweep(
 
     benchmark = Benchmark(task, settings)
     methods = methods or usable_methods(task)
-    sizes, skipped = _within_reach(benchmark, methods, key, wishes)
-    print(*map(wrapped, skipped), sep="\n", end="\n" * bool(skipped), file=sys.stderr)
+    sizes, skipped = _within_reach(benchmark, methods, key, budgets)
+    print_notes(skipped)
     dense, notes = _point("", benchmark.dense, task.metric), [*task.notes, *benchmark.warnings()]
     curves: Curves = {}
     points: dict[str, list[Point]] = {}
     for method in methods:
         compressor = benchmark.compressor(method)
         for size in sizes:
-            result = task.dtypes.compress(compressor, **wishes[size])
+            result = task.dtypes.compress(compressor, **budgets[size])
             curves.setdefault(method, {})[size] = score = benchmark.score(result)
             point = _point(f"{key} {size:g}", score, task.metric)
             points.setdefault(method, []).append(point)
@@ -135,22 +125,25 @@ def _items(lists: list[str] | None) -> list[str]:
 
 
 def _within_reach(
-    benchmark: "Benchmark", methods: Sequence[str], key: str, wishes: Mapping[float, dict[str, Any]]
+    benchmark: "Benchmark",
+    methods: Sequence[str],
+    key: str,
+    budgets: Mapping[float, dict[str, Any]],
 ) -> tuple[list[float], list[str]]:
     """Return the sizes that every method can meet, and a note for each of the others."""
     refusals: dict[float, Error] = {}
     for compressor in map(benchmark.compressor, methods):
-        for size, wish in wishes.items():
+        for size, budget in budgets.items():
             try:
-                benchmark.task.dtypes.check_reach(compressor, **wish)
+                benchmark.task.dtypes.check_reach(compressor, **budget)
             except Error as error:
                 if error.cause != "out of reach":
                     raise
                 refusals[size] = error
-    if len(refusals) == len(wishes):
+    if len(refusals) == len(budgets):
         raise next(iter(refusals.values()))
     notes = [f"Skipped {key} {size:g}: {error}" for size, error in refusals.items()]
-    return sorted(wishes.keys() - refusals.keys()), notes
+    return sorted(budgets.keys() - refusals.keys()), notes
 
 
 def _point(setting: str, score: "Score", metric: "Metric") -> "Point":
@@ -173,8 +166,8 @@ def _table(
     for size in sizes:
         scores = [curve[size] for curve in curves.values()]
         counts = sorted(getattr(score, unit) for score in scores)
-        counted = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
-        rows.append([size, counted, *(format_quality(score.quality, metric) for score in scores)])
+        spread = " to ".join(f"{count:,}" for count in dict.fromkeys((counts[0], counts[-1])))
+        rows.append([size, spread, *(format_quality(score.quality, metric) for score in scores)])
     return (
         f"Test {metric_name(metric)}. The dense model has {format_quality(dense.quality, metric)}"
         f" with {getattr(dense, unit):,} {unit}.\n\n{table([key, unit, *curves], rows)}"
@@ -183,7 +176,8 @@ def _table(
 
 def _write_csv(benchmark: "Benchmark", curves: Curves, key: str, name: str, path: Path) -> None:
     # A spreadsheet would run a cell that starts with one of these as a formula.
-    model = "'" * name.lstrip().startswith(("=", "+", "-", "@")) + printable(name)
+    is_formula = name.lstrip().startswith(("=", "+", "-", "@"))
+    model = f"'{printable(name)}" if is_formula else printable(name)
     points = [pair for curve in curves.values() for pair in curve.items()]
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)

@@ -95,8 +95,9 @@ def _chart(metric: str, dense: Point, curves: Mapping[str, Sequence[Point]]) -> 
         level = y(dense.quality)
         parts.append(f'<path d="M{_LEFT} {level}H{edge}" stroke="#888" stroke-dasharray="5"/>')
         curves = {"dense": [dense], **curves}
-    colours = ["#888"] * ("dense" in curves) + [c for c, _ in zip(cycle(_COLOURS), curves)]
-    for place, ((method, curve), colour) in enumerate(zip(curves.items(), colours, strict=False)):
+    colours = cycle(_COLOURS)
+    for place, (method, curve) in enumerate(curves.items()):
+        colour = "#888" if method == "dense" else next(colours)
         line = " ".join(f"{x(point.bytes)},{y(point.quality)}" for point in curve)
         parts.append(f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-width="2"/>')
         parts += [
@@ -143,7 +144,8 @@ def _details(metric: str, dense: Point, method: str, point: Point, first: bool) 
         bar = _bar(f"{rest:,}", rest, largest)
         rows.append(f"<tr><td>all other tensors<td colspan=4>{bar}<td>")
     return (
-        f"<details{' open' * first}><summary><b>{_text(method)}</b>, {_text(point.setting)}: "
+        f"<details{' open' if first else ''}>"
+        f"<summary><b>{_text(method)}</b>, {_text(point.setting)}: "
         f"{point.bytes:,} bytes, {dense.bytes / point.bytes:.1f}x smaller, {metric} {point.shown}"
         f"{'' if change is None else f', outputs change by {change:.1%}'}</summary><table>"
         f"{_cells('th', ['layer', 'shape', 'rank', 'bits', 'dense bytes', 'bytes', 'error'])}"

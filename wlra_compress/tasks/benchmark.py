@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from wlra_compress.cli.options import Seed, Tuning
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.options import GatherOptions, SolveOptions
 from wlra_compress.pipeline.compressor import Compressor, Result
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
+from wlra_compress.tasks.options import SeedOptions, TuneOptions
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.task import Metric, Task
 from wlra_compress.training.evaluation import METRIC_SIGNS
@@ -58,7 +58,7 @@ class Benchmark:
 
     def compressor(self, method: str) -> Compressor:
         """Return one that holds nothing out, since the test split gives the verdict."""
-        options = self.settings.of(GatherOptions, SolveOptions, Seed) | {"method": method}
+        options = self.settings.of(GatherOptions, SolveOptions, SeedOptions) | {"method": method}
         if isinstance(ranks := self.settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
         return Compressor(self.task.model, self._calibration, held_out=False, **options)
@@ -87,7 +87,7 @@ class Benchmark:
         task, model, untuned = self.task, result.model, None
         if self.settings.tune_epochs:
             untuned, teacher = task.quality(model, self.test), None if task.labelled else task.model
-            epochs, lr, seed = self.settings.of(Tuning, Seed).values()
+            epochs, lr, seed = self.settings.of(TuneOptions, SeedOptions).values()
             finetune(
                 model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
             )

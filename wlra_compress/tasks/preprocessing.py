@@ -7,6 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, P
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import write_text
+from wlra_compress.flag_types import Pixels
 from wlra_compress.storage.folder import inside, listed_files
 from wlra_compress.storage.manifest import MAX_BYTES
 from wlra_compress.storage.transaction import reading
@@ -15,7 +16,6 @@ from wlra_compress.tasks.text_files import read_text
 FILE = "preprocessing.json"
 ZOO_NAME = r"^(timm|torchvision):\w[\w.-]*$"
 
-Side = Annotated[int, Field(ge=1, le=4096)]
 Shades: TypeAlias = dict[str, tuple[float, float]]
 Normalize: TypeAlias = tuple[float, PositiveFloat] | tuple[list[float], list[PositiveFloat]]
 """A mean and a deviation: for all inputs, or for each."""
@@ -39,9 +39,9 @@ class Feature(_Part):
 class Pictures(_Part):
     """Resize, crop the centre, scale to [0, 1], and take (x - mean) / std in each channel."""
 
-    resize: Side | tuple[Side, Side]
+    resize: Pixels | tuple[Pixels, Pixels]
     """The shorter side, or the height and the width."""
-    crop: tuple[Side, Side]
+    crop: tuple[Pixels, Pixels]
     interpolation: Literal["nearest", "bilinear", "bicubic"] = "bilinear"
     mean: list[float]
     std: list[PositiveFloat]

@@ -6,43 +6,23 @@ from typing import Annotated, Any, Literal, Self
 
 import pydantic
 import torch
-from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveFloat, PositiveInt
 
 from wlra_compress.calibration.scope import memory_limit
-from wlra_compress.cli.options import COMPRESSING, VALUES, Feeding, Tuning, typed_fields
 from wlra_compress.errors import Error, suggest, wrap_errors
+from wlra_compress.flag_types import AS_LIST, AT_COMMAS
 from wlra_compress.lowrank.precision import DTYPES
-from wlra_compress.options import Size
+from wlra_compress.options import Size, flag_fields
 from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.mlp import ACTIVATIONS
-from wlra_compress.tasks.preprocessing import Normalize, Side
+from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions, TuneOptions
+from wlra_compress.tasks.preprocessing import Normalize
 from wlra_compress.tasks.tabular.columns import Choices
 from wlra_compress.text import choose
 
 MAX_LAYERS = 100
 
 
-def _numbers(value: Any) -> Any:
-    """Split a list of numbers, also as Python or NumPy prints one."""
-    return value.strip("[]() ").replace(",", " ").split() if isinstance(value, str) else value
-
-
-_AS_LIST = BeforeValidator(lambda value: [value] if isinstance(value, str) else value)
-_SPLIT = BeforeValidator(lambda value: value.split(",") if isinstance(value, str) else value)
-_CHECKED = VALUES | {
-    "N": PositiveInt,
-    "EPOCHS": NonNegativeInt,
-    "PIXELS": Side,
-    "SEED": Annotated[int, Field(ge=0, lt=2**63)],
-    "RANK": PositiveInt | dict[str, PositiveInt],
-    "RATE": PositiveFloat,
-    "MEAN STD": tuple[float, PositiveFloat],
-    "DROP": float | Annotated[str, Field(pattern=r"^\d*\.?\d+ ?%$")],
-    "PATTERN": Annotated[list[str], _AS_LIST],
-    "N,...": Annotated[list[int], _SPLIT],
-    "X,Y,...": Annotated[list[float], BeforeValidator(_numbers)],
-    "A,B,...": Annotated[list[str], _SPLIT],
-}
 _NAMED: dict[str, Collection[str]] = {"method": METHODS, "activation": ACTIVATIONS, "dtype": DTYPES}
 Baseline = Literal["svd", "plain_svd", "plain_rounding"]
 
@@ -50,8 +30,8 @@ Baseline = Literal["svd", "plain_svd", "plain_rounding"]
 def _declared() -> Any:
     """Make a model with a key for each option that a command has a flag for."""
     keys: dict[str, Any] = {"dataset": (str, ...)}
-    for each in typed_fields(Feeding, *COMPRESSING, Tuning):
-        kind = _CHECKED[each.metadata["typed"]]
+    for each in flag_fields(InputOptions, *COMPRESS_OPTIONS, TuneOptions):
+        kind = each.metadata["flag_type"]
         keys[each.name] = kind | None if each.default is None else kind, each.default
     config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
     return pydantic.create_model("Declared", __config__=config, **keys)
@@ -84,7 +64,7 @@ class Settings(_declared()):  # type: ignore[misc]
 
     def of(self, *groups: Any) -> dict[str, Any]:
         """Return the values of the options in `groups`, as keyword arguments."""
-        return {each.name: getattr(self, each.name) for each in typed_fields(*groups)}
+        return {each.name: getattr(self, each.name) for each in flag_fields(*groups)}
 
     def size(self) -> dict[str, Any]:
         """Check the size, and return the arguments of `Compressor.compress` for it."""
@@ -147,7 +127,7 @@ class Recipe(Settings):
     """Settings, and the MLP to train. With a `checkpoint`, nothing is trained."""
 
     checkpoint: Path | None = None
-    hidden: Annotated[list[PositiveInt], _AS_LIST] = Field(
+    hidden: Annotated[list[PositiveInt], AS_LIST] = Field(
         [128], min_length=1, max_length=MAX_LAYERS
     )
     epochs: PositiveInt = 5
@@ -155,7 +135,7 @@ class Recipe(Settings):
     schedule: Literal["constant", "cosine"] = "constant"
     compress_epoch: PositiveInt | None = None
     """After so many epochs a second run is compressed, and then trains on."""
-    compare: Annotated[list[Baseline], _SPLIT] = Field(["svd"])
+    compare: Annotated[list[Baseline], AT_COMMAS] = Field(["svd"])
 
     @pydantic.model_validator(mode="after")
     def _has_a_loop(self) -> Self:

@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from wlra_compress.cli.options import Feeding
 from wlra_compress.errors import Error, check_choice, warn
 from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
 from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.dtypes import Dtypes
+from wlra_compress.tasks.options import InputOptions
 from wlra_compress.tasks.predicting.answers import Answers
 from wlra_compress.tasks.predicting.arrays import answer_arrays
 from wlra_compress.tasks.predicting.texts import answer_texts
@@ -45,7 +45,7 @@ def predict(
     if not isinstance(folder, str | os.PathLike):
         raise Error(f"The folder is a {type(folder).__name__}. Pass the path of a saved model.")
     for name in options:
-        check_choice("option", name, [*(each.name for each in fields(Feeding)), "length"])
+        check_choice("option", name, [*(each.name for each in fields(InputOptions)), "length"])
     source = Source(os.fspath(folder), model, options.pop("length", None))
     found = answer(source, data, Settings.checked({"dataset": "", **options}), raw)
     for doubt in found.doubts:

@@ -47,7 +47,7 @@ class Source:
     """The architecture itself, or as `module:factory`, `timm:name` or `torchvision:name`."""
     length: int | None = None
     """The most tokens in an example of text."""
-    hollow: bool = False
+    on_meta_device: bool = False
     """Whether a Hugging Face model is built on the meta device, with no weights."""
 
     @property
@@ -74,7 +74,7 @@ class Source:
         if self.path.is_file():
             return self._from_weights(activation)
         known = self.remembered()
-        if self.hollow:
+        if self.on_meta_device:
             return self._described(StoredModel(self.name).model.to("meta"), known)
         if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
             blank = self._blank(self.factory or known.architecture, known.outputs)
