@@ -15,8 +15,7 @@ from torch import Tensor
 from transformers import AutoTokenizer
 from workloads import LANGUAGE_MODELS, NEW_TOKENS, PROMPT_TOKENS, wikitext_batches
 
-from wlra_compress.deploy.gguf.job import GgufJob, GgufOptions
-from wlra_compress.pipeline.holdout import CheckOptions
+import wlra_compress as wlra
 
 PRESETS = ("Q4_K_M", "Q4_0", "Q2_K")
 
@@ -30,11 +29,13 @@ def test_windows(name: str, data_dir: Path, chunks: int) -> Tensor:
 
 
 def ours(files: llama.Files, peers: dict[str, Path]) -> dict[str, Path]:
-    """Make a file no larger than each of the `peers`, all from one calibration."""
+    """Make a file no larger than each of the `peers`."""
     paths = {preset: files.folder / f"wlra-{preset}.gguf" for preset in peers}
-    if sizes := {p: peers[k].stat().st_size for k, p in paths.items() if not p.exists()}:
-        data = [{"input_ids": ids} for ids in files.calibration.split(4)]
-        GgufJob(files.name, files.half(), sizes, GgufOptions()).run(data, CheckOptions(False))
+    data = [{"input_ids": ids} for ids in files.calibration.split(4)]
+    for preset, path in paths.items():
+        if not path.exists():
+            size = peers[preset].stat().st_size
+            wlra.compress_gguf(files.name, data, path, template=files.half(), max_bytes=size, held_out=False)
     return paths
 
 

@@ -1,6 +1,6 @@
 """The calls that users make. They check the arguments, borrow the model, and swap its layers.
 
-The work between is in `steps.py`.
+The work between is in `steps.py` and `in_memory.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -36,12 +36,12 @@ from wlra_compress.layers.surgery.trainable import with_latents
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
 from wlra_compress.pipeline.allocation.allocator import reachable_budgets
 from wlra_compress.pipeline.allocation.budgets import budgets_for
-from wlra_compress.pipeline.holdout import CheckOptions, Holdout
+from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.search import search
 from wlra_compress.pipeline.solving.methods import method_named
-from wlra_compress.pipeline.steps import run_with_holdout
+from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 
 
 @dataclass(frozen=True)
@@ -167,9 +167,7 @@ class Compressor:
         size.check()
         openings = self._fused + (self._bare if size.whole_model else [])
         with self._prepared.applied(), seeded(job.run.seed, model), opened(openings):
-            estimates = job.select(size.whole_model).estimates
-            budgets = budgets_for(size, estimates.problems, model, job.trace_for(size))
-            reachable_budgets(estimates, budgets, list(estimates.sites), 0)
+            ModelSink(job, size).check_reach(ModelSource(job, size, SKIPPED).sites())
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with opened(self._fused):

@@ -12,7 +12,7 @@ from wlra_compress.pipeline.allocation.allocator import least_cost
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import SKIPPED, Holdout, judge_edit
 from wlra_compress.pipeline.job import Job
-from wlra_compress.pipeline.steps import Compression, run_steps
+from wlra_compress.pipeline.in_memory import Compression, run_in_memory
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import track
 from wlra_compress.quantization.bisection import bisect, geometric_halvings
@@ -39,7 +39,7 @@ def search(job: Job, size: Size, holdout: Holdout) -> Compression:
         if size.in_bytes:
             wish = {"max_bytes": math.ceil(share * budget.total)}
         fixed = replace(size, max_drop=None, minimize="parameters", **wish)
-        edit, report = run_steps(job, fixed, SKIPPED)
+        edit, report = run_in_memory(job, fixed, SKIPPED)
         with edit.applied(job.model, trial=True):
             drop = dense - quality()
         return Compression(edit, replace(report, drop=drop)) if drop <= allowed + 1e-12 else None

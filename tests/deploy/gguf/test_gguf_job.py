@@ -13,7 +13,7 @@ from tests.deploy.gguf.templates import prepared, types_of, with_weights_of, wri
 from tests.pipeline.streaming.stored import batches, saved
 from tests.pipeline.streaming.test_resuming import cut_off_after
 from wlra_compress.deploy.gguf import search
-from wlra_compress.deploy.gguf.job import GgufJob, GgufOptions, compress_gguf
+from wlra_compress.deploy.gguf.job import compress_gguf
 from wlra_compress.deploy.gguf.template import Template
 from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
@@ -77,17 +77,11 @@ def test_each_width_gets_only_the_types_that_it_allows(tmp_path):
     assert least - 128 <= result.bytes_after <= least
 
 
-def test_one_calibration_serves_several_sizes_and_more_bytes_do_better(tmp_path):
+def test_more_bytes_do_better(tmp_path):
     _, template = prepared(tmp_path)
-    size = template.stat().st_size
-    sizes = {tmp_path / f"{n}.gguf": int(size * n) for n in (0.42, 0.6, 2)}
-    job = GgufJob(str(tmp_path / "in"), template, sizes, GgufOptions(progress=False))
-    small, large, whole = job.run(DATA, CheckOptions([HELD]))
+    small, large, whole = (compress(tmp_path, shrink=1 / share) for share in (0.42, 0.6, 2))
     assert small.output_change > 3 * large.output_change > whole.output_change == 0
     assert types_of(whole.path) == types_of(template)
-    assert (
-        compress(tmp_path, max_bytes=sizes[large.path]).path.read_bytes() == large.path.read_bytes()
-    )
 
 
 def test_what_is_ignored_or_not_loaded_stays_and_is_reported(tmp_path):

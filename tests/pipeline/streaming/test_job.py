@@ -9,7 +9,7 @@ import transformers
 import wlra_compress as wlra
 from tests.pipeline.streaming.stored import assert_same_files, batches, saved, tensors_of
 from tests.processes import run_processes
-from wlra_compress.pipeline.streaming import forecast, parts, stream
+from wlra_compress.pipeline.streaming import forecast, parts, source
 
 pytestmark = pytest.mark.filterwarnings("ignore::wlra_compress.OutputChangeWarning")
 CASES = [
@@ -102,7 +102,7 @@ def test_it_says_what_it_needs_and_refuses_what_cannot_fit(tmp_path, monkeypatch
 def test_statistics_that_the_disk_has_no_room_for_are_gathered_again(tmp_path, monkeypatch):
     saved(tmp_path / "in")
     wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "kept", shrink=6)
-    monkeypatch.setattr(stream, "free_disk", lambda _: 0)
+    monkeypatch.setattr(source, "free_disk", lambda _: 0)
     wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "again", shrink=6)
     assert_same_files(tmp_path / "kept", tmp_path / "again")
 

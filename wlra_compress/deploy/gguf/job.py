@@ -1,12 +1,8 @@
-"""A GGUF file from top to bottom: match the template, measure, allocate, solve, write.
-
-It is a streamed job, so only one block of the model is in memory, and it goes on after a kill.
-"""
+"""`compress_gguf`: a streamed compression whose sink is a GGUF file, laid out as its template."""
 
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,37 +10,23 @@ import torch
 from torch import Tensor
 
 from wlra_compress.calibration.running.batches import Data
-from wlra_compress.deploy.gguf.matching import Matching, match
+from wlra_compress.deploy.gguf.matching import match
 from wlra_compress.deploy.gguf.packing import pack
 from wlra_compress.deploy.gguf.planning import Planner
 from wlra_compress.deploy.gguf.report import GgufResult, TensorReport
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
-from wlra_compress.distributed import Group
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
+from wlra_compress.hosts.transformers.streaming import CheckpointSource, path_of
 from wlra_compress.layers.product import is_quantized
-from wlra_compress.options import Patterns, Size, flattened, option
+from wlra_compress.options import Size, flattened
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import CheckOptions
-from wlra_compress.pipeline.solving.blocks import Solution
-from wlra_compress.pipeline.streaming.outline import PartOutline
-from wlra_compress.pipeline.streaming.solver import BlockSolver, Finished, verdict_of
-from wlra_compress.pipeline.streaming.stream import Stream, StreamOptions
+from wlra_compress.pipeline.steps import Sink, Sites, SolvedBlocks
+from wlra_compress.pipeline.streaming.solver import SolvedPart
+from wlra_compress.pipeline.streaming.source import StreamOptions
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.storage.folder import UNFINISHED, checksum
 from wlra_compress.text import parse_bytes
-
-
-@dataclass(frozen=True)
-class GgufOptions:
-    ignore: Patterns = option(None, "Patterns of the model's layers to leave as in the template.")
-    device: torch.device | str = option("cpu", "Where the one block at a time is worked on.")
-    dtype: str = option("auto", "What to compute in.")
-    max_memory: int | str | None = option(None, "The most for statistics and solves, as 2GB.")
-    refit: bool = option(True, "Fit each layer to what the quantized layers before it give.")
-    batch_size: int = option(128, "The size of batches made from a Dataset or from bare tensors.")
-    seed: int = option(0, "The same seed gives the same result.")
-    progress: bool = option(True, "Print what the job needs, and show a progress bar.")
-    group: Group = option(None, "The process group to work in. False works alone.")
 
 
 @flattened
@@ -56,23 +38,19 @@ def compress_gguf(
     template: str | os.PathLike[str],
     max_bytes: int | str | None = None,
     shrink: float | None = None,
-    options: GgufOptions,
+    options: StreamOptions,
     check: CheckOptions,
 ) -> GgufResult:
-    """Quantize a Hugging Face folder or name into the file `out`, for llama.cpp.
+    """Quantize the Hugging Face folder or name `source` into the file `out`, for llama.cpp.
 
-    `template` is the same model's F16 or BF16 GGUF file. The new file takes at most `max_bytes`, or
-    `shrink` times fewer than the template. If the job is cut off, the same call goes on.
+    `data` is calibration batches, and `template` the same model's F16 or BF16 GGUF file. The new
+    file takes at most `max_bytes`, or `shrink` times fewer than the template. If the job is cut
+    off, the same call goes on.
     """
-    for name, path in (("source", source), ("out", out), ("template", template)):
-        if not isinstance(path, str | os.PathLike):
-            raise Error(
-                f"`{name}` is a {type(path).__name__}, not a path. A model that is in memory must "
-                "first be written with save_pretrained."
-            )
-    source, out, template = (Path(path).expanduser() for path in (source, out, template))
-    sizes = {out: file_limit(template, max_bytes, shrink)}
-    (result,) = GgufJob(str(source), template, sizes, options).run(data, check)
+    name, paths = path_of("source", source), (path_of("template", template), path_of("out", out))
+    template, out = map(Path, paths)
+    opened = GgufSource(name, template, out, file_limit(template, max_bytes, shrink), options)
+    result = opened.quantize(data, check)
     if warning := result.change_warning:
         warn(warning, OutputChangeWarning)
     return result
@@ -100,58 +78,63 @@ def _only_in_blocks() -> Iterator[None]:
         raise Error(message, cause=error.cause) from error
 
 
-class GgufJob(Stream):
-    """Writes a file of at most each of the `sizes`, all from one calibration."""
+class GgufSource(CheckpointSource):
+    """The model `name` and its `template`, for a file `out` of at most `limit` bytes."""
 
     @_only_in_blocks()
     def __init__(
-        self, name: str, template: Path, sizes: Mapping[Path, int], options: GgufOptions
+        self, name: str, template: Path, out: Path, limit: int, options: StreamOptions
     ) -> None:
-        for out in sizes:
-            if out.is_dir() or out.resolve() == template.resolve():
-                kind = "a folder" if out.is_dir() else "the template"
-                raise Error(f"{out} is {kind}. Pass the name of a new file as `out`.")
-        self._template, self._sizes, out = Template(template), sizes, next(iter(sizes))
+        if out.is_dir() or out.resolve() == template.resolve():
+            kind = "a folder" if out.is_dir() else "the template"
+            raise Error(f"{out} is {kind}. Pass the name of a new file as `out`.")
+        self.template, self.limit = Template(template), limit
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
-        size = Size(max_bytes=sum(sizes.values()), distill_epochs=0)
-        streaming = StreamOptions(**vars(options), biases=False)
-        super().__init__(name, out, out.with_name(out.name + UNFINISHED), size, streaming)
+        size, workspace = Size(max_bytes=limit, distill_epochs=0), out.with_name(out.name + UNFINISHED)
+        super().__init__(name, out, workspace, size, options, biases=False)
+
+    def checksums(self) -> Mapping[str, str]:
+        return {**super().checksums(), "template": checksum(self.template.path)}
 
     @_only_in_blocks()
-    def run(self, data: Data, check: CheckOptions) -> list[GgufResult]:
-        with self.outlined(data, check) as (inputs, sweeps):
-            matching, results = match(self._template, sweeps.outline, self._stored), []
-            planner = Planner(self._template, matching)
-            planner.check_reach(min(self._sizes.values()))
-            given = {"template": "" if self._comm.rank else checksum(self._template.path)}
-            given["max_bytes"] = " ".join(map(str, self._sizes.values()))
-            with self.working(inputs, sweeps, given):
-                errors = sweeps.backward(planner.estimate)
-                for number, (out, limit) in enumerate(self._sizes.items()):
-                    plan, last = planner.plan(errors, limit), number + 1 == len(self._sizes)
-                    finished = BlockSolver(
-                        sweeps, plan, self._size, number, self._store, last
-                    ).run()
-                    verdict = verdict_of(finished, inputs)
-                    results.append(self._write(out, matching, plan, finished, verdict))
-        return results
+    def quantize(self, data: Data, check: CheckOptions) -> GgufResult:
+        return self.run(data, check, GgufSink(self))
 
-    def _store(self, name: str, stage: PartOutline, solved: Solution, _: Any) -> dict[str, str]:
-        """Keep the blocks and the biases of a part. Return where each is."""
+
+class GgufSink(Sink[SolvedPart, GgufResult]):
+    """Holds only whole matrices in llama.cpp's block types, so it makes the plan itself."""
+
+    def __init__(self, source: GgufSource) -> None:
+        self._source, self._template, self._workspace = source, source.template, source.workspace
+
+    def check_reach(self, sites: Sites) -> None:
+        self._matching = match(self._template, self._source.sweeps.outline, self._source.stored)
+        self._planner = Planner(self._template, self._matching)
+        self._planner.check_reach(self._source.limit)
+
+    def plan(self, sites: Sites, reserve: int) -> Plan:
+        errors = sites.estimates.problems.for_each(self._planner.estimate, "")
+        return self._planner.plan(errors, self._source.limit)
+
+    def store(self, plan: Plan, block: SolvedPart) -> dict[str, str]:
+        """Keep the packed matrices and the biases of a part. Return where each is."""
         tensors = {}
-        for site, new in solved.items():
+        for site, new in block.solution.items():
             layer: Any = new.layer
-            if site in stage.sites and is_quantized(layer):
-                matrix: Any = layer.matrix
+            if site in block.outline.sites and is_quantized(layer):
+                matrix = layer.matrix
                 tensors[f"{site}.weight"] = pack(matrix.codec, dict(matrix.named_buffers()))
                 tensors |= {} if layer.bias is None else {f"{site}.bias": layer.bias}
-        self._workspace.write(name, None, tensors)
-        return dict.fromkeys(tensors, name)
+        self._workspace.write(block.name, None, tensors)
+        return dict.fromkeys(tensors, block.name)
 
-    def _write(
-        self, out: Path, matching: Matching, plan: Plan, finished: list[Finished], verdict: Verdict
-    ) -> GgufResult:
-        template, homes = self._template, {k: v for f in finished for k, v in f.stored.items()}
+    def excess(self, sites: Sites, stored: list[Any]) -> int:
+        """Return none, since the size of a block type is exact."""
+        return 0
+
+    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> GgufResult:
+        out, matching, comm = self._source.out, self._matching, self._source.comm
+        template, homes = self._template, {k: v for part in solved.stored for k, v in part.items()}
         forms = {name: plan.forms.get(each[0].site) for name, each in matching.matrices.items()}
         kinds: dict[str, Any] = {name: form.codecs[0] for name, form in forms.items() if form}
 
@@ -167,8 +150,8 @@ class GgufJob(Stream):
                 return values.to(template.dtype(name)).view(torch.uint8)
             return matching.derived[name].view(torch.uint8) if name in matching.derived else None
 
-        with self._comm.barrier_after():
-            if not self._comm.rank:
+        with comm.barrier_after():
+            if not comm.rank:
                 template.write(out, kinds, new)
         tensors = [
             TensorReport(

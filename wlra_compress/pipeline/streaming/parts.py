@@ -1,18 +1,28 @@
 """The weights of one block, or of all that is outside of the blocks, in memory only while used."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.layers.surgery.opening import Opening, opened
 
 REST = ""
 """The name of the part that is outside of the blocks."""
+
+
+class StoredWeights(Protocol):
+    """A `model` with parameters on the meta device, and the files that hold their values."""
+
+    model: Any
+    dtype: torch.dtype
+
+    def read(self, keys: Collection[str]) -> dict[str, Tensor]:
+        """Return those of the state dict's `keys` that the files hold."""
 
 
 @dataclass
@@ -25,7 +35,7 @@ class Part:
     name: str
     module: nn.Module
     """The block, or for the rest the whole model."""
-    stored: StoredModel
+    stored: StoredWeights
     tensors: dict[str, Tensor] = field(default_factory=dict)
     openings: list[Opening] = field(default_factory=list)
 
@@ -72,15 +82,15 @@ class Part:
 
 
 def parts_of(
-    stored: StoredModel, blocks: dict[str, nn.Module], device: torch.device
+    stored: StoredWeights, blocks: dict[str, nn.Module], device: torch.device
 ) -> dict[str, Part]:
     """Move the model from the meta device to `device`, and sort its tensors into parts."""
-    model, hollows = stored.model, dict[Tensor, nn.Parameter]()
+    model, placeholders = stored.model, dict[Tensor, nn.Parameter]()
     for module in model.modules():
         for key, old in module._parameters.items():
             if old is not None:
                 zero = torch.zeros((), dtype=old.dtype, device=device).expand(old.shape)
-                module._parameters[key] = hollows.setdefault(old, nn.Parameter(zero))
+                module._parameters[key] = placeholders.setdefault(old, nn.Parameter(zero))
         module._buffers.update({k: b.to(device) for k, b in module.named_buffers(recurse=False)})
     parts = {name: Part(name, module, stored) for name, module in ({REST: model} | blocks).items()}
     owners: dict[Tensor, str] = {}

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from pydantic import TypeAdapter
 
 from wlra_compress.calibration.running.modes import trial_mode
-from wlra_compress.hosts.transformers.samples import next_tokens
+from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.layers import forms
 from wlra_compress.layers.compressed import tensors_under
 from wlra_compress.layers.surgery.copying import Edit
@@ -31,8 +31,16 @@ _NEXT_TOKENS = (
     "A model on disk cannot generate, so the samples are its top token at each place in a text."
 )
 
-Store: TypeAlias = Callable[[str, PartOutline, Solution, Edit], Any]
-"""Writes a solved part into the workspace under a name, and returns plain data about it."""
+NextTokens: TypeAlias = Callable[[Any, Batch, Sequence[Any], int], list[tuple[str, ...]]]
+"""Returns some texts of a batch, each with the top tokens that both models' outputs give there."""
+
+
+class SolvedPart(NamedTuple):
+    name: str
+    """That under which a sink may write it into the workspace."""
+    outline: PartOutline
+    solution: Solution
+    edit: Edit
 
 
 @dataclass
@@ -40,7 +48,7 @@ class Finished:
     """What is recorded of a part."""
 
     stored: Any
-    """What the `Store` returned."""
+    """What the sink returned."""
     gain: float | None = None
     """The share of its error that distilling removed, if it was tried."""
     verdict: Verdict | None = None
@@ -50,14 +58,20 @@ class Finished:
 class BlockSolver:
     """Carries out `plan`. An `attempt` has steps of its own in the workspace.
 
-    Unless others are known to follow, it `frees` the disk of each statistic that it has used.
+    `store` takes each part, and returns plain data, which a job that goes on reads back.
     """
 
     def __init__(
-        self, sweeps: Sweeps, plan: Plan, size: Size, attempt: int, store: Store, frees: bool = True
+        self,
+        sweeps: Sweeps,
+        plan: Plan,
+        size: Size,
+        attempt: int,
+        store: Callable[[SolvedPart], Any],
+        next_tokens: NextTokens,
     ) -> None:
         self._sweeps, self._plan, self._size, self._attempt = sweeps, plan, size, attempt
-        self._store, self._frees = store, frees
+        self._store, self._next_tokens = store, next_tokens
         self._workspace, self._users = sweeps.workspace, sweeps.outline.inventory.users
         self._stream = f"{DRIFTED}{attempt or ''}"
         self._control, self._done = RateControl(plan.rates, plan.coded_bytes), list[Finished]()
@@ -68,8 +82,7 @@ class BlockSolver:
         for number, stage in enumerate(self._sweeps.blocks):
             self._finish(str(number), stage, partial(self._solve_block, number))
             self._workspace.discard(f"{self._stream}-{number - 1}")
-            if self._frees:
-                self._workspace.discard(f"statistics-{number}-*")
+            self._workspace.discard(f"statistics-{number}-*")
         self._finish("output", self._sweeps.rest, partial(self._solve_late, early))
         return self._done
 
@@ -92,7 +105,7 @@ class BlockSolver:
         self._done.append(_RECORD.validate_python(record))
 
     def _name(self, label: str) -> str:
-        return f"solving-{label}" + f"-{self._attempt}" * bool(self._attempt)
+        return f"solving-{label}-{self._attempt}" if self._attempt else f"solving-{label}"
 
     def _solve_early(self) -> dict[str, Any]:
         """Solve what comes before the blocks. It is stored, for its shard is written last."""
@@ -180,7 +193,7 @@ class BlockSolver:
                 with edit.applied(model, trial=True):
                     output = calibration.drifted(batch).run_on_copy(model)
                 comparison.add(output, original, batch)
-                texts = next_tokens(model, batch, (original, output), SAMPLES - len(samples))
+                texts = self._next_tokens(model, batch, (original, output), SAMPLES - len(samples))
                 samples += [Sample(*each) for each in texts]
         verdict = comparison.verdict(self._sweeps.comm)
         notes = (*verdict.notes, _NEXT_TOKENS) if samples else verdict.notes
@@ -198,13 +211,8 @@ class BlockSolver:
         """Store a part, whose weights have their files' dtypes again."""
         for site, new in solved.items():
             self._users[site].adopt(new.layer)
-        stored = self._store(name, stage, solved, edit)
+        stored = self._store(SolvedPart(name, stage, solved, edit))
         return _RECORD.dump_python(Finished(stored, gain, verdict))
-
-
-def verdict_of(finished: Sequence[Finished], inputs: StreamedBatches) -> Verdict:
-    verdict = finished[-1].verdict
-    return verdict if verdict and verdict.measures else Verdict(unmeasured=inputs.why_unchecked)
 
 
 _RECORD = TypeAdapter(Finished)

@@ -1,0 +1,123 @@
+"""The source and the sink for a model that is in memory, which is one block.
+
+The result is an `Edit`. The model itself changes only in trials, which are always undone.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.errors import Error
+from wlra_compress.layers.surgery.copying import Edit
+from wlra_compress.layers.surgery.norms import halvable
+from wlra_compress.options import Size
+from wlra_compress.pipeline.allocation.budgets import budgets_for
+from wlra_compress.pipeline.allocation.plan import Plan
+from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, judge_edit, new_judge
+from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.report import Report, build_report
+from wlra_compress.pipeline.solving.blocks import Solution, solve_blocks
+from wlra_compress.pipeline.solving.rate_control import RateControl
+from wlra_compress.pipeline.steps import Sink, Sites, SolvedBlocks, Source, run_steps
+from wlra_compress.pipeline.verdict import Verdict
+from wlra_compress.training.distillation import distil
+
+_TOO_LITTLE = "the model cannot be compressed with less of the data. Pass held_out=inputs"
+_RESTARTED = (
+    "The refit ran the model from its start for each layer, which is slow for a deep one, since "
+    "its forward pass cannot be paused and resumed."
+)
+
+
+class NewLayers(NamedTuple):
+    solution: Solution
+    edit: Edit
+
+
+class Compression(NamedTuple):
+    edit: Edit
+    report: Report
+
+
+@dataclass
+class ModelSource(Source[NewLayers]):
+    job: Job
+    size: Size
+    held_out: HeldOut
+
+    def sites(self) -> Sites:
+        job, size = self.job, self.size
+        inventory, reasons, estimates = job.select(size.whole_model)
+        if job.calibration and size.quantizes:
+            job.calibration.keeps_batches = True
+        budgets = budgets_for(size, estimates.problems, job.model, job.trace_for(size))
+        return Sites(estimates, budgets, inventory.ranks(size.rank, estimates.sites), reasons)
+
+    def solve(self, plan: Plan, attempt: int, store: Callable[[NewLayers], Any]) -> SolvedBlocks:
+        job, size = self.job, self.size
+        (inventory, _, estimates), trace = job.select(size.whole_model), job.trace_for(size)
+        control = RateControl(plan.rates, plan.coded_bytes)
+        solution = solve_blocks(estimates.problems, plan.forms, control)
+        layers = [(inventory.users[name], new.layer) for name, new in solution.items()]
+
+        distilled = ""
+        if job.calibration and job.distils(size):
+            users = inventory.users.items()
+            work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
+            replacements = {site.module: layer for site, layer in layers}
+            distilled = distil(job.calibration, replacements, size.distill_epochs, round(work)).text
+
+        edit = Edit.of(layers, trace.norms, [*halvable(job.model).values()] if size.entropy else [])
+        stored = [store(NewLayers(solution, edit))]
+        return SolvedBlocks(stored, distilled, partial(judge_edit, job, edit, self.held_out))
+
+
+@dataclass
+class ModelSink(Sink[NewLayers, Compression]):
+    job: Job
+    size: Size
+
+    def store(self, plan: Plan, block: NewLayers) -> Compression:
+        job, size = self.job, self.size
+        known = job.select(size.whole_model).inventory, job.trace_for(size), plan, *block
+        return Compression(block.edit, build_report(job.gather.method, job.model, *known))
+
+    def excess(self, sites: Sites, stored: list[Compression]) -> int:
+        return sites.excess(stored[0].report.bytes_after)
+
+    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> Compression:
+        ((edit, report),), calibration = solved.stored, self.job.calibration
+        notes = (_RESTARTED,) if calibration and not calibration.resumable else ()
+        report = replace(report, distilled=solved.distilled, notes=notes, verdict=verdict)
+        return Compression(edit, report)
+
+
+def run_in_memory(job: Job, size: Size, held_out: HeldOut) -> Compression:
+    """Compress to `size`, and judge the result on `held_out`."""
+    return run_steps(ModelSource(job, size, held_out), ModelSink(job, size))
+
+
+def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
+    """Run the steps so that the inputs of the verdict have not calibrated what they judge."""
+    (first, held_out), *others = folds = holdout.set_aside(size)
+    if not others:
+        return run_in_memory(first, size, held_out)
+    # A small model is made from all the data, and judged on as many folds as it takes to tell.
+    edit, report = run_in_memory(job, size, SKIPPED)
+    judge, verdict = new_judge(job), Verdict(unmeasured=_TOO_LITTLE)
+    for fold, held_out in folds:
+        with seeded(job.run.seed, job.model), warnings.catch_warnings(action="ignore"):
+            try:
+                fold_edit = run_in_memory(fold, size, SKIPPED).edit
+            except Error:
+                if job.comm.size > 1:
+                    raise
+                break
+        verdict = judge_edit(fold, fold_edit, held_out, judge)
+        decisive = verdict.decisive
+        if not decisive or decisive.harmed is not None or decisive.fewest > holdout.examples:
+            break
+    return Compression(edit, replace(report, verdict=verdict))
