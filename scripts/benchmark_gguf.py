@@ -35,7 +35,9 @@ def ours(files: llama.Files, peers: dict[str, Path]) -> dict[str, Path]:
     for preset, path in paths.items():
         if not path.exists():
             size = peers[preset].stat().st_size
-            wlra.compress_gguf(files.name, data, path, template=files.half(), max_bytes=size, held_out=False)
+            wlra.compress_gguf(
+                files.name, data, path, template=files.half(), max_bytes=size, held_out=False
+            )
     return paths
 
 

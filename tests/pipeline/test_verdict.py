@@ -161,6 +161,15 @@ def test_a_forecast_counts_about_its_own_mean_even_one_example_at_a_time():
         assert verdict.harmed and verdict.output_change == pytest.approx(0.5, rel=0.3)
 
 
+@pytest.mark.parametrize(("offsets", "tokens"), [([290, 290, 0], False), ([290] * 24, True)])
+def test_values_are_not_mistaken_for_classes_or_embeddings(offsets, tokens):
+    dense = torch.tensor(offsets) + 5 * torch.randn(400, len(offsets))
+    small = dense.clone()
+    small[:, 2:] += 1.5 * torch.randn(400, 1)
+    verdict = judge(small, dense, inputs=torch.randint(9, (400, 4)) if tokens else None)
+    assert (verdict.decisive.metric, verdict.harmed) == ("change", True)
+
+
 def test_pixels_that_hardly_vary_raise_no_alarm():
     dense = torch.randn(64, 200) * F.pad(torch.logspace(-5, 0, 60), (0, 140), value=1)
     assert judge(dense + 0.01 * torch.randn_like(dense), dense).harmed is False

@@ -54,8 +54,9 @@ def gguf(
     wlra gguf my-llama/ --template f16.gguf --data book.txt --max-bytes 90MB --out small.gguf
     """
     from wlra_compress.cli.streaming import process_group, verdict_data
-    from wlra_compress.deploy.gguf.job import GgufJob, GgufOptions, file_limit
+    from wlra_compress.deploy.gguf.job import GgufSource, file_limit
     from wlra_compress.pipeline.holdout import CheckOptions
+    from wlra_compress.pipeline.streaming.source import StreamOptions
     from wlra_compress.tasks.opening import open_task
 
     source, settings = options.source_and_settings(
@@ -63,17 +64,17 @@ def gguf(
     )
     if not source.may_be_pretrained:
         raise Error(f"GGUF is made of a Hugging Face folder or name, and {source.name} is neither.")
-    sizes = {out: file_limit(template, settings.max_bytes, settings.shrink)}
+    limit = file_limit(template, settings.max_bytes, settings.shrink)
     check_writable(out.parent)
     with process_group(settings.device) as (rank, processes, device):
         task = open_task(replace(source, on_meta_device=True), settings)
         given = {key: getattr(settings, key) for key in ("ignore", "dtype", "max_memory", "seed")}
-        job = GgufJob(source.name, template, sizes, GgufOptions(device=device, **given))
+        job = GgufSource(source.name, template, out, limit, StreamOptions(device=device, **given))
         task.pool(job.model)
         if not rank:
             print_notes(describe_data(task, settings.dataset))
         data, test = ([*task.batches(split)][rank::processes] for split in ("calibration", "test"))
-        (result,) = job.run(data, CheckOptions(test))
+        result = job.quantize(data, CheckOptions(test))
     found = {"metric": task.metric, "data": list(task.notes), "report": result.to_dict()}
     sections = [str(result), f"Model: {type(task.model).__name__}"]
     found |= verdict_data(task, result)

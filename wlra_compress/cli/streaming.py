@@ -18,12 +18,12 @@ from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.stored import StoredModel
-from wlra_compress.hosts.transformers.streaming import StreamedJob, StreamResult
+from wlra_compress.hosts.transformers.streaming import CheckpointSource, ShardSink, StreamResult
 from wlra_compress.layers import stored_numbers
 from wlra_compress.lowrank.precision import dtype_for_passes
 from wlra_compress.options import Size
 from wlra_compress.pipeline.holdout import CheckOptions
-from wlra_compress.pipeline.streaming.stream import StreamOptions
+from wlra_compress.pipeline.streaming.source import StreamOptions
 from wlra_compress.pipeline.verdict import Judged
 from wlra_compress.storage.folder import UNFINISHED
 from wlra_compress.tasks.opening import open_task
@@ -73,8 +73,9 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
         named = {f.name for f in fields(StreamOptions)} & Settings.model_fields.keys()
         given = {name: getattr(settings, name) for name in named - {"batch_size", "device"}}
         options = StreamOptions(device=device, **given)
-        job = StreamedJob(source.name, out, Size(**settings.size()), options)
         task = open_task(replace(source, on_meta_device=True), settings)
+        size = Size(**settings.size())
+        job = CheckpointSource(source.name, out, size, options, settings.targets, settings.biases)
         task.pool(job.model)
         companions = Companions.of(source.name, with_tokenizer=True)
         if not rank:
@@ -88,7 +89,7 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
         data, test = (
             list(task.batches(split))[rank::processes] for split in ("calibration", "test")
         )
-        result = job.run(data, CheckOptions(test), add)
+        result = job.run(data, CheckOptions(test), ShardSink(job, add))
     return None if rank else _outcome(task, settings, result)
 
 

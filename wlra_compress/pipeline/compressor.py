@@ -34,14 +34,12 @@ from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.layers.surgery.trainable import with_latents
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
-from wlra_compress.pipeline.allocation.allocator import reachable_budgets
-from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout
+from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.search import search
 from wlra_compress.pipeline.solving.methods import method_named
-from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 
 
 @dataclass(frozen=True)

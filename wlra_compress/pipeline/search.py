@@ -11,8 +11,8 @@ from wlra_compress.options import Size
 from wlra_compress.pipeline.allocation.allocator import least_cost
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.holdout import SKIPPED, Holdout, judge_edit
-from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.in_memory import Compression, run_in_memory
+from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import track
 from wlra_compress.quantization.bisection import bisect, geometric_halvings

@@ -15,7 +15,6 @@ from tests.pipeline.streaming.test_resuming import cut_off_after
 from wlra_compress.deploy.gguf import search
 from wlra_compress.deploy.gguf.job import compress_gguf
 from wlra_compress.deploy.gguf.template import Template
-from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
 
 WEIGHTS = "in/model.safetensors"
@@ -132,7 +131,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
     for words, options in calls.items():
         with pytest.raises(wlra.Error, match=words):
             compress(tmp_path, **options)
-    with pytest.raises(wlra.Error, match="first be written with save_pretrained"):
+    with pytest.raises(wlra.Error, match="first write it with save_pretrained"):
         compress_gguf(model, DATA, tmp_path / "out.gguf", template=template, shrink=2)
     saved(tmp_path / "one" / "in", num_hidden_layers=1)
     with pytest.raises(wlra.Error, match=r"cannot be cut.*Use llama-quantize"):

@@ -15,6 +15,7 @@ from wlra_compress.deploy.gguf.packing import pack
 from wlra_compress.deploy.gguf.planning import Planner
 from wlra_compress.deploy.gguf.report import GgufResult, TensorReport
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
+from wlra_compress.deploy.gguf.types import BlockType
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
 from wlra_compress.hosts.transformers.streaming import CheckpointSource, path_of
 from wlra_compress.layers.product import is_quantized
@@ -90,8 +91,8 @@ class GgufSource(CheckpointSource):
             raise Error(f"{out} is {kind}. Pass the name of a new file as `out`.")
         self.template, self.limit = Template(template), limit
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
-        size, workspace = Size(max_bytes=limit, distill_epochs=0), out.with_name(out.name + UNFINISHED)
-        super().__init__(name, out, workspace, size, options, biases=False)
+        size, beside = Size(max_bytes=limit, distill_epochs=0), out.with_name(out.name + UNFINISHED)
+        super().__init__(name, out, size, options, biases=False, workspace=beside)
 
     def checksums(self) -> Mapping[str, str]:
         return {**super().checksums(), "template": checksum(self.template.path)}
@@ -120,9 +121,9 @@ class GgufSink(Sink[SolvedPart, GgufResult]):
         """Keep the packed matrices and the biases of a part. Return where each is."""
         tensors = {}
         for site, new in block.solution.items():
-            layer: Any = new.layer
-            if site in block.outline.sites and is_quantized(layer):
-                matrix = layer.matrix
+            if site in block.outline.sites and is_quantized(layer := new.layer):
+                (matrix,) = layer.matrices
+                assert isinstance(matrix.codec, BlockType)
                 tensors[f"{site}.weight"] = pack(matrix.codec, dict(matrix.named_buffers()))
                 tensors |= {} if layer.bias is None else {f"{site}.bias": layer.bias}
         self._workspace.write(block.name, None, tensors)

@@ -63,7 +63,7 @@ def compress_checkpoint(
     max_drop and keep_flops.
     """
     name, folder = path_of("source", source), Path(path_of("out", out))
-    opened = CheckpointSource(name, folder, folder / UNFINISHED, size, options, targets, biases)
+    opened = CheckpointSource(name, folder, size, options, targets, biases)
     companions = Companions.of(name, with_tokenizer=True)
     result = opened.run(data, check, ShardSink(opened, lambda staged, _: companions.save(staged)))
     if warning := result.report.change_warning:
@@ -82,13 +82,22 @@ def path_of(argument: str, value: object) -> str:
 
 
 class CheckpointSource(StreamedSource):
-    """Reads the folder or the name on the Hub `name`."""
+    """Reads the folder or Hub name `name`. The `workspace` is inside `out`, if not given."""
 
     next_tokens = staticmethod(samples.next_tokens)
 
-    def __init__(self, name: str, *others: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        name: str,
+        out: Path,
+        size: Size,
+        options: StreamOptions,
+        targets: Patterns = None,
+        biases: bool = True,
+        workspace: Path | None = None,
+    ) -> None:
         self._name = name
-        super().__init__(*others, **options)
+        super().__init__(out, workspace or out / UNFINISHED, size, options, targets, biases)
 
     def open(self) -> StoredModel:
         self.stored = StoredModel(self._name)

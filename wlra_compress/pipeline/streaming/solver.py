@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from pydantic import TypeAdapter
 
-from wlra_compress.calibration.running.modes import trial_mode
 from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.modes import trial_mode
 from wlra_compress.layers import forms
 from wlra_compress.layers.compressed import tensors_under
 from wlra_compress.layers.surgery.copying import Edit
@@ -17,7 +17,6 @@ from wlra_compress.options import Size
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.solving.blocks import Solution, solution_of, solve_blocks
 from wlra_compress.pipeline.solving.rate_control import RateControl
-from wlra_compress.pipeline.streaming.inputs import StreamedBatches
 from wlra_compress.pipeline.streaming.outline import PartOutline
 from wlra_compress.pipeline.streaming.passes import DRIFTED, PartCalibration
 from wlra_compress.pipeline.streaming.sweeps import Sweeps

@@ -22,25 +22,25 @@ from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.calibration.scope import memory_limit
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, check_choice, marked, wrap_errors
+from wlra_compress.layers import saved_bytes
 from wlra_compress.layers.surgery.opening import opened
+from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
+from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions, option
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.estimates import Estimates
 from wlra_compress.pipeline.allocation.plan import Plan
-from wlra_compress.pipeline.steps import Result, Sink, Sites, SolvedBlocks, Source, run_steps
-from wlra_compress.pipeline.streaming.solver import BlockSolver, NextTokens, SolvedPart
-from wlra_compress.pipeline.verdict import Verdict
-from wlra_compress.layers import saved_bytes
-from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
-from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions, option
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.steps import Result, Sink, Sites, SolvedBlocks, Source, run_steps
 from wlra_compress.pipeline.streaming.chain import Chain
 from wlra_compress.pipeline.streaming.forecast import Activations, Forecast, Shapes, free_disk
 from wlra_compress.pipeline.streaming.inputs import StreamedBatches
 from wlra_compress.pipeline.streaming.outline import Outline
 from wlra_compress.pipeline.streaming.parts import REST, StoredWeights, parts_of
 from wlra_compress.pipeline.streaming.passes import ActivationStore
+from wlra_compress.pipeline.streaming.solver import BlockSolver, NextTokens, SolvedPart
 from wlra_compress.pipeline.streaming.sweeps import Sweeps, SweptProblems
 from wlra_compress.pipeline.streaming.workspace import Workspace
+from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.progress import Steps
 from wlra_compress.text import parse_bytes
 from wlra_compress.version import __version__

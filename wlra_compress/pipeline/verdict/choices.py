@@ -13,8 +13,9 @@ from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
 
 _LEAST_COST = 0.25
 """What a changed top class costs at least, since a model may understate its confidence."""
-_ONE_CLASS = 0.9
-_MOST_PROBABILITIES = 4096
+_ONE_CLASS, _PICKED = 0.9, 0.8
+"""A classifier gives no class this share of its answers, and picks that share of its classes."""
+_MOST_PROBABILITIES, _LARGE_LEVEL = 4096, 10
 _COLUMNS = "same", "cost", "nats", "confidence", "level", "scatter"
 
 
@@ -24,7 +25,7 @@ class Choices(NamedTuple):
     confident: bool
     """Whether the dense model mostly gives its top class a clear lead."""
     like_classes: bool
-    """Whether it also picks different classes, with scores that do not just move together."""
+    """Whether it also picks most of its classes, with scores that do not just move together."""
 
 
 class ChoiceLosses:
@@ -38,10 +39,8 @@ class ChoiceLosses:
         self._tally = Tally()
 
     def add(self, pair: Pair) -> None:
-        counted, (figures, tops) = (
-            pair.counted.any(-1).flatten(),
-            zip(*map(_compare, pair.rows()), strict=True),
-        )
+        counted = pair.counted.any(-1).flatten()
+        figures, tops = zip(*map(_compare, pair.rows()), strict=True)
         rows = torch.cat(figures, 1).where(counted, 0)
         self._tally.add(
             pair.name,
@@ -58,15 +57,14 @@ class ChoiceLosses:
 
 def is_vocabulary(pair: Pair) -> Tensor:
     """Return one boolean: whether the classes are tokens that the model writes, and not tags."""
-    width, tokens = pair.dense.shape[-1], pair.token_inputs
-    decodes = "encoder_last_hidden_state" in outputs.parts_of(pair.output) and pair.name == "logits"
-    is_sequence = pair.dense.shape[:-1].numel() > pair.batch.size
-    known = is_sequence and (
-        width >= outputs.VOCABULARY or (decodes and len(outputs.predictions(pair.output)) == 1)
-    )
-    if known or not is_sequence or tokens is None:
-        return pair.counted.new_full((1,), known)
-    return (tokens.max() < width).to(pair.counted.device)[None]
+    width, tokens, answer = pair.dense.shape[-1], pair.token_inputs, pair.counted.new_full
+    if pair.dense.shape[:-1].numel() <= pair.batch.size:
+        return answer((1,), False)
+    # An encoder-decoder with a second head is a detector, and its classes are no tokens.
+    has_encoder = "encoder_last_hidden_state" in outputs.parts_of(pair.output)
+    if width >= outputs.VOCABULARY or (has_encoder and len(outputs.predictions(pair.output)) == 1):
+        return answer((1,), True)
+    return answer((1,), False) if tokens is None else (tokens.max() < width).to(pair.counted)[None]
 
 
 def _compare(both: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
@@ -99,6 +97,9 @@ def _choices(name: str, columns: dict[str, Tensor]) -> Choices:
         "likely accuracy", *figures, examples, rule.fewest_for(rows, limit), output=name
     )
     confident = means["confidence"] >= (1 + 1 / len(classes)) / 2
-    varied = bool(classes.max() < _ONE_CLASS * classes.sum())
-    together = float(columns["level"].var(correction=0)) > means["scatter"]
+    picked = int(classes.count_nonzero()) >= _PICKED * min(len(classes), examples / 4)
+    varied = picked and bool(classes.max() < _ONE_CLASS * classes.sum())
+    # A forecast's values share a level that is large, or varies much, beside their differences.
+    shared = max(float(columns["level"].var(correction=0)), (means["level"] / _LARGE_LEVEL) ** 2)
+    together = shared > means["scatter"]
     return Choices(measure, means["same"], confident, confident and varied and not together)

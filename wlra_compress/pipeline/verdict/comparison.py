@@ -20,7 +20,7 @@ from wlra_compress.pipeline.verdict.rule import LIMITS, Measure, Verdict
 from wlra_compress.pipeline.verdict.tally import Pair, Tally
 
 _RUINED = 0.5
-"""The change from which an output that has no labels outweighs those that have some."""
+"""The change from which an output is harmed, although accuracy shows no harm."""
 _UNLIKE = 10
 """Scores of classes do not have spreads that differ by this ratio."""
 _CHUNK = 2**22
@@ -96,34 +96,31 @@ class Comparison:
         if not features:
             return Verdict(unmeasured="the outputs are no floats of a fixed shape")
         changes = {name: _change(name, each, examples) for name, each in features.items()}
-        informative = {n: each.measure for n, each in labelled.items() if each.informative}
+        informative = {name: each.measure for name, each in labelled.items() if each.informative}
         if scored := informative.keys() | rankings.keys():
             # Any other embeddings are steps on the way to these outputs.
-            changes = {
-                n: c for n, c in changes.items() if n in scored or not outputs.is_embedding(n)
-            }
+            for name in filter(outputs.is_embedding, changes.keys() - scored):
+                del changes[name]
         worst = max(changes.values(), key=lambda change: change.loss)
 
+        measures, unused = list[Measure](), list[Measure]()
         if not math.isfinite(worst.loss):
             measures = [worst]
         elif informative:
             others = (change for name, change in changes.items() if name not in informative)
             measures = [*informative.values(), *(replace(each, limit=_RUINED) for each in others)]
         else:
-            measures = []
+            unused = [each.measure for each in labelled.values()]
             for name, change in changes.items():
                 known = features[name], choices.get(name), name in logits, rankings.get(name)
                 measures += _unlabelled(change, *known)
-        unused = [each.measure for each in labelled.values() if not informative]
-        if len(changes) == 1:
-            measures, unused = (
-                [_unnamed(m, *changes) for m in each] for each in (measures, unused)
-            )
+        # A lone output needs no name.
+        lone = next(iter(changes)) if len(changes) == 1 else ""
         first = next(iter(choices.values()), None)
         tokens = (each.measure for each in choices.values() if each.measure.metric == "divergence")
         return Verdict(
-            tuple(measures),
-            tuple(unused),
+            tuple(_without_name(measure, lone) for measure in measures),
+            tuple(_without_name(measure, lone) for measure in unused),
             examples,
             worst.loss,
             first.agreement if first else None,
@@ -164,11 +161,11 @@ def _unlabelled(
         return [choices.measure] if choices.confident else [choices.measure, change]
     alike = features.spreads.max() < _UNLIKE * features.spreads.min()
     if choices and choices.like_classes and alike:
-        return [choices.measure]
+        return [choices.measure, replace(change, limit=_RUINED)]
     return [rankings or change]
 
 
-def _unnamed(measure: Measure, name: str) -> Measure:
+def _without_name(measure: Measure, name: str) -> Measure:
     return replace(measure, output=measure.output.removeprefix(name))
 
 

@@ -15,7 +15,7 @@ from wlra_compress.pipeline.verdict.choices import is_vocabulary
 from wlra_compress.pipeline.verdict.rule import LIMITS, Measure
 from wlra_compress.pipeline.verdict.tally import Pair, Tally, class_counts
 
-_GUESSING = 0.8
+_GUESSING = 0.9
 """Labels say nothing about a dense model that has this share of a constant guess's error."""
 
 
@@ -46,10 +46,8 @@ class LabelLosses:
     def measures(self, comm: Communicator) -> dict[str, Labelled]:
         """Return one for each output that has labels."""
         classes, binary = self._classes.pooled(comm), self._binary.pooled(comm)
-        found = {
-            name: _explained(name, f, binary[name])
-            for name, f in pooled(self._targets, comm).items()
-        }
+        targets = pooled(self._targets, comm).items()
+        found = {name: _explained(name, each, binary[name]) for name, each in targets}
         for name, columns in binary.items():
             if columns["labels"].any() and not columns["not_binary"].any():
                 found[name] = _binary_accuracy(name, columns)
@@ -60,10 +58,7 @@ class LabelLosses:
         return {name: each for name, each in found.items() if each.measure.examples}
 
     def _add_classes(self, pair: Pair, labels: Tensor, not_one_hot: Tensor | None = None) -> None:
-        if pair.batch.dim and labels.shape[pair.batch.dim : pair.batch.dim + 1] == (
-            len(pair.dense),
-        ):
-            labels = labels.movedim(pair.batch.dim, 0)
+        labels = labels.movedim(outputs.example_axis(labels, pair.batch), 0)
         if pair.dense.ndim > 2 and pair.dense.shape[:-1] != labels.shape:
             pair = pair.movedim(1, -1)
         if pair.dense.ndim < 2 or pair.dense.shape[:-1].numel() != labels.numel():
@@ -71,9 +66,8 @@ class LabelLosses:
         labels, width = labels.flatten().long(), pair.dense.shape[-1]
         counted = (labels >= 0) & (labels < width) & (labels != self._ignored)
         counted &= pair.counted.any(-1).flatten()
-        labels, start, parts = labels.where(counted, 0), 0, []
-        for both in pair.rows():
-            wanted = labels[start : (start := start + len(both[0]))]
+        labels, parts = labels.where(counted, 0), []
+        for both, wanted in zip(pair.rows(), labels.split(pair.rows_at_a_time), strict=True):
             right = (scores.argmax(1) == wanted for scores in both)
             nats = (s.logsumexp(1) - s.gather(1, wanted[:, None])[:, 0] for s in both)
             parts.append(torch.stack([*right, *nats]))
@@ -89,8 +83,7 @@ class LabelLosses:
         )
 
     def _add_values(self, pair: Pair, target: Tensor) -> None:
-        if pair.batch.dim and target.ndim == pair.dense.ndim > pair.batch.dim:
-            target = target.movedim(pair.batch.dim, 0)
+        target = target.movedim(outputs.example_axis(target, pair.batch), 0)
         counted = pair.counted.clone()
         if not target.is_floating_point() and target.is_signed():
             counted &= target.reshape_as(counted) != self._ignored
@@ -117,10 +110,8 @@ def _with_targets(pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Tensor]]:
     target: Any = pairs[0].batch.target if pairs else None
     if target is None:
         # A question answerer takes `start_positions` for its `start_logits`.
-        targets = [
-            pair.batch.named.get(pair.name.replace("_logits", "_positions")) for pair in pairs
-        ]
-        targets = targets if all(pair.name.endswith("_logits") for pair in pairs) else []
+        keys = (pair.name.removesuffix("_logits") + "_positions" for pair in pairs)
+        targets = [pairs[0].batch.named.get(key) for key in keys]
     elif isinstance(target, Mapping):
         targets = [target.get(pair.name) for pair in pairs]
     else:
@@ -154,9 +145,8 @@ def _accuracy(
     # Where one class is nearly all, a model can lose all that it knows within two points.
     limit = min(LIMITS["accuracy"], (before - guess) / 2) if informative else LIMITS["accuracy"]
     counts = examples, rule.fewest_for(labels, limit)
-    return Labelled(
-        Measure("accuracy", loss, margin, limit, *counts, before, after, name), informative
-    )
+    measure = Measure("accuracy", loss, margin, limit, *counts, before, after, name)
+    return Labelled(measure, informative)
 
 
 def _perplexity(name: str, columns: dict[str, Tensor]) -> Labelled:
@@ -171,11 +161,8 @@ def _perplexity(name: str, columns: dict[str, Tensor]) -> Labelled:
 def _explained(name: str, targets: Features, columns: dict[str, Tensor]) -> Labelled:
     """Return the loss in R² of the target, or the group of targets, that loses most."""
     labels, variances = columns["labels"], targets.spreads.flatten().square()
-    errors, rises, squares = (
-        targets.means[0] / variances,
-        targets.means[1] / variances,
-        targets.means[2] / variances.square(),
-    )
+    errors, rises = targets.means[:2] / variances
+    squares = targets.means[2] / variances.square()
     group, examples = targets.worst(rises), int(labels.count_nonzero())
     loss = float(rises[group].mean())
     # The spreads are of a sample, which R² leaves uncorrected.

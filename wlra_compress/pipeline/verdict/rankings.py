@@ -15,15 +15,8 @@ _MOST_EXAMPLES = 2000
 _TOP, _CANDIDATES = 10, 20
 """The best tenth of a list count, and at most `_TOP`. A reranker's lists have `_CANDIDATES`."""
 _NARROWEST = 16
-_TIE = 1e-6
-_ENCODINGS = (
-    "sentence_embedding",
-    "text_embeds",
-    "embedding",
-    "embeddings",
-    "last_hidden_state",
-    "",
-)
+_TIE, _ONE_DIRECTION = 1e-6, 0.99
+_ENCODINGS = ("sentence_embedding", "text_embeds", "embedding", "embeddings", "last_hidden_state")
 """The names of outputs that may embed a whole text, with the most specific first."""
 
 
@@ -45,31 +38,33 @@ class RankingLosses:
         if (scores := named.get("logits")) and scores.dense.shape[1:].numel() == 1:
             if scores.token_inputs is not None:
                 self._add(scores, scores.small.reshape(-1, 1), scores.dense.reshape(-1, 1))
-        elif pair := next((named[name] for name in _ENCODINGS if name in named), None):
+        elif pair := next((named[name] for name in (*_ENCODINGS, "") if name in named), None):
             if pair.dense.ndim == 2 and pair.dense.shape[1] >= _NARROWEST:
                 self._add(pair, pair.small, pair.dense)
             elif pair.name and pair.dense.ndim == 3 and pair.token_inputs is not None:
-                self._add(
-                    pair, *(t.where(pair.counted, 0).sum(1) for t in (pair.small, pair.dense))
-                )
+                sums = (each.where(pair.counted, 0).sum(1) for each in (pair.small, pair.dense))
+                self._add(pair, *sums)
 
     def _add(self, pair: Pair, small: Tensor, dense: Tensor) -> None:
-        # A bare tensor shows that it is an embedding by its length of 1, or by embedding text.
-        known = bool(pair.name) or pair.token_inputs is not None
-        self._tally.add(
-            pair.name,
-            small=small,
-            dense=dense,
-            embeds=((dense.norm(dim=1) - 1).abs() < 1e-2) | known,
-        )
+        of_text = dense.new_full((len(dense),), pair.token_inputs is not None)
+        self._tally.add(pair.name, small=small, dense=dense, of_text=of_text)
 
     def measures(self, comm: Communicator) -> dict[str, Measure]:
         found = self._tally.pooled(comm).items()
         return {
             name: _lost_places(name, columns["small"], columns["dense"])
             for name, columns in found
-            if columns["embeds"].all() and len(columns["dense"]) > 2
+            if len(columns["dense"]) > 2 and (name or _are_embeddings(columns))
         }
+
+
+def _are_embeddings(columns: dict[str, Tensor]) -> bool:
+    """Bare vectors count if they have length 1, or embed text and point in different directions."""
+    vectors = columns["dense"]
+    varied = F.normalize(vectors, dim=1).mean(0).norm() < _ONE_DIRECTION
+    return bool(
+        ((vectors.norm(dim=1) - 1).abs() < 1e-2).all() or (columns["of_text"].all() and varied)
+    )
 
 
 def _lost_places(name: str, small: Tensor, dense: Tensor) -> Measure:

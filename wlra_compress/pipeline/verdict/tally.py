@@ -45,12 +45,15 @@ class Pair:
         size = self.batch.size if len(values) % self.batch.size == 0 else len(values)
         return values.reshape(size, -1).sum(1, dtype=self.dense.dtype)
 
+    @property
+    def rows_at_a_time(self) -> int:
+        """As many as fit a CPU's cache, or on a GPU all."""
+        return max(1, _CHUNK // self.dense.shape[-1]) if self.dense.is_cpu else self.dense.numel()
+
     def rows(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield both outputs as (rows, last axis), in chunks, with uncounted entries ruled out."""
-        width = self.dense.shape[-1]
-        step = max(1, _CHUNK // width) if self.dense.is_cpu else self.dense.numel()
-        tensors = self.small, self.dense, self.counted
-        chunks = (each.reshape(-1, width).split(step) for each in tensors)
+        width, tensors = self.dense.shape[-1], (self.small, self.dense, self.counted)
+        chunks = (each.reshape(-1, width).split(self.rows_at_a_time) for each in tensors)
         for small, dense, counted in zip(*chunks, strict=True):
             yield small.where(counted, -1e30), dense.where(counted, -1e30)
 
