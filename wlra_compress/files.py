@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or not there, and locking folders."""
+"""Writes a file so that it is whole or not there, keeps it off the inputs, and locks folders."""
 
 import errno
 import hashlib
@@ -18,6 +18,10 @@ from wlra_compress.errors import Error, wrap_errors
 _UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES, errno.EPERM, errno.EBADF}
 _UNSUPPORTED |= {errno.ENOLCK}
 _SCRATCH = ".wlra-partial-"
+_EXPORTS = (".gguf", ".onnx")
+"""No job reads such a file from a folder."""
+_RESULTS = (".csv", ".tsv", ".parquet", ".html", ".png")
+"""These may be data, but they are no part of a model."""
 _MACHINE = hashlib.sha256(platform.node().encode()).hexdigest()[:4]
 
 
@@ -76,19 +80,50 @@ def scratch_folder(parent: Path, name: str) -> Iterator[Path]:
 
 
 def writing_errors(path: Path) -> AbstractContextManager[None]:
+    """Turn a failure to write `path` into an `Error`."""
     return wrap_errors(f"Could not write {path}", "Free some space, or choose another folder.")
+
+
+def check_not_input(out: Path, *inputs: str | os.PathLike[str] | None) -> None:
+    """Refuse an output `out` that is one of the `inputs`, or a file of an input folder.
+
+    Links are followed. An input that is not on the disk, such as a name on the Hub, is skipped.
+    """
+    if not out.exists():
+        return
+    for given in filter(None, inputs):
+        path = Path(given).expanduser()
+        if path.exists() and (out.samefile(path) or _is_read_from(path, out)):
+            raise Error(
+                f"Writing {out} would replace the input {given}, or a file of it. "
+                "Pass another `out`."
+            )
+
+
+def _is_read_from(folder: Path, file: Path) -> bool:
+    is_model = any((folder / name).exists() for name in ("config.json", "manifest.json"))
+    unread = _EXPORTS + _RESULTS if is_model else _EXPORTS
+    if not (folder.is_dir() and file.is_file()) or file.resolve().suffix in unread:
+        return False
+    if any(place.resolve().is_relative_to(folder.resolve()) for place in (file, file.parent)):
+        return True
+    return any(path.exists() and file.samefile(path) for path in folder.iterdir())
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path with `path`'s name, which replaces `path` if the block succeeds.
 
-    It is in a folder of its own, which also catches the writer's own temporary files.
+    It is in a folder of its own, which also catches the writer's own temporary files. If `path` is
+    a link, the file that it leads to is replaced.
     """
-    with writing_errors(path), scratch_folder(path.parent, path.name) as folder:
-        yield (scratch := folder / path.name)
-        settle(scratch)
-        move(scratch, path)
+    with writing_errors(path):
+        if (target := path.resolve()).exists() and not target.is_file():
+            raise Error(f"{path} is no regular file, so it cannot be replaced. Pass another name.")
+        with scratch_folder(target.parent, target.name) as folder:
+            yield (scratch := folder / path.name)
+            settle(scratch)
+            move(scratch, target)
 
 
 def settle(file: Path) -> None:
@@ -101,12 +136,19 @@ def settle(file: Path) -> None:
 
 
 def move(source: Path, target: Path) -> None:
-    """Rename within a file system, and wait until the new name is on the disk."""
+    """Rename `source` to `target`, and wait until the new name is on the disk.
+
+    A file takes the permissions of the one that it replaces.
+    """
+    if target.is_file():
+        with _where_supported():
+            shutil.copymode(target, source)
     source.replace(target)
     sync_folder(target.parent)
 
 
 def sync_folder(folder: Path) -> None:
+    """Wait until the names in `folder` are on the disk."""
     if os.name == "posix":
         with _where_supported():
             descriptor = os.open(folder, os.O_RDONLY)

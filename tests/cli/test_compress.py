@@ -106,7 +106,10 @@ def test_layer_names_cannot_drive_the_terminal(wlra, mlp, blobs):
         ("{mlp} --rank 2 --max-memory 1KB", "The statistics"),
         ("{mlp} --rank 2 --out mlp.pt/small", "Cannot write to"),
         ("{mlp} --rank 2 --out theirs", "not ours to replace"),
-        ("theirs/model.safetensors --data blobs.npz --rank 2 --out theirs", "the model being read"),
+        (
+            "theirs/model.safetensors --data blobs.npz --rank 2 --out theirs",
+            "would replace the input",
+        ),
         ("absent.pt --data blobs.npz --rank 2", "neither a weights file"),
         ("mlp.pt --data narrow.npz --rank 2", "takes 16 inputs, but the data has 12"),
         ("mlp.pt --data more.npz --rank 2", "from 0 to 6, but the model tells 4 classes"),

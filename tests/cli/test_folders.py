@@ -8,7 +8,7 @@ import pytest
 import torch
 import transformers
 
-from tests.cli.test_hugging_face import lines, save_tiny  # noqa: F401
+from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
 from wlra_compress import Error, compress, load, save
 from wlra_compress.tasks.opening import open_task
 from wlra_compress.tasks.readers.models import Source
@@ -90,6 +90,48 @@ def test_a_changed_or_missing_file_is_named(wlra):
 def test_the_configuration_of_another_model_is_not_replaced(wlra):
     save_tiny("GPT2LMHeadModel").config.save_pretrained("out")
     assert "config.json is not ours" in wlra.refusal(f"{COMPRESS} --bits 4")
+
+
+@pytest.mark.parametrize(
+    ("line", "name"),
+    [
+        (f"{COMPRESS} --bits 4", "report.txt"),
+        (f"{COMPRESS} --bits 4 --stream", "tokenizer.json"),
+        ("sweep tiny --data lines.txt --out out", "sweep.csv"),
+        ("approximate absent.csv --rank 1 --out out", "left.csv"),
+        ("run digits --out out", "dense/preprocessing.json"),
+    ],
+)
+def test_a_file_of_the_user_is_not_replaced(wlra, line, name, monkeypatch, no_long_work):
+    monkeypatch.setitem(CONFIGS["GPT2"], "n_layer", 2)
+    save_tiny("GPT2LMHeadModel")
+    (path := Path("out", name)).parent.mkdir(parents=True)
+    path.write_text("mine")
+    assert f"{name} is not ours" in wlra.refusal(line)
+    assert path.read_text() == "mine"
+
+
+def test_no_file_of_the_source_is_an_output(wlra):
+    save_tiny("GPT2LMHeadModel")
+    Path("link.onnx").symlink_to("tiny/model.safetensors")
+    for line in (
+        "export tiny --out link.onnx",
+        "predict tiny --out tiny/config.json",
+        "gguf tiny --template lines.txt --shrink 2 --out tiny/model.safetensors",
+        "compress tiny --bits 4 --stream --out tiny",
+    ):
+        assert "would replace the input tiny" in wlra.refusal(f"{line} --data lines.txt")
+
+
+def test_inspect_checks_the_shards_of_save_pretrained(wlra):
+    model = compress(save_tiny("GPT2LMHeadModel"), rank=2, method="svd").model
+    model.save_pretrained("out", max_shard_size="2KB")
+    wlra.text("inspect out")
+    shard = max(Path("out").glob("*.safetensors"))
+    shard.write_bytes(shard.read_bytes()[:-4] + b"1234")
+    assert f"{shard.name} has changed" in wlra.refusal("inspect out")
+    shard.unlink()
+    assert f"{shard.name} is missing" in wlra.refusal("inspect out")
 
 
 ASKED, ANSWERED = {"role": "user", "content": "w1 w2"}, {"role": "assistant", "content": "w3"}

@@ -170,7 +170,7 @@ def test_no_code_that_a_model_names_is_run(wlra):
     [
         ("compress tiny --data lines.txt --rank 2 --method kfac", "needs labels"),
         ("compress tiny --data lines.txt --rank 2 --length 17", "from 2 to 16 tokens"),
-        ("compress tiny --data lines.txt --rank 2 --out tiny", "the model being read"),
+        ("compress tiny --data lines.txt --rank 2 --out tiny", "would replace the input"),
         ("compress tiny --data targets.tsv --rank 2", "Line 2 of targets.tsv has the label"),
         ("compress tiny --data lines.txt --rank 2 --normalize 0 2", "is text"),
         ("compress tiny --data word.txt --rank 2", "too few"),

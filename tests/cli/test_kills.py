@@ -9,7 +9,7 @@ import pytest
 
 from tests.cli.test_hugging_face import lines, save_tiny  # noqa: F401
 from wlra_compress import files, load
-from wlra_compress.storage import folder, transaction
+from wlra_compress.storage import transaction
 
 OUT = Path("out")
 
@@ -21,7 +21,7 @@ def contents(place, hidden=False):
 
 def moments_of(work):
     """Run `work`, and copy what a kill would leave at each line of the writers, if that is new."""
-    copies, seen, watched = [], [], {files.__file__, folder.__file__, transaction.__file__}
+    copies, seen, watched = [], [], {files.__file__, transaction.__file__}
 
     def tracer(frame, event, _):
         if frame.f_code.co_filename not in watched:
@@ -62,10 +62,14 @@ def commands(kind, mlp):
     np.savetxt(
         "holes.csv", np.where(np.eye(6), np.nan, np.arange(36).reshape(6, 6) ** 2 % 7), "%g", ","
     )
+    if kind == "approximate":
+        return [f"approximate holes.csv --rank {n} --out out" for n in (1, 2)]
     return [f"complete holes.csv --rank {n} --out out/filled.csv" for n in (1, 2)]
 
 
-@pytest.mark.parametrize("kind", ["text", "arrays", "run", "sweep", "export", "complete"])
+@pytest.mark.parametrize(
+    "kind", ["text", "arrays", "run", "sweep", "export", "approximate", "complete"]
+)
 def test_every_file_of_a_command_is_old_or_new_with_the_others(wlra, mlp, kind):
     first, second = commands(kind, mlp)
     wlra.text(first)
@@ -74,13 +78,12 @@ def test_every_file_of_a_command_is_old_or_new_with_the_others(wlra, mlp, kind):
     new, outcomes = contents(OUT), set()
     assert old != new and contents(OUT, hidden=True) == new
     for moment in moments:
-        # The dense model of a recipe is saved on its own, before the rest.
-        for part in ("dense", ".") if kind == "run" else (".",):
-            with transaction.reading(moment / part):
-                found = contents(moment)
-            names = {n for n in (*old, *new, *found) if n.startswith("dense/") == (part != ".")}
-            (outcome,) = (s is new for s in (old, new) if all(found[n] == s[n] for n in names))
-            outcomes.add(outcome)
+        if kind == "run":
+            load(moment / "dense")
+        with transaction.reading(moment):
+            found = contents(moment)
+        assert found in (old, new)
+        outcomes.add(found == new)
         if kind in ("text", "arrays", "run"):
             load(moment)
     assert outcomes == {False, True}

@@ -15,7 +15,7 @@ import wlra_compress as wlra
 from tests.models import Wired, batched, examples, mlp, snapshot
 from wlra_compress.storage.checkpoint import describe
 
-FIXTURES = Path(__file__).parent / "storage" / "format_1"
+FIXTURES = Path(__file__).parent / "format_1"
 
 
 @pytest.fixture

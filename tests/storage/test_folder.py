@@ -14,8 +14,7 @@ import torch
 import wlra_compress as wlra
 from tests.models import mlp
 from wlra_compress import files
-from wlra_compress.storage import folder as folder_module
-from wlra_compress.storage import transaction
+from wlra_compress.storage import transaction, writer
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and uses resource limits")
 
@@ -44,7 +43,7 @@ def save_until_line(model, folder, last):
     def tracer(frame, event, _):
         if frame.f_code.co_filename not in (
             files.__file__,
-            folder_module.__file__,
+            writer.__file__,
             transaction.__file__,
         ):
             return None

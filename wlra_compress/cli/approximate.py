@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Option
 
-from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, check_places, summary
-from wlra_compress.cli.outcome import Outcome
+from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, summary
+from wlra_compress.cli.outcome import Outcome, check_outputs
 from wlra_compress.errors import Error
 from wlra_compress.text import printable
 
@@ -33,11 +33,13 @@ def approximate(
     wlra approximate data.csv --uncertainty errors.csv --rank 5
     """
     from wlra_compress import lowrank
+    from wlra_compress.storage.transaction import reading, writing
     from wlra_compress.tasks.readers.matrix_files import MatrixFiles, in_dialect
 
     files = MatrixFiles(file, **vars(weighing))
     paths = [out / "left.csv", out / "right.csv"]
-    check_places(paths, files)
+    with reading(out):
+        check_outputs(paths, *files.paths)
     matrix = files.read()
     values, weights, sheet = matrix.values, matrix.known_weights(), matrix.sheet
     with warnings.catch_warnings(record=True) as caught:
@@ -49,9 +51,11 @@ def approximate(
     names = [f"factor {number + 1}" for number in range(rank)]
     labels, header = sheet.labels if sheet else [], sheet and sheet.column_labels
     left = [*(column.cells for column in labels), *fit.left.T]
-    in_dialect(sheet, [*(c.name for c in labels), *names] if header else None, left).write(paths[0])
+    left_header = [*(column.name for column in labels), *names] if header else None
     right = [names, *fit.right.T] if header else list(fit.right.T)
-    in_dialect(sheet, ["", *header] if header else None, right).write(paths[1])
+    with writing(out) as staged:
+        in_dialect(sheet, left_header, left).write(staged / "left.csv")
+        in_dialect(sheet, ["", *header] if header else None, right).write(staged / "right.csv")
     rms = loss / max(1, known) ** 0.5
     result = f"Rank {rank}: weighted loss {loss:.7g}, or {rms:.7g} as a root mean square"
     wrote = f"Wrote {printable(paths[0])} and {printable(paths[1])}"

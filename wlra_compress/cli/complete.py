@@ -5,8 +5,8 @@ from typing import Annotated
 
 from typer import Option
 
-from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, check_places, summary
-from wlra_compress.cli.outcome import Outcome
+from wlra_compress.cli.matrices import MatrixArgument, MatrixFlags, SeedFlag, summary
+from wlra_compress.cli.outcome import Outcome, check_outputs
 from wlra_compress.errors import Error, require
 from wlra_compress.text import printable
 
@@ -36,7 +36,7 @@ def complete(
 
     files = MatrixFiles(file, **vars(weighing))
     out = out or beside(files.paths[0], "_filled")
-    check_places([out], files)
+    check_outputs([out], *files.paths)
     if out.suffix.lower() == ".mat":
         require("scipy", "A .mat file")
     elif out.suffix.lower() != ".npy":

@@ -9,7 +9,6 @@ from typer import Option
 from wlra_compress.cli import options
 from wlra_compress.cli.outcome import Outcome, print_notes
 from wlra_compress.cli.scores import describe_data
-from wlra_compress.errors import Error
 from wlra_compress.tasks.options import COMPRESS_OPTIONS, TuneOptions
 
 CompressFlags: Any = options.flags(*COMPRESS_OPTIONS, TuneOptions)
@@ -46,10 +45,8 @@ def compress(
     wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
     wlra compress big-llama/ --data book.txt --shrink 4 --stream
     """
-    from wlra_compress.cli.saving import check_model_folder, deliver
+    from wlra_compress.cli.saving import check_companions, check_model_folder, deliver
     from wlra_compress.cli.streaming import stream_source, why_stream
-    from wlra_compress.hosts.pretrained import CONFIG, read_config
-    from wlra_compress.storage.folder import MANIFEST
     from wlra_compress.tasks.benchmark import Benchmark, check_methods
     from wlra_compress.tasks.opening import open_task
 
@@ -60,12 +57,10 @@ def compress(
         stream = True
     if stream:
         return stream_source(source, settings, out, latency)
-    check_model_folder(out, source.path)
+    check_model_folder(out, source.path, settings.dataset)
     task = open_task(source, settings)
     check_methods(task, [settings.method])
-    foreign = (out / CONFIG).exists() and not ((out / MANIFEST).exists() or read_config(out))
-    if foreign and task.companions:
-        raise Error(f"{out / CONFIG} is not ours to replace. Pass another --out, or move it.")
+    check_companions(out, task)
     # A wrong reading of the data should show before the long work, and not only after it.
     print_notes(describe_data(task, settings.dataset))
     benchmark = Benchmark(task, settings)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.outcome import Outcome, check_outputs
 from wlra_compress.errors import Error
 
 if TYPE_CHECKING:
@@ -57,7 +57,9 @@ def export(
     source, settings = options.source_and_settings(model, inputs, reading)
     if out.suffix != ".onnx":
         raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
-    check_writable(out.parent)
+    check_outputs([out], source.name, settings.dataset)
+    if out.is_symlink():
+        out = out.resolve()
     task = open_task(source, settings, pooled=False)
     example, (pooling, notes) = next(iter(task.batches("calibration"))), pooling_of(task)
     given, example = example, with_scaling(task, settings, example, task.model)

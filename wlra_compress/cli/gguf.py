@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
+from wlra_compress.cli.outcome import Outcome, check_outputs, print_notes
 from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
 from wlra_compress.options import flag_fields
@@ -65,7 +65,7 @@ def gguf(
     if not source.may_be_pretrained:
         raise Error(f"GGUF is made of a Hugging Face folder or name, and {source.name} is neither.")
     limit = file_limit(template, settings.max_bytes, settings.shrink)
-    check_writable(out.parent)
+    check_outputs([out], source.name, settings.dataset)
     with process_group(settings.device) as (rank, processes, device):
         task = open_task(replace(source, on_meta_device=True), settings)
         given = {key: getattr(settings, key) for key in ("ignore", "dtype", "max_memory", "seed")}

@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
 from wlra_compress.cli.outcome import Outcome
 from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, printable, span, table
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
 
@@ -22,31 +25,50 @@ def inspect(
     wlra inspect weights.pt
     """
     from wlra_compress.storage.folder import MANIFEST, PENDING
+    from wlra_compress.storage.reader import check_pretrained
+    from wlra_compress.storage.transaction import reading
 
     if path.is_file():
         return _inspect_weights([path])
-    is_ours = any((path / name).exists() for name in (MANIFEST, PENDING))
-    files = [] if is_ours else sorted(path.glob("*.safetensors"))
-    return _inspect_weights(files) if files else _inspect_folder(path)
+    with reading(path):
+        if not any((path / name).exists() for name in (MANIFEST, PENDING)):
+            check_pretrained(path)
+            if files := sorted(path.glob("*.safetensors")):
+                return _inspect_weights(files)
+    return _inspect_folder(path)
+
+
+def _tensors_in(path: Path) -> "dict[str, Tensor]":
+    """A safetensors file gives meta tensors, unless its size in memory takes decoding."""
+    from wlra_compress.layers.coding.state import is_coded
+    from wlra_compress.storage.folder import TensorFile
+    from wlra_compress.tasks.readers.state_dicts import read_state_dict
+
+    if path.suffix != ".safetensors":
+        return read_state_dict(path)
+    file = TensorFile(path)
+    return file.read_all() if is_coded(file.hollow) else file.hollow
+
+
+def _memory_of(tensor: "Tensor") -> tuple[int, int]:
+    """Return a value that tied tensors share."""
+    return id(tensor) if tensor.is_meta else tensor.data_ptr(), tensor.nbytes
 
 
 def _inspect_weights(files: Sequence[Path]) -> Outcome:
-    from torch import Tensor
-
     from wlra_compress.layers.coding.state import decoded, is_coded
-    from wlra_compress.tasks.readers.state_dicts import read_state_dict
 
     groups: dict[str, list[Tensor]] = {}
-    state = {key: tensor for file in files for key, tensor in read_state_dict(file).items()}
+    state = {key: tensor for file in files for key, tensor in _tensors_in(file).items()}
     for key, tensor in state.items():
         groups.setdefault(key.rpartition(".")[0] or key, []).append(tensor)
     layers, seen = list[dict[str, Any]](), set[tuple[int, int]]()
     for name, tensors in groups.items():
-        unseen = [tensor for tensor in tensors if (tensor.data_ptr(), tensor.nbytes) not in seen]
-        seen.update((tensor.data_ptr(), tensor.nbytes) for tensor in unseen)
-        largest = max(tensors, key=Tensor.numel)
+        unseen = [tensor for tensor in tensors if _memory_of(tensor) not in seen]
+        seen.update(map(_memory_of, unseen))
+        largest = max(tensors, key=lambda tensor: tensor.numel())
         layer = {"name": name, "shape": [*largest.shape], "dtype": str(largest.dtype).split(".")[1]}
-        count, size = sum(map(Tensor.numel, unseen)), sum(tensor.nbytes for tensor in unseen)
+        count, size = sum(t.numel() for t in unseen), sum(t.nbytes for t in unseen)
         layers.append(layer | {"parameters": count, "bytes": size})
     numbers, total = (sum(layer[key] for layer in layers) for key in ("parameters", "bytes"))
     rows = []

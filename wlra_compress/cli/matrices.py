@@ -1,17 +1,14 @@
 """What `wlra approximate` and `wlra complete` share: their input files, and a summary of those."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from wlra_compress.cli.outcome import check_writable
-from wlra_compress.errors import Error
 from wlra_compress.text import printable
 
 if TYPE_CHECKING:
-    from wlra_compress.tasks.readers.matrix_files import Matrix, MatrixFiles
+    from wlra_compress.tasks.readers.matrix_files import Matrix
 
 
 MatrixArgument = Annotated[
@@ -40,13 +37,6 @@ class MatrixFlags:
     index: Annotated[
         bool | None, Option(help="Whether a first column of numbers only labels the rows.")
     ] = None
-
-
-def check_places(paths: list[Path], files: "MatrixFiles") -> None:
-    for path in paths:
-        check_writable(path.parent)
-        if path.resolve() in [source.resolve() for source in files.paths]:
-            raise Error(f"Writing {path} would replace a file being read. Pass another --out.")
 
 
 def summary(matrix: "Matrix", known: int) -> str:

@@ -4,13 +4,13 @@ import json
 import math
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from wlra_compress.errors import wrap_errors
-from wlra_compress.files import write_text
+from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.files import check_not_input, write_text
 from wlra_compress.text import wrapped
 
 
@@ -39,6 +39,19 @@ def print_notes(notes: Iterable[str]) -> None:
     """Print to standard error at once, so that the user can stop before the long work."""
     for note in notes:
         print(wrapped(note), file=sys.stderr)
+
+
+def check_outputs(paths: Sequence[Path], *inputs: str | Path) -> None:
+    """Refuse the `paths` that a command writes together, if one is among its `inputs`.
+
+    A command leaves all of its files or none, so if only some are there, they are the user's.
+    """
+    for path in paths:
+        check_writable(path.parent)
+        check_not_input(path, *inputs)
+    found = [path for path in paths if path.exists()]
+    if 0 < len(found) < len(paths):
+        raise Error(f"{found[0]} is not ours to replace. Pass another --out, or move it.")
 
 
 def check_writable(folder: Path) -> None:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.outcome import Outcome, check_writable
+from wlra_compress.cli.outcome import Outcome, check_outputs
 from wlra_compress.errors import Error
 from wlra_compress.tasks.options import InputOptions
 from wlra_compress.text import counted, printable
@@ -41,11 +41,9 @@ def predict(
 
     source, settings = options.source_and_settings(model, inputs, reading)
     check_format(out)
-    check_writable(out.parent)
+    check_outputs([out], source.name, settings.dataset)
     if out.is_dir():
         raise Error(f"{out} is a folder. Pass a file as --out, such as {out / 'answers.csv'}.")
-    if out.resolve() in (Path(settings.dataset).expanduser().resolve(), source.path.resolve()):
-        raise Error(f"Writing {out} would replace a file being read. Pass another --out.")
     found = answer(source, settings.dataset, settings, raw)
     beside_rows(found).write(out)
     count, notes = len(found.rows.lines), [*found.notes, *found.doubts]

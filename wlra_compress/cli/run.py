@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -57,6 +56,7 @@ def run(
     """
     from wlra_compress.cli.saving import check_model_folder, deliver
     from wlra_compress.storage.checkpoint import save_with
+    from wlra_compress.storage.writer import check_ours
     from wlra_compress.tasks.benchmark import Benchmark
     from wlra_compress.tasks.config import find_config, is_data, read_recipe
     from wlra_compress.tasks.experiment import baselines_of, renamed, train_recipe, with_speeds
@@ -75,11 +75,10 @@ def run(
     recipe.size()
     require("matplotlib", "A recipe's plot")
     out = out or Path("runs", title)
-    check_model_folder(out, recipe.checkpoint)
+    check_model_folder(out, recipe.checkpoint, recipe.dataset, "accuracy.png")
     if recipe.checkpoint is None:
-        check_model_folder(out / "dense", None)
+        check_ours(out / "dense", ["preprocessing.json"])
         task, in_loop = train_recipe(recipe)
-        save_with(task.model, out / "dense", task.preprocessing.save)
     else:
         task, in_loop = open_task(Source(str(recipe.checkpoint)), recipe), None
 
@@ -91,9 +90,14 @@ def run(
     scores = [benchmark.score(each, generates=each is results[0]) for each in results]
     scores = with_speeds(scores, results, benchmark) if latency else scores
     unit = "bytes" if recipe.quantizes else "parameters"
-    plot = partial(_plot, [benchmark.dense, *scores], title, unit, task.metric)
+
+    def add(staged: Path) -> None:
+        _plot([benchmark.dense, *scores], title, unit, task.metric, staged / "accuracy.png")
+        if recipe.checkpoint is None:
+            save_with(task.model, staged / "dense", task.preprocessing.save)
+
     timed = latency and recipe.compare == ["svd"]
-    outcome = deliver(benchmark, results[0], scores, out, timed, plot)
+    outcome = deliver(benchmark, results[0], scores, out, timed, add)
     *sections, saved = outcome.sections
     if recipe.checkpoint is None:
         saved += f"\nThe dense model is in {printable(out / 'dense')}"

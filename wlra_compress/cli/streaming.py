@@ -13,7 +13,8 @@ import torch
 import torch.distributed as dist
 
 from wlra_compress.calibration.scope import free_bytes
-from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
+from wlra_compress.cli.outcome import Outcome, print_notes
+from wlra_compress.cli.saving import check_companions, check_model_folder
 from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.companions import Companions
@@ -68,7 +69,7 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
             raise Error(
                 f"{flag} needs the whole model in memory. Leave it out, or pass --no-stream."
             )
-    check_writable(out)
+    check_model_folder(out, source.path, settings.dataset)
     with process_group(settings.device) as (rank, processes, device):
         named = {f.name for f in fields(StreamOptions)} & Settings.model_fields.keys()
         given = {name: getattr(settings, name) for name in named - {"batch_size", "device"}}
@@ -77,6 +78,7 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
         size = Size(**settings.size())
         job = CheckpointSource(source.name, out, size, options, settings.targets, settings.biases)
         task.pool(job.model)
+        check_companions(out, task)
         companions = Companions.of(source.name, with_tokenizer=True)
         if not rank:
             print_notes(describe_data(task, settings.dataset))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.outcome import Outcome, check_writable, print_notes
+from wlra_compress.cli.outcome import Outcome, check_outputs, print_notes
 from wlra_compress.cli.scores import benchmark_outcome, format_quality, metric_name, shown_value
 from wlra_compress.errors import Error, require
 from wlra_compress.files import write_text
@@ -70,7 +70,7 @@ def sweep(
     """
     from wlra_compress.cli.sweep_page import sweep_page
     from wlra_compress.pipeline.solving.methods import METHODS
-    from wlra_compress.storage.transaction import writing
+    from wlra_compress.storage import transaction
     from wlra_compress.tasks.benchmark import Benchmark, check_methods, usable_methods
     from wlra_compress.tasks.opening import open_task
     from wlra_compress.tasks.settings import Settings
@@ -86,7 +86,9 @@ def sweep(
     unit = "bytes" if variants[0].quantizes else "parameters"
     methods = list(dict.fromkeys(choose("method", method, METHODS) for method in _items(methods)))
     require("matplotlib", "A sweep's plot")
-    check_writable(out)
+    with transaction.reading(out):
+        paths = [out / f"sweep.{suffix}" for suffix in ("csv", "html", "png")]
+        check_outputs(paths, source.name, settings.dataset)
     task = open_task(source, settings)
     check_methods(task, methods)
 
@@ -104,7 +106,7 @@ def sweep(
             curves.setdefault(method, {})[size] = score = benchmark.score(result)
             point = _point(f"{key} {size:g}", score, task.metric)
             points.setdefault(method, []).append(point)
-            with writing(out) as staged:
+            with transaction.writing(out) as staged:
                 _write_csv(benchmark, curves, key, source.name, staged / "sweep.csv")
                 page = sweep_page(
                     source.name, metric_name(task.metric), dense, points, notes + skipped

@@ -10,6 +10,7 @@ from typing import Any
 _GLUE = {
     "transformers.modeling_utils": [
         "transformers.layers",
+        "transformers.models",
         "transformers.loading",
         "transformers.saving",
     ],

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
 from torch import Tensor
 
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import bind, relying_on, unsupported, wrap, wrap_if
-from wlra_compress.layers.coding.state import decoded
+from wlra_compress.storage.checkpoint import fill
+from wlra_compress.storage.config import DIFFUSERS_KEY, check_files
+from wlra_compress.storage.folder import TensorFile
+from wlra_compress.storage.reader import restored
 from wlra_compress.storage.state import placeholders
 from wlra_compress.storage.transaction import reading
 
-_KEY = "_wlra_compress"
-"""diffusers keeps a key that begins with an underscore from the model's constructor."""
 _MODEL = "diffusers.models.modeling_utils:ModelMixin"
 
 
@@ -31,11 +31,11 @@ def _save(original: Any, model: Any, /, *args: Any, **kwargs: Any) -> Any:
     call = bind(original, (model, *args), kwargs, ["save_directory"])
     with pretrained.coded_state(model) as encodings:
         settings = pretrained.settings_for(model, {}, encodings)
-        return pretrained.save(original, model, call, _KEY, settings)
+        return pretrained.save(original, model, call, DIFFUSERS_KEY, settings)
 
 
 def _has_settings(config: object) -> bool:
-    return isinstance(config, Mapping) and _KEY in config
+    return isinstance(config, Mapping) and DIFFUSERS_KEY in config
 
 
 def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -56,20 +56,21 @@ def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _fill(model: Any, files: list[Path]) -> None:
-    settings = model.config.get(_KEY, {})
+    settings = model.config.get(DIFFUSERS_KEY, {})
     with reading(files[0].parent):
         if settings:
-            pretrained.check_files(files[0].parent, files, settings, _KEY)
+            check_files(files[0].parent, files, settings, DIFFUSERS_KEY)
         saved = {key: tensor for file in files for key, tensor in _read(file).items()}
-    tensors = decoded(saved, settings.get("encodings"))
-    pretrained.fill(model, tensors, settings.get("attributes", {}))
-    model._internal_dict = type(model.config)({k: v for k, v in model.config.items() if k != _KEY})
+    fill(model, restored(saved, settings), settings.get("attributes", {}))
+    others = {key: value for key, value in model.config.items() if key != DIFFUSERS_KEY}
+    model._internal_dict = type(model.config)(others)
 
 
 def _read(file: Path) -> dict[str, Tensor]:
     if file.suffix == ".safetensors":
-        return load_file(file)
-    return torch.load(file, map_location="cpu", weights_only=True)
+        return TensorFile(file).read_all()
+    saved = torch.load(file, map_location="cpu", weights_only=True)
+    return {key: tensor.clone() for key, tensor in saved.items()}
 
 
 def _cast(model: Any, dtype: torch.dtype | None, in_float32: set[str]) -> None:

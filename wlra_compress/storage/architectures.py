@@ -1,34 +1,69 @@
-"""A model's architecture in a manifest. A family is a module with `describe` and `build`."""
+"""The families of models whose architecture a folder can hold, so that `load` needs none."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import Error, require, wrap_errors
+from wlra_compress.storage import sequential
 from wlra_compress.storage.manifest import Architecture
 
 _MODULES_PER_TENSOR = 20
 _SPARE_MODULES = 1000
 
 
-def describe(model: nn.Module, families: Mapping[str, Any]) -> Architecture | None:
-    for name, family in families.items():
+@dataclass(frozen=True)
+class Family:
+    """Each function that takes a model returns None for one of another family."""
+
+    describe: Callable[[nn.Module], dict[str, Any] | None]
+    """Describes a model for its manifest."""
+    build: Callable[[dict[str, Any]], nn.Module]
+    """Builds the uncompressed model from that description."""
+    config_of: Callable[[nn.Module], dict[str, Any] | None] = lambda _: None
+    """Returns a model's config.json."""
+    load: Callable[[Path], nn.Module] | None = None
+    """Opens a folder that has that file and no manifest."""
+
+
+FAMILIES = {"sequential": Family(sequential.describe, sequential.build)}
+"""The host of transformers enters its own when that library is imported."""
+
+
+def family_named(name: str) -> Family:
+    """Return the family `name`, and import its library if need be."""
+    if name not in FAMILIES:
+        require("transformers", "This Hugging Face model")
+        with wrap_errors("transformers cannot be imported", "Install it again."):
+            import_module("transformers.modeling_utils")
+    return FAMILIES[name]
+
+
+def describe(model: nn.Module) -> Architecture | None:
+    """Describe `model` for its manifest, if it is of a known family."""
+    for name, family in FAMILIES.items():
         with suppress(ValueError):
             if (description := family.describe(model)) is not None:
                 return Architecture.model_validate({"family": name, "description": description})
     return None
 
 
-def build(
-    families: Mapping[str, Any], architecture: Architecture, tensors: int, device: str
-) -> nn.Module:
-    """Build the uncompressed model on `device`, if `tensors` saved tensors could fill it."""
+def config_of(model: nn.Module) -> dict[str, Any] | None:
+    """Return the config.json of `model`, if its family has such a file."""
+    return next(filter(None, (family.config_of(model) for family in FAMILIES.values())), None)
+
+
+def build(architecture: Architecture, tensors: int, device: str) -> nn.Module:
+    """Build `architecture` uncompressed on `device`, if `tensors` saved tensors could fill it."""
     limit = _SPARE_MODULES + _MODULES_PER_TENSOR * tensors
     built, thread = count(), threading.get_ident()
 
@@ -41,5 +76,6 @@ def build(
 
     fix = "Pass the uncompressed model as the second argument of load."
     failing = wrap_errors("The architecture in the manifest cannot be built", fix)
+    family = family_named(architecture.family)
     with register_module_module_registration_hook(guard), failing, torch.device(device):
-        return families[architecture.family].build(architecture.description)
+        return family.build(architecture.description)

@@ -1,7 +1,7 @@
 """Saving and loading compressed models."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -12,19 +12,18 @@ from torch import Tensor, nn
 
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.distributed import Communicator, Group
-from wlra_compress.errors import Error, warn
-from wlra_compress.hosts import pretrained
-from wlra_compress.hosts.transformers import models
+from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_bytes, stored_numbers
-from wlra_compress.layers.coding.state import coded, decoded, is_coded
+from wlra_compress.layers.coding.state import coded, is_coded
 from wlra_compress.layers.opened import Opened
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.opening import opened, saved_openings
 from wlra_compress.layers.surgery.sharding import Unsharded, refuse_sharded
 from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
 from wlra_compress.layers.surgery.trainable import packed
-from wlra_compress.storage import architectures, sequential, state
-from wlra_compress.storage import folder as files
+from wlra_compress.storage import architectures, hub, state
+from wlra_compress.storage.config import TRANSFORMERS_KEY, read_config, settings_of
+from wlra_compress.storage.folder import WEIGHTS, TensorFile, checksum
 from wlra_compress.storage.manifest import (
     FORMAT,
     FORMAT_VERSION,
@@ -33,22 +32,20 @@ from wlra_compress.storage.manifest import (
     layers_of,
     least_version,
 )
-from wlra_compress.storage.reshaping import Reshaping, reshape_for
+from wlra_compress.storage.reader import SavedModel, listed_files
+from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.transaction import reading
+from wlra_compress.storage.writer import write_model, write_whole
 from wlra_compress.version import __version__
 
-__all__ = ["describe", "load", "reshape_for", "save"]
-
-_FAMILIES = {"sequential": sequential, "transformers": models}
-"""The families of models whose architecture a manifest can hold."""
 _MAX_COMPUTED = 2**28
 
 
 def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = None) -> None:
-    """Write `model.safetensors` and `manifest.json`. An earlier result stays whole until then.
+    """Write `model` into `folder`, as `model.safetensors` and `manifest.json`.
 
-    In a process group only process 0 writes, and the others do not wait for it. For a sharded
-    model, all must make the call.
+    An earlier model there stays whole until then. In the process `group` only process 0 writes,
+    and the others do not wait for it. For a sharded model, all must make the call.
     """
     model, path, writes = unwrap(model), _path(folder), not Communicator(group).rank
     whole = Unsharded(model, keep=writes)
@@ -58,7 +55,7 @@ def save(model: nn.Module, folder: str | os.PathLike[str], *, group: Group = Non
 
 
 def save_with(model: nn.Module, path: Path, add: Callable[[Path], None] | None = None) -> None:
-    """Save `model` together with the files that `add` writes into the folder that it is given.
+    """Save `model` in `path`, with the files that `add` writes into the folder that it is given.
 
     With those, and over an earlier one, a model of transformers gets its config.json too.
     """
@@ -76,29 +73,45 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
     layers, is_opened = entries_of(model), any(isinstance(m, Opened) for m in model.modules())
     empties = {plain_name(key): empty for key, empty in state.placeholders(model).items()}
     buffers += [key for key in empties if key not in buffers]
-    version = least_version(layers, is_opened or bool(encoded))
-    version, memory = (
-        (FORMAT_VERSION, stored_bytes(model)) if is_coded(tensors) else (version, None)
+    entropy, attributes = is_coded(tensors), state.rewritten_attributes(model)
+    version = FORMAT_VERSION if entropy else least_version(layers, is_opened or bool(encoded))
+    manifest = Manifest.model_validate(
+        {
+            "format": FORMAT,
+            "format_version": version,
+            "library_version": __version__,
+            "sha256": "",
+            "parameters": stored_numbers(model),
+            "layers": layers,
+            "aliases": aliases,
+            "buffers": buffers,
+            "encodings": encoded,
+            "memory_bytes": stored_bytes(model) if entropy else None,
+            "attributes": attributes,
+            "architecture": architectures.describe(model),
+        }
     )
-    fields: Any = {"format": FORMAT, "format_version": version, "library_version": __version__}
-    fields |= {"sha256": "", "parameters": stored_numbers(model), "layers": layers}
-    fields |= {"aliases": aliases, "buffers": buffers, "encodings": encoded, "memory_bytes": memory}
-    fields["attributes"] = state.rewritten_attributes(model)
-    fields["architecture"] = architectures.describe(model, _FAMILIES)
-    manifest = Manifest.model_validate(fields)
-    config = models.config_of(model) if add or pretrained.read_config(path) else None
-    with files.replacing_model(path, with_companions=add is not None) as staged:
-        if add is not None:
-            add(staged)
-        if config is not None:
-            # from_pretrained reads the codecs from the tensors.
-            empties |= state.codec_records(model)
-            config[pretrained.TRANSFORMERS_KEY] = pretrained.settings_for(model, aliases, narrowed)
-            (staged / pretrained.CONFIG).touch()
-        kept = () if add else files.listed_files(path)
-        sums = {files.WEIGHTS: files.write(staged, tensors | empties, manifest, kept)}
-        if config is not None:
-            pretrained.write_config(staged, config, pretrained.TRANSFORMERS_KEY, sums)
+    with reading(path):
+        earlier = read_config(path)
+        config = architectures.config_of(model) if add or earlier else None
+        kept = [] if add else _still_needed(path, earlier or {}, config or {})
+    if config is not None:
+        # from_pretrained reads the codecs from the tensors.
+        empties |= state.codec_records(model)
+        config[TRANSFORMERS_KEY] = settings_of(entropy, aliases, narrowed, attributes)
+    write_model(path, partial(write_whole, tensors | empties, manifest), config, add, kept)
+
+
+def _still_needed(path: Path, earlier: dict[str, Any], config: dict[str, Any]) -> list[str]:
+    """Name the files beside the model with the `earlier` config that the new one keeps.
+
+    A model that is tuned and saved back keeps them all. One of another type keeps only those that
+    the user has written since.
+    """
+    listed = {name: saved for name, saved in listed_files(path).items() if (path / name).is_file()}
+    if earlier.get("model_type") == config.get("model_type"):
+        return list(listed)
+    return [name for name, saved in listed.items() if saved and checksum(path / name) != saved]
 
 
 def load(
@@ -111,36 +124,39 @@ def load(
     and keeps its devices. Hugging Face models and plain `nn.Sequential` MLPs need none, and load
     onto the CPU.
     """
-    path = (
-        pretrained.download(str(folder), revision)
-        if pretrained.is_hub_name(folder)
-        else _path(folder)
-    )
+    path = hub.download(str(folder), revision) if hub.is_hub_name(folder) else _path(folder)
     with reading(path), seeded(0, torch.device("cpu")):
-        config = pretrained.read_config(path)
-        if (manifest := _manifest_of(path, config)) is None:
-            assert config is not None
-            return pretrained.load(path, config, model)
-        saved = _saved_tensors(path, manifest)
+        saved = SavedModel.open(path)
+        if (manifest := saved.manifest) is None:
+            if model is None:
+                load_pretrained = architectures.family_named("transformers").load
+                assert load_pretrained is not None
+                return load_pretrained(path)
+            return fill(unwrap(model), saved.read(), saved.settings.get("attributes", {}))
         if model is not None:
-            return _fill(unwrap(model), manifest, saved)
+            return fill(unwrap(model), saved.read(), manifest.attributes, manifest)
         if manifest.architecture is None:
             raise Error(
                 f"{path} holds no architecture. Pass it: wlra.load(folder, MyNet()).",
                 cause="no architecture",
             )
-        build = partial(architectures.build, _FAMILIES, manifest.architecture, len(saved))
-        hollow = _fill(build("meta"), manifest, saved)
-        # Another release of transformers may compute a tensor that the saving one did not have.
-        return _fill(build("cpu"), manifest, saved) if _lacks_tensors(hollow, path) else hollow
+        tensors = saved.read()
+        build = partial(architectures.build, manifest.architecture, len(tensors))
+        model = fill(build("meta"), tensors, manifest.attributes, manifest)
+        if _lacks_tensors(model, path):
+            # Another release of transformers may compute a tensor that the saving one did not have.
+            return fill(build("cpu"), tensors, manifest.attributes, manifest)
+        return model
 
 
 def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
-    """Check a saved folder and summarize it, ready for JSON, without building the model."""
+    """Check a `folder` that has a manifest, and summarize it for JSON. No model is built."""
     path = _path(folder)
     with reading(path):
-        manifest = files.read_manifest(path)
-        sizes, file_bytes = files.tensor_bytes(path), (path / files.WEIGHTS).stat().st_size
+        if (manifest := SavedModel.open(path).manifest) is None:
+            raise Error(f"{path} has no manifest. Pass a folder that wlra.save wrote.")
+        sizes = {key: tensor.nbytes for key, tensor in TensorFile(path / WEIGHTS).hollow.items()}
+        file_bytes = (path / WEIGHTS).stat().st_size
     architecture = manifest.architecture
     listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}
     layers = [{"rank": None} | e.model_dump(mode="json", include=listed) for e in manifest.layers]
@@ -157,30 +173,6 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     }
 
 
-def _manifest_of(path: Path, config: dict[str, Any] | None) -> Manifest | None:
-    """Return the checked manifest, or None for a folder of `save_pretrained`."""
-    settings = None if config is None else config[pretrained.TRANSFORMERS_KEY]
-    listed = files.listed_files(path)
-    has_manifest = listed or any(
-        files.is_manifest(path / n) for n in (files.MANIFEST, files.PENDING)
-    )
-    if settings is not None and not has_manifest:
-        return None
-    try:
-        manifest = files.read_manifest(path)
-    except Error as error:
-        if settings is None or listed or "sha256" in settings:
-            raise
-        # Before it wrote checksums, save_pretrained left an earlier manifest where it was.
-        warn(
-            f"{path} is read as a folder of save_pretrained, unchecked. Its manifest fails: {error}"
-        )
-        return None
-    if listed.keys() & {pretrained.CONFIG} and settings is not None:
-        pretrained.check_files(path, [], settings, pretrained.TRANSFORMERS_KEY)
-    return manifest
-
-
 def _path(folder: object) -> Path:
     if not isinstance(folder, str | os.PathLike):
         raise Error(
@@ -190,31 +182,36 @@ def _path(folder: object) -> Path:
     return Path(folder).expanduser()
 
 
-def _saved_tensors(path: Path, manifest: Manifest) -> dict[str, Tensor]:
-    saved = state.decode(decoded(files.read_tensors(path), manifest.encodings), manifest.encodings)
-    known = saved.keys() | manifest.aliases.keys()
-    for key in (set(manifest.aliases.values()) - saved.keys()) | (set(manifest.buffers) - known):
-        raise Error(f"The manifest in {path} names {key!r}, which is not stored. Save again.")
-    return saved | {alias: saved[key] for alias, key in manifest.aliases.items()}
+def fill(
+    model: nn.Module,
+    tensors: Mapping[str, Tensor],
+    attributes: Mapping[str, Any],
+    manifest: Manifest | None = None,
+) -> nn.Module:
+    """Give `model` the saved layers, `tensors` and `attributes`, or on failure leave it as it was.
 
-
-def _fill(model: nn.Module, manifest: Manifest, saved: dict[str, Tensor]) -> nn.Module:
+    The layers that no `manifest` lists follow from the names and the shapes of their tensors.
+    """
     refuse_sharded(model, "load", "Load first, and then call fully_shard.")
+    saved = {plain_name(key): tensor for key, tensor in tensors.items()}
+    buffers = manifest.buffers if manifest else []
     with ExitStack() as undo:
-        undo.enter_context(opened(saved_openings(model, saved), trial=False))
-        sites = take_inventory(model, tables=True).users if manifest.layers else {}
-        undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
-        saved = saved | state.codec_records(model)
-        if (
-            saved.keys()
-            - set(manifest.buffers)
-            - set(map(plain_name, model.state_dict(keep_vars=True)))
-        ):
-            # A to_torch copy has `torch.nn` layers, which a manifest does not list.
+        if manifest is not None:
+            undo.enter_context(opened(saved_openings(model, saved), trial=False))
+            sites = take_inventory(model, tables=True).users if manifest.layers else {}
+            undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
+            saved |= state.codec_records(model)
+        # A to_torch copy has `torch.nn` layers, which a manifest does not list.
+        if manifest is None or saved.keys() - set(buffers) - state.held_by(model).keys():
             undo.enter_context(Reshaping.of(model, saved).applied())
-        state.check_fit(model, saved, manifest.buffers)
-        state.set_attributes(model, manifest.attributes)
-        state.assign(model, saved, manifest.buffers)
+        held = state.held_by(model)
+        # transformers leaves out all but one key of a dense tie.
+        stored = {value: saved[key] for key, value in held.items() if key in saved}
+        saved = {key: stored[value] for key, value in held.items() if value in stored} | saved
+        placeholders = [key for key in saved.keys() - held.keys() if not saved[key].numel()]
+        state.check_fit(model, saved, [*buffers, *placeholders])
+        state.set_attributes(model, attributes)
+        state.assign(model, saved, buffers)
     return model.eval()
 
 

@@ -50,7 +50,7 @@ def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[s
 
 
 def placeholders(model: nn.Module) -> dict[str, Tensor]:
-    """Return one for each weight that the dense model has, and `model` has not."""
+    """Return an empty tensor for each weight that the dense model has, and `model` has not."""
     keys, inner = list[str](), set[nn.Module]()
     for path, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, Opened):
@@ -69,7 +69,7 @@ def has_other_tensors(module: nn.Module) -> bool:
 
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:
-    """Return the empty tensors that record codecs, for which a manifest stands, and no stream."""
+    """Return the empty tensors that record the codecs of `model` where there is no manifest."""
     return {
         plain_name(f"{path}.{key}"): torch.empty_like(matrix.get_buffer(key), device="cpu")
         for path, matrix in model.named_modules(remove_duplicate=False)
@@ -78,9 +78,14 @@ def codec_records(model: nn.Module) -> dict[str, Tensor]:
     }
 
 
+def held_by(model: nn.Module) -> dict[str, Tensor]:
+    """Return the parameters and the buffers of `model` itself, under their keys in a file."""
+    return {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
+
+
 def check_fit(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]) -> None:
-    """Refuse saved tensors that are not exactly those of `model`."""
-    held = {plain_name(key): value for key, value in model.state_dict(keep_vars=True).items()}
+    """Refuse `saved` tensors that are not exactly those of `model`, but for the `loose` keys."""
+    held = held_by(model)
     for key in sorted(held.keys() | saved.keys() - set(loose)):
         if key not in held or key not in saved:
             problem = f"only the {'model' if key in held else 'saved folder'} has {key!r}"

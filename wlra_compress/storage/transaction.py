@@ -7,7 +7,7 @@ the change. They are then moved into place, which after a kill the next reader o
 import json
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from wlra_compress.errors import Error, wrap_errors
@@ -26,12 +26,15 @@ _COMMIT, _REMOVALS = ".wlra-commit", ".wlra-remove.json"
 
 
 @contextmanager
-def writing(folder: Path, outdated: Callable[[], Iterable[str]] = tuple) -> Iterator[Path]:
+def writing(
+    folder: Path, outdated: Callable[[list[str]], Iterable[str]] = lambda _: ()
+) -> Iterator[Path]:
     """Yield an empty folder, whose files go into `folder` if the block succeeds.
 
-    `outdated` is called under the lock. It names the files to remove, unless they are replaced.
+    `outdated` is called under the lock, with the names of the new files. It names the files to
+    remove, and may raise to change nothing.
     """
-    with writing_errors(folder), scratch_folder(folder, "files") as staged:
+    with writing_errors(folder), scratch_folder(folder.resolve(), "files") as staged:
         yield staged
         if not (names := files_under(staged)):
             return
@@ -43,7 +46,7 @@ def writing(folder: Path, outdated: Callable[[], Iterable[str]] = tuple) -> Iter
             within(folder, name)
         with locked(folder):
             _complete(folder)
-            removals = [name for name in outdated() if name not in names]
+            removals = [name for name in outdated(names) if name not in names]
             (staged / _REMOVALS).write_text(json.dumps(removals))
             settle(staged / _REMOVALS)
             sync_folder(staged)
@@ -54,6 +57,10 @@ def writing(folder: Path, outdated: Callable[[], Iterable[str]] = tuple) -> Iter
 @contextmanager
 def reading(folder: Path) -> Iterator[None]:
     """Keep writers out of `folder`, if there is one, so that its files belong together."""
+    if folder.name not in ("", "..") and (folder.parent / _COMMIT / folder.name).exists():
+        # The change that was cut off is one of the folder above.
+        with reading(folder.parent):
+            pass
     while folder.is_dir():
         with locked(folder, shared=True):
             if not (folder / _COMMIT).exists():
@@ -74,7 +81,9 @@ def _complete(folder: Path) -> None:
         raise Error(f"{commit} is a link, which no save leaves. Remove it.")
     if (removals := commit / _REMOVALS).exists():
         for name in json.loads(removals.read_bytes()):
-            within(folder, name).unlink(missing_ok=True)
+            (old := within(folder, name)).unlink(missing_ok=True)
+            with suppress(OSError):
+                old.parent.rmdir()
         removals.unlink()
     for name in files_under(commit):
         (place := within(folder, name)).parent.mkdir(parents=True, exist_ok=True)

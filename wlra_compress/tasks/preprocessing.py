@@ -8,8 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, P
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import write_text
 from wlra_compress.flag_types import Pixels
-from wlra_compress.storage.folder import inside, listed_files
+from wlra_compress.storage.folder import inside
 from wlra_compress.storage.manifest import MAX_BYTES
+from wlra_compress.storage.reader import listed_files
 from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.text_files import read_text
 

@@ -12,8 +12,8 @@ from safetensors.torch import load_file
 from torch import nn
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.hosts.pretrained import CONFIG
 from wlra_compress.hosts.transformers.companions import file_of
+from wlra_compress.storage.folder import CONFIG
 
 ADAPTER_CONFIG = "adapter_config.json"
 WITHOUT_ADAPTER = {"subfolder": "no-adapter"}

@@ -42,6 +42,7 @@ _OF_TEXT = (
     "chat_template.jinja",
     "generation_config.json",
 )
+_TEMPLATES = "additional_chat_templates"
 _OF_A_MODULE = ("config.json", "model.safetensors", "pytorch_model.bin")
 
 
@@ -54,8 +55,14 @@ class Companions:
 
     @classmethod
     def of(cls, name: str, with_tokenizer: bool = False) -> "Companions":
+        """Read them from the folder or the name on the Hub `name`.
+
+        `with_tokenizer` adds the tokenizer, its chat templates and the settings for generation.
+        """
         with wrap_errors(f"Could not read the files of {name}", "Check that they are whole."):
-            files = dict(_read(name, *_COPIED, *_OF_TEXT * with_tokenizer))
+            files = dict(_read(name, *_COPIED))
+            if with_tokenizer:
+                files.update(_read(name, *_OF_TEXT, *_named_templates(name)))
             for module in json.loads(files.get(_MODULES, b"[]")):
                 if module["path"]:
                     paths = (f"{module['path']}/{file}" for file in _OF_A_MODULE)
@@ -63,6 +70,7 @@ class Companions:
         return cls(name, files)
 
     def save(self, folder: Path) -> None:
+        """Write the files into `folder`."""
         for name, content in self.files.items():
             (path := within(folder, name)).parent.mkdir(parents=True, exist_ok=True)
             path.write_bytes(content)
@@ -142,6 +150,17 @@ def quiet_loading(uses_transformers: bool = True) -> Iterator[None]:
     finally:
         if was_on:
             logging.enable_progress_bar()
+
+
+def _named_templates(name: str) -> list[str]:
+    """Name the files of a tokenizer's chat templates other than its default one."""
+    from transformers.utils import list_repo_templates
+
+    if Path(name).is_dir():
+        found = [path.name for path in Path(name, _TEMPLATES).glob("*.jinja")]
+    else:
+        found = list_repo_templates(name, local_files_only=False)
+    return sorted(f"{_TEMPLATES}/{file.removesuffix('.jinja')}.jinja" for file in found)
 
 
 def _read(name: str, *files: str) -> Iterator[tuple[str, bytes]]:

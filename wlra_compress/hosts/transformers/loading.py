@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import load_file
 from torch import Tensor, nn
 from transformers.modeling_utils import PreTrainedModel
 from transformers.quantizers import HfQuantizer, register_quantization_config, register_quantizer
@@ -20,7 +21,10 @@ from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.surgery.swap import in_role_of, plain_name
+from wlra_compress.storage.config import check_files, read_config
+from wlra_compress.storage.folder import TensorFile
 from wlra_compress.storage.manifest import FORMAT
+from wlra_compress.storage.reader import restored
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import set_attributes
 from wlra_compress.storage.transaction import reading
@@ -56,9 +60,10 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             raise Error("A compressed model loads from files. For a state dict, use reshape_for.")
         self._files, settings = [*map(Path, checkpoint_files)], self.quantization_config.to_dict()
         with reading(folder := self._files[0].parent), torch.device("cpu"):
-            pretrained.check_files(folder, self._files, settings, pretrained.TRANSFORMERS_KEY)
+            check_files(folder, self._files, settings)
             self._versions = [_version(file) for file in self._files]
-            self._saved = _named_for(model, pretrained.read_tensors(self._files, settings))
+            stored = {key: tensor for file in self._files for key, tensor in _read(file).items()}
+            self._saved = _named_for(model, restored(stored, settings))
             self._reshaping = reshaping = Reshaping.of(model, self._saved)
         set_attributes(model, _named_for(model, settings.get("attributes", {})))
         reshaping.add_biases()
@@ -106,9 +111,9 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         return model
 
 
-def load(folder: Path, config: dict[str, Any]) -> nn.Module:
-    """Open a folder of `save_pretrained`, and run no code that it names."""
-    pretrained.weight_files(folder)
+def load(folder: Path) -> nn.Module:
+    """Open a `folder` of `save_pretrained`, and run no code that it names."""
+    config = read_config(folder) or {}
     with wrap_errors(f"{folder} cannot be loaded", "Pass the uncompressed model to load."):
         named = {"class": config["architectures"][0], "attention": "eager", "config": config}
         kind, settings = configured(named)
@@ -119,6 +124,13 @@ def load(folder: Path, config: dict[str, Any]) -> nn.Module:
             f"{folder} has no tensor {min(missing)!r}, which would be random. Save the model again."
         )
     return model
+
+
+def _read(path: Path) -> dict[str, Tensor]:
+    """Read the packed codes, and only map the rest, most of which transformers reads itself."""
+    file = TensorFile(path)
+    codes = (key for key, tensor in file.hollow.items() if tensor.dtype == torch.uint8)
+    return load_file(path) | {key: file.read(key) for key in codes}
 
 
 def _version(file: Path) -> tuple[int, int] | None:

@@ -12,9 +12,11 @@ from torch import nn
 
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.errors import Error, require, wrap_errors
-from wlra_compress.hosts.pretrained import CONFIG
+from wlra_compress.hosts.patching import relying_on
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, WITHOUT_ADAPTER, Adapter
 from wlra_compress.hosts.transformers.companions import file_of
+from wlra_compress.storage.architectures import FAMILIES, Family
+from wlra_compress.storage.folder import CONFIG
 from wlra_compress.storage.manifest import FORMAT
 
 _ATTENTION = ("eager", "sdpa")
@@ -31,21 +33,20 @@ PLAIN_KERNELS = {"attn_implementation": None, "experts_implementation": None}
 """A config can name kernels on the Hub, which would be downloaded and run."""
 
 
-def describe(model: nn.Module) -> dict[str, Any] | None:
+def describe(model: Any) -> dict[str, Any] | None:
     """Describe `model`, or return None if it is not one of transformers' own."""
     if not type(model).__module__.startswith("transformers.models."):
         return None
-    source: Any = model
-    if not hasattr(source, "config") or type(model).__name__ not in _model_classes():
+    if not hasattr(model, "config") or type(model).__name__ not in _model_classes():
         return None
-    if "timm" in source.config.model_type:
+    if "timm" in model.config.model_type:
         return None
-    generation = getattr(source, "generation_config", None)
-    attention = source.config._attn_implementation
+    generation = getattr(model, "generation_config", None)
+    attention = model.config._attn_implementation
     return {
         "class": type(model).__name__,
         "attention": attention if attention in _ATTENTION else "eager",
-        "config": _cleaned(json.loads(source.config.to_json_string(use_diff=False))),
+        "config": _cleaned(json.loads(model.config.to_json_string(use_diff=False))),
         "generation": generation and _cleaned(json.loads(generation.to_json_string())),
     }
 
@@ -60,6 +61,7 @@ def config_of(model: Any) -> dict[str, Any] | None:
 
 
 def build(description: dict[str, Any]) -> nn.Module:
+    """Build the uncompressed model from what `describe` returned."""
     kind, config = configured(description)
     model = kind._from_config(config, attn_implementation=description["attention"])
     if description["generation"]:
@@ -67,6 +69,15 @@ def build(description: dict[str, Any]) -> nn.Module:
 
         model.generation_config = GenerationConfig.from_dict(_cleaned(description["generation"]))
     return model
+
+
+def _load_folder(folder: Path) -> nn.Module:
+    with relying_on("transformers"):
+        from wlra_compress.hosts.transformers import loading
+    return loading.load(folder)
+
+
+FAMILIES["transformers"] = Family(describe, build, config_of, _load_folder)
 
 
 def configured(description: dict[str, Any]) -> tuple[Any, Any]:
@@ -140,7 +151,7 @@ def pretrained_class(name: str) -> tuple[Any, Any, Adapter | None]:
     if quantization and quantization.get("quant_method") != FORMAT:
         raise Error(f"{base} is quantized. Pass the model in floating point.")
     architecture = (adapter and adapter.architecture(config)) or (config.architectures or [""])[0]
-    kind: Any = getattr(transformers, architecture, None)
+    kind = getattr(transformers, architecture, None)
     if not quantization and transformers.PreTrainedModel not in getattr(kind, "__mro__", ()):
         raise Error(
             f"The architecture {architecture!r} of {name} does not come with transformers."

@@ -25,6 +25,7 @@ from wlra_compress.layers.surgery.convert import was_compressed
 from wlra_compress.layers.surgery.inventory import adapter_parts
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.trainable import is_trainable, packed
+from wlra_compress.storage.config import TRANSFORMERS_KEY
 from wlra_compress.storage.state import has_other_tensors, placeholders
 
 _CHECKPOINT = re.compile(r"checkpoint-\d+")
@@ -59,7 +60,11 @@ def _save_pretrained(original: Any, model: Any, *args: Any, **kwargs: Any) -> An
 
 
 def _save_compressed(
-    original: Any, model: Any, call: inspect.BoundArguments, empties: Any, adapted: bool
+    original: Any,
+    model: Any,
+    call: inspect.BoundArguments,
+    empties: dict[str, Tensor],
+    adapted: bool,
 ) -> Any:
     state, aliases = dict(call.arguments.get("state_dict") or model.state_dict()), {}
     ours = {t for part in _changed(model) for t in chain(part.parameters(), part.buffers())}
@@ -75,7 +80,7 @@ def _save_compressed(
         aliases = {_unadapted(alias): _unadapted(key) for alias, key in aliases.items()}
         encodings = {_unadapted(key): entry for key, entry in encodings.items()}
     settings = pretrained.settings_for(model, aliases, encodings)
-    return pretrained.save(original, model, call, pretrained.TRANSFORMERS_KEY, settings)
+    return pretrained.save(original, model, call, TRANSFORMERS_KEY, settings)
 
 
 def _save_with_adapter(original: Any, folder: str, /, *args: Any, **kwargs: Any) -> None:

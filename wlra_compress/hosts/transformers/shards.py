@@ -3,9 +3,10 @@
 import json
 import os
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,6 @@ from pydantic import TypeAdapter
 from torch import nn
 
 from wlra_compress.errors import Error
-from wlra_compress.hosts import pretrained
-from wlra_compress.hosts.pretrained import CONFIG, TRANSFORMERS_KEY
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.layers.coding.state import Encodings, coded, is_coded
 from wlra_compress.layers.surgery.copying import Edit
@@ -27,11 +26,10 @@ from wlra_compress.pipeline.solving.blocks import Solution
 from wlra_compress.pipeline.streaming.outline import PartOutline
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
 from wlra_compress.pipeline.streaming.workspace import Workspace
-from wlra_compress.storage import folder as files
 from wlra_compress.storage import state
-from wlra_compress.storage.folder import INDEX
-from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, UNCODED_VERSION
-from wlra_compress.storage.transaction import reading, writing
+from wlra_compress.storage.config import TRANSFORMERS_KEY, settings_of
+from wlra_compress.storage.folder import CONFIG, INDEX, Checksums, checksum
+from wlra_compress.storage.writer import check_ours, write_model
 
 
 @dataclass
@@ -90,24 +88,15 @@ def write_shard(
         {whole(alias): whole(key) for alias, key in aliases.items() if alias not in loose},
         encodings,
         is_coded(tensors),
-        files.checksum(workspace.path(name)) if workspace.is_first else "",
+        checksum(workspace.path(name)) if workspace.is_first else "",
     )
 
 
-def check_replaceable(out: Path) -> None:
-    """Refuse a folder that holds a model which something else wrote."""
-    with reading(out):
-        _check(out)
-
-
-def _check(out: Path) -> None:
+def check_replaceable(out: Path, names: Collection[str] = ()) -> None:
+    """Refuse a folder `out` in which others wrote a model, or a file with one of these `names`."""
     if (adapter := out / ADAPTER_CONFIG).exists():
         raise Error(f"{adapter} would be applied to the new model. Write to another folder.")
-    if pretrained.read_config(out) is None:
-        files.check_ours(out)
-        foreign = (out / name for name in (CONFIG, INDEX) if not (out / files.MANIFEST).exists())
-        for path in filter(Path.exists, foreign):
-            raise Error(f"{path} is not ours to replace. Write to another folder, or move it.")
+    check_ours(out, [CONFIG, *names])
 
 
 def publish(
@@ -116,36 +105,37 @@ def publish(
     config: dict[str, Any],
     add: Callable[[Path], None],
 ) -> None:
-    """Put the model in place of any older one, with the files that `add` writes."""
-    out, count = workspace.folder.parent, len(shards)
-    names = {f"model-{n:05}-of-{count:05}.safetensors": s for n, s in enumerate(shards, 1)}
-    version = FORMAT_VERSION if any(shard.is_coded for shard in shards) else UNCODED_VERSION
-    settings: dict[str, Any] = {"quant_method": FORMAT, "format_version": version}
-    settings["aliases"] = {alias: key for each in shards for alias, key in each.aliases.items()}
-    if encodings := {key: entry for each in shards for key, entry in each.encodings.items()}:
-        settings["encodings"] = encodings
+    """Put the `shards` and `config` in place of any older model in the folder around `workspace`.
 
-    def outdated() -> list[str]:
-        _check(out)
-        whole = files.WEIGHTS, files.MANIFEST, files.PENDING, *files.listed_files(out)
-        return [*whole, *files.shard_files(out)]
+    `add` writes further files into the folder that it is given.
+    """
+    settings = settings_of(
+        entropy=any(shard.is_coded for shard in shards),
+        aliases={alias: key for shard in shards for alias, key in shard.aliases.items()},
+        encodings={key: entry for shard in shards for key, entry in shard.encodings.items()},
+        attributes={},
+    )
+    check_replaceable(out := workspace.folder.parent)
+    link = partial(_link_shards, workspace, shards)
+    write_model(out, link, config | {TRANSFORMERS_KEY: settings}, add)
 
-    with writing(out, outdated) as staged:
-        add(staged)
-        for name, shard in names.items():
-            if files.checksum(source := workspace.path(shard.name)) != shard.checksum:
-                raise Error(f"{source} has changed. Delete {workspace.folder} to start again.")
-            try:
-                os.link(source, staged / name)
-            except OSError:
-                # Some file systems have no links.
-                shutil.copyfile(source, staged / name)
-        index = {
-            "metadata": {"total_size": sum(sum(shard.sizes.values()) for shard in shards)},
-            "weight_map": {key: name for name, shard in names.items() for key in shard.sizes},
-        }
-        (staged / INDEX).write_text(json.dumps(index, indent=2, sort_keys=True) + "\n")
-        sums = {name: shard.checksum for name, shard in names.items()}
-        sums[INDEX] = files.checksum(staged / INDEX)
-        config = config | {TRANSFORMERS_KEY: settings}
-        pretrained.write_config(staged, config, TRANSFORMERS_KEY, sums)
+
+def _link_shards(
+    workspace: Workspace, shards: Sequence[Shard], staged: Path, _: Checksums
+) -> Checksums:
+    names = {f"model-{n:05}-of-{len(shards):05}.safetensors": s for n, s in enumerate(shards, 1)}
+    for name, shard in names.items():
+        if checksum(source := workspace.path(shard.name)) != shard.checksum:
+            raise Error(f"{source} has changed. Delete {workspace.folder} to start again.")
+        try:
+            os.link(source, staged / name)
+        except OSError:
+            # Some file systems have no links.
+            shutil.copyfile(source, staged / name)
+    index = {
+        "metadata": {"total_size": sum(sum(shard.sizes.values()) for shard in shards)},
+        "weight_map": {key: name for name, shard in names.items() for key in shard.sizes},
+    }
+    (staged / INDEX).write_text(json.dumps(index, indent=2, sort_keys=True) + "\n")
+    sums: Checksums = {name: shard.checksum for name, shard in names.items()}
+    return sums | {INDEX: checksum(staged / INDEX)}

@@ -1,0 +1,189 @@
+"""Checks and reads a saved model, whether a manifest or a config.json describes it.
+
+A manifest holds the checksum of the weights file, whose header holds those of the manifest's other
+fields and of the files beside it. A config.json holds all checksums itself.
+"""
+
+import json
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from wlra_compress.errors import Error, warn, wrap_errors
+from wlra_compress.files import within
+from wlra_compress.layers.coding.state import decoded
+from wlra_compress.storage import state
+from wlra_compress.storage.config import (
+    DIFFUSERS_KEY,
+    TRANSFORMERS_KEY,
+    check_files,
+    read_settings,
+)
+from wlra_compress.storage.folder import (
+    CONFIG,
+    INDEX,
+    MANIFEST,
+    PENDING,
+    UNFINISHED,
+    WEIGHTS,
+    Checksums,
+    TensorFile,
+    checksum,
+    fields_checksum,
+    inside,
+)
+from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
+
+FILES_KEY = "wlra_files"
+"""The key in the header of the weights file that lists the files which were saved with it."""
+
+
+@dataclass(frozen=True)
+class SavedModel:
+    """A `folder`, with its `manifest` or else our `settings` from its config.json."""
+
+    folder: Path
+    manifest: Manifest | None
+    settings: dict[str, Any]
+
+    @classmethod
+    def open(cls, folder: Path) -> "SavedModel":
+        """Read the description of the model in `folder`, and check all files but its shards."""
+        settings, listed = read_settings(folder), _listed_in_weights(folder)
+        if not settings or listed or manifests_in(folder):
+            try:
+                manifest = _read_manifest(folder)
+            except Error as error:
+                if not settings or listed or "sha256" in settings:
+                    raise
+                # Before it wrote checksums, save_pretrained left an earlier manifest where it was.
+                warn(f"{folder} is read without its manifest and unchecked, since: {error}")
+            else:
+                if settings and CONFIG in listed:
+                    check_files(folder, [], settings)
+                return cls(folder, manifest, {})
+        weight_files(folder)
+        _check_companions(folder, settings)
+        return cls(folder, None, settings)
+
+    def read(self) -> dict[str, Tensor]:
+        """Check any shards, and return all tensors, the tied ones under each of their keys."""
+        files = weight_files(self.folder)
+        if self.manifest is None:
+            check_files(self.folder, files, self.settings)
+        fields = self.settings if self.manifest is None else dict(self.manifest)
+        stored = {key: t for file in files for key, t in TensorFile(file).read_all().items()}
+        return restored(stored, fields)
+
+
+def restored(stored: Mapping[str, Tensor], fields: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Decode the `stored` tensors and add aliases, by the `fields` of a manifest or a config."""
+    encodings = fields.get("encodings", {})
+    tensors = state.decode(decoded(stored, encodings), encodings)
+    with wrap_errors("The saved model names a tensor that is not stored", "Save it again."):
+        tensors |= {alias: tensors[key] for alias, key in fields.get("aliases", {}).items()}
+        return tensors | {key: tensors[key] for key in fields.get("buffers", ())}
+
+
+def check_pretrained(folder: Path) -> None:
+    """Check every file in a `folder` of `save_pretrained` or of shards, in all of its variants."""
+    for key in (TRANSFORMERS_KEY, DIFFUSERS_KEY):
+        if settings := read_settings(folder, key):
+            names = [name for name, saved in _checksums(settings.get("sha256")).items() if saved]
+            files = [inside(within(folder, name)) for name in names if name != CONFIG]
+            check_files(folder, files, settings, key)
+            _check_companions(folder, settings)
+
+
+def weight_files(folder: Path) -> list[Path]:
+    """List the one weights file of `folder`, or else its shards."""
+    if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
+        return [inside(folder / WEIGHTS)]
+    with wrap_errors(f"{folder / INDEX} is damaged", "Save the model again."):
+        names = sorted(set(json.loads(inside(folder / INDEX).read_bytes())["weight_map"].values()))
+    if outside := [name for name in names if Path(name).name != name]:
+        raise Error(
+            f"{folder / INDEX} names {outside[0]!r}, outside of its folder. Save the model again."
+        )
+    return [inside(folder / name) for name in names]
+
+
+def listed_files(folder: Path) -> Checksums:
+    """Return the files that were saved beside the model in `folder`. Old saves list none."""
+    listed = _checksums(read_settings(folder).get("files")) | _listed_in_weights(folder)
+    return {name: saved for name, saved in listed.items() if name not in (MANIFEST, CONFIG)}
+
+
+def manifests_in(folder: Path) -> list[str]:
+    """Name the files in `folder` that are manifests of ours."""
+    paths = (folder / name for name in (PENDING, MANIFEST))
+    return [path.name for path in paths if path.exists() and is_ours(_text(path))]
+
+
+def _listed_in_weights(folder: Path) -> Checksums:
+    with suppress(Error, ValueError, RecursionError):
+        return _checksums(json.loads(TensorFile(folder / WEIGHTS).metadata.get(FILES_KEY, "{}")))
+    return {}
+
+
+def _checksums(field: object) -> Checksums:
+    return field if isinstance(field, dict) else {}
+
+
+def _read_manifest(folder: Path) -> Manifest:
+    paths = [folder / name for name in (PENDING, MANIFEST) if (folder / name).exists()]
+    if not paths and (folder / UNFINISHED).exists():
+        raise Error(f"The job that writes {folder} has not ended. Run it again, and it goes on.")
+    if not paths:
+        raise Error(f"There is no {folder / MANIFEST}. Pass a folder that wlra.save wrote.")
+    with wrap_errors(f"Could not read {folder}", "Check that its files can be read."):
+        manifests = {path: parse(_text(path), str(path)) for path in paths}
+        found = checksum(inside(folder / WEIGHTS))
+        for path, manifest in manifests.items():
+            if manifest.sha256 == found:
+                listed = _listed_in_weights(folder)
+                if listed.pop(MANIFEST, None) not in (
+                    None,
+                    fields_checksum(json.loads(_text(path))),
+                ):
+                    raise _changed(path)
+                _check_listed(folder, listed)
+                return manifest
+    raise Error(
+        f"{folder / WEIGHTS} is damaged, cut off or from another model: its checksum is not "
+        "the manifest's. Copy or save the folder again."
+    )
+
+
+def _check_companions(folder: Path, settings: Mapping[str, Any]) -> None:
+    if "sha256" in settings:
+        _check_listed(folder, _checksums(settings.get("files")))
+
+
+def _check_listed(folder: Path, listed: Checksums) -> None:
+    """An absent file passes, since a download may leave out those that it does not need."""
+    with wrap_errors(f"Could not read {folder}", "Check that its files can be read."):
+        for name, saved in listed.items():
+            if (
+                saved
+                and (path := within(folder, name)).exists()
+                and checksum(inside(path)) != saved
+            ):
+                raise _changed(path)
+
+
+def _changed(path: Path) -> Error:
+    return Error(
+        f"{path} has changed since the model was saved: its checksum differs. "
+        "Copy or save the folder again."
+    )
+
+
+def _text(path: Path) -> bytes:
+    if inside(path).stat().st_size > MAX_BYTES:
+        raise Error(f"{path} is over {MAX_BYTES:,} bytes, so it is no manifest. Check the folder.")
+    return path.read_bytes()
