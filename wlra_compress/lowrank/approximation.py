@@ -35,10 +35,12 @@ def approximate(
 ) -> Fit:
     """Fit the (n, d) matrix `A` at `rank`, so that ‖W∘(A - fit)‖_F is small.
 
-    `A` and `W` are tensors, arrays or frames, dense or sparse, and `W` may be compact `Weights`.
     An option that is left out takes the method's own default.
 
     Args:
+        A: A tensor, array or frame, dense or sparse.
+        W: A non-negative weight for each entry, in any such form or as compact `Weights`.
+        rank: The rank k of the fit.
         method: "auto", "svd_w", "varpro", "als", "em", "adam", "greedy", "sample", "columns"
             or "svd".
         tolerance: An iterative method stops once a step changes the loss by this share or less.
@@ -52,6 +54,8 @@ def approximate(
         algorithm: The truncated SVD of "svd" and "svd_w": "auto", "krylov", "gram" or "exact".
         ridge: Makes "auto" and "als" add ridge · (‖left‖² + ‖right‖²) to the squared loss.
         starts: How many random starts "varpro" makes.
+        seed: The same seed gives the same result.
+        progress: Show a progress bar.
     """
     check_choice("method", method, SOLVERS)
     matrix, weights = as_inputs(A, W)

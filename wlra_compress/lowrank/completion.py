@@ -132,13 +132,15 @@ def complete(
 ) -> Completion:
     """Model the (n, d) table `A` as row offsets + column offsets + a matrix of low rank.
 
-    NaN, a mask, a weight of 0 or a sparse matrix's absent entries mark what is missing.
-
     Args:
+        A: A tensor, array or frame. NaN, a mask, a weight of 0 or a sparse matrix's absent entries
+            mark what is missing.
         W: A weight for each entry, such as 1 / uncertainty.
         rank: If left out, the one with the least error on entries that are held out.
         ridge: The penalty on the factors, which is otherwise chosen in the same way.
         row_offsets: False leaves those out, as principal component analysis does.
+        seed: The same seed gives the same result.
+        progress: Show a progress bar.
     """
     known, matrix = known_entries(A, W)
     rank = None if rank is None else check_rank(rank, known.shape)

@@ -107,7 +107,13 @@ class Fit:
 
 
 def weighted_loss(A: Any, fit: Any, W: Any) -> float:
-    """Return ‖W∘(A - fit)‖_F, not squared. `fit` is a `Fit` or a matrix."""
+    """Return ‖W∘(A - fit)‖_F, not squared.
+
+    Args:
+        A: The (n, d) matrix, in any form that `approximate` takes.
+        fit: A `Fit`, or an (n, d) matrix.
+        W: A weight for each entry, in any form that `approximate` takes.
+    """
     dtype = fit._factors.left.dtype if isinstance(fit, Fit) else torch.float32
     problem = Problem(*as_inputs(A, W, dtype))
     with exact_arithmetic(problem.matrix.device):

@@ -51,6 +51,14 @@ def encode(
     """Return a fit whose squared loss is within 1 + `eps` of that of every matrix of this `rank`.
 
     For a W of rank r and columns of s entries, it takes O(s·r·k/eps + r·k·d) numbers.
+
+    Args:
+        A: The (n, d) matrix, in any form that `approximate` takes.
+        W: A weight for each entry, in any form that `approximate` takes.
+        rank: The rank k of the matrices that the fit is compared with.
+        eps: The share by which the squared loss may exceed theirs. A larger one saves bytes.
+        seed: The same seed gives the same result.
+        progress: Show a progress bar.
     """
     matrix, weights = as_inputs(A, W)
     rank, seed = check_rank(rank, matrix.shape), check_count("seed", seed, least=0)
@@ -85,7 +93,7 @@ def encode(
 
 
 def decode(message: bytes, W: Any) -> Fit:
-    """Rebuild the fit from `encode`'s bytes and the same W. Its arrays are NumPy's if W is one."""
+    """Rebuild the fit from `encode`'s `message` and the same `W`, in NumPy arrays if W is one."""
     weights = as_weights(W)
     header, (*positions, bits, values, mix, nonzero) = _unpack(message, tuple(weights.shape))
     indices, counts, rows = (array.long() for array in positions)

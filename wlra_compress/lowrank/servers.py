@@ -39,7 +39,16 @@ def approximate_shards(
 
     Every process calls this with its own (n, dᵢ) columns of A and W, which may be none. All get the
     same left factor. In each of the `rounds` of block Krylov iteration, a process sends O(n·rank)
-    numbers, however many columns there are. For the guarantee of `bicriteria`, pass r·k as `rank`.
+    numbers, however many columns there are.
+
+    Args:
+        A: This process's columns of the matrix.
+        W: The weights of those columns.
+        rank: The rank of the fit. For the guarantee of `bicriteria`, pass r·k.
+        rounds: The number of iterations. More give a closer fit, and send more.
+        group: The process group, if not the default one. False works alone.
+        seed: The same seed gives the same result.
+        progress: Show a progress bar.
     """
     comm = Communicator(group, A.device if isinstance(A, Tensor) else None)
     with comm.barrier_after():

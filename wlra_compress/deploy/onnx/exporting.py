@@ -89,8 +89,10 @@ def export_onnx(
     """Write a file for onnxruntime, in float32 but for the quantized weights, which stay packed.
 
     Args:
+        model: A compressed or a dense model.
         example: One batch of real inputs. The file's outputs are compared with the model's on it,
             and on another size of it. After a mismatch, `path` is as it was.
+        path: The ONNX file to write.
         int8_activations: Let quantized products work in 8 bits, which is much faster. That takes
             an example with at least 8 different rows or 64 tokens.
         tolerance: The change that this may make to each output, as a share of its own spread. To

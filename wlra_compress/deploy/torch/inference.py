@@ -56,6 +56,7 @@ def for_inference(
     timed, so the same model and example always give the same copy.
 
     Args:
+        model: A compressed or a dense model, which is left as it is.
         example: One batch of real inputs, with at least 8 different examples or 64 tokens. With
             less, or with none, all inputs stay exact, which is slower.
         rows: The rows that a layer gets in a call, if not as in `example`: 1 for `generate`.
@@ -63,6 +64,7 @@ def for_inference(
         tolerance: The relative change in a quantized layer's output that a kernel may make.
             Each output of the model may change by 2.5 times that share of its own spread.
         kernels: The kernels to choose from, by the names in the report.
+        progress: Show a progress bar.
         forward: forward(model, example) runs the model in your own way.
 
     To save or to tune, use `model`.

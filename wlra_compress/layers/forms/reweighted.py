@@ -50,6 +50,13 @@ class ReweightedLinear(LowRankLinear, HoldsCodes):
     """A linear layer whose weight is W⁻¹∘(left @ right), and 0 where W is 0.
 
     The factors and the bias train. W is fixed, and kept in its compact form as buffers.
+
+    Args:
+        left: The (outputs, rank) factor.
+        right: The (rank, inputs) factor.
+        weights: The (outputs, inputs) W, in a compact form from `wlra_compress.lowrank`.
+        bias: A number for each output, if the layer has a bias.
+        operation: What the layer does with its matrix, if not a product as in `nn.Linear`.
     """
 
     _floats_keep_dtype = False

@@ -29,10 +29,13 @@ def fold(model: nn.Module) -> nn.Module:
 def to_torch(model: nn.Module, *, merge: bool = False) -> nn.Module:
     """Return a copy of `model` made of `torch.nn` layers, which runs without this package.
 
-    Two factors become an `nn.Sequential` of two layers. With `merge`, or where they would be no
-    smaller, they become one layer like the dense model's. Quantized weights are unpacked to the
-    model's dtype, so they take their full size again. So do the weights of recurrent and
-    attention modules. Ties are kept.
+    Two factors become an `nn.Sequential` of two layers, or one layer where they would be no
+    smaller. Quantized weights are unpacked to the model's dtype, so they take their full size
+    again. So do the weights of recurrent and attention modules. Ties are kept.
+
+    Args:
+        model: A compressed model, which is left as it is.
+        merge: Multiply all factors out, so that each layer is like the dense model's.
     """
     layers, enclosed = compressed_layers(unwrap(model)).values(), enclosed_layers(unwrap(model))
     users, weights = Counter(layer.reference for layer in layers), dict[Tensor, Any]()

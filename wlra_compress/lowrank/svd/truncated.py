@@ -38,9 +38,16 @@ def truncated_svd(
 ) -> SVD:
     """Return u (n, k), s (k,) and vh (k, d), in float32, or float64 if `matrix` is.
 
-    The squared error of (u * s) @ vh is within `tolerance` of the least that rank k allows.
-    `algorithm` is "krylov", "gram" or "exact"; "auto" picks by shape and rank. A vector whose
-    singular value is at the level of rounding is finite, but need not have unit length.
+    A vector whose singular value is at the level of rounding is finite, but need not have unit
+    length.
+
+    Args:
+        matrix: The (n, d) matrix.
+        rank: The number k of singular values to keep.
+        seed: The same seed gives the same result.
+        algorithm: "krylov", "gram" or "exact". "auto" picks by shape and rank.
+        tolerance: The share by which the squared error of (u * s) @ vh may exceed the least that
+            rank k allows.
     """
     matrix = as_matrix("A", matrix)
     rank = check_rank(rank, matrix.shape)
@@ -51,7 +58,7 @@ def truncated_svd(
 
 
 def singular_values(matrix: Tensor) -> Tensor:
-    """Return all min(n, d) singular values, descending, each within 1e-7 of the largest."""
+    """Return all singular values of `matrix`, descending, each within 1e-7 of the largest."""
     matrix = finite("A", as_matrix("A", matrix).to_dense(), weights=1.0)
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     with exact_arithmetic(matrix.device):

@@ -19,6 +19,11 @@ def structured(
     """Return W = `sparse` + Σ `blocks`, for blocks that do not overlap.
 
     `sparse` may be negative on a block, as long as the sum is not.
+
+    Args:
+        shape: The (n, d) shape of W.
+        blocks: The low-rank parts, each on its own rows and columns.
+        sparse: An (n, d) matrix of few entries, if W has such a part.
     """
     shape = _check_shape(*shape)
     with wrap_errors("A block is not four vectors", "Pass Block(rows, columns, u, v)."):

@@ -127,7 +127,8 @@ def fit_weights(dense: Tensor, rank: int, *, floor: float = 0.1, seed: int = 0) 
     """Fit positive weights of this `rank` and about unit mean to the non-negative (n, d) `dense`.
 
     Entries below `floor` times the mean are raised to that first, since dividing by a tiny weight
-    magnifies any error. No entry of the fit is below `floor` squared.
+    magnifies any error. No entry of the fit is below `floor` squared. The same `seed` gives the
+    same fit.
     """
     rank, floor = check_count("rank", rank), check_number("floor", floor)
     dense = as_matrix("W", dense)
