@@ -1,15 +1,16 @@
 """`wlra approximate` and `wlra complete`."""
 
 import csv
+import re
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import loadmat, savemat
 
-from wlra_compress import Error, approximate
-from wlra_compress.tasks.readers.matrix_files import read_sheet
+from wlra_compress import approximate
 
 RANDOM = np.random.default_rng(0)
 TRUTH = RANDOM.normal(size=(30, 2)) @ RANDOM.normal(size=(2, 8))
@@ -37,7 +38,7 @@ def test_complete_changes_only_the_holes(wlra):
         for name in ("data.csv", "data_filled.csv")
     )
     assert np.array_equal(before == after, ~np.isnan(HOLED))
-    assert read_sheet(Path("data_filled.csv")).values == pytest.approx(TRUTH, abs=0.01)
+    assert np.char.replace(after, ",", ".").astype(float) == pytest.approx(TRUTH, abs=0.01)
     assert "would replace" in wlra.refusal("complete data.csv --out data.csv")
 
 
@@ -69,15 +70,15 @@ def test_npy_and_mat_files(wlra):
         "id\ta\tb\tc\t\n7\t1.5\t-\t3\t\n8\t1\u00a0000\t5\t6\t\n",
     ],
 )
-def test_tables_as_people_save_them(text, tmp_path):
-    (path := tmp_path / "table.csv").write_text(text, encoding="utf-8-sig")
-    np.testing.assert_array_equal(read_sheet(path).values, [[1.5, np.nan, 3], [1000, 5, 6]])
+def test_tables_as_people_save_them(wlra, text):
+    Path("table.csv").write_text(text, encoding="utf-8-sig")
+    assert wlra.json("complete table.csv --rank 1 --out filled.npy")["known"] == 5
+    assert np.load("filled.npy").tolist() == [[1.5, ANY, 3], [1000, 5, 6]]
 
 
-def test_a_word_among_numbers_is_refused_with_its_place(tmp_path):
-    (path := tmp_path / "table.csv").write_text("a,b\n1,2\n3,<0.1\n5,6\n")
-    with pytest.raises(Error, match=r"Line 3 .* '<0.1' in column 2"):
-        read_sheet(path)
+def test_a_word_among_numbers_is_refused_with_its_place(wlra):
+    Path("table.csv").write_text("a,b\n1,2\n3,<0.1\n5,6\n")
+    assert re.search(r"Line 3 .* '<0.1' in column 2", wlra.refusal("complete table.csv"))
 
 
 @pytest.mark.parametrize(

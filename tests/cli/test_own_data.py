@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from torch import nn
 
 from wlra_compress.recipe import build_mlp
-from wlra_compress.tasks.datasets.images import prepared
+from wlra_compress.tasks.pictures import prepared
 from wlra_compress.tasks.readers.models import Source
 
 QUICK = "--set hidden=32 --set epochs=8 --set lr=0.01 --set shrink=3 --set distill_epochs=0"

@@ -10,10 +10,9 @@ import torch
 from PIL import Image
 
 from tests.cli.test_hugging_face import save_tiny, token_ids
-from wlra_compress import Error, load
+from wlra_compress import Error, load, predict
 from wlra_compress.cli import main
 from wlra_compress.recipe import build_mlp
-from wlra_compress.tasks.predicting import predict
 
 QUICK = "--set hidden=24 --set epochs=12 --set lr=0.02 --set bits=8 --set shrink=1.01"
 QUICK += " --set distill_epochs=0 --set compare=[]"

@@ -21,7 +21,7 @@ from wlra_compress.tasks.datasets.idx import read_idx
 from wlra_compress.tasks.datasets.norb import read_matrix
 from wlra_compress.tasks.datasets.npz import read_npz
 from wlra_compress.tasks.readers.state_dicts import read_state_dict
-from tests.cli.reading import read_examples
+from tests.tasks.reading import read_examples
 
 readers = {".yaml": read_recipe, ".idx": lambda path: read_idx(path, 3), ".mat": read_matrix,
            ".npz": read_npz, ".pt": read_state_dict, ".txt": read_examples}

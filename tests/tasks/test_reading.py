@@ -11,7 +11,7 @@ import pytest
 import torch
 from openpyxl import Workbook
 
-from tests.cli.reading import read_examples
+from tests.tasks.reading import read_examples
 from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
 from wlra_compress.tasks.datasets import read_dataset

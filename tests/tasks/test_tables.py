@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from tests.cli.reading import read_examples
+from tests.tasks.reading import read_examples
 from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
 from wlra_compress.tasks.examples import stratified_rows

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.cli.reading import read_examples
+from tests.tasks.reading import read_examples
 from wlra_compress import Error
 
 LINES = 'a "naïve" film\n\nslow, but good\n'

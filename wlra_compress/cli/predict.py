@@ -46,7 +46,7 @@ def predict(
         raise Error(f"{out} is a folder. Pass a file as --out, such as {out / 'answers.csv'}.")
     found = answer(source, settings.dataset, settings, raw)
     beside_rows(found).write(out)
-    count, notes = len(found.rows.lines), [*found.notes, *found.doubts]
+    count, notes = len(found.rows.lines), [*found.notes, *found.warnings]
     result = f"Wrote {counted(count, 'prediction')} to {printable(out)}"
     data: dict[str, Any] = {"rows": count, "columns": [*found.columns], "path": str(out)}
     if any(name.startswith("probability_") for name in found.columns):

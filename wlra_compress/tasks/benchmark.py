@@ -11,7 +11,7 @@ from wlra_compress.options import GatherOptions, SolveOptions
 from wlra_compress.pipeline.compressor import Compressor, Result
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
-from wlra_compress.tasks.options import SeedOptions, TuneOptions
+from wlra_compress.tasks.options import SeedOptions
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.task import Metric, Task
 from wlra_compress.training.evaluation import METRIC_SIGNS
@@ -31,9 +31,9 @@ class Score:
     tuned: float | None = None
     bytes: int = 0
     speed: float | None = None
-    """Over the dense model's, where both were timed."""
+    """The speed as a multiple of the dense model's, if both were timed."""
     report: Report | None = None
-    """That of a compressed model, with the verdict from the test split."""
+    """A compressed model's report, with the verdict from the test split."""
 
     def to_dict(self) -> dict[str, Any]:
         figures = {name: value for name, value in vars(self).items() if name != "report"}
@@ -41,7 +41,7 @@ class Score:
 
 
 class Benchmark:
-    """Holds a task's batches and its dense score, against which compressed models are set."""
+    """Compresses a task's model, and compares the results with the dense model's score."""
 
     def __init__(self, task: Task, settings: Settings) -> None:
         self.task, self.settings = task, settings
@@ -57,14 +57,14 @@ class Benchmark:
         return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
 
     def compressor(self, method: str) -> Compressor:
-        """Return one that holds nothing out, since the test split gives the verdict."""
+        """Return a compressor that holds nothing out, since the test split gives the verdict."""
         options = self.settings.of(GatherOptions, SolveOptions, SeedOptions) | {"method": method}
         if isinstance(ranks := self.settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
         return Compressor(self.task.model, self._calibration, held_out=False, **options)
 
     def dry_run(self) -> None:
-        """Meet, without calibrating, the refusals of layer names, sizes and memory."""
+        """Raise any error about layer names, sizes or memory, without calibrating."""
         self.compressor(self.settings.method)
         size = self.settings.size()
         if "max_drop" not in size:
@@ -87,7 +87,7 @@ class Benchmark:
         task, model, untuned = self.task, result.model, None
         if self.settings.tune_epochs:
             untuned, teacher = task.quality(model, self.test), None if task.labelled else task.model
-            epochs, lr, seed = self.settings.of(TuneOptions, SeedOptions).values()
+            epochs, lr, seed = self.settings.tune_epochs, self.settings.tune_lr, self.settings.seed
             finetune(
                 model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
             )

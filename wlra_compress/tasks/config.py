@@ -41,13 +41,13 @@ def find_config(name: str) -> Path:
 
 
 def is_data(name: str) -> bool:
-    """Tell data that stands in the place of a recipe."""
+    """Return whether `name` is a table, an .npz file or a folder, and not a recipe."""
     is_folder = Path(name).expanduser().is_dir() and not find_name(name, shipped_configs())
     return is_folder or is_npz(name) or (is_table_name(name) and not name.endswith(".json"))
 
 
 def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
-    """Read and check a recipe. Paths in the file count from its folder."""
+    """Read and check a recipe. Paths in the file are relative to its folder."""
     values = _read_file(path)
     changes = dict(_read_override(override) for override in overrides)
     if any(changes.get(key) is not None for key in SIZES):

@@ -27,16 +27,16 @@ class Dtypes:
         self.working = dtype_for_passes(wanted, self.stored, torch.device(device))
         self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
         self.bytes = saved_bytes(model)
-        """Those of `model` as it came."""
-        self._vector_bytes = 0
-        for tensor in (tensor for tensor in set(tensors.values()) if tensor.dtype == self.stored):
-            growth = tensor.numel() * (self.working.itemsize - self.stored.itemsize)
-            self._vector_bytes += growth if tensor.ndim < 2 else 0
+        """The size of `model` in its original dtypes."""
+        cast = {tensor for tensor in tensors.values() if tensor.dtype == self.stored}
+        in_vectors = sum(tensor.numel() for tensor in cast if tensor.ndim < 2)
+        self._vector_growth = in_vectors * (self.working.itemsize - self.stored.itemsize)
+        for tensor in cast:
             tensor.data = tensor.data.to(self.working)
 
     @contextmanager
     def as_stored(self, model: nn.Module) -> Iterator[None]:
-        """Give the model, or one made from it, its first dtypes. The rounding to them remains."""
+        """Cast `model` to the original dtypes within the block. Its values stay rounded after."""
         tensors = {} if self.stored == self.working else _floats(model)
         working = {tensor: tensor.dtype for tensor in tensors.values()}
         for name, tensor in tensors.items():
@@ -60,10 +60,12 @@ class Dtypes:
 
     def _budget(self, size: dict[str, Any]) -> tuple[Any, Any]:
         """Take any budget in bytes out of `size`. Return it as saved, and in the working dtype."""
-        shrink, most = size.pop("shrink", None), size.pop("max_bytes", None)
-        most = int(self.bytes / shrink) if shrink else most and parse_bytes("max_bytes", most)
+        shrink, max_bytes = size.pop("shrink", None), size.pop("max_bytes", None)
+        if shrink is None and max_bytes is None:
+            return None, None
+        saved = int(self.bytes / shrink) if shrink else parse_bytes("max_bytes", max_bytes)
         # With entropy coding, vectors take 16 bits or fewer in any dtype.
-        return most, most and most + self._vector_bytes * (not size.get("entropy"))
+        return saved, saved if size.get("entropy") else saved + self._vector_growth
 
     def compress(self, compressor: Compressor, **size: Any) -> Result:
         """Compress, with a budget and a report in the bytes that will be saved."""
@@ -83,8 +85,10 @@ class Dtypes:
             old, new = ratio * layer.bytes_before, (1 if layer.bits else ratio) * layer.bytes_after
             layers.append(replace(layer, bytes_before=round(old), bytes_after=round(new)))
         with self.as_stored(result.model):
-            sizes: Any = {"bytes_after": after, "memory_bytes": stored_bytes(result.model)}
-        report = replace(result.report, bytes_before=self.bytes, **sizes)
+            memory = stored_bytes(result.model)
+        report = replace(
+            result.report, bytes_before=self.bytes, bytes_after=after, memory_bytes=memory
+        )
         return Result(result.model, replace(report, layers=tuple(layers)))
 
 

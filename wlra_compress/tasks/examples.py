@@ -48,7 +48,7 @@ class Dataset:
     shape: tuple[int, ...]
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     notes: Sequence[str] = ()
-    """What the reader took for what."""
+    """How the data was read, such as which column is the label."""
 
     @property
     def features(self) -> int:
@@ -83,7 +83,7 @@ def split_rows(count: int, share: float) -> tuple[Tensor, Tensor]:
 def stratified_rows(labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
     """Split as `split_rows` does, with that `share` of each class, or of each range of a target.
 
-    Where classes are few, each that has two examples is on both sides.
+    If there are few classes, each class with two examples or more is in both parts.
     """
     rest, held_out = split_rows(len(labels), share)
     if not labels.numel():
@@ -94,8 +94,10 @@ def stratified_rows(labels: Tensor, share: float) -> tuple[Tensor, Tensor]:
     chosen[(2 * torch.arange(count) + 1) * len(rows) // (2 * count)] = True
     sizes = ranked.unique_consecutive(return_counts=True)[1].tolist()
     if not labels.is_floating_point() and 2 * len(sizes) <= len(rows):
-        for part in (part for part in chosen.split(sizes) if len(part) > 1):
-            part[0] = not part[1:].any() or (bool(part[0]) and not part[1:].all())
+        for part in chosen.split(sizes):
+            # If a class's other examples are all on one side, its first goes to the other.
+            if len(part) > 1 and (part[1:] == part[1]).all():
+                part[0] = ~part[1]
     held = torch.zeros_like(chosen).index_put_((order,), chosen)
     return rows[~held], rows[held]
 

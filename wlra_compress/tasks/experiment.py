@@ -55,12 +55,14 @@ def train_recipe(recipe: Recipe) -> tuple[Task, Result | None]:
     fit = partial(train, epochs=recipe.epochs, lr=recipe.lr, batch_size=size, seed=recipe.seed)
     fit = partial(fit, cosine=recipe.schedule == "cosine")
     if not real:
-        twin = recipe.compress_epoch and copy.deepcopy(model)
+        untrained = copy.deepcopy(model) if recipe.compress_epoch else None
         fit(model, splits.train)
-        if not twin:
+        if untrained is None:
             return splits.task(), None
-        benchmark = Benchmark(replace(splits.task(), model=twin), recipe)
-        return splits.task(), _compress_in_loop(benchmark, recipe, partial(fit, twin, splits.train))
+        benchmark = Benchmark(replace(splits.task(), model=untrained), recipe)
+        return splits.task(), _compress_in_loop(
+            benchmark, recipe, partial(fit, untrained, splits.train)
+        )
     # The model learns standardized targets, and its last layer then takes their scale.
     mean, std = labels.mean(0), labels.std(0, correction=0).clamp(min=1e-12)
     fit(model, Examples(inputs, (labels - mean) / std))
@@ -130,7 +132,7 @@ def _baseline(
 
 
 def _nearest(compress: Callable[[int], Result], size: int, whole: int) -> Result:
-    """Compress to `size`, or to about the least above it that can be reached."""
+    """Compress to `size`. If that is out of reach, try larger sizes up to the `whole` model's."""
     while size < whole:
         try:
             return compress(size)

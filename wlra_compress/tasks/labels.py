@@ -55,6 +55,7 @@ class Classes:
         return any(not re.fullmatch(r"LABEL_\d+", name) for name in self.names)
 
     def _numbered(self, keys: set[str | float]) -> dict[str | float, int]:
+        """Try the model's names, their prefixes, numbers from 0, sorted order, and from 1."""
         parts = {_key(part): n for n, name in enumerate(self.names) for part in name.split(",")}
         named = parts | {_key(name): n for name, n in self.aliases.items()}
         named |= {_key(name): number for number, name in enumerate(self.names)}
@@ -67,9 +68,11 @@ class Classes:
         in_order = sorted(keys, key=lambda key: (isinstance(key, str), key))
         sorts = len(keys) == count and not self._own_names
         short = [key for key in keys - named.keys() if isinstance(key, str) and len(key) > 2]
-        for key in short if len(short) <= count else ():
-            begun = {n for name, n in named.items() if str(name).startswith(key)}
-            named |= {key: begun.pop()} if len(begun) == 1 else {}
+        if len(short) <= count:
+            for key in short:
+                matches = {n for name, n in named.items() if str(name).startswith(key)}
+                if len(matches) == 1:
+                    named[key] = matches.pop()
         plain = named | {float(number): number for number in range(count)}
         if keys <= plain.keys():
             return plain
@@ -87,11 +90,12 @@ def class_numbers(table: Table, label: Column, classes: Classes) -> dict[str, in
     numbers = classes.numbered(given, label.decimal)
     if unknown := given.keys() - numbers.keys():
         row, cell = next(pair for pair in enumerate(label.cells) if pair[1] in unknown)
-        names = f", or one of the model's names: {', '.join(classes.names):.200}"
+        allowed = f"a number from 0 to {(classes.count or 1) - 1}"
+        if classes.names:
+            allowed += f", or one of the model's names: {', '.join(classes.names):.200}"
         raise Error(
             f"{table.where(row)} has the label {cell!r:.80} in {label.name!r}. "
-            f"Use a number from 0 to {(classes.count or 1) - 1}{names * bool(classes.names)}. "
-            f"To use no labels, pass `label_column={NO_LABEL}`."
+            f"Use {allowed}. To use no labels, pass `label_column={NO_LABEL}`."
         )
     return numbers
 
@@ -127,19 +131,21 @@ def describe_classes(numbers: Mapping[str, int], decimal: str = ".") -> list[str
     pairs = [
         f"{label:.40} = {numbers[label]}" for label in sorted(numbers, key=numbers.__getitem__)
     ]
-    return [f"Classes: {', '.join(pairs[:12])}{' ...' * (len(pairs) > 12)}"]
+    return [f"Classes: {', '.join(pairs[:12])}{' ...' if len(pairs) > 12 else ''}"]
 
 
 @dataclass(frozen=True)
 class Request:
+    """What the user's flags and the model ask of a reader of data."""
+
     choices: Choices = field(default_factory=Choices)
     known: Preprocessing = field(default_factory=Preprocessing)
-    """That of the model, if it brings any."""
+    """The preprocessing that is saved with the model, if any."""
     classes: Classes = field(default_factory=Classes)
     trained: bool = False
     """Whether the model exists. A new one gets standardized features, and takes any width."""
     width: int | None = None
     """The inputs of the model's first layer, if that is linear."""
     channels: int | None = None
-    """Those of its first layer, if that is a convolution."""
+    """The input channels of the model's first layer, if that is a convolution."""
     image_size: int | None = None

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -51,7 +52,7 @@ def language_task(
         assert text.columns and text.label
         if metric == "r2":
             values = real_numbers(text.columns, text.label, missing=True)
-            targets = torch.tensor(values[values == values]).float()
+            targets = torch.tensor(values[~np.isnan(values)]).float()
         else:
             numbers = class_numbers(text.columns, text.label, classes)
             targets = torch.tensor([numbers[row.label or ""] for row in text.rows])
@@ -98,7 +99,7 @@ def _metric(kind: Kind, text: Text, classes: int) -> Metric:
 def _examples(
     kind: Kind, source: Columns | Text, choices: Choices, known: Preprocessing, classes: Classes
 ) -> Text:
-    """Pick the columns that this kind of model uses: those of before, if the table has them."""
+    """Pick the columns that this kind of model uses: the saved ones, if the table has them."""
     if isinstance(source, Columns):
         if known.text_columns and all(map(source.find, known.text_columns)):
             choices = replace(choices, text_columns=choices.text_columns or known.text_columns)
@@ -119,15 +120,15 @@ def _examples(
 
 @dataclass(frozen=True)
 class _Splits:
-    """Rows with `strata` are drawn class by class.
+    """The example numbers of each split. With labels as `strata`, they are drawn class by class.
 
-    Others are split into runs of neighbours, so that no passage is in both training and test.
+    Without, a split is one contiguous run, so that no passage is in both training and test.
     """
 
     count: int
     unit: str
     most: int
-    size: int
+    batch_size: int
     settings: Settings
     strata: Tensor | None = None
 
@@ -142,16 +143,19 @@ class _Splits:
         rows = span[torch.arange(count) * len(span) // count]
         if split == "tuning":
             rows = rows[shuffled_rows(count, settings.seed)]
-        return [batch.tolist() for batch in rows.split(self.size)]
+        return [batch.tolist() for batch in rows.split(self.batch_size)]
 
     def _span(self, split: Split) -> Tensor:
         rows = torch.arange(self.count)
         if split == "all":
             return rows
         train, test = self._divided(rows, TEST_SHARE)
-        if split == "test" or self.settings.max_drop is None:
-            return test if split == "test" else train
-        return self._divided(train, VALIDATION_SHARE)[split == "validation"]
+        if split == "test":
+            return test
+        if self.settings.max_drop is None:
+            return train
+        train, validation = self._divided(train, VALIDATION_SHARE)
+        return validation if split == "validation" else train
 
     def _divided(self, rows: Tensor, share: float) -> Sequence[Tensor]:
         if len(rows) < 2:

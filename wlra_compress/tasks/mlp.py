@@ -2,10 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import nn
 
 from wlra_compress.calibration.running.modes import seeded
@@ -25,7 +23,13 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
 
 
 def build_mlp(widths: Sequence[int], activation: str = "relu", *, seed: int = 0) -> nn.Sequential:
-    """Return Linear layers "0", "2", ... of these `widths`, inputs first, drawn from `seed`."""
+    """Return an MLP whose Linear layers are named "0", "2" and so on.
+
+    Args:
+        widths: The number of inputs, the width of each hidden layer, and the number of outputs.
+        activation: The name of the function between the layers, such as "relu" or "gelu".
+        seed: The same seed gives the same initial weights.
+    """
     check_choice("activation", activation, ACTIVATIONS)
     layers: list[nn.Module] = []
     with seeded(seed, torch.device("cpu")):
@@ -48,13 +52,23 @@ def train(
 ) -> list[float]:
     """Train in place with Adam, end in eval mode, and return each epoch's loss.
 
-    That is cross-entropy for classes, and squared error for real targets. With `cosine`, the rate
-    falls to zero. `after_epoch` gets the number of epochs done, and the optimizer.
+    The loss is cross-entropy for classes, and squared error for real targets.
+
+    Args:
+        model: Any model that takes a batch of `examples.inputs`.
+        examples: The training inputs and their labels.
+        epochs: The number of passes over the examples.
+        lr: Adam's learning rate.
+        batch_size: The number of examples in a step.
+        seed: The same seed gives the same order of examples.
+        progress: Show a progress bar.
+        cosine: Let the learning rate fall to zero along a cosine.
+        after_epoch: Is called with the number of epochs done, and the optimizer.
     """
     device = next(model.parameters()).device
     optimizer = torch.optim.Adam(model.parameters(), lr=lr)
     batches = Batches(*examples, size=batch_size, seed=seed)
-    criterion: Any = F.mse_loss if examples.labels.is_floating_point() else F.cross_entropy
+    criterion = nn.MSELoss() if examples.labels.is_floating_point() else nn.CrossEntropyLoss()
     losses, steps = [], epochs * len(batches)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps) if cosine else None
     model.train()

@@ -2,9 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
-
-from torch import nn
 
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
@@ -26,7 +23,7 @@ def open_task(
 ) -> Task:
     """Load the model onto its device, and check that the data fits it.
 
-    What the folder `like` remembers of its preprocessing goes before the model's own. If
+    The preprocessing that is saved in the folder `like` overrides the model's own. If
     `pooled`, a sentence encoder gives embeddings.
     """
     path = Path(settings.dataset).expanduser()
@@ -72,17 +69,18 @@ def _is_prose(path: Path, settings: Settings) -> bool:
 
 
 def request_for(loaded: Loaded, settings: Settings) -> Request:
-    """Say what a model of arrays, tables or pictures wants of its data."""
+    """Describe the inputs and classes that a model of arrays, tables or pictures expects."""
     known = loaded.preprocessing
     sites = [site for module in loaded.model.modules() if (site := site_of(module))]
-    first: Any = sites[0].module if sites else nn.Identity()
+    first = sites[0].module if sites else None
+    is_linear = bool(sites) and sites[0].operation.kind == "linear"
     count = len(known.class_names) or (sites[-1].shape[0] if sites else None)
     return Request(
         settings.choices(),
         known,
         Classes(count, known.class_names, loaded.aliases),
         trained=True,
-        width=first.in_features if sites and sites[0].operation.kind == "linear" else None,
+        width=sites[0].shape[1] if is_linear else None,
         channels=getattr(first, "in_channels", None),
         image_size=settings.image_size,
     )

@@ -21,11 +21,11 @@ _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "GIF", "PPM")
 _WHITES = (1, 2**8 - 1, 2**12 - 1, 2**16 - 1, 2**24 - 1, 2**31 - 1, 2**32 - 1)
 _UNSIGNED = (1,)
 
-Source = Path | Image.Image
+PictureSource = Path | Image.Image
 
 
 @contextmanager
-def opened(source: Source) -> Iterator[Image.Image]:
+def opened(source: PictureSource) -> Iterator[Image.Image]:
     if isinstance(source, Image.Image):
         yield source
         return
@@ -48,11 +48,11 @@ def depth_of(image: Image.Image) -> str | None:
     return "uint16" if image.mode.startswith("I;16") else deep.get(image.mode)
 
 
-def shades_in(sources: Sequence[Source], known: Shades, fit: bool) -> Shades:
+def shades_in(sources: Sequence[PictureSource], known: Shades, fit: bool) -> Shades:
     """Add the black and the white of each depth that is not `known`.
 
-    One range serves all pictures of a depth, so that they still differ in brightness. For a model
-    that is not `fit` to these pictures, which may all be dark, 16 bits have their whole range.
+    One range serves all pictures of a depth, so they still differ in brightness. With `fit`,
+    the pictures set it. Without, 16 bits keep their whole range, since all pictures may be dark.
     """
     ranges: dict[str, tuple[float, float]] = {}
     for source in sources:
@@ -81,7 +81,7 @@ def _values(image: Image.Image, file: Image.Image) -> Any:
     return values.astype(np.float64)
 
 
-def read_picture(source: Source, pictures: Pictures) -> Tensor:
+def read_picture(source: PictureSource, pictures: Pictures) -> Tensor:
     """Return the model's input, of (channels, height, width)."""
     with opened(source) as file:
         image = ImageOps.exif_transpose(file)

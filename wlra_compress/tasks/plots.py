@@ -25,7 +25,13 @@ _STYLE = {
 
 @contextmanager
 def figure(path: Path, columns: int = 1, rows: int = 1) -> Iterator[list["Axes"]]:
-    """Yield a grid of panels, row by row, and write it to `path` if the block succeeds."""
+    """Yield a grid of panels, row by row, and write it to `path` if the block succeeds.
+
+    Args:
+        path: The image file. Its suffix gives the format.
+        columns: The number of panels side by side.
+        rows: The number of panels above each other.
+    """
     require("matplotlib", "Plotting")
     import matplotlib
     from matplotlib.figure import Figure
@@ -53,7 +59,14 @@ def draw_lines(
 ) -> None:
     """Draw each named `(x, y)` line, and a dashed level for the `dense` model.
 
-    `log` names the logarithmic axes: "x", "y" or "xy".
+    Args:
+        panel: One of the panels that `figure` yields.
+        lines: The x and y values of each line, by its name in the legend.
+        xlabel: The label of the horizontal axis.
+        ylabel: The label of the vertical axis.
+        title: The text above the panel.
+        log: The logarithmic axes: "x", "y" or "xy".
+        dense: The dense model's y value, if it is to be shown.
     """
     marked_lines = zip(lines.values(), cycle("osD^vP*X"))
     drawn = [panel.plot(x, y, marker=marker, markersize=4)[0] for (x, y), marker in marked_lines]

@@ -22,11 +22,11 @@ Normalize: TypeAlias = tuple[float, PositiveFloat] | tuple[list[float], list[Pos
 """A mean and a deviation: for all inputs, or for each."""
 
 
-class _Part(BaseModel):
+class _Frozen(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
-class Feature(_Part):
+class Feature(_Frozen):
     """One column of a table. The model gets (x - mean) / std, or one input for each category."""
 
     name: str
@@ -37,7 +37,7 @@ class Feature(_Part):
     categories: list[str] = []
 
 
-class Pictures(_Part):
+class Pictures(_Frozen):
     """Resize, crop the centre, scale to [0, 1], and take (x - mean) / std in each channel."""
 
     resize: Pixels | tuple[Pixels, Pixels]
@@ -76,7 +76,7 @@ class Pictures(_Part):
         return f"resized to {size}, cropped to {crop}, with mean {mean} and std {std}"
 
 
-class Preprocessing(_Part):
+class Preprocessing(_Frozen):
     version: Literal[1] = 1
     normalize: Normalize | None = None
     regression: bool | None = None

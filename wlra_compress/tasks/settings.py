@@ -134,7 +134,7 @@ class Recipe(Settings):
     lr: PositiveFloat = 1e-3
     schedule: Literal["constant", "cosine"] = "constant"
     compress_epoch: PositiveInt | None = None
-    """After so many epochs a second run is compressed, and then trains on."""
+    """After this many epochs a second run is compressed, and then trains on."""
     compare: Annotated[list[Baseline], AT_COMMAS] = Field(["svd"])
 
     @pydantic.model_validator(mode="after")

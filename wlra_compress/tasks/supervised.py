@@ -50,42 +50,41 @@ class Supervised:
             raise Error(f"--dtype {settings.dtype} is for text models. Leave it out for arrays.")
         self._dtypes = Dtypes(model, settings.dtype, settings.device)
         normalize = settings.scaling() or data.preprocessing.normalize
-        self._known = data.preprocessing.updated(normalize=normalize)
+        self._preprocessing = data.preprocessing.updated(normalize=normalize)
         if normalize and not settings.scaling():
-            mean, std = (
-                f"{x:g}" if isinstance(x, float) else n
-                for x, n in zip(normalize, ("mean", "std"), strict=True)
-            )
+            is_scalar = isinstance(normalize[0], float)
+            mean, std = (f"{x:g}" for x in normalize) if is_scalar else ("mean", "std")
             self._notes.append(f"Inputs are (x - {mean}) / {std}, as the model was saved with.")
-        self._form, self._outputs = probe(model, data)
-        self._notes += ["Its channels are last, and are moved first."] * self._form.channels_last
+        self._input_shape, self._outputs = probe(model, data)
+        if self._input_shape.channels_last:
+            self._notes.append("Its channels are last, and are moved first.")
         self._metric = _metric(data, self._outputs)
         self._classes = max(2, math.prod(self._outputs)) if self._metric == "accuracy" else 0
         self._first_label = _first_label(data, self._classes) if self._classes else 0
         if self._metric in ("accuracy", "r2"):
-            self._known = self._known.updated(regression=self._metric == "r2")
+            self._preprocessing = self._preprocessing.updated(regression=self._metric == "r2")
         # Predictions need to know what the labels were, where the outputs do not show it.
-        if not self._known.class_names and (
+        if not self._preprocessing.class_names and (
             self._first_label or self._classes > math.prod(self._outputs)
         ):
             names = range(self._first_label, self._first_label + self._classes)
-            self._known = self._known.updated(class_names=list(map(str, names)))
+            self._preprocessing = self._preprocessing.updated(class_names=list(map(str, names)))
         self._test = self._prepared(data.test)
         self.train = self._validation = self._prepared(data.train)
         if settings.max_drop is not None:
             self.train, self._validation = self.train.split(VALIDATION_SHARE)
-        values = data.features if self._known.pictures else 1
-        self._size = settings.batch_size or max(1, min(BATCH_SIZE, _BATCH_VALUES // values))
+        values = data.features if self._preprocessing.pictures else 1
+        self._batch_size = settings.batch_size or max(1, min(BATCH_SIZE, _BATCH_VALUES // values))
         usual = max(BATCH_SIZE, min(CALIBRATION_EXAMPLES, _CALIBRATION_VALUES // values))
         self._examples = settings.examples or usual
 
     def task(self) -> Task:
         task = Task(self._model, self._batches, self._metric, self._dtypes)
-        chance = self._classes and 1 / self._classes
-        return replace(task, chance=chance, preprocessing=self._known, notes=self._notes)
+        chance = 1 / self._classes if self._classes else 0.0
+        return replace(task, chance=chance, preprocessing=self._preprocessing, notes=self._notes)
 
     def _prepared(self, examples: Examples) -> Examples:
-        inputs = self._form.of(normalized(examples.inputs, self._known.normalize))
+        inputs = self._input_shape.of(normalized(examples.inputs, self._preprocessing.normalize))
         labels = examples.labels
         if self._metric == "r2":
             return Examples(inputs, labels.float().view(len(inputs), *self._outputs))
@@ -105,7 +104,7 @@ class Supervised:
             case "all":
                 examples = Examples(*map(torch.cat, zip(self.train, self._test, strict=True)))
         parts = examples if examples.labels.numel() else [examples.inputs]
-        return Batches(*parts, size=self._size, seed=seed if split == "tuning" else None)
+        return Batches(*parts, size=self._batch_size, seed=seed if split == "tuning" else None)
 
 
 def normalized(inputs: Tensor, normalize: Normalize | None) -> Tensor:
@@ -143,7 +142,7 @@ def as_pictures(data: Dataset, pictures: Pictures) -> Dataset:
 
 
 def probe(model: nn.Module, data: Dataset) -> tuple[InputShape, tuple[int, ...]]:
-    """Return the form of example that `model` takes, and the shape of what it gives for one."""
+    """Find by trial the shape in which `model` takes an example, and the shape of its output."""
     sample, shape = data.train.inputs[[0, 0]].to(device_of(model)), tuple(data.shape)
     forms = [InputShape(shape), InputShape((data.features,)), InputShape((1, *shape))]
     forms += [InputShape(shape, channels_last=True)] if len(shape) > 1 else []

@@ -32,7 +32,7 @@ VALIDATION_SHARE = 0.1
 class Task:
     model: nn.Module
     batches: Callable[[Split], Iterable[Any]]
-    """Makes a split's batches, which can be gone through many times."""
+    """Makes a split's batches, which can be iterated over many times."""
     metric: Metric
     dtypes: Dtypes
     chance: float = 0.0
@@ -41,7 +41,7 @@ class Task:
     """The tokenizer or the image processor of a Hugging Face model."""
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     notes: Sequence[str] = ()
-    """What was taken for what in the data."""
+    """How the data was read, such as which column is the label."""
     companions: Companions | None = None
     pooling: Pooling | None = None
 
@@ -52,7 +52,7 @@ class Task:
         return model
 
     def write_inputs(self, model: Any, folder: Path) -> None:
-        """Write all that feeds `model`, and all that its library needs beside it."""
+        """Write the preprocessing, any tokenizer or image processor, and the library's files."""
         self.preprocessing.save(folder)
         if self.processor is not None:
             self.processor.save_pretrained(folder)
@@ -75,30 +75,30 @@ class Task:
 
     def quality(self, model: nn.Module, batches: Iterable[Any]) -> float:
         if self.metric == "r2":
-            return _explained(model, batches)
+            return _r_squared(model, batches)
         if self.labelled:
             return getattr(evaluate(model, batches), self.metric)
-        return 1.0 if model is self.model else self._likeness(self.judge(model, batches))
+        return 1.0 if model is self.model else self._similarity(self.judge(model, batches))
 
     def qualities_in(self, verdict: Verdict) -> tuple[float, float] | None:
         """Return the dense and the compressed model's quality, if `verdict` has measured them."""
         if not self.labelled:
-            return 1.0, self._likeness(verdict)
+            return 1.0, self._similarity(verdict)
         for measure in (*verdict.measures, *verdict.uninformative):
             is_whole = measure.metric == self.metric and not measure.output
             if is_whole and measure.before is not None and measure.after is not None:
                 return measure.before, measure.after
         return None
 
-    def _likeness(self, verdict: Verdict) -> float:
-        """Return the share of top predictions that stay, or 1 less the squared change."""
+    def _similarity(self, verdict: Verdict) -> float:
+        """Return the share of top predictions that stay, or 1 − change²."""
         if self.metric == "agreement":
             return verdict.agreement or 0.0
         return math.nan if verdict.output_change is None else 1 - verdict.output_change**2
 
 
-def _explained(model: nn.Module, batches: Iterable[Any]) -> float:
-    """Return R², the mean over the targets of 1 less the squared error over the variance."""
+def _r_squared(model: nn.Module, batches: Iterable[Any]) -> float:
+    """Return R², the mean over the targets of 1 − squared error / variance."""
     with torch.no_grad(), in_mode(model, training=False):
         read = track(BatchReader(batches, model), "Evaluating", show=True)
         pairs = [(prediction(batch.run(model)), batch.target) for batch in read]

@@ -39,7 +39,10 @@ def read_digits() -> Dataset:
 def load_dataset(name: str, data_dir: str | os.PathLike[str] | None = None) -> Dataset:
     """Read a data set by its name, or from a table, an `.npz` file or a folder of images.
 
-    Files in `data_dir` are read in place. Without it, MNIST and Fashion-MNIST are downloaded.
+    Args:
+        name: A name such as "digits" or "mnist", or the path of the data.
+        data_dir: The folder with a named data set's files, which are read in place. Without it,
+            MNIST and Fashion-MNIST are downloaded.
     """
     return read_dataset(name, None if data_dir is None else Path(data_dir), Request())
 

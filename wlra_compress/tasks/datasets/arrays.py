@@ -16,7 +16,7 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.tasks.examples import Dataset, Examples
 
 Array = NDArray[Any]
-Stream = IO[bytes] | BufferedIOBase
+BinaryFile = IO[bytes] | BufferedIOBase
 
 MAX_VALUES = 2**30
 MAX_CLASSES = 1_000_000
@@ -33,7 +33,7 @@ def find_file(folders: Sequence[Path], *names: str) -> Path | None:
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[Stream]:
+def opened(path: Path) -> Iterator[BinaryFile]:
     """Open a file that may be gzipped, whatever its name: browsers unpack without renaming."""
     with wrap_errors(f"Could not read {path}", REPLACE_IT), path.open("rb") as file:
         if file.peek(2).startswith(_GZIP_MAGIC):
@@ -43,7 +43,7 @@ def opened(path: Path) -> Iterator[Stream]:
             yield file
 
 
-def read_exactly(file: Stream, size: int, source: object) -> bytearray:
+def read_exactly(file: BinaryFile, size: int, source: object) -> bytearray:
     """Read `size` bytes in pieces, so that memory follows the content and not its header."""
     content = bytearray()
     while len(content) < size:
@@ -54,7 +54,9 @@ def read_exactly(file: Stream, size: int, source: object) -> bytearray:
     return content
 
 
-def read_values(file: Stream, dtype: np.dtype[Any], shape: Sequence[int], source: object) -> Array:
+def read_values(
+    file: BinaryFile, dtype: np.dtype[Any], shape: Sequence[int], source: object
+) -> Array:
     """Read the rest of `file`, which its header says is an array of this `dtype` and `shape`."""
     check_shape(shape, source)
     content = read_exactly(file, math.prod(shape) * dtype.itemsize, source)

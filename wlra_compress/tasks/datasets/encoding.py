@@ -14,12 +14,13 @@ from wlra_compress.tasks.labels import real_numbers
 from wlra_compress.tasks.preprocessing import Feature
 from wlra_compress.tasks.tabular.column import Column, listed
 from wlra_compress.tasks.tabular.table import MAX_CELLS, Table
+from wlra_compress.text import counted
 
 MOST_CATEGORIES = 50
 MOST_NAMED_CATEGORIES = 1000
 """For a column that the user names."""
 
-Rows = NDArray[np.int64]
+Indices = NDArray[np.int64]
 
 
 def described(table: Table, column: Column) -> Feature:
@@ -46,11 +47,11 @@ def encoded(
     table: Table,
     columns: Sequence[Column],
     features: Sequence[Feature],
-    rows: Rows,
+    rows: Indices,
     wanted: int | None,
     fitted: int = 0,
 ) -> EncodedColumns:
-    """Encode `rows` for a model that takes `wanted` inputs. The first `fitted` set each scale."""
+    """Encode `rows` for a model that takes `wanted` inputs. The first `fitted` rows standardize."""
     widths = [len(feature.categories) or 1 for feature in features]
     if wanted not in (None, sum(widths)):
         raise Error(
@@ -90,7 +91,7 @@ def _standardized(feature: Feature, values: NDArray[np.float64]) -> Feature:
     return feature.model_copy(update={"mean": float(values.mean()), "std": std or 1.0})
 
 
-def _places(column: Column, feature: Feature, notes: list[str]) -> Rows:
+def _places(column: Column, feature: Feature, notes: list[str]) -> Indices:
     """Number each cell's category. One that the model has not seen gets -1, and a note."""
     exact = {name: place for place, name in enumerate(feature.categories)}
     by_key = {column.key_of(name): place for name, place in exact.items()}
@@ -98,9 +99,10 @@ def _places(column: Column, feature: Feature, notes: list[str]) -> Rows:
     places = {cell: exact.get(cell, by_key.get(column.key_of(cell), -1)) for cell in counts}
     if unseen := [cell for cell, _ in counts.most_common() if places[cell] < 0]:
         shown = ", ".join(f"{cell!r:.40}" if cell else "nothing" for cell in unseen[:5])
+        more = " and more" if len(unseen) > 5 else ""
         total = sum(counts[cell] for cell in unseen)
         notes.append(
-            f"In {total:,} row{'s' * (total > 1)}, {column.name!r} has what training never saw: "
-            f"{shown}{' and more' * (len(unseen) > 5)}. That counts as none of its categories."
+            f"In {counted(total, 'row')}, {column.name!r} has what training never saw: "
+            f"{shown}{more}. That counts as none of its categories."
         )
     return np.fromiter(map(places.__getitem__, column.cells), np.int64, len(column.cells))

@@ -45,12 +45,17 @@ def read_features(path: Path, request: Request) -> Dataset:
         columns, chosen, features, rows[order].numpy(), request.width, fitted
     )
     if not request.trained:
-        notes += ["Numbers are standardized by the training rows."] * any(f.fills for f in features)
+        if any(feature.fills for feature in features):
+            notes.append("Numbers are standardized by the training rows.")
         if words := [column for column in chosen if not column.numeric]:
             notes.append(f"One input stands for each category of {listed(words)}.")
     examples, name = Examples(inputs, labels[order]), label.name if label else known.label_column
     known = known.updated(features=features, label_column=name, class_names=names)
-    notes = columns.summary("Features", chosen, label, partial(_why_not, request)) + notes + remarks
+    notes = (
+        columns.summary("Features", chosen, label, partial(_why_left_out, request))
+        + notes
+        + remarks
+    )
     splits = examples.take(slice(count)), examples.take(slice(count, None))
     return Dataset(*splits, inputs.shape[1:], known, notes)
 
@@ -96,7 +101,7 @@ def _remembered(columns: Columns, known: Preprocessing) -> list[Column]:
     return [next(twins[n]) if n in twins else columns.named(n, "feature_columns") for n in names]
 
 
-def _flaw(column: Column, trained: bool) -> str:
+def _reason_to_skip(column: Column, trained: bool) -> str:
     """Say why a column is no feature, unless the user names it."""
     if column.numeric:
         return ""
@@ -109,15 +114,16 @@ def _flaw(column: Column, trained: bool) -> str:
     return "too few rows for its categories" if 2 * len(categories) > len(column.cells) else ""
 
 
-def _why_not(request: Request, column: Column) -> str:
+def _why_left_out(request: Request, column: Column) -> str:
     if request.choices.feature_columns:
         return "not among the named features"
-    if flaw := _flaw(column, request.trained and not request.known.features):
-        return flaw
+    if reason := _reason_to_skip(column, request.trained and not request.known.features):
+        return reason
     return "numbers of the rows" if column.counts_rows else "the model was not trained on it"
 
 
 def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | None]:
+    """Return the columns of features, and that of the label if there is one."""
     choices, known = request.choices, request.known
     if choices.label_column is None and columns.find(known.label_column or None):
         choices = replace(choices, label_column=known.label_column)
@@ -126,7 +132,7 @@ def _roles(columns: Columns, request: Request) -> tuple[list[Column], Column | N
         chosen = named or _remembered(columns, known)
         return chosen, columns.label(choices, chosen, lambda c: _may_label(c, request.classes))
 
-    found = [c for c in columns.every if not (c.is_id or _flaw(c, request.trained))]
+    found = [c for c in columns.every if not (c.is_id or _reason_to_skip(c, request.trained))]
     inputs = len([column for column in found if not column.is_label])
     if found and found[0] is columns.every[0] and found[0].counts_rows and inputs != request.width:
         found = found[1:]
@@ -188,6 +194,6 @@ def _is_real(label: Column, classes: Classes) -> bool:
     values = values[np.isfinite(values)]
     fractions = bool((values % 1).any())
     if classes.count is not None:
-        return classes.count == 1 and len(values) > 2 - fractions
+        return classes.count == 1 and len(values) > (1 if fractions else 2)
     numbering = values[0] in (0, 1) and values[-1] - values[0] == len(values) - 1
     return fractions or (len(values) > _FEW_VALUES and not numbering)

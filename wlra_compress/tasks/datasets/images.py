@@ -11,17 +11,14 @@ from wlra_compress.progress import track
 from wlra_compress.tasks.examples import TEST_SHARE, Dataset, Examples, no_labels, stratified_rows
 from wlra_compress.tasks.labels import Classes, Request, describe_classes
 from wlra_compress.tasks.pictures import (
-    Source,
+    PictureSource,
     depth_of,
     opened,
-    prepared,
     read_picture,
     shades_in,
     upright_size,
 )
 from wlra_compress.tasks.preprocessing import Pictures
-
-__all__ = ["images_in", "is_image_name", "pictures_for", "prepared", "read_images"]
 
 MAX_VALUES = 2**28
 """Past this many in a split, an even sample of its images is read."""
@@ -109,14 +106,14 @@ def _labels(folders: list[str], classes: Classes) -> tuple[Tensor, list[str], li
     return no_labels(len(folders)), [*classes.names], [f"{note}, so there are no labels."]
 
 
-def pictures_for(sources: Sequence[Source], request: Request) -> Pictures:
+def pictures_for(sources: Sequence[PictureSource], request: Request) -> Pictures:
     """Take the model's preprocessing, or else the images as they are."""
     usual = request.known.pictures
     shades = shades_in(sources, usual.shades if usual else {}, fit=usual is None)
     return _sized(sources, request).model_copy(update={"shades": shades})
 
 
-def _sized(sources: Sequence[Source], request: Request) -> Pictures:
+def _sized(sources: Sequence[PictureSource], request: Request) -> Pictures:
     side, usual = request.image_size, request.known.pictures
     if usual is not None and side is None:
         return usual
@@ -124,7 +121,7 @@ def _sized(sources: Sequence[Source], request: Request) -> Pictures:
         margin = usual.resize / usual.crop[0] if isinstance(usual.resize, int) else 1
         sized = usual.model_copy(update={"resize": round(side * margin), "crop": (side, side)})
         return sized if usual.processor is None else sized.through(usual.processor)
-    sizes, grey = dict[tuple[int, int], Source](), True
+    sizes, grey = dict[tuple[int, int], PictureSource](), True
     for source in sources:
         with opened(source) as image:
             if side is None:

@@ -27,14 +27,15 @@ _MAX_HEADER_BYTES = 10_000
 
 
 def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
-    """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`. Labels may lack."""
+    """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`. `y` is optional."""
     names, inputs, labels = _read_splits(path)
     notes, known = [], Preprocessing()
     if labels[0].dtype.kind in "US":
         classes, words = classes or Classes(), [part.astype(str) for part in labels]
         found = {str(word) for part in words for word in part.flat}
         numbers = classes.numbered(sorted(found))
-        for word in sorted(found - numbers.keys()):
+        if unknown := found - numbers.keys():
+            word = min(unknown)
             raise Error(f"{path} has the label {word!r}, which is no class of the model. Mend it.")
         labels = [np.vectorize(numbers.get)(part) for part in words]
         notes = describe_classes(numbers)
@@ -42,8 +43,10 @@ def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
     elif labels[0].size == len(labels[0]) and {*np.unique(np.concatenate(labels))} == {-1, 1}:
         known = Preprocessing(class_names=["-1", "1"])
     scale = are_bytes(*inputs)
-    notes += ["Its bytes are divided by 255."] * scale
-    notes += [] if labels[0].size else ["It has no labels."]
+    if scale:
+        notes.append("Its bytes are divided by 255.")
+    if not labels[0].size:
+        notes.append("It has no labels.")
     splits = [
         to_examples(x, y, f"{part[0]!r} in {path}", scale)
         for part, x, y in zip(names, inputs, labels, strict=True)
@@ -61,7 +64,7 @@ def read_inputs(path: Path) -> Array:
 
 
 def are_bytes(*inputs: Array) -> bool:
-    """Tell values that run to 255, and not to 1."""
+    """Return whether the values run to 255, and not to 1."""
     return any(part.dtype == np.uint8 and part.max() > 1 for part in inputs)
 
 

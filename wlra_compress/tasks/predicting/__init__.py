@@ -28,19 +28,19 @@ def predict(
     raw: bool = False,
     **options: Any,
 ) -> dict[str, NDArray[Any]]:
-    """Prepare `data` as the saved model's own was, and return new columns with a value a row.
+    """Preprocess `data` as the saved model's training data was, and return columns of answers.
 
     They are `prediction`, in class names or the target's units, and `probability_NAME` for each
     class. An encoder gives `embedding`, of (rows, size). `frame.assign(**columns)` joins them to a
     frame. An unseen category or a missing number gives a warning.
 
     Args:
-        folder: One that a command saved.
+        folder: The folder that `wlra run` or `wlra compress` saved the model in.
         data: The path of a file or of a folder of pictures. Or a frame, records, columns by name,
             an array, or a list of texts, of pairs of texts, or of pictures or their paths.
         model: The uncompressed architecture, if `load` needs it.
         raw: Return the model's outputs as they are, under `output`.
-        options: Those of `wlra predict`, such as `device`, `batch_size` or `text_columns`.
+        options: The flags of `wlra predict`, such as `device`, `batch_size` or `text_columns`.
     """
     if not isinstance(folder, str | os.PathLike):
         raise Error(f"The folder is a {type(folder).__name__}. Pass the path of a saved model.")
@@ -48,8 +48,8 @@ def predict(
         check_choice("option", name, [*(each.name for each in fields(InputOptions)), "length"])
     source = Source(os.fspath(folder), model, options.pop("length", None))
     found = answer(source, data, Settings.checked({"dataset": "", **options}), raw)
-    for doubt in found.doubts:
-        warn(doubt)
+    for warning in found.warnings:
+        warn(warning)
     return found.columns
 
 

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,8 +25,8 @@ class Answers:
     """The input's rows, or the names of its pictures."""
     columns: NewColumns
     notes: Sequence[str] = ()
-    """What was taken for what."""
-    doubts: Sequence[str] = field(default_factory=list)
+    """How the data was read, such as which columns were used."""
+    warnings: Sequence[str] = ()
     """What may make some answers worse."""
 
 
@@ -37,13 +37,16 @@ def check_finite(outputs: Tensor, rows: Table) -> Tensor:
     return outputs
 
 
-def as_classes(scores: Tensor, names: Sequence[str], squashed: bool = False) -> NewColumns:
+def as_classes(scores: Tensor, names: Sequence[str], are_probabilities: bool = False) -> NewColumns:
     """Read (rows, classes) scores, or one score for the second of two classes.
 
-    They are logits, unless the model has `squashed` them to probabilities.
+    They are logits, unless they `are_probabilities` already.
     """
-    shares = scores if squashed else scores.sigmoid() if scores.shape[1] == 1 else scores.softmax(1)
-    shares = torch.cat([1 - shares, shares], 1) if shares.shape[1] == 1 else shares
+    if scores.shape[1] == 1:
+        second = scores if are_probabilities else scores.sigmoid()
+        shares = torch.cat([1 - second, second], 1)
+    else:
+        shares = scores if are_probabilities else scores.softmax(1)
     if len(names) != shares.shape[1]:
         names = [str(number) for number in range(shares.shape[1])]
     whole = all(re.fullmatch(r"0|-?[1-9]\d{0,15}", name) for name in names)
@@ -54,7 +57,7 @@ def as_classes(scores: Tensor, names: Sequence[str], squashed: bool = False) -> 
 def as_configured(logits: Tensor, model: Any, names: Sequence[str], regresses: bool) -> NewColumns:
     """Read the (rows, labels) outputs of a Hugging Face classifier as its config says.
 
-    It also `regresses` if a command has measured it against real targets.
+    `regresses` says that a command has measured it against real targets.
     """
     if logits.shape[1] == 1:
         return as_numbers(score_activation(model, regresses)(logits))
@@ -87,8 +90,10 @@ def beside_rows(found: Answers) -> Output:
     """Put the new columns after the old, and give each entry of a vector its own."""
     new: dict[str, Any] = {}
     for name, values in found.columns.items():
-        parts = enumerate(values.T, start=1) if values.ndim > 1 else ()
-        new |= {f"{name}_{place}": part for place, part in parts} or {name: values}
+        if values.ndim > 1:
+            new |= {f"{name}_{place}": part for place, part in enumerate(values.T, start=1)}
+        else:
+            new[name] = values
     table = found.rows
     names = [f"earlier_{c.name}" if c.name in new else c.name for c in table.every]
     marks = [column.decimal for column in table.every] + [table.decimal] * len(new)

@@ -26,7 +26,7 @@ from wlra_compress.tasks.datasets.npz import are_bytes, read_inputs
 from wlra_compress.tasks.examples import BATCH_SIZE, Dataset, Examples, no_labels
 from wlra_compress.tasks.labels import Request
 from wlra_compress.tasks.opening import request_for
-from wlra_compress.tasks.pictures import Source, opened, read_picture, upright_size
+from wlra_compress.tasks.pictures import PictureSource, opened, read_picture, upright_size
 from wlra_compress.tasks.predicting.answers import (
     Answers,
     as_classes,
@@ -56,7 +56,7 @@ class _Inputs:
     batches: Iterable[Tensor]
     """Each of (examples, ...)."""
     notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
 
 def answer_arrays(loaded: Loaded, data: Any, settings: Settings, raw: bool) -> Answers:
@@ -74,7 +74,7 @@ def answer_arrays(loaded: Loaded, data: Any, settings: Settings, raw: bool) -> A
         parts.append(prediction(output if pooled is None else pooled).reshape(len(batch), -1).cpu())
     if len({part.shape[1] for part in parts}) > 1:
         raise Error("The size of the outputs depends on the picture's. Pass pictures of one size.")
-    outputs, doubts = check_finite(torch.cat(parts), inputs.rows), [*inputs.doubts]
+    outputs, warnings = check_finite(torch.cat(parts), inputs.rows), [*inputs.warnings]
     if raw or encodes:
         columns = {"output" if raw else "embedding": outputs.numpy()}
     elif takes_images and outputs.shape[1] == len(known.class_names):
@@ -82,13 +82,13 @@ def answer_arrays(loaded: Loaded, data: Any, settings: Settings, raw: bool) -> A
     elif known.regression or (outputs.shape[1] == 1 and len(known.class_names) != 2):
         columns = as_numbers(outputs)
     else:
-        columns = as_classes(outputs, known.class_names, _is_squashed(model, outputs))
-        doubts += [_UNKNOWN] * (known.regression is None and not known.class_names)
-    return Answers(inputs.rows, columns, [*inputs.notes, *loaded.notes], doubts)
+        columns = as_classes(outputs, known.class_names, _are_probabilities(model, outputs))
+        if known.regression is None and not known.class_names:
+            warnings.append(_UNKNOWN)
+    return Answers(inputs.rows, columns, [*inputs.notes, *loaded.notes], warnings)
 
 
-def _is_squashed(model: nn.Module, outputs: Tensor) -> bool:
-    """Tell outputs that are probabilities already."""
+def _are_probabilities(model: nn.Module, outputs: Tensor) -> bool:
     if not ((outputs >= 0) & (outputs <= 1)).all():
         return False
     *_, last = model.modules()
@@ -126,17 +126,17 @@ def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
             names = ", ".join(feature.name for feature in known.features)
             raise Error(f"Each row needs a value for {names:.300}. Pass a list of such rows.")
         data = replace(table_of(dict(enumerate(zip(*rows, strict=True)))), has_header=False)
-    values, notes, doubts = new_rows(data, request)
+    values, notes, warnings = new_rows(data, request)
     batches = values.split(_batch_size(values.shape[1:], settings))
-    return _Inputs(data, batches, notes, doubts)
+    return _Inputs(data, batches, notes, warnings)
 
 
-def _of_pictures(sources: Sequence[Source], request: Request, settings: Settings) -> _Inputs:
+def _of_pictures(sources: Sequence[PictureSource], request: Request, settings: Settings) -> _Inputs:
     if request.known.features:
         raise Error("The model takes rows of a table, and the data is pictures. Pass a table.")
     pictures = pictures_for(sources, request)
 
-    def read(source: Source) -> Tensor:
+    def read(source: PictureSource) -> Tensor:
         if pictures.processor is None or pictures.processor.has_one_size:
             return read_picture(source, pictures)
         with opened(source) as image:

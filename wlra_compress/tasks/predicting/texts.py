@@ -27,7 +27,7 @@ from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.tabular.column import Column, listed
 from wlra_compress.tasks.tabular.columns import Columns
 
-Rows: TypeAlias = list[tuple[str, ...]]
+TextRows: TypeAlias = list[tuple[str, ...]]
 
 
 def answer_texts(
@@ -49,16 +49,16 @@ def answer_texts(
             f"{table.path} has {listed(taken)}. Pass as many columns."
         )
     encoder = Encoder.of(model, tokenizer, length, sentences)
-    notes, doubts = [f"Text: {listed(taken)}.", *table.notes], list[str]()
+    notes, warnings = [f"Text: {listed(taken)}.", *table.notes], list[str]()
     if cut := sum(map(encoder.cuts, rows)):
-        doubts.append(f"{cut:,} of the texts are cut to the length of {encoder.length} tokens.")
+        warnings.append(f"{cut:,} of the texts are cut to the length of {encoder.length} tokens.")
     if sentences:
         Dtypes(sentences.library.to(settings.device), settings.dtype, settings.device)
     elif kind in ("causal", "seq2seq"):
         if raw:
             raise Error("`raw` is for models that give numbers, and this one writes. Leave it out.")
         replies = [encoder.reply("\n".join(row)) for row in track(rows, "Writing", show=True)]
-        return Answers(table, {"prediction": np.array(replies, object)}, notes, doubts)
+        return Answers(table, {"prediction": np.array(replies, object)}, notes, warnings)
     size = (settings.batch_size or LINES_IN_A_BATCH) if encoder.pads else 1
     outputs = answers.check_finite(_outputs(encoder, rows, table, size, raw), table)
     if raw or (sentences and not sentences.reranks):
@@ -69,12 +69,12 @@ def answer_texts(
         names = [name.removeprefix("LABEL_") for name in known.class_names or class_names(model)]
         regresses = outputs.shape[1] == 1 and known.label_column is not None
         columns = answers.as_configured(outputs, model, names, regresses)
-    return Answers(table, columns, notes, doubts)
+    return Answers(table, columns, notes, warnings)
 
 
 def _texts(
     data: Any, names: Sequence[str], settings: Settings
-) -> tuple[Columns, list[Column], Rows]:
+) -> tuple[Columns, list[Column], TextRows]:
     """Return the table, its columns of text (these `names`, if it has them), and their rows."""
     choices, given = settings.choices(), data
     if isinstance(data := as_given(data), Path):
@@ -94,7 +94,7 @@ def _texts(
     return table, table.every, rows
 
 
-def _outputs(encoder: Encoder, rows: Rows, table: Columns, size: int, raw: bool) -> Tensor:
+def _outputs(encoder: Encoder, rows: TextRows, table: Columns, size: int, raw: bool) -> Tensor:
     """Batch only rows with equally many tokens, since padding changes some models' answers."""
     by_length: dict[int, list[int]] = defaultdict(list)
     for place, row in enumerate(rows):

@@ -26,7 +26,7 @@ def zoo_name(name: str) -> str | None:
 def build_named(
     name: str, pretrained: bool, outputs: int | None = None
 ) -> tuple[nn.Module, Preprocessing]:
-    """Build a model, with so many `outputs` if not its own. `pretrained` downloads its weights."""
+    """Build a model, with this many `outputs` if given. `pretrained` downloads its weights."""
     zoo, _, model_name = name.partition(":")
     require(zoo, f"The model {name}")
     fix = "Check the name, and the connection."
@@ -76,9 +76,13 @@ def _torchvision(name: str, pretrained: bool, outputs: int | None) -> tuple[Any,
     else:
         model = models.get_model(name, num_classes=outputs or _IMAGENET, **options)
     steps = weights.transforms()
-    sizes: Any = {"resize": steps.resize_size[0], "crop": (steps.crop_size[0],) * 2}
-    mode = steps.interpolation.value
-    pictures = Pictures(**sizes, interpolation=mode, mean=steps.mean, std=steps.std)
+    pictures = Pictures(
+        resize=steps.resize_size[0],
+        crop=(steps.crop_size[0], steps.crop_size[0]),
+        interpolation=steps.interpolation.value,
+        mean=steps.mean,
+        std=steps.std,
+    )
     names = weights.meta["categories"] if pretrained else []
     return model, Preprocessing(pictures=pictures, class_names=names)
 

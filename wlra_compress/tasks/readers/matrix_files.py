@@ -25,7 +25,7 @@ class Sheet:
     """The others, which label the rows."""
     values: Any
     notes: list[str]
-    """What was taken for what."""
+    """How the file was read, such as which columns label the rows."""
 
     @property
     def column_labels(self) -> list[str] | None:
@@ -56,7 +56,9 @@ def read_sheet(path: Path, header: bool | None = None, index: bool | None = None
         numeric.append(column)
     if not numeric:
         raise Error(f"{path} has no column of numbers. Pass a table with one value a cell.")
-    notes = table.notes + ["The first row is a header."] * table.has_header
+    notes = list(table.notes)
+    if table.has_header:
+        notes.append("The first row is a header.")
     if labels:
         names = ", ".join(
             repr(column.name) if table.has_header else column.name for column in labels
@@ -92,7 +94,8 @@ class MatrixFiles:
         if self.uncertainty and hasattr(weights, "tocoo"):
             weights = weights.power(-1)
         elif self.uncertainty:
-            for row, column in np.argwhere((weights <= 0) & (matrix.values == matrix.values))[:1]:
+            if len(invalid := np.argwhere((weights <= 0) & (matrix.values == matrix.values))):
+                row, column = invalid[0]
                 raise Error(
                     f"{name} has the uncertainty {weights[row, column]:g} in row {row + 1} and "
                     f"column {column + 1}. Make it positive, or empty to ignore that entry."
@@ -176,6 +179,7 @@ def _in_order(weights: Matrix, matrix: Matrix) -> Any:
 
 
 def write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
+    """Write the completed `matrix`. In a table, the cells that were `known` stay as written."""
     if out.suffix.lower() in (".npy", ".mat"):
         with replacing(out) as scratch, scratch.open("wb") as file:
             if out.suffix.lower() == ".npy":
@@ -201,6 +205,6 @@ def write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
 
 
 def in_dialect(sheet: Sheet | None, names: list[str] | None, columns: list[Any]) -> Output:
-    """Lay out `columns` in the dialect of `sheet`."""
+    """Lay out `columns` with the delimiter and the decimal mark of `sheet`."""
     delimiter, decimal = (sheet.table.delimiter, sheet.table.decimal) if sheet else (",", ".")
     return Output(names, columns, [decimal] * len(columns), delimiter)

@@ -27,13 +27,14 @@ _WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
 
 @dataclass(frozen=True)
 class Loaded:
-    """A model, and what it brings along."""
+    """A model, with the preprocessing and the files that came with it."""
 
     model: nn.Module
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     aliases: Mapping[str, int] = field(default_factory=dict)
-    """Further names of its classes."""
+    """Further names of its classes, such as WordNet ids."""
     processor: Any = None
+    """The image processor of a Hugging Face model."""
     notes: Sequence[str] = ()
     companions: Companions | None = None
 
@@ -77,9 +78,12 @@ class Source:
         if self.on_meta_device:
             return self._described(StoredModel(self.name).model.to("meta"), known)
         if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
-            blank = self._blank(self.factory or known.architecture, known.outputs)
+            model = None
+            if (factory := self.factory or known.architecture) is not None:
+                model, usual = self._build(factory, known.outputs)
+                known = usual | known
             try:
-                model = load(self.path, blank and blank[0])
+                model = load(self.path, model)
             except Error as error:
                 if error.cause != "no architecture":
                     raise
@@ -87,7 +91,7 @@ class Source:
                 raise Error(f"{self.name} holds no architecture. {fix}") from error
             if (self.path / ADAPTER_CONFIG).is_file() and (adapter := Adapter.of(self.name)):
                 adapter.merge_into(model)
-            return self._described(model, blank[1] | known if blank else known)
+            return self._described(model, known)
         if not (self.factory or self.path.exists()) and (name := architectures.zoo_name(self.name)):
             return self._described(*architectures.build_named(name, pretrained=True))
         if self.may_be_pretrained:
@@ -104,20 +108,17 @@ class Source:
             images = ImageProcessor.load(models.home_of(self.name, *PROCESSOR_FILES), model)
             usual = Pictures(resize=images.size, crop=images.size, mean=[0], std=[1])
             known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
-            processor, known = (
-                images.processor,
-                known.updated(pictures=(known.pictures or usual).through(images)),
-            )
+            known = known.updated(pictures=(known.pictures or usual).through(images))
+            processor = images.processor
         from_folder = models.input_kind(model) and not self.path.is_file()
         companions = Companions.of(self.name) if from_folder else None
         aliases = architectures.imagenet_ids(known.class_names)
         return Loaded(model, known, aliases, processor, notes, companions)
 
-    def _blank(
-        self, factory: str | nn.Module | None, outputs: int | None
-    ) -> tuple[nn.Module, Preprocessing] | None:
-        if factory is None:
-            return None
+    def _build(
+        self, factory: str | nn.Module, outputs: int | None
+    ) -> tuple[nn.Module, Preprocessing]:
+        """Build an architecture, without loading weights into it."""
         if isinstance(factory, nn.Module):
             return factory, Preprocessing()
         if name := architectures.zoo_name(factory):
@@ -126,15 +127,16 @@ class Source:
 
     def _from_weights(self, activation: str) -> Loaded:
         state = read_state_dict(self.path)
-        if (blank := self._blank(self.factory, None)) is None:
+        if self.factory is None:
             return Loaded(infer_mlp(state, activation, ordered=not is_safetensors(self.path)))
-        state, notes = without_wrapper(state, blank[0].state_dict().keys(), self.path)
-        head = next(reversed(built := blank[0].state_dict()), "")
-        if blank[1].architecture and head in state and len(state[head]) != len(built[head]):
-            blank = architectures.build_named(
-                blank[1].architecture, pretrained=False, outputs=len(state[head])
-            )
+        model, known = self._build(self.factory, None)
+        built = model.state_dict()
+        state, notes = without_wrapper(state, built.keys(), self.path)
+        head = next(reversed(built), "")
+        # A model that was tuned for other classes has a last layer of another size.
+        if known.architecture and head in state and len(state[head]) != len(built[head]):
+            model, known = self._build(known.architecture, outputs=len(state[head]))
         fix = "Name the architecture that they were saved from."
         with wrap_errors(f"The weights in {self.name} do not fit --model {self.factory}", fix):
-            reshape_for(blank[0], state).load_state_dict(state)
-        return self._described(*blank, notes)
+            reshape_for(model, state).load_state_dict(state)
+        return self._described(model, known, notes)
