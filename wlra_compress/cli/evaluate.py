@@ -17,7 +17,7 @@ from wlra_compress.text import WIDTH, describe_bytes, table
 if TYPE_CHECKING:
     from torch import nn
 
-    from wlra_compress.tasks.task import Split, Task
+    from wlra_compress.tasks.task import SplitName, Task
 
 
 def evaluate(
@@ -71,21 +71,19 @@ def evaluate(
             " the model that it was made from. Name that with --original"
             f"{f' {known}' if known else ''}."
         )
-    split: Split = "all" if everything else "test"
+    split: SplitName = "all" if everything else "test"
     batches = task.batches(split)
-    scores = [
-        (name, stored_numbers(m), size, task.quality(m, batches))
-        for (name, m), size in zip(models, sizes, strict=True)
-    ]
-    rows = [[m, f"{n:,}", f"{size:,}", format_quality(q, task.metric)] for m, n, size, q in scores]
-    keys = ("model", "parameters", "bytes", "quality")
-    sections = describe_data(task, settings.dataset)
+    scores, rows = [], []
+    for (name, each), size in zip(models, sizes, strict=True):
+        count, quality = stored_numbers(each), task.quality(each, batches)
+        scores.append({"model": name, "parameters": count, "bytes": size, "quality": quality})
+        rows.append([name, f"{count:,}", f"{size:,}", format_quality(quality, task.metric)])
     metric = metric_name(task.metric) if everything else f"test {metric_name(task.metric)}"
-    sections += [table([*keys[:3], metric], rows, width=WIDTH)]
-    sections[-1] += f"\n{footnote(task, batches, everything)}"
-    listed = [dict(zip(keys, score, strict=True)) for score in scores]
+    listing = table(["model", "parameters", "bytes", metric], rows, width=WIDTH)
+    sections = describe_data(task, settings.dataset)
+    sections.append(f"{listing}\n{footnote(task, batches, everything)}")
     data: dict[str, Any] = {"metric": task.metric, "split": split, "data": list(task.notes)}
-    data["scores"] = listed
+    data["scores"] = scores
     if latency:
         text, data["latency"] = _time_deployed(task, dict(models), split)
         sections.append(text)
@@ -99,7 +97,7 @@ def evaluate(
 
 
 def _time_deployed(
-    task: "Task", models: "Mapping[str, nn.Module]", split: "Split"
+    task: "Task", models: "Mapping[str, nn.Module]", split: "SplitName"
 ) -> tuple[str, dict[str, Any]]:
     """Time `models`, and the last one's `for_inference` copy, on one batch."""
     import torch

@@ -50,9 +50,13 @@ def export(
     wlra export small-gpt2 --data book.txt --cache
     """
     from wlra_compress.deploy.onnx.exporting import TOLERANCE, WIDE_TOLERANCE, export_onnx
-    from wlra_compress.tasks.exporting import pooling_of, with_embeddings, with_scaling
+    from wlra_compress.tasks.exporting import (
+        describe_inputs,
+        pooling_of,
+        with_embeddings,
+        with_scaling,
+    )
     from wlra_compress.tasks.opening import open_task
-    from wlra_compress.tasks.scaling import describe_inputs
 
     source, settings = options.source_and_settings(model, inputs, reading)
     if out.suffix != ".onnx":
@@ -61,9 +65,10 @@ def export(
     if out.is_symlink():
         out = out.resolve()
     task = open_task(source, settings, pooled=False)
-    example, (pooling, notes) = next(iter(task.batches("calibration"))), pooling_of(task)
-    given, example = example, with_scaling(task, settings, example, task.model)
-    if example is not given:
+    pooling, notes = pooling_of(task)
+    batch = next(iter(task.batches("calibration")))
+    example = with_scaling(task, settings, batch, task.model)
+    if example is not batch:
         notes = [*notes, describe_inputs(task.preprocessing)]
     usual = WIDE_TOLERANCE if pooling or cache else TOLERANCE
     written = export_onnx(

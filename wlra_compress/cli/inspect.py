@@ -115,20 +115,13 @@ def _inspect_folder(folder: Path) -> Outcome:
     rows = []
     for name, each in folded(saved["layers"], lambda x: (x["name"], (*x["shape"], "tied_to" in x))):
         kinds = {layer["kind"] for layer in each}
-        row = [
-            name,
-            kinds.pop() if len(kinds) == 1 else "several",
-            describe_shape(each[0]["shape"]),
-        ]
-        row += [
-            describe_ranks([layer["rank"] for layer in each]),
-            _total(each, "parameters"),
-        ]
-        row.append(span([bits for layer in each for bits in layer.get("bits", ())]))
-        tied = "tied_to" in each[0]
-        rows.append(
-            [*row, *("tied" if tied else _total(each, k) for k in ("bytes", "memory_bytes"))]
-        )
+        kind = kinds.pop() if len(kinds) == 1 else "several"
+        shape, ranks = describe_shape(each[0]["shape"]), describe_ranks([x["rank"] for x in each])
+        bits = span([bits for layer in each for bits in layer.get("bits", ())])
+        sizes = [_total(each, "bytes"), _total(each, "memory_bytes")]
+        if "tied_to" in each[0]:
+            sizes = ["tied", "tied"]
+        rows.append([name, kind, shape, ranks, _total(each, "parameters"), bits, *sizes])
     header = ["layer", "kind", "shape", "rank", "parameters"]
     if any("bits" in layer for layer in saved["layers"]):
         header += ["bits", "bytes"]

@@ -15,7 +15,7 @@ from wlra_compress.text import printable
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.benchmark import Score
-    from wlra_compress.tasks.task import Metric
+    from wlra_compress.tasks.task import TaskMetric
 
 
 def run(
@@ -106,7 +106,9 @@ def run(
     return replace(outcome, sections=[*sections, saved])
 
 
-def _plot(scores: "Sequence[Score]", title: str, unit: str, metric: "Metric", path: Path) -> None:
+def _plot(
+    scores: "Sequence[Score]", title: str, unit: str, metric: "TaskMetric", path: Path
+) -> None:
     from wlra_compress.tasks.plots import figure
 
     def percent(quality: float) -> float:

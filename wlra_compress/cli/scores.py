@@ -8,7 +8,7 @@ from wlra_compress.text import counted, printable, table
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.benchmark import Benchmark, Score
-    from wlra_compress.tasks.task import Metric, Task
+    from wlra_compress.tasks.task import Task, TaskMetric
 
 _FEW_EXAMPLES = 100
 _MEANINGS = {
@@ -17,16 +17,16 @@ _MEANINGS = {
 }
 
 
-def metric_name(metric: "Metric") -> str:
+def metric_name(metric: "TaskMetric") -> str:
     """Name a metric for people. They are shown the change in output, where JSON has 1 − change²."""
     return "change in output" if metric == "fidelity" else metric
 
 
-def shown_value(quality: float, metric: "Metric") -> float:
+def shown_value(quality: float, metric: "TaskMetric") -> float:
     return abs(1 - quality) ** 0.5 if metric == "fidelity" else quality
 
 
-def format_quality(value: float | None, metric: "Metric") -> str:
+def format_quality(value: float | None, metric: "TaskMetric") -> str:
     if value is None:
         return ""
     return format(

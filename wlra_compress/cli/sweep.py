@@ -19,7 +19,7 @@ from wlra_compress.text import choose, printable, table
 if TYPE_CHECKING:
     from wlra_compress.cli.sweep_page import Point
     from wlra_compress.tasks.benchmark import Benchmark, Score
-    from wlra_compress.tasks.task import Metric
+    from wlra_compress.tasks.task import TaskMetric
 
 KEEP = ["0.05", "0.1", "0.2", "0.3", "0.5"]
 
@@ -148,7 +148,7 @@ def _within_reach(
     return sorted(budgets.keys() - refusals.keys()), notes
 
 
-def _point(setting: str, score: "Score", metric: "Metric") -> "Point":
+def _point(setting: str, score: "Score", metric: "TaskMetric") -> "Point":
     from wlra_compress.cli.sweep_page import Point
 
     return Point(

@@ -13,7 +13,7 @@ from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.options import SeedOptions
 from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.task import Metric, Task
+from wlra_compress.tasks.task import Task, TaskMetric
 from wlra_compress.training.evaluation import METRIC_SIGNS
 from wlra_compress.training.tuning import finetune
 
@@ -112,7 +112,7 @@ class Benchmark:
         ]
 
 
-def _check_drop(drop: float | str | None, metric: Metric) -> None:
+def _check_drop(drop: float | str | None, metric: TaskMetric) -> None:
     if isinstance(drop, float) and drop >= _AMBIGUOUS_DROP and metric != "perplexity":
         raise Error(
             f"`max_drop={drop:g}` could mean {drop:g} or {100 * drop:g} points of {metric}. Pass "

@@ -21,7 +21,7 @@ from wlra_compress.tasks.readers.models import Loaded
 from wlra_compress.tasks.readers.texts import Text, examples_of
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.tabular.columns import NO_LABEL, Choices, Column, Columns
-from wlra_compress.tasks.task import VALIDATION_SHARE, Metric, Split, Task
+from wlra_compress.tasks.task import VALIDATION_SHARE, SplitName, Task, TaskMetric
 
 LENGTH = 256
 WINDOWS, WINDOWS_IN_A_BATCH = 64, 4
@@ -79,7 +79,7 @@ def language_task(
             batch["labels"] = encoder.generated_labels(batch)
         return batch if targets is None else batch | {"labels": targets[places]}
 
-    def batches(split: Split) -> list[Tokens]:
+    def batches(split: SplitName) -> list[Tokens]:
         return [encode(rows) for rows in track(splits.rows(split), "Preparing text", show=True)]
 
     columns, label = [column.name for column in text.taken], text.label and text.label.name
@@ -88,7 +88,7 @@ def language_task(
     return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
 
 
-def _metric(kind: Kind, text: Text, classes: int) -> Metric:
+def _metric(kind: Kind, text: Text, classes: int) -> TaskMetric:
     if kind in ("causal", "masked", "seq2seq"):
         return "agreement" if kind == "seq2seq" and not text.label else "perplexity"
     if kind == "sequences" and text.label:
@@ -132,7 +132,7 @@ class _Splits:
     settings: Settings
     strata: Tensor | None = None
 
-    def rows(self, split: Split) -> list[list[int]]:
+    def rows(self, split: SplitName) -> list[list[int]]:
         """Return the batches of a split, as evenly spaced example numbers."""
         span, settings = self._span(split), self.settings
         everything = split == "all" and settings.examples is None
@@ -145,7 +145,7 @@ class _Splits:
             rows = rows[shuffled_rows(count, settings.seed)]
         return [batch.tolist() for batch in rows.split(self.batch_size)]
 
-    def _span(self, split: Split) -> Tensor:
+    def _span(self, split: SplitName) -> Tensor:
         rows = torch.arange(self.count)
         if split == "all":
             return rows

@@ -23,7 +23,7 @@ from wlra_compress.tasks.examples import (
 from wlra_compress.tasks.pictures import prepared
 from wlra_compress.tasks.preprocessing import Normalize, Pictures
 from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.task import VALIDATION_SHARE, Metric, Split, Task
+from wlra_compress.tasks.task import VALIDATION_SHARE, SplitName, Task, TaskMetric
 
 CALIBRATION_EXAMPLES = 10_000
 _CALIBRATION_VALUES, _BATCH_VALUES = 2**25, 2**21
@@ -91,7 +91,7 @@ class Supervised:
         labels = labels - self._first_label if self._classes else no_labels(len(inputs))
         return Examples(inputs, labels)
 
-    def _batches(self, split: Split) -> Batches:
+    def _batches(self, split: SplitName) -> Batches:
         seed, examples = self._settings.seed, self.train
         match split:
             case "calibration":
@@ -174,7 +174,7 @@ def probe(model: nn.Module, data: Dataset) -> tuple[InputShape, tuple[int, ...]]
     ) from failures[0]
 
 
-def _metric(data: Dataset, outputs: tuple[int, ...]) -> Metric:
+def _metric(data: Dataset, outputs: tuple[int, ...]) -> TaskMetric:
     labels, count = data.train.labels, math.prod(outputs)
     if not labels.numel():
         return "agreement" if data.preprocessing.class_names and len(outputs) == 1 else "fidelity"

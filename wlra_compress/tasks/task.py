@@ -21,8 +21,8 @@ from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.preprocessing import Preprocessing
 from wlra_compress.training.evaluation import evaluate
 
-Split = Literal["calibration", "tuning", "validation", "test", "all"]
-Metric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity"]
+SplitName = Literal["calibration", "tuning", "validation", "test", "all"]
+TaskMetric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity"]
 
 # The share of the training data that max_drop is measured on.
 VALIDATION_SHARE = 0.1
@@ -31,9 +31,9 @@ VALIDATION_SHARE = 0.1
 @dataclass(frozen=True)
 class Task:
     model: nn.Module
-    batches: Callable[[Split], Iterable[Any]]
+    batches: Callable[[SplitName], Iterable[Any]]
     """Makes a split's batches, which can be iterated over many times."""
-    metric: Metric
+    metric: TaskMetric
     dtypes: Dtypes
     chance: float = 0.0
     """The accuracy of guessing."""
