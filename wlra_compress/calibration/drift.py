@@ -77,7 +77,10 @@ class DriftMeter:
                 self._reference = replay.ReferencePass(calibration.model, watched, batch)
 
     def running(self) -> AbstractContextManager[None]:
-        """Go round all calls of `measure`. Done for each, it would cost depth times depth."""
+        """Enter this once around all calls of `measure`.
+
+        Its setup visits every layer, so doing it for each call would be quadratic in the depth.
+        """
         return calibration_mode(self._calibration.model, frozen=False)
 
     def measure(

@@ -76,11 +76,11 @@ class Replayer:
         layers = {*layers, *compressed_layers(model).values()}
         routed = (m for m in model.modules() if not layers.isdisjoint(m.modules()))
         self._routes = [(vars(m), partial(self._forward, m, self._forward_of(m))) for m in routed]
-        self._run: Any = None
+        self._run: _Run | None = None
 
     @contextmanager
     def routing(self) -> Iterator[None]:
-        """Go round calls of `outputs` and `inputs`."""
+        """Enter this around calls of `outputs` and `inputs`. It intercepts each `forward`."""
         own = [(held, held["forward"]) for held, _ in self._routes if "forward" in held]
         try:
             for held, route in self._routes:
@@ -103,15 +103,15 @@ class Replayer:
             return whole
         steps: list[Any] = list(module)  # type: ignore[call-overload]
 
-        def run(start: int, stop: int, input: Any) -> Any:
+        def run(active: _Run, start: int, stop: int, input: Any) -> Any:
             if stop - start <= 1:
                 return steps[start](input) if steps else input
             middle = (start + stop) // 2
             for half in ((start, middle), (middle, stop)):
-                input = self._run.call((module, *half), run, *half, input)
+                input = active.call((module, *half), run, active, *half, input)
             return input
 
-        return lambda input: run(0, len(steps), input) if self._run else whole(input)
+        return lambda input: run(self._run, 0, len(steps), input) if self._run else whole(input)
 
     def _go(self, run: "_Run", batch: Batch) -> None:
         self._run = run

@@ -3,7 +3,7 @@
 A pass is logged: each torch operation with its result, and each module that has returned as one
 entry. At the point of suspension, only the tensors that the model still refers to are kept. To
 resume, the model's Python code runs again from the top, and is handed the logged results, with
-hollow tensors for those that it had dropped. That rebuilds its local variables.
+placeholders for the tensors that it had dropped. That rebuilds its local variables.
 """
 
 import weakref
@@ -33,13 +33,13 @@ class _Result:
 class _Entry:
     key: object
     value: Any
-    hollow: bool = False
+    dropped: bool = False
     """Whether the model has dropped all of its tensors, so that it never changes again."""
 
     @cached_property
     def stand_in(self) -> Any:
         with torch._C.DisableTorchFunction():
-            return tree_map_only(_Result, _hollow, self.value)
+            return tree_map_only(_Result, _placeholder, self.value)
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Suspended(NamedTuple):
 
 
 class Resumable(TorchFunctionMode):
-    """Logs one pass, after hurrying through the part that is in `start`."""
+    """Logs one pass, which takes the results that `start` has logged and computes only the rest."""
 
     def __init__(self, start: Suspended | None) -> None:
         super().__init__()
@@ -68,7 +68,7 @@ class Resumable(TorchFunctionMode):
         if self._logging and self._ahead and self._ahead[0].key != func:
             raise RuntimeError("the model took another path than in the pass that is resumed")
         if self._logging and self._ahead and func is Tensor.data_ptr:
-            # Compiled code would be given an address of the earlier pass, or of a hollow tensor.
+            # Compiled code would be given an address of the earlier pass, or of a placeholder.
             raise RuntimeError("the model uses the address of a tensor in the pass that is resumed")
         return self.call(func, lambda: func(*args, **(kwargs or {})))
 
@@ -103,12 +103,12 @@ class Resumable(TorchFunctionMode):
             # The model may change a list or a mapping that it is handed.
             return _Entry(entry.key, value, not kept and _is_fixed(value))
 
-        entries = [entry if entry.hollow else settled(entry) for entry in self._entries]
+        entries = [entry if entry.dropped else settled(entry) for entry in self._entries]
         return Suspended(_Log(entries), tensors)
 
     def _recall(self) -> Any:
         entry = self._ahead.popleft()
-        entry, value = (entry, entry.stand_in) if entry.hollow else self._revived(entry)
+        entry, value = (entry, entry.stand_in) if entry.dropped else self._revived(entry)
         self._entries.append(entry)
         if not self._ahead:
             self._kept.clear()
@@ -118,7 +118,9 @@ class Resumable(TorchFunctionMode):
         """Return the entry for this pass's log, and the value that it stands for."""
 
         def tensor(result: _Result) -> Tensor:
-            return self._kept[result.value] if isinstance(result.value, int) else _hollow(result)
+            return (
+                self._kept[result.value] if isinstance(result.value, int) else _placeholder(result)
+            )
 
         def relogged(result: _Result) -> _Result:
             return result if result.value is None else _logged(tensor(result))
@@ -128,7 +130,7 @@ class Resumable(TorchFunctionMode):
             return logged, tree_map_only(_Result, tensor, entry.value)
 
 
-def _hollow(result: _Result) -> Tensor:
+def _placeholder(result: _Result) -> Tensor:
     return torch.zeros((), dtype=result.dtype, device=result.device).expand(result.shape)
 
 

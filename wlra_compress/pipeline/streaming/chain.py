@@ -162,8 +162,14 @@ class Chain:
             found.extend(wiring.sides.values())
             raise StopForward
 
-        with suppress(StopForward), self._replaced(stop):
-            run()
+        try:
+            with suppress(StopForward), self._replaced(stop):
+                run()
+        except Error as error:
+            # The placeholder of a matrix that is not loaded cannot be written to.
+            if "written-to tensor refers to a single memory location" in str(error.__cause__):
+                _refuse("its forward changes the weights of its blocks before it calls them")
+            raise
         if not found:
             _refuse(f"the data does not reach {next(iter(self.blocks))!r}, of its largest stack")
         return found[0]
@@ -207,8 +213,11 @@ class Chain:
 
     def around(self, run: Callable[[], Any], last: Callable[[Wiring], Tensors]) -> Any:
         """`run` the model with stubs, of which the `last` gives the real outputs."""
+        wants_gradients = torch.is_grad_enabled()
 
         def stub(number: int, _: Any, wiring: Wiring) -> Tensors:
+            if wants_gradients and not torch.is_grad_enabled():
+                _refuse("it calls its blocks with gradients turned off")
             if number + 1 == len(self.blocks):
                 return last(wiring)
             with torch._C.DisableTorchFunction():

@@ -35,6 +35,9 @@ class Shapes(NamedTuple):
         for first, *others in shapes:
             if len(others) == 2 and min(others) > _TALL:
                 found.tables.extend([(others[0], others[1])] * first)
+            elif first == 1 and len(others) > 2:
+                # A grid of position embeddings, such as (1, height, width, features).
+                found.tables.append((math.prod(others[:-1]), others[-1]))
             else:
                 table = not in_block and first > _TALL * math.prod(others)
                 (found.tables if table else found.layers).append((first, math.prod(others)))
@@ -120,10 +123,8 @@ class Forecast:
             )
 
     def describe(self, device: torch.device, processes: int, keeps_statistics: bool) -> str:
-        disk, minutes = (
-            self.disk + self.statistics * keeps_statistics,
-            self.seconds(device, processes) / 60,
-        )
+        disk = self.disk + self.statistics if keeps_statistics else self.disk
+        minutes = self.seconds(device, processes) / 60
         span = f"{minutes / 60:.1f} hours" if minutes > 100 else f"{math.ceil(minutes)} min"
         return (
             f"Streaming {len(self.parts) - 1} blocks. That needs about "

@@ -10,6 +10,7 @@ import torch
 from wlra_compress.calibration.hooks import hooked
 from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.calibration.running.modes import calibration_mode
+from wlra_compress.calibration.tables import users_of
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import Site
@@ -31,7 +32,7 @@ class PartOutline:
     part: Part
     trace: Trace
     layers: Mapping[str, Site]
-    """Those that were traced."""
+    """Those that were traced, and the bare weights that became layers after the trace."""
     sites: dict[str, Site]
     inventory: Inventory
 
@@ -59,8 +60,9 @@ class Outline:
         # Every process takes the same trace.
         traces = {name: Trace(**trace) for name, trace in comm.gather(own)[0].items()}
         self.trace = _joined(traces)
-        with opened(fused):
-            self._hand_out(loose_openings(model, inventory, self.trace.read) * whole_model)
+        if whole_model:
+            with opened(fused):
+                self._hand_out(loose_openings(model, inventory, self.trace.read))
         with opened(self.openings):
             self.inventory = take_inventory(model, whole_model)
         outputs = () if whole_model else self.trace.outputs
@@ -73,7 +75,7 @@ class Outline:
             PartOutline(
                 part,
                 traces[name],
-                layers[name],
+                {**users_of(sites[name]), **layers[name]},
                 sites[name],
                 replace(known, modules=modules[name], sites=all_sites[name], others=others[name]),
             )

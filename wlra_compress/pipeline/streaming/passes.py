@@ -45,15 +45,14 @@ _LOSS_SCALE = 100.0
 class PartBatch(Batch):
     """A batch of the whole model, whose `runner` runs only a part."""
 
-    runner: Any = None
+    runner: Callable[["PartBatch"], Any] = field(kw_only=True)
     number: int = 0
     stream: str = DENSE
 
     @classmethod
     def of(cls, batch: Batch, runner: Callable[["PartBatch"], Any], number: int = 0) -> "PartBatch":
-        return cls(
-            batch.args, batch.kwargs, batch.target, batch.dim, batch.exclusive, None, runner, number
-        )
+        fields = batch.args, batch.kwargs, batch.target, batch.dim, batch.exclusive
+        return cls(*fields, runner=runner, number=number)
 
     def call(self, model: nn.Module) -> Any:
         return self.runner(self)
@@ -61,7 +60,10 @@ class PartBatch(Batch):
 
 @dataclass
 class ActivationStore:
-    """What passes between the parts of `model`. The first `calibrating` batches are for that."""
+    """The activations that pass between the parts of `model`.
+
+    The first `calibrating` of the `batches` are calibration data, and the others are held out.
+    """
 
     model: nn.Module
     chain: Chain
@@ -102,12 +104,12 @@ class PartCalibration(Calibration):
     activations: ActivationStore
     label: str
     stream: str = DENSE
-    """That of the compressed model. It is the dense one's before the first block."""
+    """The name under which the compressed model's activations are stored."""
     is_large: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._kept, self._workspace = _Again(self._calibrating), self.activations.workspace
+        self._kept, self._workspace = _Repeatable(self._calibrating), self.activations.workspace
         self._place, self.large = device_of(self.model), self.is_large
         self._runner: Callable[[PartBatch], Any] = self.run_part
 
@@ -183,11 +185,11 @@ class BlockCalibration(PartCalibration):
         return outputs_of(call_block(self.model.forward, args, kwargs))
 
     def scales(self) -> dict[str, Scale]:
-        """Return none: the gradients that reach a block have been scaled already."""
+        """Return no scales, since the gradients that reach a block have been scaled already."""
         return {}
 
     def advance(self, stream: str) -> None:
-        """Store the block's outputs in a `stream`. Those for the check are not rounded."""
+        """Store the block's outputs in a `stream`. Held-out batches run in full precision."""
         with calibration_mode(self.model), torch.no_grad():
             for batch in (replace(each, stream=stream) for each in self.everything()):
                 with self.precision(allowed=batch.number < self.activations.calibrating):
@@ -195,9 +197,9 @@ class BlockCalibration(PartCalibration):
                 self._workspace.write(f"{stream}-{self.number}", batch.number, outputs)
 
     def weigh_outputs(self) -> None:
-        """Return from now on one output, whose squared error foretells the model's.
+        """Make the block's passes return one output, whose squared error predicts the model's.
 
-        As a layer's is, it is weighted by the covariance of its gradients, and by their lengths.
+        The output is weighted as a layer's is, by the covariance and the norms of its gradients.
         """
         first = self._gradients(0)
         key = next(key for key in sorted(first) if not is_side(key))
@@ -284,7 +286,7 @@ class _Bridge(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class _Again:
+class _Repeatable:
     batches: Callable[[], Iterator[Batch]]
 
     def __iter__(self) -> Iterator[Batch]:

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, overload
 
 import torch
 
@@ -52,19 +52,23 @@ class Sweeps:
         users, self._tidied = users_of(self.outline.sites).items(), time.monotonic()
         self.saved_dtypes = {name: user.parameter.dtype for name, user in users}
 
-    def calibration(self, number: int | None, **options: Any) -> Any:
+    @overload
+    def calibration(self, number: None, **options: Any) -> RestCalibration: ...
+
+    @overload
+    def calibration(self, number: int, **options: Any) -> BlockCalibration: ...
+
+    def calibration(self, number: int | None, **options: Any) -> PartCalibration:
         """Return the passes over a block, or for None over the rest."""
         stage = self.rest if number is None else self.blocks[number]
-        kind: Any = RestCalibration if number is None else partial(BlockCalibration, number=number)
-        known = (
-            BatchReader([], stage.part.module),
-            self.gather,
-            self.run,
-            self.comm,
-            self.activations,
-        )
-        label = "rest" if number is None else str(number)
-        calibration = kind(*known, label, is_large=self._large, **options)
+        reader = BatchReader([], stage.part.module)
+        known = reader, self.gather, self.run, self.comm, self.activations
+        options["is_large"] = self._large
+        calibration: PartCalibration
+        if number is None:
+            calibration = RestCalibration(*known, "rest", **options)
+        else:
+            calibration = BlockCalibration(*known, str(number), number=number, **options)
         calibration.trace, calibration.layers = stage.trace, stage.layers
         return calibration
 
@@ -79,8 +83,17 @@ class Sweeps:
             if stage.sites:
                 self.problems(stage, self.calibration(number))
 
-    def step(self, name: str, stage: PartOutline, work: Callable[[], Any], then: Any = None) -> Any:
-        """Do `work` with the stage's weights in memory, and `then` without, unless that is done."""
+    def step(
+        self,
+        name: str,
+        stage: PartOutline,
+        work: Callable[[], Any],
+        then: Callable[[Any], Any] | None = None,
+    ) -> Any:
+        """Return the result of the step `name`, from the workspace if it is done already.
+
+        `work` runs with the stage's weights in memory. `then` gets its result once they are freed.
+        """
 
         def loaded() -> Any:
             with stage.part.loaded(self.dtype):
@@ -125,7 +138,7 @@ class Sweeps:
         calibration, found = self.calibration(number, **options), {}
         if job and stage.sites:
             found = self.problems(stage, calibration).for_each(job, "")
-        if number is not None and not calibration.has_stored:
+        if isinstance(calibration, BlockCalibration) and not calibration.has_stored:
             calibration.send_back()
         flat = {f"{site}/{key}": t for site, tensors in found.items() for key, t in tensors.items()}
         self.workspace.write(name, None, flat)
