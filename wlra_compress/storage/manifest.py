@@ -76,7 +76,7 @@ class Manifest(Entry):
 
 
 def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
-    """Return the oldest format that has these layers, which the most releases can read."""
+    """Return the oldest format that has these `layers`, but not 1 for a model that `needs_more`."""
     old = (
         layer["kind"] in _FIRST_KINDS and "groups" not in layer.get("window", ())
         for layer in layers
@@ -85,11 +85,12 @@ def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
 
 
 def is_ours(text: bytes) -> bool:
+    """Tell whether `text` is a manifest of this library, of any version."""
     return _header(text).get("format") == FORMAT
 
 
 def parse(text: bytes, where: str) -> Manifest:
-    """Check a manifest. `where` names it in errors."""
+    """Check the manifest in `text`. `where` names it in errors."""
     header = _header(text)
     if header.get("format") != FORMAT:
         raise Error(f"{where} is damaged, or not ours. Pass a folder that wlra.save wrote.")

@@ -103,7 +103,10 @@ def check_fit(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[s
 
 
 def assign(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]) -> None:
-    """Give `model` the saved tensors, with their dtypes and ties, on its own devices."""
+    """Give `model` the `saved` tensors, with their dtypes and ties, on its own devices.
+
+    `loose` has the keys of buffers that are in no state dict.
+    """
     placed: dict[int, Tensor] = {}
 
     def place(key: str, old: Tensor) -> Tensor:
@@ -125,6 +128,7 @@ def assign(model: nn.Module, saved: Mapping[str, Tensor], loose: Collection[str]
 
 
 def can_encode(tensor: Tensor) -> bool:
+    """Tell whether `tensor` is dense, or sparse in a layout that can be stored."""
     return tensor.layout == torch.strided or tensor.layout in _LAYOUTS.values()
 
 
@@ -144,7 +148,7 @@ def encode(tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, 
 
 
 def decode(stored: Mapping[str, Tensor], entries: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Undo `encode`."""
+    """Undo `encode`, given the `stored` tensors and their `entries` in the manifest."""
     tensors = dict(stored)
     for key, entry in entries.items():
         with wrap_errors(f"The saved tensor {key!r} is damaged", "Save the model again."):
@@ -158,7 +162,7 @@ def decode(stored: Mapping[str, Tensor], entries: Mapping[str, Any]) -> dict[str
 
 
 def set_attributes(model: nn.Module, attributes: Mapping[str, Any]) -> None:
-    """Undo `rewritten_attributes`. Only a plain number that a module has already can be set."""
+    """Give `model` its saved `attributes`. Each must be a plain number that it has already."""
     for key, value in attributes.items():
         path, _, name = key.rpartition(".")
         module = dict(model.named_modules()).get(path)

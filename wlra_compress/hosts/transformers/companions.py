@@ -48,7 +48,7 @@ _OF_A_MODULE = ("config.json", "model.safetensors", "pytorch_model.bin")
 
 @dataclass(frozen=True)
 class Companions:
-    """Those of the model `name`, as they were when it was loaded."""
+    """The `files` beside the model `name`, as they were when it was loaded."""
 
     name: str
     files: dict[str, bytes]

@@ -81,7 +81,7 @@ FAMILIES["transformers"] = Family(describe, build, config_of, _load_folder)
 
 
 def configured(description: dict[str, Any]) -> tuple[Any, Any]:
-    """Return the model's class and its configuration, without anything that would run code."""
+    """Return the class and the configuration in a `description`, without any key that runs code."""
     with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
         import transformers
 
@@ -167,7 +167,10 @@ def _loading(name: str) -> AbstractContextManager[None]:
 
 
 def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
-    """Load a name on the Hub, or a folder, as the class that saved it. An adapter is merged."""
+    """Load the folder or the name on the Hub `name` as the class that saved it.
+
+    An adapter is merged. `load_compressed` opens a model that is compressed already.
+    """
     kind, config, adapter = pretrained_class(name)
     base, options, missing = name, dict[str, Any](), set[str]()
     with _loading(name), seeded(0, torch.device("cpu")):
@@ -194,7 +197,7 @@ def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
 
 
 def record_ties(model: Any) -> None:
-    """Let the config say so if the head is no longer the embedding, lest a reload tie the two."""
+    """Record in the config of `model` any tie that is gone, so that a reload does not tie it."""
     tensors, ties = model.state_dict(keep_vars=True), model.all_tied_weights_keys
     for target, source in model.get_expanded_tied_weights_keys(all_submodels=True).items():
         if target in tensors and tensors[target] is not tensors.get(source, tensors[target]):
@@ -209,6 +212,7 @@ def home_of(name: str, *files: str) -> str:
 
 
 def may_name_a_model(name: str, path: Path) -> bool:
+    """Tell whether `name`, which is at `path` if it is local, may be a model of transformers."""
     if path.exists():
         return (path / CONFIG).is_file() or (path / ADAPTER_CONFIG).is_file()
     local = len(path.parts) > 1 and path.parent.exists()
@@ -221,6 +225,7 @@ def input_kind(model: Any) -> str | None:
 
 
 def class_names(model: Any) -> list[str]:
+    """List the labels in the config of `model`, in the order of its outputs."""
     names = model.config.id2label
     return [str(names[number]) for number in sorted(names)]
 
@@ -237,10 +242,12 @@ def score_activation(model: Any, regresses: bool) -> nn.Module:
 
 
 def image_classes(model: Any) -> list[str]:
+    """List the labels of `model` if it is a classifier."""
     return class_names(model) if "Classification" in type(model).__name__ else []
 
 
 def load_tokenizer(name: str) -> Any:
+    """Load the tokenizer of the model `name`, or that of an adapter's base model."""
     import transformers
 
     name = home_of(name, "tokenizer_config.json", "tokenizer.json")

@@ -79,7 +79,7 @@ class StoredModel:
         return [(key, file) for key, file in self._homes.items() if key not in used] + others
 
     def _untie(self) -> None:
-        """Part tied parameters that differ in the files, as `from_pretrained` does for Flan-T5."""
+        """Untie parameters that differ in the files, as `from_pretrained` does for Flan-T5."""
         for target, source in self.model.all_tied_weights_keys.items():
             if {target, source} <= self._firsts.keys():
                 pair = self.read([target, source])
@@ -140,7 +140,7 @@ class StoredModel:
 
 
 def _on_meta(_: nn.Module, __: str, parameter: nn.Parameter) -> Any:
-    """Buffers stay real, since the files lack those that a model computes."""
+    """Put a parameter on the meta device. Buffers stay real, as the files lack computed ones."""
     if parameter.is_meta:
         return None
     return nn.Parameter(torch.empty_like(parameter, device="meta"), parameter.requires_grad)
