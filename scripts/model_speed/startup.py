@@ -59,9 +59,11 @@ def _measure(name: str, model_class: str, way: str, folder: str, inputs: str) ->
         model = for_inference(load(folder, blank), batch)
     else:
         model = family.from_pretrained(folder) if blank is None else load(folder, blank)
-    seconds = time.perf_counter() - start
+    seconds, loading = time.perf_counter() - start, peak_bytes() - before
+    # This makes Linux forget the peak so far.
+    Path("/proc/self/clear_refs").write_text("5")
     _answer(name, model, given)
-    return {"seconds": seconds, "memory": peak_bytes() - before}
+    return {"seconds": seconds, "loading memory": loading, "memory": peak_bytes() - before}
 
 
 if __name__ == "__main__":
