@@ -62,8 +62,6 @@ def export(
     if out.suffix != ".onnx":
         raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
     check_outputs([out], source.name, settings.dataset)
-    if out.is_symlink():
-        out = out.resolve()
     task = open_task(source, settings, pooled=False)
     pooling, notes = pooling_of(task)
     batch = next(iter(task.batches("calibration")))

@@ -47,7 +47,7 @@ def _tensors_in(path: Path) -> "dict[str, Tensor]":
     if path.suffix != ".safetensors":
         return read_state_dict(path)
     file = TensorFile(path)
-    return file.read_all() if is_coded(file.hollow) else file.hollow
+    return file.read_all() if is_coded(file.meta) else file.meta
 
 
 def _memory_of(tensor: "Tensor") -> tuple[int, int]:

@@ -91,7 +91,7 @@ def stream_source(source: Source, settings: Settings, out: Path, latency: bool) 
         data, test = (
             list(task.batches(split))[rank::processes] for split in ("calibration", "test")
         )
-        result = job.run(data, CheckOptions(test), ShardSink(job, add))
+        result = job.run(data, CheckOptions(test), ShardSink(job, add, companions.files))
     return None if rank else _outcome(task, settings, result)
 
 

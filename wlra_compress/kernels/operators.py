@@ -90,11 +90,11 @@ def _described(input: Tensor, description: Tensor, width: int) -> Tensor:
     return call(ctypes.c_void_p(description.data_ptr()), description.numel(), width, input)
 
 
-def _hollow_product(input: Tensor, codes: Tensor, *_: Any) -> Tensor:
+def _fake_product(input: Tensor, codes: Tensor, *_: Any) -> Tensor:
     return input.new_empty((*input.shape[:-1], codes.shape[0]))
 
 
-def _hollow_described(input: Tensor, description: Tensor, width: int) -> Tensor:
+def _fake_described(input: Tensor, description: Tensor, width: int) -> Tensor:
     rows = input.shape[:-1] if input.is_floating_point() else input.shape
     return input.new_empty((*rows, width), dtype=torch.float32)
 
@@ -102,8 +102,8 @@ def _hollow_described(input: Tensor, description: Tensor, width: int) -> Tensor:
 _operators.impl("product", _product, "CPU")
 _operators.impl("product", _product, "CUDA")
 _operators.impl("described", _described, "CPU")
-torch.library.register_fake("wlra_compress::product", _hollow_product, lib=_operators)
-torch.library.register_fake("wlra_compress::described", _hollow_described, lib=_operators)
+torch.library.register_fake("wlra_compress::product", _fake_product, lib=_operators)
+torch.library.register_fake("wlra_compress::described", _fake_described, lib=_operators)
 torch.library.register_autograd(
     "wlra_compress::product", _backward, setup_context=_keep, lib=_operators
 )

@@ -155,7 +155,7 @@ def describe(folder: str | os.PathLike[str]) -> dict[str, Any]:
     with reading(path):
         if (manifest := SavedModel.open(path).manifest) is None:
             raise Error(f"{path} has no manifest. Pass a folder that wlra.save wrote.")
-        sizes = {key: tensor.nbytes for key, tensor in TensorFile(path / WEIGHTS).hollow.items()}
+        sizes = {key: tensor.nbytes for key, tensor in TensorFile(path / WEIGHTS).meta.items()}
         file_bytes = (path / WEIGHTS).stat().st_size
     architecture = manifest.architecture
     listed = {"name", "kind", "shape", "rank", "parameters", "bits", "bytes", "tied_to"}

@@ -44,7 +44,7 @@ _DTYPES = {
 class TensorFile:
     """The safetensors file at `path`, which may be larger than memory.
 
-    `hollow` has a meta tensor for each key, and `metadata` the strings of the file's header.
+    `meta` has a meta tensor for each key, and `metadata` the strings of the file's header.
     """
 
     def __init__(self, path: Path) -> None:
@@ -52,7 +52,7 @@ class TensorFile:
         with self._opened() as file:
             self.metadata: dict[str, str] = file.metadata() or {}
             entries = {key: file.get_slice(key) for key in file.offset_keys()}
-            self.hollow = {
+            self.meta = {
                 key: torch.empty(entry.get_shape(), dtype=_DTYPES[entry.get_dtype()], device="meta")
                 for key, entry in entries.items()
             }
@@ -66,7 +66,7 @@ class TensorFile:
     def read_all(self) -> dict[str, Tensor]:
         """Read every tensor as `read` does."""
         with self._opened() as file:
-            return {key: file.get_tensor(key).clone() for key in self.hollow}
+            return {key: file.get_tensor(key).clone() for key in self.meta}
 
     @contextmanager
     def _opened(self) -> Iterator[Any]:

@@ -125,7 +125,8 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
     calls = {
         "exactly one size": {},
         "Give exactly one": {"shrink": 2, "max_bytes": 10**5},
-        "is the template": {"shrink": 2, "out": "f16.gguf"},
+        "replace the input .*f16": {"shrink": 2, "out": "f16.gguf"},
+        "replace the input .*in,": {"shrink": 2, "out": "in/model.safetensors"},
         "is a folder": {"shrink": 2, "out": "in"},
     }
     for words, options in calls.items():

@@ -30,7 +30,7 @@ class _Source:
     """A tensor of the model, or one in its files that transformers does not load."""
 
     key: str
-    hollow: Tensor
+    meta: Tensor
     """It has the shape, and the dtype in the loaded model."""
     read: Callable[[], Tensor]
     names: Collection[str] = ()
@@ -54,7 +54,7 @@ def check_copies(
     found, differing = set[_Source](), dict[str, str]()
     for source in sources:
         for name in source.names:
-            if torch.Size(template.shapes.get(name, (0,))).numel() != source.hollow.numel():
+            if torch.Size(template.shapes.get(name, (0,))).numel() != source.meta.numel():
                 continue
             if forms.any_fits(source, partial(_same_values, template.read(name))):
                 found.add(source)
@@ -74,7 +74,7 @@ def check_copies(
             is_near = block is None or source.block in (block, None)
             if (
                 is_near
-                and source.hollow.numel() <= pool.size
+                and source.meta.numel() <= pool.size
                 and forms.any_fits(source, pool.explain)
             ):
                 found.add(source)
@@ -108,7 +108,7 @@ def _sources(
                 _Source(keys[0], tensor, partial(read, keys, tensor), names, block, owner)
             )
     unused = stored.unused()
-    return sources + [_Source(k, file.hollow[k], partial(file.read, k)) for k, file in unused]
+    return sources + [_Source(k, file.meta[k], partial(file.read, k)) for k, file in unused]
 
 
 def _block_of(name: str, blocks: int) -> int | None:
@@ -119,7 +119,7 @@ def _block_of(name: str, blocks: int) -> int | None:
 def _is_needed(source: _Source) -> bool:
     """The converter drops vision towers and poolers, but no layer that llama.cpp has a name for."""
     named = any(name.startswith(("blk.", "output.", "token_embd.")) for name in source.names)
-    return named and source.hollow.ndim < 3 and bool(source.read().any())
+    return named and source.meta.ndim < 3 and bool(source.read().any())
 
 
 class _Forms:
@@ -131,7 +131,7 @@ class _Forms:
     def any_fits(self, source: _Source, fits: Callable[[Tensor, float], bool]) -> bool:
         """Try each form of `source`, with the relative tolerance that it needs."""
         stored = source.read()
-        for values in dict.fromkeys([stored, stored.to(source.hollow.dtype)]):
+        for values in dict.fromkeys([stored, stored.to(source.meta.dtype)]):
             values = values if values.dtype == torch.float16 else values.float()
             if "norm" in source.key.lower() and source.key.endswith("weight"):
                 # Gemma's norms multiply by 1 + weight. That holds for all of a class, or for none.

@@ -17,6 +17,7 @@ from wlra_compress.deploy.gguf.report import GgufResult, TensorReport
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
 from wlra_compress.deploy.gguf.types import BlockType
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
+from wlra_compress.files import check_not_input
 from wlra_compress.hosts.transformers.streaming import CheckpointSource, path_of
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.options import Size, flattened
@@ -86,9 +87,9 @@ class GgufSource(CheckpointSource):
     def __init__(
         self, name: str, template: Path, out: Path, limit: int, options: StreamOptions
     ) -> None:
-        if out.is_dir() or out.resolve() == template.resolve():
-            kind = "a folder" if out.is_dir() else "the template"
-            raise Error(f"{out} is {kind}. Pass the name of a new file as `out`.")
+        if out.is_dir():
+            raise Error(f"{out} is a folder. Pass the name of a new file as `out`.")
+        check_not_input(out, template)
         self.template, self.limit = Template(template), limit
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
         size, beside = Size(max_bytes=limit, distill_epochs=0), out.with_name(out.name + UNFINISHED)

@@ -1,6 +1,7 @@
 """Export to ONNX: a file that stays small, runs fast, and is checked against the model."""
 
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
@@ -109,7 +110,7 @@ def export_onnx(
         raise Error(
             "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
         )
-    exports = []
+    target, exports = target.resolve() if target.is_symlink() else target, []
     with (
         writing_errors(target),
         scratch_folder(target.parent, target.name) as folder,
@@ -175,6 +176,8 @@ def _publish(folder: Path, targets: list[Path]) -> None:
     files = [*map(data_file, targets), *targets]
     new = [file for file in files if (folder / file.name).exists()]
     for file in new:
+        if file.exists():
+            shutil.copymode(file, folder / file.name)
         settle(folder / file.name)
     for file in reversed(files if len(new) > 1 else []):
         file.unlink(missing_ok=True)

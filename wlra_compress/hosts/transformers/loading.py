@@ -129,7 +129,7 @@ def load(folder: Path) -> nn.Module:
 def _read(path: Path) -> dict[str, Tensor]:
     """Read the packed codes, and only map the rest, most of which transformers reads itself."""
     file = TensorFile(path)
-    codes = (key for key, tensor in file.hollow.items() if tensor.dtype == torch.uint8)
+    codes = (key for key, tensor in file.meta.items() if tensor.dtype == torch.uint8)
     return load_file(path) | {key: file.read(key) for key in codes}
 
 

@@ -45,8 +45,8 @@ class StoredModel:
         if getattr(config, "quantization_config", None):
             raise Error(f"{name} is compressed already. Pass the model in floating point.")
         self.name, self.files = name, [TensorFile(path) for path in _weight_files(name, config)]
-        self._homes = {key: file for file in self.files for key in file.hollow}
-        floats = (t.dtype for f in self.files for t in f.hollow.values() if t.is_floating_point())
+        self._homes = {key: file for file in self.files for key in file.meta}
+        floats = (t.dtype for f in self.files for t in f.meta.values() if t.is_floating_point())
         self.dtype: torch.dtype = config.dtype or next(floats, torch.float32)
         with (
             wrap_errors(f"Could not build {name}", "Check its config.json."),
@@ -75,7 +75,7 @@ class StoredModel:
         """
         used = {key for group in self._groups.values() for key in group.patterns}
         modules = map(TensorFile, self.files[0].path.parent.glob(f"*_Dense/{WEIGHTS}"))
-        others = [(key, file) for file in modules for key in file.hollow]
+        others = [(key, file) for file in modules for key in file.meta]
         return [(key, file) for key, file in self._homes.items() if key not in used] + others
 
     def _untie(self) -> None:
@@ -123,7 +123,7 @@ class StoredModel:
         """Return the group of each key. Refuse files that lack a parameter, or do not fit."""
         state, firsts = self.model.state_dict(keep_vars=True), {}
         for first in self._groups:
-            for key, found in self._converted(first, lambda k: self._homes[k].hollow[k]).items():
+            for key, found in self._converted(first, lambda k: self._homes[k].meta[k]).items():
                 if key in state and found.shape != state[key].shape:
                     raise Error(
                         f"{self.name} holds {key!r} as {tuple(found.shape)}, and its configuration "

@@ -1,7 +1,7 @@
 """Streams a Hugging Face folder: the source that reads one, and the sink that writes one."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from torch import nn
 
 from wlra_compress.calibration.running.batches import Data
 from wlra_compress.errors import Error, OutputChangeWarning, warn
+from wlra_compress.files import check_not_input
 from wlra_compress.hosts.transformers import samples
 from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.models import config_of
@@ -65,7 +66,8 @@ def compress_checkpoint(
     name, folder = path_of("source", source), Path(path_of("out", out))
     opened = CheckpointSource(name, folder, size, options, targets, biases)
     companions = Companions.of(name, with_tokenizer=True)
-    result = opened.run(data, check, ShardSink(opened, lambda staged, _: companions.save(staged)))
+    sink = ShardSink(opened, lambda staged, _: companions.save(staged), companions.files)
+    result = opened.run(data, check, sink)
     if warning := result.report.change_warning:
         warn(warning, OutputChangeWarning)
     return result
@@ -96,6 +98,7 @@ class CheckpointSource(StreamedSource):
         biases: bool = True,
         workspace: Path | None = None,
     ) -> None:
+        check_not_input(out, name)
         self._name = name
         super().__init__(out, workspace or out / UNFINISHED, size, options, targets, biases)
 
@@ -115,11 +118,13 @@ class ShardSink(Sink[SolvedPart, StreamResult]):
     source: StreamedSource
     add: Callable[[Path, StreamResult], None]
     """Writes further files into the folder that it is given."""
+    added: Collection[str] = ()
+    """Those of their names that are known, so that a user's file is refused before the work."""
 
     def __post_init__(self) -> None:
         self._config = config_of(self.source.model) or {}
         with self.source.comm.barrier_after():
-            check_replaceable(self.source.out)
+            check_replaceable(self.source.out, self.added)
 
     def store(self, plan: Plan, block: SolvedPart) -> Any:
         return store_part(self.source.sweeps, plan, self.source.size.entropy, *block)

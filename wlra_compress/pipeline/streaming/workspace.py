@@ -133,7 +133,7 @@ class Workspace:
         path = self.path(name, batch)
         with self._reading(path), torch._C.DisableTorchFunction():
             file = TensorFile(path)
-            wanted = (key for key in file.hollow if keys is None or key in keys)
+            wanted = (key for key in file.meta if keys is None or key in keys)
             return {key: file.read(key).to(device) for key in wanted}
 
     def discard(self, pattern: str) -> None:
