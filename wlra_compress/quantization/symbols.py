@@ -86,10 +86,3 @@ def fit_tables(counts: Tensor) -> tuple[list[FrequencyTable], float]:
         roots = [count and max(1, math.isqrt(255**2 * count // max(run))) for count in run]
         tables, end = [FrequencyTable(end - start, roots), *tables], start
     return tables, best[-1][0]
-
-
-def count_bits(counts: Tensor) -> float:
-    """Return the entropy of the `counts` in their contexts, with the raw bits and the signs."""
-    counts, every = counts.double(), torch.arange(SYMBOLS, device=counts.device)
-    nats = counts.sum(1).xlogy(counts.sum(1)).sum() - counts.xlogy(counts).sum()
-    return float(nats / math.log(2) + (counts * (raw_bits(every) + (every > 0))).sum())

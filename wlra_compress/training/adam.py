@@ -1,7 +1,7 @@
 """Adam with a rate that rises, then falls to zero, and the peak rate of each tensor."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from statistics import median
 from typing import NamedTuple
 
@@ -27,8 +27,6 @@ class Rate(NamedTuple):
     """Tensors with one name here take smaller steps while, to first order, those would together
     remove over `STEP_LIMIT` of the loss. That is Polyak's rule. Adam moves all entries at once,
     which overshoots in a large model that is already near its optimum."""
-    project: Callable[[float], None] | None = None
-    """Puts the tensor back within its bounds after a step. Several tensors may share one."""
 
 
 class Adam:
@@ -48,7 +46,7 @@ class Adam:
     def step(self, done: float, loss: Tensor) -> None:
         """Use up the gradients of `loss`, at the share `done` of the schedule."""
         promises: dict[str, list[Tensor]] = {cap: [] for cap in self._promises}
-        for (tensor, peak, cap, _), copy in zip(self._rates, self._copies, strict=True):
+        for (tensor, peak, cap), copy in zip(self._rates, self._copies, strict=True):
             copy.grad = None if tensor.grad is None else widened(tensor.grad.to_dense())
             tensor.grad = None
             if cap and copy.grad is not None:
@@ -66,8 +64,6 @@ class Adam:
         for rate, copy in zip(self._rates, self._copies, strict=True):
             if copy.dtype != rate.tensor.dtype:
                 rate.tensor.copy_(copy)
-        for project in dict.fromkeys(rate.project for rate in self._rates if rate.project):
-            project(done)
         # Inside one autocast block, the narrow copies of the old values would be used again.
         torch.clear_autocast_cache()
 

@@ -14,7 +14,7 @@ from wlra_compress.quantization.entropy import integers_of
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack, unpack
 from wlra_compress.training.adam import RELATIVE_RATE, Rate, peak_rate
-from wlra_compress.training.coded import LatentIntegers, SameSize, vector_rounder
+from wlra_compress.training.coded import LatentIntegers, store_integers, vector_rounder
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
@@ -127,13 +127,12 @@ def quantized_attempts(
             for m in matrices
             if isinstance(m, EntropyMatrix) and (with_codes or m in growing)
         }
-        same_size = SameSize(list(coded.values()))
-        rates += [Rate(x.moves, peak_rate(1, steps), project=same_size) for x in coded.values()]
+        rates += [Rate(x.moves, peak_rate(1, steps)) for x in coded.values()]
         with _standing_in(latents), _standing_in(coded):
             train(rates)
         for latent in latents.values():
             latent.store()
-        same_size.store()
+        store_integers(coded)
         round_vectors()
         yield
 

@@ -131,7 +131,11 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
     # A matrix that has not learned, such as a frozen one, gives up no bits to those that have.
     moved = {m: x for m, x in latents.items() if not x.values.equal(without_gain(m.packed()))}
     coded = {m: latent for m, latent in moved.items() if isinstance(latent, LatentEntropy)}
-    found = {m: Repacked({}) for m in latents} | _in_old_bytes(coded)
+    if (repacked := in_old_bytes(coded)) is None:
+        raise Error(
+            "The weights have outgrown their file. Go back to a checkpoint, and lower the lr."
+        )
+    found = {m: Repacked({}) for m in latents} | repacked
     found |= {m: latent.repacked(m.packed()) for m, latent in moved.items() if m not in coded}
     if any(isinstance(latent, LatentEntropy) for latent in latents.values()):
         for vector, narrow in _narrowed(model):
@@ -145,14 +149,15 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
         assign(matrix.gain, matrix.gain * growth)
 
 
-def _in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatrix, Repacked]:
+def in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatrix, Repacked] | None:
+    """Encode the `latents` in no more bytes than their matrices take, or return None."""
     allowed = sum(len(write_matrix(m.stored())) for m in latents)
     most = max(_USUAL_COARSER, min((0.5 / matrix.coarseness for matrix in latents), default=0))
     for coarser in (each for each in _COARSER if each <= most):
         found = {m: latent.repacked(m.packed(), coarser) for m, latent in latents.items()}
         if sum(len(write_matrix(each.tensors)) for each in found.values()) <= allowed:
             return found
-    raise Error("The weights have outgrown their file. Go back to a checkpoint, and lower the lr.")
+    return None
 
 
 def _narrowed(model: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
