@@ -68,7 +68,8 @@ def spread(output: Tensor) -> Tensor:
     """Return a standard deviation for each entry, in a shape that broadcasts to the output's.
 
     Nothing says which axis after the first holds the channels. A wrong one mixes channels, which
-    gives a larger deviation, so the least over all those axes is taken.
+    gives a larger deviation, so the least over all those axes is taken. Positions count as
+    samples, so one long example is enough. The `Spread` of calibration needs several examples.
     """
     output = torch.atleast_1d(output.detach()).nan_to_num(0, 0, 0)
     output, shape = output[:, None] if output.ndim == 1 else output, output.shape
