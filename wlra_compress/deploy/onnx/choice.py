@@ -10,7 +10,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -28,6 +27,7 @@ from wlra_compress.deploy.onnx.products import (
     row_steps,
 )
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
+from wlra_compress.pipeline.allocation.knapsack import frontier, picks_at_each_price
 
 _SAMPLED_ROWS = 256
 _ZERO_POINTS = (128, 48, 24, 8)
@@ -45,7 +45,8 @@ Choice = dict[int, Operator]
 
 class Option(NamedTuple):
     operator: Operator
-    time: float
+    cost: float
+    """The time that it takes."""
     error: float
     """The square of the change that it makes to the model's outputs, as a share of their spread."""
 
@@ -85,7 +86,7 @@ def options_of(
             for operator in lossy:
                 error = _error(operator, sample, matrices[number])
                 found.append(Option(operator, _time(operator, rows), error))
-            options[number] = _convex(found)
+            options[number] = frontier(found)
     return options
 
 
@@ -94,39 +95,13 @@ def choices(options: Mapping[int, list[Option]]) -> Iterator[tuple[Choice, float
 
     Each step moves the one product that sheds most error for the time that it adds.
     """
-    steps = sorted(
-        (-_worth(before, after), number, place)
-        for number, listed in options.items()
-        for place, (before, after) in enumerate(pairwise(listed), 1)
-    )
-    picks = {number: listed[0] for number, listed in options.items()}
-    as_fast = _AS_FAST * sum(pick.time for pick in picks.values())
-
-    def current() -> tuple[Choice, float]:
+    as_fast = _AS_FAST * sum(listed[0].cost for listed in options.values())
+    path = list(picks_at_each_price(options))
+    # Start from the most accurate choice that is about as fast as the fastest.
+    fast = sum(sum(pick.cost for pick in picks.values()) <= as_fast for picks in path)
+    for picks in path[fast - 1 :]:
         change = math.sqrt(sum(pick.error for pick in picks.values()))
-        return {number: pick.operator for number, pick in picks.items()}, change
-
-    for _, number, place in steps:
-        added = options[number][place].time - picks[number].time
-        if sum(pick.time for pick in picks.values()) + added > as_fast:
-            yield current()
-        picks[number] = options[number][place]
-    yield current()
-
-
-def _worth(before: Option, after: Option) -> float:
-    return (before.error - after.error) / (after.time - before.time)
-
-
-def _convex(options: list[Option]) -> list[Option]:
-    """Drop the options that no price of time would pick."""
-    kept: list[Option] = []
-    for option in sorted(options, key=lambda each: (each.time, each.error)):
-        if not kept or option.error < kept[-1].error:
-            while len(kept) > 1 and _worth(*kept[-2:]) < _worth(kept[-1], option):
-                kept.pop()
-            kept.append(option)
-    return kept
+        yield {number: pick.operator for number, pick in picks.items()}, change
 
 
 def _time(operator: Operator, rows: float) -> float:
