@@ -11,7 +11,7 @@ import transformers
 from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
 from wlra_compress import Error, compress, load, save
 from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
 
 COMPRESS = "compress tiny --data lines.txt --distill-epochs 0 --out out"
@@ -166,7 +166,7 @@ def test_chats_go_through_the_template(layout, suffix):
     for template, wanted in ((None, "w1 w2 w3 w1 w2"), (turns, "w30 w1 w2 w31 w3")):
         tokenizer.chat_template = template
         tokenizer.save_pretrained("tiny")
-        task = open_task(Source("tiny", length=5), Settings(dataset=f"chats.{suffix}"))
+        task = open_task(NamedModel("tiny", length=5), Settings(dataset=f"chats.{suffix}"))
         assert tokenizer.decode(task.batches("all")[0]["input_ids"][0]) == wanted
         assert ("has no chat template" in task.notes[0]) == (template is None)
 

@@ -10,7 +10,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from wlra_compress import load
 from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
 
 SPECIAL = {f"{name}_token": f"[{name}]" for name in ("pad", "eos", "unk", "mask")}
@@ -137,7 +137,7 @@ def test_the_report_has_one_measure_of_change_and_the_whole_test_split(wlra):
 def test_splits_share_no_line():
     save_tiny("BertModel")
     Path("words.txt").write_text("\n".join(WORDS))
-    task = open_task(Source("tiny"), Settings(dataset="words.txt", max_drop=0.1))
+    task = open_task(NamedModel("tiny"), Settings(dataset="words.txt", max_drop=0.1))
     seen = {
         split: sorted(torch.cat([b["input_ids"][:, 0] for b in task.batches(split)]).tolist())
         for split in ("calibration", "tuning", "validation", "test")
@@ -202,7 +202,7 @@ def test_each_window_begins_with_the_token_that_the_tokenizer_adds(lines):
         "[mask] $A", special_tokens=[("[mask]", 3)]
     )
     tokenizer.save_pretrained("tiny")
-    task = open_task(Source("tiny"), Settings(dataset="lines.txt"))
+    task = open_task(NamedModel("tiny"), Settings(dataset="lines.txt"))
     windows = torch.cat([batch["input_ids"] for batch in task.batches("all")])
     assert windows[:, 0].tolist() == [3] * len(windows)
     assert torch.equal(windows[:, 1:].flatten(), token_ids(" ".join(lines))[: 15 * len(windows)])
@@ -221,7 +221,8 @@ def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, mo
     dense = save_tiny("GPT2LMHeadModel").to(stored)
     dense.save_pretrained("tiny")
     assert (
-        open_task(Source("tiny"), Settings(dataset="lines.txt", dtype=flag)).model.dtype == working
+        open_task(NamedModel("tiny"), Settings(dataset="lines.txt", dtype=flag)).model.dtype
+        == working
     )
     flags = f"--data lines.txt --dtype {flag}"
     before, after = wlra.json(f"compress tiny {flags} --shrink 2 --distill-epochs 1 --out small")[
@@ -241,7 +242,7 @@ def test_a_sorted_table_is_split_with_every_class_on_both_sides():
     save_tiny("BertForSequenceClassification")
     rows = [f"{word} w1,{number >= 5}" for number, word in enumerate(WORDS[:10])]
     Path("sorted.csv").write_text("\n".join(["review,sentiment", *rows]))
-    task = open_task(Source("tiny"), Settings(dataset="sorted.csv"))
+    task = open_task(NamedModel("tiny"), Settings(dataset="sorted.csv"))
     for split, count in (("test", 1), ("calibration", 4)):
         labels = torch.cat([batch["labels"] for batch in task.batches(split)])
         assert labels.bincount().tolist() == [count, count]

@@ -14,7 +14,7 @@ from torch import nn
 
 from wlra_compress.recipe import build_mlp
 from wlra_compress.tasks.pictures import prepared
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 
 QUICK = "--set hidden=32 --set epochs=8 --set lr=0.01 --set shrink=3 --set distill_epochs=0"
 NETS = """
@@ -166,7 +166,7 @@ def test_a_hugging_face_vision_model_brings_its_preprocessing(wlra, photos):
     processor = hf.ConvNextImageProcessor(size={"shortest_edge": 28}, crop_pct=0.875)
     processor.save_pretrained("tiny")
     image = Image.fromarray(photos[0]).resize((80, 60))
-    ours = prepared(image, Source("tiny").open("relu").preprocessing.pictures)
+    ours = prepared(image, NamedModel("tiny").open("relu").preprocessing.pictures)
     assert (ours - processor(image, return_tensors="pt")["pixel_values"][0]).abs().max() < 0.05
     result = wlra.json("compress tiny --data photos --bits 4 --distill-epochs 0 --out small")
     assert "Classes: dog = 0, cat = 1" in result["data"]
@@ -194,7 +194,7 @@ def test_a_torchvision_name_loads_its_weights_and_transforms(wlra, photos, monke
     monkeypatch.setenv("TORCH_HOME", str(Path("torch").absolute()))
     (cache := Path("torch/hub/checkpoints")).mkdir(parents=True)
     torch.save(model.state_dict(), cache / weights.url.rpartition("/")[2])
-    loaded, image = Source("torchvision:squeezenet1_1").open("relu"), Image.fromarray(photos[0])
+    loaded, image = NamedModel("torchvision:squeezenet1_1").open("relu"), Image.fromarray(photos[0])
     torch.testing.assert_close(loaded.model.state_dict(), model.state_dict())
     assert torch.equal(prepared(image, loaded.preprocessing.pictures), weights.transforms()(image))
     assert (loaded.preprocessing.class_names[1], loaded.aliases["n01443537"]) == ("goldfish", 1)

@@ -16,7 +16,7 @@ from tokenizers import pre_tokenizers
 from tests.cli.test_hugging_face import edit_config, lines, save_tiny  # noqa: F401
 from wlra_compress import Error, predict
 from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*texts are cut")
@@ -33,7 +33,7 @@ def edit_tokenizer(**changes):
 def calibration_outputs():
     """Return what the commands compute for `TEXTS`, in the batches that they make."""
     Path("texts.txt").write_text("\n".join(TEXTS))
-    task = open_task(Source("tiny"), Settings(dataset="texts.txt"))
+    task = open_task(NamedModel("tiny"), Settings(dataset="texts.txt"))
     outputs = (task.model(**batch) for batch in task.batches("all"))
     return torch.cat([next(iter(output.values())) for output in outputs]).numpy()
 

@@ -12,14 +12,14 @@ from torch.testing import assert_close
 
 import wlra_compress as wlra
 from wlra_compress.recipe import build_mlp
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 
 MLP = build_mlp([6, 8, 8, 3])
 STATE = MLP.state_dict()
 
 
 def opened(path, activation="relu", factory=None):
-    return Source(str(path), factory).open(activation).model
+    return NamedModel(str(path), factory).open(activation).model
 
 
 def assert_same_function(model, expected, features=6):

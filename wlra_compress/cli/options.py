@@ -10,7 +10,7 @@ from wlra_compress.options import flag_fields
 from wlra_compress.tasks.options import InputOptions
 
 if TYPE_CHECKING:
-    from wlra_compress.tasks.readers.models import Source
+    from wlra_compress.tasks.readers.models import NamedModel
     from wlra_compress.tasks.settings import Settings
 
 ModelArgument = Annotated[
@@ -83,11 +83,13 @@ def _annotation(declared: Field[Any]) -> Any:
 InputFlags: Any = flags(InputOptions)
 
 
-def source_and_settings(name: str, inputs: DataFlags, *groups: Any) -> tuple["Source", "Settings"]:
+def source_and_settings(
+    name: str, inputs: DataFlags, *groups: Any
+) -> tuple["NamedModel", "Settings"]:
     """Return where the model `name` is, and the checked values of the flags in `groups`."""
-    from wlra_compress.tasks.readers.models import Source
+    from wlra_compress.tasks.readers.models import NamedModel
     from wlra_compress.tasks.settings import Settings
 
     given = {key: v for group in groups for key, v in vars(group).items() if v not in (None, [])}
     settings = Settings.checked({"dataset": inputs.dataset, **given})
-    return Source(name, inputs.factory, inputs.length), settings
+    return NamedModel(name, inputs.factory, inputs.length), settings

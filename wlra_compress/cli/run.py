@@ -61,7 +61,7 @@ def run(
     from wlra_compress.tasks.config import find_config, is_data, read_recipe
     from wlra_compress.tasks.experiment import baselines_of, renamed, train_recipe, with_speeds
     from wlra_compress.tasks.opening import open_task
-    from wlra_compress.tasks.readers.models import Source
+    from wlra_compress.tasks.readers.models import NamedModel
 
     overrides = list(changes or [])
     if data_dir:
@@ -80,7 +80,7 @@ def run(
         check_ours(out / "dense", ["preprocessing.json"])
         task, in_loop = train_recipe(recipe)
     else:
-        task, in_loop = open_task(Source(str(recipe.checkpoint)), recipe), None
+        task, in_loop = open_task(NamedModel(str(recipe.checkpoint)), recipe), None
 
     benchmark = Benchmark(task, recipe)
     result = benchmark.compress()

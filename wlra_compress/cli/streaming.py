@@ -28,7 +28,7 @@ from wlra_compress.pipeline.streaming.source import StreamOptions
 from wlra_compress.pipeline.verdict import Judged
 from wlra_compress.storage.folder import UNFINISHED
 from wlra_compress.tasks.opening import open_task
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.task import Task
 from wlra_compress.text import describe_bytes, printable
@@ -37,7 +37,7 @@ _EXTRA_BYTES = {False: 2, True: 10}
 """The extra bytes that compressing in memory takes for a weight, without and with distillation."""
 
 
-def why_stream(source: Source, settings: Settings, out: Path) -> str:
+def why_stream(source: NamedModel, settings: Settings, out: Path) -> str:
     """Return the reason to stream although no flag says so, or "" if there is none."""
     if not source.may_be_pretrained:
         return ""
@@ -55,7 +55,9 @@ def why_stream(source: Source, settings: Settings, out: Path) -> str:
     return ""
 
 
-def stream_source(source: Source, settings: Settings, out: Path, latency: bool) -> Outcome | None:
+def stream_source(
+    source: NamedModel, settings: Settings, out: Path, latency: bool
+) -> Outcome | None:
     """Under torchrun, only process 0 returns an outcome."""
     if not source.may_be_pretrained:
         raise Error(f"--stream reads a Hugging Face folder or name, and {source.name} is neither.")

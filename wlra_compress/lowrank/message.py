@@ -31,7 +31,7 @@ _HEADER, _CHECKSUM = struct.Struct("<4sBBB7I"), struct.Struct("<I")
 _VALUE_TYPES = ("<i1", "<i2", "<f4", "<f8")
 
 
-class _Header(NamedTuple):
+class _MessageHeader(NamedTuple):
     magic: bytes
     version: int
     value_type: int
@@ -74,7 +74,7 @@ def encode(
     active = fit.right.any(dim=0)
     types = _narrowest(values), matrix.element_size()
     counts = len(fit.right), len(picked), len(values), int(active.sum())
-    header = _Header(_MAGIC, _VERSION, *types, len(matrix), matrix.shape[1], rank, *counts)
+    header = _MessageHeader(_MAGIC, _VERSION, *types, len(matrix), matrix.shape[1], rank, *counts)
     _check_size(header)
     arrays = [
         fit.subset.indices.cpu().numpy(),
@@ -122,7 +122,7 @@ def decode(message: bytes, W: Any) -> Fit:
     return Fit(factors, header.rank, not isinstance(W, Tensor | Weights))
 
 
-def _layout(header: _Header) -> list[tuple[np.dtype[Any], int]]:
+def _layout(header: _MessageHeader) -> list[tuple[np.dtype[Any], int]]:
     """Return the type and length of each array."""
     index = np.min_scalar_type(max(header.n, header.d)).newbyteorder("<")
     return [
@@ -136,12 +136,12 @@ def _layout(header: _Header) -> list[tuple[np.dtype[Any], int]]:
     ]
 
 
-def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_Header, list[Tensor]]:
+def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_MessageHeader, list[Tensor]]:
     if not isinstance(message, bytes | bytearray) or not message.startswith(_MAGIC):
         raise Error("This is not an encoded fit. Pass the bytes that encode returned.")
     if len(message) < _HEADER.size + _CHECKSUM.size:
         raise _damaged("it is cut off")
-    header = _Header(*_HEADER.unpack_from(message))
+    header = _MessageHeader(*_HEADER.unpack_from(message))
     if header.version != _VERSION:
         raise Error(f"The message has format {header.version}, not {_VERSION}. Upgrade to read it.")
     body = memoryview(message)[: -_CHECKSUM.size]
@@ -166,7 +166,7 @@ def _unpack(message: bytes, shape: tuple[int, ...]) -> tuple[_Header, list[Tenso
     ]
 
 
-def _check_size(header: _Header) -> None:
+def _check_size(header: _MessageHeader) -> None:
     size = (header.n + header.d) * header.inner_rank
     if size > MAX_FACTOR_SIZE:
         raise Error(

@@ -169,9 +169,8 @@ def _named(names: Sequence[str]) -> str:
     """List some layers in a few words."""
     groups = folded(names, lambda name: (name, None), fewest=_NAMED)
     others = sum(len(each) for _, each in groups[_NAMED:])
-    return ", ".join(printable(name) for name, _ in groups[:_NAMED]) + f" and {others} more" * bool(
-        others
-    )
+    listed = ", ".join(printable(name) for name, _ in groups[:_NAMED])
+    return f"{listed} and {others} more" if others else listed
 
 
 def _range(figures: Sequence[str]) -> str:

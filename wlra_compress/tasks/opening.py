@@ -11,7 +11,7 @@ from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.datasets import is_table_or_text, read_dataset
 from wlra_compress.tasks.labels import Classes, Request
 from wlra_compress.tasks.language import language_task
-from wlra_compress.tasks.readers.models import Loaded, Source
+from wlra_compress.tasks.readers.models import Loaded, NamedModel
 from wlra_compress.tasks.readers.texts import Text, read_source
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.supervised import Supervised, as_pictures
@@ -19,7 +19,7 @@ from wlra_compress.tasks.task import Task
 
 
 def open_task(
-    source: Source, settings: Settings, like: Source | None = None, pooled: bool = True
+    source: NamedModel, settings: Settings, like: NamedModel | None = None, pooled: bool = True
 ) -> Task:
     """Load the model onto its device, and check that the data fits it.
 

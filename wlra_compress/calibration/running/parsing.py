@@ -78,7 +78,8 @@ class Parser:
     def _what_stays(self, item: Any) -> _Stays:
         """Move all to the model's device, unless it runs only with some left on the CPU."""
         others: list[_Stays] = [_may_be_lengths] * any(map(_may_be_lengths, tensors_in(item)))
-        others += [lambda tensor: True] * bool(self._forward)
+        if self._forward:
+            others.append(lambda tensor: True)
         for stays in [None, *others] if others else ():
             with suppress(Error):
                 batch = self._read(item, stays)

@@ -57,9 +57,8 @@ class GgufResult(Judged):
         lines.append(table(("type", "tensors", "weights", "bytes"), rows))
         for note in dict.fromkeys(tensor.note for tensor in self.tensors if tensor.note):
             first, *others = (tensor.name for tensor in self.tensors if tensor.note == note)
-            lines.append(
-                f"Left in floats: {first}{f' and {len(others)} more' * bool(others)}: {note}"
-            )
+            more = f" and {len(others)} more" if others else ""
+            lines.append(f"Left in floats: {first}{more}: {note}")
         return "\n".join(lines)
 
 

@@ -70,7 +70,7 @@ class BlockType(Codec):
             "levels": (shape, torch.int8),
             "scales": ((n, d // self.group), torch.float32),
             "offsets": ((n, d // self.group * self.has_offsets), torch.float32),
-            "units": ((n, 2 * d // self.block * bool(self.multiples)), torch.float16),
+            "units": ((n, 2 * d // self.block if self.multiples else 0), torch.float16),
         }
 
     def nbytes(self, shape: Shape) -> int:

@@ -111,7 +111,7 @@ class StandIns:
             return self._chain(layer)
         reorder = partial(torch.index_select, dim=-1, index=places)
         step = self._step(reorder, list, partial(_reorder, places))
-        return _WithBias(nn.Sequential(_SideBySide(map(self._chain, pieces)), step), layer.bias)
+        return _WithBias(nn.Sequential(_JoinedOutputs(map(self._chain, pieces)), step), layer.bias)
 
     def _chain(self, layer: ProductLayer) -> nn.Module:
         *early, last = layer.stages(layer.operation)
@@ -164,6 +164,6 @@ class _Decoded(_WithBias):
         return self.operation.apply(x, self.body(x), self.bias)
 
 
-class _SideBySide(nn.ModuleList):
+class _JoinedOutputs(nn.ModuleList):
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([band(x) for band in self], -1)

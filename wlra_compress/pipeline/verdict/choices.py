@@ -19,7 +19,7 @@ _MOST_PROBABILITIES, _LARGE_LEVEL = 4096, 10
 _COLUMNS = "same", "cost", "nats", "confidence", "level", "scatter"
 
 
-class Choices(NamedTuple):
+class ChoiceSummary(NamedTuple):
     measure: Measure
     agreement: float
     confident: bool
@@ -50,7 +50,7 @@ class ChoiceLosses:
             vocabulary=is_vocabulary(pair),
         )
 
-    def measures(self, comm: Communicator) -> dict[str, Choices]:
+    def measures(self, comm: Communicator) -> dict[str, ChoiceSummary]:
         found = self._tally.pooled(comm).items()
         return {name: _choices(name, columns) for name, columns in found if columns["rows"].any()}
 
@@ -83,14 +83,14 @@ def _compare(both: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     return torch.stack([same, cost, nats, confidence, level, scatter]), top
 
 
-def _choices(name: str, columns: dict[str, Tensor]) -> Choices:
+def _choices(name: str, columns: dict[str, Tensor]) -> ChoiceSummary:
     rows, classes = columns["rows"], columns["classes"].sum(0)
     means = {key: float(columns[key].sum() / rows.sum()) for key in _COLUMNS}
     examples = int(rows.count_nonzero())
     if columns["vocabulary"].all():
         figures = *rule.mean_and_margin(columns["nats"], rows), LIMITS["divergence"]
         measure = Measure("divergence", *figures, examples, rule.fewest_for(rows), output=name)
-        return Choices(measure, means["same"], True, True)
+        return ChoiceSummary(measure, means["same"], True, True)
     limit = LIMITS["likely accuracy"]
     figures = *rule.mean_and_margin(columns["cost"], rows, rule.UNSEEN), limit
     measure = Measure(
@@ -102,4 +102,4 @@ def _choices(name: str, columns: dict[str, Tensor]) -> Choices:
     # A forecast's values share a level that is large, or varies much, beside their differences.
     shared = max(float(columns["level"].var(correction=0)), (means["level"] / _LARGE_LEVEL) ** 2)
     together = shared > means["scatter"]
-    return Choices(measure, means["same"], confident, confident and varied and not together)
+    return ChoiceSummary(measure, means["same"], confident, confident and varied and not together)

@@ -13,7 +13,7 @@ from wlra_compress.calibration.running.change import ShapeChanged, paired
 from wlra_compress.calibration.running.spread import Features, Spread, pooled
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import rule
-from wlra_compress.pipeline.verdict.choices import ChoiceLosses, Choices
+from wlra_compress.pipeline.verdict.choices import ChoiceLosses, ChoiceSummary
 from wlra_compress.pipeline.verdict.labels import LabelLosses, feature_name
 from wlra_compress.pipeline.verdict.rankings import RankingLosses
 from wlra_compress.pipeline.verdict.rule import LIMITS, Measure, Verdict
@@ -151,7 +151,7 @@ def _change(name: str, features: Features, examples: int) -> Measure:
 def _unlabelled(
     change: Measure,
     features: Features,
-    choices: Choices | None,
+    choices: ChoiceSummary | None,
     is_logits: bool,
     rankings: Measure | None,
 ) -> list[Measure]:

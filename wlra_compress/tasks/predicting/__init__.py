@@ -16,7 +16,7 @@ from wlra_compress.tasks.options import InputOptions
 from wlra_compress.tasks.predicting.answers import Answers
 from wlra_compress.tasks.predicting.arrays import answer_arrays
 from wlra_compress.tasks.predicting.texts import answer_texts
-from wlra_compress.tasks.readers.models import Source
+from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
 
 
@@ -46,14 +46,14 @@ def predict(
         raise Error(f"The folder is a {type(folder).__name__}. Pass the path of a saved model.")
     for name in options:
         check_choice("option", name, [*(each.name for each in fields(InputOptions)), "length"])
-    source = Source(os.fspath(folder), model, options.pop("length", None))
+    source = NamedModel(os.fspath(folder), model, options.pop("length", None))
     found = answer(source, data, Settings.checked({"dataset": "", **options}), raw)
     for warning in found.warnings:
         warn(warning)
     return found.columns
 
 
-def answer(source: Source, data: Any, settings: Settings, raw: bool) -> Answers:
+def answer(source: NamedModel, data: Any, settings: Settings, raw: bool) -> Answers:
     with reading(source.path):
         loaded = source.open(settings.activation)
         takes_text = input_kind(loaded.model) == "text"

@@ -40,7 +40,7 @@ class Loaded:
 
 
 @dataclass(frozen=True)
-class Source:
+class NamedModel:
     """Where a model is, and what its files do not say."""
 
     name: str
