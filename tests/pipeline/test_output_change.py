@@ -61,7 +61,7 @@ def test_offsets_padding_and_masks_of_logits_do_not_count():
 
 def test_held_out_examples_do_not_calibrate_a_large_model(large):
     model, inputs = mlp(), examples(64)[0]
-    held = torch.arange(64) % 8 == 4
+    held = torch.arange(64) % 8 == 4 + torch.arange(64) // 32
     result = wlra.compress(model, inputs.split(16), rank=3)
     alone = wlra.compress(model, inputs[~held], rank=3, held_out=inputs[held])
     assert_near(result.model(inputs), alone.model(inputs), 1e-3)

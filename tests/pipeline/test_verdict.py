@@ -10,6 +10,7 @@ import torch.nn.functional as F
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, examples, mlp, tokens
 from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.splitting import Split
 from wlra_compress.distributed import Communicator
 from wlra_compress.pipeline.verdict import Comparison, Measure
 
@@ -99,13 +100,16 @@ def test_losing_a_rare_class_is_harm():
     assert verdict.harmed and verdict.decisive.loss == pytest.approx(0.01)
 
 
-@pytest.mark.parametrize("form", ["one-hot", "logits", "probabilities", "channels", "ignored"])
+@pytest.mark.parametrize(
+    "form", ["one-hot", "logits", "probabilities", "regressed", "channels", "ignored"]
+)
 def test_every_form_of_class_labels_gives_accuracy(form):
     small, dense, labels = classifier(400, 40, classes=2)
     given = {
         "one-hot": (small, dense, F.one_hot(labels).float()),
         "logits": (small[:, 1] - 4, dense[:, 1] - 4, labels.float()),
         "probabilities": (small[:, 1:] / 8, dense[:, 1:] / 8, labels),
+        "regressed": (small[:, 1] / 7 - 0.05, dense[:, 1] / 7 + 0.05, labels.float()),
         "channels": (
             *(t[..., None, None].expand(-1, -1, 3, 3) for t in (small, dense)),
             labels[:, None, None].expand(-1, 3, 3),
@@ -131,13 +135,39 @@ def test_each_target_has_its_own_r2():
     assert [measure.before, measure.after] == pytest.approx(expected, abs=1e-3)
 
 
-def test_a_head_without_labels_is_harmed_only_if_it_is_ruined():
+def test_errors_too_large_for_float32_still_get_a_margin():
+    targets = 1e12 * torch.randn(100, 1)
+    assert judge(noisy(targets, 0.5), noisy(targets, 0.1), targets).harmed
+
+
+def test_a_model_that_ends_in_a_softmax_has_the_perplexity_of_its_logits():
+    dense, labels = 3 * torch.randn(16, 8, 300), torch.randint(300, (16, 8))
+    small = noisy(dense, 0.3)
+    plain, squashed = judge(small, dense, labels), judge(small.softmax(2), dense.softmax(2), labels)
+    assert squashed.uninformative[0].after == pytest.approx(plain.uninformative[0].after, rel=1e-3)
+
+
+def test_a_detector_that_lists_fewer_items_is_harmed():
+    dense, comparison = [{"boxes": torch.randn(5, 4)} for _ in range(40)], Comparison()
+    small = [{"boxes": each["boxes"][:2]} for each in dense]
+    comparison.add(small, dense, Batch((torch.zeros(40, 1),), {}))
+    measure = comparison.verdict(Communicator(False)).decisive
+    assert (measure.metric, measure.loss, measure.harmed) == ("items", pytest.approx(0.6), True)
+
+
+def test_classes_that_take_turns_are_all_held_out():
+    labels = torch.arange(640) % 2
+    batches = [Batch((torch.zeros(640, 1),), {}, labels)]
+    (held,) = Split.for_verdict([640], by_example=True).part(batches, held_out=True)
+    assert held.target.float().mean() == 0.5
+
+
+@pytest.mark.parametrize("name", ["state_value", "click_prob"])
+def test_a_head_without_labels_is_harmed_only_if_it_is_ruined(name):
     _, scores, labels = classifier(300, 0)
-    dense = {"logits": scores, "value": torch.randn(300)}
+    dense = {"logits": scores, name: torch.randn(300)}
     for share, harmed in ((0.2, False), (1.0, True)):
-        assert (
-            judge(dense | {"value": noisy(dense["value"], share)}, dense, labels).harmed is harmed
-        )
+        assert judge(dense | {name: noisy(dense[name], share)}, dense, labels).harmed is harmed
 
 
 @pytest.mark.parametrize(
@@ -184,11 +214,12 @@ def test_encoders_and_rerankers_are_judged_by_their_rankings(name, shape):
     def verdict(small):
         return judge(*({name: t} if name else t for t in (small, dense)), inputs=text)
 
-    assert verdict(2 * dense).decisive == Measure(
+    assert verdict(2 * dense).measures[0] == Measure(
         "rankings", 0, pytest.approx(0, abs=0.02), 0.15, 200
     )
     assert verdict(noisy(dense, 0.02)).harmed is False
     assert verdict(noisy(dense, 0.6)).harmed
+    assert verdict(2 * dense).harmed is (name == "logits")
 
 
 def test_the_first_line_gives_the_perplexity_that_evaluate_does():

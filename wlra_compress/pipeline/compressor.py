@@ -88,7 +88,8 @@ class Compressor:
             self._model = model = unwrap(model)
             self._prepared = PreparedModel(model)
             with self._prepared.applied(), noting_rewrites(model):
-                # Opening a module shows its weights as layers: an LSTM's here, bare ones below.
+                # Weights that a module computes with itself are exposed as layers for the work:
+                # fused ones, such as an LSTM's, now, and plain parameters after the trace.
                 self._fused = fused_openings(model)
                 with opened(self._fused):
                     self._inventory = take_inventory(model, tables=True)
@@ -120,7 +121,10 @@ class Compressor:
         return Statistics("svd", trace=Trace(outputs=layers[-1:]))
 
     def _check_sites(self) -> None:
-        """Refuse what is wrong for every size now. Only a byte budget can use some models."""
+        """Refuse the errors that no size can fix.
+
+        Finding nothing to factorize is none, as a byte budget also covers tables and output layers.
+        """
         gather, read = self._job.gather, self._job.data.trace.read
         with opened(self._bare):
             inventory = take_inventory(self._model, tables=True)
@@ -133,7 +137,8 @@ class Compressor:
     def compress(self, *, size: Size, swap: SwapOptions) -> Result:
         """Make the model at one size. Statistics are gathered when first needed, and kept."""
         job, model = self._job, self._model
-        # What `undo` holds is rolled back if any process fails, and a trial in any case.
+        # If any process fails, `undo` restores the model and the optimizers. Without `inplace`,
+        # it always restores the model.
         with ExitStack() as undo, job.comm.barrier_after(), seeded(job.run.seed, model):
             size.check()
             undo.enter_context(self._prepared.applied(trial=not swap.inplace))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import torch
@@ -23,7 +23,7 @@ from wlra_compress.pipeline.verdict.rule import FEWEST_EXAMPLES
 from wlra_compress.training.distillation import MOST_EPOCHS
 
 HeldOut: TypeAlias = Iterable[Batch] | str
-"""The inputs of a check, or for the report why there are none: no text if the caller skips it."""
+"""The batches to judge on, or a text that says why there are none. It is empty if skipped."""
 
 _FIX = "Pass held_out=inputs"
 SKIPPED, NO_INPUTS = "", f"no inputs are at hand. {_FIX}"
@@ -36,7 +36,8 @@ _FEW_BATCHES, _FOLDS = 16, 4
 @dataclass(frozen=True)
 class CheckOptions:
     held_out: Data | Literal[False] | None = option(
-        None, "Batches for the verdict, best with labels, if not a part of data. False skips it."
+        None,
+        "Batches for the verdict, best labelled. The default is a part of data. False skips it.",
     )
 
 
@@ -52,9 +53,10 @@ class Holdout:
         self._folds: dict[tuple[bool, int], Job] = {}
 
     def set_aside(self, size: Size) -> list[tuple[Job, HeldOut]]:
-        """Return the job to run, which lacks any examples that are held out, with those examples.
+        """Return pairs of a job and the examples that are held out from it.
 
-        A job that is cheap to repeat gives one such pair for each fold of a cross-validation.
+        With one pair, that job makes the result. Several are the folds of a cross-validation, for
+        a job that is cheap to repeat, and serve only the verdict.
         """
         job = self._job
         if self.given is not None or job.calibration is None:
@@ -135,19 +137,25 @@ def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = No
     """Compare the model with and without `edit`. A `judge` also counts what it has seen before."""
     if isinstance(held_out, str):
         return Verdict(unmeasured=held_out)
+    judge = judge or new_judge(job)
+    judge.run(job.model, partial(_edited, job.model, edit), held_out)
+    return judge.verdict()
 
-    @contextmanager
-    def edited() -> Iterator[nn.Module]:
-        with edit.applied(job.model, trial=True):
-            yield job.model
 
+def overflow_verdict(job: Job, edit: Edit) -> Verdict | None:
+    """Return a verdict of harm if new layers in float16 overflow on any calibration input.
+
+    The few inputs that overflow are seldom among those that are held out.
+    """
     parameters = (p for new in edit.replacements.values() for p in new.parameters())
     narrow = any(parameter.dtype == torch.float16 for parameter in parameters)
-    if narrow and job.calibration and not job.calibration.used_up:
-        # The few inputs that overflow are seldom among those that are held out.
-        (overflows := new_judge(job, generates=False)).run(job.model, edited, job.calibration)
-        if (verdict := overflows.verdict()).output_change == math.inf:
-            return verdict
-    judge = judge or new_judge(job)
-    judge.run(job.model, edited, held_out)
-    return judge.verdict()
+    if not (narrow and job.calibration) or any(job.comm.gather(job.calibration.used_up)):
+        return None
+    verdict = judge_edit(job, edit, job.calibration, new_judge(job, generates=False))
+    return verdict if verdict.output_change == math.inf else None
+
+
+@contextmanager
+def _edited(model: nn.Module, edit: Edit) -> Iterator[nn.Module]:
+    with edit.applied(model, trial=True):
+        yield model

@@ -1,4 +1,4 @@
-"""The source and the sink for a model that is in memory, which is one block.
+"""The source and the sink for a model that is in memory, and goes to the sink in one piece.
 
 The result is an `Edit`. The model itself changes only in trials, which are always undone.
 """
@@ -16,7 +16,14 @@ from wlra_compress.layers.surgery.norms import halvable
 from wlra_compress.options import Size
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.plan import Plan
-from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, judge_edit, new_judge
+from wlra_compress.pipeline.holdout import (
+    SKIPPED,
+    HeldOut,
+    Holdout,
+    judge_edit,
+    new_judge,
+    overflow_verdict,
+)
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report
 from wlra_compress.pipeline.solving.blocks import Solution, solve_blocks
@@ -56,7 +63,7 @@ class ModelSource(Source[NewLayers]):
         budgets = budgets_for(size, estimates.problems, job.model, job.trace_for(size))
         return Sites(estimates, budgets, inventory.ranks(size.rank, estimates.sites), reasons)
 
-    def solve(self, plan: Plan, attempt: int, store: Callable[[NewLayers], Any]) -> SolvedBlocks:
+    def solve(self, plan: Plan, reserve: int, store: Callable[[NewLayers], Any]) -> SolvedBlocks:
         job, size = self.job, self.size
         (inventory, _, estimates), trace = job.select(size.whole_model), job.trace_for(size)
         control = RateControl(plan.rates, plan.coded_bytes)
@@ -72,7 +79,11 @@ class ModelSource(Source[NewLayers]):
 
         edit = Edit.of(layers, trace.norms, [*halvable(job.model).values()] if size.entropy else [])
         stored = [store(NewLayers(solution, edit))]
-        return SolvedBlocks(stored, distilled, partial(judge_edit, job, edit, self.held_out))
+        return SolvedBlocks(stored, distilled, partial(self._judge, edit))
+
+    def _judge(self, edit: Edit) -> Verdict:
+        overflow = None if isinstance(self.held_out, str) else overflow_verdict(self.job, edit)
+        return overflow or judge_edit(self.job, edit, self.held_out)
 
 
 @dataclass
@@ -101,12 +112,17 @@ def run_in_memory(job: Job, size: Size, held_out: HeldOut) -> Compression:
 
 
 def run_with_holdout(job: Job, size: Size, holdout: Holdout) -> Compression:
-    """Run the steps so that the inputs of the verdict have not calibrated what they judge."""
+    """Compress, and judge on examples that have not calibrated the model that they judge.
+
+    A cheap job returns a model that is made from all the data. Its verdict is that of other models,
+    which are made from as many folds as it takes to tell.
+    """
     (first, held_out), *others = folds = holdout.set_aside(size)
     if not others:
         return run_in_memory(first, size, held_out)
-    # A small model is made from all the data, and judged on as many folds as it takes to tell.
     edit, report = run_in_memory(job, size, SKIPPED)
+    if overflow := overflow_verdict(job, edit):
+        return Compression(edit, replace(report, verdict=overflow))
     judge, verdict = new_judge(job), Verdict(unmeasured=_TOO_LITTLE)
     for fold, held_out in folds:
         with seeded(job.run.seed, job.model), warnings.catch_warnings(action="ignore"):

@@ -32,7 +32,7 @@ class LayerReport:
     shape: tuple[int, int] | None
     """(outputs, inputs), or None for a layer that cannot be seen as a matrix."""
     rank: int | None
-    """None where it has no factors. If it has no bits either, `note` says why it is as it was."""
+    """None if it has no factors. If `bits` is empty too, `note` says why it is not compressed."""
     parameters_before: int
     parameters_after: int
     multiply_adds_before: int

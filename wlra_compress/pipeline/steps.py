@@ -59,8 +59,11 @@ class Source(ABC, Generic[Block]):
         return nullcontext()
 
     @abstractmethod
-    def solve(self, plan: Plan, attempt: int, store: Callable[[Block], Any]) -> SolvedBlocks:
-        """Solve and distil each block in call order, and `store` it. A retry is a new `attempt`."""
+    def solve(self, plan: Plan, reserve: int, store: Callable[[Block], Any]) -> SolvedBlocks:
+        """Solve and distil each block in call order, and `store` it.
+
+        `reserve` is the bytes that the plan leaves unspent, and tells a retry from the first try.
+        """
 
 
 class Sink(ABC, Generic[Block, Result]):

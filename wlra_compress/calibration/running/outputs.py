@@ -21,7 +21,10 @@ _MASK_LEAD, _ALWAYS_MASK = 50, -1e8
 _INSIDES = ("hidden_states", "attentions", "past_key_values", "router_logits")
 """What Hugging Face models return beside their predictions."""
 _EMBEDDING = re.compile("hidden|embed|pooler|feature")
-_BY_PRODUCT = re.compile(r"\.|state|mems|cache|attn|attention|prob|loss|^enc|^init_|^intermediate")
+_BY_PRODUCT = re.compile(
+    r"states?(\.|$)|^(log_)?prob(s|abilities)?$|mems|cache|attn|attention|loss"
+    r"|^(enc|encoder|init|intermediate|auxiliary)_"
+)
 """Beside logits, outputs with such names are steps on the way to them, or follow from them."""
 
 

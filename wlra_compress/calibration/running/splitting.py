@@ -1,6 +1,5 @@
 """Sets some examples of a stream of batches apart from the rest."""
 
-import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,14 +15,18 @@ from wlra_compress.errors import Error
 
 MOST_HELD_OUT = 1000
 _WORTHWHILE = ((600, 256), (32, 8))
-"""Pairs of (examples in the data, examples to hold out). The first gives a classifier a verdict,
-and the second a model of sequences. No more than a quarter are held out."""
+"""From 600 examples, the aim is to hold out 256, which can give a classifier a verdict. From 32,
+it is to hold out 8, which can give one to a model of sequences."""
+_RUNS_IN_PLACE = 4
 _TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
 class Split:
-    """Holds out every `step`-th example from `first` on, or else such batches as a whole."""
+    """Holds out one example of each `step`, from `first` on, or else such batches as a whole.
+
+    Its place among them moves on now and then, since classes may take turns in the data.
+    """
 
     first: int
     step: int
@@ -45,17 +48,22 @@ class Split:
 
     def turned(self, turns: int) -> "Split":
         """Return another fold of the same cross-validation, or past the last an empty one."""
-        if self.step > 1 and turns < self.step:
-            return replace(self, first=(self.first + turns) % self.step)
-        return replace(self, first=sys.maxsize)
+        first = (self.first + turns) % self.step if turns < self.step else self.step
+        return replace(self, first=first)
 
     def part(self, batches: Iterable[Batch], held_out: bool) -> Iterator[Batch]:
         numbers = count()
         for batch in batches:
             indices = [next(numbers) for _ in range(batch.size if self.by_example else 1)]
-            held = (n >= self.first and (n - self.first) % self.step == 0 for n in indices)
+            held = map(self._holds_out, indices)
             if places := [place for place, is_held in enumerate(held) if is_held == held_out]:
                 yield batch if len(places) == len(indices) else some_of(batch, places)
+
+    def _holds_out(self, index: int) -> bool:
+        if self.step <= 1 or self.first >= self.step:
+            return False
+        run, place = divmod(index, self.step)
+        return place == (self.first + run // _RUNS_IN_PLACE) % self.step
 
 
 def some_of(batch: Batch, places: list[int]) -> Batch:

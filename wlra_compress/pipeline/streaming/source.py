@@ -150,11 +150,11 @@ class StreamedSource(Source[SolvedPart]):
                 stop.add_note(f"The job for {self.out} is unfinished. {GOES_ON}")
                 raise
 
-    def solve(self, plan: Plan, attempt: int, store: Callable[[SolvedPart], Any]) -> SolvedBlocks:
+    def solve(self, plan: Plan, reserve: int, store: Callable[[SolvedPart], Any]) -> SolvedBlocks:
         # A plan that needed no estimates has made no backward sweep, and the solves need one.
         if not self._problems.swept:
             self.sweeps.backward(None)
-        solver = BlockSolver(self.sweeps, plan, self.size, attempt, store, self.next_tokens)
+        solver = BlockSolver(self.sweeps, plan, self.size, reserve, store, self.next_tokens)
         finished, distilled = solver.run(), ""
         if gains := [part.gain for part in finished if part.gain is not None]:
             distilled = (

@@ -15,7 +15,7 @@ _LEAST_COST = 0.25
 """What a changed top class costs at least, since a model may understate its confidence."""
 _ONE_CLASS, _PICKED = 0.9, 0.8
 """A classifier gives no class this share of its answers, and picks that share of its classes."""
-_MOST_PROBABILITIES, _LARGE_LEVEL = 4096, 10
+_LARGE_LEVEL = 10
 _COLUMNS = "same", "cost", "nats", "confidence", "level", "scatter"
 
 
@@ -70,11 +70,7 @@ def is_vocabulary(pair: Pair) -> Tensor:
 def _compare(both: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
     """Return the `_COLUMNS` for some rows of scores, and the dense model's top classes."""
     small, dense = both
-    # The rows of a model that ends in a softmax are probabilities already.
-    is_softmax = (dense.amin(1, True) >= 0) & ((dense.sum(1, True) - 1).abs() < 1e-2)
-    narrow = dense.shape[1] <= _MOST_PROBABILITIES
-    logits = (s.where(~is_softmax, s.clamp(min=1e-30).log()) if narrow else s for s in both)
-    mine, theirs = (each.log_softmax(1) for each in logits)
+    mine, theirs = small.log_softmax(1), dense.log_softmax(1)
     shares, top, picked = theirs.exp(), dense.argmax(1), small.argmax(1)
     confidence, same = shares.amax(1), top == picked
     cost = (confidence - shares.gather(1, picked[:, None])[:, 0]).clamp(min=_LEAST_COST) * ~same

@@ -36,7 +36,7 @@ class Comparison:
     def __init__(self, ignored: int = IGNORED, labelled: bool = True) -> None:
         self._labelled = labelled
         self._labels, self._choices = LabelLosses(ignored), ChoiceLosses()
-        self._rankings, self._losses = RankingLosses(), Tally()
+        self._rankings, self._losses, self._lists = RankingLosses(), Tally(), Tally()
         self._spreads: dict[str, Spread] = {}
         self._examples, self._left_out = 0, False
         self._logits: set[str] = set()
@@ -46,6 +46,15 @@ class Comparison:
         """Compare what the compressed and the dense model returned for `batch`."""
         found, pairs = outputs.predictions(small, required=False), list[Pair]()
         for name, theirs in outputs.predictions(dense, required=False).items():
+            if (
+                name in found
+                and theirs.ndim
+                and found[name].ndim
+                and name != outputs.shared_name(name)
+            ):
+                # This is one example's list, such as its detections, whose length may change.
+                lengths = torch.tensor([[len(theirs), len(found[name])]], device="cpu")
+                self._lists.add(outputs.shared_name(name), lengths=lengths)
             try:
                 mine, theirs = paired(outputs.widened(found[name]), theirs, name, batch)
             except (KeyError, ShapeChanged):
@@ -114,6 +123,8 @@ class Comparison:
             for name, change in changes.items():
                 known = features[name], choices.get(name), name in logits, rankings.get(name)
                 measures += _unlabelled(change, *known)
+        lists = self._lists.pooled(comm).items()
+        measures += [_lost_items(n, each["lengths"]) for n, each in lists if each["lengths"].any()]
         # A lone output needs no name.
         lone = next(iter(changes)) if len(changes) == 1 else ""
         first = next(iter(choices.values()), None)
@@ -148,6 +159,13 @@ def _change(name: str, features: Features, examples: int) -> Measure:
     return Measure("change", change, margin, LIMITS["change"], *counts, output=which)
 
 
+def _lost_items(name: str, lengths: Tensor) -> Measure:
+    """`lengths` is (examples, 2): those of each example's list in both models."""
+    differences, longer = (lengths[:, 0] - lengths[:, 1]).abs(), lengths.amax(1)
+    figures = *rule.mean_and_margin(differences, longer), LIMITS["items"]
+    return Measure("items", *figures, len(lengths), rule.FEWEST_SEQUENCES, output=name)
+
+
 def _unlabelled(
     change: Measure,
     features: Features,
@@ -159,10 +177,14 @@ def _unlabelled(
     if choices and is_logits:
         # Top classes say little of a model that prefers none.
         return [choices.measure] if choices.confident else [choices.measure, change]
+    is_score = features.entries <= change.examples
     alike = features.spreads.max() < _UNLIKE * features.spreads.min()
     if choices and choices.like_classes and alike:
         return [choices.measure, replace(change, limit=_RUINED)]
-    return [rankings or change]
+    if rankings is None:
+        return [change]
+    # One score may also be a classifier's or a regressor's, whose level matters.
+    return [rankings, change] if is_score else [rankings]
 
 
 def _without_name(measure: Measure, name: str) -> Measure:

@@ -91,11 +91,12 @@ class LabelLosses:
         counted &= target.isfinite()
         before, after = ((scores - target).square() for scores in (pair.dense, pair.small))
         spread = self._targets.setdefault(pair.name, Spread(one_unit=False))
-        spread.add(target, counted, before, after - before, (after - before).square())
+        # The fourth power of an error in dollars is beyond float32.
+        rise = (after - before).to(before.dtype if before.is_mps else torch.float64)
+        spread.add(target, counted, before, rise, rise.square())
 
         is_one, is_binary = target == 1, (target == 0) | (target == 1)
         columns = {"labels": counted, "ones": is_one, "not_binary": ~is_binary}
-        columns["not_probability"] = (pair.dense < 0) | (pair.dense > 1)
         for model, scores in (("small", pair.small), ("dense", pair.dense)):
             columns[f"{model} logit"] = (scores > 0) == is_one
             columns[f"{model} probability"] = (scores > 0.5) == is_one
@@ -117,6 +118,10 @@ def _with_targets(pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Tensor]]:
     else:
         fits = isinstance(target, tuple | list) and len(target) == len(pairs)
         targets = list(target) if fits else [target]
+        if fits:
+            order = [*outputs.parts_of(pairs[0].output)]
+            if all(pair.name in order for pair in pairs):
+                pairs = sorted(pairs, key=lambda pair: order.index(pair.name))
     for pair, each in zip(pairs, targets, strict=False):
         if isinstance(each, Tensor) and each.ndim:
             yield pair, each
@@ -128,7 +133,8 @@ def _class_accuracy(name: str, columns: dict[str, Tensor]) -> Labelled:
 
 
 def _binary_accuracy(name: str, columns: dict[str, Tensor]) -> Labelled:
-    kind = "logit" if columns["not_probability"].any() else "probability"
+    """The scores are logits or probabilities, by which threshold serves the dense model better."""
+    kind = max(("logit", "probability"), key=lambda each: float(columns[f"dense {each}"].sum()))
     labels, ones = columns["labels"], float(columns["ones"].sum())
     commonest = max(ones, float(labels.sum()) - ones)
     return _accuracy(name, columns[f"dense {kind}"], columns[f"small {kind}"], labels, commonest)

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 from torch import Tensor
 
 Metric: TypeAlias = Literal[
-    "accuracy", "r2", "perplexity", "likely accuracy", "divergence", "rankings", "change"
+    "accuracy", "r2", "perplexity", "likely accuracy", "divergence", "rankings", "items", "change"
 ]
 
 LIMITS: dict[Metric, float] = {
@@ -17,6 +17,7 @@ LIMITS: dict[Metric, float] = {
     "likely accuracy": 0.02,
     "divergence": 0.15,
     "rankings": 0.15,
+    "items": 0.15,
     "change": 0.02**0.5,
 }
 """The loss from which a model is harmed. A change of this size takes 2 points from R²."""
@@ -62,14 +63,18 @@ class Measure:
         """About how many would give an answer, if they are like these."""
         needed: float = max(self.fewest, self.examples + 1)
         # Where no answer has changed, the margin is only that of the `UNSEEN` ones.
-        if self.examples >= FEWEST_SEQUENCES and self.loss != 0:
+        if self.examples >= FEWEST_SEQUENCES and self.loss != 0 and math.isfinite(self.margin):
             needed = max(needed, self.examples * (self.margin / self._widest_margin) ** 2)
         digit = 10 ** max(0, int(math.log10(needed)) - 1)
         return math.ceil(needed / digit) * digit
 
     @property
     def _widest_margin(self) -> float:
-        """A loss that is known to within half the limit decides, however near the limit it is."""
+        """The widest margin that gives an answer.
+
+        From the limit up, that is the loss itself. Below, it is the distance to the limit, or half
+        the limit if that is larger, so that a loss near the limit needs no endless data.
+        """
         return self.loss if self.loss >= self.limit else max(self.limit - self.loss, self.limit / 2)
 
 

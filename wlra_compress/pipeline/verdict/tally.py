@@ -51,10 +51,16 @@ class Pair:
         return max(1, _CHUNK // self.dense.shape[-1]) if self.dense.is_cpu else self.dense.numel()
 
     def rows(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield both outputs as (rows, last axis), in chunks, with uncounted entries ruled out."""
+        """Yield both outputs as logits of shape (rows, classes), a chunk at a time."""
         width, tensors = self.dense.shape[-1], (self.small, self.dense, self.counted)
         chunks = (each.reshape(-1, width).split(self.rows_at_a_time) for each in tensors)
         for small, dense, counted in zip(*chunks, strict=True):
+            # The rows of a model that ends in a softmax are probabilities already.
+            is_softmax = (dense.amin(1, True) >= 0) & ((dense.sum(1, True) - 1).abs() < 1e-2)
+            if not dense.is_cpu or is_softmax.any():
+                small, dense = (
+                    t.where(~is_softmax, t.clamp(min=1e-30).log()) for t in (small, dense)
+                )
             yield small.where(counted, -1e30), dense.where(counted, -1e30)
 
 

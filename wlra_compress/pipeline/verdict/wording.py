@@ -63,6 +63,8 @@ def describe(measure: Measure) -> str:
             return f"the KL divergence{which} is {_interval(loss, margin)} nats a token"
         case "rankings":
             return f"{_interval(1 - loss, margin, 100, '%')} of the top places in rankings agree"
+        case "items":
+            return f"{_interval(loss, margin, 100, '%')} of the items{which} are lost or new"
         case "change":
             subject = f"output {printable(measure.output)} changes" if which else "outputs change"
             own = "its" if which else "their"
