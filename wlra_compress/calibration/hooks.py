@@ -112,10 +112,15 @@ def watching_inputs(
 @contextmanager
 def differentiable_embeddings(model: nn.Module) -> Iterator[None]:
     """Start the graph at the embeddings, as it would if they were not frozen."""
+
+    def start(_: nn.Module, __: Any, output: Any) -> Any:
+        # A subclass may return more than its vectors, as ProphetNet's positions do.
+        return differentiable(output) if isinstance(output, Tensor) else output
+
     with ExitStack() as stack:
         for module in model.modules():
             if isinstance(module, nn.Embedding):
-                handle = module.register_forward_hook(lambda _, __, out: differentiable(out))
+                handle = module.register_forward_hook(start)
                 stack.callback(handle.remove)
         yield
 

@@ -20,6 +20,7 @@ MODELS = {
     "bloom": ("BloomForCausalLM", {"vocab_size": 300, "hidden_size": 32, "n_head": 2}),
     "granitemoe": ("GraniteMoeForCausalLM", SIZES | EXPERTS | {"num_hidden_layers": 2}),
     "gemma4": ("Gemma4ForCausalLM", SIZES | SHARED_KEYS),
+    "olmo": ("OlmoForCausalLM", SIZES),
     "albert": ("AlbertModel", SIZES | {"embedding_size": 16}),
 }
 

@@ -72,3 +72,10 @@ def test_what_passes_through_real_blocks_streams_as_well_as_in_memory(tmp_path, 
         found, expected = ((m(ids).logits - dense(ids).logits).norm() for m in (streamed, whole))
     assert found < 1.2 * expected
     assert streamed.config.use_cache
+
+
+def test_a_model_whose_parameters_are_all_compressed_loads_and_generates(tmp_path):
+    saved(tmp_path / "in", "olmo", num_hidden_layers=2)
+    ids, options = torch.randint(1, 300, (2, 16)), {"distill_epochs": 0, "held_out": False}
+    small = wlra.compress_checkpoint(tmp_path / "in", [ids], tmp_path / "out", bits=8, **options)
+    assert small.model.generate(ids, max_new_tokens=2).shape == (2, 18)

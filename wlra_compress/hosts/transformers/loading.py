@@ -72,6 +72,10 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         self._hidden = ExitStack()
         for module, names in places.items():
             _hide(module, names, self._hidden)
+        if next(model.parameters(), None) is None:
+            # OLMo's norms have no weights, and transformers would ask a parameter for the device.
+            model._kernels_device = torch.device("cpu")
+            self._hidden.callback(delattr, model, "_kernels_device")
         paths = {path for path, m in model.named_modules(remove_duplicate=False) if m in places}
         self._ties = model.all_tied_weights_keys
         ties = self._ties.items()
