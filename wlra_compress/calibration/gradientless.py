@@ -12,6 +12,7 @@ from torch import Tensor
 
 from wlra_compress.calibration.statistics import LayerStatistics, Statistics
 from wlra_compress.layers import Site
+from wlra_compress.lowrank.sketch import LowRankCovariance
 from wlra_compress.scalars import read_together
 
 NOTE = "no gradient reaches it, so its inputs alone weight its error"
@@ -55,4 +56,8 @@ def with_inputs_alone(
 def _energy(site: Site, layer: LayerStatistics, outputs: Tensor) -> float:
     """Return tr(G·A·C·Aᵀ), the error of dropping the whole matrix."""
     matrix = site.matrix().to(outputs.device)
-    return float(((outputs @ matrix) * (matrix @ layer.input_covariance)).sum())
+    if isinstance(covariance := layer.input_covariance, LowRankCovariance):
+        weighted = matrix @ covariance.factor.T @ covariance.factor + matrix * covariance.rest
+    else:
+        weighted = matrix @ covariance
+    return float(((outputs @ matrix) * weighted).sum())

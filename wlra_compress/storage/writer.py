@@ -1,20 +1,23 @@
 """Puts a model in the place of an older one: all of its files, and only files that we wrote."""
 
 import json
+import shutil
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.files import files_under, within
+from wlra_compress.files import files_under, locked, within
 from wlra_compress.storage.config import TRANSFORMERS_KEY, read_settings, write_config
 from wlra_compress.storage.folder import (
     CONFIG,
     INDEX,
     MANIFEST,
     PENDING,
+    UNFINISHED,
     WEIGHTS,
     Checksums,
     checksum,
@@ -62,6 +65,10 @@ def write_model(
         )
         if config is not None:
             write_config(staged, config, TRANSFORMERS_KEY, weights, companions)
+    # An abandoned job's files hold activations of the user's data. A live job has them locked.
+    if (unfinished := folder / UNFINISHED).is_dir():
+        with suppress(OSError), locked(unfinished, wait=False):
+            shutil.rmtree(unfinished)
 
 
 def write_whole(

@@ -28,7 +28,7 @@ _UNSAFE_PARTS = ("_implementation", "kernel_config", "trust_remote", "use_pretra
 _INPUTS = {"input_ids": "text", "pixel_values": "images"}
 WEIGHTS_KEY = "transformers_weights"
 """The key by which a config can name its weights file."""
-SAFE_LOADING = {"trust_remote_code": False, "output_loading_info": True}
+SAFE_LOADING = {"trust_remote_code": False, "use_kernels": False, "output_loading_info": True}
 PLAIN_KERNELS = {"attn_implementation": None, "experts_implementation": None}
 """A config can name kernels on the Hub, which would be downloaded and run."""
 
