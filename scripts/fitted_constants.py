@@ -42,7 +42,7 @@ class Case(NamedTuple):
 
 def _damping(side: str, **off: float) -> dict[str, Any]:
     damping = INPUT_DAMPING if side == "INPUT" else GRADIENT_DAMPING
-    return {f"solving.method.{side}_DAMPING": damping._replace(**off)}
+    return {f"pipeline.solving.method.{side}_DAMPING": damping._replace(**off)}
 
 
 BYTES, GRID, TABLE, IMAGES, ENTROPY, FEW = (
@@ -50,17 +50,20 @@ BYTES, GRID, TABLE, IMAGES, ENTROPY, FEW = (
 )
 CONSTANTS = {
     "TRUNCATION_COST": Constant(
-        {f"allocation.{module}.TRUNCATION_COST": 1.0 for module in ("quantized", "rates")}, BYTES
+        {f"pipeline.allocation.{module}.TRUNCATION_COST": 1.0 for module in ("quantized", "rates")},
+        BYTES,
     ),
     "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, GRID),
     "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, GRID),
     "_NEIGHBOURS": Constant({"layers.sites.convolution._NEIGHBOURS": 1}, IMAGES),
     "_PRICE_SHARE": Constant({"quantization.entropy._PRICE_SHARE": 0}, ENTROPY),
-    "UNCLIPPED_DAMPING": Constant({"solving.problems.UNCLIPPED_DAMPING": 1}, ENTROPY),
-    "_CONVOLUTION_TRUNCATION": Constant({"allocation.rates._CONVOLUTION_TRUNCATION": 1}, ENTROPY),
-    "_ENTRY_BITS": Constant({"allocation.rates._ENTRY_BITS": 0}, ENTROPY),
+    "UNCLIPPED_DAMPING": Constant({"pipeline.solving.problems.UNCLIPPED_DAMPING": 1}, ENTROPY),
+    "_CONVOLUTION_TRUNCATION": Constant(
+        {"pipeline.allocation.rates._CONVOLUTION_TRUNCATION": 1}, ENTROPY
+    ),
+    "_ENTRY_BITS": Constant({"pipeline.allocation.rates._ENTRY_BITS": 0}, ENTROPY),
     "_MOST_ENERGY_GAIN": Constant({"quantization.factors._MOST_ENERGY_GAIN": 1}, TABLE),
-    "IMPORTANCE_FLOOR": Constant({"solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),
+    "IMPORTANCE_FLOOR": Constant({"pipeline.solving.embeddings.IMPORTANCE_FLOOR": 1e-6}, TABLE),
     **{
         f"{side}_DAMPING.{field}": Constant(_damping(side, **{field: off}), needs)
         for field, off, needs in [

@@ -59,7 +59,7 @@ def _before_distilling() -> Iterator[list[nn.Module]]:
         caught.append(copy.deepcopy(copy_with(calibration.model, replacements)))
         return distil(calibration, replacements, *rest)
 
-    with patch("wlra_compress.pipeline.steps.distil", catching):
+    with patch("wlra_compress.pipeline.in_memory.distil", catching):
         yield caught
 
 

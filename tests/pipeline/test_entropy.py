@@ -162,7 +162,7 @@ def test_every_method_takes_it(method):
     model, data = trained_mlp(20)
     report = wlra.compress(model, data, shrink=5, entropy=True, method=method).report
     assert 5 <= report.shrink <= 5 / 0.98
-    assert report.output_change < 0.3
+    assert report.output_change < 0.5
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64])

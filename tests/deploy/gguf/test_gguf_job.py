@@ -17,7 +17,7 @@ from wlra_compress.deploy.gguf.job import compress_gguf
 from wlra_compress.deploy.gguf.template import Template
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
 
-WEIGHTS = "in/model.safetensors"
+WEIGHTS = "in/config.json"
 DATA, (HELD,) = batches(count=2), batches(count=1, seed=1)
 
 
@@ -126,7 +126,7 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
         "exactly one size": {},
         "Give exactly one": {"shrink": 2, "max_bytes": 10**5},
         "replace the input .*f16": {"shrink": 2, "out": "f16.gguf"},
-        "replace the input .*in,": {"shrink": 2, "out": "in/model.safetensors"},
+        "replace the input .*in,": {"shrink": 2, "out": "in/config.json"},
         "is a folder": {"shrink": 2, "out": "in"},
     }
     for words, options in calls.items():

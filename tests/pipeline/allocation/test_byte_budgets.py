@@ -26,6 +26,7 @@ from tests.models import (
 from wlra_compress.calibration import Calibration
 from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.calibration.running.change import divergence
+from wlra_compress.calibration.running.splitting import Split
 from wlra_compress.training.adam import Adam
 
 QUICK = {"distill_epochs": 0}
@@ -265,7 +266,8 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
     )
     assert after < before
     if mode is torch.no_grad:
-        held = inputs[2::4]
+        (part,) = Split.of([256], by_example=True, one_in=4).part([batch], held_out=True)
+        held = part.inputs
         judged = divergence(result.model(held), model(held), Batch((held,), {}), True)
         assert judged.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
 

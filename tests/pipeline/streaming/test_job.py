@@ -109,7 +109,7 @@ def test_statistics_that_the_disk_has_no_room_for_are_gathered_again(tmp_path, m
 
 def test_files_that_are_not_a_whole_model_are_refused(tmp_path):
     saved(source := tmp_path / "in")
-    with pytest.raises(wlra.Error, match="not ours to replace"):
+    with pytest.raises(wlra.Error, match="would replace the input"):
         wlra.compress_checkpoint(source, batches(), source, bits=4)
     config = json.loads((source / "config.json").read_text())
     changes = {"has no weights for": {"num_hidden_layers": 4}, "asks for": {"vocab_size": 9}}
