@@ -19,9 +19,9 @@ def threads():
     return len(os.listdir("/proc/self/task"))
 before = runtimes()
 from tests.kernels.cases import random_matrix
-from wlra_compress.kernels.calls import Weights
+from wlra_compress.kernels.calls import KernelWeights
 torch.set_num_threads(1)
-weights, x = Weights([[random_matrix(2000, 512, 4)]]), torch.randn(1, 512)
+weights, x = KernelWeights([[random_matrix(2000, 512, 4)]]), torch.randn(1, 512)
 expected = weights.multiply(x)
 """
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's /proc")
