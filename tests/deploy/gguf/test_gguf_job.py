@@ -17,7 +17,7 @@ from wlra_compress.deploy.gguf.job import compress_gguf
 from wlra_compress.deploy.gguf.template import Template
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
 
-WEIGHTS = "in/config.json"
+WEIGHTS = "in/model.safetensors"
 DATA, (HELD,) = batches(count=2), batches(count=1, seed=1)
 
 
