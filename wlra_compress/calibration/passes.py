@@ -24,7 +24,7 @@ from wlra_compress.calibration.running.modes import (
     trial_mode,
 )
 from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
-from wlra_compress.calibration.running.splitting import Split
+from wlra_compress.calibration.running.splitting import Split, SplitPart
 from wlra_compress.calibration.running.spread import Scale, output_scales
 from wlra_compress.calibration.running.tensor_cache import TensorCache
 from wlra_compress.calibration.sampled_labels import sampled_gradients
@@ -141,7 +141,7 @@ class Calibration:
         """Return a calibration on the examples that `split` does not hold out."""
         self.keep()
         rest = copy.copy(self)
-        rest._opened, rest._kept = None, _Rest(self, split)
+        rest._opened, rest._kept = None, SplitPart(split, self, held_out=False)
         return rest
 
     def __iter__(self) -> Iterator[Batch]:
@@ -257,15 +257,6 @@ class Calibration:
 def is_large(model: nn.Module) -> bool:
     """Tell whether a pass's arithmetic far outweighs its Python."""
     return stored_numbers(model) >= _LARGE_MODEL
-
-
-@dataclass(frozen=True)
-class _Rest:
-    batches: Iterable[Batch]
-    split: Split
-
-    def __iter__(self) -> Iterator[Batch]:
-        return self.split.part(self.batches, held_out=False)
 
 
 def _span(checked: int, count: int) -> str:

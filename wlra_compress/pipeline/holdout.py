@@ -13,7 +13,12 @@ from torch import nn
 from wlra_compress.calibration import Calibration, Needs
 from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data
 from wlra_compress.calibration.running.modes import seeded
-from wlra_compress.calibration.running.splitting import MOST_HELD_OUT, Split, is_divisible
+from wlra_compress.calibration.running.splitting import (
+    MOST_HELD_OUT,
+    Split,
+    SplitPart,
+    is_divisible,
+)
 from wlra_compress.errors import Error
 from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.options import Size, option
@@ -80,11 +85,11 @@ class Holdout:
         """Keep each job's statistics for later sizes, under a `key` that all processes share."""
         if key not in self._folds:
             self._folds[key] = replace(self._job, data=self._calibration.without(split))
-        return self._folds[key], _Part(split, self._calibration)
+        return self._folds[key], SplitPart(split, self._calibration, held_out=True)
 
     @cached_property
     def examples(self) -> int:
-        """Those of the data, over all processes."""
+        """The number of examples in the data of all processes."""
         return sum(self._comm.gather(sum(self._sizes)))
 
     def _is_cheap(self, size: Size) -> bool:
@@ -118,15 +123,6 @@ class Holdout:
     def _divisible(self) -> bool:
         first = next(iter(self._calibration), None)
         return first is not None and is_divisible(first, self._job.model)
-
-
-@dataclass(frozen=True)
-class _Part:
-    split: Split
-    batches: Iterable[Batch]
-
-    def __iter__(self) -> Iterator[Batch]:
-        return self.split.part(self.batches, held_out=True)
 
 
 def new_judge(job: Job, generates: bool = True) -> Judge:

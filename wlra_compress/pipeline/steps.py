@@ -28,7 +28,7 @@ class Sites(NamedTuple):
     estimates: Estimates
     budgets: Sequence[Budget]
     ranks: Mapping[str, int]
-    """Those that the caller has named."""
+    """The ranks that the caller has given, by the site's name."""
     reasons: dict[str, str]
     """Why each layer that is not targeted stays as it is."""
 

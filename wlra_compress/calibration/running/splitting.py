@@ -66,6 +66,18 @@ class Split:
         return place == (self.first + run // _RUNS_IN_PLACE) % self.step
 
 
+@dataclass(frozen=True)
+class SplitPart:
+    """One side of a `split` of `batches`, which can be read any number of times."""
+
+    split: Split
+    batches: Iterable[Batch]
+    held_out: bool
+
+    def __iter__(self) -> Iterator[Batch]:
+        return self.split.part(self.batches, self.held_out)
+
+
 def some_of(batch: Batch, places: list[int]) -> Batch:
     """Take the examples at `places` from each tensor that has an axis of the batch's size."""
 

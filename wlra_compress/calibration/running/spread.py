@@ -37,7 +37,7 @@ class Features(NamedTuple):
     entries: float
     """How many numbers were added in all."""
     axes: int
-    """Those of one example's output."""
+    """The number of axes in one example's output."""
 
     def worst(self, values: Tensor) -> Tensor:
         """Return the group in which the mean of the (features,) `values` is largest."""
@@ -132,7 +132,7 @@ class Scale(NamedTuple):
     """What makes one output count as much as each of the others."""
 
     spreads: Tensor | None
-    """Those of its features, as in `Features`, or None for the logits of a softmax."""
+    """The standard deviation of each feature, or None for the logits of a softmax."""
     weight: float
     """What its gradient is multiplied by, after the division by `spreads`."""
 

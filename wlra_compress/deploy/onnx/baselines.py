@@ -27,7 +27,7 @@ class Timing:
     name: str
     file_bytes: int
     change: float
-    """That of the outputs, as a share of their spread."""
+    """The change in the outputs, as a share of their spread."""
     seconds_for_one: float
     seconds_for_batch: float
 

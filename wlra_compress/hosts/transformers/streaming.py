@@ -119,7 +119,7 @@ class ShardSink(Sink[SolvedPart, StreamResult]):
     add: Callable[[Path, StreamResult], None]
     """Writes further files into the folder that it is given."""
     added: Collection[str] = ()
-    """Those of their names that are known, so that a user's file is refused before the work."""
+    """The names of those files, where known, so that a clash is refused before the work."""
 
     def __post_init__(self) -> None:
         self._config = config_of(self.source.model) or {}

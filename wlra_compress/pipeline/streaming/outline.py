@@ -32,7 +32,7 @@ class PartOutline:
     part: Part
     trace: Trace
     layers: Mapping[str, Site]
-    """Those that were traced, and the bare weights that became layers after the trace."""
+    """The traced layers, and the plain parameters that became layers after the trace."""
     sites: dict[str, Site]
     inventory: Inventory
 

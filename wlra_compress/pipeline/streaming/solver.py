@@ -36,7 +36,7 @@ NextTokens: TypeAlias = Callable[[Any, Batch, Sequence[Any], int], list[tuple[st
 
 class SolvedPart(NamedTuple):
     name: str
-    """That under which a sink may write it into the workspace."""
+    """The name under which a sink may write the part into the workspace."""
     outline: PartOutline
     solution: Solution
     edit: Edit

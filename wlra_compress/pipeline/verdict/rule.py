@@ -90,9 +90,9 @@ class Sample:
 @dataclass(frozen=True)
 class Verdict:
     measures: tuple[Measure, ...] = ()
-    """Those that decide."""
+    """The measures that decide the verdict."""
     uninformative: tuple[Measure, ...] = ()
-    """Those by labels on which the dense model does no better than guessing."""
+    """Measures by labels on which the dense model does no better than guessing."""
     examples: int = 0
     output_change: float | None = None
     """The size of the change in the worst output, over that output's spread about its mean."""
