@@ -12,8 +12,8 @@ FOR_GRADIENTS: list[Callable[[nn.Module], AbstractContextManager[None]]] = []
 """Each keeps a library from computing, in eval mode, in a way that has no backward pass."""
 TRANSPOSED_LINEARS: list[type[nn.Module]] = []
 """Layers, made as kind(outputs, inputs), that store their weight as (inputs, outputs)."""
-OPENED_FORWARDS: list[Callable[[type[nn.Module]], Callable[..., Any] | None]] = []
-"""Each returns the forward for opened modules of a class, or None to keep that of the class."""
+UNFUSED_FORWARDS: list[Callable[[type[nn.Module]], Callable[..., Any] | None]] = []
+"""Each returns the forward for unfused modules of a class, or None to keep that of the class."""
 ADAPTERS: list[Callable[[nn.Module], Iterable[nn.Module]]] = []
 """Each lists the children of a module that hold adapters' weights, which stay as they are."""
 ADAPTED_NAMES: set[str] = set()

@@ -1,4 +1,4 @@
-"""Recurrent and attention modules: opened, they compute what torch's fused kernels do."""
+"""Recurrent and attention modules: unfused, they compute what torch's fused kernels do."""
 
 import copy
 import pickle
@@ -21,7 +21,7 @@ from tests.models import (
     snapshot,
 )
 from wlra_compress.calibration.running.trees import tensors_in
-from wlra_compress.layers.surgery.opening import fused_openings, opened
+from wlra_compress.layers.surgery.unfusing import find_fused, unfused
 from wlra_compress.storage.checkpoint import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore:LSTM with projections")
@@ -35,10 +35,10 @@ RECURRENT = {
 }
 
 
-def assert_opened_is_the_same(module, *args, **kwargs):
+def assert_unfused_is_the_same(module, *args, **kwargs):
     expected, before = tensors_in(module(*args, **kwargs)), snapshot(module)
-    (opening,) = fused_openings(module)
-    with opened([opening]):
+    (unfusing,) = find_fused(module)
+    with unfused([unfusing]):
         found = tensors_in(module(*args, **kwargs))
     assert snapshot(module) == before
     for pair in zip(found, expected, strict=True):
@@ -48,22 +48,22 @@ def assert_opened_is_the_same(module, *args, **kwargs):
 @pytest.mark.parametrize("kind", RECURRENT)
 @pytest.mark.parametrize("first", [False, True])
 @pytest.mark.parametrize("more", [{}, {"num_layers": 3, "bidirectional": True, "bias": False}])
-def test_an_opened_recurrent_module_computes_the_same(kind, first, more):
+def test_an_unfused_recurrent_module_computes_the_same(kind, first, more):
     module = RECURRENT[kind](batch_first=first, **more).double()
     x = torch.randn(4, 4, 5).double()
     state = module(x)[1]
     packed = pack_padded_sequence(x, [2, 4, 1, 3], first, enforce_sorted=False)
     ordered = pack_padded_sequence(x, [4, 3, 3, 1], first)
     for args in [(x,), (x[:3],), (x, state), (x[0],), (packed,), (packed, state), (ordered,)]:
-        assert_opened_is_the_same(module, *args)
-    assert_opened_is_the_same(module, x[0], module(x[0])[1])
+        assert_unfused_is_the_same(module, *args)
+    assert_unfused_is_the_same(module, x[0], module(x[0])[1])
 
 
 @pytest.mark.parametrize("kind", [nn.RNNCell, nn.GRUCell, nn.LSTMCell])
-def test_an_opened_cell_computes_the_same(kind):
+def test_an_unfused_cell_computes_the_same(kind):
     cell, x = kind(5, 7).double(), torch.randn(3, 5).double()
     for args in [(x,), (x, cell(x)), (x[0],)]:
-        assert_opened_is_the_same(cell, *args)
+        assert_unfused_is_the_same(cell, *args)
 
 
 @pytest.mark.parametrize("first", [False, True])
@@ -71,7 +71,7 @@ def test_an_opened_cell_computes_the_same(kind):
     "more",
     [{}, {"kdim": 5, "vdim": 6}, {"bias": False}, {"add_bias_kv": True, "add_zero_attn": True}],
 )
-def test_opened_attention_computes_the_same(first, more):
+def test_unfused_attention_computes_the_same(first, more):
     module = nn.MultiheadAttention(8, 2, batch_first=first, **more).double()
     for parameter in module.parameters():
         nn.init.normal_(parameter)
@@ -84,8 +84,8 @@ def test_opened_attention_computes_the_same(first, more):
         {"average_attn_weights": False, "attn_mask": torch.randn(6, 4, 5).double()},
         {"attn_mask": torch.ones(4, 5).triu(1).bool(), "key_padding_mask": padding},
     ]:
-        assert_opened_is_the_same(module, *many, **options)
-    assert_opened_is_the_same(module, *alone, key_padding_mask=padding[1])
+        assert_unfused_is_the_same(module, *many, **options)
+    assert_unfused_is_the_same(module, *alone, key_padding_mask=padding[1])
 
 
 def tag(model, x):

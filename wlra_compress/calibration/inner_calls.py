@@ -16,10 +16,10 @@ from wlra_compress.calibration.running.trees import map_tensors, tensors_in
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook, no_hooks
-from wlra_compress.layers.opened import layers_of
 from wlra_compress.layers.surgery.copying import deep_copy
-from wlra_compress.layers.surgery.opening import fused_openings, opened
 from wlra_compress.layers.surgery.swap import swapping
+from wlra_compress.layers.surgery.unfusing import find_fused, unfused
+from wlra_compress.layers.unfused import layers_of
 
 
 class InnerCalls:
@@ -93,13 +93,13 @@ class InnerCalls:
 class Shadows:
     """Shows the insides of fused modules, such as an LSTM, without changing their results.
 
-    Each gets a shadow: an opened, frozen copy on the same storage. The shadow repeats each call,
+    Each gets a shadow: an unfused, frozen copy on the same storage. The shadow repeats each call,
     and the gradient of the real output goes back through both.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self._model = model
-        self._shadows = {each.module: _shadow(each.module) for each in fused_openings(model)}
+        self._shadows = {each.module: _shadow(each.module) for each in find_fused(model)}
 
     @contextmanager
     def in_place(self) -> Iterator[nn.Module]:
@@ -130,14 +130,14 @@ class _Fork(torch.autograd.Function):
 def _shadow(module: nn.Module) -> nn.Module:
     frozen = {id(p): nn.Parameter(p.detach(), requires_grad=False) for p in module.parameters()}
     shadow = deep_copy(module, frozen | no_hooks(module)).eval()
-    with opened(fused_openings(shadow), trial=False):
+    with unfused(find_fused(shadow), trial=False):
         return shadow
 
 
 def _share_weights(module: nn.Module, shadow: Any) -> None:
     """Point the shadow at where the weights are now. FSDP gathers them anew for each call."""
     for name, parameter in module.named_parameters():
-        places = shadow._opened_layout.get(name, ())
+        places = shadow._unfused_layout.get(name, ())
         twins = [getattr(layers_of(shadow)[layer], role) for layer, role in places]
         twins = twins or [shadow.get_parameter(name)]
         for twin, part in zip(twins, parameter.detach().chunk(len(twins)), strict=True):

@@ -19,13 +19,13 @@ from wlra_compress.errors import Error, check_count, suggest, warn
 from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.layers.surgery.copying import deep_copy
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import loose_openings, opened
 from wlra_compress.layers.surgery.optimizer import (
     check_gradients,
     check_optimizer,
     group_for_vectors,
 )
 from wlra_compress.layers.surgery.selection import NothingToCompress
+from wlra_compress.layers.surgery.unfusing import find_loose, unfused
 from wlra_compress.options import Size
 from wlra_compress.pipeline.compressor import compress
 from wlra_compress.storage.reshaping import reshape_for
@@ -97,8 +97,8 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
         if self._size.quantizes or adds_biases:
             group_for_vectors(optimizers)
         if self._size.whole_model:
-            bare = loose_openings(pl_module, take_inventory(pl_module, tables=True), ())
-            with opened(bare), suppress(NothingToCompress):
+            bare = find_loose(pl_module, take_inventory(pl_module, tables=True), ())
+            with unfused(bare), suppress(NothingToCompress):
                 inventory = take_inventory(pl_module, tables=True)
                 sites = inventory.select(options.get("targets"), options.get("ignore"))[0]
                 check_gradients(optimizers, {name: site.module for name, site in sites.items()})

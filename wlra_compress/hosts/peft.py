@@ -19,9 +19,9 @@ from wlra_compress.hosts.patching import bind, wrap_if
 from wlra_compress.layers import CompressedLayer, Site
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms.corrected import add_product
-from wlra_compress.layers.opened import enclosed_layers
 from wlra_compress.layers.surgery.convert import marked, saves_nothing
 from wlra_compress.layers.surgery.inventory import adapter_parts
+from wlra_compress.layers.unfused import enclosed_layers
 from wlra_compress.storage.state import placeholders
 
 _UNMERGED = "_layers_before_merging"

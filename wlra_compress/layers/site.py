@@ -34,7 +34,7 @@ class Site:
     shared_biases: tuple[str, ...] = ()
     """The users whose bias another module holds too, so that it outlives a swap."""
     enclosed: bool = False
-    """Whether it stands for a weight of an opened module, which has no place for a new bias."""
+    """Whether it stands for a weight of an unfused module, which has no place for a new bias."""
 
     @property
     def users(self) -> tuple["Site", ...]:

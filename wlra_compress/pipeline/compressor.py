@@ -23,7 +23,6 @@ from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, OutputChangeWarning, check_count, check_number, warn
 from wlra_compress.layers.surgery.copying import check_copyable
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import fused_openings, loose_openings, opened
 from wlra_compress.layers.surgery.optimizer import (
     check_optimizer,
     listed,
@@ -33,6 +32,7 @@ from wlra_compress.layers.surgery.optimizer import (
 from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.layers.surgery.trainable import with_latents
+from wlra_compress.layers.surgery.unfusing import find_fused, find_loose, unfused
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
 from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout
 from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
@@ -90,14 +90,14 @@ class Compressor:
             with self._prepared.applied(), noting_rewrites(model):
                 # Weights that a module computes with itself are exposed as layers for the work:
                 # fused ones, such as an LSTM's, now, and plain parameters after the trace.
-                self._fused = fused_openings(model)
-                with opened(self._fused):
+                self._fused = find_fused(model)
+                with unfused(self._fused):
                     self._inventory = take_inventory(model, tables=True)
                     _check_solve_options(gather.method, solve)
                     known = self._start(data, comm)
                     self._job = Job(model, known, gather, solve, run, comm)
                     self._holdout = Holdout(self._job, check)
-                    self._bare = loose_openings(model, self._inventory, known.trace.read)
+                    self._bare = find_loose(model, self._inventory, known.trace.read)
                     self._check_sites()
 
     def _start(
@@ -126,7 +126,7 @@ class Compressor:
         Finding nothing to factorize is none, as a byte budget also covers tables and output layers.
         """
         gather, read = self._job.gather, self._job.data.trace.read
-        with opened(self._bare):
+        with unfused(self._bare):
             inventory = take_inventory(self._model, tables=True)
             for site in inventory.select(gather.targets, gather.ignore, (), read)[0].values():
                 site.check_values()
@@ -144,20 +144,20 @@ class Compressor:
             undo.enter_context(self._prepared.applied(trial=not swap.inplace))
             self._check_call(size, swap)
             searching = size.max_drop is not None or size.validation is not None
-            openings = self._fused + (self._bare if size.whole_model else [])
-            with opened(openings):
+            unfusings = self._fused + (self._bare if size.whole_model else [])
+            with unfused(unfusings):
                 edit, report = (search if searching else run_with_holdout)(job, size, self._holdout)
-            openings = [opening for opening in openings if opening.serves(edit.replacements)]
+            unfusings = [unfusing for unfusing in unfusings if unfusing.serves(edit.replacements)]
             if warning := report.change_warning:
                 warn(warning, OutputChangeWarning)
             if not swap.inplace:
-                with opened(openings):
+                with unfused(unfusings):
                     model = edit.copy(model)
             else:
-                undo.enter_context(opened(openings, trial=False))
+                undo.enter_context(unfused(unfusings, trial=False))
                 undo.enter_context(edit.applied(model))
             for optimizer in swap.optimizers:
-                undo.enter_context(retargeting(optimizer, edit.replacements, openings, model))
+                undo.enter_context(retargeting(optimizer, edit.replacements, unfusings, model))
             if swap.trains:
                 undo.enter_context(with_latents(model, swap.optimizers))
             undo.enter_context(within_limits(swap.optimizers, model))
@@ -168,12 +168,12 @@ class Compressor:
         """Refuse a size as `compress` would before it calibrates, and do no more."""
         job, model = self._job, self._model
         size.check()
-        openings = self._fused + (self._bare if size.whole_model else [])
-        with self._prepared.applied(), seeded(job.run.seed, model), opened(openings):
+        unfusings = self._fused + (self._bare if size.whole_model else [])
+        with self._prepared.applied(), seeded(job.run.seed, model), unfused(unfusings):
             ModelSink(job, size).check_reach(ModelSource(job, size, SKIPPED).sites())
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
-        with opened(self._fused):
+        with unfused(self._fused):
             if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
                 raise Error("The model's layers have been replaced since. Make a new Compressor.")
         if swap.trainable not in (None, True, False):
@@ -226,7 +226,7 @@ def calibrate(
             PreparedModel(model).applied(),
             noting_rewrites(model),
             seeded(run.seed, model),
-            opened(fused_openings(model)),
+            unfused(find_fused(model)),
         ):
             calibration = Calibration(run.reader(data, model), gather, run, comm)
             trace = calibration.start(take_inventory(model, tables=True), needs)

@@ -16,8 +16,8 @@ from wlra_compress.calibration.running.modes import in_mode, seeded
 from wlra_compress.calibration.running.reading import BatchReader
 from wlra_compress.errors import Error
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import opened, saved_openings
 from wlra_compress.layers.surgery.swap import plain_name, unwrap
+from wlra_compress.layers.surgery.unfusing import find_saved_unfused, unfused
 
 _TURNS = range(5, 200)
 _LAYER_SECONDS = 0.05
@@ -38,8 +38,8 @@ def measure_latency(
 ) -> Latency:
     models = unwrap(dense), unwrap(small)
     new = take_inventory(models[1], tables=True).users
-    twins = saved_openings(models[0], map(plain_name, models[1].state_dict()))
-    with opened(twins):
+    twins = find_saved_unfused(models[0], map(plain_name, models[1].state_dict()))
+    with unfused(twins):
         old = take_inventory(models[0], tables=True).users
     if models[0] is models[1] or not set(names) <= old.keys() & new.keys():
         raise Error("These are not the report's two models. Pass the dense one, then its copy.")
@@ -53,7 +53,7 @@ def measure_latency(
         return output
 
     with seeded(0, dense), in_mode(dense, False), in_mode(small, False), torch.no_grad():
-        with opened(twins), hooked({name: old[name] for name in names}, catch):
+        with unfused(twins), hooked({name: old[name] for name in names}, catch):
             fed.run(models[0])
         fed.run(models[1])
         before, after = time_in_turns((partial(fed.call, m) for m in (dense, small)), device)

@@ -15,12 +15,12 @@ from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.coding.state import coded, is_coded
-from wlra_compress.layers.opened import Opened
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import opened, saved_openings
 from wlra_compress.layers.surgery.sharding import Unsharded, refuse_sharded
 from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
 from wlra_compress.layers.surgery.trainable import packed
+from wlra_compress.layers.surgery.unfusing import find_saved_unfused, unfused
+from wlra_compress.layers.unfused import Unfused
 from wlra_compress.storage import architectures, hub, state
 from wlra_compress.storage.config import TRANSFORMERS_KEY, read_config, settings_of
 from wlra_compress.storage.folder import WEIGHTS, TensorFile, checksum
@@ -70,11 +70,11 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
     tensors, encoded = state.encode(tensors)
     tensors, narrowed = coded(tensors)
     encoded |= {key: encoded.get(key, {}) | entry for key, entry in narrowed.items()}
-    layers, is_opened = entries_of(model), any(isinstance(m, Opened) for m in model.modules())
+    layers, is_unfused = entries_of(model), any(isinstance(m, Unfused) for m in model.modules())
     empties = {plain_name(key): empty for key, empty in state.placeholders(model).items()}
     buffers += [key for key in empties if key not in buffers]
     entropy, attributes = is_coded(tensors), state.rewritten_attributes(model)
-    version = FORMAT_VERSION if entropy else least_version(layers, is_opened or bool(encoded))
+    version = FORMAT_VERSION if entropy else least_version(layers, is_unfused or bool(encoded))
     manifest = Manifest.model_validate(
         {
             "format": FORMAT,
@@ -197,7 +197,7 @@ def fill(
     buffers = manifest.buffers if manifest else []
     with ExitStack() as undo:
         if manifest is not None:
-            undo.enter_context(opened(saved_openings(model, saved), trial=False))
+            undo.enter_context(unfused(find_saved_unfused(model, saved), trial=False))
             sites = take_inventory(model, tables=True).users if manifest.layers else {}
             undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
             saved |= state.codec_records(model)

@@ -17,10 +17,10 @@ from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.layers.site import site_of, tie_together
 from wlra_compress.layers.surgery.convert import marked, shapes_of, torch_layers_for
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import Opening, opened, saved_openings
 from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
+from wlra_compress.layers.surgery.unfusing import Unfusing, find_saved_unfused, unfused
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Reshaping:
     """The changes that give `model` the keys and the shapes of a state dict."""
 
     model: nn.Module
-    openings: list[Opening]
+    unfusings: list[Unfusing]
     replacements: dict[nn.Module, nn.Module] = field(default_factory=dict)
     biases: dict[nn.Module, nn.Parameter] = field(default_factory=dict)
     """Those that dense layers gained while they were compressed."""
@@ -41,8 +41,8 @@ class Reshaping:
             return cls(model, [])
         tensors = {plain_name(k): t.detach() for k, t in state.items() if isinstance(t, Tensor)}
         tensors = decoded(tensors)
-        reshaping = cls(model, saved_openings(model, tensors))
-        with opened(reshaping.openings), suppress(NothingToCompress):
+        reshaping = cls(model, find_saved_unfused(model, tensors))
+        with unfused(reshaping.unfusings), suppress(NothingToCompress):
             sites = take_inventory(model, tables=True).users
             reshaping._match(tie_together(sites.values()), _by_layer(tensors, sites))
         return reshaping
@@ -51,7 +51,7 @@ class Reshaping:
     def applied(self) -> Iterator[None]:
         """Make the changes, and undo them if the block fails."""
         with ExitStack() as undo:
-            undo.enter_context(opened(self.openings, trial=False))
+            undo.enter_context(unfused(self.unfusings, trial=False))
             undo.enter_context(swapping(self.model, self.replacements))
             try:
                 self.add_biases()

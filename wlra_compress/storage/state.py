@@ -10,9 +10,9 @@ from wlra_compress.calibration.running.state import REWRITTEN, SCALARS
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import CompressedLayer
 from wlra_compress.layers.matrices import EntropyMatrix, QuantizedMatrix, record_key
-from wlra_compress.layers.opened import Opened, layers_of
 from wlra_compress.layers.surgery.convert import was_compressed
 from wlra_compress.layers.surgery.swap import in_role_of, plain_name
+from wlra_compress.layers.unfused import Unfused, layers_of
 
 _LAYOUTS = {
     str(layout).removeprefix("torch."): layout
@@ -53,8 +53,8 @@ def placeholders(model: nn.Module) -> dict[str, Tensor]:
     """Return an empty tensor for each weight that the dense model has, and `model` has not."""
     keys, inner = list[str](), set[nn.Module]()
     for path, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, Opened):
-            keys += [f"{path}.{name}".lstrip(".") for name in module._opened_layout]
+        if isinstance(module, Unfused):
+            keys += [f"{path}.{name}".lstrip(".") for name in module._unfused_layout]
             inner.update(part for layer in layers_of(module).values() for part in layer.modules())
         elif has_other_tensors(module) and module not in inner:
             keys.append(f"{path}.weight")
@@ -65,7 +65,7 @@ def placeholders(model: nn.Module) -> dict[str, Tensor]:
 def has_other_tensors(module: nn.Module) -> bool:
     """Tell whether `module` keeps the dense model's weights under other keys."""
     torch_pair = was_compressed(module) and isinstance(module, nn.Sequential)
-    return torch_pair or isinstance(module, CompressedLayer | Opened)
+    return torch_pair or isinstance(module, CompressedLayer | Unfused)
 
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:

@@ -114,7 +114,7 @@ def _whole_matches(
         cut = name == POSITIONS or (name == EMBEDDING and template.architecture.startswith("gemma"))
         for site, rows in pieces:
             seen[site][slice(None) if cut else rows] = True
-    splits = (pair for opening in outline.openings for pair in opening.pieces.items())
+    splits = (pair for unfusing in outline.unfusings for pair in unfusing.pieces.items())
     wholes: dict[Tensor, Tensor] = {part: whole for whole, parts in splits for part in parts}
     parameter = {name: wholes.get(site.parameter, site.parameter) for name, site in sites.items()}
     matched = {*parameter.values()} - {parameter[site] for site in sites if not seen[site].all()}

@@ -52,7 +52,7 @@ def _experts_forward(kind: type[nn.Module]) -> Callable[..., Any] | None:
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
 extensions.GENERATORS.append(samples.generate)
 extensions.FOR_GRADIENTS.append(_without_hub_kernels)
-extensions.OPENED_FORWARDS.append(_experts_forward)
+extensions.UNFUSED_FORWARDS.append(_experts_forward)
 for _name in _TANH_GELUS:
     if hasattr(activations, _name):
         extensions.FUSIONS[getattr(activations, _name)] = partial(nn.GELU, "tanh")

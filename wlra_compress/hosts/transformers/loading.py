@@ -68,7 +68,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         set_attributes(model, _named_for(model, settings.get("attributes", {})))
         reshaping.add_biases()
         places = {old: list(old._parameters) for old in reshaping.replacements}
-        places |= {opening.module: list(opening.layout) for opening in reshaping.openings}
+        places |= {unfusing.module: list(unfusing.layout) for unfusing in reshaping.unfusings}
         self._hidden = ExitStack()
         for module, names in places.items():
             _hide(module, names, self._hidden)
@@ -99,7 +99,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             raise Error(f"{folder} was saved to while it was being loaded. Load it again.")
         reshaping, fresh = self._reshaping, set[Tensor]()
         reshaping.biases.clear()
-        for layer in (*reshaping.replacements.values(), *(o.layers for o in reshaping.openings)):
+        for layer in (*reshaping.replacements.values(), *(o.layers for o in reshaping.unfusings)):
             fresh.update(layer.parameters(), layer.buffers())
         with reshaping.applied():
             _fill(model, fresh, self._saved)

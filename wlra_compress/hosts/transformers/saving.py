@@ -20,11 +20,11 @@ from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import bind, wrap_if
 from wlra_compress.layers.coding.state import coded
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.layers.opened import Opened, layers_of
 from wlra_compress.layers.surgery.convert import was_compressed
 from wlra_compress.layers.surgery.inventory import adapter_parts
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.trainable import is_trainable, packed
+from wlra_compress.layers.unfused import Unfused, layers_of
 from wlra_compress.storage.config import TRANSFORMERS_KEY
 from wlra_compress.storage.state import has_other_tensors, placeholders
 
@@ -121,7 +121,7 @@ def _tie_weights(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
 def _changed(module: nn.Module) -> Iterator[nn.Module]:
     """Yield the modules that hold the tensors of compressed layers."""
     for part in filter(has_other_tensors, module.modules()):
-        yield from layers_of(part).values() if isinstance(part, Opened) else [part]
+        yield from layers_of(part).values() if isinstance(part, Unfused) else [part]
 
 
 wrap_if(pretrained.has_our_layers, f"{_MODEL}.save_pretrained", _save_pretrained)

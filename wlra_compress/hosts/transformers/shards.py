@@ -18,8 +18,8 @@ from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG
 from wlra_compress.layers.coding.state import Encodings, coded, is_coded
 from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.layers.surgery.norms import halvable
-from wlra_compress.layers.surgery.opening import opened
 from wlra_compress.layers.surgery.swap import plain_name
+from wlra_compress.layers.surgery.unfusing import unfused
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.report import Report, build_report
 from wlra_compress.pipeline.solving.blocks import Solution
@@ -57,14 +57,14 @@ def store_part(
 ) -> Any:
     """Write a part's shard. Return that and the part's report, as `STORED` dumps them."""
     part, chain = stage.part, sweeps.activations.chain
-    serving = [opening for opening in part.openings if opening.serves(edit.replacements)]
-    with part.loaded(openings=[]), nullcontext() if part.name else chain.removed():
+    serving = [unfusing for unfusing in part.unfusings if unfusing.serves(edit.replacements)]
+    with part.loaded(unfusings=[]), nullcontext() if part.name else chain.removed():
         if not part.name:
             edit = replace(edit, halves=[*halvable(part.module).values()] if edit.halves else [])
-        with opened(part.openings):
+        with unfused(part.unfusings):
             known = stage.inventory, stage.trace, plan, solved, edit
             report = build_report("auto", part.module, *known)
-        with opened(serving), edit.applied(part.module, trial=True):
+        with unfused(serving), edit.applied(part.module, trial=True):
             shard = write_shard(sweeps.workspace, name, part.name, part.module, entropy)
     return STORED.dump_python((shard, report))
 

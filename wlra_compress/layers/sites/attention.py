@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.layers.opened import Layout, Opened
+from wlra_compress.layers.unfused import Layout, Unfused
 
 _PROJECTIONS = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
 
-class OpenedAttention(Opened, nn.MultiheadAttention):
+class UnfusedAttention(Unfused, nn.MultiheadAttention):
     _torch_class = nn.MultiheadAttention
 
     @classmethod

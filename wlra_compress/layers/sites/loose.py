@@ -16,9 +16,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.layers.lazy_weight import LazyWeight
-from wlra_compress.layers.opened import LAYERS, Opened
 from wlra_compress.layers.sites.embedding import Lookup
 from wlra_compress.layers.sites.linear import Operation
+from wlra_compress.layers.unfused import LAYERS, Unfused
 
 _NARROWEST = 32
 _LEAST_SIDE, _LEAST_ENTRIES = 16, 1024
@@ -79,7 +79,7 @@ class WeightRows(Lookup):
         return {"weight_shape": list(self.weight_shape)}
 
 
-class OpenedWeights(Opened):
+class UnfusedWeights(Unfused):
     """Keeps the module's own forward."""
 
     @classmethod
@@ -87,7 +87,7 @@ class OpenedWeights(Opened):
         return Weight(weight)
 
     def _read_weight(self, name: str) -> Tensor:
-        layers = [self._layer(layer) for layer, _ in self._opened_layout[name]]
+        layers = [self._layer(layer) for layer, _ in self._unfused_layout[name]]
         if len(layers) > 1:
             return _stacked(layers, self)
         (layer,), like = layers, layers[0].weight

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
-from wlra_compress.layers.opened import Opened
+from wlra_compress.layers.unfused import Unfused
 
 State = tuple[Tensor, ...]
 """The hidden state, and for an LSTM the cell state."""
@@ -39,14 +39,14 @@ def _returned(state: State) -> Any:
     return state if len(state) > 1 else state[0]
 
 
-class Cell(Opened):
+class Cell(Unfused):
     def forward(self, input: Tensor, hx: Any = None) -> Any:
         state = _first_state(self, hx, input, *input.shape[:-1])
         products = self._layer("weight_ih")(input), self._layer("weight_hh")(state[0])
         return _returned(_step(self, *products, state))
 
 
-class Recurrent(Opened):
+class Recurrent(Unfused):
     _caches = ("_flat_weights", "_flat_weight_refs")
 
     # The `torch.nn` class overrides these to keep its weights in one block for cuDNN.
@@ -117,12 +117,12 @@ def _packed_like(packed: PackedSequence, padded: Tensor, lengths: Tensor) -> Pac
     return packed._replace(data=pack_padded_sequence(padded, lengths).data)
 
 
-def _kind(base: type[Opened], torch_class: type[nn.Module]) -> Any:
-    name = f"Opened{torch_class.__name__}"
+def _kind(base: type[Unfused], torch_class: type[nn.Module]) -> Any:
+    name = f"Unfused{torch_class.__name__}"
     return type(name, (base, torch_class), {"_torch_class": torch_class, "__module__": __name__})
 
 
-OpenedRNN, OpenedGRU, OpenedLSTM = (_kind(Recurrent, each) for each in (nn.RNN, nn.GRU, nn.LSTM))
-OpenedRNNCell, OpenedGRUCell, OpenedLSTMCell = (
+UnfusedRNN, UnfusedGRU, UnfusedLSTM = (_kind(Recurrent, each) for each in (nn.RNN, nn.GRU, nn.LSTM))
+UnfusedRNNCell, UnfusedGRUCell, UnfusedLSTMCell = (
     _kind(Cell, each) for each in (nn.RNNCell, nn.GRUCell, nn.LSTMCell)
 )

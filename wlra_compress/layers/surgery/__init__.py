@@ -1,1 +1,1 @@
-"""Finds, opens, copies and swaps the modules of a user's model."""
+"""Finds, unfuses, copies and swaps the modules of a user's model."""

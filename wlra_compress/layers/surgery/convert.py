@@ -12,11 +12,11 @@ from wlra_compress.layers import CompressedLayer, Site
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.forms.factors import Factors
 from wlra_compress.layers.forms.separable import Separable
-from wlra_compress.layers.opened import Opened, enclosed_layers
 from wlra_compress.layers.surgery.copying import copy_with
-from wlra_compress.layers.surgery.opening import close
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.swap import unwrap
+from wlra_compress.layers.surgery.unfusing import restore_module
+from wlra_compress.layers.unfused import Unfused, enclosed_layers
 
 _MARK = "_was_compressed"
 
@@ -49,8 +49,8 @@ def to_torch(model: nn.Module, *, merge: bool = False) -> nn.Module:
 
     twin = _convert(model, plain)
     for module in list(twin.modules()):
-        if isinstance(module, Opened):
-            close(module)
+        if isinstance(module, Unfused):
+            restore_module(module)
     return twin
 
 

@@ -14,12 +14,12 @@ from wlra_compress.layers import Site
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import parametrization_parts, sources_of
 from wlra_compress.layers.hooks import user_hooks
-from wlra_compress.layers.opened import Opened, enclosed_layers
 from wlra_compress.layers.site import site_of, tie_together
 from wlra_compress.layers.sites.custom_linear import linear_operation
 from wlra_compress.layers.surgery.references import captured_modules, held_by_hooks
 from wlra_compress.layers.surgery.selection import Inventory, NothingToCompress
 from wlra_compress.layers.surgery.swap import plain_name
+from wlra_compress.layers.unfused import Unfused, enclosed_layers
 
 TIED = "it is tied to another module"
 _LARGE = 1024
@@ -35,7 +35,7 @@ def take_inventory(model: nn.Module, tables: bool = False) -> Inventory:
     layers = compressed_layers(model).values()
     inner = {part for layer in layers for child in layer.children() for part in child.modules()}
     for module in model.modules():
-        if (parts := parametrization_parts(module)) and site_of(module) and not _is_open(module):
+        if (parts := parametrization_parts(module)) and site_of(module) and not _is_unfused(module):
             inner.update(parts)
     inventory = _list_layers(model, inner, tables)
     _sort_out_sites(inventory, model, inner, tables)
@@ -77,7 +77,7 @@ def _list_layers(model: nn.Module, inner: set[nn.Module], tables: bool) -> Inven
         if not (_is_quantized(module) or (site and (tables or not site.operation.looks_up))):
             continue
         name = first_names.setdefault(module, plain_name(path))
-        if not _is_open(module):
+        if not _is_unfused(module):
             inventory.aliases[plain_name(path)], inventory.modules[name] = name, module
         if module in enclosed or path.rpartition(".")[2] in extensions.ADAPTED_NAMES:
             inventory.owners.setdefault(owner_of(plain_name(path)), []).append(name)
@@ -88,7 +88,7 @@ def _list_layers(model: nn.Module, inner: set[nn.Module], tables: bool) -> Inven
         else:
             inventory.users.setdefault(name, replace(site, enclosed=module in enclosed))
     for path, module in model.named_modules():
-        for key, places in module._opened_layout.items() if isinstance(module, Opened) else ():
+        for key, places in module._unfused_layout.items() if isinstance(module, Unfused) else ():
             # A weight that is split among layers goes by its own name too.
             if len(places) > 1 and places[0][1] == "weight":
                 names = [plain_name(f"{path}.{n}".lstrip(".")) for n in (key, *dict(places))]
@@ -106,7 +106,7 @@ def _sort_out_sites(
     held |= dict.fromkeys(held_by_hooks(model), "a hook on another module holds on to it")
     held |= dict.fromkeys(adapter_parts(model), "it belongs to an adapter")
     for part in model.modules():
-        if isinstance(part, nn.MultiheadAttention) and not isinstance(part, Opened):
+        if isinstance(part, nn.MultiheadAttention) and not isinstance(part, Unfused):
             held[part.out_proj] = "MultiheadAttention reads its weight and never calls it"
     for site in tie_together(inventory.users.values()):
         reasons = {user.name: held.get(user.module) or _obstacle(user) for user in site.users}
@@ -140,8 +140,8 @@ def _list_other_weights(
                 inventory.owners.setdefault(alias, [])
 
 
-def _is_open(module: nn.Module) -> bool:
-    return any(isinstance(part, Opened) for part in module.modules())
+def _is_unfused(module: nn.Module) -> bool:
+    return any(isinstance(part, Unfused) for part in module.modules())
 
 
 def _is_quantized(module: nn.Module) -> bool:
@@ -163,7 +163,7 @@ def _obstacle(site: Site) -> str:
     module = site.module
     ours = (kind for kind in type(module).__mro__ if kind.__module__.startswith("wlra_compress."))
     known: tuple[Any, ...] = (*ours, *site.operation.types())
-    if _is_open(module):
+    if _is_unfused(module):
         return "its weight is listed on its own"
     if not isinstance(site.parameter, nn.Parameter):
         return "its weight is no parameter, and is computed in an unknown way"

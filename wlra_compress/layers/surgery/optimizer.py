@@ -11,8 +11,8 @@ from torch.optim import LBFGS, Optimizer, SparseAdam
 
 from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import compressed_layers
-from wlra_compress.layers.surgery.opening import Opening
 from wlra_compress.layers.surgery.swap import Replacements, plain_name, undo_log
+from wlra_compress.layers.surgery.unfusing import Unfusing
 
 
 def listed(optimizer: Optimizer | Sequence[Optimizer] | None) -> Sequence[Optimizer]:
@@ -81,11 +81,14 @@ def within_limits(optimizers: Sequence[Optimizer], model: nn.Module) -> Iterator
 
 @contextmanager
 def retargeting(
-    optimizer: Optimizer, replacements: Replacements, openings: Sequence[Opening], model: nn.Module
+    optimizer: Optimizer,
+    replacements: Replacements,
+    unfusings: Sequence[Unfusing],
+    model: nn.Module,
 ) -> Iterator[None]:
     """Give `optimizer` the parameters of the new layers, and undo that if the block fails.
 
-    `replacements` maps the old layers of `model` to the new ones, and `openings` are the modules
+    `replacements` maps the old layers of `model` to the new ones, and `unfusings` are the modules
     whose weights were moved into layers of their own.
 
     The groups stay the same objects, so schedulers go on working. The order within a group is the
@@ -101,13 +104,13 @@ def retargeting(
         depths |= {parameter: name.count(".") + 1 for name, parameter in before.items()}
         for name, parameter in new.named_parameters():
             heirs[before.get(name, _forerunner(before, name))][name] = parameter
-    for opening in openings:
-        for whole, pieces in opening.pieces.items():
+    for unfusing in unfusings:
+        for whole, pieces in unfusing.pieces.items():
             parts = (heirs.get(piece, {"": piece}).values() for piece in pieces)
             heirs[whole] = {str(index): heir for index, heir in enumerate(chain(*parts))}
     names: dict[Tensor, str] = {}
     for path, module in reversed(list(model.named_modules())):
-        if any(module is opening.module for opening in openings):
+        if any(module is unfusing.module for unfusing in unfusings):
             places |= {p: (module, index) for index, p in enumerate(module.parameters())}
             names |= {parameter: name for name, parameter in module.named_parameters(path)}
     with undo_log(trial=False) as undo:

@@ -12,8 +12,8 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.codes import Codes
 from wlra_compress.layers.computed import computes_weight
 from wlra_compress.layers.hooks import BOOKKEEPING, HOOK_TABLES, user_hooks
-from wlra_compress.layers.opened import LAYERS
 from wlra_compress.layers.surgery.references import plain_attributes
+from wlra_compress.layers.unfused import LAYERS
 
 Replacements = Mapping[nn.Module, nn.Module]
 
@@ -32,7 +32,7 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def plain_name(name: str) -> str:
-    """Drop the marks that compiled and opened modules leave in the dotted `name` of a module."""
+    """Drop the marks that compiled and unfused modules leave in the dotted `name` of a module."""
     return name.replace("_orig_mod.", "").replace(f"{LAYERS}.", "").removesuffix("._orig_mod")
 
 

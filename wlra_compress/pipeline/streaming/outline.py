@@ -15,8 +15,8 @@ from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator
 from wlra_compress.layers import Site
 from wlra_compress.layers.surgery.inventory import take_inventory
-from wlra_compress.layers.surgery.opening import Opening, fused_openings, loose_openings, opened
 from wlra_compress.layers.surgery.selection import Inventory
+from wlra_compress.layers.surgery.unfusing import Unfusing, find_fused, find_loose, unfused
 from wlra_compress.options import GatherOptions
 from wlra_compress.pipeline.streaming.chain import Chain
 from wlra_compress.pipeline.streaming.parts import REST, Part, part_name
@@ -52,8 +52,8 @@ class Outline:
     ) -> None:
         self._chain, self._parts, self._dtype = chain, parts, dtype
         model = parts[REST].module
-        self._hand_out(fused := fused_openings(model))
-        with opened(fused):
+        self._hand_out(fused := find_fused(model))
+        with unfused(fused):
             inventory = take_inventory(model, tables=True)
         layers = self._by_part(inventory.traced)
         own = {name: asdict(trace) for name, trace in self._traces(layers, batch).items()}
@@ -61,9 +61,9 @@ class Outline:
         traces = {name: Trace(**trace) for name, trace in comm.gather(own)[0].items()}
         self.trace = _joined(traces)
         if whole_model:
-            with opened(fused):
-                self._hand_out(loose_openings(model, inventory, self.trace.read))
-        with opened(self.openings):
+            with unfused(fused):
+                self._hand_out(find_loose(model, inventory, self.trace.read))
+        with unfused(self.unfusings):
             self.inventory = take_inventory(model, whole_model)
         outputs = () if whole_model else self.trace.outputs
         chosen = self.inventory.select(gather.targets, gather.ignore, outputs, self.trace.read)
@@ -89,8 +89,8 @@ class Outline:
                     _ = site.needs_row_scales
 
     @property
-    def openings(self) -> list[Opening]:
-        return [opening for part in self._parts.values() for opening in part.openings]
+    def unfusings(self) -> list[Unfusing]:
+        return [unfusing for part in self._parts.values() for unfusing in part.unfusings]
 
     def is_late(self, site: Site) -> bool:
         """Tell whether the model calls a site outside of the blocks only after them."""
@@ -128,10 +128,12 @@ class Outline:
             rest = trace_model(model, layers[REST], PartBatch.of(batch, around), False)
         return {REST: rest} | traces
 
-    def _hand_out(self, openings: list[Opening]) -> None:
+    def _hand_out(self, unfusings: list[Unfusing]) -> None:
         paths = {module: path for path, module in self._parts[REST].module.named_modules()}
-        for opening in openings:
-            self._parts[part_name(paths[opening.module], self._chain.blocks)].openings += [opening]
+        for unfusing in unfusings:
+            self._parts[part_name(paths[unfusing.module], self._chain.blocks)].unfusings += [
+                unfusing
+            ]
 
     def _by_part(self, named: Mapping[str, T]) -> dict[str, dict[str, T]]:
         found: dict[str, dict[str, T]] = {name: {} for name in self._parts}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.layers.surgery.opening import Opening, opened
+from wlra_compress.layers.surgery.unfusing import Unfusing, unfused
 
 REST = ""
 """The name of the part that is outside of the blocks."""
@@ -37,7 +37,7 @@ class Part:
     """The block, or for the rest the whole model."""
     stored: StoredWeights
     tensors: dict[str, Tensor] = field(default_factory=dict)
-    openings: list[Opening] = field(default_factory=list)
+    unfusings: list[Unfusing] = field(default_factory=list)
 
     @property
     def matrices(self) -> list[Tensor]:
@@ -45,9 +45,9 @@ class Part:
 
     @contextmanager
     def loaded(
-        self, dtype: torch.dtype | None = None, openings: list[Opening] | None = None
+        self, dtype: torch.dtype | None = None, unfusings: list[Unfusing] | None = None
     ) -> Iterator[None]:
-        """Read its matrices, give it a `dtype` to work in, and open its modules or `openings`."""
+        """Read its matrices, give it a `dtype` to work in, and apply its `unfusings` or these."""
         idle = {tensor: tensor.data for tensor in self.tensors.values()}
         wanted = {t: dtype if dtype and t.dtype == self.stored.dtype else t.dtype for t in idle}
         try:
@@ -55,7 +55,7 @@ class Part:
             for tensor in idle:
                 tensor.data = tensor.data.to(wanted[tensor])
             self._split_anew()
-            with opened(self.openings if openings is None else openings):
+            with unfused(self.unfusings if unfusings is None else unfusings):
                 yield
         finally:
             for tensor, data in idle.items():
@@ -76,7 +76,7 @@ class Part:
             tensor.data = value
 
     def _split_anew(self) -> None:
-        for whole, pieces in (pair for each in self.openings for pair in each.pieces.items()):
+        for whole, pieces in (pair for each in self.unfusings for pair in each.pieces.items()):
             for piece, chunk in zip(pieces, whole.detach().chunk(len(pieces)), strict=True):
                 piece.data = chunk
 

@@ -23,7 +23,7 @@ from wlra_compress.calibration.scope import memory_limit
 from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error, check_choice, marked, wrap_errors
 from wlra_compress.layers import saved_bytes
-from wlra_compress.layers.surgery.opening import opened
+from wlra_compress.layers.surgery.unfusing import unfused
 from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
 from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions, option
 from wlra_compress.pipeline.allocation.budgets import budgets_for
@@ -132,7 +132,7 @@ class StreamedSource(Source[SolvedPart]):
 
     def sites(self) -> Sites:
         outline = self.sweeps.outline
-        with opened(outline.openings):
+        with unfused(outline.unfusings):
             budgets = budgets_for(self.size, self._problems, self.model, outline.trace)
         ranks = outline.inventory.ranks(self.size.rank, outline.sites)
         return Sites(Estimates(self._problems), budgets, ranks, outline.reasons)

@@ -1,4 +1,4 @@
-"""Opens the modules that compute with their weights themselves, and closes them again."""
+"""Unfuses the modules that compute with their weights themselves, and restores them."""
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
@@ -10,19 +10,21 @@ from torch.nn.utils import parametrize
 from wlra_compress.errors import Error
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import parametrization_parts
-from wlra_compress.layers.opened import LAYERS, Layout, Opened, enclosed_layers, opened_class
 from wlra_compress.layers.site import site_of
 from wlra_compress.layers.sites import FUSED
-from wlra_compress.layers.sites.loose import OpenedWeights, is_stack
+from wlra_compress.layers.sites.loose import UnfusedWeights, is_stack
 from wlra_compress.layers.surgery.inventory import TIED, adapter_parts, is_large, is_plain
 from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.layers.surgery.swap import plain_name, undo_log
+from wlra_compress.layers.unfused import LAYERS, Layout, Unfused, enclosed_layers, unfused_class
 
 
-class Opening:
-    """The layers that a `module` of this `kind` has while it is open. They share its storage."""
+class Unfusing:
+    """The layers that a `module` of this `kind` has while unfused. They share its storage."""
 
-    def __init__(self, module: nn.Module, kind: type[Opened], layout: Layout | None = None) -> None:
+    def __init__(
+        self, module: nn.Module, kind: type[Unfused], layout: Layout | None = None
+    ) -> None:
         self.module, self._kind, self._class = module, kind, type(module)
         self.layout = kind._layout_of(module) if layout is None else layout
         self.pieces: dict[Tensor, list[nn.Parameter]] = {}
@@ -42,7 +44,7 @@ class Opening:
         )
 
     def serves(self, replaced: Collection[nn.Module]) -> bool:
-        """Tell whether the module must stay open once these layers are `replaced`."""
+        """Tell whether the module must stay unfused once these layers are `replaced`."""
         others = () if self._kind._torch_class is nn.Module else self.module.children()
         return any(layer in replaced for layer in (*self.layers.children(), *others))
 
@@ -56,28 +58,28 @@ class Opening:
         undo.callback(state.update, _parameters=module._parameters)
         state["_parameters"] = {n: p for n, p in module._parameters.items() if n not in self.layout}
         module._modules[LAYERS] = self.layers.train(module.training)
-        state["_opened_layout"] = self.layout
+        state["_unfused_layout"] = self.layout
         undo.callback(module._modules.pop, LAYERS)
-        undo.callback(state.pop, "_opened_layout")
-        object.__setattr__(module, "__class__", opened_class(self._kind, self._class))  # type: ignore[arg-type]
+        undo.callback(state.pop, "_unfused_layout")
+        object.__setattr__(module, "__class__", unfused_class(self._kind, self._class))  # type: ignore[arg-type]
         undo.callback(object.__setattr__, module, "__class__", self._class)
 
 
 @contextmanager
-def opened(openings: Iterable[Opening], trial: bool = True) -> Iterator[None]:
-    """Apply the `openings`. A failure, or the end of a `trial`, closes their modules again."""
+def unfused(unfusings: Iterable[Unfusing], trial: bool = True) -> Iterator[None]:
+    """Apply the `unfusings`. A failure, or the end of a `trial`, restores their modules."""
     with undo_log(trial) as undo:
-        for opening in openings:
-            opening.apply(undo)
+        for unfusing in unfusings:
+            unfusing.apply(undo)
         yield
 
 
-def close(module: Opened) -> None:
-    """Give an opened `module`, whose layers are all dense, its own class and parameters back."""
-    weights = {name: module._read_weight(name) for name in module._opened_layout}
-    kind = module._opened_kind
-    del module._modules[LAYERS], vars(module)["_opened_layout"]
-    object.__setattr__(module, "__class__", module._closed_class)
+def restore_module(module: Unfused) -> None:
+    """Give an unfused `module`, whose layers are all dense, its own class and parameters back."""
+    weights = {name: module._read_weight(name) for name in module._unfused_layout}
+    kind = module._unfused_kind
+    del module._modules[LAYERS], vars(module)["_unfused_layout"]
+    object.__setattr__(module, "__class__", module._original_class)
     for name, weight in weights.items():
         is_parameter = isinstance(weight, nn.Parameter)
         module._parameters[name] = weight if is_parameter else nn.Parameter(weight.detach().clone())  # type: ignore[assignment]
@@ -85,22 +87,22 @@ def close(module: Opened) -> None:
         module._init_flat_weights()
 
 
-def fused_openings(model: nn.Module) -> list[Opening]:
+def find_fused(model: nn.Module) -> list[Unfusing]:
     """Find the recurrent and attention modules in `model` whose weights are plain and unshared."""
     owners = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
 
-    def openable(module: nn.Module) -> bool:
+    def can_unfuse(module: nn.Module) -> bool:
         held = dict(module.named_parameters(recurse=False, remove_duplicate=False))
         plain = all(is_plain(p) and owners[p] == 1 for p in held.values())
         derived = any(name.endswith(("_g", "_orig", "_raw")) for name in held)
         return plain and not (derived or "forward" in vars(module) or _has_own_state(module))
 
-    closed = (module for module in model.modules() if not isinstance(module, Opened))
-    pairs = ((m, kind) for m in closed for kind in FUSED if isinstance(m, kind._torch_class))
-    return [Opening(module, kind) for module, kind in pairs if openable(module)]
+    intact = (module for module in model.modules() if not isinstance(module, Unfused))
+    pairs = ((m, kind) for m in intact for kind in FUSED if isinstance(m, kind._torch_class))
+    return [Unfusing(module, kind) for module, kind in pairs if can_unfuse(module)]
 
 
-def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]) -> list[Opening]:
+def find_loose(model: nn.Module, inventory: Inventory, read: Collection[str]) -> list[Unfusing]:
     """Find the large weights of `model` that belong to no site of its `inventory`.
 
     The weights of the layers named in `read`, which the model uses outside of their calls, are
@@ -125,10 +127,10 @@ def loose_openings(model: nn.Module, inventory: Inventory, read: Collection[str]
     return found
 
 
-def saved_openings(model: nn.Module, keys: Iterable[str]) -> list[Opening]:
-    """Find the modules of `model` that were open when tensors were saved under these `keys`."""
+def find_saved_unfused(model: nn.Module, keys: Iterable[str]) -> list[Unfusing]:
+    """Find the modules of `model` that were unfused when tensors were saved under these `keys`."""
     paths = {key[:end] for key in keys for end, mark in enumerate(key) if mark == "."}
-    fused, found = {opening.module: opening for opening in fused_openings(model)}, []
+    fused, found = {unfusing.module: unfusing for unfusing in find_fused(model)}, []
     for path, module in model.named_modules():
         prefix = plain_name(f"{path}.") if path else ""
         if module in fused:
@@ -144,17 +146,17 @@ def saved_openings(model: nn.Module, keys: Iterable[str]) -> list[Opening]:
     return found
 
 
-def _loose(module: nn.Module, names: list[str], stacks: list[str]) -> Opening:
+def _loose(module: nn.Module, names: list[str], stacks: list[str]) -> Unfusing:
     """Give each weight a layer of its name, and each matrix of the `stacks` a numbered one."""
     layout = {name: [(name, "weight")] for name in names}
     for name in stacks:
         layout[name] = [(f"{name}_{n}", "weight") for n in range(len(module.get_parameter(name)))]
-    return Opening(module, OpenedWeights, layout)
+    return Unfusing(module, UnfusedWeights, layout)
 
 
 def _may_be_loose(module: nn.Module) -> bool:
     """Rule out those that keep their own list of their weights, or would run one more child."""
-    if isinstance(module, Opened | nn.RNNBase | jit.ScriptModule):
+    if isinstance(module, Unfused | nn.RNNBase | jit.ScriptModule):
         return False
     runs_children = isinstance(module, nn.Sequential | nn.ModuleList | nn.ModuleDict)
     return not runs_children or isinstance(module, parametrize.ParametrizationList)
