@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import wlra_compress as wlra
-from tests.kernels.cases import random_integers, random_matrix, values
+from tests.kernels.cases import assert_triton_matches
 from tests.models import assert_near
 from wlra_compress.cli import device_checks, main
 from wlra_compress.kernels import calls, gpu
@@ -26,11 +26,7 @@ def as_a_gpu(monkeypatch):
 
 @pytest.mark.parametrize("bits", range(1, 9))
 def test_both_kernels_match_the_oracle(bits):
-    fixed = random_matrix(37, 70, bits, (3, 32))
-    for matrix, dense in [(fixed, values(fixed)), random_integers(37, 70, bits)]:
-        x, bias, rows = torch.randn(2, 9, 70), torch.randn(37), torch.randint(37, (2, 5))
-        assert_near(gpu.multiply(x, matrix, bias), x.double() @ dense.T + bias)
-        assert_near(gpu.unpack_rows(matrix, rows) * matrix.gain, dense[rows])
+    assert_triton_matches(37, 70 if bits % 4 else 96, bits, "cpu", torch.float32, [1, 18, 65])
 
 
 def small_model():
@@ -55,8 +51,12 @@ def test_a_layer_takes_one_launch_and_has_a_gradient(rows, kernel, as_a_gpu):
     assert_near(inputs[0].grad, inputs[1].grad)
 
 
+def write_zeros(name, programs, tiling, tensors, *_):
+    tensors[0].zero_()
+
+
 def test_wrong_kernels_are_noticed_and_not_used(as_a_gpu, monkeypatch):
-    monkeypatch.setattr(gpu, "_launch", lambda name, programs, output, *_: output.zero_())
+    monkeypatch.setattr(gpu, "_launch", write_zeros)
     with pytest.warns(wlra.SlowKernelWarning, match="wrong results"):
         assert_near(SMALL(X[:2]), PLAIN(X[:2]))
 
@@ -69,7 +69,7 @@ def test_the_check_of_a_device_fails_once_triton_has_fallen_back(as_a_gpu, monke
     assert (found.failure, "multiply" in as_a_gpu) == ("", True)
     assert found.error < 1e-4
     gpu._passes.cache_clear()
-    monkeypatch.setattr(gpu, "_launch", lambda name, programs, output, *_: output.zero_())
+    monkeypatch.setattr(gpu, "_launch", write_zeros)
     with pytest.raises(SystemExit) as exit:
         main(["check-device", "cpu", "--width", "24"])
     assert exit.value.code == 1

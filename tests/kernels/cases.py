@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from tests.models import assert_near
 from wlra_compress import kernels
+from wlra_compress.kernels import gpu
 from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.quantization.grid import Grid
 from wlra_compress.quantization.integers import split
@@ -40,3 +42,18 @@ def values(matrix):
     scale = matrix.scale.double()[torch.arange(rows) // height]
     scale = scale[:, torch.arange(matrix.columns) // width]
     return matrix.gain.double() * scale * (torch.from_numpy(codes) - (2**bits - 1) / 2)
+
+
+def assert_triton_matches(rows, columns, bits, device, dtype, counts):
+    """Check both kernels for both codecs, with inputs of each of the `counts` of rows."""
+    fixed, tolerance = random_matrix(rows, columns, bits, (3, 32)), 30 * torch.finfo(dtype).eps
+    for matrix, dense in [(fixed, values(fixed)), random_integers(rows, columns, bits)]:
+        matrix = PackedMatrix(*(t.to(device) if torch.is_tensor(t) else t for t in matrix))
+        indices, bias = torch.randint(rows, (2, 5)), torch.randn(rows).to(dtype)
+        found = gpu.unpack_rows(matrix, indices.to(device), dtype)
+        assert_near(found.cpu(), dense[indices], min(tolerance, 0.01))
+        for count in counts:
+            x = (torch.randn(1, count, columns) / 100).to(dtype)
+            found = gpu.multiply(x.to(device), matrix, bias.to(device))
+            assert found.dtype == dtype
+            assert_near(found.cpu(), x.double() @ dense.T + bias, min(tolerance, 0.01))

@@ -58,10 +58,13 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in tensors)
 
 
+def is_autocast(input: Tensor) -> bool:
+    return _is_autocast() and torch.is_autocast_enabled(input.device.type)
+
+
 def output_dtype(input: Tensor) -> torch.dtype:
     """Return the dtype that torch's own product would give."""
-    kind = "cpu" if input.is_cpu else input.device.type
-    return torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else input.dtype
+    return torch.get_autocast_dtype(input.device.type) if is_autocast(input) else input.dtype
 
 
 def exact_bits(input: Tensor, weights: torch.dtype, rows: int) -> int:

@@ -1,12 +1,13 @@
 """Runs the Triton kernels on a GPU, once they have given there what `plain.py` gives."""
 
 import os
-from contextlib import nullcontext
 from functools import cache
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.errors import Error, SlowKernelWarning, quoted, warn
@@ -15,114 +16,151 @@ from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.quantization import Grid
 
+
+class Tiling(NamedTuple):
+    """The rows and columns of the matrix that a program takes at a time, and its rows of inputs."""
+
+    down: int
+    across: int
+    items: int = 1
+    warps: int = 4
+    stages: int = 3
+
+
 DEVICES = {"cuda"}
 """The kinds of device that Triton is tried on."""
-MOST_ROWS = 64
-"""Beyond these, weights are unpacked for the device's own product. No GPU has timed the choice."""
-BLOCKS = {"DOWN": 32, "ACROSS": 64}
+UNPACKING = Tiling(8, 1024)
+PRODUCTS = {1: Tiling(8, 1024), 16: Tiling(32, 256, 16), 64: Tiling(32, 128, 64)}
+"""By the most rows of inputs that each is for. Beyond those, torch multiplies unpacked weights."""
 
-_ROWS_AT_ONCE = 16
-_TRIAL_SHAPE, _TOLERANCE = (35, 75), 1e-4
+_TRIAL_SHAPE, _TRIAL_BITS, _TOLERANCE = (35, 75), 3, 1e-4
 
 
 def serves(input: Tensor, matrix: PackedMatrix) -> bool:
-    """Tell whether Triton may compute on `input`. `torch.compile` fuses the plain path itself."""
-    if input.device.type not in DEVICES or torch.compiler.is_compiling():
-        return False
-    fits = matrix.codes.device == input.device and matrix.gain.dtype in calls.FLOATS
-    fits = fits and _is_wanted() and calls.is_plain(input)
-    return fits and _passes(input.device, matrix.grid.bits)
+    """Tell whether Triton may compute on `input` with `matrix`."""
+    device, width = input.device, matrix.grid.block_size[1]
+    return (
+        device.type in DEVICES
+        and matrix.codes.device == device
+        and matrix.gain.dtype in calls.FLOATS
+        # The kernels give each run of 8 codes one scale.
+        and (width % 8 == 0 or width == matrix.columns)
+        and calls.is_plain(input)
+        # A compiled graph asks again when it runs.
+        and (torch.compiler.is_compiling() or (_is_wanted() and _passes(device)))
+    )
 
 
 def check_kernels(device: torch.device) -> None:
-    """Refuse a `device` on which layers should run through Triton, and fall back to torch."""
-    if device.type not in DEVICES or not _is_wanted():
-        return
-    for bits in range(1, 9):
-        if not _passes(device, bits):
-            raise Error(_fallback_message(device, bits, _problem(device, bits) or "they failed"))
+    """Refuse a `device` on which layers of any width should run through Triton, and cannot."""
+    if device.type in DEVICES and _is_wanted():
+        for bits in range(1, 9):
+            if problem := _problem(device, bits):
+                raise Error(problem)
+
+
+def unpack_rows(matrix: PackedMatrix, indices: Tensor | None, dtype: torch.dtype) -> Tensor:
+    """Return the rows of `matrix` at `indices`, or all of them, as (..., columns) in `dtype`."""
+    shape, columns = matrix.codes.shape[:1] if indices is None else indices.shape, matrix.columns
+    output = matrix.gain.new_empty(*shape, columns, dtype=dtype)
+    programs = -(-shape.numel() // UNPACKING.down), -(-columns // UNPACKING.across)
+    tensors = output, None if indices is None else indices.contiguous()
+    _launch("unpack_rows", programs, UNPACKING, tensors, shape.numel(), matrix)
+    if not _has_outliers(matrix):
+        return output
+    if indices is not None:
+        return output.add_(plain.outliers_at(matrix, indices))
+    row, column, value = plain.listed_outliers(matrix)
+    return output.index_put_((row, column), value.to(dtype))
+
+
+def multiply(input: Tensor, matrix: PackedMatrix, bias: Tensor | None) -> Tensor:
+    """Return input·matrixᵀ + bias in the dtype of `input`, which is (..., columns)."""
+    count, rows = input.numel() // matrix.columns, matrix.codes.shape[0]
+    tiling = next((tiling for most, tiling in PRODUCTS.items() if count <= most), None)
+    if tiling is None:
+        weight = unpack_rows(matrix, None, input.dtype)
+        # Autograd lets nothing write in place to a view that an operator returns.
+        return F.linear(input, weight, None if bias is None else bias.to(input.dtype)).detach()
+    listed = _has_outliers(matrix)
+    output = input.new_empty(*input.shape[:-1], rows, dtype=torch.float32 if listed else None)
+    tensors = output, input.contiguous(), None if bias is None else bias.contiguous()
+    programs = -(-rows // tiling.down), -(-count // tiling.items)
+    _launch("multiply", programs, tiling, tensors, count, matrix, tiling.items)
+    if listed:
+        row, column, value = plain.listed_outliers(matrix)
+        output = output.index_add_(-1, row, input.index_select(-1, column) * value).to(input.dtype)
+    return output
+
+
+def _has_outliers(matrix: PackedMatrix) -> bool:
+    return matrix.outliers is not None and len(matrix.outliers) > 0
+
+
+def _launch(
+    name: str,
+    programs: tuple[int, int],
+    tiling: Tiling,
+    tensors: tuple[Tensor | None, ...],
+    count: int,
+    matrix: PackedMatrix,
+    *constants: int,
+) -> None:
+    """Run a kernel on `count` rows. Its own `tensors` come first, and its own `constants` last."""
+    codes, scale, gain, columns, grid, column_scale, _ = matrix
+    codes, bits, (rows, row_bytes) = codes.contiguous(), grid.bits, codes.shape
+    stored = codes, scale.contiguous(), column_scale, gain, count, rows, columns, *grid.block_size
+    aligned = (codes.data_ptr() | row_bytes) % 4 == 0
+    layout = bits, 8 if bits <= 4 else 4, aligned, tiling.down, tiling.across
+    with torch.cuda.device(codes.get_device()):
+        getattr(_kernels(), name)[programs](
+            *tensors, *stored, *layout, *constants, num_warps=tiling.warps, num_stages=tiling.stages
+        )
+
+
+@cache
+def _kernels() -> ModuleType:
+    return import_module("wlra_compress.kernels.triton_kernels")
 
 
 def _is_wanted() -> bool:
     """Tell whether the user has left the kernels on."""
-    chosen = library.state.functions or os.environ.get(library.SETTING)
-    return library.state.path != library.TORCH or not chosen
-
-
-def unpack_rows(matrix: PackedMatrix, indices: Tensor) -> Tensor:
-    """Do `plain.dequantize`, but for the gain."""
-    flat, columns = indices.long().flatten(), matrix.columns
-    output = flat.new_empty(len(flat), columns, dtype=torch.float32)
-    programs = -(-len(flat) // BLOCKS["DOWN"]), -(-columns // BLOCKS["ACROSS"])
-    _launch("unpack_rows", programs, output, flat, matrix)
-    if matrix.column_scale is not None:
-        if (outliers := matrix.outliers) is not None and len(outliers):
-            output += plain.outliers_at(matrix, flat)
-        output *= matrix.column_scale
-    return output.view(*indices.shape, columns)
-
-
-def multiply(input: Tensor, matrix: PackedMatrix, bias: Tensor | None) -> Tensor:
-    """Return float32 input·matrixᵀ + bias, for a float32 `input`."""
-    x, rows = input.reshape(-1, matrix.columns), len(matrix.codes)
-    x = x if matrix.column_scale is None else x * matrix.column_scale
-    # Autograd lets nothing write in place to a view that an operator returns.
-    result = x.new_empty(*input.shape[:-1], rows)
-    output = result.view(len(x), rows)
-    _launch(
-        "multiply", (-(-rows // BLOCKS["DOWN"]), -(-len(x) // _ROWS_AT_ONCE)), output, x, matrix
-    )
-    if (outliers := matrix.outliers) is not None and len(outliers):
-        row, column, value = outliers.T
-        output.index_add_(1, row, x[:, column] * (value * matrix.scale[row, 0].float()))
-    result.mul_(matrix.gain)
-    return result if bias is None else result.add_(bias)
-
-
-def _launch(
-    name: str, programs: tuple[int, int], output: Tensor, x: Tensor, m: PackedMatrix
-) -> None:
-    kernel: Any = getattr(import_module("wlra_compress.kernels.triton_kernels"), name)
-    middle = m.grid.middle + 0.5 * (m.column_scale is not None)
-    tensors = output, x.contiguous(), m.codes.contiguous(), m.scale.contiguous().view(torch.int16)
-    sizes = len(x), len(m.codes), m.columns, *m.grid.block_size
-    if output.numel():
-        with torch.cuda.device(x.device) if x.is_cuda else nullcontext():
-            kernel[programs](*tensors, *sizes, middle, BITS=m.grid.bits, **BLOCKS)
+    state = library.state
+    return state.path != library.TORCH or not (state.functions or os.environ.get(library.SETTING))
 
 
 @cache
-def _passes(device: torch.device, bits: int) -> bool:
-    if problem := _problem(device, bits):
-        warn(_fallback_message(device, bits, problem), SlowKernelWarning)
+def _passes(device: torch.device) -> bool:
+    if problem := _problem(device, _TRIAL_BITS):
+        warn(problem, SlowKernelWarning)
     return not problem
 
 
-def _fallback_message(device: torch.device, bits: int, problem: str) -> str:
+def _problem(device: torch.device, bits: int) -> str:
+    """Say what is wrong with the kernels for so many `bits`, if anything is."""
+    try:
+        with torch.inference_mode(False), exact_arithmetic(device):
+            if _error(device, bits) < _TOLERANCE:
+                return ""
+        cause = "they give wrong results here"
+    except Exception as failure:
+        cause = f"they failed ({quoted(failure):.200})"
     return (
-        f"Layers of {bits} bits run on {device} without the Triton kernels, since {problem}. "
+        f"Quantized layers run on {device} without the Triton kernels, since {cause}. "
         f"Install or upgrade triton, or set {library.SETTING}={library.TORCH} to do without them."
     )
 
 
-def _problem(device: torch.device, bits: int) -> str:
-    try:
-        with torch.inference_mode(False), exact_arithmetic(device):
-            return "" if _error(device, bits) < _TOLERANCE else "they give wrong results here"
-    except Exception as failure:
-        return f"they failed ({quoted(failure):.200})"
-
-
 def _error(device: torch.device, bits: int) -> float:
     """Compare both kernels with the plain path on the CPU, for a matrix of awkward sizes."""
-    grid, (n, d) = Grid(bits, (2, 32)), _TRIAL_SHAPE
-    source: Any = {"generator": torch.Generator().manual_seed(0), "device": "cpu"}
-    layout: Any = grid.layout((n, d))
-    codes = torch.randint(256, layout["codes"][0], dtype=torch.uint8, **source)
-    scale, x = torch.rand(layout["scale"][0], **source).bfloat16(), torch.randn(3, d, **source)
-    tensors, rows = (codes, scale, x.new_ones(())), torch.arange(n, device="cpu")
-    dense = plain.dequantize(PackedMatrix(*tensors, d, grid), rows)
-    there = PackedMatrix(*(tensor.to(device) for tensor in tensors), d, grid)  # type: ignore[call-arg, arg-type]
-    found = unpack_rows(there, rows.to(device)), multiply(x.to(device), there, None)
+    grid, (n, d), source = Grid(bits, (2, 32)), _TRIAL_SHAPE, torch.Generator().manual_seed(0)
+    with torch.device("cpu"):
+        packed, scales = (shape or () for shape, _ in grid.layout((n, d)).values())
+        codes = torch.randint(256, packed, dtype=torch.uint8, generator=source)
+        scale = torch.rand(scales, generator=source).bfloat16()
+        x, gain = torch.randn(1, d, generator=source, dtype=torch.float32), torch.ones(()).float()
+        dense = plain.dequantize(PackedMatrix(codes, scale, gain, d, grid), torch.arange(n))
+    there = PackedMatrix(codes.to(device), scale.to(device), gain.to(device), d, grid)
+    found = unpack_rows(there, None, x.dtype), multiply(x.to(device), there, None)
     pairs = zip(found, (dense, x @ dense.T), strict=True)
     return float(torch.stack([(a.cpu() - b).norm() / b.norm() for a, b in pairs]).max())

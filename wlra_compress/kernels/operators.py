@@ -4,6 +4,7 @@ import ctypes
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.kernels import calls, gpu, plain
@@ -21,10 +22,14 @@ _operators.define("described(Tensor input, Tensor description, int width) -> Ten
 
 
 def product(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits: int) -> Tensor:
-    """Return float32 input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
+    """Return input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
+    dtype = calls.output_dtype(input)
+    input = input.to(dtype if input.device.type in gpu.DEVICES else torch.float32)
+    if not (calls.needs_gradient(input, matrix.gain, bias) or torch.compiler.is_compiling()):
+        return _multiply(input, matrix, bias, input_bits).to(dtype)
     grid = [matrix.grid.bits, *matrix.grid.block_size]
     arguments = *matrix[:3], bias, grid, input_bits, matrix.column_scale, matrix.outliers
-    return torch.ops.wlra_compress.product(input.float(), *arguments)
+    return torch.ops.wlra_compress.product(input, *arguments).to(dtype)
 
 
 def described(input: Tensor, description: Tensor, width: int) -> Tensor:
@@ -32,16 +37,17 @@ def described(input: Tensor, description: Tensor, width: int) -> Tensor:
     return torch.ops.wlra_compress.described.default(input, description, width)
 
 
-def dequantize(matrix: PackedMatrix, indices: Tensor) -> Tensor:
-    """Do `plain.dequantize`, through Triton or the library where one can run."""
-    if indices.dtype in calls.INDICES and gpu.serves(indices, matrix):
-        return gpu.unpack_rows(matrix, indices) * matrix.gain
-    compiled = indices.dtype in calls.INDICES and fits(matrix) and calls.can_take(indices)
-    if not compiled or torch.compiler.is_compiling():
-        return plain.dequantize(matrix, indices)
-    if not calls.needs_gradient(matrix.gain):
-        return KernelWeights([[matrix]]).look_up(indices)
-    return KernelWeights([[_without_gain(matrix)]]).look_up(indices) * matrix.gain
+def dequantize(matrix: PackedMatrix, indices: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return the rows at `indices` in `dtype`, through Triton or the library where one can run."""
+    has_kernel = indices.dtype in calls.INDICES and not torch.compiler.is_compiling()
+    on_gpu = has_kernel and gpu.serves(indices, matrix)
+    if not (on_gpu or (has_kernel and fits(matrix) and calls.can_take(indices))):
+        return plain.dequantize(matrix, indices).to(dtype)
+    if calls.needs_gradient(matrix.gain):
+        return (dequantize(_without_gain(matrix), indices, torch.float32) * matrix.gain).to(dtype)
+    if on_gpu:
+        return gpu.unpack_rows(matrix, indices, dtype)
+    return KernelWeights([[matrix]]).look_up(indices).to(dtype)
 
 
 def fits(matrix: PackedMatrix) -> bool:
@@ -60,6 +66,13 @@ def _matrix(input: Tensor, gain: Tensor, *packed: Any) -> PackedMatrix:
 def _product(input: Tensor, *arguments: Any) -> Tensor:
     codes, scale, gain, bias, grid, input_bits, *others = arguments
     matrix = _matrix(input, gain, codes, scale, grid, *others)
+    if input.device.type in gpu.DEVICES and not gpu.serves(input, matrix):
+        weight = dequantize(matrix, torch.arange(len(codes), device=codes.device), input.dtype)
+        return F.linear(input, weight, None if bias is None else bias.to(input.dtype)).detach()
+    return _multiply(input, matrix, bias, input_bits)
+
+
+def _multiply(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits: int) -> Tensor:
     if input.device.type in gpu.DEVICES:
         return gpu.multiply(input, matrix, bias)
     return KernelWeights([[matrix]], input_bits, bias).multiply(input)
@@ -78,8 +91,12 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     matrix = _without_gain(_matrix(input, gain, *ctx.packed))
     rows, before_gain = torch.arange(len(codes), device=codes.device), torch.zeros_like(input)
     for tile in plain.tiles(len(codes), matrix.columns, codes.device):
-        before_gain = before_gain + gradient[..., tile] @ dequantize(matrix, rows[tile])
-    for_gain = (before_gain * input).sum().view_as(gain) if ctx.needs_input_grad[3] else None
+        before_gain = before_gain + gradient[..., tile] @ dequantize(
+            matrix, rows[tile], input.dtype
+        )
+    for_gain = (
+        (before_gain.float() * input).sum().view_as(gain) if ctx.needs_input_grad[3] else None
+    )
     for_bias = gradient.reshape(-1, len(codes)).sum(0) if ctx.needs_input_grad[4] else None
     others = [None] * (len(ctx.needs_input_grad) - 5)
     return before_gain * gain, None, None, for_gain, for_bias, *others

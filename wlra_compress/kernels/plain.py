@@ -48,9 +48,18 @@ def dequantize(matrix: PackedMatrix, indices: Tensor) -> Tensor:
 
 
 def outliers_at(matrix: PackedMatrix, rows: Tensor) -> Tensor:
-    """Return what the side list adds to these `rows`, before the column scales and the gain."""
-    assert matrix.outliers is not None
-    return integers.listed_at(matrix.outliers, matrix.columns, rows) * matrix.scale[rows].float()
+    """Return what the side list adds to these `rows`, as float32 (..., columns)."""
+    assert matrix.outliers is not None and matrix.column_scale is not None
+    listed = integers.listed_at(matrix.outliers, matrix.columns, rows)
+    return listed * (matrix.scale[rows].float() * matrix.gain) * matrix.column_scale[0]
+
+
+def listed_outliers(matrix: PackedMatrix) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the rows, the columns and the float32 values of the entries in the side list."""
+    assert matrix.outliers is not None and matrix.column_scale is not None
+    row, column, integer = matrix.outliers.T
+    value = integer * matrix.scale[row, 0].float() * matrix.column_scale[0, column]
+    return row, column, value * matrix.gain
 
 
 def as_multiplied(rows: Tensor, input_bits: int, matrix: PackedMatrix) -> Tensor:

@@ -1,6 +1,8 @@
 """Packed matrices in Triton: unpacking rows, and the product with a few rows of inputs.
 
 Both read the codes as they are stored: each row is a little-endian stream of `BITS` bits a code.
+A program works on `DOWN` rows and `ACROSS` columns of the matrix at a time. `height` and `width`
+are those of a block that shares a scale, and `ALIGNED` says that each row starts on a 32-bit word.
 """
 
 import triton
@@ -8,86 +10,149 @@ import triton.language as tl
 
 
 @triton.jit
-def _weights(
-    codes: tl.tensor,
-    scale: tl.tensor,
-    row: tl.tensor,
-    column: tl.tensor,
-    inside: tl.tensor,
-    columns: int,
-    height: int,
-    width: int,
-    middle: float,
-    BITS: tl.constexpr,
-) -> tl.tensor:
-    """Return scale · (code - middle) at each `row` and `column`, and 0 where not `inside`."""
-    bit = column * BITS
-    place = codes + row * ((columns * BITS + 7) // 8) + bit // 8
-    word = tl.load(place, mask=inside, other=0).to(tl.int32)
-    if 8 % BITS != 0:
-        spills = inside & (bit % 8 + BITS > 8)
-        word = word | tl.load(place + 1, mask=spills, other=0).to(tl.int32) << 8
-    code = word >> bit % 8 & (1 << BITS) - 1
-    # The scales are bfloat16, which is the upper half of a float32 on any GPU.
-    block = row // height * ((columns + width - 1) // width) + column // width
-    half = tl.load(scale + block, mask=inside, other=0).to(tl.int32)
-    return (code.to(tl.float32) - middle) * (half << 16).to(tl.float32, bitcast=True)
+def _load(pointers: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """Load a tile as a flat one. Triton then gives neighbouring threads neighbouring columns."""
+    pointers, mask = tl.broadcast(pointers, mask)
+    return tl.reshape(tl.load(tl.ravel(pointers), tl.ravel(mask), 0), pointers.shape)
 
 
 @triton.jit
+def _weights(
+    codes: tl.tensor,
+    scale: tl.tensor,
+    column_scale: tl.tensor,
+    row: tl.tensor,
+    start: int,
+    columns: int,
+    height: int,
+    width: int,
+    BITS: tl.constexpr,
+    RUN: tl.constexpr,
+    ALIGNED: tl.constexpr,
+    ACROSS: tl.constexpr,
+) -> tl.tensor:
+    """Decode `ACROSS` columns from `start` of each `row`, to float32 and without the gain.
+
+    A thread loads a `RUN` of 8 or 4 neighbouring codes, which fit one word and share one scale.
+    """
+    first = start + RUN * tl.arange(0, ACROSS // RUN)[None, :]
+    inside = first < columns
+    origin, bit = codes + row[:, None].to(tl.int64) * tl.cdiv(columns * BITS, 8), first * BITS
+    if not ALIGNED:
+        skew = (origin.to(tl.int64) & 3).to(tl.int32)
+        origin, bit = origin - skew, bit + 8 * skew
+    words = origin.to(tl.pointer_type(tl.uint32)) + (bit >> 5)
+    shift = (bit & 31).to(tl.uint32)
+    code = _load(words, inside) >> shift
+    if not ALIGNED or 32 % (RUN * BITS) != 0:
+        spills = (bit & 31) + tl.minimum(columns - first, RUN) * BITS > 32
+        code |= _load(words + 1, spills) << (32 - shift & 31)
+    blocks = scale + (row[:, None] // height).to(tl.int64) * tl.cdiv(columns, width)
+    step = _load(blocks + first // width, inside).to(tl.float32)
+    for doubling in tl.static_range(1, 4 if RUN == 8 else 3):
+        code = tl.interleave(code, code >> (RUN >> doubling) * BITS)
+        step = tl.interleave(step, step)
+    # Converting integers is slow. As the leading bits of a mantissa, a code is 2**BITS + code.
+    mantissa = (code & (1 << BITS) - 1) << 23 - BITS
+    raised = (mantissa | 127 + BITS << 23).to(tl.float32, bitcast=True)
+    if column_scale is None:
+        weights = raised * step - (1.5 * (1 << BITS) - 0.5) * step
+    else:
+        column = start + tl.arange(0, ACROSS)[None, :]
+        factor = tl.load(column_scale + column, mask=column < columns, other=0).to(tl.float32)
+        weights = (raised * step - 1.5 * (1 << BITS) * step) * factor
+    return weights
+
+
+@triton.jit(do_not_specialize=["count", "rows"])
 def unpack_rows(
     output: tl.tensor,
     indices: tl.tensor,
     codes: tl.tensor,
     scale: tl.tensor,
+    column_scale: tl.tensor,
+    gain: tl.tensor,
     count: int,
     rows: int,
     columns: int,
     height: int,
     width: int,
-    middle: float,
     BITS: tl.constexpr,
+    RUN: tl.constexpr,
+    ALIGNED: tl.constexpr,
     DOWN: tl.constexpr,
     ACROSS: tl.constexpr,
 ) -> None:
-    """Write the `count` rows at `indices`. One that is out of range comes out as NaN."""
-    item = tl.program_id(0).to(tl.int64) * DOWN + tl.arange(0, DOWN)[:, None]
-    column = tl.program_id(1) * ACROSS + tl.arange(0, ACROSS)[None, :]
-    row = tl.load(indices + item, mask=item < count, other=0)
-    wanted, known = (item < count) & (column < columns), (row >= 0) & (row < rows)
-    found = _weights(
-        codes, scale, row, column, wanted & known, columns, height, width, middle, BITS
+    """Write the `count` rows at `indices`, or all rows. An index out of range gives NaN."""
+    item, start = tl.program_id(0) * DOWN + tl.arange(0, DOWN), tl.program_id(1) * ACROSS
+    row = item if indices is None else tl.load(indices + item, mask=item < count, other=0)
+    known = (row >= 0) & (row < rows)
+    row = tl.where(known, row, 0).to(tl.int32)
+    weights = _weights(
+        codes, scale, column_scale, row, start, columns, height, width, BITS, RUN, ALIGNED, ACROSS
     )
-    tl.store(output + item * columns + column, tl.where(known, found, float("nan")), mask=wanted)
+    weights *= tl.where(known, tl.load(gain).to(tl.float32), float("nan"))[:, None]
+    column = start + tl.arange(0, ACROSS)[None, :]
+    places = output + item[:, None].to(tl.int64) * columns + column
+    tl.store(places, weights, mask=(item[:, None] < count) & (column < columns))
 
 
-@triton.jit
+@triton.jit(do_not_specialize=["count", "rows"])
 def multiply(
     output: tl.tensor,
     input: tl.tensor,
+    bias: tl.tensor,
     codes: tl.tensor,
     scale: tl.tensor,
+    column_scale: tl.tensor,
+    gain: tl.tensor,
     count: int,
     rows: int,
     columns: int,
     height: int,
     width: int,
-    middle: float,
     BITS: tl.constexpr,
+    RUN: tl.constexpr,
+    ALIGNED: tl.constexpr,
     DOWN: tl.constexpr,
     ACROSS: tl.constexpr,
+    ITEMS: tl.constexpr,
 ) -> None:
-    """Write input·matrixᵀ for a (count, columns) `input`, 16 of its rows at a time."""
-    row = tl.program_id(0).to(tl.int64) * DOWN + tl.arange(0, DOWN)[None, :]
-    item = tl.program_id(1) * 16 + tl.arange(0, 16)[:, None]
-    total = tl.zeros((16, DOWN), tl.float32)
+    """Write input·matrixᵀ + bias for a (count, columns) `input`, `ITEMS` of its rows at a time.
+
+    For one row, the threads split the columns and add up at the end. More go to the tensor cores.
+    """
+    row = tl.program_id(0) * DOWN + tl.arange(0, DOWN)
+    item = tl.program_id(1) * ITEMS + tl.arange(0, ITEMS)
+    read = tl.minimum(row, rows - 1)
+    total = tl.zeros((DOWN, ACROSS // RUN if ITEMS == 1 else ITEMS), tl.float32)
     for start in range(0, columns, ACROSS):
-        column = start + tl.arange(0, ACROSS)
-        given = (item < count) & (column[None, :] < columns)
-        x = tl.load(input + item * columns + column[None, :], mask=given, other=0)
-        inside = (row < rows) & (column[:, None] < columns)
-        w = _weights(
-            codes, scale, row, column[:, None], inside, columns, height, width, middle, BITS
+        column = start + tl.arange(0, ACROSS)[None, :]
+        given = (item[:, None] < count) & (column < columns)
+        x = tl.load(input + item[:, None] * columns + column, mask=given, other=0)
+        weights = _weights(
+            codes,
+            scale,
+            column_scale,
+            read,
+            start,
+            columns,
+            height,
+            width,
+            BITS,
+            RUN,
+            ALIGNED,
+            ACROSS,
         )
-        total += tl.dot(x, w, input_precision="ieee")
-    tl.store(output + item * rows + row, total, mask=(item < count) & (row < rows))
+        if ITEMS == 1:
+            total += tl.sum(tl.reshape(weights * x.to(tl.float32), (DOWN, ACROSS // RUN, RUN)), 2)
+        else:
+            total = tl.dot(weights.to(x.dtype), tl.trans(x), total, input_precision="ieee")
+    if ITEMS == 1:
+        result = tl.sum(total, 1, keep_dims=True) * tl.load(gain).to(tl.float32)
+    else:
+        result = total * tl.load(gain).to(tl.float32)
+    if bias is not None:
+        result += tl.load(bias + read).to(tl.float32)[:, None]
+    wanted = (item[None, :] < count) & (row[:, None] < rows)
+    tl.store(output + item[None, :] * rows + row[:, None], result, mask=wanted)

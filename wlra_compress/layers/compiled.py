@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wlra_compress.kernels import calls, gpu, operators
 from wlra_compress.kernels.calls import KernelWeights
-from wlra_compress.kernels.plain import EXACT
+from wlra_compress.kernels.plain import EXACT, PackedMatrix
 from wlra_compress.layers.matrices import KernelMatrix
 from wlra_compress.layers.sites.linear import Operation
 
@@ -37,6 +37,8 @@ def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Te
 
     The last of its `matrices` is one that the input meets.
     """
+    if not input.is_cpu:
+        return 0
     matrix, in_training = matrices[-1].packed(), any(m.latent is not None for m in matrices)
     if in_training or not (operators.fits(matrix) and accepts(operation, input, matrix.columns)):
         return 0
@@ -49,13 +51,12 @@ def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Te
     return calls.exact_bits(input, matrix.gain.dtype, positions) if few else 0
 
 
-def on_triton(operation: Operation, matrix: KernelMatrix, input: Tensor) -> bool:
-    """Tell whether a GPU multiplies these rows straight from the packed weights."""
-    if matrix.latent or not gpu.serves(input, packed := matrix.packed()):
+def on_triton(matrix: PackedMatrix, input: Tensor) -> bool:
+    """Tell whether Triton multiplies these rows. For wrong ones, torch raises its error."""
+    if not gpu.serves(input, matrix) or input.shape[-1:] != (matrix.columns,):
         return False
-    dtypes_fit = input.dtype is packed.gain.dtype or calls.output_dtype(input) is not input.dtype
-    few = input.numel() <= gpu.MOST_ROWS * packed.columns
-    return few and dtypes_fit and operation.fits(input, packed.columns)
+    dtype = input.dtype
+    return dtype is matrix.gain.dtype or (dtype in calls.FLOATS and calls.is_autocast(input))
 
 
 def run(

@@ -91,11 +91,9 @@ class QuantizedMatrix(HoldsCodes):
 
     def take(self, indices: Tensor) -> Tensor:
         """Decode the rows at `indices` of any shape, as (..., columns)."""
-        return self._decode(indices).to(self.gain.dtype)
-
-    def _decode(self, indices: Tensor) -> Tensor:
-        dtype = working_dtype(self.gain.dtype)
-        return self.codec.decode(self.stored(), self.shape[1], indices, dtype) * self.gain
+        dtype = self.gain.dtype
+        rows = self.codec.decode(self.stored(), self.shape[1], indices, working_dtype(dtype))
+        return (rows * self.gain).to(dtype)
 
     def stored(self) -> dict[str, Tensor]:
         """Return the codec's tensors."""
@@ -138,7 +136,9 @@ class KernelMatrix(QuantizedMatrix):
         return (self.latent.matrix(self.packed()) * gain).to(gain.dtype)
 
     def take(self, indices: Tensor) -> Tensor:
-        return F.embedding(indices, self.rows()) if self.latent else super().take(indices)
+        if self.latent:
+            return F.embedding(indices, self.rows())
+        return operators.dequantize(self.packed(), indices, self.gain.dtype)
 
     def packed(self) -> PackedMatrix:
         """Return the tensors as the kernel takes them."""
@@ -146,9 +146,6 @@ class KernelMatrix(QuantizedMatrix):
 
     def fits_kernel(self) -> bool:
         return operators.fits(self.packed())
-
-    def _decode(self, indices: Tensor) -> Tensor:
-        return operators.dequantize(self.packed(), indices)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         """Either side may lack latent weights. Without them, the state's codes would be stale."""

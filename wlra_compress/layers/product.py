@@ -39,14 +39,13 @@ class Stage(NamedTuple):
             rows = operation.patches(input).flatten(-operation.patch_axes)
             output = Stage(LINEAR, matrix).apply(rows, bias, input_bits)
             return output.movedim(-1, -operation.patch_axes).contiguous()
+        packed = matrix.packed()
         if exact := compiled.exact_bits(operation, [matrix], input):
-            output = operators.product(input, matrix.packed(), bias, min(exact, input_bits))
-            return output.to(calls.output_dtype(input))
+            return operators.product(input, packed, bias, min(exact, input_bits))
         if input_bits < EXACT:
-            input = as_multiplied(input, input_bits, matrix.packed())
-        if compiled.on_triton(operation, matrix, input):
-            output = operators.product(input, matrix.packed(), bias, EXACT)
-            return output.to(calls.output_dtype(input))
+            input = as_multiplied(input, input_bits, packed)
+        if matrix.latent is None and compiled.on_triton(packed, input):
+            return operators.product(input, packed, bias, EXACT)
         return self._apply_decoded(matrix, input, bias)
 
     def _apply_decoded(self, matrix: QuantizedMatrix, input: Tensor, bias: Tensor | None) -> Tensor:
@@ -128,6 +127,8 @@ class ProductLayer(CompressedLayer):
 
     def _kernel_bits(self, input: Tensor) -> int:
         """Return the `input_bits` at which the kernel computes the whole layer, or 0."""
+        if not input.is_cpu:
+            return 0
         matrices = self.matrices
         if not all(isinstance(matrix, KernelMatrix) for matrix in matrices):
             return 0
