@@ -9,7 +9,12 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, layer_report, mlp, planted
+from wlra_compress.calibration import Calibration
+from wlra_compress.calibration.running.reading import SeededRunOptions
+from wlra_compress.distributed import Communicator
+from wlra_compress.options import GatherOptions
 from wlra_compress.pipeline import steps
+from wlra_compress.pipeline.holdout import set_aside
 
 
 def change(small, model, inputs):
@@ -180,3 +185,15 @@ def test_a_large_model_holds_out_more_where_that_gives_a_verdict(large, count, h
         wlra.compress(mlp(), torch.randn(count, 24), rank=3, batch_size=4000).report.held_out
         == held_out
     )
+
+
+def test_shares_that_are_set_aside_in_turn_have_no_example_in_common():
+    reader = SeededRunOptions().reader(torch.arange(200.0)[:, None].split(32), nn.Linear(1, 2))
+    rest = Calibration(reader, GatherOptions(), SeededRunOptions(), Communicator(False))
+    shares = []
+    for one_in in (None, 4, 4):
+        rest, share = set_aside(rest, one_in)
+        shares.append(share)
+    parts = [torch.cat([batch.inputs for batch in share]) for share in (*shares, rest)]
+    assert [len(part) for part in parts] == pytest.approx([25, 44, 33, 98], abs=1)
+    assert sorted(torch.cat(parts).flatten().tolist()) == list(range(200))

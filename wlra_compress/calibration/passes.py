@@ -90,6 +90,12 @@ class Calibration:
         return is_large(self.model)
 
     @property
+    def multiply_adds(self) -> float:
+        """What the layers compute for one example of the first batch."""
+        rows = self.trace.positions
+        return sum(rows.get(name, 0) * layer.multiply_adds() for name, layer in self.layers.items())
+
+    @property
     def rounds(self) -> bool:
         """Whether passes are sped up by bfloat16. The damping of `auto` covers the rounding."""
         fast = self.large and has_fast_bfloat16(device_of(self.model))

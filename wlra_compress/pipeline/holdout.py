@@ -1,7 +1,7 @@
 """Finds inputs that did not calibrate a model, and judges the compressed model on them."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,6 +19,7 @@ from wlra_compress.calibration.running.splitting import (
     SplitPart,
     is_divisible,
 )
+from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
 from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.options import Size, option
@@ -40,92 +41,118 @@ _FEW_BATCHES, _FOLDS = 16, 4
 
 @dataclass(frozen=True)
 class CheckOptions:
+    """The options of the verdict."""
+
     held_out: Data | Literal[False] | None = option(
         None,
         "Batches for the verdict, best labelled. The default is a part of data. False skips it.",
     )
 
 
+def read_held_out(
+    options: CheckOptions, read: Callable[[Data], Iterable[Batch]], comm: Communicator
+) -> HeldOut | None:
+    """Return the caller's `held_out` as batches, by `read`, or None if it is left to us."""
+    if options.held_out is None or options.held_out is False:
+        return None if options.held_out is None else SKIPPED
+    batches = list(read(options.held_out))
+    if not any(comm.gather(len(batches))):
+        raise Error(f"held_out is empty. {NO_BATCHES}")
+    return batches
+
+
+def choose_split(
+    batches: Iterable[Batch], by_example: bool, comm: Communicator, one_in: int | None = None
+) -> Split | None:
+    """Choose which of `batches` to hold out. Return None if no process can spare any.
+
+    Single examples are taken out if `by_example`, and else whole batches. The share is `one_in` so
+    many, or by default what a verdict needs.
+    """
+    sizes = [batch.size for batch in batches]
+    split = Split.of(sizes, by_example, one_in) if one_in else Split.for_verdict(sizes, by_example)
+    return split if any(comm.gather(split.step > 1)) else None
+
+
+def set_aside(calibration: Calibration, one_in: int | None = None) -> tuple[Calibration, HeldOut]:
+    """Divide `calibration` into one on the remaining examples, and a share as in `choose_split`.
+
+    Dividing the remainder again gives a further share, which has no example of the first.
+    """
+    if (split := _split_of(calibration, one_in)) is None:
+        return calibration, NO_PART
+    return calibration.without(split), SplitPart(split, calibration, held_out=True)
+
+
+def _split_of(calibration: Calibration, one_in: int | None) -> Split | None:
+    calibration.keep()
+    first = next(iter(calibration), None)
+    by_example = first is not None and is_divisible(first, calibration.model)
+    return choose_split(calibration, by_example, calibration.comm, one_in)
+
+
 class Holdout:
+    """Decides on which examples the results of `job` are judged, given the caller's `options`.
+
+    It keeps the jobs that it derives, so that their statistics serve later sizes too.
+    """
+
     def __init__(self, job: Job, options: CheckOptions) -> None:
-        self._job, self._comm = job, job.comm
-        self.given: HeldOut | None = SKIPPED if options.held_out is False else None
-        if options.held_out is not None and options.held_out is not False:
-            with seeded(job.run.seed, job.model):
-                self.given = list(job.run.reader(options.held_out, job.model))
-            if not any(self._comm.gather(len(self.given))):
-                raise Error(f"held_out is empty. {NO_BATCHES}")
-        self._folds: dict[tuple[bool, int], Job] = {}
+        self._job = job
+        with seeded(job.run.seed, job.model):
+            self.given = read_held_out(options, partial(job.run.reader, model=job.model), job.comm)
 
     def set_aside(self, size: Size) -> list[tuple[Job, HeldOut]]:
-        """Return pairs of a job and the examples that are held out from it.
+        """Return pairs of a job and the examples that are held out from it, for one `size`.
 
         With one pair, that job makes the result. Several are the folds of a cross-validation, for
         a job that is cheap to repeat, and serve only the verdict.
         """
-        job = self._job
-        if self.given is not None or job.calibration is None:
+        job, calibration = self._job, self._job.calibration
+        if self.given is not None or calibration is None:
             return [(job, NO_INPUTS if self.given is None else self.given)]
         if job.method.needs == Needs() and not job.distils(size):
             # Nothing is fitted to the data, so any of it serves.
-            affordable = round(_FOLDS * CHEAP_MULTIPLY_ADDS / max(1.0, self._work_of_an_example))
-            return [
-                (job, job.calibration.first(min(MOST_HELD_OUT, max(FEWEST_EXAMPLES, affordable))))
-            ]
-        split = Split.for_verdict(self._sizes, self._divisible)
-        if not any(self._comm.gather(split.step > 1)):
-            return [(job, NO_PART)]
-        if not self._is_cheap(size):
-            return [self._fold(split, (False, 0))]
-        split = Split.of(self._sizes, self._divisible, one_in=_FOLDS)
-        turns = range(min(_FOLDS, max(self._comm.gather(split.step))))
-        return [self._fold(split.turned(turn), (True, turn)) for turn in turns]
-
-    def _fold(self, split: Split, key: tuple[bool, int]) -> tuple[Job, HeldOut]:
-        """Keep each job's statistics for later sizes, under a `key` that all processes share."""
-        if key not in self._folds:
-            self._folds[key] = replace(self._job, data=self._calibration.without(split))
-        return self._folds[key], SplitPart(split, self._calibration, held_out=True)
+            affordable = round(_FOLDS * CHEAP_MULTIPLY_ADDS / max(1.0, calibration.multiply_adds))
+            return [(job, calibration.first(min(MOST_HELD_OUT, max(FEWEST_EXAMPLES, affordable))))]
+        return self._folds if self._is_cheap(size) else [self._one_share]
 
     @cached_property
     def examples(self) -> int:
         """The number of examples in the data of all processes."""
-        return sum(self._comm.gather(sum(self._sizes)))
+        return self._calibration.count_examples()
+
+    @cached_property
+    def _one_share(self) -> tuple[Job, HeldOut]:
+        rest, held_out = set_aside(self._calibration)
+        return replace(self._job, data=rest), held_out
+
+    @cached_property
+    def _folds(self) -> list[tuple[Job, HeldOut]]:
+        job, whole = self._job, self._calibration
+        if (split := _split_of(whole, _FOLDS)) is None:
+            return [(job, NO_PART)]
+        splits = map(split.turned, range(min(_FOLDS, max(job.comm.gather(split.step)))))
+        return [(replace(job, data=whole.without(s)), SplitPart(s, whole, True)) for s in splits]
 
     def _is_cheap(self, size: Size) -> bool:
         """Tell whether the passes and the solves are few enough multiply-adds to run again."""
-        work = self.examples * self._work_of_an_example
-        if self._job.distils(size):
+        job, work = self._job, self.examples * self._calibration.multiply_adds
+        if job.distils(size):
             work *= size.distill_epochs or MOST_EPOCHS
-            if max(self._comm.gather(len(self._sizes))) > _FEW_BATCHES:
+            if max(job.comm.gather(sum(1 for _ in self._calibration))) > _FEW_BATCHES:
                 return False
-        sites = self._job.select(size.whole_model).estimates.sites.values()
+        sites = job.select(size.whole_model).estimates.sites.values()
         return work + sum(math.prod(s.shape) * max(s.shape) for s in sites) <= CHEAP_MULTIPLY_ADDS
 
     @property
-    def _work_of_an_example(self) -> float:
-        calibration = self._job.calibration
-        assert calibration is not None
-        rows, layers = calibration.trace.positions, calibration.layers.items()
-        return sum(rows.get(name, 0) * layer.multiply_adds() for name, layer in layers)
-
-    @cached_property
     def _calibration(self) -> Calibration:
         assert self._job.calibration is not None
-        self._job.calibration.keep()
         return self._job.calibration
-
-    @cached_property
-    def _sizes(self) -> Sequence[int]:
-        return [batch.size for batch in self._calibration]
-
-    @cached_property
-    def _divisible(self) -> bool:
-        first = next(iter(self._calibration), None)
-        return first is not None and is_divisible(first, self._job.model)
 
 
 def new_judge(job: Job, generates: bool = True) -> Judge:
+    """Make a judge for the results of `job`. If it `generates`, its verdicts have samples."""
     return Judge(Comparison(job.run.criterion().ignored), job.comm, generates)
 
 

@@ -72,8 +72,7 @@ class ModelSource(Source[NewLayers]):
 
         distilled = ""
         if job.calibration and job.distils(size):
-            users = inventory.users.items()
-            work = sum(trace.positions.get(name, 1) * user.multiply_adds() for name, user in users)
+            work = job.calibration.multiply_adds
             replacements = {site.module: layer for site, layer in layers}
             distilled = distil(job.calibration, replacements, size.distill_epochs, round(work)).text
 
