@@ -220,8 +220,11 @@ def test_a_pending_change_cannot_reach_outside_of_its_folder(tmp_path):
     assert (tmp_path / "mine").exists()
 
 
-def test_an_abandoned_jobs_activations_go_when_a_model_is_saved_there(tmp_path):
+@pytest.mark.parametrize("save", [wlra.save, lambda model, folder: model.save_pretrained(folder)])
+def test_an_abandoned_jobs_activations_go_when_a_model_is_saved_there(save, tmp_path):
+    from tests.hosts.families import small
+
     (work := tmp_path / ".wlra-unfinished").mkdir()
     (work / "dense-0.safetensors").write_bytes(b"activations")
-    wlra.save(torch.nn.Sequential(torch.nn.Linear(3, 3)), tmp_path)
+    save(small("llama", "rank"), tmp_path)
     assert not work.exists()

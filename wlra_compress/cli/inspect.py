@@ -24,14 +24,13 @@ def inspect(
     wlra inspect runs/demo
     wlra inspect weights.pt
     """
-    from wlra_compress.storage.folder import MANIFEST, PENDING
-    from wlra_compress.storage.reader import check_pretrained
+    from wlra_compress.storage.reader import check_pretrained, has_manifest
     from wlra_compress.storage.transaction import reading
 
     if path.is_file():
         return _inspect_weights([path])
     with reading(path):
-        if not any((path / name).exists() for name in (MANIFEST, PENDING)):
+        if not has_manifest(path):
             check_pretrained(path)
             if files := sorted(path.glob("*.safetensors")):
                 return _inspect_weights(files)

@@ -9,16 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import bind, relying_on, unsupported, wrap, wrap_if
 from wlra_compress.storage.checkpoint import fill
-from wlra_compress.storage.config import DIFFUSERS_KEY, check_files
-from wlra_compress.storage.folder import TensorFile
-from wlra_compress.storage.reader import restored
+from wlra_compress.storage.config import DIFFUSERS_KEY
+from wlra_compress.storage.reader import read_weights
 from wlra_compress.storage.state import placeholders
-from wlra_compress.storage.transaction import reading
 
 _MODEL = "diffusers.models.modeling_utils:ModelMixin"
 
@@ -57,20 +54,9 @@ def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 def _fill(model: Any, files: list[Path]) -> None:
     settings = model.config.get(DIFFUSERS_KEY, {})
-    with reading(files[0].parent):
-        if settings:
-            check_files(files[0].parent, files, settings, DIFFUSERS_KEY)
-        saved = {key: tensor for file in files for key, tensor in _read(file).items()}
-    fill(model, restored(saved, settings), settings.get("attributes", {}))
+    fill(model, read_weights(files, settings, DIFFUSERS_KEY), settings.get("attributes", {}))
     others = {key: value for key, value in model.config.items() if key != DIFFUSERS_KEY}
     model._internal_dict = type(model.config)(others)
-
-
-def _read(file: Path) -> dict[str, Tensor]:
-    if file.suffix == ".safetensors":
-        return TensorFile(file).read_all()
-    saved = torch.load(file, map_location="cpu", weights_only=True)
-    return {key: tensor.clone() for key, tensor in saved.items()}
 
 
 def _cast(model: Any, dtype: torch.dtype | None, in_float32: set[str]) -> None:

@@ -1,14 +1,15 @@
 """Lets a model with huggingface_hub's `PyTorchModelHubMixin` save and load compressed weights."""
 
 import os
+from functools import partial
 from typing import Any
 
 from huggingface_hub.hub_mixin import PyTorchModelHubMixin
 from safetensors.torch import load_file
+from torch import Tensor, nn
 
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import unsupported, wrap, wrap_if
-from wlra_compress.storage.reshaping import reshape_for
 
 _MIXIN = "huggingface_hub.hub_mixin:PyTorchModelHubMixin"
 
@@ -23,23 +24,11 @@ def _save(original: Any, model: Any, /, *args: Any, **kwargs: Any) -> Any:
         return original(model, *args, **kwargs)
 
 
-def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """Look at the file only once loading has failed, as it does on our placeholders."""
-    try:
-        return original(*args, **kwargs)
-    except RuntimeError as error:
-        if not pretrained.is_about_placeholders(error):
-            raise
-        given = *args, *kwargs.values()
-        model = pretrained.module_among(*given)
-        paths = (each for each in given if isinstance(each, str | os.PathLike))
-        file = next(filter(os.path.isfile, paths), None)
-        if model is None or file is None:
-            raise unsupported("huggingface_hub", "its loader has other arguments") from error
-        if not pretrained.has_new_layers(model, state := load_file(file)):
-            raise
-    reshape_for(model, state)
-    return original(*args, **kwargs)
+def _read_state(_: nn.Module, __: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    paths = (each for each in (*args, *kwargs.values()) if isinstance(each, str | os.PathLike))
+    if (file := next(filter(os.path.isfile, paths), None)) is None:
+        raise unsupported("huggingface_hub", "its loader has other arguments")
+    return load_file(file)
 
 
 def _refuse(original: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -52,5 +41,5 @@ def _refuse(original: Any, /, *args: Any, **kwargs: Any) -> Any:
 
 
 wrap_if(_is_ours, f"{_MIXIN}.save_pretrained", _save)
-if not wrap(f"{_MIXIN}._load_as_safetensor", _load):
+if not wrap(f"{_MIXIN}._load_as_safetensor", partial(pretrained.load_reshaping, _read_state)):
     wrap(f"{_MIXIN}.from_pretrained", _refuse)

@@ -1,30 +1,26 @@
 """What the libraries of Hugging Face share in saving and loading a compressed model."""
 
 import inspect
-import json
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from wlra_compress.errors import Error
-from wlra_compress.files import files_under
 from wlra_compress.layers.coding.state import STREAM, Encodings, coded, is_coded
 from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.matrices import EntropyMatrix, record_key
 from wlra_compress.layers.surgery.convert import was_compressed
 from wlra_compress.layers.surgery.trainable import packed
 from wlra_compress.quantization import CODECS
-from wlra_compress.storage.config import TRANSFORMERS_KEY, read_settings, settings_of, write_config
-from wlra_compress.storage.folder import CONFIG, WEIGHTS, Checksums, checksum
-from wlra_compress.storage.reader import listed_files, manifests_in
+from wlra_compress.storage.config import TRANSFORMERS_KEY, settings_of
+from wlra_compress.storage.reshaping import reshape_for
 from wlra_compress.storage.state import has_other_tensors, rewritten_attributes
-from wlra_compress.storage.transaction import writing
+from wlra_compress.storage.writer import write_pretrained
 
-_SHARD = re.compile(r"-\d{5}-of-\d{5}|\.index|\.json|\.safetensors|\.bin")
+_OUR_ENDINGS = (".left", f".{STREAM}", *(f".{record_key(name)}" for name in CODECS))
 
 
 def settings_for(
@@ -49,49 +45,39 @@ def coded_state(model: nn.Module) -> Iterator[Encodings]:
 def save(
     original: Any, model: Any, call: inspect.BoundArguments, key: str, settings: dict[str, Any]
 ) -> None:
-    """Make the `call` of a library's `original` save_pretrained for `model`, all or nothing.
-
-    Its config.json gets `settings` under `key`, with the checksums. As in that library, the files
-    that it does not write again stay.
-    """
+    """Make the `call` of a library's `original` save_pretrained, with `settings` under `key`."""
     given, folder = call.arguments, Path(call.arguments["save_directory"])
     pushes = given.pop("push_to_hub", False)
 
-    def outdated(names: list[str]) -> list[str]:
-        """Name the weights that the new ones replace, in however many shards."""
-        stems = {_SHARD.sub("", name) for name in names if _is_weights(name)}
-        old = [name for name in _weights_in(folder) if _SHARD.sub("", name) in stems]
-        return old + manifests_in(folder) if WEIGHTS in old else old
-
-    with writing(folder, outdated) as staged:
+    def write(staged: Path) -> None:
         given["save_directory"] = str(staged)
         original(*call.args, **call.kwargs)
-        # A process that is not the main one writes nothing.
-        if CONFIG in (names := files_under(staged)):
-            # Another variant of the weights shares the configuration.
-            earlier = read_settings(folder, key).get("sha256", {})
-            sums = {name: earlier.get(name) for name in _weights_in(folder) - set(outdated(names))}
-            sums |= {name: checksum(staged / name) for name in names if _is_weights(name)}
-            others = (name for name in names if name not in sums and name != CONFIG)
-            companions: Checksums = dict.fromkeys([*listed_files(folder), *others])
-            config = json.loads((staged / CONFIG).read_bytes()) | {key: settings}
-            write_config(staged, config, key, sums, companions)
-    if pushes and CONFIG in names:
+
+    if write_pretrained(folder, write, key, settings) and pushes:
         options = {"token": given.get("token")} | given.get("kwargs", {})
-        known = {
-            n: options[n]
-            for n in ("commit_message", "private", "create_pr", "token")
-            if n in options
-        }
-        model.push_to_hub(options.get("repo_id", folder.name), **known)
+        passed_on = options.keys() & {"commit_message", "private", "create_pr", "token"}
+        model.push_to_hub(options.get("repo_id", folder.name), **{n: options[n] for n in passed_on})
 
 
-def _is_weights(name: str) -> bool:
-    return name.endswith((".safetensors", ".bin")) or ".index." in name
+def load_reshaping(
+    read_state: Callable[..., Mapping[str, Tensor]], original: Any, /, *args: Any, **kwargs: Any
+) -> Any:
+    """Call a library's `original` loader. If it fails on our placeholders, reshape and call again.
 
-
-def _weights_in(folder: Path) -> set[str]:
-    return {path.name for path in folder.iterdir() if _is_weights(path.name)}
+    Only then does `read_state` read the file. It gets the model, `original` and the arguments.
+    """
+    try:
+        return original(*args, **kwargs)
+    except RuntimeError as error:
+        model = module_among(*args, *kwargs.values())
+        if model is None or not is_about_placeholders(error):
+            raise
+        state = read_state(model, original, *args, **kwargs)
+        ours = {key for key in state if key.endswith(_OUR_ENDINGS)}
+        if ours <= model.state_dict().keys():
+            raise
+    reshape_for(model, state)
+    return original(*args, **kwargs)
 
 
 def mark_as_loaded(model: nn.Module) -> None:
@@ -119,13 +105,6 @@ def module_among(*arguments: object) -> nn.Module | None:
 def is_about_placeholders(error: Exception) -> bool:
     """Tell whether a loader failed on an empty tensor, which our files have for each old weight."""
     return "torch.Size([0])" in str(error)
-
-
-def has_new_layers(model: nn.Module, keys: Iterable[str]) -> bool:
-    """Tell whether a state dict with these `keys` has compressed layers that `model` lacks."""
-    ends = (".left", f".{STREAM}", *(f".{record_key(name)}" for name in CODECS))
-    ours = {key for key in keys if key.endswith(ends)}
-    return bool(ours and ours - model.state_dict().keys())
 
 
 def check_only_ours(model: Any) -> None:

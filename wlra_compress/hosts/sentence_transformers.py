@@ -1,31 +1,22 @@
 """Lets the modules of sentence-transformers, such as a projection, load compressed weights."""
 
+from functools import partial
 from typing import Any
+
+from torch import Tensor, nn
 
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import relying_on, wrap
-from wlra_compress.storage.reshaping import reshape_for
 
 
-def _load(original: Any, /, *args: Any, **kwargs: Any) -> Any:
-    """Look at the file only once loading has failed, as it does on our placeholders."""
-    try:
-        return original(*args, **kwargs)
-    except RuntimeError as error:
-        model = pretrained.module_among(*args, *kwargs.values())
-        if model is None or not pretrained.is_about_placeholders(error):
-            raise
-        with relying_on("sentence-transformers"):
-            # With None for the model, it returns the state dict.
-            state = original(
-                *(None if each is model else each for each in args),
-                **{name: None if each is model else each for name, each in kwargs.items()},
-            )
-        if not pretrained.has_new_layers(model, state):
-            raise
-    reshape_for(model, state)
-    return original(*args, **kwargs)
+@relying_on("sentence-transformers")
+def _read_state(model: nn.Module, original: Any, /, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+    """The library's loader returns the state dict if it gets None for the model."""
+    return original(
+        *(None if each is model else each for each in args),
+        **{name: None if each is model else each for name, each in kwargs.items()},
+    )
 
 
-if not wrap("sentence_transformers.base.modules:Module.load_torch_weights", _load):
-    wrap("sentence_transformers.models:Module.load_torch_weights", _load)
+_LOADER = "sentence_transformers.base.modules:Module.load_torch_weights"
+wrap(_LOADER, partial(pretrained.load_reshaping, _read_state))

@@ -5,12 +5,13 @@ fields and of the files beside it. A config.json holds all checksums itself.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from wlra_compress.errors import Error, warn, wrap_errors
@@ -20,7 +21,8 @@ from wlra_compress.storage import state
 from wlra_compress.storage.config import (
     DIFFUSERS_KEY,
     TRANSFORMERS_KEY,
-    check_files,
+    config_checksum,
+    read_config,
     read_settings,
 )
 from wlra_compress.storage.folder import (
@@ -36,7 +38,8 @@ from wlra_compress.storage.folder import (
     fields_checksum,
     inside,
 )
-from wlra_compress.storage.manifest import MAX_BYTES, Manifest, is_ours, parse
+from wlra_compress.storage.manifest import FORMAT_VERSION, MAX_BYTES, Manifest, is_ours, parse
+from wlra_compress.storage.transaction import reading
 
 FILES_KEY = "wlra_files"
 """The key in the header of the weights file that lists the files which were saved with it."""
@@ -64,7 +67,7 @@ class SavedModel:
                 warn(f"{folder} is read without its manifest and unchecked, since: {error}")
             else:
                 if settings and CONFIG in listed:
-                    check_files(folder, [], settings)
+                    _check_files(folder, [], settings, TRANSFORMERS_KEY)
                 return cls(folder, manifest, {})
         weight_files(folder)
         _check_companions(folder, settings)
@@ -72,21 +75,37 @@ class SavedModel:
 
     def read(self) -> dict[str, Tensor]:
         """Check any shards, and return all tensors, the tied ones under each of their keys."""
-        files = weight_files(self.folder)
-        if self.manifest is None:
-            check_files(self.folder, files, self.settings)
-        fields = self.settings if self.manifest is None else dict(self.manifest)
-        stored = {key: t for file in files for key, t in TensorFile(file).read_all().items()}
-        return restored(stored, fields)
+        # `open` has compared a manifest's checksum already.
+        fields = self.settings if self.manifest is None else dict(self.manifest) | {"sha256": None}
+        return read_weights(weight_files(self.folder), fields)
 
 
-def restored(stored: Mapping[str, Tensor], fields: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Decode the `stored` tensors and add aliases, by the `fields` of a manifest or a config."""
+def _read_file(file: Path) -> dict[str, Tensor]:
+    if file.suffix == ".safetensors":
+        return TensorFile(file).read_all()
+    saved = torch.load(file, map_location="cpu", weights_only=True)
+    return {key: tensor.clone() for key, tensor in saved.items()}
+
+
+def read_weights(
+    files: Sequence[Path],
+    fields: Mapping[str, Any],
+    key: str = TRANSFORMERS_KEY,
+    read_file: Callable[[Path], dict[str, Tensor]] = _read_file,
+) -> dict[str, Tensor]:
+    """Check and decode the weights `files` of one folder, and add the keys of tied tensors.
+
+    `fields` are those of its manifest, or our settings from under `key` of its config.json.
+    """
+    with reading(folder := files[0].parent):
+        if fields:
+            _check_files(folder, files, fields, key)
+        stored = {name: tensor for file in files for name, tensor in read_file(file).items()}
     encodings = fields.get("encodings", {})
     tensors = state.decode(decoded(stored, encodings), encodings)
     with wrap_errors("The saved model names a tensor that is not stored", "Save it again."):
-        tensors |= {alias: tensors[key] for alias, key in fields.get("aliases", {}).items()}
-        return tensors | {key: tensors[key] for key in fields.get("buffers", ())}
+        tensors |= {alias: tensors[name] for alias, name in fields.get("aliases", {}).items()}
+        return tensors | {name: tensors[name] for name in fields.get("buffers", ())}
 
 
 def check_pretrained(folder: Path) -> None:
@@ -95,7 +114,7 @@ def check_pretrained(folder: Path) -> None:
         if settings := read_settings(folder, key):
             names = [name for name, saved in _checksums(settings.get("sha256")).items() if saved]
             files = [inside(within(folder, name)) for name in names if name != CONFIG]
-            check_files(folder, files, settings, key)
+            _check_files(folder, files, settings, key)
             _check_companions(folder, settings)
 
 
@@ -103,19 +122,27 @@ def weight_files(folder: Path) -> list[Path]:
     """List the one weights file of `folder`, or else its shards."""
     if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
         return [inside(folder / WEIGHTS)]
-    with wrap_errors(f"{folder / INDEX} is damaged", "Save the model again."):
-        names = sorted(set(json.loads(inside(folder / INDEX).read_bytes())["weight_map"].values()))
-    if outside := [name for name in names if Path(name).name != name]:
-        raise Error(
-            f"{folder / INDEX} names {outside[0]!r}, outside of its folder. Save the model again."
-        )
-    return [inside(folder / name) for name in names]
+    return [inside(folder / name) for name in shards_in(inside(folder / INDEX))]
+
+
+def shards_in(index: Path) -> list[str]:
+    """Name the files that an `index` of shards lists, and refuse any outside of its folder."""
+    with wrap_errors(f"{index} is damaged", "Save the model again."):
+        names = sorted(set(json.loads(index.read_bytes())["weight_map"].values()))
+    if outside := [name for name in names if Path(name).is_absolute() or ".." in Path(name).parts]:
+        raise Error(f"{index} names {outside[0]!r}, outside of its folder. Save the model again.")
+    return names
 
 
 def listed_files(folder: Path) -> Checksums:
     """Return the files that were saved beside the model in `folder`. Old saves list none."""
     listed = _checksums(read_settings(folder).get("files")) | _listed_in_weights(folder)
     return {name: saved for name, saved in listed.items() if name not in (MANIFEST, CONFIG)}
+
+
+def has_manifest(folder: Path) -> bool:
+    """Tell whether `folder` has a file with a manifest's name, whatever that holds."""
+    return any((folder / name).exists() for name in (PENDING, MANIFEST))
 
 
 def manifests_in(folder: Path) -> list[str]:
@@ -146,10 +173,8 @@ def _read_manifest(folder: Path) -> Manifest:
         for path, manifest in manifests.items():
             if manifest.sha256 == found:
                 listed = _listed_in_weights(folder)
-                if listed.pop(MANIFEST, None) not in (
-                    None,
-                    fields_checksum(json.loads(_text(path))),
-                ):
+                own = fields_checksum(json.loads(_text(path)))
+                if listed.pop(MANIFEST, None) not in (None, own):
                     raise _changed(path)
                 _check_listed(folder, listed)
                 return manifest
@@ -157,6 +182,30 @@ def _read_manifest(folder: Path) -> Manifest:
         f"{folder / WEIGHTS} is damaged, cut off or from another model: its checksum is not "
         "the manifest's. Copy or save the folder again."
     )
+
+
+def _check_files(
+    folder: Path, weights: Iterable[Path], settings: Mapping[str, Any], key: str
+) -> None:
+    """Compare `weights` and config.json with any checksums in `settings`, which are under `key`."""
+    if (version := settings.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+        raise Error(
+            f"The model has format version {version}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade wlra_compress."
+        )
+    if (saved := settings.get("sha256")) is None:
+        return
+    found = {}
+    with wrap_errors(f"Could not read {folder}", "Copy or save the folder again."):
+        if (config := read_config(folder, key)) is not None:
+            if config[key].get("sha256") != saved:
+                raise Error(f"{folder} was saved to while it was being loaded. Load it again.")
+            found[CONFIG] = config_checksum(config, key)
+        indices = [n for n in saved if ".index." in n and within(folder, n).exists()]
+        found |= {n: checksum(folder / n) for n in (*(file.name for file in weights), *indices)}
+        if changed := [name for name in found if saved.get(name, "") not in (found[name], None)]:
+            fix = f' If the change is meant, remove "sha256" from {CONFIG}.'
+            raise _changed(folder / changed[0], fix)
 
 
 def _check_companions(folder: Path, settings: Mapping[str, Any]) -> None:
@@ -168,18 +217,15 @@ def _check_listed(folder: Path, listed: Checksums) -> None:
     """An absent file passes, since a download may leave out those that it does not need."""
     with wrap_errors(f"Could not read {folder}", "Check that its files can be read."):
         for name, saved in listed.items():
-            if (
-                saved
-                and (path := within(folder, name)).exists()
-                and checksum(inside(path)) != saved
-            ):
+            path = within(folder, name)
+            if saved and path.exists() and checksum(inside(path)) != saved:
                 raise _changed(path)
 
 
-def _changed(path: Path) -> Error:
+def _changed(path: Path, other_fix: str = "") -> Error:
     return Error(
         f"{path} has changed since the model was saved: its checksum differs. "
-        "Copy or save the folder again."
+        f"Copy or save the folder again.{other_fix}"
     )
 
 

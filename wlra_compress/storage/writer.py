@@ -1,8 +1,9 @@
-"""Puts a model in the place of an older one: all of its files, and only files that we wrote."""
+"""Puts a model in the place of an older one, with all of its files or none."""
 
 import json
+import re
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.files import files_under, locked, within
-from wlra_compress.storage.config import TRANSFORMERS_KEY, read_settings, write_config
+from wlra_compress.storage.config import TRANSFORMERS_KEY, config_checksum, read_settings
 from wlra_compress.storage.folder import (
     CONFIG,
     INDEX,
@@ -31,6 +32,7 @@ from wlra_compress.storage.transaction import reading, writing
 _REPORTS = ("report.txt", "report.json", "accuracy.png")
 _UNCHECKED = ("generation_config.json", *_REPORTS)
 """The first is for users to edit, and no code reads the rest."""
+_SHARD = re.compile(r"-\d{5}-of-\d{5}|\.index|\.json|\.safetensors|\.bin")
 
 
 def write_model(
@@ -64,11 +66,38 @@ def write_model(
             staged, companions if config is None else companions | {CONFIG: None}
         )
         if config is not None:
-            write_config(staged, config, TRANSFORMERS_KEY, weights, companions)
-    # An abandoned job's files hold activations of the user's data. A live job has them locked.
-    if (unfinished := folder / UNFINISHED).is_dir():
-        with suppress(OSError), locked(unfinished, wait=False):
-            shutil.rmtree(unfinished)
+            _write_config(staged, config, TRANSFORMERS_KEY, weights, companions)
+    _remove_abandoned_job(folder)
+
+
+def write_pretrained(
+    folder: Path, write: Callable[[Path], None], key: str, settings: dict[str, Any]
+) -> bool:
+    """Replace the files in `folder` that a library's `write` makes in the folder that it is given.
+
+    Its config.json gets `settings` under `key`. As in that library, all other files stay. Return
+    False in a process that writes nothing, since it is not the main one.
+    """
+
+    def outdated(names: list[str]) -> list[str]:
+        """Name the weights that the new ones replace, in however many shards."""
+        stems = {_SHARD.sub("", name) for name in names if _is_weights(name)}
+        old = [name for name in _weights_in(folder) if _SHARD.sub("", name) in stems]
+        return old + manifests_in(folder) if WEIGHTS in old else old
+
+    with writing(folder, outdated) as staged:
+        write(staged)
+        if CONFIG not in (names := files_under(staged)):
+            return False
+        # Another variant of the weights shares the configuration.
+        earlier = read_settings(folder, key).get("sha256", {})
+        sums = {name: earlier.get(name) for name in _weights_in(folder) - set(outdated(names))}
+        sums |= {name: checksum(staged / name) for name in names if _is_weights(name)}
+        others = (name for name in names if name not in sums and name != CONFIG)
+        config = json.loads((staged / CONFIG).read_bytes()) | {key: settings}
+        _write_config(staged, config, key, sums, dict.fromkeys([*listed_files(folder), *others]))
+    _remove_abandoned_job(folder)
+    return True
 
 
 def write_whole(
@@ -116,3 +145,28 @@ def _check_ours(folder: Path, names: Collection[str]) -> None:
             raise Error(
                 f"{folder / name} is not ours to replace. Save to another folder, or move it."
             )
+
+
+def _write_config(
+    folder: Path, config: Mapping[str, Any], key: str, weights: Checksums, companions: Checksums
+) -> None:
+    """Write `config`, and put the checksums of all files and of itself among our settings."""
+    settings = config[key] | ({"files": companions} if companions else {})
+    config = {**config, key: settings}
+    settings["sha256"] = weights | {CONFIG: config_checksum(config, key)}
+    (folder / CONFIG).write_text(json.dumps(config, indent=2, sort_keys=True) + "\n")
+
+
+def _remove_abandoned_job(folder: Path) -> None:
+    """A streamed job's files hold activations of the user's data. A live job has them locked."""
+    if (unfinished := folder / UNFINISHED).is_dir():
+        with suppress(OSError), locked(unfinished, wait=False):
+            shutil.rmtree(unfinished)
+
+
+def _is_weights(name: str) -> bool:
+    return name.endswith((".safetensors", ".bin")) or ".index." in name
+
+
+def _weights_in(folder: Path) -> set[str]:
+    return {path.name for path in folder.iterdir() if _is_weights(path.name)}

@@ -17,14 +17,14 @@ from wlra_compress.calibration.running.batches import device_of
 from wlra_compress.errors import Error, warn, wrap_errors
 from wlra_compress.hosts import pretrained
 from wlra_compress.hosts.patching import relying_on, unsupported
-from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured
+from wlra_compress.hosts.transformers.models import SAFE_LOADING, configured, refuse_missing
 from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.surgery.swap import in_role_of, plain_name
-from wlra_compress.storage.config import check_files, read_config
-from wlra_compress.storage.folder import TensorFile
+from wlra_compress.storage.config import read_config
+from wlra_compress.storage.folder import TensorFile, version_of
 from wlra_compress.storage.manifest import FORMAT
-from wlra_compress.storage.reader import restored
+from wlra_compress.storage.reader import read_weights
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import set_attributes
 from wlra_compress.storage.transaction import reading
@@ -59,11 +59,9 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
         if not checkpoint_files:
             raise Error("A compressed model loads from files. For a state dict, use reshape_for.")
         self._files, settings = [*map(Path, checkpoint_files)], self.quantization_config.to_dict()
-        with reading(folder := self._files[0].parent), torch.device("cpu"):
-            check_files(folder, self._files, settings)
-            self._versions = [_version(file) for file in self._files]
-            stored = {key: tensor for file in self._files for key, tensor in _read(file).items()}
-            self._saved = _named_for(model, restored(stored, settings))
+        with reading(self._files[0].parent), torch.device("cpu"):
+            self._versions = [version_of(file) for file in self._files]
+            self._saved = _named_for(model, read_weights(self._files, settings, read_file=_read))
             self._reshaping = reshaping = Reshaping.of(model, self._saved)
         set_attributes(model, _named_for(model, settings.get("attributes", {})))
         reshaping.add_biases()
@@ -94,7 +92,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
     @relying_on("transformers")
     def _process_model_after_weight_loading(self, model: Any, **_: Any) -> Any:
         self._hidden.close()
-        if self._versions != [_version(file) for file in self._files]:
+        if self._versions != [version_of(file) for file in self._files]:
             folder = self._files[0].parent
             raise Error(f"{folder} was saved to while it was being loaded. Load it again.")
         reshaping, fresh = self._reshaping, set[Tensor]()
@@ -123,10 +121,7 @@ def load(folder: Path) -> nn.Module:
         kind, settings = configured(named)
         settings.quantization_config = config["quantization_config"]
         model, loading = kind.from_pretrained(folder, config=settings, **SAFE_LOADING)
-    if missing := loading["missing_keys"]:
-        raise Error(
-            f"{folder} has no tensor {min(missing)!r}, which would be random. Save the model again."
-        )
+    refuse_missing(str(folder), loading["missing_keys"])
     return model
 
 
@@ -135,10 +130,6 @@ def _read(path: Path) -> dict[str, Tensor]:
     file = TensorFile(path)
     codes = (key for key, tensor in file.meta.items() if tensor.dtype == torch.uint8)
     return load_file(path) | {key: file.read(key) for key in codes}
-
-
-def _version(file: Path) -> tuple[int, int] | None:
-    return (file.stat().st_ino, file.stat().st_mtime_ns) if file.exists() else None
 
 
 def _named_for(model: Any, saved: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -186,14 +186,19 @@ def load_pretrained(name: str, load_compressed: Callable[[str], Any]) -> Any:
             missing = {*loading["missing_keys"], *(key for key, *_ in loading["mismatched_keys"])}
         if adapter:
             missing -= adapter.merge_into(model)
-    if missing:
-        raise Error(
-            f"{name} has no weights for {', '.join(sorted(missing)[:5])}, which would be random."
-            " Pass a model that was saved whole."
-        )
+    refuse_missing(name, missing)
     record_ties(model)
     vars(model.config).pop(WEIGHTS_KEY, None)
     return model
+
+
+def refuse_missing(name: str, keys: Collection[str]) -> None:
+    """Refuse the model `name` if there are `keys` for which its files have no weights."""
+    if keys:
+        raise Error(
+            f"{name} has no weights for {', '.join(sorted(keys)[:5])}, which would be random."
+            " Pass a model that was saved whole."
+        )
 
 
 def record_ties(model: Any) -> None:

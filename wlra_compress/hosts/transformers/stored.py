@@ -1,7 +1,6 @@
 """A model of transformers whose weights stay in their files until some are asked for."""
 
 import copy
-import json
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -19,8 +18,10 @@ from wlra_compress.hosts.transformers.models import (
     WEIGHTS_KEY,
     pretrained_class,
     record_ties,
+    refuse_missing,
 )
 from wlra_compress.storage.folder import INDEX, WEIGHTS, TensorFile
+from wlra_compress.storage.reader import shards_in
 
 
 @dataclass
@@ -131,11 +132,8 @@ class StoredModel:
                     )
                 firsts[key] = first
         stored = {state[key] for key in firsts if key in state}
-        if missing := [key for key, each in self.model.named_parameters() if each not in stored]:
-            raise Error(
-                f"{self.name} has no weights for {', '.join(missing[:5])}, which would be random."
-                " Pass a model that was saved whole."
-            )
+        missing = [key for key, each in self.model.named_parameters() if each not in stored]
+        refuse_missing(self.name, missing)
         return firsts
 
 
@@ -161,7 +159,7 @@ def _weight_files(name: str, config: Any) -> list[Path]:
             )
         paths = [first]
         if first.suffix == ".json":
-            shards = sorted(set(json.loads(first.read_bytes())["weight_map"].values()))
+            shards = shards_in(first)
             if lacking := [shard for shard in shards if inside(shard) is None]:
                 raise Error(f"{name} lacks its shard {lacking[0]!r}. Download or copy it again.")
             paths = [*filter(None, map(inside, shards))]

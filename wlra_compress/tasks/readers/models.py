@@ -14,7 +14,7 @@ from wlra_compress.hosts.transformers.companions import PROCESSOR_FILES, Compani
 from wlra_compress.hosts.transformers.pictures import ImageProcessor
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.storage.checkpoint import load
-from wlra_compress.storage.folder import MANIFEST, PENDING
+from wlra_compress.storage.reader import has_manifest
 from wlra_compress.storage.reshaping import reshape_for
 from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.preprocessing import Pictures, Preprocessing
@@ -77,7 +77,7 @@ class NamedModel:
         known = self.remembered()
         if self.on_meta_device:
             return self._described(StoredModel(self.name).model.to("meta"), known)
-        if any((self.path / name).is_file() for name in (MANIFEST, PENDING)):
+        if has_manifest(self.path):
             model = None
             if (factory := self.factory or known.architecture) is not None:
                 model, usual = self._build(factory, known.outputs)
