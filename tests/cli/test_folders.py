@@ -111,6 +111,30 @@ def test_a_file_of_the_user_is_not_replaced(wlra, line, name, monkeypatch, no_lo
     assert path.read_text() == "mine"
 
 
+@pytest.mark.parametrize(
+    ("line", "names"),
+    [
+        ("sweep {} --rank 2 --method svd", ["sweep.csv", "sweep.html", "sweep.png"]),
+        ("approximate matrix.csv --rank 1", ["left.csv", "right.csv"]),
+    ],
+)
+def test_results_replace_only_what_the_command_wrote(wlra, mlp, line, names):
+    Path("matrix.csv").write_text("1,2,3\n2,4,7\n3,5,9\n")
+    line, paths = f"{line.format(mlp)} --out out", [Path("out", name) for name in names]
+    Path("out").mkdir()
+    for path in paths:
+        path.write_text("mine")
+    assert "is not ours" in wlra.refusal(line)
+    for path in paths:
+        assert path.read_text() == "mine"
+        path.unlink()
+    wlra.text(line)
+    paths[0].unlink()
+    wlra.text(line)
+    paths[0].write_text("edited")
+    assert f"{names[0]} is not ours" in wlra.refusal(line)
+
+
 def test_no_file_of_the_source_is_an_output(wlra):
     save_tiny("GPT2LMHeadModel")
     Path("link.onnx").symlink_to("tiny/model.safetensors")

@@ -1,5 +1,6 @@
 """Tables, arrays, pictures and checkpoints on the command line, and what a folder remembers."""
 
+import base64
 import json
 from html.parser import HTMLParser
 from pathlib import Path
@@ -253,9 +254,11 @@ def test_the_sweeps_page_stands_alone_and_keeps_names_as_text(wlra, mlp, blobs):
     page.handle_starttag, page.handle_data = lambda *tag: tags.append(tag), texts.append
     page.feed(Path("runs/sweep/sweep.html").read_text())
     names = [tag for tag, _ in tags]
-    assert (names.count("details"), names.count("polyline")) == (4, 3)
-    assert {"img", "script", "link"}.isdisjoint(names)
-    assert {"src", "href"}.isdisjoint(key for _, attributes in tags for key, _ in attributes)
+    assert (names.count("details"), names.count("img")) == (4, 1)
+    assert {"script", "link"}.isdisjoint(names)
+    (link,) = (text for _, pairs in tags for key, text in pairs if key in ("src", "href"))
+    plot = base64.b64decode(link.removeprefix("data:image/png;base64,"))
+    assert plot == Path("runs/sweep/sweep.png").read_bytes()
     assert {name, f"{trap}0"} <= set(texts)
     assert all(f"{score['bytes']:,} bytes" in "".join(texts) for score in scores)
 

@@ -33,13 +33,13 @@ def approximate(
     wlra approximate data.csv --uncertainty errors.csv --rank 5
     """
     from wlra_compress import lowrank
-    from wlra_compress.storage.transaction import reading, writing
+    from wlra_compress.storage.transaction import check_results, writing_results
     from wlra_compress.tasks.readers.matrix_files import MatrixFiles, in_dialect
 
     files = MatrixFiles(file, **vars(weighing))
     paths = [out / "left.csv", out / "right.csv"]
-    with reading(out):
-        check_outputs(paths, *files.paths)
+    check_outputs(paths, *files.paths)
+    check_results(out, [path.name for path in paths])
     matrix = files.read()
     values, weights, sheet = matrix.values, matrix.known_weights(), matrix.sheet
     with warnings.catch_warnings(record=True) as caught:
@@ -53,7 +53,7 @@ def approximate(
     left = [*(column.cells for column in labels), *fit.left.T]
     left_header = [*(column.name for column in labels), *names] if header else None
     right = [names, *fit.right.T] if header else list(fit.right.T)
-    with writing(out) as staged:
+    with writing_results(out) as staged:
         in_dialect(sheet, left_header, left).write(staged / "left.csv")
         in_dialect(sheet, ["", *header] if header else None, right).write(staged / "right.csv")
     rms = loss / max(1, known) ** 0.5

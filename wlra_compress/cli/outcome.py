@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from wlra_compress.errors import Error, wrap_errors
+from wlra_compress.errors import wrap_errors
 from wlra_compress.files import check_not_input, write_text
 from wlra_compress.text import wrapped
 
@@ -42,16 +42,10 @@ def print_notes(notes: Iterable[str]) -> None:
 
 
 def check_outputs(paths: Sequence[Path], *inputs: str | Path) -> None:
-    """Refuse the `paths` that a command writes together, if one is among its `inputs`.
-
-    A command leaves all of its files or none, so if only some are there, they are the user's.
-    """
+    """Refuse `paths` that cannot be written, or that are among the command's `inputs`."""
     for path in paths:
         check_writable(path.parent)
         check_not_input(path, *inputs)
-    found = [path for path in paths if path.exists()]
-    if 0 < len(found) < len(paths):
-        raise Error(f"{found[0]} is not ours to replace. Pass another --out, or move it.")
 
 
 def check_writable(folder: Path) -> None:

@@ -21,14 +21,15 @@ from wlra_compress.files import (
     within,
     writing_errors,
 )
+from wlra_compress.storage.folder import checksum
 
 _COMMIT, _REMOVALS = ".wlra-commit", ".wlra-remove.json"
+_RESULTS = "wlra-files.json"
+"""Holds the checksum of each result that is no model, such as a sweep's table."""
 
 
 @contextmanager
-def writing(
-    folder: Path, outdated: Callable[[list[str]], Iterable[str]] = lambda _: ()
-) -> Iterator[Path]:
+def writing(folder: Path, outdated: Callable[[list[str]], Iterable[str]]) -> Iterator[Path]:
     """Yield an empty folder, whose files go into `folder` if the block succeeds.
 
     `outdated` is called under the lock, with the names of the new files. It names the files to
@@ -52,6 +53,39 @@ def writing(
             sync_folder(staged)
             move(staged, folder / _COMMIT)
             _complete(folder)
+
+
+@contextmanager
+def writing_results(folder: Path) -> Iterator[Path]:
+    """As `writing`, for files that are no model. They replace only what it wrote earlier."""
+
+    def outdated(names: list[str]) -> list[str]:
+        _check_results(folder, names)
+        return []
+
+    with writing(folder, outdated) as staged:
+        yield staged
+        sums = {name: checksum(staged / name) for name in files_under(staged)}
+        (staged / _RESULTS).write_text(json.dumps(_results_in(folder) | sums, indent=1) + "\n")
+
+
+def check_results(folder: Path, names: Iterable[str]) -> None:
+    """Refuse a `folder` in which `writing_results` would refuse to write the files `names`."""
+    with reading(folder):
+        _check_results(folder, names)
+
+
+def _check_results(folder: Path, names: Iterable[str]) -> None:
+    ours = _results_in(folder)
+    for path in (folder / name for name in names if name != _RESULTS):
+        if path.exists() and not (path.is_file() and checksum(path) == ours.get(path.name)):
+            raise Error(f"{path} is not ours to replace, or was edited. Move it, or change `out`.")
+
+
+def _results_in(folder: Path) -> dict[str, str]:
+    with suppress(OSError, ValueError, TypeError):
+        return dict(json.loads((folder / _RESULTS).read_bytes()))
+    return {}
 
 
 @contextmanager
