@@ -1,4 +1,4 @@
-"""Times deployed models and `compress` itself, as ratios in one run, with quality beside each.
+"""Times deployed models and streaming, as ratios in one run, with quality beside each.
 
 Compressed models are kept in --cache, and `prepare` only makes them. The sections need the extras
 hf, onnx, peers and llama, and `generate` needs llama.cpp's programs on the PATH.
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from model_speed import compressing, encoders, exported, generation, products, startup, streaming
+from model_speed import encoders, exported, generation, products, startup, streaming
 from model_speed.cache import MODELS, Cache
 from result_tables import Tables, add_results_flag, publish
 
@@ -23,7 +23,7 @@ DEPLOYED: dict[str, Callable[[Cache], Tables]] = {
     "onnx-generate": exported.generate,
 }
 STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}
-SECTIONS = ("prepare", "products", *DEPLOYED, "sooner", *STREAMED)
+SECTIONS = ("prepare", "products", *DEPLOYED, *STREAMED)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -32,7 +32,6 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--data-dir", type=Path, required=True, help="holds sst2/ and so on")
     parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--baseline", type=Path, help="a checkout for `sooner` to compare with")
     add_results_flag(parser)
     options = parser.parse_args(arguments)
     cache = Cache(*(folders := (options.data_dir, options.cache)), options.models)
@@ -43,9 +42,6 @@ def main(arguments: list[str] | None = None) -> None:
                 cache.open(name)
         elif section == "products":
             tables = products.one_row() | products.many_rows()
-        elif section == "sooner":
-            names = [name for name in options.models if name in compressing.SHRINK]
-            tables = compressing.sooner(*folders, names, options.baseline)
         else:
             tables = (
                 STREAMED[section](*folders) if section in STREAMED else DEPLOYED[section](cache)
