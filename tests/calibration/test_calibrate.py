@@ -192,16 +192,19 @@ def test_nan_is_reported_with_its_layer_and_batch():
         wlra.calibrate(mlp(), batched(inputs, labels))
 
 
-def test_a_spool_gives_back_from_disk_what_it_took(monkeypatch):
+def test_a_cache_gives_back_from_disk_what_it_took_and_leaves_no_file(monkeypatch, tmp_path):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
     dtypes = torch.float32, torch.bfloat16, torch.bool, torch.int64
     items = [{"x": torch.randn(4, 5).to(d).T, "rest": (torch.tensor(2.0), 7)} for d in dtypes]
     items.append([torch.empty(0, 3), torch.eye(3)[:1, 2], torch.eye(3).to_sparse()])
+    items += [torch.randn(9, dtype=torch.complex128), torch.randn(2, 3, 40).permute(1, 2, 0)]
     kept = tensor_cache.TensorCache()
     for item in items:
         kept.append(item)
     for _ in range(2):
         torch.testing.assert_close(list(kept), items, rtol=0, atol=0)
+    assert list(kept)[-1].stride() == items[-1].stride() and not list(tmp_path.iterdir())
 
 
 def test_examples_get_their_own_noise_whichever_input_comes_first():

@@ -1,7 +1,6 @@
 """The refit's passes go on from where they stopped. Starting each afresh is the oracle."""
 
 import errno
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -101,12 +100,12 @@ def test_the_report_says_when_the_refit_could_not_resume(wire, restarts):
 
 
 def test_a_full_disk_is_an_error_and_no_reason_to_restart(monkeypatch):
-    def full():
+    def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(tensor_cache, "MEMORY_BYTES", 100)
     monkeypatch.setattr(drift, "TensorCache", lambda _: tensor_cache.TensorCache())
-    monkeypatch.setattr(tensor_cache, "tempfile", SimpleNamespace(TemporaryFile=full))
+    monkeypatch.setattr("wlra_compress.tensor_files.save_file", full)
     with pytest.raises(wlra.Error, match=r"No space left on device.*TMPDIR"):
         wlra.compress(residual_net(), examples(160)[0].split(32), rank=3, held_out=False)
 

@@ -11,7 +11,7 @@ import wlra_compress as wlra
 from tests.models import mlp
 from tests.pipeline.streaming.stored import batches, saved
 from wlra_compress.files import check_not_input, files_under
-from wlra_compress.storage.folder import TensorFile
+from wlra_compress.tensor_files import TensorFile
 
 TEMPLATE = "additional_chat_templates/tool_use.jinja"
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="needs links and sparse files")

@@ -40,8 +40,8 @@ def inspect(
 def _tensors_in(path: Path) -> "dict[str, Tensor]":
     """A safetensors file gives meta tensors, unless its size in memory takes decoding."""
     from wlra_compress.layers.coding.state import is_coded
-    from wlra_compress.storage.folder import TensorFile
     from wlra_compress.tasks.readers.state_dicts import read_state_dict
+    from wlra_compress.tensor_files import TensorFile
 
     if path.suffix != ".safetensors":
         return read_state_dict(path)

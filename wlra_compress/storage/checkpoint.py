@@ -23,7 +23,7 @@ from wlra_compress.layers.surgery.unfusing import find_saved_unfused, unfused
 from wlra_compress.layers.unfused import Unfused
 from wlra_compress.storage import architectures, hub, state
 from wlra_compress.storage.config import TRANSFORMERS_KEY, read_config, settings_of
-from wlra_compress.storage.folder import WEIGHTS, TensorFile, checksum
+from wlra_compress.storage.folder import WEIGHTS, checksum
 from wlra_compress.storage.manifest import (
     FORMAT,
     FORMAT_VERSION,
@@ -36,6 +36,7 @@ from wlra_compress.storage.reader import SavedModel, listed_files
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.transaction import reading
 from wlra_compress.storage.writer import write_model, write_whole
+from wlra_compress.tensor_files import TensorFile
 from wlra_compress.version import __version__
 
 _MAX_COMPUTED = 2**28

@@ -33,13 +33,13 @@ from wlra_compress.storage.folder import (
     UNFINISHED,
     WEIGHTS,
     Checksums,
-    TensorFile,
     checksum,
     fields_checksum,
     inside,
 )
 from wlra_compress.storage.manifest import FORMAT_VERSION, MAX_BYTES, Manifest, is_ours, parse
 from wlra_compress.storage.transaction import reading
+from wlra_compress.tensor_files import TensorFile
 
 FILES_KEY = "wlra_files"
 """The key in the header of the weights file that lists the files which were saved with it."""

@@ -23,11 +23,11 @@ from wlra_compress.storage.folder import (
     Checksums,
     checksum,
     fields_checksum,
-    write_tensors,
 )
 from wlra_compress.storage.manifest import Manifest
 from wlra_compress.storage.reader import FILES_KEY, listed_files, manifests_in
 from wlra_compress.storage.transaction import reading, writing
+from wlra_compress.tensor_files import write_tensors
 
 _REPORTS = ("report.txt", "report.json", "accuracy.png")
 _UNCHECKED = ("generation_config.json", *_REPORTS)
@@ -106,7 +106,7 @@ def write_whole(
     """Write `tensors` as one file and `manifest` into `staged`, and cover the `listed` files."""
     fields = json.loads(manifest.model_dump_json(exclude_defaults=True))
     listing = json.dumps(listed | {MANIFEST: fields_checksum(fields)}, sort_keys=True)
-    write_tensors(staged / WEIGHTS, tensors, {"format": "pt", FILES_KEY: listing})
+    write_tensors(staged / WEIGHTS, tensors, **{FILES_KEY: listing})
     fields["sha256"] = checksum(staged / WEIGHTS)
     (staged / MANIFEST).write_text(json.dumps(fields, indent=1) + "\n")
     return {WEIGHTS: fields["sha256"]}

@@ -1,32 +1,27 @@
-"""A list of tensors that goes on in a temporary file, so that memory stays flat."""
+"""A list of tensors that goes on in temporary files, so that memory stays flat."""
 
-import tempfile
-import weakref
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cached_property
-from io import BufferedRandom
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from wlra_compress.errors import wrap_errors
+from wlra_compress.tensor_files import can_write, temporary_file
 
 MEMORY_BYTES = 32 * 2**20
+_GROWTH = 32
+"""A new file takes one part in so many of all bytes or more, which keeps the open files few."""
 
 
 @dataclass(frozen=True)
-class _Stored:
-    offset: int
-    shape: torch.Size
-    dtype: torch.dtype
-    layout: torch.layout
+class _Written:
+    key: str
     device: torch.device
     order: list[int]
-    """The axes from the slowest in memory to the fastest. `shape` is in this order."""
+    """The axes from the slowest in memory to the fastest, which is their order in the file."""
 
 
 class TensorCache:
@@ -37,65 +32,49 @@ class TensorCache:
 
     def __init__(self, capacity: int = 0) -> None:
         self._capacity = max(capacity, MEMORY_BYTES)
-        self._written: list[Any] = []
+        self._written: list[tuple[Any, Any]] = []
+        """Pairs of a file's reader and an item."""
         self._held: list[Any] = []
-        self._held_bytes = 0
+        self._held_bytes = self._written_bytes = 0
 
     def __len__(self) -> int:
         return len(self._written) + len(self._held)
 
     def __iter__(self) -> Iterator[Any]:
-        for item in self._written:
-            yield tree_map_only(_Stored, self._read, item)
-        for item in self._held:
-            yield tree_map_only(Tensor, self._copy, item)
+        for file, item in [*self._written, *((None, item) for item in self._held)]:
+            yield tree_map_only((Tensor, _Written), partial(_fresh, file), item)
 
     def append(self, item: Any) -> None:
+        """Add a copy of `item`: a tensor, or lists, tuples and dicts that hold some."""
         self._held.append(tree_map_only(Tensor, self._hold, item))
-        if self._held_bytes > self._capacity:
-            self._written += tree_map_only(Tensor, self._write, self._held)
-            self._held, self._held_bytes = [], 0
-
-    @cached_property
-    def _file(self) -> BufferedRandom:
-        file = tempfile.TemporaryFile()  # noqa: SIM115
-        weakref.finalize(self, file.close)
-        return file
-
-    def _copy(self, tensor: Tensor) -> Tensor:
-        return tensor.detach().clone()
+        if self._held_bytes > max(self._capacity, self._written_bytes // _GROWTH):
+            self._write()
 
     def _hold(self, tensor: Tensor) -> Tensor:
-        self._held_bytes += tensor.numel() * tensor.element_size()
-        return self._copy(tensor)
+        self._held_bytes += tensor.nbytes if can_write(tensor) else 0
+        return tensor.detach().clone()
 
-    def _write(self, tensor: Tensor) -> _Stored:
-        dense = tensor.to_dense()
-        strides = dense.stride()
-        order = sorted(range(dense.ndim), key=lambda axis: -strides[axis])
-        dense = dense.permute(order).cpu().contiguous()
-        with _disk():
-            kind = dense.shape, dense.dtype, tensor.layout, tensor.device
-            stored = _Stored(self._file.seek(0, 2), *kind, order)
-            self._file.write(_bytes_of(dense))
-        return stored
+    def _write(self) -> None:
+        tensors: dict[str, Tensor] = {}
 
-    def _read(self, stored: _Stored) -> Tensor:
-        tensor = torch.empty(stored.shape, dtype=stored.dtype, device="cpu")
-        with _disk():
-            self._file.seek(stored.offset)
-            self._file.readinto(_bytes_of(tensor))
-        tensor = tensor.to(stored.device).permute([*map(stored.order.index, range(tensor.ndim))])
-        return tensor if stored.layout is torch.strided else tensor.to_sparse(layout=stored.layout)
+        def take(tensor: Tensor) -> Tensor | _Written:
+            if not can_write(tensor):
+                return tensor
+            order = sorted(range(tensor.ndim), key=lambda axis: -tensor.stride()[axis])
+            tensors[key := str(len(tensors))] = tensor.permute(order)
+            return _Written(key, tensor.device, order)
+
+        items = tree_map_only(Tensor, take, self._held)
+        file = temporary_file(tensors)
+        self._written += [(file, item) for item in items]
+        self._written_bytes += self._held_bytes
+        self._held, self._held_bytes = [], 0
 
 
-def _bytes_of(tensor: Tensor) -> memoryview:
-    # A view of one element may keep any stride, so the strides are given anew.
-    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy().data
-
-
-def _disk() -> AbstractContextManager[None]:
-    return wrap_errors(
-        "Could not keep the calibration data in a temporary file",
-        "Pass fewer batches, or point TMPDIR at a folder with more space.",
-    )
+def _fresh(file: Any, kept: Tensor | _Written) -> Tensor:
+    if isinstance(kept, Tensor):
+        return kept.clone()
+    with torch.device("cpu"):
+        tensor = file.get_tensor(kept.key)
+    # The reader's own memory is not aligned as torch's is, and cannot be resized.
+    return tensor.to(kept.device, copy=True).permute([*map(kept.order.index, range(tensor.ndim))])

@@ -22,12 +22,12 @@ from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.surgery.swap import in_role_of, plain_name
 from wlra_compress.storage.config import read_config
-from wlra_compress.storage.folder import TensorFile, version_of
 from wlra_compress.storage.manifest import FORMAT
 from wlra_compress.storage.reader import read_weights
 from wlra_compress.storage.reshaping import Reshaping
 from wlra_compress.storage.state import set_attributes
 from wlra_compress.storage.transaction import reading
+from wlra_compress.tensor_files import TensorFile, version_of
 
 _STEPS = ("_process_model_before_weight_loading", "_process_model_after_weight_loading")
 

@@ -20,8 +20,9 @@ from wlra_compress.hosts.transformers.models import (
     record_ties,
     refuse_missing,
 )
-from wlra_compress.storage.folder import INDEX, WEIGHTS, TensorFile
+from wlra_compress.storage.folder import INDEX, WEIGHTS
 from wlra_compress.storage.reader import shards_in
+from wlra_compress.tensor_files import TensorFile
 
 
 @dataclass

@@ -1,8 +1,6 @@
-"""Shows a model that `fully_shard` has sharded as a whole one, whose weights are in a file."""
+"""Shows a model that `fully_shard` has sharded as a whole one, whose weights are in files."""
 
-import mmap
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -10,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.errors import Error, warn, wrap_errors
+from wlra_compress.errors import Error, warn
 from wlra_compress.layers.hooks import HOOK_TABLES
 from wlra_compress.layers.matrices import QuantizedMatrix
 from wlra_compress.layers.surgery.swap import in_role_of, refill
+from wlra_compress.tensor_files import temporary_file
 
 _HOOKS = ("_state_dict_pre_hooks", "_load_state_dict_pre_hooks", "_load_state_dict_post_hooks")
 _MARKS = ("__composable_api_state_key", "_is_fsdp_managed_module", "_fsdp_use_orig_params")
-_ALIGNMENT = 64
 _ROOMY = 4
 """The whole model is put on a GPU that has so many times its size free."""
 _CPU = torch.device("cpu")
@@ -38,8 +36,8 @@ def refuse_sharded(model: nn.Module, what: str, fix: str = "") -> None:
 class Unsharded:
     """The tensors that `model` has without FSDP2. Other models need none.
 
-    All processes must make one together. Weights are gathered one at a time, and go to a temporary
-    file, which the system pages in and out. With `keep=False`, this process joins the all-gather
+    All processes must make one together. Weights are gathered one at a time, and go to temporary
+    files, which the system pages in and out. With `keep=False`, this process joins the all-gather
     but stores nothing. With `on_device`, the weights stay on a GPU that has room for them.
     """
 
@@ -59,7 +57,7 @@ class Unsharded:
             for _ in gathered:
                 pass
             return
-        tensors = _in_a_file(gathered) if self._device == _CPU else list(gathered)
+        tensors = _in_files(gathered) if self._device == _CPU else list(gathered)
         wholes = {old: in_role_of(old, new) for old, new in zip(shards, tensors, strict=True)}
         for module, name, old in places:
             if old in wholes:
@@ -131,29 +129,13 @@ def _gathered(shard: Any) -> Tensor:
     return shard.detach().to(shard.device_mesh.device_type).full_tensor()
 
 
-def _in_a_file(tensors: Iterator[Tensor]) -> list[Tensor]:
-    spans = []
-    what, fix = "Could not gather the weights in a temporary file", "Point TMPDIR at more space."
+def _in_files(tensors: Iterator[Tensor]) -> list[Tensor]:
     try:
-        with wrap_errors(what, fix), tempfile.TemporaryFile() as file:
-            for tensor in tensors:
-                spans.append((file.tell(), tensor.nbytes, tensor.dtype, tensor.shape))
-                file.write(tensor.cpu().flatten().view(torch.uint8).numpy().data)
-                file.write(bytes(_ALIGNMENT - file.tell() % _ALIGNMENT))
-            file.flush()
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        return [temporary_file({"": tensor}, mapped=True).get_tensor("") for tensor in tensors]
     finally:
         # After a failure here, the other processes still wait for this one's shards.
         for _ in tensors:
             pass
-    return [
-        torch.frombuffer(mapped, dtype=torch.uint8, count=size, offset=start)
-        .view(dtype)
-        .view(shape)
-        if size
-        else torch.empty(shape, dtype=dtype, device=_CPU)
-        for start, size, dtype, shape in spans
-    ]
 
 
 def _unhook(module: nn.Module, undo: ExitStack) -> None:

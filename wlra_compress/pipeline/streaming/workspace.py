@@ -16,13 +16,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import save_file
 from torch import Tensor
 
 from wlra_compress.distributed import Communicator, Tensors
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import locked, move, settle
-from wlra_compress.storage.folder import TensorFile, apart, checksum, fields_checksum
+from wlra_compress.storage.folder import checksum, fields_checksum
+from wlra_compress.tensor_files import TensorFile, write_tensors
 
 _GIVEN, _SEAL = "given.json", ".sha256"
 
@@ -104,11 +104,8 @@ class Workspace:
         return path
 
     def write(self, name: str, batch: int | None, tensors: Mapping[str, Tensor]) -> None:
-        def save(path: Path) -> None:
-            plain = apart({key: tensor.detach().cpu() for key, tensor in tensors.items()})
-            save_file(plain, path, {"format": "pt"})
-
-        self.write_with(name, batch, save)
+        """Store `tensors` under `name`, for one `batch` as in `path`."""
+        self.write_with(name, batch, lambda path: write_tensors(path, tensors))
 
     def write_with(self, name: str, batch: int | None, save: Callable[[Path], None]) -> None:
         """Have `save` write a file. Only process 0 writes those that all share."""
