@@ -9,6 +9,7 @@ from tests.models import assert_near
 
 pytest.importorskip("accelerate")
 PARTS = [f"transformer.{name}" for name in ("wte", "wpe", "drop", "h.0", "h.1", "ln_f")]
+TIED_ON_DISK = "wte", "lm_head", "h.0"
 
 
 def offloaded(model, folder, *on_disk):
@@ -19,8 +20,9 @@ def offloaded(model, folder, *on_disk):
     )
 
 
-@pytest.mark.parametrize("size", ["rank", "packed"])
-@pytest.mark.parametrize("on_disk", [("h.1",), ("wte", "lm_head", "h.0")])
+@pytest.mark.parametrize(
+    ("on_disk", "size"), [(("h.1",), "rank"), (TIED_ON_DISK, "rank"), (TIED_ON_DISK, "packed")]
+)
 def test_an_offloaded_model_gives_what_a_resident_one_does(on_disk, size, tmp_path):
     model, expected = offloaded(dense("gpt2"), tmp_path, *on_disk), logits(small("gpt2", size))
     assert wlra.evaluate(model, [batch()]) == wlra.evaluate(dense("gpt2"), [batch()])

@@ -111,7 +111,9 @@ def test_another_librarys_quantization_is_counted_and_not_saved(tmp_path):
 def test_an_adapter_never_lands_on_the_dense_model(size, tmp_path):
     load = hf.AutoModelForCausalLM.from_pretrained
     dense("llama").save_pretrained(tmp_path / "dense")
-    model = wlra.compress(load(tmp_path / "dense"), [batch()], **SIZES[size]).model
+    state = small("llama", size).state_dict()
+    model = wlra.reshape_for(load(tmp_path / "dense"), state)
+    model.load_state_dict(state)
     model.save_pretrained(tmp_path / "small")
     never_loaded = copy.deepcopy(model)
     model.add_adapter(LoraConfig(**LORA))
@@ -182,7 +184,7 @@ def test_code_that_reads_only_the_weight_loses_no_bias():
         assert_near(nn.Parameter(layer.weight.data), layer.to_dense())
 
 
-@both_sizes
+@pytest.mark.parametrize("size", ["rank", "coded"])
 def test_a_model_that_rescales_its_weights_once_is_not_rescaled_again(size, tmp_path):
     sizes = {"vocab_size": 96, "hidden_size": 32, "num_hidden_layers": 2, "context_length": 32}
     model, ids = (

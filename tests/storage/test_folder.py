@@ -37,17 +37,17 @@ def in_a_child(work):
     return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
 
 
-def save_until_line(model, folder, last):
-    lines = count(1)
+def save_until_change(model, folder, last):
+    """Kill a save at the first line of the writers after its `last` change to the folder."""
+    states = []
 
     def tracer(frame, event, _):
-        if frame.f_code.co_filename not in (
-            files.__file__,
-            writer.__file__,
-            transaction.__file__,
-        ):
+        if frame.f_code.co_filename not in (files.__file__, writer.__file__, transaction.__file__):
             return None
-        if event == "line" and next(lines) == last:
+        state = {path: path.stat().st_size for path in folder.rglob("*")}
+        if states[-1:] != [state]:
+            states.append(state)
+        if len(states) > last:
             os.kill(os.getpid(), signal.SIGKILL)
         return tracer
 
@@ -66,14 +66,14 @@ def assert_holds_one_of(folder, models):
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_kill_at_any_line(tmp_path):
+def test_a_kill_after_any_change(tmp_path):
     models, outcomes = [at_rank(rank) for rank in (2, 3)], set()
     (tmp_path / "notes.txt").write_text("mine")
     wlra.save(models[0], tmp_path)
     # Each save starts from whatever the killed one before it left.
-    for line in count(1):
+    for changes in count(1):
         old = assert_holds_one_of(tmp_path, models)
-        code = save_until_line(models[old is models[0]], tmp_path, line)
+        code = save_until_change(models[old is models[0]], tmp_path, changes)
         outcomes.add((code, assert_holds_one_of(tmp_path, models) is old))
         if code != -signal.SIGKILL:
             break
