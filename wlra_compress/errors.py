@@ -25,7 +25,8 @@ Speller: TypeAlias = Callable[[str, str | None], str]
 """Writes an option from its name and its value: None for the bare name, "" for any value."""
 
 _EXTRAS = {"matplotlib": "demo", "scipy": "demo", "sklearn": "demo", "transformers": "hf"}
-_EXTRAS |= {"timm": "vision", "torchvision": "vision", "pyarrow": "parquet"}
+_EXTRAS |= {"timm": "vision", "torchvision": "vision", "pyarrow": "parquet", "openpyxl": "excel"}
+_EXTRAS |= dict.fromkeys(("onnx", "onnx_ir", "onnxscript", "onnxruntime"), "onnx")
 _OPTION = re.compile(r"`([\w' ]+)(?:=([^`]*))?`")
 _TORCH_CAUSES: dict[str, Cause] = {
     "out of memory": "out of memory",

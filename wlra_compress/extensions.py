@@ -23,6 +23,6 @@ FUSIONS: dict[type[nn.Module], Callable[[], nn.Module]] = {}
 COLLATORS: list[Callable[[Any], Callable[..., Any] | None]] = []
 """Each returns collate(rows, wanted columns) for data that is a table of its library's."""
 WRAPPING_PACKAGES: set[str] = set()
-"""Those whose modules may wrap a model, and pass all arguments on to it."""
+"""The packages whose modules may wrap a model, and pass all arguments on to it."""
 GENERATORS: list[Callable[[nn.Module, Any, int], list[tuple[str, str]]]] = []
 """Each returns some (input, generated output) texts for a batch, if it knows the model's kind."""

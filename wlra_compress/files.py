@@ -19,9 +19,9 @@ _UNSUPPORTED = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EACCES, errno.E
 _UNSUPPORTED |= {errno.ENOLCK}
 _SCRATCH = ".wlra-partial-"
 _EXPORTS = (".gguf", ".onnx")
-"""No job reads such a file from a folder."""
+"""The suffixes of files that no job reads from an input folder, so that they may be replaced."""
 _RESULTS = (".csv", ".tsv", ".parquet", ".html", ".png")
-"""These may be data, but they are no part of a model."""
+"""The suffixes of files that a folder of data may need, and a model's folder does not."""
 _MACHINE = hashlib.sha256(platform.node().encode()).hexdigest()[:4]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch.distributed as dist
 from tqdm.auto import tqdm
@@ -38,9 +38,9 @@ class Steps:
     def __init__(self, sizes: Mapping[str, float] | None = None, show: bool = False) -> None:
         self._sizes, hidden = sizes or {}, None if show and _is_first() else True
         layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-        total = sum(self._sizes.values())
-        self._bar: Any = tqdm(
-            total=total, bar_format=layout, disable=hidden, leave=False, smoothing=0
+        self._total = sum(self._sizes.values())
+        self._bar = tqdm(
+            total=self._total, bar_format=layout, disable=hidden, leave=False, smoothing=0
         )
 
     def __enter__(self) -> "Steps":
@@ -57,7 +57,7 @@ class Steps:
         size = self._sizes.get(name, 0)
         if not self._bar.disable:
             self._bar.initial += size * skipped
-            self._bar.update(min(size, self._bar.total - self._bar.n))
+            self._bar.update(min(size, self._total - self._bar.n))
 
 
 def _is_first() -> bool:

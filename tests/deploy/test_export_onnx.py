@@ -14,7 +14,7 @@ from wlra_compress.deploy import evidence
 from wlra_compress.deploy.onnx import choice as onnx_choice
 from wlra_compress.deploy.onnx import files as onnx_files
 from wlra_compress.deploy.onnx import tables as onnx_tables
-from wlra_compress.deploy.onnx.tracing import Session
+from wlra_compress.deploy.onnx.files import Session
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")

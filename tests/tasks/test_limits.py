@@ -16,15 +16,16 @@ CAPPED = """
 import json, resource, sys
 from pathlib import Path
 from wlra_compress import Error
+from wlra_compress.recipe import load_dataset
 from wlra_compress.tasks.config import read_recipe
 from wlra_compress.tasks.datasets.idx import read_idx
 from wlra_compress.tasks.datasets.norb import read_matrix
-from wlra_compress.tasks.datasets.npz import read_npz
 from wlra_compress.tasks.readers.state_dicts import read_state_dict
 from tests.tasks.reading import read_examples
 
 readers = {".yaml": read_recipe, ".idx": lambda path: read_idx(path, 3), ".mat": read_matrix,
-           ".npz": read_npz, ".pt": read_state_dict, ".txt": read_examples}
+           ".npz": lambda path: load_dataset(str(path)), ".pt": read_state_dict,
+           ".txt": read_examples}
 memory = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize() + 100 * 2**20
 seconds = int(sum(resource.getrusage(resource.RUSAGE_SELF)[:2])) + 20
 resource.setrlimit(resource.RLIMIT_AS, (memory, memory))

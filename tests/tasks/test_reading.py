@@ -19,7 +19,7 @@ from wlra_compress.tasks.labels import Request
 from wlra_compress.tasks.tabular.cells import parsed, value
 from wlra_compress.tasks.tabular.columns import Choices
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Layout
+from wlra_compress.tasks.tabular.table import TableHints
 
 FRUIT = pd.DataFrame(
     {
@@ -90,7 +90,7 @@ def test_typed_numbers_ignore_the_decimal_comma_of_text(name, tmp_path):
     frame = pd.DataFrame({"typed": [1.125, 2.5, 3.375], "text": ["1,5", "2,25", "0,5"]})
     writers = {"a.parquet": frame.to_parquet, "a.xlsx": lambda n: frame.to_excel(n, index=False)}
     writers.get(name, lambda name: frame.to_json(name, orient="records"))(name)
-    columns = read_table(tmp_path / name, Layout()).every
+    columns = read_table(tmp_path / name, TableHints()).every
     assert [c.values().tolist() for c in columns] == [[1.125, 2.5, 3.375], [1.5, 2.25, 0.5]]
 
 
@@ -133,7 +133,7 @@ def test_an_empty_label_column_makes_no_other_the_label(read, name):
     ],
 )
 def test_a_header_of_two_rows_keeps_its_names(write, header, names):
-    table = read_table(write(f"{header}\n{FRUIT.to_csv(index=False, header=False)}"), Layout())
+    table = read_table(write(f"{header}\n{FRUIT.to_csv(index=False, header=False)}"), TableHints())
     assert ([column.name for column in table.every], len(table.lines)) == (names, 24)
 
 
@@ -164,7 +164,7 @@ def test_a_table_of_many_chunks_is_read_whole(write, sep):
     body = frame.to_csv(
         index=False, sep=sep, decimal="," if sep == ";" else ".", columns=[*"abc", "word"]
     )
-    table = read_table(write(f"Survey\n{body}Total{sep * 3}\n\nSource: none\n"), Layout())
+    table = read_table(write(f"Survey\n{body}Total{sep * 3}\n\nSource: none\n"), TableHints())
     np.testing.assert_array_equal(np.array([c.values() for c in table.every[:3]]).T, numbers[:, :3])
     assert (list(table.every[3].cells), table.lines[-1]) == (frame.word.tolist(), 9003)
 

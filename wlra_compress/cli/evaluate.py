@@ -129,12 +129,14 @@ def _time_exported(
     task: "Task", model: "nn.Module", example: Any, path: Path
 ) -> tuple[str, list[dict[str, Any]]]:
     """Time the export of `model` in onnxruntime, beside the task's model if that is dense."""
-    from wlra_compress.deploy.onnx.exporting import load_onnx_host
+    from wlra_compress.deploy.onnx.exporting import require_onnx
     from wlra_compress.layers.compressed import compressed_layers
     from wlra_compress.tasks.exporting import with_embeddings
 
+    require_onnx()
+    from wlra_compress.deploy.onnx.baselines import compare
+
     dense = None if compressed_layers(task.model) else task.model
-    compare = load_onnx_host("baselines").compare
     timings, size = compare(path, model, dense, example, with_embeddings(task.pooling))
     first = timings[0]
     rows = [

@@ -38,7 +38,7 @@ def inspect(
 
 
 def _tensors_in(path: Path) -> "dict[str, Tensor]":
-    """A safetensors file gives meta tensors, unless its size in memory takes decoding."""
+    """Read a weights file. Of safetensors that need no decoding, only the shapes are read."""
     from wlra_compress.layers.coding.state import is_coded
     from wlra_compress.tasks.readers.state_dicts import read_state_dict
     from wlra_compress.tensor_files import TensorFile

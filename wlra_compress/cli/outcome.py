@@ -17,7 +17,7 @@ from wlra_compress.text import wrapped
 @dataclass(frozen=True)
 class Outcome:
     sections: list[str]
-    """The first is the verdict."""
+    """The paragraphs to print, of which the first is the main result."""
     data: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     failed: bool = False

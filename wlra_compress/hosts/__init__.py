@@ -1,4 +1,4 @@
-"""One file or folder for each outside library. Those in `_GLUE` load when their library does."""
+"""One file or folder for each outside library. The ones in `_GLUE` load with their library."""
 
 import logging
 import sys
@@ -22,7 +22,7 @@ _GLUE = {
     "accelerate.hooks": ["accelerate"],
     "torch.distributed.fsdp": ["fsdp"],
 }
-"""The modules whose import is followed by that of files here."""
+"""For each of a library's modules, the files here that are imported right after it."""
 
 
 def follow_imports() -> None:

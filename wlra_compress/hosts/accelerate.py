@@ -15,7 +15,7 @@ _ADDED = ("_hf_hook", "_old_forward", "forward", "hf_device_map", "to", "cuda", 
 
 
 class Undispatched:
-    """The tensors that `model` has without accelerate's hooks. Other models need none."""
+    """Shows `model` without accelerate's hooks. For a model that has none, it does nothing."""
 
     def __init__(self, model: nn.Module) -> None:
         self._hooked = [module for module in model.modules() if "_hf_hook" in vars(module)]

@@ -15,6 +15,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim.swa_utils import AveragedModel
 from torch.utils._pytree import tree_leaves
 
+from wlra_compress.calibration import Statistics
 from wlra_compress.errors import Error, check_count, suggest, warn
 from wlra_compress.layers.hooks import OwnHook
 from wlra_compress.layers.surgery.copying import deep_copy
@@ -28,19 +29,20 @@ from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.unfusing import find_loose, unfused
 from wlra_compress.options import Size
 from wlra_compress.pipeline.compressor import compress
+from wlra_compress.pipeline.report import Report
 from wlra_compress.storage.reshaping import reshape_for
 from wlra_compress.training.recording import record
 
 
 def _callback_classes() -> list[type]:
     """Lightning has two package names, and its Trainer takes only the callbacks of its own."""
-    names: Any = [n for n in ("lightning.pytorch", "pytorch_lightning") if n in sys.modules]
+    names: list[str] = [n for n in ("lightning.pytorch", "pytorch_lightning") if n in sys.modules]
     default = "lightning.pytorch" if find_spec("lightning") else "pytorch_lightning"
     return [import_module(name).Callback for name in names or [default]]
 
 
 class Compressible(nn.Module):
-    """A base class before `LightningModule`, that lets it load compressed checkpoints."""
+    """Lets a `LightningModule` load compressed checkpoints. List it first among the bases."""
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         reshape_for(self, state_dict)
@@ -52,23 +54,24 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
 
     Args:
         epoch: The epoch to record, counted from 0. Training goes on with the small model.
-        options: Those of `compress` and of `record`, such as keep=0.25 and every=10.
+        options: The arguments of `compress` and of `record`, such as keep=0.25 and every=10.
     """
 
     def __init__(self, epoch: int = 0, **options: Any) -> None:
         self.epoch, self.done = check_count("epoch", epoch, least=0), False
-        self.report: Any = None
+        self.report: Report | None = None
         """The report of `compress`, in the run that called it."""
         records, compresses = (inspect.signature(f).parameters for f in (record, compress))
         known = (records.keys() | compresses.keys()) - {"model", "data", "inplace", "optimizer"}
-        for name in options.keys() - known:
+        if unknown := options.keys() - known:
+            name = min(unknown)
             raise Error(f"Compress has no option {name!r}.{suggest(name, known)} See compress.")
         self._size = Size(**{k: v for k, v in options.items() if k in Size.__dataclass_fields__})
         self._size.check()
         self._record = {name: value for name, value in options.items() if name in records}
         self._compress = {name: value for name, value in options.items() if name in compresses}
         self._recording, self._loading = ExitStack(), ExitStack()
-        self._statistics: Any = None
+        self._statistics: Statistics | None = None
 
     @property
     def state_key(self) -> str:

@@ -25,6 +25,7 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
     Args:
         n_components: The rank. If None, it is chosen on entries that are held out, and may be 0.
         ridge: The penalty of `complete`, which is otherwise chosen in the same way.
+        random_state: The seed, which picks the held-out entries and the start.
     """
 
     def __init__(
@@ -33,7 +34,7 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         self.n_components, self.ridge, self.random_state = n_components, ridge, random_state
 
     def fit(self, X: Any, y: Any = None, weights: Any = None) -> Self:
-        """`weights` has one for each entry, such as 1 / uncertainty."""
+        """Fit the table `X`. `weights` has its shape, such as 1 / uncertainty. `y` is ignored."""
         weights = aligned(weights, X)
         X = validate_data(self, _unmasked(X), ensure_min_samples=2, **_CHECKS)
         if (self.n_components or 0) > min(X.shape):
@@ -42,8 +43,15 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
                 f"n_features={X.shape[1]}. Pass {min(X.shape)} or less."
             )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options: Any = {"ridge": self.ridge, "row_offsets": False, "seed": seed, "progress": False}
-        found = complete(X.astype(np.float64), weights, self.n_components, **options)
+        found = complete(
+            X.astype(np.float64),
+            weights,
+            self.n_components,
+            ridge=self.ridge,
+            row_offsets=False,
+            seed=seed,
+            progress=False,
+        )
         self.components_, self.mean_ = found.right[: found.rank], found.right[-1]
         self.n_components_ = self._n_features_out = found.rank
         self.ridge_, self.held_out_error_ = found.ridge, found.held_out_error
@@ -51,7 +59,7 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return self
 
     def transform(self, X: Any, weights: Any = None) -> Any:
-        """Return each row's scores, from its known entries. Pass `weights` if `fit` had them."""
+        """Return the scores of the rows `X`. Pass their `weights` if `fit` had any."""
         check_is_fitted(self)
         weights = aligned(weights, X)
         X, units = validate_data(self, _unmasked(X), reset=False, **_CHECKS), self._units
@@ -68,7 +76,7 @@ class WeightedLowRank(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEst
         return self.fit(X, weights=weights).transform(X, weights)
 
     def inverse_transform(self, X: Any) -> Any:
-        """Return the rows that have these scores, with every entry filled in."""
+        """Return the rows that have the scores `X`, with every entry filled in."""
         check_is_fitted(self)
         return check_array(X, ensure_min_features=0) @ self.components_ + self.mean_
 

@@ -138,7 +138,7 @@ class CompressedLayer(nn.Module):
 
 
 class StandIn(nn.Module):
-    """Computes in its own way, and shows the model the attributes of the layer `source`."""
+    """Replaces the layer `source` for inference or export, and keeps its attributes."""
 
     _source: CompressedLayer
 

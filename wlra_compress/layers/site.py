@@ -85,14 +85,14 @@ class Site:
 
     @property
     def numbers(self) -> int:
-        """The numbers that the matrix is stored in."""
+        """How many numbers the matrix is stored in."""
         if not (self.compressed or self.computed):
             return math.prod(self.shape)
         return stored_numbers(self.module) - (0 if self.bias is None else self.bias.numel())
 
     @property
     def nbytes(self) -> int:
-        """The bytes that the layer is saved in, less those that its bias has in memory."""
+        """The layer's bytes in a file, less the bytes of its bias in memory."""
         if not (self.compressed or self.computed):
             return bytes_of(self.parameter)
         return self._saved_bytes - (0 if self.bias is None else self.bias.nbytes)

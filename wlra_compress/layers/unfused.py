@@ -18,8 +18,8 @@ from wlra_compress.layers.placeholders import drop_placeholder, placeholder
 LAYERS = "_opened_weights"
 """The child that holds the layers. Reports and saved files leave it out of their names."""
 
-Layout: TypeAlias = Mapping[str, list[tuple[str, str]]]
-"""For each parameter that moves, its rows' places: a layer, and "weight" or "bias"."""
+WeightPlaces: TypeAlias = Mapping[str, list[tuple[str, str]]]
+"""Maps each parameter that moves to the layers that get its rows, as a "weight" or a "bias"."""
 
 
 class Unfused(nn.Module):
@@ -31,10 +31,10 @@ class Unfused(nn.Module):
     """The attributes in which the `torch.nn` class keeps further references to its weights."""
     _original_class: ClassVar[type[nn.Module]]
     _unfused_kind: ClassVar[type["Unfused"]]
-    _unfused_layout: Layout
+    _unfused_layout: WeightPlaces
 
     @classmethod
-    def _layout_of(cls, module: Any) -> Layout:
+    def _layout_of(cls, module: Any) -> WeightPlaces:
         """Give each weight a layer of its own name, with the bias that is named like it."""
         names = (name for name, value in module._parameters.items() if value is not None)
         roles = {n: role for n in names for role in ("weight", "bias") if n.startswith(f"{role}_")}

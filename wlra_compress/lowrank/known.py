@@ -52,7 +52,8 @@ class Known(NamedTuple):
             ("A", known.values, known.values.isinf()),
             ("W", known.weights, ~(known.weights.isfinite() & (known.weights > 0))),
         ):
-            for at in bad.nonzero()[:1, 0]:
+            if bad.any():
+                at = bad.nonzero()[0, 0]
                 raise Error(
                     f"{name}[{known.rows[at]}, {known.columns[at]}] is {entries[at]:g}. Pass "
                     "finite values and weights of 0 or more, or mark that entry with NaN in A."

@@ -31,7 +31,7 @@ class Reshaping:
     unfusings: list[Unfusing]
     replacements: dict[nn.Module, nn.Module] = field(default_factory=dict)
     biases: dict[nn.Module, nn.Parameter] = field(default_factory=dict)
-    """Those that dense layers gained while they were compressed."""
+    """The biases that dense layers gained while they were compressed."""
 
     @classmethod
     def of(cls, model: nn.Module, state: Mapping[str, Any]) -> "Reshaping":

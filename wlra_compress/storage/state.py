@@ -21,7 +21,7 @@ _LAYOUTS = {
 
 
 def extract(model: nn.Module) -> tuple[dict[str, Tensor], dict[str, str], list[str]]:
-    """Return the tensors to store, the keys that alias them, and the keys of loose buffers."""
+    """Return the tensors to store, their aliases, and the keys of non-persistent buffers."""
     state = model.state_dict(keep_vars=True)
     loose = {k: b for k, b in model.named_buffers(remove_duplicate=False) if k not in state}
     tensors, aliases = {}, {}

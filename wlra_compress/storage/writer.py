@@ -31,7 +31,7 @@ from wlra_compress.tensor_files import write_tensors
 
 _REPORTS = ("report.txt", "report.json", "accuracy.png")
 _UNCHECKED = ("generation_config.json", *_REPORTS)
-"""The first is for users to edit, and no code reads the rest."""
+"""The files that get no checksum: users edit the first, and no code reads the rest."""
 _SHARD = re.compile(r"-\d{5}-of-\d{5}|\.index|\.json|\.safetensors|\.bin")
 
 

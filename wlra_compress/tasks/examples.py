@@ -10,8 +10,8 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.tasks.preprocessing import Preprocessing
 
-# For data that comes with no test split of its own.
 TEST_SHARE = 0.2
+"""The share that is set aside from data with no test split of its own."""
 BATCH_SIZE = 128
 
 
@@ -41,12 +41,13 @@ class Examples(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """Two splits. `shape` is that of one example before it was flattened."""
+    """A `train` and a `test` split. One example had this `shape` before it was flattened."""
 
     train: Examples
     test: Examples
     shape: tuple[int, ...]
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
+    """How the inputs were made from the data, which a saved folder remembers."""
     notes: Sequence[str] = ()
     """How the data was read, such as which column is the label."""
 

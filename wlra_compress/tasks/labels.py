@@ -26,7 +26,7 @@ class Classes:
 
     count: int | None = None
     names: Sequence[str] = ()
-    """In the order of the model's outputs."""
+    """The class names, in the order of the model's outputs."""
     aliases: Mapping[str, int] = field(default_factory=dict)
 
     def numbered(self, labels: Collection[str], decimal: str = ".") -> dict[str, int]:
@@ -41,7 +41,7 @@ class Classes:
         return bool(labels) and len(self.numbered(labels, column.decimal)) == len(labels)
 
     def names_for(self, numbers: Mapping[str, int]) -> list[str]:
-        """Return the model's names, or else the first that the labels give to each class."""
+        """Return the model's class names, or else each class's first label in `numbers`."""
         names = {number: label for label, number in reversed([*numbers.items()])}
         whole = set(names) == set(range(self.count or len(names)))
         telling = any(_number(label, ".") != number for number, label in names.items())

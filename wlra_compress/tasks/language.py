@@ -20,7 +20,8 @@ from wlra_compress.tasks.readers.chats import check_plain_text, read_chats
 from wlra_compress.tasks.readers.models import Loaded
 from wlra_compress.tasks.readers.texts import Text, examples_of
 from wlra_compress.tasks.settings import Settings
-from wlra_compress.tasks.tabular.columns import NO_LABEL, Choices, Column, Columns
+from wlra_compress.tasks.tabular.column import Column
+from wlra_compress.tasks.tabular.columns import NO_LABEL, Choices, Columns
 from wlra_compress.tasks.task import VALIDATION_SHARE, SplitName, Task, TaskMetric
 
 LENGTH = 256

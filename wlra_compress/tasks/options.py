@@ -25,10 +25,10 @@ class InputOptions:
         None, "Give the model (x - MEAN) / STD, if it was trained so.", flag_types.MeanAndStd
     )
     mean: list[float] | None = option(
-        None, "The same with a mean for each column.", flag_types.Numbers
+        None, "As --normalize, with a mean for each column.", flag_types.Numbers
     )
     std: list[float] | None = option(
-        None, "The same with a deviation for each column.", flag_types.Numbers
+        None, "As --normalize, with a deviation for each column.", flag_types.Numbers
     )
     text_columns: list[str] | None = option(None, "A table's text, or its pair.", flag_types.Names)
     feature_columns: list[str] | None = option(
@@ -41,11 +41,11 @@ class InputOptions:
     data_dir: Path | None = option(
         None, "Read the named data set here, not online.", flag_types.Folder
     )
-    encoding: str | None = option(None, "That of a text file, such as gbk.", flag_types.Name)
+    encoding: str | None = option(None, "A text file's encoding, such as gbk.", flag_types.Name)
     image_size: int | None = option(None, "Scale and crop images to this side.", flag_types.Pixels)
     examples: int | None = option(
         None,
-        "How many calibrate (10,000; for text, 64 windows or 1,000 lines).",
+        "Examples to calibrate on (10,000; for text, 64 windows or 1,000 lines).",
         flag_types.Count,
     )
     batch_size: int | None = option(

@@ -15,7 +15,7 @@ from wlra_compress.errors import wrap_errors
 from wlra_compress.tasks.preprocessing import Pictures, Shades
 
 MAX_ASPECT = 16
-"""Of a longer picture that is scaled by its shorter side, only the middle is scaled."""
+"""A picture with a higher ratio of sides is cropped to this one before it is scaled."""
 
 _FORMATS = ("JPEG", "PNG", "BMP", "WEBP", "TIFF", "GIF", "PPM")
 _WHITES = (1, 2**8 - 1, 2**12 - 1, 2**16 - 1, 2**24 - 1, 2**31 - 1, 2**32 - 1)

@@ -1,13 +1,14 @@
 """How data is brought to a model. A saved folder keeps this, so that later commands do the same."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias
+from typing import Annotated, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt, PrivateAttr
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.files import write_text
 from wlra_compress.flag_types import Pixels
+from wlra_compress.hosts.transformers.pictures import ImageProcessor
 from wlra_compress.storage.folder import inside
 from wlra_compress.storage.manifest import MAX_BYTES
 from wlra_compress.storage.reader import listed_files
@@ -48,22 +49,21 @@ class Pictures(_Frozen):
     std: list[PositiveFloat]
     shades: Shades = {}
     """The values of black and white, for each type of pixel of over 8 bits."""
-    by_processor: bool = False
-    """Whether a Hugging Face model's own image processor does all this, and gives `crop`."""
-    _processor: Any = PrivateAttr(None)
+    _processor: ImageProcessor | None = PrivateAttr(None)
 
     @property
-    def processor(self) -> Any:
+    def processor(self) -> ImageProcessor | None:
+        """A Hugging Face model's own image processor, if that does these steps. It is not saved."""
         return self._processor
 
-    def through(self, processor: Any) -> "Pictures":
-        """Leave the work to an `ImageProcessor`, at this size."""
+    def through(self, processor: ImageProcessor) -> "Pictures":
+        """Return a copy in which `processor` does the steps, and gives the size `crop`."""
         resize, channels = (
             min(self.crop) if processor.keeps_aspect else self.crop,
             processor.channels,
         )
         steps = {"resize": resize, "mean": [0.0] * channels, "std": [1.0] * channels}
-        pictures = self.model_copy(update=steps | {"by_processor": True})
+        pictures = self.model_copy(update=steps)
         pictures._processor = processor.for_size(self.crop)
         return pictures
 

@@ -27,7 +27,7 @@ from wlra_compress.tasks.task import VALIDATION_SHARE, SplitName, Task, TaskMetr
 
 CALIBRATION_EXAMPLES = 10_000
 _CALIBRATION_VALUES, _BATCH_VALUES = 2**25, 2**21
-"""Large pictures calibrate in fewer and smaller batches."""
+"""The most pixel values in the calibration data, and in one batch."""
 
 
 class InputShape(NamedTuple):

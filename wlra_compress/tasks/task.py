@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import nn
@@ -20,6 +20,9 @@ from wlra_compress.progress import track
 from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.preprocessing import Preprocessing
 from wlra_compress.training.evaluation import evaluate
+
+if TYPE_CHECKING:
+    from transformers import BaseImageProcessor, PreTrainedTokenizerBase
 
 SplitName = Literal["calibration", "tuning", "validation", "test", "all"]
 TaskMetric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity"]
@@ -37,7 +40,7 @@ class Task:
     dtypes: Dtypes
     chance: float = 0.0
     """The accuracy of guessing."""
-    processor: Any = None
+    processor: "PreTrainedTokenizerBase | BaseImageProcessor | None" = None
     """The tokenizer or the image processor of a Hugging Face model."""
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     notes: Sequence[str] = ()

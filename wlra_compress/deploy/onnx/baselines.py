@@ -14,10 +14,10 @@ from torch import nn
 from wlra_compress.calibration.running.batches import Forward
 from wlra_compress.deploy.evidence import EMBEDDING
 from wlra_compress.deploy.onnx.cache import cached_parts, generates
-from wlra_compress.deploy.onnx.exporting import prepared
 from wlra_compress.deploy.onnx.files import Session, data_file, file_bytes
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
 from wlra_compress.deploy.onnx.tracing import TracedGraph
+from wlra_compress.deploy.onnx.writing import prepared
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.pipeline.latency import time_in_turns
 

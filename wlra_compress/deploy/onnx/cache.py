@@ -31,12 +31,12 @@ def generates(model: Any) -> bool:
 
 @dataclass
 class _Cached(ExportedPass):
-    """Its model takes and gives tensors under the names of the file."""
+    """A pass with a cache. Its model's inputs and outputs have the names that the file uses."""
 
     others: list[Named] = field(default_factory=list)
     """Inputs of the other sizes that generating comes to. The last is that of most calls."""
     whole: Named | None = None
-    """Inputs with no past, if the batch has one. The first token often holds huge activations."""
+    """Inputs with an empty cache, to judge operators on: a first token has huge activations."""
 
     def pick(self, output: Any) -> Named:
         return output

@@ -32,7 +32,7 @@ from wlra_compress.pipeline.allocation.knapsack import frontier, picks_at_each_p
 _SAMPLED_ROWS = 256
 _ZERO_POINTS = (128, 48, 24, 8)
 _AS_FAST = 1.03
-"""Accuracy that costs only so much time is always taken."""
+"""A more accurate choice is taken if its time is within this multiple of the fastest."""
 _MOST_DECODED = 2**28
 """A session that decodes a matrix holds every step of that until it has started, some 30 bytes a
 weight. The products of a model with more weights than this all stay packed."""

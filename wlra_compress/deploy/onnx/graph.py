@@ -28,7 +28,7 @@ class Builder:
     def __init__(self, model: Any, prefix: str) -> None:
         self._model, self._made = model, dict[Any, Value]()
         self._names = (f"{prefix}{number}" for number in count())
-        self._place: Any = None
+        self._place: ir.Node = None
 
     def replace(self, kind: str, build: Callable[[Any], Value]) -> None:
         """Put `build(node)` in the place of each placeholder of this `kind`."""

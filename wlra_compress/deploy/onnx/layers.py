@@ -67,7 +67,7 @@ class Placeholder(nn.Module):
 
 @dataclass(frozen=True)
 class Product:
-    """A step that gets one of several operators."""
+    """A product with a quantized matrix, for which one of several operators is chosen."""
 
     step: Placeholder
     weights: OnnxMatrix
@@ -75,7 +75,7 @@ class Product:
 
 
 class StandIns:
-    """Those of some `layers`, and what their placeholders stand for."""
+    """The modules that are traced in the place of `layers`, and what their placeholders compute."""
 
     def __init__(self, layers: list[ProductLayer]) -> None:
         self._weights = {

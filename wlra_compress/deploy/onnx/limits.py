@@ -62,7 +62,7 @@ class Limits:
         return cls(axes, [each for each in dict.fromkeys(conditions) if each.free_symbols])
 
     def without_one(self, axes: Collection[Axis]) -> "Limits":
-        """Add that `axes` have a size of 2 or more."""
+        """Add the condition that `axes` have a size of 2 or more."""
         added = [symbol >= 2 for symbol, axis in self.axes.items() if axis in axes]
         return Limits(self.axes, added + self.conditions)
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +15,10 @@ from wlra_compress.calibration.running.change import relative_change
 from wlra_compress.calibration.running.outputs import predictions
 from wlra_compress.calibration.running.trees import map_tensors, named_tensors
 from wlra_compress.deploy.evidence import judged, largest_change, unpadded
+from wlra_compress.deploy.onnx.files import Session
+from wlra_compress.deploy.onnx.limits import Axis, Limits
 from wlra_compress.deploy.onnx.nan import NanRoutes, find_routes
 from wlra_compress.errors import Error
-
-if TYPE_CHECKING:
-    from wlra_compress.deploy.onnx.files import Session
-    from wlra_compress.deploy.onnx.limits import Axis, Limits
 
 Named = dict[str, Tensor]
 
@@ -38,7 +36,7 @@ class ExportedPass:
 
     @cached_property
     def inputs(self) -> Named:
-        return named_inputs(self.model, self.batch)
+        return _named_inputs(self.model, self.batch)
 
     @cached_property
     def outputs(self) -> list[str]:
@@ -77,18 +75,18 @@ class ExportedPass:
             [a for a in range(t.ndim) if not a or (i, a) in free] for i, t in enumerate(tensors)
         ]
 
-    def axis_names(self) -> dict["Axis", str]:
+    def axis_names(self) -> dict[Axis, str]:
         """Name those axes of inputs and outputs that are not to be called batch or length."""
         return {}
 
     def judged_inputs(self) -> Named:
-        """Return those on which operators are chosen."""
+        """Return the inputs on which operators are chosen."""
         return self.inputs
 
     def timed_inputs(self) -> Named:
         return self.inputs
 
-    def trials(self, session: "Session", limits: "Limits") -> Iterator[tuple[Named, Named]]:
+    def trials(self, session: Session, limits: Limits) -> Iterator[tuple[Named, Named]]:
         """Yield inputs and the model's outputs: the example, and then another size of it."""
         yield self.inputs, self.expected(self.inputs)
         others, firsts = dict(self.inputs), {s[0] for s in session.inputs.values() if s}
@@ -101,17 +99,17 @@ class ExportedPass:
         with suppress(Error):
             yield from [(others, self.expected(others))] if limits.allow(others) else []
 
-    def change(self, session: "Session", inputs: Named, expected: Named) -> float:
+    def change(self, session: Session, inputs: Named, expected: Named) -> float:
         """Return the largest change in the `judged` outputs, as a share of their spread."""
         found = dict(zip(expected, session.run(inputs), strict=True))
         return largest_change(judged(found, inputs), judged(expected, inputs))
 
-    def mismatch(self, session: "Session", inputs: Named, expected: Named) -> float:
+    def mismatch(self, session: Session, inputs: Named, expected: Named) -> float:
         """Return the largest difference in any output over its size, as rounding errors go."""
         pairs = zip(session.run(inputs), expected.values(), strict=True)
         return max(relative_change(unpadded(a, inputs), unpadded(b, inputs)) for a, b in pairs)
 
-    def wrong_at_one(self, session: "Session", limits: "Limits", allowed: float) -> list["Axis"]:
+    def wrong_at_one(self, session: Session, limits: Limits, allowed: float) -> list[Axis]:
         """List the axes for which the model has a branch at size 1, which a trace does not show."""
         shapes, wrong = session.inputs, []
         for first in (axis for axis in limits.axes.values() if axis[0] in shapes):
@@ -152,7 +150,7 @@ def _resized(tensor: Tensor, axis: int, longer: bool) -> Tensor:
     return tensor.narrow(axis, 0, size - 1)
 
 
-def named_inputs(model: nn.Module, batch: Batch) -> Named:
+def _named_inputs(model: nn.Module, batch: Batch) -> Named:
     """Name the batch's tensors after the arguments of the model that they go to."""
     parameters = inspect.signature(model.forward).parameters.values()
     names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
@@ -164,7 +162,7 @@ def named_inputs(model: nn.Module, batch: Batch) -> Named:
 
 
 def with_inputs(batch: Batch, tensors: Sequence[Tensor]) -> Batch:
-    """Put `tensors` in the places of those of `named_inputs`."""
+    """Put `tensors` in the places of those of `_named_inputs`."""
     fed = iter(tensors)
     args, kwargs = map_tensors(lambda _: next(fed), (batch.args, batch.kwargs))
     return replace(batch, args=args, kwargs=kwargs)

@@ -1,4 +1,4 @@
-"""Looks up the rows of a quantized table in an ONNX graph."""
+"""Looks up the rows of a quantized embedding in an ONNX graph."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from wlra_compress.deploy.onnx.graph import INT64, Builder, Value
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
 
 _DECODED_UP_TO = 2**21
-"""So many entries, those of the commonest rows, are decoded as the session starts."""
+"""The number of entries, from the commonest rows, that are decoded as the session starts."""
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,9 @@ from wlra_compress.deploy.onnx.files import Session, least_runtime, save
 from wlra_compress.deploy.onnx.graph import OWN, nodes_of
 from wlra_compress.deploy.onnx.layers import StandIns
 from wlra_compress.deploy.onnx.limits import Axis, Limits
-from wlra_compress.deploy.onnx.parts import ExportedPass, named_inputs, with_inputs
+from wlra_compress.deploy.onnx.parts import ExportedPass, with_inputs
 from wlra_compress.deploy.onnx.products import Operator
 from wlra_compress.errors import Error
-
-__all__ = ["Session", "TracedGraph", "named_inputs", "with_inputs"]
 
 _FOLDED_NUMBERS = 16
 """Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
@@ -35,26 +33,32 @@ class TracedGraph:
     sizes: str
     """The `limits` in words."""
     runtime: str
-    """The least onnxruntime. These three are those of the last file that was written."""
+    """The oldest onnxruntime that runs it. All three describe the last file that was written."""
 
     def __init__(self, part: ExportedPass, stand_ins: StandIns) -> None:
         self._part, self._stand_ins = part, stand_ins
         shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in part.free_axes()]
         # Inputs that are one tensor would be exported as one.
         tensors = [tensor.clone() for tensor in part.inputs.values()]
-        names: Any = {"input_names": list(part.inputs), "output_names": part.outputs}
-        names["custom_translation_table"] = onnx_layers.TRANSLATIONS | onnx_fusion.TRANSLATIONS
-        folded: Any = dict.fromkeys(("input_size_limit", "output_size_limit"), _FOLDED_NUMBERS)
         flat = _Flat(part)
         with _quiet():
             traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
             self._traced_limits = Limits.of(traced, part.inputs).given(part.axis_names())
             onnx_fusion.mark_attention(traced)
-            program: Any = torch.onnx.export(
-                traced, **names, dynamo=True, optimize=False, verbose=False
+            program = torch.onnx.export(
+                traced,
+                input_names=list(part.inputs),
+                output_names=part.outputs,
+                custom_translation_table=onnx_layers.TRANSLATIONS | onnx_fusion.TRANSLATIONS,
+                dynamo=True,
+                optimize=False,
+                verbose=False,
             )
+            assert program is not None
             onnx_fusion.join_heads(program.model)
-            self._model = optimizer.optimize(program.model, **folded)
+            self._model = optimizer.optimize(
+                program.model, input_size_limit=_FOLDED_NUMBERS, output_size_limit=_FOLDED_NUMBERS
+            )
             onnx_fusion.use_attention(self._model)
         DeduplicateInitializersPass(size_limit=2**22)(self._model)
         own = (node for node in nodes_of(self._model) if node.domain == OWN)

@@ -6,7 +6,6 @@ step higher. A narrower code has room for that half step once it is widened.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
@@ -36,7 +35,7 @@ class OnnxMatrix:
         if isinstance(matrix, EntropyMatrix):
             self.column_scale, self._outliers = matrix.column_scale[0], matrix.outliers
         self.width = 4 if self._grid.bits <= 4 and not len(self._outliers) else 8
-        """The least that holds the codes, with any outliers among them."""
+        """The fewest bits, 4 or 8, that hold the codes, with any outliers among them."""
         self.fits_bytes = bool((self._outliers[:, 2].abs() < 128).all())
 
     def half_step(self, width: int) -> bool:
@@ -61,7 +60,7 @@ class OnnxMatrix:
         return op("Reshape", codes, [0, self.count, -1])
 
     def scales(self, op: Builder, width: int) -> Value:
-        """Return those of the `codes`, as (rows, count)."""
+        """Return the scales of the `codes`, as (rows, count)."""
         gain = self.matrix.gain.detach().float().reshape(()) / self._stretch(width)
         scales = op("Mul", op("Cast", self.matrix.scale, to=FLOAT), gain)
         height, group = self._grid.block_size
@@ -92,7 +91,7 @@ class OnnxMatrix:
 
     def by_columns(self, op: Builder, x: Value) -> Value:
         """Apply the column scales that an entropy-coded matrix has."""
-        scale: Any = self.column_scale
+        scale = self.column_scale
         return x if scale is None else op("Mul", x, op("Cast", scale, to=FLOAT))
 
     @cached_property

@@ -1,19 +1,39 @@
-"""Writes one ONNX file: first exactly, to check the trace, and then with the fastest operators."""
+"""Writes each ONNX file: first exactly, to check the trace, and then with the fastest operators."""
 
+import shutil
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import nn
 
+from wlra_compress import extensions
+from wlra_compress.calibration.running.batches import Batch, Forward
+from wlra_compress.calibration.running.modes import seeded
+from wlra_compress.calibration.running.reading import one_batch
 from wlra_compress.deploy import evidence
+from wlra_compress.deploy.onnx.cache import cached_parts, generates
 from wlra_compress.deploy.onnx.choice import choices, leanest_exact, options_of
-from wlra_compress.deploy.onnx.files import Session
+from wlra_compress.deploy.onnx.exporting import Export
+from wlra_compress.deploy.onnx.files import Session, data_file, file_bytes
 from wlra_compress.deploy.onnx.layers import StandIns
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
 from wlra_compress.deploy.onnx.tracing import TracedGraph
 from wlra_compress.errors import Error
+from wlra_compress.files import move, scratch_folder, settle, writing_errors
+from wlra_compress.layers import stored_bytes
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.forms.corrected import in_two_terms
+from wlra_compress.layers.matrices import EntropyMatrix, KernelMatrix, quantized_matrices
+from wlra_compress.layers.product import is_quantized
+from wlra_compress.layers.surgery.copying import copy_with
+from wlra_compress.layers.surgery.swap import swapping
+from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.pipeline.latency import time_in_turns
 
 _EXACT = 1e-3
@@ -24,18 +44,91 @@ _MARGIN = 0.95
 """After each file that misses the tolerance, the next aims lower by one more such factor."""
 
 
-@dataclass(frozen=True)
-class Written:
-    inputs: dict[str, list[int | str]]
-    difference: float
-    operators: dict[str, int]
-    runtime: str
-    notes: list[str]
+def write_model(
+    model: nn.Module,
+    example: Any,
+    forward: Forward | None,
+    path: Path,
+    int8: bool,
+    tolerance: float,
+    cache: bool,
+) -> Export:
+    """Do the work of `export_onnx`, whose arguments these are."""
+    exports = []
+    with (
+        writing_errors(path),
+        scratch_folder(path.parent, path.name) as folder,
+        prepared(model, example, forward) as (whole, stand_ins),
+    ):
+        for part in cached_parts(whole.model, whole.batch) if cache else [whole]:
+            scratch = folder / (part.prefix + path.name)
+            export = _write(part, stand_ins, scratch, int8, tolerance, stored_bytes(model))
+            exports.append(replace(export, path=path.with_name(scratch.name)))
+        _publish(folder, [export.path for export in exports])
+    *earlier, last = exports
+    notes = list(last.notes)
+    if any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
+        notes.append("ONNX has no entropy coding, so the file holds codes of fixed widths.")
+    if generates(model) and not cache:
+        notes.append("This is one whole pass. To generate, export with cache=True (--cache).")
+    return replace(last, notes=tuple(notes), earlier=tuple(earlier))
 
 
-def write(
-    part: ExportedPass, stand_ins: StandIns, path: Path, int8: bool, tolerance: float
-) -> Written:
+@contextmanager
+def prepared(
+    model: nn.Module, example: Any, forward: Forward | None
+) -> Iterator[tuple[ExportedPass, StandIns]]:
+    """Yield a pass of a float32 copy of `model` on the CPU, with stand-ins for quantized layers."""
+    cpu = torch.device("cpu")
+    with torch.inference_mode(False), seeded(0, cpu), exact_arithmetic(cpu), torch.no_grad():
+        twin = copy_with(model, {})
+        fused = {m: make() for m in twin.modules() if (make := extensions.FUSIONS.get(type(m)))}
+        with swapping(twin, in_two_terms(twin) | fused):
+            twin.to(cpu, torch.float32).eval().requires_grad_(False)
+        batch = _of_several(one_batch(example, twin, forward), twin)
+        quantized = filter(is_quantized, compressed_layers(twin).values())
+        # Other codecs are exported as the torch operators that decode them.
+        packed = [m for m in quantized if all(isinstance(x, KernelMatrix) for x in m.matrices)]
+        stand_ins = StandIns(packed)
+        with swapping(twin, stand_ins.modules, trial=True):
+            yield ExportedPass(twin, batch), stand_ins
+
+
+def _publish(folder: Path, targets: list[Path]) -> None:
+    """Move the new files into place. At no moment are old and new ones mixed."""
+    files = [*map(data_file, targets), *targets]
+    new = [file for file in files if (folder / file.name).exists()]
+    for file in new:
+        if file.exists():
+            shutil.copymode(file, folder / file.name)
+        settle(folder / file.name)
+    for file in reversed(files if len(new) > 1 else []):
+        file.unlink(missing_ok=True)
+    for file in new:
+        move(folder / file.name, file)
+    for stale in set(files) - set(new):
+        stale.unlink(missing_ok=True)
+
+
+def _of_several(batch: Batch, model: nn.Module) -> Batch:
+    """Return `batch` in float32, and doubled if it has one example: an axis of 1 would be fixed."""
+    batch = batch.map(lambda tensor: tensor.float() if tensor.is_floating_point() else tensor)
+    if batch.size == 1:
+        with suppress(Error):
+            doubled = batch.map(lambda t: torch.cat([t, t]) if t.shape[:1] == (1,) else t)
+            doubled.run_on_copy(model)
+            return doubled
+    return batch
+
+
+def _write(
+    part: ExportedPass,
+    stand_ins: StandIns,
+    path: Path,
+    int8: bool,
+    tolerance: float,
+    model_bytes: int,
+) -> Export:
     """Write `part`, whose model holds the `stand_ins`, within `tolerance` of its outputs."""
     trace, exact = TracedGraph(part, stand_ins), leanest_exact(stand_ins.products)
     session = trace.write(exact, [], path)
@@ -70,13 +163,27 @@ def write(
         else:
             raise _mismatch(found)
         operators.update(operator.name for operator in choice.values())
-        notes += [_price(part, session, *fastest, tolerance)] if fastest else []
+        if fastest:
+            notes.append(_price(part, session, *fastest, tolerance))
     elif never_one:
         session = trace.write(exact, never_one, path)
 
     if trace.sizes:
         notes.append(f"The file takes only sizes with {trace.sizes}, and refuses others.")
-    return Written(session.inputs, found, dict(operators.most_common()), trace.runtime, notes)
+    if data_file(path).exists():
+        notes.append(f"The weights are in {data_file(path).name}. Keep it beside the file.")
+    return Export(
+        path=path,
+        file_bytes=file_bytes(path),
+        model_bytes=model_bytes,
+        inputs=session.inputs,
+        outputs=part.outputs,
+        difference=found,
+        int8_activations=any("int8" in name for name in operators),
+        notes=tuple(notes),
+        operators=dict(operators.most_common()),
+        least_runtime=trace.runtime,
+    )
 
 
 def _obstacle_to_int8(part: ExportedPass, inputs: Named, expected: Named) -> str:

@@ -31,7 +31,7 @@ class FrozenLayer(StandIn):
     linear: calls.KernelWeights | None
     """The weights of the one step, if that multiplies rows."""
     description: Any
-    """That of the one step, as a tensor that a compiled graph can take."""
+    """The description of the one step, as a tensor that a compiled graph can take."""
 
     def __init__(
         self,

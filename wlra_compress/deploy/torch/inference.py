@@ -141,7 +141,12 @@ def _refuse_saving(*_: Any) -> None:
 def _watch(model: nn.Module, batch: Batch) -> tuple[Any, set[nn.Module]]:
     """Return the output, and the norms that get (examples, features)."""
     flat: set[nn.Module] = set()
-    with watching_inputs(norms_of(model), lambda norm, x: flat.update([norm] * (x.ndim == 2))):
+
+    def note(norm: nn.Module, inputs: Tensor) -> None:
+        if inputs.ndim == 2:
+            flat.add(norm)
+
+    with watching_inputs(norms_of(model), note):
         return _run(model, batch), flat
 
 

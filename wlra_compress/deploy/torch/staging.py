@@ -12,7 +12,7 @@ from wlra_compress.quantization.packing import unpack_places
 
 
 class StagedLayer(StandIn):
-    """Computes `body`."""
+    """Runs the module `body` in the place of the layer `source`."""
 
     def __init__(self, source: ProductLayer, body: nn.Module) -> None:
         super().__init__(source)

@@ -1,1 +1,1 @@
-"""All that knows of transformers. Only `glue.py` needs it to be installed."""
+"""Support for transformers. Only `layers.py` and `loading.py` import it as they load."""

@@ -49,7 +49,7 @@ class Adapter:
         return cls(name, base, settings)
 
     def architecture(self, config: Any) -> str | None:
-        """Name the class that it was trained in, where it says so. Its head may be a new one."""
+        """Name the model class that the adapter was trained in, which may have a new head."""
         import transformers
 
         table = getattr(transformers, _TASKS.get(self.settings.get("task_type") or "", ""), {})

@@ -48,7 +48,7 @@ _OF_A_MODULE = ("config.json", "model.safetensors", "pytorch_model.bin")
 
 @dataclass(frozen=True)
 class Companions:
-    """The `files` beside the model `name`, as they were when it was loaded."""
+    """The contents of the `files` beside the model `name`, by their paths in its folder."""
 
     name: str
     files: dict[str, bytes]

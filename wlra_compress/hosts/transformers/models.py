@@ -82,8 +82,7 @@ FAMILIES["transformers"] = Family(describe, build, config_of, _load_folder)
 
 def configured(description: dict[str, Any]) -> tuple[Any, Any]:
     """Return the class and the configuration in a `description`, without any key that runs code."""
-    with wrap_errors("This is a Hugging Face model", 'Install the extra: pip install ".[hf]"'):
-        import transformers
+    import transformers
 
     if description["class"] not in _model_classes() or description["attention"] not in _ATTENTION:
         raise Error(

@@ -52,7 +52,7 @@ class Encoder:
     tokenizer: Any
     length: int
     sentences: SentenceModel | None = None
-    """If given, it does the tokenizing."""
+    """The model as sentence-transformers opens it. If given, it tokenizes the texts."""
 
     @classmethod
     def of(
@@ -123,7 +123,7 @@ class Encoder:
         return len(self.tokenizer.encode(first, *texts[1:], verbose=False)) > self.length
 
     def reply(self, prompt: str) -> str:
-        """Generate an answer if the model chats or translates, and else a sequel.
+        """Generate an answer if the model chats or translates, and else a continuation.
 
         The model's generation config applies, except that nothing is sampled.
         """
@@ -160,7 +160,7 @@ class Encoder:
         return tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, IGNORED)
 
     def generated_labels(self, batch: Tokens) -> Tensor:
-        """The decoder needs inputs, and the dense model's own answers are the likeliest."""
+        """Return the dense model's own answers as labels, since the decoder needs inputs."""
         if self.model.device.type == "meta":
             raise Error("A streamed model cannot generate answers. Pass a table that has some.")
         inputs = {key: value.to(self.model.device) for key, value in batch.items()}

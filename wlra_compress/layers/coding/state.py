@@ -30,7 +30,7 @@ _WIDE = {"float32": torch.float32, "float64": torch.float64}
 def coded(state: Mapping[str, Any], of_coded: bool = False) -> tuple[dict[str, Any], Encodings]:
     """Return what to write, and the dtype of each vector that is written in 16 bits.
 
-    A state `of_coded` is a part of one that has such matrices.
+    Pass `of_coded` if `state` is a shard of a model that has entropy-coded matrices.
     """
     tensors, encodings = dict(state), Encodings()
     matrices = [prefix for prefix in _prefixes(state, RECORD) if f"{prefix}codes" in state]

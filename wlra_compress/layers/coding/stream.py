@@ -68,7 +68,7 @@ def read_matrix(stream: Tensor) -> dict[str, Tensor]:
 
 
 def write_places(packed: Tensor) -> Tensor | None:
-    """Code the band of each row of a table, if each band has its rows in the table's order."""
+    """Code the band of each row of an embedding, if each band keeps its rows in their order."""
     places = unpack_places(packed.cpu())
     runs = F.pad((places.argsort().diff() < 0).cumsum(0), (1, 0))
     return (

@@ -1,4 +1,4 @@
-"""A table in bands of rows, each in a quantized form of its own: frequent tokens get more bytes."""
+"""An embedding in bands of rows, each quantized on its own: frequent tokens get more bytes."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from wlra_compress.quantization.packing import place_bytes, unpack_places
 @dataclass(frozen=True)
 class Banded(Form):
     bands: tuple[tuple[int, Form], ...]
-    """From the table's most important rows down: how many rows, and their form."""
+    """Each band's number of rows and its form, from the most important band down."""
 
     kinds, quantized = ("banded", "banded"), True
 
@@ -68,7 +68,7 @@ class Banded(Form):
 
 
 class Bands(HoldsCodes, nn.ModuleList):
-    """The bands, and the place of each row of the table among all of their rows."""
+    """The bands, and the place of each row of the embedding among all of their rows."""
 
     places: Tensor
 

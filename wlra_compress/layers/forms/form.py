@@ -17,20 +17,20 @@ State: TypeAlias = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Form:
-    """Plain data. A subclass adds its sizes as fields, and builds the layer that computes it."""
+    """A description without tensors. A subclass adds its sizes as fields, and builds the layer."""
 
     codecs: tuple[Codec, ...] = field(default=(), kw_only=True)
-    """One for each of its `matrices`. With none, those stay in the model's floats."""
+    """A codec for each of its `matrices`. With none, they stay in the model's floats."""
 
     kinds: ClassVar[tuple[str, str]]
     """Its names in manifests: in floats, and quantized."""
     matrices: ClassVar[tuple[str, ...]] = ()
-    """Their names in the layer's state dict."""
+    """The names of its matrices in the layer's state dict."""
     unsaved: ClassVar[tuple[str, ...]] = ()
     """The fields that a manifest leaves out, since `build` finds them."""
 
     def shapes(self, shape: Shape) -> list[Shape]:
-        """Return those of its `matrices`."""
+        """Return the shapes of its `matrices`, for a layer of this `shape`."""
         return []
 
     def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:

@@ -11,7 +11,7 @@ from wlra_compress.layers.forms.factors import Factors, LowRankLinear
 from wlra_compress.layers.forms.form import Form, State
 from wlra_compress.layers.sites.linear import Operation
 from wlra_compress.lowrank import LowRankWeights, StructuredWeights, Weights, restore_weights
-from wlra_compress.lowrank.factors import FactorPair as ReweightedFit
+from wlra_compress.lowrank.factors import FactorPair
 from wlra_compress.lowrank.weights.base import inverse
 from wlra_compress.lowrank.weights.low_rank import is_rank_one
 from wlra_compress.quantization import Shape
@@ -104,7 +104,7 @@ class ReweightedLinear(LowRankLinear, HoldsCodes):
 
     def fold(self) -> LowRankLinear:
         """Absorb a rank-1 W = uvᵀ: the weight is diag(1/u)·left·right·diag(1/v)."""
-        factors = ReweightedFit(self.left, self.right, self.weights).folded()
+        factors = FactorPair(self.left, self.right, self.weights).folded()
         if factors.weights is not None:
             raise Error("Only a rank-1 W folds into two factors. Compress with weight_rank=1.")
         return LowRankLinear(factors.left, factors.right, self.bias, self.operation)

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from wlra_compress.layers.unfused import Layout, Unfused
+from wlra_compress.layers.unfused import Unfused, WeightPlaces
 
 _PROJECTIONS = ("q_proj_weight", "k_proj_weight", "v_proj_weight")
 
@@ -15,7 +15,7 @@ class UnfusedAttention(Unfused, nn.MultiheadAttention):
     _torch_class = nn.MultiheadAttention
 
     @classmethod
-    def _layout_of(cls, module: Any) -> Layout:
+    def _layout_of(cls, module: Any) -> WeightPlaces:
         layout = {name: [(name, "weight")] for name in _PROJECTIONS}
         layout |= {
             f"in_proj_{role}": [(n, role) for n in _PROJECTIONS] for role in ("weight", "bias")

@@ -51,7 +51,7 @@ class Operation:
 
     @property
     def padding_row(self) -> int | None:
-        """The row of a table that lookups give no gradient."""
+        """The row of an embedding that lookups give no gradient."""
         return None
 
     def patches(self, inputs: Tensor) -> Tensor:

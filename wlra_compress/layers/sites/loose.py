@@ -1,8 +1,8 @@
 """Any other weight: one of a module that computes with it in a way that no kind describes.
 
-It is stored as a table, and each time the module reads it counts as a lookup of its rows. The
-gradients of those rows weight its error, so nothing need be known of the module. A stack of
-matrices, such as the experts of a mixture, is one such table for each.
+It is stored as an embedding, and each read of it counts as a lookup of its rows. The gradients of
+those rows weight its error, so nothing need be known of the module. In a stack of matrices, such as
+the experts of a mixture, each is an embedding of its own.
 """
 
 import math
@@ -80,7 +80,7 @@ class WeightRows(Lookup):
 
 
 class UnfusedWeights(Unfused):
-    """Keeps the module's own forward."""
+    """An unfused module that keeps its own forward, and reads its weights from its layers."""
 
     @classmethod
     def _new_layer(cls, weight: nn.Parameter, bias: nn.Parameter | None = None) -> nn.Module:

@@ -10,11 +10,11 @@ from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_
 
 from wlra_compress.layers.unfused import Unfused
 
-State = tuple[Tensor, ...]
+Hidden = tuple[Tensor, ...]
 """The hidden state, and for an LSTM the cell state."""
 
 
-def _step(module: Any, from_input: Tensor, from_state: Tensor, state: State) -> State:
+def _step(module: Any, from_input: Tensor, from_state: Tensor, state: Hidden) -> Hidden:
     """Return the next state, given the products of the two weights with their biases."""
     if isinstance(module, nn.LSTM | nn.LSTMCell):
         keep, forget, new, show = (from_input + from_state).chunk(4, -1)
@@ -27,7 +27,7 @@ def _step(module: Any, from_input: Tensor, from_state: Tensor, state: State) -> 
     return (getattr(torch, module.nonlinearity)(from_input + from_state),)
 
 
-def _first_state(module: Any, given: Any, like: Tensor, *axes: int) -> State:
+def _first_state(module: Any, given: Any, like: Tensor, *axes: int) -> Hidden:
     if given is not None:
         return (given,) if isinstance(given, Tensor) else tuple(given)
     widths = [getattr(module, "proj_size", 0) or module.hidden_size]
@@ -35,7 +35,7 @@ def _first_state(module: Any, given: Any, like: Tensor, *axes: int) -> State:
     return tuple(like.new_zeros(*axes, width) for width in widths)
 
 
-def _returned(state: State) -> Any:
+def _returned(state: Hidden) -> Any:
     return state if len(state) > 1 else state[0]
 
 
@@ -75,7 +75,7 @@ class Recurrent(Unfused):
             live = (torch.arange(steps, device="cpu")[:, None] < lengths).to(x.device)[..., None]
         examples = x.select(time, 0).shape[:-1]
         first = _first_state(self, hx, x, self.num_layers * len(sides), *examples)
-        last: list[State] = []
+        last: list[Hidden] = []
         for depth in range(self.num_layers):
             x, outputs = F.dropout(x, self.dropout, self.training and depth > 0), []
             for side in sides:
@@ -91,8 +91,8 @@ class Recurrent(Unfused):
         return x, _returned(state)
 
     def _scan(
-        self, name: str, x: Tensor, time: int, state: State, live: Tensor | None
-    ) -> tuple[Tensor, State]:
+        self, name: str, x: Tensor, time: int, state: Hidden, live: Tensor | None
+    ) -> tuple[Tensor, Hidden]:
         """Run one layer in one direction. The state of an example that is not `live` is kept."""
         from_input = self._layer(f"weight_ih_{name}")(x).unbind(time)
         recur = _for_many_calls(self._layer(f"weight_hh_{name}"))

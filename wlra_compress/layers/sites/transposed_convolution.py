@@ -21,7 +21,8 @@ class TransposedConvolution(Convolution):
 
     @classmethod
     def of(cls, module: Any) -> Operation:
-        window: Any = super().of(module)
+        window = super().of(module)
+        assert isinstance(window, TransposedConvolution)
         return replace(window, output_padding=module.output_padding)
 
     def obstacle(self, module: Any) -> str:
@@ -44,7 +45,7 @@ class TransposedConvolution(Convolution):
             return self
         axes = len(self.kernel_size)
         window = self.kernel_size, self.stride, self.padding, self.dilation
-        sizes: Any = zip(output_size[-axes:], inputs.shape[-axes:], *window, strict=True)
+        sizes = zip(output_size[-axes:], inputs.shape[-axes:], *window, strict=True)
         extra = (
             wanted - ((n - 1) * s - 2 * p + d * (k - 1) + 1) for wanted, n, k, s, p, d in sizes
         )

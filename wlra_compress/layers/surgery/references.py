@@ -1,4 +1,4 @@
-"""The ways in which a model can refer to its parts besides registering them."""
+"""Finds references to a model's modules in its plain attributes, closures and hooks."""
 
 import dis
 import weakref

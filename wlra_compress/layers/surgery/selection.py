@@ -23,11 +23,11 @@ class Inventory:
     modules: dict[str, nn.Module]
     """Every layer, in the model's order."""
     users: dict[str, Site]
-    """The layers that show a matrix, whether or not it can be replaced."""
+    """The layers that have a weight matrix, whether or not it can be replaced."""
     sites: dict[str, Site]
     """The sites that can be replaced. A tied one has the name of its first user."""
     obstacles: dict[str, str]
-    """Why each of the other layers cannot."""
+    """Why each of the other layers cannot be replaced."""
     aliases: dict[str, str]
     """Every name of every layer, in the model's order, and the first name of that layer."""
     owners: dict[str, list[str]]

@@ -16,14 +16,20 @@ from wlra_compress.layers.sites.loose import UnfusedWeights, is_stack
 from wlra_compress.layers.surgery.inventory import TIED, adapter_parts, is_large, is_plain
 from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.layers.surgery.swap import plain_name, undo_log
-from wlra_compress.layers.unfused import LAYERS, Layout, Unfused, enclosed_layers, unfused_class
+from wlra_compress.layers.unfused import (
+    LAYERS,
+    Unfused,
+    WeightPlaces,
+    enclosed_layers,
+    unfused_class,
+)
 
 
 class Unfusing:
     """The layers that a `module` of this `kind` has while unfused. They share its storage."""
 
     def __init__(
-        self, module: nn.Module, kind: type[Unfused], layout: Layout | None = None
+        self, module: nn.Module, kind: type[Unfused], layout: WeightPlaces | None = None
     ) -> None:
         self.module, self._kind, self._class = module, kind, type(module)
         self.layout = kind._layout_of(module) if layout is None else layout
@@ -155,7 +161,7 @@ def _loose(module: nn.Module, names: list[str], stacks: list[str]) -> Unfusing:
 
 
 def _may_be_loose(module: nn.Module) -> bool:
-    """Rule out those that keep their own list of their weights, or would run one more child."""
+    """Rule out modules that keep their own list of their weights, or would run one more child."""
     if isinstance(module, Unfused | nn.RNNBase | jit.ScriptModule):
         return False
     runs_children = isinstance(module, nn.Sequential | nn.ModuleList | nn.ModuleDict)

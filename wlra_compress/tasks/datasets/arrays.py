@@ -115,26 +115,17 @@ def _labels(labels: Array, source: object) -> Array:
     fractions = labels.dtype.kind == "f" and no_classes.any()
     if fractions or not exact.size or (exact.shape[1] > 1 and not np.isin(exact, (0, 1)).all()):
         return exact.astype(np.float32)
-    return _class_numbers(labels, source)
-
-
-def _class_numbers(labels: Array, source: object) -> Array:
-    columns = labels.reshape(len(labels), -1)
-    if columns.shape[1] == 1:
-        numbers = columns[:, 0]
-    elif np.isin(columns, (0, 1)).all() and (columns.sum(axis=1) == 1).all():
-        numbers = columns.argmax(axis=1)
-    else:
+    if exact.shape[1] > 1:
+        if (exact.sum(axis=1) != 1).any():
+            raise Error(
+                f"The labels of {source} have the shape {labels.shape} and are not one-hot."
+                " Give one class number for each example."
+            )
+        return exact.argmax(axis=1)
+    if no_classes.any():
+        row = no_classes.argmax()
         raise Error(
-            f"The labels of {source} have the shape {labels.shape} and are not one-hot."
-            " Give one class number for each example."
-        )
-    exact = numbers.astype(np.float64)
-    valid = (exact >= 0) & (exact < MAX_CLASSES) & (exact == np.floor(exact))
-    if not valid.all():
-        row = valid.argmin()
-        raise Error(
-            f"Label {row} of {source} is {numbers[row]}, which is no class number."
+            f"Label {row} of {source} is {columns[row, 0]}, which is no class number."
             f" Number the classes from 0, up to {MAX_CLASSES - 1:,}."
         )
-    return numbers.astype(np.int64)
+    return exact[:, 0].astype(np.int64)

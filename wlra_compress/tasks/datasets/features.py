@@ -1,16 +1,17 @@
-"""A table of features, with or without a label, as data for an MLP."""
+"""A table as data for an MLP: standardized numbers, one-hot categories, and any label."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wlra_compress.errors import Error
-from wlra_compress.tasks.datasets.encoding import MOST_CATEGORIES, described, encoded
 from wlra_compress.tasks.examples import TEST_SHARE, Dataset, Examples, no_labels, stratified_rows
 from wlra_compress.tasks.labels import (
     Classes,
@@ -24,15 +25,18 @@ from wlra_compress.tasks.preprocessing import Feature, Preprocessing
 from wlra_compress.tasks.tabular.column import Column, listed
 from wlra_compress.tasks.tabular.columns import Columns
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Layout
+from wlra_compress.tasks.tabular.table import MAX_CELLS, Table, TableHints
+from wlra_compress.text import counted
 
-_FEW_VALUES = 20
+_FEW_VALUES, _MOST_CATEGORIES = 20, 50
+_MOST_NAMED_CATEGORIES = 1000
+"""The limit for a column that the user names."""
 
 
 def read_features(path: Path, request: Request) -> Dataset:
     choices, known = request.choices, request.known
-    layout = Layout(choices.header, [feature.name for feature in known.features])
-    columns = Columns.of(read_table(path, layout, choices.encoding))
+    hints = TableHints(choices.header, [feature.name for feature in known.features])
+    columns = Columns.of(read_table(path, hints, choices.encoding))
     chosen, label = _roles(columns, request)
     rows, labels, names, notes = _labels(columns, label, request)
     train, test = stratified_rows(labels, TEST_SHARE)
@@ -40,8 +44,8 @@ def read_features(path: Path, request: Request) -> Dataset:
     if request.trained:
         features, fitted = _known_features(chosen, known), 0
     else:
-        features, fitted = [described(columns, column) for column in chosen], count
-    inputs, features, remarks = encoded(
+        features, fitted = [_described(columns, column) for column in chosen], count
+    inputs, features, remarks = _encoded(
         columns, chosen, features, rows[order].numpy(), request.width, fitted
     )
     if not request.trained:
@@ -70,12 +74,12 @@ def new_rows(columns: Columns, request: Request) -> tuple[Tensor, list[str], lis
     else:
         chosen = _roles(columns, request)[0]
     features, rows = _known_features(chosen, request.known), np.arange(len(columns.lines))
-    inputs, _, notes = encoded(columns, chosen, features, rows, request.width)
+    inputs, _, notes = _encoded(columns, chosen, features, rows, request.width)
     return inputs, [f"Features: {listed(chosen)}.", *columns.notes], notes
 
 
 def _known_features(chosen: list[Column], known: Preprocessing) -> list[Feature]:
-    """A model that remembers no columns gets them as they are."""
+    """Return the saved features, or unscaled ones if the model remembers no such columns."""
     fits = len(known.features) == len(chosen)
     return known.features if fits else [Feature(name=column.name) for column in chosen]
 
@@ -109,8 +113,8 @@ def _reason_to_skip(column: Column, trained: bool) -> str:
         return "empty" if column.is_empty else "dates or times"
     if trained:
         return "words, and the model takes numbers"
-    if (categories := column.categories(MOST_CATEGORIES)) is None:
-        return f"more than {MOST_CATEGORIES} categories"
+    if (categories := column.categories(_MOST_CATEGORIES)) is None:
+        return f"more than {_MOST_CATEGORIES} categories"
     return "too few rows for its categories" if 2 * len(categories) > len(column.cells) else ""
 
 
@@ -197,3 +201,86 @@ def _is_real(label: Column, classes: Classes) -> bool:
         return classes.count == 1 and len(values) > (1 if fractions else 2)
     numbering = values[0] in (0, 1) and values[-1] - values[0] == len(values) - 1
     return fractions or (len(values) > _FEW_VALUES and not numbering)
+
+
+def _described(table: Table, column: Column) -> Feature:
+    """Describe a column for a new model, but for its scale, which `_encoded` finds."""
+    if column.numeric:
+        return Feature(name=column.name, fills=True)
+    if (categories := column.categories(_MOST_NAMED_CATEGORIES)) is None:
+        raise Error(
+            f"The column {column.name!r} of {table.path} is over the limit of "
+            f"{_MOST_NAMED_CATEGORIES:,} categories. Leave it out of `feature_columns`, or "
+            "merge its rare ones."
+        )
+    in_order = sorted(categories.values(), key=lambda name: str(column.key_of(name)))
+    return Feature(name=column.name, categories=in_order)
+
+
+def _encoded(
+    table: Table,
+    columns: Sequence[Column],
+    features: Sequence[Feature],
+    rows: NDArray[np.int64],
+    wanted: int | None,
+    fitted: int = 0,
+) -> tuple[Tensor, list[Feature], list[str]]:
+    """Encode `rows` for a model that takes `wanted` inputs.
+
+    The first `fitted` rows give the means and deviations. Also return the features with those, and
+    notes.
+    """
+    widths = [len(feature.categories) or 1 for feature in features]
+    if wanted not in (None, sum(widths)):
+        raise Error(
+            f"The model takes {wanted:,} inputs, but {table.path} has the features "
+            f"{listed(columns)}. Name the right ones with `feature_columns=A,B,C`."
+        )
+    if len(rows) * sum(widths) > MAX_CELLS:
+        raise Error(
+            f"{table.path} gives {len(rows):,} rows of {sum(widths):,} inputs, over the limit of "
+            f"{MAX_CELLS:,} values. Pass fewer rows, or fewer columns of categories."
+        )
+    inputs, scaled = np.zeros((len(rows), sum(widths)), np.float32), []
+    notes, holes = list[str](), 0
+    for column, feature, end in zip(columns, features, np.cumsum(widths), strict=True):
+        if feature.categories:
+            places = _places(column, feature, notes)[rows]
+            seen = np.flatnonzero(places >= 0)
+            inputs[seen, end - len(feature.categories) + places[seen]] = 1
+        else:
+            values = real_numbers(table, column, feature.fills)[rows]
+            feature = _standardized(feature, values[:fitted])
+            holes += int((absent := np.isnan(values)).sum())
+            inputs[:, end - 1] = np.where(absent, 0, (values - feature.mean) / feature.std)
+        scaled.append(feature)
+    if holes:
+        notes.append(
+            f"{holes:,} missing number{'s count' if holes > 1 else ' counts'} as the mean."
+        )
+    return torch.from_numpy(inputs), scaled, notes
+
+
+def _standardized(feature: Feature, values: NDArray[np.float64]) -> Feature:
+    if not len(values := values[~np.isnan(values)]):
+        return feature
+    # The deviation of a constant column would be a rounding error.
+    std = float(values.std()) if values.min() < values.max() else 0.0
+    return feature.model_copy(update={"mean": float(values.mean()), "std": std or 1.0})
+
+
+def _places(column: Column, feature: Feature, notes: list[str]) -> NDArray[np.int64]:
+    """Number each cell's category. One that the model has not seen gets -1, and a note."""
+    exact = {name: place for place, name in enumerate(feature.categories)}
+    by_key = {column.key_of(name): place for name, place in exact.items()}
+    counts = Counter(column.cells)
+    places = {cell: exact.get(cell, by_key.get(column.key_of(cell), -1)) for cell in counts}
+    if unseen := [cell for cell, _ in counts.most_common() if places[cell] < 0]:
+        shown = ", ".join(f"{cell!r:.40}" if cell else "nothing" for cell in unseen[:5])
+        more = " and more" if len(unseen) > 5 else ""
+        total = sum(counts[cell] for cell in unseen)
+        notes.append(
+            f"In {counted(total, 'row')}, {column.name!r} has what training never saw: "
+            f"{shown}{more}. That counts as none of its categories."
+        )
+    return np.fromiter(map(places.__getitem__, column.cells), np.int64, len(column.cells))

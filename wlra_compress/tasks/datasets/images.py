@@ -21,7 +21,7 @@ from wlra_compress.tasks.pictures import (
 from wlra_compress.tasks.preprocessing import Pictures
 
 MAX_VALUES = 2**28
-"""Past this many in a split, an even sample of its images is read."""
+"""If a split's images have more values than this, an even sample of them is read."""
 
 _SUFFIXES = {".jpg", ".jpeg", ".png", ".bmp", ".webp", ".tif", ".tiff", ".gif", ".ppm", ".pgm"}
 _TESTS = ("test", "val", "valid", "validation")

@@ -26,12 +26,12 @@ _HOW_TO_SAVE = "Save it with np.savez(path, x=inputs, y=labels)."
 _MAX_HEADER_BYTES = 10_000
 
 
-def read_npz(path: Path, classes: Classes | None = None) -> Dataset:
+def read_npz(path: Path, classes: Classes) -> Dataset:
     """Read `x_train`, `y_train`, `x_test` and `y_test`, or split `x` and `y`. `y` is optional."""
     names, inputs, labels = _read_splits(path)
     notes, known = [], Preprocessing()
     if labels[0].dtype.kind in "US":
-        classes, words = classes or Classes(), [part.astype(str) for part in labels]
+        words = [part.astype(str) for part in labels]
         found = {str(word) for part in words for word in part.flat}
         numbers = classes.numbered(sorted(found))
         if unknown := found - numbers.keys():

@@ -40,7 +40,7 @@ from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.supervised import InputShape, as_pictures, normalized, probe
 from wlra_compress.tasks.tabular.columns import Columns
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Layout, Table
+from wlra_compress.tasks.tabular.table import Table, TableHints
 from wlra_compress.text import find_name
 
 _BATCH_VALUES = 2**21
@@ -54,7 +54,7 @@ _UNKNOWN = (
 class _Inputs:
     rows: Table
     batches: Iterable[Tensor]
-    """Each of (examples, ...)."""
+    """Each has the shape (examples, ...)."""
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
 
@@ -111,8 +111,10 @@ def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
             if not (paths := images_in(data) if data.is_dir() else [data]):
                 raise Error(f"There are no images in {data}. Pass a folder of JPEG or PNG files.")
             return _of_pictures(paths, request, settings)
-        layout = Layout(choices.header, choices.feature_columns or [f.name for f in known.features])
-        data = Columns.of(read_table(data, layout, choices.encoding))
+        hints = TableHints(
+            choices.header, choices.feature_columns or [f.name for f in known.features]
+        )
+        data = Columns.of(read_table(data, hints, choices.encoding))
     if not isinstance(data, Columns):
         if all(isinstance(each, str | os.PathLike | Image.Image) for each in data[:1]):
             if known.features:

@@ -7,7 +7,8 @@ from typing import Any
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.tasks.readers.texts import Row, Text
-from wlra_compress.tasks.tabular.columns import Column, Columns
+from wlra_compress.tasks.tabular.column import Column
+from wlra_compress.tasks.tabular.columns import Columns
 
 Turn = dict[str, Any]
 
@@ -52,7 +53,7 @@ def read_chats(source: Columns, named: list[str], tokenizer: Any, pairs: bool) -
 
 
 def _columns_of_turns(columns: list[Column], pairs: bool) -> list[tuple[Column, str]]:
-    """List those that make up a conversation, with the role of any plain text in each."""
+    """List the columns that make up a conversation, with the role of any plain text in each."""
     by_name = {column.name.lower(): column for column in reversed(columns) if column.filled}
     prompt, context, answer, system = (
         next((by_name[name] for name in names if name in by_name), None)

@@ -12,7 +12,7 @@ from wlra_compress.lowrank.arrays import as_matrix, order_by_label
 from wlra_compress.tasks.tabular.cells import number
 from wlra_compress.tasks.tabular.column import Column
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Layout, Table
+from wlra_compress.tasks.tabular.table import Table, TableHints
 from wlra_compress.tasks.tabular.writing import Output
 
 
@@ -22,7 +22,7 @@ class Sheet:
     numeric: list[Column]
     """The columns that hold `values`."""
     labels: list[Column]
-    """The others, which label the rows."""
+    """The other columns, which label the rows."""
     values: Any
     notes: list[str]
     """How the file was read, such as which columns label the rows."""
@@ -38,7 +38,7 @@ class Sheet:
 
 def read_sheet(path: Path, header: bool | None = None, index: bool | None = None) -> Sheet:
     """Read `path`. `header` and `index` say whether its first row and column hold labels."""
-    table = read_table(path, Layout(header, keeps_blank_rows=True))
+    table = read_table(path, TableHints(header, keeps_blank_rows=True))
     index = table.has_header and table.every[0].is_id if index is None else index
     values, numeric, labels = np.empty((len(table.lines), len(table.every))), list[Column](), []
     for place, column in enumerate(table.every):

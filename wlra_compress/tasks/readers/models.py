@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
@@ -22,6 +22,9 @@ from wlra_compress.tasks.readers import architectures
 from wlra_compress.tasks.readers.mlps import infer_mlp
 from wlra_compress.tasks.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
 
+if TYPE_CHECKING:
+    from transformers import BaseImageProcessor
+
 _WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
 
 
@@ -33,7 +36,7 @@ class Loaded:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     aliases: Mapping[str, int] = field(default_factory=dict)
     """Further names of its classes, such as WordNet ids."""
-    processor: Any = None
+    processor: "BaseImageProcessor | None" = None
     """The image processor of a Hugging Face model."""
     notes: Sequence[str] = ()
     companions: Companions | None = None

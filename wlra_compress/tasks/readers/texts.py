@@ -13,7 +13,7 @@ from wlra_compress.tasks.tabular.column import Column, has_known_names
 from wlra_compress.tasks.tabular.columns import Choices, Columns
 from wlra_compress.tasks.tabular.delimited import find_delimiter
 from wlra_compress.tasks.tabular.objects import is_json
-from wlra_compress.tasks.tabular.table import Layout
+from wlra_compress.tasks.tabular.table import TableHints
 from wlra_compress.tasks.text_files import read_data_text
 
 MAX_TEXT_BYTES = 2**26
@@ -40,14 +40,14 @@ class Text(NamedTuple):
 
 def read_source(path: Path, choices: Choices, names: Collection[str] = ()) -> Columns | Text:
     """Read a table, whose header may hold some of `names`, or else lines of prose."""
-    layout = Layout(choices.header, [*names, *(choices.text_columns or ())])
-    if table := records.read_binary_table(path, layout):
+    hints = TableHints(choices.header, [*names, *(choices.text_columns or ())])
+    if table := records.read_binary_table(path, hints):
         return Columns.of(table)
     file = read_data_text(path, MAX_TEXT_BYTES, choices.encoding)
     if not any(map(str.strip, file.pieces())):
         raise Error(f"{path} holds no text. Pass a file with examples in it.")
     if records.is_table_name(path) or choices.text_columns or _looks_like_a_table(file.start()):
-        return Columns.of(records.parse_table(file, layout))
+        return Columns.of(records.parse_table(file, hints))
     content = unicodedata.normalize("NFC", file.whole())
     lines = enumerate(map(str.strip, content.split("\n")), start=1)
     rows = [Row(number, (line,)) for number, line in lines if line]

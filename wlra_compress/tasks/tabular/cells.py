@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-Reader: TypeAlias = Callable[[str, str], float | None]
+CellReader: TypeAlias = Callable[[str, str], float | None]
 
 _BLANK = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "?"}
 _MISSING = _BLANK | {"none", "-", "--", "."}
@@ -73,7 +73,7 @@ def number(cell: str, decimal: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
-def parsed(cells: Sequence[str], decimal: str, read: Reader = value) -> NDArray[np.float64]:
+def parsed(cells: Sequence[str], decimal: str, read: CellReader = value) -> NDArray[np.float64]:
     """Read many cells at once. Missing ones give NaN, and text gives an infinity."""
     joined = "\0".join(cells)
     # `float` reads what is plainly a number as `read` does, and many times faster.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wlra_compress.tasks.tabular.cells import Reader, is_blank, is_missing, key, parsed, value
+from wlra_compress.tasks.tabular.cells import CellReader, is_blank, is_missing, key, parsed, value
 
 LABELS = {"label", "labels", "target", "targets", "class", "sentiment", "category", "outcome"}
 TEXTS = {"text", "sentence", "phrase", "review", "comment", "tweet", "content", "body", "message"}
@@ -69,13 +69,13 @@ class Cells(Sequence[str]):
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Only small facts are cached, so that a table takes about the memory of its file."""
+    """A name and its cells. It caches little, so a table takes about the memory of its file."""
 
     name: str
     cells: Cells
     decimal: str
 
-    def values(self, read: Reader = value) -> NDArray[np.float64]:
+    def values(self, read: CellReader = value) -> NDArray[np.float64]:
         """Return NaN for each missing cell, and an infinity for text."""
         return np.concatenate([parsed(piece, self.decimal, read) for piece in self.cells.pieces()])
 

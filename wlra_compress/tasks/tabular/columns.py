@@ -9,8 +9,6 @@ from wlra_compress.errors import Error, suggest
 from wlra_compress.tasks.tabular.column import FIRSTS, LABELS, TEXTS, Column, listed
 from wlra_compress.tasks.tabular.table import Table
 
-__all__ = ["NO_LABEL", "Choices", "Column", "Columns"]
-
 NO_LABEL = "none"
 
 _MAYBE_LABELS = {"y", "rating", "stars", "score", "polarity", "output", "species", "diagnosis"}
@@ -33,7 +31,9 @@ class Columns(Table):
 
     @classmethod
     def of(cls, table: Table) -> "Columns":
-        unnamed = ["It has no header, so its columns are numbered from 1."] * (not table.has_header)
+        unnamed = (
+            [] if table.has_header else ["It has no header, so its columns are numbered from 1."]
+        )
         return replace(cls(**vars(table)), notes=table.notes + unnamed)
 
     def find(self, name: str | None) -> list[Column]:

@@ -68,7 +68,8 @@ def split_records(text: Pieces, delimiter: str, whole: bool = True) -> Iterator[
         delimiter = ONE_COLUMN
     if not (quotes := sum(piece.count('"') for piece in text())):
         return _quoted(text, delimiter=delimiter)
-    for escape in (None, *"\\" * any('\\"' in piece for piece in text())):
+    has_escapes = any('\\"' in piece for piece in text())
+    for escape in (None, "\\") if has_escapes else (None,):
         with suppress(csv.Error):
             dialect = {"delimiter": delimiter, "escapechar": escape, "strict": True}
             deque(_reader(text, **dialect), maxlen=0)

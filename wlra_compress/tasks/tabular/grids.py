@@ -14,7 +14,7 @@ from wlra_compress.errors import Error
 from wlra_compress.tasks.tabular.cells import decimal_mark, number
 from wlra_compress.tasks.tabular.column import Cells
 from wlra_compress.tasks.tabular.headers import take_header
-from wlra_compress.tasks.tabular.table import Layout, Record, Table, check_size, columns_of
+from wlra_compress.tasks.tabular.table import Record, Table, TableHints, check_size, columns_of
 
 _TOTAL = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|totale)\W*+(\d++( \w+)?\W*+)?", re.IGNORECASE
@@ -25,13 +25,13 @@ _CHUNK_CELLS, _LEAST_ROWS, _MOST_ROWS = 2**15, 12, 2000
 def table_in(
     path: Path,
     records: Iterable[Record],
-    layout: Layout,
+    hints: TableHints,
     notes: list[str],
     delimiter: str = ",",
     typed: Collection[int] = (),
 ) -> Table:
-    """`typed` has the columns of stored numbers, by the time that `records` end."""
-    chunks = _chunks(path, _without_blank_rows(records, layout.keeps_blank_rows))
+    """Read a table from `records`. Once they end, `typed` has the columns that store numbers."""
+    chunks = _chunks(path, _without_blank_rows(records, hints.keeps_blank_rows))
     if not (first := next(chunks, []) + next(chunks, [])):
         raise Error(f"{path} is empty. Pass a table with rows in it.")
     width = _usual_width(first)
@@ -45,7 +45,7 @@ def table_in(
     body = (_even(path, chunk, width) for chunk in _without_footer(first, chunks, width, notes))
     first = next(body)
     decimal = decimal_mark((cell for _, cells in first[:20] for cell in cells), delimiter)
-    names, header = take_header(first, layout, decimal, notes)
+    names, header = take_header(first, hints, decimal, notes)
     # Files that were joined have their header again, but a row of numbers may equal one.
     repeats = [row for row in header if 2 * sum(number(c, decimal) is None for c in row) >= width]
     lines, cells = array("L"), [Cells() for _ in range(width)]
@@ -124,7 +124,8 @@ def _is_title(records: list[Record], width: int) -> bool:
 def _drop_titles(records: list[Record], width: int, notes: list[str]) -> None:
     while records and _is_title(records, width):
         line, cells = records.pop(0)
-        notes += [f"Line {line} is a title, and is left out."] * any(cells)
+        if any(cells):
+            notes.append(f"Line {line} is a title, and is left out.")
 
 
 def _without_footer(
@@ -138,7 +139,8 @@ def _without_footer(
         if width > 1 and _TOTAL.fullmatch(next(filter(None, cells), "")):
             notes.append(f"Line {line} is a total, and is left out.")
         elif _is_remark(cells, width) and len(held) > 2:
-            notes += [f"Line {line} is a remark, and is left out."] * any(cells)
+            if any(cells):
+                notes.append(f"Line {line} is a remark, and is left out.")
         else:
             break
         held.pop()

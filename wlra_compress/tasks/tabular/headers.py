@@ -6,19 +6,19 @@ from itertools import accumulate, pairwise
 
 from wlra_compress.tasks.tabular.cells import is_missing, number, value
 from wlra_compress.tasks.tabular.column import has_known_names
-from wlra_compress.tasks.tabular.table import Layout, Record
+from wlra_compress.tasks.tabular.table import Record, TableHints
 
 _SAMPLE = 200
 
 
 def take_header(
-    records: list[Record], layout: Layout, decimal: str, notes: list[str]
+    records: list[Record], hints: TableHints, decimal: str, notes: list[str]
 ) -> tuple[list[str] | None, list[list[str]]]:
     """Remove the header from a table's first `records`. Return its names, and its rows."""
     rows = [cells for _, cells in records[:_SAMPLE] if any(cells)]
-    expected = {name.lower() for name in layout.names if number(name, ".") is None}
+    expected = {name.lower() for name in hints.names if number(name, ".") is None}
     known = not expected.isdisjoint(cell.lower() for cell in rows[0])
-    if not ((known or _has_header(rows, decimal)) if layout.header is None else layout.header):
+    if not ((known or _has_header(rows, decimal)) if hints.header is None else hints.header):
         return None, []
     top = records.pop(0).cells
     if len(records) < 2 or records[0].cells == top:

@@ -7,7 +7,7 @@ from pathlib import Path
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.tasks.tabular import delimited, objects
 from wlra_compress.tasks.tabular.grids import table_in
-from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Layout, Table, without_collection
+from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Table, TableHints, without_collection
 from wlra_compress.tasks.tabular.workbooks import read_workbook
 from wlra_compress.tasks.text_files import TextFile, plain, read_data_text
 
@@ -21,12 +21,12 @@ def is_table_name(name: str | Path) -> bool:
     return Path(str(name).lower().removesuffix(".gz")).suffix in _SUFFIXES
 
 
-def read_table(path: Path, layout: Layout, encoding: str | None = None) -> Table:
-    table = read_binary_table(path, layout)
-    return table or parse_table(read_data_text(path, MAX_TABLE_BYTES, encoding), layout)
+def read_table(path: Path, hints: TableHints, encoding: str | None = None) -> Table:
+    table = read_binary_table(path, hints)
+    return table or parse_table(read_data_text(path, MAX_TABLE_BYTES, encoding), hints)
 
 
-def read_binary_table(path: Path, layout: Layout) -> Table | None:
+def read_binary_table(path: Path, hints: TableHints) -> Table | None:
     """Go by a file's first bytes, and return None for text."""
     if not path.is_file():
         return None
@@ -36,11 +36,11 @@ def read_binary_table(path: Path, layout: Layout) -> Table | None:
         raise Error(f"{path} is an old or locked Office file. Save it as a plain .xlsx, or as CSV.")
     if start.startswith(_PARQUET) or path.suffix.lower() in (".parquet", ".pq"):
         return objects.read_parquet(path)
-    return read_workbook(path, layout) if start.startswith(_ZIP) else None
+    return read_workbook(path, hints) if start.startswith(_ZIP) else None
 
 
 @without_collection()
-def parse_table(text: TextFile, layout: Layout) -> Table:
+def parse_table(text: TextFile, hints: TableHints) -> Table:
     path, notes, start = text.path, [*text.notes], plain(text.start())
     if objects.is_json(start):
         return objects.read_json(path, text.whole(), notes)
@@ -60,4 +60,4 @@ def parse_table(text: TextFile, layout: Layout) -> Table:
     usual = "," if delimiter in ("", delimited.ONE_COLUMN) else delimiter
     reading = wrap_errors(f"Could not read {path} as a table", "Check its quotes.")
     with reading, delimited.long_cells():
-        return table_in(path, delimited.split_records(pieces, delimiter), layout, notes, usual)
+        return table_in(path, delimited.split_records(pieces, delimiter), hints, notes, usual)

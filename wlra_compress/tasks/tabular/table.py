@@ -25,12 +25,12 @@ class Record(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableHints:
     """What is known of a table before it is read."""
 
     header: bool | None = None
     names: Collection[str] = ()
-    """Those that a header is likely to hold."""
+    """The column names that a header is likely to hold."""
     keeps_blank_rows: bool = False
 
 
@@ -38,12 +38,13 @@ class Layout:
 class Table:
     path: Path | str
     lines: Sequence[int]
-    """That on which each row starts."""
+    """The file's line number for each row."""
     every: list[Column]
+    """All of its columns."""
     notes: list[str]
     """What was left out or guessed."""
     has_header: bool = True
-    """If not, its columns are numbered from 1."""
+    """Without a header, the columns are numbered from 1."""
     delimiter: str = ","
 
     @property

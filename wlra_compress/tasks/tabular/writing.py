@@ -15,7 +15,6 @@ from typing import IO, Any
 from wlra_compress.errors import Error, require
 from wlra_compress.files import replacing
 from wlra_compress.tasks.tabular.cells import number, value
-from wlra_compress.tasks.tabular.workbooks import import_openpyxl
 
 _UNWRITTEN = {".xls", ".xlsm", ".ods", ".zip", ".bz2", ".xz", ".zst", ".npz", ".npy", ".mat"}
 _DELIMITERS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
@@ -72,7 +71,7 @@ def check_format(path: Path) -> None:
             ".jsonl, .json, .xlsx or .parquet. The first four may have .gz after them."
         )
     if suffix == ".xlsx":
-        import_openpyxl()
+        require("openpyxl", "An Excel workbook")
     elif suffix in (".parquet", ".pq"):
         require("pyarrow", "A Parquet file")
 
@@ -88,8 +87,9 @@ def _suffix(path: Path) -> str:
 
 
 def _text_file(path: Path) -> IO[str]:
-    opener: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    return opener(path, "wt", encoding="utf-8", newline="")
+    if path.suffix.lower() == ".gz":
+        return gzip.open(path, "wt", encoding="utf-8", newline="")
+    return path.open("w", encoding="utf-8", newline="")
 
 
 def _write_delimited(table: Output, path: Path) -> None:
@@ -135,8 +135,10 @@ def _write_parquet(table: Output, path: Path) -> None:
 def _write_workbook(table: Output, path: Path) -> None:
     if len(table.columns[0]) >= _SHEET_ROWS or len(table.columns) > _SHEET_COLUMNS:
         raise Error("The table is too large for an Excel sheet. Pass an --out that ends in .csv.")
-    cells = (openpyxl := import_openpyxl()).cell.cell
-    sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+    from openpyxl import Workbook
+    from openpyxl.cell import cell as cells
+
+    sheet = (book := Workbook(write_only=True)).create_sheet()
 
     def literal(value: Any) -> Any:
         if not isinstance(value, str):
