@@ -13,7 +13,7 @@ class Usage:
 
     metavar: str | None
     """Its placeholder in the help. A switch has none."""
-    parsed_as: Any = str
+    parsed_as: type = str
     """The type that the command line's parser gives to pydantic."""
 
 

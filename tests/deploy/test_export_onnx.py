@@ -12,8 +12,8 @@ import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
 from wlra_compress.deploy import evidence
 from wlra_compress.deploy.onnx import choice as onnx_choice
+from wlra_compress.deploy.onnx import embeddings
 from wlra_compress.deploy.onnx import files as onnx_files
-from wlra_compress.deploy.onnx import tables as onnx_tables
 from wlra_compress.deploy.onnx.files import Session
 
 onnx = pytest.importorskip("onnx")
@@ -44,7 +44,7 @@ def test_every_width_at_awkward_sizes(tmp_path):
 
 @pytest.mark.parametrize("bits", [[2, 4, 8], [3, 5]])
 def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_path, monkeypatch):
-    monkeypatch.setattr(onnx_tables, "_DECODED_UP_TO", 1024 * 96 * (2 in bits))
+    monkeypatch.setattr(embeddings, "_DECODED_UP_TO", 1024 * 96 * (2 in bits))
     small = wlra.compress(
         TiedModel(8000, 96), tokens(), shrink=10, bits=bits, distill_epochs=0
     ).model

@@ -122,7 +122,7 @@ def weight_files(folder: Path) -> list[Path]:
     """List the one weights file of `folder`, or else its shards."""
     if (folder / WEIGHTS).exists() or not (folder / INDEX).exists():
         return [inside(folder / WEIGHTS)]
-    return [inside(folder / name) for name in shards_in(inside(folder / INDEX))]
+    return [inside(within(folder, name)) for name in shards_in(inside(folder / INDEX))]
 
 
 def shards_in(index: Path) -> list[str]:

@@ -25,7 +25,7 @@ from wlra_compress.storage.folder import checksum
 
 _COMMIT, _REMOVALS = ".wlra-commit", ".wlra-remove.json"
 _RESULTS = "wlra-files.json"
-"""Holds the checksum of each result that is no model, such as a sweep's table."""
+"""The file with the checksum of each result that is no model, such as a sweep's plot."""
 
 
 @contextmanager

@@ -86,7 +86,7 @@ def dynamic_int8(source: Path, target: Path) -> None:
 
 
 def _with_transposes_done(path: Path) -> Any:
-    """Load a file. The tool would skip a tied output layer, which reads its table transposed."""
+    """Load a file, and fold its transposes. The tool would otherwise skip a tied output layer."""
     graph = (model := onnx.load(path)).graph
     stored = {tensor.name: tensor for tensor in graph.initializer}
     for node in [n for n in graph.node if n.op_type == "Transpose" and n.input[0] in stored]:

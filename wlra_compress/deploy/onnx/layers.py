@@ -13,9 +13,9 @@ from onnx.defs import OpSchema
 from onnxscript.values import Op, Opset
 from torch import Tensor, nn
 
+from wlra_compress.deploy.onnx.embeddings import EmbeddingLookup, stored_places
 from wlra_compress.deploy.onnx.graph import OWN, Builder, Value
 from wlra_compress.deploy.onnx.products import Operator
-from wlra_compress.deploy.onnx.tables import EmbeddingLookup, stored_places
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
 from wlra_compress.deploy.torch.staging import StagedLayer, constant
 from wlra_compress.layers.product import ProductLayer, Stage

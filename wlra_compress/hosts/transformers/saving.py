@@ -112,7 +112,7 @@ def _tie_weights(original: Any, model: Any, *args: Any, **kwargs: Any) -> Any:
     ties = getattr(model, "all_tied_weights_keys", None) or {}
     for owner in {key.rpartition(".")[0] for tie in ties.items() for key in tie}:
         with suppress(AttributeError):
-            # A compressed table and its head share their tensors already.
+            # A compressed embedding and its head share their tensors already.
             if owner and any(_changed(model.get_submodule(owner))):
                 return None
     return original(model, *args, **kwargs)

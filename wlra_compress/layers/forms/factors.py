@@ -61,7 +61,7 @@ class FactorsLayer(ProductLayer):
         return [Stage(first, self.right), Stage(second, self.left)]
 
     def take(self, indices: Tensor) -> Tensor:
-        # A lookup keeps the table's dtype under autocast.
+        # A lookup keeps the embedding's dtype under autocast.
         return (self.left.take(indices) @ self.right.rows()).to(self.reference.dtype)
 
     def to_dense(self) -> Tensor:
