@@ -9,12 +9,12 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import METHODS, assert_near, examples, mlp
+from wlra_compress.calibration.memory import cgroup_headrooms
 from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.calibration.running.change import divergence
 from wlra_compress.calibration.running.losses import Loss
 from wlra_compress.calibration.running.modes import calibration_mode, seeded
 from wlra_compress.calibration.sampled_labels import sampled_gradients
-from wlra_compress.calibration.scope import cgroup_headrooms
 from wlra_compress.distributed import wire_device
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.training.scaling import LossScale

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from wlra_compress.calibration import hooks
 from wlra_compress.calibration.gradientless import with_inputs_alone, without_gradients
+from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.merging import mergeable_rows, merged
 from wlra_compress.calibration.moments import Sampling
 from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, StoredBatches, device_of
@@ -28,7 +29,7 @@ from wlra_compress.calibration.running.splitting import Split, SplitPart
 from wlra_compress.calibration.running.spread import Scale, output_scales
 from wlra_compress.calibration.running.tensor_cache import TensorCache
 from wlra_compress.calibration.sampled_labels import sampled_gradients
-from wlra_compress.calibration.scope import Scope, memory_limit, statistics_device
+from wlra_compress.calibration.scope import Scope, statistics_device
 from wlra_compress.calibration.statistics import Needs, Statistics
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model

@@ -1,13 +1,8 @@
 """Which layers one pass gathers statistics for, within the memory that those may take."""
 
-import ctypes
 import math
-import os
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import torch
 from torch import nn
@@ -19,19 +14,12 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.options import GatherOptions
-from wlra_compress.text import describe_bytes, parse_bytes
+from wlra_compress.text import describe_bytes
 
-_SAFE_SHARE = 0.5
-STATISTICS_COPIES, MATRIX_COPIES = 4, 12
-"""What a solve holds beside the statistics: copies of its own ones, and of its matrix."""
+_STATISTICS_COPIES, _MATRIX_COPIES, _TABLE_COPIES = 4, 12, 6
+"""What a solve holds beside the statistics: copies of its own ones, and of its matrix or table."""
 _WIDE, _VERY_WIDE, _LOPSIDED = 2048, 8192, 16
 _LEAST_RANK, _USUAL_RANK = 64, 1024
-_ASSUMED_FREE = 8 * 2**30
-_CGROUP_FILES = {
-    "": ("memory.max", "memory.current", ""),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
-}
-"""For cgroup v2 and v1, by controller: the limit, the usage, and the prefix in memory.stat."""
 
 
 @dataclass(frozen=True)
@@ -72,12 +60,12 @@ class Scope:
 
     def scratch(self, needs: Needs) -> int:
         """Size what the largest solve takes beside the statistics."""
-        return max(
-            STATISTICS_COPIES * piece.nbytes(needs)
-            + MATRIX_COPIES * max(math.prod(s.shape) * s.dtype.itemsize for s in sites)
-            for piece in self.pieces()
-            if (sites := piece.watched.values())
-        )
+        sizes = [0]
+        for piece in self.pieces():
+            copies = _TABLE_COPIES if piece.tables else _MATRIX_COPIES
+            matrix = max(math.prod(s.shape) * s.dtype.itemsize for s in piece.watched.values())
+            sizes.append(_STATISTICS_COPIES * piece.nbytes(needs) + copies * matrix)
+        return max(sizes)
 
     def sketched(self, needs: Needs, limit: int, rows: Callable[[str], float]) -> "Scope":
         """Sketch the covariance of wide inputs that have few `rows`, or that take too much memory.
@@ -171,58 +159,6 @@ def all_at_once(
     if (both := scope._joined([scope, reserve])).nbytes(needs) > limit:
         return scope
     return replace(both, reserved=frozenset(reserve.watched))
-
-
-def memory_limit(max_memory: int | str | None, device: torch.device) -> int:
-    """Read `max_memory` as bytes. The default is half of what is free on `device`."""
-    if max_memory is None:
-        return int(_SAFE_SHARE * free_bytes(device))
-    return parse_bytes("max_memory", max_memory)
-
-
-def free_bytes(device: torch.device) -> int:
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
-    free = _ASSUMED_FREE
-    with suppress(AttributeError, OSError, ValueError):
-        free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
-    with suppress(OSError, IndexError):
-        free = 1024 * int(Path("/proc/meminfo").read_text().split("MemAvailable:")[1].split()[0])
-    # A container sees the host's memory, but may use only its own share.
-    free = min([free, *cgroup_headrooms(Path("/"))])
-    # torchrun's processes on one machine all see the same free memory.
-    return free // int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-
-
-def return_freed_memory() -> None:
-    """Make glibc give back freed memory, which it would keep in the gaps between weights."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-def cgroup_headrooms(root: Path) -> Iterator[int]:
-    """Yield what this process's control group may still use, and each group above it."""
-    lines = ["0::/", "0:memory:/"]
-    with suppress(OSError):
-        lines += (root / "proc/self/cgroup").read_text().splitlines()
-    for _, controllers, path in (line.split(":", 2) for line in lines if line.count(":") > 1):
-        for controller in _CGROUP_FILES.keys() & controllers.split(","):
-            group = Path(path.lstrip("/"))
-            for level in (group, *group.parents):
-                with suppress(OSError, ValueError):
-                    folder = root / "sys/fs/cgroup" / controller / level
-                    yield _headroom(folder, *_CGROUP_FILES[controller])
-
-
-def _headroom(folder: Path, limit: str, usage: str, prefix: str) -> int:
-    allowed, used = int((folder / limit).read_text()), 0
-    with suppress(OSError):
-        used = int((folder / usage).read_text())
-        counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-        # Cached files count as used, but the kernel gives them up.
-        used -= sum(int(counts.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
-    return max(0, allowed - used)
 
 
 def statistics_device(device: torch.device | str | None) -> torch.device | None:

@@ -1,18 +1,16 @@
 """`wlra gguf`: quantize a Hugging Face model into a file for llama.cpp."""
 
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from wlra_compress.cli import options
-from wlra_compress.cli.outcome import Outcome, check_outputs, print_notes
-from wlra_compress.cli.scores import describe_data
+from wlra_compress.cli.outcome import Outcome, check_outputs
 from wlra_compress.errors import Error
-from wlra_compress.options import flag_fields
+from wlra_compress.options import Size, flag_fields
 from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions
-from wlra_compress.text import printable
 
 _OFFERED = {"max_bytes", "shrink", "ignore", "max_memory", "seed", "text_columns", "header"}
 _OFFERED |= {"encoding", "examples", "batch_size", "device", "dtype"}
@@ -53,29 +51,16 @@ def gguf(
     python convert_hf_to_gguf.py my-llama/ --outtype f16 --outfile f16.gguf
     wlra gguf my-llama/ --template f16.gguf --data book.txt --max-bytes 90MB --out small.gguf
     """
-    from wlra_compress.cli.streaming import process_group, verdict_data
-    from wlra_compress.deploy.gguf.job import GgufSource, file_limit
-    from wlra_compress.pipeline.holdout import CheckOptions
-    from wlra_compress.pipeline.streaming.source import StreamOptions
-    from wlra_compress.tasks.opening import open_task
+    from wlra_compress.cli.streaming import run_streamed
+    from wlra_compress.deploy.gguf.job import GgufSink, GgufSource, without_fallback
 
     source, settings = options.source_and_settings(
         model, options.DataFlags(dataset, length=length), flags
     )
     if not source.may_be_pretrained:
         raise Error(f"GGUF is made of a Hugging Face folder or name, and {source.name} is neither.")
-    limit = file_limit(template, settings.max_bytes, settings.shrink)
     check_outputs([out], source.name, settings.dataset)
-    with process_group(settings.device) as (rank, processes, device):
-        task = open_task(replace(source, on_meta_device=True), settings)
-        given = {key: getattr(settings, key) for key in ("ignore", "dtype", "max_memory", "seed")}
-        job = GgufSource(source.name, template, out, limit, StreamOptions(device=device, **given))
-        task.pool(job.model)
-        if not rank:
-            print_notes(describe_data(task, settings.dataset))
-        data, test = ([*task.batches(split)][rank::processes] for split in ("calibration", "test"))
-        result = job.quantize(data, CheckOptions(test))
-    found = {"metric": task.metric, "data": list(task.notes), "report": result.to_dict()}
-    sections = [str(result), f"Model: {type(task.model).__name__}"]
-    found |= verdict_data(task, result)
-    return None if rank else Outcome([*sections, f"Saved as {printable(out)}"], found)
+    size = Size(shrink=settings.shrink, max_bytes=settings.max_bytes)
+    kind = partial(GgufSource, template_path=template)
+    with without_fallback():
+        return run_streamed(source, settings, out, size, kind, lambda opened, _: GgufSink(opened))

@@ -161,7 +161,7 @@ def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = No
     if isinstance(held_out, str):
         return Verdict(unmeasured=held_out)
     judge = judge or new_judge(job)
-    judge.run(job.model, partial(_edited, job.model, edit), held_out)
+    judge.run(job.model, partial(edited, job.model, edit), held_out)
     return judge.verdict()
 
 
@@ -179,6 +179,7 @@ def overflow_verdict(job: Job, edit: Edit) -> Verdict | None:
 
 
 @contextmanager
-def _edited(model: nn.Module, edit: Edit) -> Iterator[nn.Module]:
+def edited(model: nn.Module, edit: Edit) -> Iterator[nn.Module]:
+    """Give `model` with the new layers of `edit`, and take them out again afterwards."""
     with edit.applied(model, trial=True):
         yield model

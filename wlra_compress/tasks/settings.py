@@ -8,7 +8,7 @@ import pydantic
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 
-from wlra_compress.calibration.scope import memory_limit
+from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.errors import Error, suggest, wrap_errors
 from wlra_compress.flag_types import AS_LIST, AT_COMMAS
 from wlra_compress.lowrank.precision import DTYPES

@@ -11,11 +11,12 @@ from torch import Tensor, nn
 from wlra_compress.calibration import NEEDS, Needs, Statistics
 from wlra_compress.calibration.hooks import Call, ForwardPass, hooked
 from wlra_compress.calibration.inner_calls import InnerCalls, Shadows
+from wlra_compress.calibration.memory import memory_limit
 from wlra_compress.calibration.running.batches import Batch, device_of
 from wlra_compress.calibration.running.modes import calibration_mode, seeded, uncompiled
 from wlra_compress.calibration.running.outputs import widened
 from wlra_compress.calibration.running.parsing import example_axis
-from wlra_compress.calibration.scope import all_at_once, memory_limit, statistics_device
+from wlra_compress.calibration.scope import all_at_once, statistics_device
 from wlra_compress.calibration.sums import Sums
 from wlra_compress.calibration.trace import Trace, trace_model
 from wlra_compress.distributed import Communicator

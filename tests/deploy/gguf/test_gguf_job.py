@@ -49,17 +49,20 @@ def metadata(path):
 def test_the_file_decodes_to_the_model_that_was_measured(tmp_path, name, changes):
     model, template = prepared(tmp_path, name, **changes)
     result = compress(tmp_path, shrink=2, dtype="float32")
-    limit, size = template.stat().st_size / 2, result.path.stat().st_size
+    limit, size = template.stat().st_size / 2, (tmp_path / "out.gguf").stat().st_size
     assert 0.97 * limit < size == result.bytes_after <= limit
-    found = [float(m(**HELD).loss) for m in (model.float(), with_weights_of(result.path, model))]
+    found = [
+        float(m(**HELD).loss)
+        for m in (model.float(), with_weights_of(tmp_path / "out.gguf", model))
+    ]
     assert result.losses == pytest.approx(found, rel=1e-3 if "dtype" in changes else 1e-5)
     assert 0 < result.output_change < 0.25
-    old, new = types_of(template), types_of(result.path)
-    assert list(old) == list(new) and new == {t.name: t.type for t in result.tensors}
+    old, new = types_of(template), types_of(tmp_path / "out.gguf")
+    assert list(old) == list(new) and {(r.name, r.kind) for r in result.layers} < new.items()
     exact = {key for key in old if old[key] == "F32" and key != "position_embd.weight"}
     assert exact == {key for key in new if new[key] == "F32"}
     assert len({*new.values()} - {"F32", "F16", "BF16"}) > 1, "the allocator mixes types"
-    before, after = metadata(template), metadata(result.path)
+    before, after = metadata(template), metadata(tmp_path / "out.gguf")
     assert {key: after[key] for key in before} == before
     assert after.keys() - before.keys() == {"general.file_type", "general.quantization_version"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["f16.gguf", "in", "out.gguf"]
@@ -71,7 +74,7 @@ def test_each_width_gets_only_the_types_that_it_allows(tmp_path):
         compress(tmp_path, max_bytes="10KB")
     least = int(str(refusal.value).split("takes ")[1].split()[0].replace(",", ""))
     result = compress(tmp_path, max_bytes=least)
-    by_width = {(t.shape[1], t.type) for t in result.tensors if len(t.shape) == 2}
+    by_width = {(row.shape[1], row.kind) for row in result.layers}
     assert by_width - {(32, "Q4_0"), (32, "IQ4_NL")} == {(256, "Q2_K"), (40, "F16")}
     assert least - 128 <= result.bytes_after <= least
 
@@ -80,7 +83,7 @@ def test_more_bytes_do_better(tmp_path):
     _, template = prepared(tmp_path)
     small, large, whole = (compress(tmp_path, shrink=1 / share) for share in (0.42, 0.6, 2))
     assert small.output_change > 3 * large.output_change > whole.output_change == 0
-    assert types_of(whole.path) == types_of(template)
+    assert types_of(tmp_path / "out.gguf") == types_of(template)
 
 
 def test_what_is_ignored_or_not_loaded_stays_and_is_reported(tmp_path):
@@ -90,7 +93,9 @@ def test_what_is_ignored_or_not_loaded_stays_and_is_reported(tmp_path):
     result = compress(tmp_path, shrink=1.6, ignore="lm_head")
     assert "output.weight: ignored" in str(result) and "extra.weight: the model has" in str(result)
     for name in ("output.weight", "extra.weight"):
-        assert torch.equal(Template(template).read(name), torch.tensor(data_of(result.path, name)))
+        assert torch.equal(
+            Template(template).read(name), torch.tensor(data_of(tmp_path / "out.gguf", name))
+        )
 
 
 def data_of(path, name):
@@ -162,4 +167,4 @@ def test_cut_off_again_and_again_it_ends_with_the_same_bytes(tmp_path, monkeypat
             with pytest.raises(wlra.Error, match="unfinished job with other template"):
                 compress(tmp_path, template="other.gguf", shrink=2)
     assert runs >= 2 and result.losses == expected.losses
-    assert out.read_bytes() == expected.path.read_bytes()
+    assert out.read_bytes() == (tmp_path / "whole.gguf").read_bytes()

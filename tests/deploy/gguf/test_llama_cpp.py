@@ -36,8 +36,8 @@ def assert_runs_as_in_torch(path, dense):
 def test_a_jobs_file(tmp_path, name):
     model, template = prepared(tmp_path, name)
     given = tmp_path / "in", batches(count=1), tmp_path / "out.gguf"
-    result = compress_gguf(*given, template=template, shrink=2.3, held_out=False)
-    assert_runs_as_in_torch(result.path, model)
+    compress_gguf(*given, template=template, shrink=2.3, held_out=False)
+    assert_runs_as_in_torch(tmp_path / "out.gguf", model)
 
 
 def test_a_file_with_every_type(tmp_path):

@@ -9,7 +9,7 @@ import transformers
 import wlra_compress as wlra
 from tests.pipeline.streaming.stored import assert_same_files, batches, saved, tensors_of
 from tests.processes import run_processes
-from wlra_compress.pipeline.streaming import forecast, parts, source
+from wlra_compress.pipeline.streaming import forecast, parts
 
 pytestmark = pytest.mark.filterwarnings("ignore::wlra_compress.OutputChangeWarning")
 CASES = [
@@ -70,10 +70,13 @@ def test_at_most_one_block_is_ever_in_memory(tmp_path, monkeypatch):
     saved(tmp_path / "in")
     fill, known, most = parts.Part._fill, {}, []
 
+    def is_loaded(part):
+        return bool(part.name) and any(t.ndim > 1 and t.stride(0) for t in part.tensors.values())
+
     def counting(part, *arguments):
         fill(part, *arguments)
         known[part.name] = part
-        most.append(sum(any(m.stride()[0] for m in p.matrices) for p in known.values() if p.name))
+        most.append(sum(map(is_loaded, known.values())))
 
     monkeypatch.setattr(parts.Part, "_fill", counting)
     wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "out", bits=4)
@@ -90,6 +93,9 @@ def test_it_says_what_it_needs_and_refuses_what_cannot_fit(tmp_path, monkeypatch
         wlra.compress_checkpoint(*given, shrink=5, max_memory=100)
     with pytest.raises(wlra.Error, match="max_drop cannot be streamed"):
         wlra.compress_checkpoint(*given, max_drop=0.1)
+    for name, value in {"method": "svd", "loss": torch.dist, "batch_dim": 1}.items():
+        with pytest.raises(wlra.Error, match=f"{name} cannot be streamed"):
+            wlra.compress_checkpoint(*given, shrink=5, **{name: value})
     monkeypatch.setattr(forecast, "free_disk", lambda _: 10**4)
     with pytest.raises(wlra.Error, match=r"of disk at .* 10 KB are free"):
         wlra.compress_checkpoint(*given, shrink=5)
@@ -102,7 +108,7 @@ def test_it_says_what_it_needs_and_refuses_what_cannot_fit(tmp_path, monkeypatch
 def test_statistics_that_the_disk_has_no_room_for_are_gathered_again(tmp_path, monkeypatch):
     saved(tmp_path / "in")
     wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "kept", shrink=6)
-    monkeypatch.setattr(source, "free_disk", lambda _: 0)
+    monkeypatch.setattr(forecast.Forecast, "spare_disk", lambda *_: 0)
     wlra.compress_checkpoint(tmp_path / "in", batches(), tmp_path / "again", shrink=6)
     assert_same_files(tmp_path / "kept", tmp_path / "again")
 

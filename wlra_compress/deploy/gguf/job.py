@@ -1,31 +1,34 @@
 """`compress_gguf`: a streamed compression whose sink is a GGUF file, laid out as its template."""
 
+import math
 import os
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from wlra_compress.calibration.running.batches import Data
+from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.deploy.gguf.matching import match
 from wlra_compress.deploy.gguf.packing import pack
 from wlra_compress.deploy.gguf.planning import Planner
-from wlra_compress.deploy.gguf.report import GgufResult, TensorReport
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
 from wlra_compress.deploy.gguf.types import BlockType
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
 from wlra_compress.files import check_not_input
 from wlra_compress.hosts.transformers.streaming import CheckpointSource, path_of
 from wlra_compress.layers.product import is_quantized
-from wlra_compress.options import Size, flattened
+from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.report import LayerReport, Report
 from wlra_compress.pipeline.steps import Sink, Sites, SolvedBlocks
 from wlra_compress.pipeline.streaming.solver import SolvedPart
-from wlra_compress.pipeline.streaming.source import StreamOptions
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.storage.folder import UNFINISHED, checksum
 from wlra_compress.text import parse_bytes
@@ -40,37 +43,31 @@ def compress_gguf(
     template: str | os.PathLike[str],
     max_bytes: int | str | None = None,
     shrink: float | None = None,
-    options: StreamOptions,
+    dtype: str = "auto",
+    gather: GatherOptions,
+    solve: SolveOptions,
     check: CheckOptions,
-) -> GgufResult:
+    run: SeededRunOptions,
+) -> Report:
     """Quantize the Hugging Face folder or name `source` into the file `out`, for llama.cpp.
 
-    `data` is calibration batches, and `template` the same model's F16 or BF16 GGUF file. The new
-    file takes at most `max_bytes`, or `shrink` times fewer than the template. If the job is cut
-    off, the same call goes on.
+    `template` is the same model's F16 or BF16 GGUF file. The new file takes at most `max_bytes`, or
+    `shrink` times fewer than the template. The other arguments are those of `compress_checkpoint`,
+    but no layer gains a bias. The report has a row for each matrix, whose `kind` is its type.
     """
-    name, paths = path_of("source", source), (path_of("template", template), path_of("out", out))
-    template, out = map(Path, paths)
-    opened = GgufSource(name, template, out, file_limit(template, max_bytes, shrink), options)
-    result = opened.quantize(data, check)
-    if warning := result.change_warning:
+    name, size = path_of("source", source), Size(shrink=shrink, max_bytes=max_bytes)
+    file, template = Path(path_of("out", out)), Path(path_of("template", template))
+    with without_fallback():
+        opened = GgufSource(name, file, dtype, size, gather, solve, run, template)
+        report = opened.compress(data, check, GgufSink(opened))
+    if warning := report.change_warning:
         warn(warning, OutputChangeWarning)
-    return result
-
-
-def file_limit(template: Path, max_bytes: int | str | None, shrink: float | None) -> int:
-    if not template.is_file():
-        raise Error(f"The `template` {template} is no file. {HOW_TO_GET_ONE}.")
-    if (max_bytes is None) == (shrink is None):
-        raise Error("Give exactly one size: `max_bytes` or `shrink`.")
-    if max_bytes is not None:
-        return parse_bytes("max_bytes", max_bytes)
-    return int(template.stat().st_size / check_number("shrink", shrink))
+    return report
 
 
 @contextmanager
-def _only_in_blocks() -> Iterator[None]:
-    """Other streamed jobs can fall back on compressing in memory, and say so."""
+def without_fallback() -> Iterator[None]:
+    """Reword the advice to compress a model in memory, which cannot give a GGUF file."""
     try:
         yield
     except Error as error:
@@ -80,31 +77,38 @@ def _only_in_blocks() -> Iterator[None]:
         raise Error(message, cause=error.cause) from error
 
 
+@dataclass
 class GgufSource(CheckpointSource):
-    """The model `name` and its `template`, for a file `out` of at most `limit` bytes."""
+    """A checkpoint with the GGUF file at `template_path`, against which its size is counted."""
 
-    @_only_in_blocks()
-    def __init__(
-        self, name: str, template: Path, out: Path, limit: int, options: StreamOptions
-    ) -> None:
-        if out.is_dir():
-            raise Error(f"{out} is a folder. Pass the name of a new file as `out`.")
-        check_not_input(out, template)
-        self.template, self.limit = Template(template), limit
+    template_path: Path
+
+    def __post_init__(self) -> None:
+        path, max_bytes, shrink = self.template_path, self.size.max_bytes, self.size.shrink
+        if not path.is_file():
+            raise Error(f"The `template` {path} is no file. {HOW_TO_GET_ONE}.")
+        if (max_bytes is None) == (shrink is None):
+            raise Error("Give exactly one size: `max_bytes` or `shrink`.")
+        if self.out.is_dir():
+            raise Error(f"{self.out} is a folder. Pass the name of a new file as `out`.")
+        check_not_input(self.out, path)
+        if max_bytes is None:
+            max_bytes = int(path.stat().st_size / check_number("shrink", shrink))
+        self.template, self.limit = Template(path), parse_bytes("max_bytes", max_bytes)
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
-        size, beside = Size(max_bytes=limit, distill_epochs=0), out.with_name(out.name + UNFINISHED)
-        super().__init__(name, out, size, options, biases=False, workspace=beside)
+        self.size = Size(max_bytes=self.limit, distill_epochs=0)
+        self.solving = replace(self.solving, biases=False)
+        super().__post_init__()
 
-    def checksums(self) -> Mapping[str, str]:
-        return {**super().checksums(), "template": checksum(self.template.path)}
+    def checksums(self) -> dict[str, str]:
+        return super().checksums() | {"template": checksum(self.template_path)}
 
-    @_only_in_blocks()
-    def quantize(self, data: Data, check: CheckOptions) -> GgufResult:
-        return self.run(data, check, GgufSink(self))
+    def work_folder(self) -> Path:
+        return self.out.with_name(self.out.name + UNFINISHED)
 
 
-class GgufSink(Sink[SolvedPart, GgufResult]):
-    """Holds only whole matrices in llama.cpp's block types, so it makes the plan itself."""
+class GgufSink(Sink[SolvedPart, Report]):
+    """Writes the model of `source` in llama.cpp's block types, for which it plans itself."""
 
     def __init__(self, source: GgufSource) -> None:
         self._source, self._template, self._workspace = source, source.template, source.workspace
@@ -119,7 +123,7 @@ class GgufSink(Sink[SolvedPart, GgufResult]):
         return self._planner.plan(errors, self._source.limit)
 
     def store(self, plan: Plan, block: SolvedPart) -> dict[str, str]:
-        """Keep the packed matrices and the biases of a part. Return where each is."""
+        """Keep the packed matrices and biases of `block`. Return the workspace's name for each."""
         tensors = {}
         for site, new in block.solution.items():
             if site in block.outline.sites and is_quantized(layer := new.layer):
@@ -131,14 +135,14 @@ class GgufSink(Sink[SolvedPart, GgufResult]):
         return dict.fromkeys(tensors, block.name)
 
     def excess(self, sites: Sites, stored: list[Any]) -> int:
-        """Return none, since the size of a block type is exact."""
+        """Return 0, since the size of a block type is exact."""
         return 0
 
-    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> GgufResult:
+    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> Report:
         out, matching, comm = self._source.out, self._matching, self._source.comm
         template, homes = self._template, {k: v for part in solved.stored for k, v in part.items()}
         forms = {name: plan.forms.get(each[0].site) for name, each in matching.matrices.items()}
-        kinds: dict[str, Any] = {name: form.codecs[0] for name, form in forms.items() if form}
+        kinds = {name: cast(BlockType, form.codecs[0]) for name, form in forms.items() if form}
 
         def read(key: str) -> Tensor:
             return self._workspace.read(homes[key], None, keys=[key])[key]
@@ -155,15 +159,35 @@ class GgufSink(Sink[SolvedPart, GgufResult]):
         with comm.barrier_after():
             if not comm.rank:
                 template.write(out, kinds, new)
-        tensors = [
-            TensorReport(
-                name,
-                shape,
-                kinds[name].label if name in kinds else template.types[name],
-                template.nbytes(name, kinds.get(name)),
-                matching.kept.get(name, ""),
-            )
-            for name, shape in template.shapes.items()
-        ]
-        sizes = template.path.stat().st_size, out.stat().st_size
-        return GgufResult(out, *sizes, tensors, verdict)
+        return self._report(kinds, verdict)
+
+    def _report(self, kinds: Mapping[str, BlockType], verdict: Verdict) -> Report:
+        """Describe the new file. Its verdict is from torch, with the weights that it decodes to."""
+        template, rows = self._template, list[LayerReport]()
+        for name, (*outer, width) in template.shapes.items():
+            if not outer:
+                continue
+            kind, numbers = kinds.get(name), math.prod(outer) * width
+            label, bits = (kind.label, (kind.bits,)) if kind else (template.types[name], ())
+            shape, note = (math.prod(outer), width), self._matching.kept.get(name, "")
+            sizes = template.nbytes(name), template.nbytes(name, kind)
+            figures = numbers, numbers, 0, 0, None, note, *sizes, bits
+            rows.append(LayerReport(name, label, shape, None, *figures))
+        numbers, types = (
+            sum(map(math.prod, template.shapes.values())),
+            Counter(r.kind for r in rows),
+        )
+        before, after = template.path.stat().st_size, self._source.out.stat().st_size
+        mean = 8 * sum(r.bytes_after for r in rows) / sum(r.parameters_after for r in rows)
+        listed = ", ".join(f"{count} {label}" for label, count in types.most_common())
+        return Report(
+            "auto",
+            tuple(rows),
+            numbers,
+            numbers,
+            kept=1.0,
+            bytes_before=before,
+            bytes_after=after,
+            verdict=verdict,
+            notes=(f"Types: {listed}. Their mean is {mean:.2f} bits a weight",),
+        )

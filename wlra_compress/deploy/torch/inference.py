@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from wlra_compress import extensions
 from wlra_compress.calibration.hooks import watching_inputs
+from wlra_compress.calibration.memory import return_freed_memory
 from wlra_compress.calibration.running.batches import Batch, Forward, device_of
 from wlra_compress.calibration.running.change import relative_change
 from wlra_compress.calibration.running.modes import seeded, trial_mode
 from wlra_compress.calibration.running.outputs import prediction
 from wlra_compress.calibration.running.reading import one_batch
-from wlra_compress.calibration.scope import return_freed_memory
 from wlra_compress.deploy import evidence
 from wlra_compress.deploy.probes import probing
 from wlra_compress.deploy.torch import products

@@ -1,6 +1,6 @@
 """A few words that a model generates from held-out inputs, for a report to show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import lru_cache
 from typing import Any
@@ -44,23 +44,18 @@ def generate(model: Any, batch: Batch, count: int) -> list[tuple[str, str]]:
     return []
 
 
-def next_tokens(
-    model: Any, batch: Batch, outputs: Sequence[Any], count: int
-) -> list[tuple[str, ...]]:
-    """Return the end of up to `count` texts, each with the top tokens that `outputs` give there."""
+def top_tokens(model: Any, batch: Batch, output: Any, count: int) -> list[tuple[str, str]]:
+    """Return the ends of up to `count` texts of `batch`, each with the top tokens of `output`."""
     tokens = batch.target if model.config.is_encoder_decoder else batch.inputs
-    scores = [prediction(output) for output in outputs]
-    if not (
-        model.can_generate() and torch.is_tensor(tokens) and tokens.shape == scores[0].shape[:2]
-    ):
+    scores = prediction(output)
+    if not (model.can_generate() and torch.is_tensor(tokens) and tokens.shape == scores.shape[:2]):
         return []
     real = tokens >= 0
     if (mask := batch.masks.get("attention_mask")) is not None and tokens is batch.inputs:
         real &= mask
-    rows = [tokens[:count], *(each[:count].argmax(-1) for each in scores)]
     return [
-        tuple(decode(model, row[kept][-_NEW_TOKENS:]) for row in example)
-        for kept, *example in zip(real, *rows, strict=False)
+        (decode(model, text[kept][-_NEW_TOKENS:]), decode(model, top[kept][-_NEW_TOKENS:]))
+        for kept, text, top in zip(real, tokens, scores[:count].argmax(-1), strict=False)
         if kept.any()
     ]
 

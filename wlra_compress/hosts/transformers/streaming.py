@@ -1,7 +1,7 @@
 """Streams a Hugging Face folder: the source that reads one, and the sink that writes one."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 from torch import nn
 
 from wlra_compress.calibration.running.batches import Data
+from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.errors import Error, OutputChangeWarning, warn
 from wlra_compress.files import check_not_input
 from wlra_compress.hosts.transformers import samples
@@ -17,20 +18,22 @@ from wlra_compress.hosts.transformers.companions import Companions
 from wlra_compress.hosts.transformers.models import config_of
 from wlra_compress.hosts.transformers.shards import STORED, check_replaceable, publish, store_part
 from wlra_compress.hosts.transformers.stored import StoredModel
-from wlra_compress.options import Patterns, Size, flattened
+from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import CheckOptions
 from wlra_compress.pipeline.report import Report, joined_reports
 from wlra_compress.pipeline.steps import Sink, Sites, SolvedBlocks
 from wlra_compress.pipeline.streaming.solver import SolvedPart
-from wlra_compress.pipeline.streaming.source import StreamedSource, StreamOptions
+from wlra_compress.pipeline.streaming.source import StreamedSource
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.storage.checkpoint import load
-from wlra_compress.storage.folder import UNFINISHED, checksum, fields_checksum
+from wlra_compress.storage.folder import checksum, fields_checksum
 
 
 @dataclass(frozen=True)
 class StreamResult:
+    """The `folder` of a streamed model, and its `report`."""
+
     folder: Path
     report: Report
 
@@ -51,30 +54,31 @@ def compress_checkpoint(
     data: Data,
     out: str | os.PathLike[str],
     *,
-    targets: Patterns = None,
-    biases: bool = True,
+    dtype: str = "auto",
     size: Size,
-    options: StreamOptions,
+    gather: GatherOptions,
+    solve: SolveOptions,
     check: CheckOptions,
+    run: SeededRunOptions,
 ) -> StreamResult:
     """Compress the Hugging Face folder or name `source` into the folder `out`, a block at a time.
 
-    The model is never in memory as a whole. If the job is cut off, the same call goes on from its
-    last finished block. `data`, `targets`, `biases` and the sizes are those of `compress`, but for
-    max_drop and keep_flops.
+    The block is on `device` and computes in `dtype`, while the new files keep the dtype of the old.
+    If the job is cut off, the same call goes on from its last finished block.
+
+    `data` and the options are those of `compress`. The method is "auto" with its own loss, and
+    max_drop, keep_flops, forward and batch_dim are refused.
     """
     name, folder = path_of("source", source), Path(path_of("out", out))
-    opened = CheckpointSource(name, folder, size, options, targets, biases)
-    companions = Companions.of(name, with_tokenizer=True)
-    sink = ShardSink(opened, lambda staged, _: companions.save(staged), companions.files)
-    result = opened.run(data, check, sink)
-    if warning := result.report.change_warning:
+    opened = CheckpointSource(name, folder, dtype, size, gather, solve, run)
+    report = opened.compress(data, check, ShardSink(opened))
+    if warning := report.change_warning:
         warn(warning, OutputChangeWarning)
-    return result
+    return StreamResult(folder, report)
 
 
 def path_of(argument: str, value: object) -> str:
-    """Return a path, or a name on the Hub, whose slash must stay as it is on every system."""
+    """Return the `value` of an `argument` as text, since a Hub name must keep its slash."""
     if not isinstance(value, str | os.PathLike):
         raise Error(
             f"`{argument}` is a {type(value).__name__}, not a path. For a model that is in memory, "
@@ -84,47 +88,33 @@ def path_of(argument: str, value: object) -> str:
 
 
 class CheckpointSource(StreamedSource):
-    """Reads the folder or Hub name `name`. The `workspace` is inside `out`, if not given."""
+    """Reads a Hugging Face folder, or a name on the Hub."""
 
-    next_tokens = staticmethod(samples.next_tokens)
-
-    def __init__(
-        self,
-        name: str,
-        out: Path,
-        size: Size,
-        options: StreamOptions,
-        targets: Patterns = None,
-        biases: bool = True,
-        workspace: Path | None = None,
-    ) -> None:
-        check_not_input(out, name)
-        self._name = name
-        super().__init__(out, workspace or out / UNFINISHED, size, options, targets, biases)
+    sampler = samples.top_tokens
 
     def open(self) -> StoredModel:
-        self.stored = StoredModel(self._name)
+        check_not_input(self.out, self.name)
+        self.stored = StoredModel(self.name)
         return self.stored
 
-    def checksums(self) -> Mapping[str, str]:
+    def checksums(self) -> dict[str, str]:
         weights = " ".join(checksum(file.path) for file in self.stored.files)
         return {"configuration": fields_checksum(config_of(self.model) or {}), "weights": weights}
 
 
 @dataclass
-class ShardSink(Sink[SolvedPart, StreamResult]):
-    """Writes a folder of `save_pretrained`, with a shard for each part."""
+class ShardSink(Sink[SolvedPart, Report]):
+    """Writes the model of `source` as a folder of `save_pretrained`, with a shard for each part."""
 
-    source: StreamedSource
-    add: Callable[[Path, StreamResult], None]
+    source: CheckpointSource
+    add: Callable[[Path, Report], None] = lambda folder, report: None
     """Writes further files into the folder that it is given."""
-    added: Collection[str] = ()
-    """The names of those files, where known, so that a clash is refused before the work."""
 
     def __post_init__(self) -> None:
         self._config = config_of(self.source.model) or {}
+        self._companions = Companions.of(self.source.name, with_tokenizer=True)
         with self.source.comm.barrier_after():
-            check_replaceable(self.source.out, self.added)
+            check_replaceable(self.source.out, self._companions.files)
 
     def store(self, plan: Plan, block: SolvedPart) -> Any:
         return store_part(self.source.sweeps, plan, self.source.size.entropy, *block)
@@ -132,7 +122,7 @@ class ShardSink(Sink[SolvedPart, StreamResult]):
     def excess(self, sites: Sites, stored: list[Any]) -> int:
         return sites.excess(_saved_bytes(stored))
 
-    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> StreamResult:
+    def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> Report:
         source, size = self.source, _saved_bytes(solved.stored)
         shards, reports = zip(*map(STORED.validate_python, solved.stored), strict=True)
         inventory = source.sweeps.outline.inventory
@@ -144,11 +134,15 @@ class ShardSink(Sink[SolvedPart, StreamResult]):
             distilled=solved.distilled,
             verdict=verdict,
         )
-        result = StreamResult(source.out, report)
+
+        def add(staged: Path) -> None:
+            self._companions.save(staged)
+            self.add(staged, report)
+
         source.sweeps.activations.discard()
         if not source.comm.rank:
-            publish(source.workspace, shards, self._config, lambda staged: self.add(staged, result))
-        return result
+            publish(source.workspace, shards, self._config, add)
+        return report
 
 
 def _saved_bytes(stored: list[Any]) -> int:

@@ -3,140 +3,102 @@
 import math
 import shutil
 import time
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
-from wlra_compress.calibration.scope import MATRIX_COPIES, STATISTICS_COPIES, free_bytes
+from wlra_compress.calibration.memory import free_bytes, memory_limit, memory_needed
+from wlra_compress.calibration.scope import Scope
+from wlra_compress.calibration.statistics import NEEDS
 from wlra_compress.errors import Error
-from wlra_compress.text import describe_bytes
+from wlra_compress.layers import saved_bytes
+from wlra_compress.pipeline.streaming.outline import PartOutline
+from wlra_compress.pipeline.streaming.sweeps import Sweeps
+from wlra_compress.text import describe_bytes, parse_bytes
 
-_FLOAT = 4
-_TABLE_COPIES, _ACTIVATION_COPIES = 6, 3
 _PASSES, _SUMS, _SOLVES = 14, 1.5, 8
 """Operations for each weight and row, for each entry of a covariance and row, and for each entry
 of a product of a matrix with its covariances. Fitted on SmolLM2 and on random Llamas."""
-_TALL = 8
-"""A matrix outside of the blocks with this many rows for each column is taken for a table."""
 
 
-class Shapes(NamedTuple):
-    """Those of the matrices of one part, as (outputs, inputs)."""
-
-    layers: list[tuple[int, int]]
-    tables: list[tuple[int, int]]
-
-    @classmethod
-    def of(cls, shapes: Iterable[Sequence[int]], in_block: bool) -> "Shapes":
-        found = cls([], [])
-        for first, *others in shapes:
-            if len(others) == 2 and min(others) > _TALL:
-                found.tables.extend([(others[0], others[1])] * first)
-            elif first == 1 and len(others) > 2:
-                # A grid of position embeddings, such as (1, height, width, features).
-                found.tables.append((math.prod(others[:-1]), others[-1]))
-            else:
-                table = not in_block and first > _TALL * math.prod(others)
-                (found.tables if table else found.layers).append((first, math.prod(others)))
-        return found
-
-    @property
-    def weights(self) -> int:
-        return sum(n * d for n, d in self.layers + self.tables)
-
-    @property
-    def statistics(self) -> int:
-        return sum(n * n + d * d for n, d in self.layers) + sum(d * d for _, d in self.tables)
-
-    def memory(self, itemsize: int, rows: int, limit: float) -> int:
-        """Count the bytes for batches of `rows`, if statistics may take `limit`."""
-        sizes = [
-            MATRIX_COPIES * n * d + STATISTICS_COPIES * (n * n + d * d) for n, d in self.layers
-        ]
-        scratch = max([0, *sizes, *(_TABLE_COPIES * n * d for n, d in self.tables)])
-        outputs = sum(map(sum, self.layers)) + max((n for n, _ in self.tables), default=0)
-        working = max(scratch, _ACTIVATION_COPIES * rows * outputs)
-        return (
-            itemsize * self.weights + int(min(_FLOAT * self.statistics, limit)) + _FLOAT * working
-        )
-
-    def operations(self, rows: int) -> float:
-        solves = sum(n * d * (n + d) for n, d in self.layers)
-        solves += sum(2 * n * d * d for n, d in self.tables)
-        return rows * (_PASSES * self.weights + _SUMS * self.statistics) + _SOLVES * solves
-
-
-class Activations(NamedTuple):
-    """What goes into a block."""
-
-    batch_rows: int = 0
-    rows: int = 0
-    nbytes: int = 0
-    """Both of these are for the batches of all processes."""
-
-
-@dataclass(frozen=True)
 class Forecast:
-    """For `parts` that work in floats of `itemsize`, and a new model of `output` bytes."""
+    """What `sweeps` will take on `device`, if the first batch gives a block the input `entering`.
 
-    parts: Sequence[Shapes]
-    itemsize: int
-    output: int
-    limit: int
-    activations: Activations
+    `memory` and `disk` are bytes. `statistics` is the further disk that spares gathering them
+    twice. `operations` has those of the rest, and then of each block.
+    """
 
-    @property
-    def memory(self) -> int:
-        rows = self.activations.batch_rows
-        return max(part.memory(self.itemsize, rows, self.limit) for part in self.parts)
+    def __init__(self, sweeps: Sweeps, entering: Tensor, device: torch.device) -> None:
+        self._device, self._processes = device, sweeps.comm.size
+        size, stages = sweeps.size, sweeps.outline.stages
+        # The activations of other batches are taken to grow with their inputs.
+        volumes = [b.size if b.inputs is None else b.inputs.numel() for b in sweeps.activations]
+        largest, total = max(volumes), sum(sweeps.comm.gather(sum(volumes)))
+        rows = entering.shape[:-1].numel() / volumes[0]
+        limit = memory_limit(sweeps.gather.max_memory, device)
 
-    @property
-    def disk(self) -> int:
-        """Each block's inputs and gradients, the compressed model's latest, and the output."""
-        return (2 * len(self.parts) + 2) * self.activations.nbytes + self.output
+        self.memory, self.statistics, self.operations = 0, 0, list[float]()
+        for stage in stages:
+            scope = Scope.of(stage.sites, stage.trace, size.whole_model)
+            distils = stage is not sweeps.rest and size.quantizes and size.distill_epochs != 0
+            work = stage.part.weights, sweeps.dtype, distils, scope, int(rows * largest), limit
+            self.memory = max(self.memory, memory_needed(*work))
+            self.statistics += scope.nbytes(NEEDS["auto"])
+            self.operations.append(_operations(stage, scope, rows * total))
 
-    @property
-    def statistics(self) -> int:
-        """The disk that spares gathering them a second time."""
-        return _FLOAT * sum(part.statistics for part in self.parts)
+        output = saved_bytes(sweeps.activations.model) / (size.shrink or 1)
+        if size.max_bytes is not None:
+            output = parse_bytes("max_bytes", size.max_bytes)
+        # Each part's inputs and gradients are stored, and the compressed model's latest.
+        self.disk = int((2 * len(stages) + 2) * entering.nbytes * total / volumes[0] + output)
 
-    def seconds(self, device: torch.device, processes: int) -> float:
-        operations = sum(part.operations(self.activations.rows) for part in self.parts)
-        return operations / processes / _operations_a_second(device)
-
-    def check(self, device: torch.device, out: Path, held: int = 0) -> None:
-        """Refuse what cannot fit. An unfinished job has `held` bytes of the disk already."""
-        if self.memory > (free := free_bytes(device)):
+    def spare_disk(self, folder: Path) -> int:
+        """Return the bytes that stay free with the work `folder`, and refuse a disk too small."""
+        needed = self.disk - sum(path.stat().st_size for path in folder.rglob("*.safetensors"))
+        if needed > (free := free_disk(folder)):
             raise Error(
-                f"The largest part of the model needs about {describe_bytes(self.memory)} on "
-                f"{device}, and {describe_bytes(free)} are free. Pass smaller batches or a lower "
-                "`max_memory`, or use a machine with more memory.",
-                cause="out of memory",
-            )
-        if self.disk - held > (free := free_disk(out)):
-            raise Error(
-                f"The job needs about {describe_bytes(self.disk - held)} of disk at {out}, and "
+                f"The job needs about {describe_bytes(needed)} of disk at {folder.parent}, and "
                 f"{describe_bytes(free)} are free. Free some, pass less data, or write elsewhere."
             )
+        return free - needed
 
-    def describe(self, device: torch.device, processes: int, keeps_statistics: bool) -> str:
+    def describe(self, keeps_statistics: bool) -> str:
+        """Say all of this in a sentence. The disk counts the statistics if the job keeps them."""
         disk = self.disk + self.statistics if keeps_statistics else self.disk
-        minutes = self.seconds(device, processes) / 60
+        minutes = sum(self.operations) / self._processes / _operations_a_second(self._device) / 60
         span = f"{minutes / 60:.1f} hours" if minutes > 100 else f"{math.ceil(minutes)} min"
         return (
-            f"Streaming {len(self.parts) - 1} blocks. That needs about "
-            f"{describe_bytes(self.memory)} more memory on {device}, {describe_bytes(disk)} of "
-            f"disk, and roughly {span}."
+            f"Streaming {len(self.operations) - 1} blocks. That needs about "
+            f"{describe_bytes(self.memory)} more memory on {self._device}, {describe_bytes(disk)} "
+            f"of disk, and roughly {span}."
+        )
+
+
+def check_memory(needed: int, device: torch.device) -> None:
+    """Refuse a job whose largest part has `needed` more bytes than are free on `device`."""
+    if needed > (free := free_bytes(device)):
+        raise Error(
+            f"The largest part of the model needs about {describe_bytes(needed)} on "
+            f"{device}, and {describe_bytes(free)} are free. Pass smaller batches or a lower "
+            "`max_memory`, or use a machine with more memory.",
+            cause="out of memory",
         )
 
 
 def free_disk(folder: Path) -> int:
-    return shutil.disk_usage(
-        next(up for up in (folder, *folder.absolute().parents) if up.exists())
-    ).free
+    """Return the free bytes of the disk that `folder` is on, or will be on."""
+    nearest = next(up for up in (folder, *folder.absolute().parents) if up.exists())
+    return shutil.disk_usage(nearest).free
+
+
+def _operations(stage: PartOutline, scope: Scope, rows: float) -> float:
+    solves = 0
+    for name, site in stage.sites.items():
+        n, d = site.shape
+        solves += n * d * (2 * d if name in scope.tables else n + d)
+    entries = scope.nbytes(NEEDS["auto"]) / torch.float32.itemsize
+    return rows * (_PASSES * stage.part.weights + _SUMS * entries) + _SOLVES * solves
 
 
 def _operations_a_second(device: torch.device) -> float:

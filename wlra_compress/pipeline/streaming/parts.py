@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ REST = ""
 class StoredWeights(Protocol):
     """A `model` with parameters on the meta device, and the files that hold their values."""
 
-    model: Any
+    model: nn.Module
     dtype: torch.dtype
 
     def read(self, keys: Collection[str]) -> dict[str, Tensor]:
@@ -27,9 +27,10 @@ class StoredWeights(Protocol):
 
 @dataclass
 class Part:
-    """Until it is `loaded`, each of its matrices is one zero, spread over the matrix's shape.
+    """One block of a model, or the rest: all that is outside of the blocks.
 
-    Those have the dtypes of the files, so budgets count what will be saved. Vectors are kept.
+    Until the part is `loaded`, each matrix is a placeholder: one zero, spread over its shape. It
+    has the dtype of the files, so budgets count what will be saved. Vectors always stay in memory.
     """
 
     name: str
@@ -40,14 +41,19 @@ class Part:
     unfusings: list[Unfusing] = field(default_factory=list)
 
     @property
-    def matrices(self) -> list[Tensor]:
-        return list(dict.fromkeys(t for t in self.tensors.values() if _is_matrix(t)))
+    def weights(self) -> int:
+        """How many numbers its matrices hold."""
+        return sum(tensor.numel() for tensor in set(self.tensors.values()) if _is_matrix(tensor))
 
     @contextmanager
     def loaded(
         self, dtype: torch.dtype | None = None, unfusings: list[Unfusing] | None = None
     ) -> Iterator[None]:
-        """Read its matrices, give it a `dtype` to work in, and apply its `unfusings` or these."""
+        """Hold the matrices in memory within this context.
+
+        They work in `dtype`, or by default in that of the files. The given `unfusings` are applied,
+        or by default the part's own. The context can also wrap a function, as a decorator.
+        """
         idle = {tensor: tensor.data for tensor in self.tensors.values()}
         wanted = {t: dtype if dtype and t.dtype == self.stored.dtype else t.dtype for t in idle}
         try:
@@ -84,7 +90,7 @@ class Part:
 def parts_of(
     stored: StoredWeights, blocks: dict[str, nn.Module], device: torch.device
 ) -> dict[str, Part]:
-    """Move the model from the meta device to `device`, and sort its tensors into parts."""
+    """Move the `stored` model from the meta device to `device`. Return its rest and `blocks`."""
     model, placeholders = stored.model, dict[Tensor, nn.Parameter]()
     for module in model.modules():
         for key, old in module._parameters.items():
@@ -110,7 +116,7 @@ def parts_of(
 
 
 def part_name(path: str, blocks: dict[str, nn.Module]) -> str:
-    """Name the part that holds the module or the tensor at `path`."""
+    """Name the one of `blocks` that holds the module or the tensor at `path`, or else `REST`."""
     depth = next(iter(blocks)).count(".") + 1
     return start if (start := ".".join(path.split(".")[:depth])) in blocks else REST
 

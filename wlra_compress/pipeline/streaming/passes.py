@@ -4,9 +4,11 @@
 for the compressed model. "gradient-3" is for the inputs of block 3, with the sums for the sides.
 """
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import islice
 from typing import Any
 from zlib import crc32
 
@@ -16,14 +18,17 @@ from torch import Tensor, nn
 from wlra_compress.calibration import Calibration, Needs, Statistics
 from wlra_compress.calibration.hooks import differentiable, hooked
 from wlra_compress.calibration.moments import Sampling
+from wlra_compress.calibration.passes import is_large
 from wlra_compress.calibration.running.batches import Batch, device_of
 from wlra_compress.calibration.running.modes import calibration_mode
 from wlra_compress.calibration.running.spread import Scale
 from wlra_compress.calibration.running.tensor_cache import TensorCache
+from wlra_compress.calibration.running.trees import named_tensors
 from wlra_compress.calibration.scope import Scope
 from wlra_compress.distributed import Tensors
 from wlra_compress.layers import Site
 from wlra_compress.lowrank.gram import add_gram_, mirror_
+from wlra_compress.pipeline.holdout import HeldOut
 from wlra_compress.pipeline.solving.method import GRADIENT_DAMPING
 from wlra_compress.pipeline.streaming.chain import (
     BlockArguments,
@@ -51,6 +56,7 @@ class PartBatch(Batch):
 
     @classmethod
     def of(cls, batch: Batch, runner: Callable[["PartBatch"], Any], number: int = 0) -> "PartBatch":
+        """Give `batch`, which has this `number` in the data, a `runner`."""
         fields = batch.args, batch.kwargs, batch.target, batch.dim, batch.exclusive
         return cls(*fields, runner=runner, number=number)
 
@@ -60,27 +66,48 @@ class PartBatch(Batch):
 
 @dataclass
 class ActivationStore:
-    """The activations that pass between the parts of `model`.
+    """The activations that pass between the blocks of `chain`, as files in `workspace`.
 
-    The first `calibrating` of the `batches` are calibration data, and the others are held out.
+    Iterating gives the `batches` that calibrate `model`, and then any that are `held_out`. Files go
+    by a batch's number in that order.
     """
 
     model: nn.Module
     chain: Chain
-    batches: Iterable[Batch]
-    calibrating: int
     workspace: Workspace
-    keeps_statistics: bool
+    batches: Iterable[Batch]
+    held_out: HeldOut
+    keeps_statistics: bool = False
+    """Whether the disk has room for every part's statistics too."""
     calls: list[list[BlockArguments]] = field(default_factory=list)
     """For each batch, the arguments of each block."""
     differentiable: list[set[str]] = field(default_factory=list)
     """For each batch, the side inputs that depend on a layer."""
 
+    def __post_init__(self) -> None:
+        self.calibrating = sum(1 for _ in self.batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from self.batches
+        yield from () if isinstance(self.held_out, str) else self.held_out
+
+    def checksum(self) -> str:
+        """Identify the batches, and which of them are held out."""
+        digest = hashlib.sha256(str(self.calibrating).encode())
+        for batch in self:
+            for name, tensor in named_tensors((batch.args, batch.kwargs, batch.target)):
+                digest.update(f"{name} {tensor.shape} {tensor.dtype}".encode())
+                digest.update(tensor.cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+        return digest.hexdigest()
+
     def enter(self, layers: Mapping[str, Site], stream: str | None) -> None:
-        """Run the batches up to the blocks, and store the side inputs as those of a `stream`."""
+        """Run the batches up to the blocks, and note which side inputs depend on the `layers`.
+
+        The side inputs are stored under the name `stream`, unless that is None.
+        """
         watched = hooked(layers, lambda _, __, output: differentiable(output))
         with calibration_mode(self.model), watched, torch.set_grad_enabled(bool(layers)):
-            for number, batch in enumerate(self.batches):
+            for number, batch in enumerate(self):
                 wiring = self.chain.enter(partial(batch.run_on_copy, self.model))
                 if number == len(self.calls):
                     self.calls.append(wiring.calls)
@@ -101,34 +128,36 @@ class ActivationStore:
 
 @dataclass
 class PartCalibration(Calibration):
+    """The passes over one part, whose inputs and gradients are in `activations`."""
+
     activations: ActivationStore
     label: str
+    """What the files of this part's statistics are named after."""
     stream: str = DENSE
     """The name under which the compressed model's activations are stored."""
-    is_large: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._kept, self._workspace = _Repeatable(self._calibrating), self.activations.workspace
-        self._place, self.large = device_of(self.model), self.is_large
+        self._kept = _Repeatable(lambda: islice(self.everything(), self.activations.calibrating))
+        self._workspace, self._place = self.activations.workspace, device_of(self.model)
+        self.large = is_large(self.activations.model)
         self._runner: Callable[[PartBatch], Any] = self.run_part
 
     def run_part(self, batch: PartBatch) -> Any:
+        """Return the part's output for `batch`."""
         raise NotImplementedError
 
     def everything(self) -> Iterator[PartBatch]:
         """Yield the batches that calibrate, and then those that are held out."""
-        for number, batch in enumerate(self.activations.batches):
+        for number, batch in enumerate(self.activations):
             yield PartBatch.of(batch, self._runner, number)
 
-    def _calibrating(self) -> Iterator[PartBatch]:
-        return (batch for batch in self.everything() if batch.number < self.activations.calibrating)
-
     def drifted(self, batch: Batch) -> Batch:
-        return replace(batch, stream=self.stream)  # type: ignore[call-arg]
+        assert isinstance(batch, PartBatch)
+        return replace(batch, stream=self.stream)
 
     def send_back(self) -> None:
-        """Make a pass for no statistics, but for the gradients that it stores."""
+        """Make a backward pass that stores gradients, and gathers no statistics."""
         self.scales()
         with calibration_mode(self.model):
             for batch in self:
@@ -165,8 +194,11 @@ class PartCalibration(Calibration):
 
 @dataclass
 class BlockCalibration(PartCalibration):
+    """Runs the block with this `number` alone, on stored inputs and output gradients."""
+
     number: int = 0
     stores_gradients: bool = False
+    """Whether a backward pass stores the gradients for the block before."""
     has_stored: bool = False
 
     def run_part(self, batch: PartBatch) -> Tensors:
@@ -225,7 +257,8 @@ class BlockCalibration(PartCalibration):
         return self._workspace.read(f"gradient-{self.number + 1}", batch, self._place)
 
     @torch.enable_grad()
-    def _send_back(self, output: Tensors, batch: Any, labels: bool) -> Any:
+    def _send_back(self, output: Tensors, batch: Batch, labels: bool) -> int:
+        assert isinstance(batch, PartBatch)
         given = self._gradients(batch.number)
         keys = [key for key, tensor in output.items() if key in given and tensor.requires_grad]
         with self._blaming_backward():
@@ -264,7 +297,10 @@ class RestCalibration(PartCalibration):
 
 
 def bridged(outputs: Tensors, sides: Tensors, back: Callable[[Tensors], Tensors]) -> Tensors:
-    """Join the blocks' `outputs` to their `sides`. `back` turns their gradients into those."""
+    """Make the last block's stored `outputs` depend on the side inputs `sides`, for autograd.
+
+    `back` takes the gradients of the outputs, and returns those of the side inputs.
+    """
     if not torch.is_grad_enabled():
         return outputs
     anchor = torch.zeros((), requires_grad=True)
@@ -274,13 +310,15 @@ def bridged(outputs: Tensors, sides: Tensors, back: Callable[[Tensors], Tensors]
 
 class _Bridge(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, outputs: Tensors, sides: list[str], back: Any, *_: Tensor) -> Any:
+    def forward(
+        ctx: Any, outputs: Tensors, sides: list[str], back: Callable[[Tensors], Tensors], *_: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.set_materialize_grads(False)
         ctx.keys, ctx.sides, ctx.back = list(outputs), sides, back
         return tuple(tensor.clone() for tensor in outputs.values())
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> Any:
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         given = {k: g for k, g in zip(ctx.keys, gradients, strict=True) if g is not None}
         return None, None, None, None, *map(ctx.back(given).get, ctx.sides)
 

@@ -9,125 +9,117 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
-from torch import nn
 
-from wlra_compress.calibration.running.batches import Data
+from wlra_compress.calibration.memory import memory_needed
+from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data, StoredBatches
 from wlra_compress.calibration.running.modes import seeded, trial_mode
-from wlra_compress.calibration.running.reading import SeededRunOptions
-from wlra_compress.calibration.scope import memory_limit
-from wlra_compress.distributed import Communicator, Group
-from wlra_compress.errors import Error, check_choice, marked, wrap_errors
-from wlra_compress.layers import saved_bytes
+from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
+from wlra_compress.calibration.running.splitting import SplitPart
+from wlra_compress.calibration.running.trees import tensors_in
+from wlra_compress.distributed import Communicator
+from wlra_compress.errors import Error, check_choice, wrap_errors
 from wlra_compress.layers.surgery.unfusing import unfused
 from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
-from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions, option
+from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.estimates import Estimates
 from wlra_compress.pipeline.allocation.plan import Plan
-from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.holdout import (
+    NO_PART,
+    CheckOptions,
+    HeldOut,
+    choose_split,
+    read_held_out,
+)
 from wlra_compress.pipeline.steps import Result, Sink, Sites, SolvedBlocks, Source, run_steps
 from wlra_compress.pipeline.streaming.chain import Chain
-from wlra_compress.pipeline.streaming.forecast import Activations, Forecast, Shapes, free_disk
-from wlra_compress.pipeline.streaming.inputs import StreamedBatches
+from wlra_compress.pipeline.streaming.forecast import Forecast, check_memory
 from wlra_compress.pipeline.streaming.outline import Outline
 from wlra_compress.pipeline.streaming.parts import REST, StoredWeights, parts_of
 from wlra_compress.pipeline.streaming.passes import ActivationStore
-from wlra_compress.pipeline.streaming.solver import BlockSolver, NextTokens, SolvedPart
+from wlra_compress.pipeline.streaming.solver import BlockSolver, SolvedPart
 from wlra_compress.pipeline.streaming.sweeps import Sweeps, SweptProblems
 from wlra_compress.pipeline.streaming.workspace import Workspace
-from wlra_compress.pipeline.verdict import Verdict
+from wlra_compress.pipeline.verdict.judge import Sampler
 from wlra_compress.progress import Steps
-from wlra_compress.text import parse_bytes
+from wlra_compress.storage.folder import UNFINISHED
 from wlra_compress.version import __version__
 
-GOES_ON = "Run the same again, and it goes on from its last finished block."
 _SHARES = {"forward": 1, "backward": 6, "solving": 9}
 """About how the time of a part is shared among the sweeps."""
+_IN_MEMORY_ONLY = {"max_drop", "validation", "keep_flops", "method", "weight_rank", "fisher_power"}
+_IN_MEMORY_ONLY |= {"loss", "reduction", "batch_dim", "forward"}
 
 
-@dataclass(frozen=True)
-class StreamOptions:
-    ignore: Patterns = option(None, "Patterns of layers to leave as they are.")
-    device: torch.device | str = option("cpu", "Where the one block at a time is worked on.")
-    dtype: str = option("auto", "What to compute in. The new files keep the dtype of the old.")
-    max_memory: int | str | None = option(None, "The most for statistics and solves, as 2GB.")
-    refit: bool = option(True, "Fit each layer to what the compressed layers before it give.")
-    batch_size: int = option(128, "The size of batches made from a Dataset or from bare tensors.")
-    seed: int = option(0, "The same seed gives the same result.")
-    progress: bool = option(True, "Print what the job needs, and show a progress bar.")
-    group: Group = option(None, "The process group to work in. False works alone.")
-
-
-def _check_size(size: Size) -> None:
-    size.check()
-    if given := [
-        n for n in ("max_drop", "validation", "keep_flops") if getattr(size, n) is not None
-    ]:
-        raise Error(
-            f"{marked(given, ' and ')} cannot be streamed, as that runs the whole model. "
-            "Pass `shrink=`, or compress the model in memory."
-        )
-
-
+@dataclass
 class StreamedSource(Source[SolvedPart]):
-    """A model in parts, for a result at `out`. A host's subclass reads its library's files."""
+    """The model `name`, in parts, for a result at `out`. A host's subclass reads its files.
 
-    next_tokens: NextTokens
+    The parts compute in `dtype`, on `gather.device`. The other options are those of `compress`.
+    """
 
-    def __init__(
-        self,
-        out: Path,
-        workspace: Path,
-        size: Size,
-        options: StreamOptions,
-        targets: Patterns = None,
-        biases: bool = True,
-    ) -> None:
-        _check_size(size)
-        check_choice("dtype", options.dtype, DTYPES)
-        with wrap_errors(f"`device={options.device!r}` cannot be used", "Try cpu, cuda or mps."):
-            self._device = torch.zeros(1, device=options.device).device
-        self.comm = Communicator(options.group, self._device)
-        self.out, self.size, self._options = out, size, options
-        ranks = list(size.rank) if isinstance(size.rank, dict) else None
-        patterns = _listed(targets or ranks), _listed(options.ignore)
-        self._gather = GatherOptions("auto", *patterns, None, options.max_memory, options.group)
-        self._solve = SolveOptions(options.refit, biases)
+    name: str
+    out: Path
+    dtype: str
+    size: Size
+    gather: GatherOptions
+    solving: SolveOptions
+    running: SeededRunOptions
+
+    sampler: ClassVar[Sampler]
+
+    def __post_init__(self) -> None:
+        self._check_options()
+        device = self.gather.device or "cpu"
+        with wrap_errors(f"`device={device!r}` cannot be used", "Try cpu, cuda or mps."):
+            self._device = torch.zeros(1, device=device).device
+        self.comm = Communicator(self.gather.group, self._device)
+        ranks = list(self.size.rank) if isinstance(self.size.rank, Mapping) else None
+        targets, ignore = _listed(self.gather.targets or ranks), _listed(self.gather.ignore)
+        self.gather = replace(self.gather, targets=targets, ignore=ignore, device=None)
         with self.comm.barrier_after(), torch.inference_mode(False):
             stored = self.open()
-            self.model: nn.Module = stored.model
-            self._chain = Chain(self.model)
+            self.model, self._chain = stored.model, Chain(stored.model)
             self._parts = parts_of(stored, self._chain.blocks, self._device)
-        self._dtype = dtype_for_passes(options.dtype, stored.dtype, self._device)
-        self.workspace = Workspace(workspace, self.comm)
+        self._dtype = dtype_for_passes(self.dtype, stored.dtype, self._device)
+        self.workspace = Workspace(self.work_folder(), self.comm)
 
     @abstractmethod
     def open(self) -> StoredWeights:
         """Build the model without its weights."""
 
     @abstractmethod
-    def checksums(self) -> Mapping[str, str]:
+    def checksums(self) -> dict[str, str]:
         """Identify the files that the result depends on, so that no other job goes on from it."""
 
-    def run(self, data: Data, check: CheckOptions, sink: Sink[SolvedPart, Result]) -> Result:
-        """Read the data, cut the model and trace each part. Then compress it into `sink`."""
-        options, comm, whole = self._options, self.comm, self.size.whole_model
-        with comm.barrier_after(), seeded(options.seed, self._device):
-            inputs = StreamedBatches(data, check.held_out, self.model, options.batch_size, comm)
-            keeps_statistics, first = self._foresee(inputs), next(iter(inputs))
-            parts = self._chain, self._parts
-            outline = Outline(*parts, first, self._dtype, self._gather, whole, comm)
-            stored = inputs, inputs.calibrating, self.workspace, keeps_statistics
-            activations = ActivationStore(self.model, self._chain, *stored)
-            run = SeededRunOptions(progress=False, seed=options.seed)
-            known = self._dtype, whole, self._gather, self._solve, run, comm
-            self._inputs, self.sweeps = inputs, Sweeps(outline, activations, *known)
+    def work_folder(self) -> Path:
+        """Return where the job keeps its work until it ends."""
+        return self.out / UNFINISHED
+
+    def compress(self, data: Data, check: CheckOptions, sink: Sink[SolvedPart, Result]) -> Result:
+        """Calibrate on `data`, compress into `sink`, and judge as `check` says."""
+        comm, size, dtype, rest = self.comm, self.size, self._dtype, self._parts[REST]
+        with comm.barrier_after(), seeded(self.running.seed, self._device):
+            activations = ActivationStore(
+                self.model, self._chain, self.workspace, *self._read(data, check)
+            )
+            largest = max(part.weights for part in self._parts.values())
+            check_memory(memory_needed(largest, dtype), self._device)
+            first = next(iter(activations))
+            with rest.loaded(dtype), trial_mode(self.model):
+                entering = self._chain.first_input(partial(first.run_on_copy, self.model))
+            outline = Outline(
+                self._chain, self._parts, first, dtype, self.gather, size.whole_model, comm
+            )
+            options = size, self.gather, self.solving, replace(self.running, progress=False)
+            self.sweeps = Sweeps(outline, activations, dtype, *options, comm)
             self._problems = SweptProblems(self.sweeps)
+            self._announce(Forecast(self.sweeps, entering, self._device))
             return run_steps(self, sink)
 
     def sites(self) -> Sites:
@@ -140,88 +132,85 @@ class StreamedSource(Source[SolvedPart]):
     @contextmanager
     def working(self) -> Iterator[None]:
         """Claim the workspace, and make the forward sweep."""
-        self.sweeps.check_memory()
-        with self.workspace.claimed(self._given()), self._steps() as steps:
-            self.sweeps.steps = steps
+        self.sweeps.check_max_memory()
+        with self.workspace.claimed(self._given()), self._steps() as self.sweeps.steps:
             try:
                 self.sweeps.forward()
                 yield
             except KeyboardInterrupt as stop:
-                stop.add_note(f"The job for {self.out} is unfinished. {GOES_ON}")
+                stop.add_note(
+                    f"The job for {self.out} is unfinished. Run the same again, and it goes on "
+                    "from its last finished block."
+                )
                 raise
 
     def solve(self, plan: Plan, reserve: int, store: Callable[[SolvedPart], Any]) -> SolvedBlocks:
         # A plan that needed no estimates has made no backward sweep, and the solves need one.
         if not self._problems.swept:
             self.sweeps.backward(None)
-        solver = BlockSolver(self.sweeps, plan, self.size, reserve, store, self.next_tokens)
-        finished, distilled = solver.run(), ""
-        if gains := [part.gain for part in finished if part.gain is not None]:
-            distilled = (
-                f"Distilling was tried on {len(gains)} of {len(finished) - 1} blocks, and removed "
-                f"{sum(gains) / len(gains):.1%} of their error"
-            )
-        # The last part was judged while its weights were in memory.
-        found, unchecked = finished[-1].verdict, Verdict(unmeasured=self._inputs.why_unchecked)
-        verdict = found if found and found.measures else unchecked
-        return SolvedBlocks([part.stored for part in finished], distilled, lambda: verdict)
+        return BlockSolver(self.sweeps, plan, reserve, store, type(self).sampler).run()
 
-    def _foresee(self, inputs: StreamedBatches) -> bool:
-        """Say what the job needs, or refuse it. Return whether the disk can keep statistics."""
-        comm, size, total = self.comm, self.size, saved_bytes(self.model)
-        output = (
-            total / (size.shrink or 1)
-            if size.max_bytes is None
-            else parse_bytes("max_bytes", size.max_bytes)
-        )
-        limit = memory_limit(self._options.max_memory, self._device)
-        forecast = Forecast(self._shapes, self._dtype.itemsize, int(output), limit, Activations())
-        held = sum(path.stat().st_size for path in self.workspace.folder.rglob("*.safetensors"))
-        forecast.check(self._device, self.out, held)
-        with self._parts[REST].loaded(self._dtype), trial_mode(self.model):
-            entering = self._chain.first_input(partial(next(iter(inputs)).run_on_copy, self.model))
-        rows, volumes = entering.shape[:-1].numel(), inputs.volumes
-        batches = sum(comm.gather(sum(volumes))) / volumes[0]
-        sizes = rows * max(volumes) / volumes[0], rows * batches, entering.nbytes * batches
-        forecast = replace(forecast, activations=Activations(*map(int, sizes)))
-        forecast.check(self._device, self.out, held)
-        room = free_disk(self.out) + held - forecast.disk
-        keeps_statistics = all(comm.gather(2 * forecast.statistics < room))
-        if self._options.progress and not comm.rank:
-            print(forecast.describe(self._device, comm.size, keeps_statistics), file=sys.stderr)
-        return keeps_statistics
+    def _check_options(self) -> None:
+        for group in (self.size, self.gather, self.solving, self.running):
+            for name in sorted(_IN_MEMORY_ONLY & vars(group).keys()):
+                if repr(getattr(group, name)) != repr(getattr(type(group), name)):
+                    raise Error(
+                        f"`{name}` cannot be streamed, as it needs the whole model in memory. "
+                        "Leave it out."
+                    )
+        self.size.check()
+        check_choice("dtype", self.dtype, DTYPES)
 
-    @cached_property
-    def _shapes(self) -> list[Shapes]:
-        parts = self._parts.values()
-        return [Shapes.of((m.shape for m in part.matrices), part.name != REST) for part in parts]
+    def _read(self, data: Data, check: CheckOptions) -> tuple[Iterable[Batch], HeldOut]:
+        """Return the batches that calibrate, and those that are held out."""
+        comm, batch_size = self.comm, self.running.batch_size
+        # The model cannot be run to learn about the data, since its weights are not in memory.
+        read = partial(BatchReader, model=self.model, batch_size=batch_size, finds_axis=False)
+        batches = StoredBatches(read(data))
+        if not all(comm.gather(len(batches))):
+            raise Error(NO_BATCHES if comm.size == 1 else f"In one of the processes: {NO_BATCHES}")
+        if (given := read_held_out(check, read, comm)) is not None:
+            return batches, given
+        if (split := choose_split(batches, all(map(_has_rows, batches)), comm)) is None:
+            return batches, NO_PART
+        return SplitPart(split, batches, held_out=False), SplitPart(split, batches, held_out=True)
+
+    def _announce(self, forecast: Forecast) -> None:
+        """Say what the job needs, or refuse it. Decide whether the disk keeps the statistics."""
+        self._forecast = forecast
+        check_memory(forecast.memory, self._device)
+        roomy = 2 * forecast.statistics < forecast.spare_disk(self.workspace.folder)
+        self.sweeps.activations.keeps_statistics = keeps = all(self.comm.gather(roomy))
+        if self.running.progress and not self.comm.rank:
+            print(forecast.describe(keeps), file=sys.stderr)
 
     def _steps(self) -> Steps:
-        rest, *blocks = (part.operations(2**14) for part in self._shapes)
+        rest, *blocks = self._forecast.operations
         sizes = {
-            f"{k}-{n}": share * b for k, share in _SHARES.items() for n, b in enumerate(blocks)
+            f"{sweep}-{number}": share * block
+            for sweep, share in _SHARES.items()
+            for number, block in enumerate(blocks)
         }
         ends = ("backward-output", "backward-rest", "solving-input", "solving-output")
-        return Steps(sizes | dict.fromkeys(ends, 3 * rest), self._options.progress)
+        return Steps(sizes | dict.fromkeys(ends, 3 * rest), self.running.progress)
 
     def _given(self) -> dict[str, Any]:
         """Describe all that the result depends on."""
-        options = vars(self._options) | vars(self._gather) | vars(self._solve)
-        options["device"] = self._device.type
-        named = ("targets", "ignore", "device", "max_memory", "refit", "biases", "seed")
+        options = vars(self.size) | vars(self.gather) | vars(self.solving)
+        options |= {"device": self._device.type, "dtype": self._dtype, "seed": self.running.seed}
         return (
-            {name: repr(value) for name, value in vars(self.size).items()}
-            | {name: repr(options[name]) for name in named}
-            | {"dtype": str(self._dtype), "release": __version__, "processes": self.comm.size}
+            {name: repr(value) for name, value in options.items() if name != "group"}
+            | {"release": __version__, "processes": self.comm.size}
             # Only the first process compares, so the others need not read the files.
-            | ({} if self.comm.rank else dict(self.checksums()))
-            | {"data": self.comm.gather(self._inputs.checksum())}
+            | ({} if self.comm.rank else self.checksums())
+            | {"data": self.comm.gather(self.sweeps.activations.checksum())}
         )
 
 
-def _listed(patterns: Patterns) -> Any:
-    return (
-        list(patterns)
-        if isinstance(patterns, Iterable) and not isinstance(patterns, str)
-        else patterns
-    )
+def _listed(patterns: Patterns) -> Patterns:
+    return patterns if patterns is None or isinstance(patterns, str) else list(patterns)
+
+
+def _has_rows(batch: Batch) -> bool:
+    """Tell whether each tensor has one row an example, so that examples can be taken out."""
+    return all(t.shape[:1] == (batch.size,) for t in tensors_in((batch.args, batch.kwargs)))

@@ -7,6 +7,8 @@ from wlra_compress.pipeline.verdict.wording import why_undecided
 
 
 class Judged:
+    """Shows the figures of its `verdict` as attributes."""
+
     verdict: Verdict
 
     @property
