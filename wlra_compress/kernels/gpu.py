@@ -158,9 +158,9 @@ def _error(device: torch.device, bits: int) -> float:
         packed, scales = (shape or () for shape, _ in grid.layout((n, d)).values())
         codes = torch.randint(256, packed, dtype=torch.uint8, generator=source)
         scale = torch.rand(scales, generator=source).bfloat16()
-        x, gain = torch.randn(1, d, generator=source, dtype=torch.float32), torch.ones(()).float()
+        x, gain = torch.randn(3, d, generator=source, dtype=torch.float32), torch.ones(()).float()
         dense = plain.dequantize(PackedMatrix(codes, scale, gain, d, grid), torch.arange(n))
     there = PackedMatrix(codes.to(device), scale.to(device), gain.to(device), d, grid)
-    found = unpack_rows(there, None, x.dtype), multiply(x.to(device), there, None)
-    pairs = zip(found, (dense, x @ dense.T), strict=True)
+    pairs = [(multiply(rows.to(device), there, None), rows @ dense.T) for rows in (x[:1], x)]
+    pairs.append((unpack_rows(there, None, x.dtype), dense))
     return float(torch.stack([(a.cpu() - b).norm() / b.norm() for a, b in pairs]).max())

@@ -26,14 +26,14 @@ _FIX = (
 
 
 @dataclass
-class State:
+class Library:
     functions: Any = None
     problem: str = ""
     """Why there are no `functions`."""
     paths: tuple[str, ...] = (TORCH,)
     path: str = TORCH
     index: int = -1
-    """That of `path` in the library, or -1 if torch computes."""
+    """The number of `path` in the library, or -1 if torch computes."""
     parallel: int = 0
     """The address of the function that runs work on torch's threads, or 0."""
     settled: bool = False
@@ -85,8 +85,8 @@ def is_on() -> bool:
     return state.index >= 0
 
 
-def open_library(file: Path = _FILE) -> State:
-    found = State()
+def open_library(file: Path = _FILE) -> Library:
+    found = Library()
     try:
         functions = ctypes.CDLL(str(file))
         if functions.wlra_interface() != _INTERFACE:
@@ -98,7 +98,9 @@ def open_library(file: Path = _FILE) -> State:
         functions.wlra_path.argtypes = [ctypes.c_int64]
         functions.wlra_path.restype = ctypes.c_char_p
         names = takewhile(bool, map(functions.wlra_path, count()))
-        found = State(functions, "", (*map(bytes.decode, names), TORCH), parallel=_torchs_threads())
+        found = Library(
+            functions, "", (*map(bytes.decode, names), TORCH), parallel=_torchs_threads()
+        )
     found.choose(os.environ.get(SETTING, "").strip().lower() or found.paths[0])
     return found
 

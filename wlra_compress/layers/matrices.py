@@ -1,7 +1,7 @@
 """A quantized matrix as a module, which stays in its codec's tensors."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, cast
 
 import torch
 import torch.nn.functional as F
@@ -168,7 +168,7 @@ class GridMatrix(KernelMatrix):
         return self.codec
 
     def packed(self) -> PackedMatrix:
-        held: Any = self._buffers
+        held = cast("dict[str, Tensor]", self._buffers)
         return PackedMatrix(
             plain(held["codes"]), held["scale"], self.gain, self.shape[1], self.codec
         )
@@ -191,7 +191,7 @@ class EntropyMatrix(KernelMatrix):
         return 1 / max(1, float(integers_of(self.stored()).abs().float().mean()))
 
     def packed(self) -> PackedMatrix:
-        held: Any = self._buffers
+        held = cast("dict[str, Tensor]", self._buffers)
         others = self.shape[1], self._grid, held["column_scale"], plain(held["outliers"])
         return PackedMatrix(plain(held["codes"]), held["scale"], self.gain, *others)
 

@@ -66,8 +66,8 @@ class Codec:
 
     def nbytes(self, shape: Shape) -> int:
         """Count the stored bytes. A codec that leaves a shape open overrides this to estimate."""
-        layout: Any = self.layout(shape)
-        return sum(math.prod(size) * dtype.itemsize for size, dtype in layout.values())
+        layout = self.layout(shape).values()
+        return sum(math.prod(size) * dtype.itemsize for size, dtype in layout if size is not None)
 
     def estimate_loss(self, matrix: Tensor, rows: Weighting, columns: Weighting) -> float:
         """Predict the loss of `encode`. It is called for every setting, so a shortcut pays."""

@@ -21,7 +21,7 @@ from wlra_compress.quantization.codec import Codec, Encoded
 from wlra_compress.quantization.weighting import Weighting, weighted
 
 CodecPair: TypeAlias = tuple[Codec, Codec]
-"""Those of the left and the right factor."""
+"""The codecs of the left and the right factor."""
 
 _SPLITS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _INNER_DAMPING = 1e-3

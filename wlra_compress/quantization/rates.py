@@ -4,8 +4,8 @@ The entries are taken for normal numbers, with a variance that is a row's number
 """
 
 import math
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -78,9 +78,9 @@ def gaussian_rate_distortion(variances: Tensor, bias_cost: float) -> tuple[Tenso
 @cache
 def _tabulated() -> tuple[Tensor, Tensor]:
     """Round the quantiles of a normal distribution's upper half, at each variance."""
-    like: Any = {"dtype": torch.float64, "device": "cpu"}
-    variances = 2 ** torch.linspace(-_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1, **like)
-    samples = torch.special.ndtri(torch.linspace(0.5, 1, 8193, **like)[:-1] + 2**-15)
+    linspace = partial(torch.linspace, dtype=torch.float64, device="cpu")
+    variances = 2 ** linspace(-_OCTAVES, _OCTAVES, 2 * _OCTAVES * _PER_OCTAVE + 1)
+    samples = torch.special.ndtri(linspace(0.5, 1, 8193)[:-1] + 2**-15)
     targets = variances.sqrt()[:, None] * samples
     rounded = nearest(targets, shrinkage(variances)[:, None])
     shares = targets.new_zeros(len(targets), int(rounded.max()) + 1)
