@@ -24,6 +24,8 @@ _LEAST_RANK, _USUAL_RANK = 64, 1024
 
 @dataclass(frozen=True)
 class Scope:
+    """The layers and tables that one pass gathers statistics for."""
+
     groups: list[list[str]]
     """The names of `layers`, in groups that share the moments of one input."""
     layers: Mapping[str, Site]
@@ -36,16 +38,18 @@ class Scope:
 
     @classmethod
     def of(cls, sites: Mapping[str, Site], trace: Trace, tables: bool) -> "Scope":
+        """Group the `sites` as `trace` saw them called. With `tables`, set those apart."""
         found = tables_among(sites, trace) if tables else {}
         layers = {name: site for name, site in sites.items() if name not in found}
         return cls(trace.grouped(layers), layers, users_of(found))
 
     @property
     def watched(self) -> dict[str, Site]:
+        """All layers that a pass must hook, by name."""
         return {**self.layers, **self.tables}
 
     def nbytes(self, needs: Needs) -> int:
-        """Size the statistics."""
+        """Return the bytes of the statistics that a method `needs`."""
         total = 0
         for user in self.tables.values():
             rows, columns = user.shape
@@ -59,7 +63,7 @@ class Scope:
         return total
 
     def scratch(self, needs: Needs) -> int:
-        """Size what the largest solve takes beside the statistics."""
+        """Return the bytes that the largest solve takes beside the statistics that it `needs`."""
         sizes = [0]
         for piece in self.pieces():
             copies = _TABLE_COPIES if piece.tables else _MATRIX_COPIES
@@ -136,9 +140,10 @@ class Scope:
 def all_at_once(
     model: nn.Module, options: GatherOptions, trace: Trace, needs: Needs, limit: int
 ) -> Scope:
-    """Select the layers for statistics that are all held at once, and refuse too many.
+    """Select the layers of `model` for statistics that are all held at once.
 
-    What only a byte budget compresses is added in reserve, if it fits.
+    `options` has the patterns, and `needs` the kinds of statistics. More bytes than `limit` are
+    refused. What only a byte budget compresses is added in reserve, if it fits.
     """
     inventory = take_inventory(model, tables=True)
     sites, _ = inventory.select(options.targets, options.ignore, (), trace.read)
@@ -162,5 +167,6 @@ def all_at_once(
 
 
 def statistics_device(device: torch.device | str | None) -> torch.device | None:
+    """Check the option `device`. None leaves each layer's statistics on the layer's device."""
     with wrap_errors(f"`device={device!r}` cannot hold statistics", "Pass 'cpu' or a GPU here."):
         return None if device is None else torch.empty(0, device=device).device

@@ -157,7 +157,10 @@ def new_judge(job: Job, generates: bool = True) -> Judge:
 
 
 def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = None) -> Verdict:
-    """Compare the model with and without `edit`. A `judge` also counts what it has seen before."""
+    """Compare the model of `job` with and without `edit`, on the batches that are `held_out`.
+
+    A `judge` that is given also counts what it has seen before.
+    """
     if isinstance(held_out, str):
         return Verdict(unmeasured=held_out)
     judge = judge or new_judge(job)
@@ -166,7 +169,7 @@ def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = No
 
 
 def overflow_verdict(job: Job, edit: Edit) -> Verdict | None:
-    """Return a verdict of harm if new layers in float16 overflow on any calibration input.
+    """Return a verdict of harm if float16 layers of `edit` overflow on any data of `job`.
 
     The few inputs that overflow are seldom among those that are held out.
     """

@@ -20,7 +20,8 @@ from wlra_compress.pipeline import report_text
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.latency import Latency, measure_latency
 from wlra_compress.pipeline.solving.blocks import Solution, Solved
-from wlra_compress.pipeline.verdict import Judged, Verdict
+from wlra_compress.pipeline.verdict import Verdict
+from wlra_compress.pipeline.verdict.wording import why_undecided
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class LayerReport:
 
 
 @dataclass(frozen=True)
-class Report(Judged):
+class Report:
     """Prints as a verdict and a table. `to_dict` gives the same for JSON."""
 
     method: str
@@ -113,6 +114,41 @@ class Report(Judged):
             for name, (ratio, cost) in report_text.slower_layers(self).items()
         ]
 
+    @property
+    def harmed(self) -> bool | None:
+        """Whether the model is likely harmed, or None if that is not known."""
+        return self.verdict.harmed
+
+    @property
+    def unmeasured(self) -> str:
+        """Why `harmed` is None."""
+        return why_undecided(self.verdict)
+
+    @property
+    def held_out(self) -> int:
+        """The examples behind the verdict. They did not calibrate the model that they judged."""
+        return self.verdict.examples
+
+    @property
+    def examples_needed(self) -> int:
+        return self.verdict.examples_needed
+
+    @property
+    def output_change(self) -> float | None:
+        return self.verdict.output_change
+
+    @property
+    def agreement(self) -> float | None:
+        return self.verdict.agreement
+
+    @property
+    def divergence(self) -> float | None:
+        return self.verdict.divergence
+
+    @property
+    def losses(self) -> tuple[float, float] | None:
+        return self.verdict.losses
+
     def timed(
         self, dense: nn.Module, small: nn.Module, batch: Any, *, forward: Forward | None = None
     ) -> "Report":
@@ -123,7 +159,7 @@ class Report(Judged):
     def to_dict(self) -> dict[str, Any]:
         derived = (name for name, value in vars(Report).items() if isinstance(value, property))
         properties = {name: getattr(self, name) for name in derived if not name.startswith("_")}
-        figures = self.verdict_figures() | asdict(self) | properties
+        figures = asdict(self) | properties
         return json.loads(json.dumps(figures), parse_constant=lambda _: None)
 
     def __str__(self) -> str:

@@ -33,12 +33,14 @@ class Sites(NamedTuple):
     """Why each layer that is not targeted stays as it is."""
 
     def excess(self, saved_bytes: int) -> int:
-        """Return by how much a model of this size is over a budget in bytes, if there is one."""
+        """Return by how much a model of `saved_bytes` is over any budget in bytes."""
         budget = self.budgets[0]
         return saved_bytes - budget.target(0) if budget.size.in_bytes else 0
 
 
 class SolvedBlocks(NamedTuple):
+    """What one try at a plan gave."""
+
     stored: list[Any]
     """What the sink returned for each block."""
     distilled: str
@@ -70,26 +72,26 @@ class Sink(ABC, Generic[Block, Result]):
     """Takes finished blocks. Unless it plans for itself, it can hold every form and codec."""
 
     def check_reach(self, sites: Sites) -> None:
-        """Refuse a size that is out of reach, before any calibration."""
+        """Refuse a size that `sites` cannot reach, before any calibration."""
         names = list(sites.ranks or sites.estimates.sites)
         reachable_budgets(sites.estimates, sites.budgets, names, 0)
 
     def plan(self, sites: Sites, reserve: int) -> Plan:
-        """Give each site a form and codecs, and leave `reserve` bytes unspent."""
+        """Give each of `sites` a form and codecs, and leave `reserve` bytes unspent."""
         plan = allocate(sites.estimates, sites.budgets, sites.ranks, reserve)
         return replace(plan, reasons=sites.reasons | plan.reasons)
 
     @abstractmethod
     def store(self, plan: Plan, block: Block) -> Any:
-        """Take one block, and return what `excess` and `finish` need to know of it."""
+        """Take one `block` of `plan`. Return what `excess` and `finish` need to know of it."""
 
     @abstractmethod
     def excess(self, sites: Sites, stored: list[Any]) -> int:
-        """Return by how many bytes all blocks are really over the budget."""
+        """Return by how many bytes the `stored` blocks are really over the budget of `sites`."""
 
     @abstractmethod
     def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> Result:
-        """Put the blocks together, and report on them."""
+        """Put the `solved` blocks of `plan` together, and report on them with the `verdict`."""
 
 
 def run_steps(source: Source[Block], sink: Sink[Block, Result]) -> Result:

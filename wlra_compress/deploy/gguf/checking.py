@@ -31,7 +31,7 @@ class _Source:
 
     key: str
     meta: Tensor
-    """It has the shape, and the dtype in the loaded model."""
+    """A placeholder with the shape and the dtype that the loaded model has."""
     read: Callable[[], Tensor]
     names: Collection[str] = ()
     """What llama.cpp calls it. A tied tensor has several."""
@@ -46,9 +46,10 @@ def check_copies(
     unchecked: Collection[str],
     matched: Collection[Tensor],
 ) -> None:
-    """Refuse a template whose `unchecked` tensors are not the model's, or that lacks one.
+    """Refuse a `template` whose `unchecked` tensors are not the model's, or that lacks one.
 
-    The parameters that are `matched` have been found in the template already.
+    `outline` lists the model's tensors, and `stored` reads them. The parameters that are `matched`
+    have been found in the template already.
     """
     forms, rest, sources = _Forms(), set(unchecked), _sources(template, outline, stored, matched)
     found, differing = set[_Source](), dict[str, str]()

@@ -35,6 +35,8 @@ class Piece(NamedTuple):
 
 @dataclass
 class Matching:
+    """Where the tensors of a template come from. All keys are the template's names."""
+
     matrices: dict[str, list[Piece]] = field(default_factory=dict)
     """For each tensor that may be quantized: its matrix, or those of its stack."""
     biases: dict[str, Piece] = field(default_factory=dict)
@@ -55,11 +57,15 @@ class Matching:
         return [names for _, names in found]
 
     def sites(self, names: list[str]) -> list[str]:
+        """List the sites that the tensors `names` are made of."""
         return list(dict.fromkeys(piece.site for name in names for piece in self.matrices[name]))
 
 
 def match(template: Template, outline: Outline, stored: StoredModel) -> Matching:
-    """Refuse a template that has any tensor whose values are not the model's."""
+    """Find the tensors of `template` in the model, which `outline` lists and `stored` reads.
+
+    Refuse a template that has any tensor whose values are not the model's.
+    """
     shapes, sites = template.shapes, outline.inventory.sites
     found, located = Matching(derived=rope_tensors(template, stored.model)), {}
     names = [n for n in shapes if template.types[n] != "F32" or n == POSITIONS]

@@ -25,7 +25,7 @@ class _Blocks(NamedTuple):
 
 
 def pack(kind: BlockType, tensors: Mapping[str, Tensor]) -> Tensor:
-    """Turn the tensors of `kind.encode` into (n, bytes of a row)."""
+    """Turn the `tensors` from `kind.encode` into (n, bytes of a row)."""
     levels, count = tensors["levels"].short().reshape(-1, kind.block), kind.block // kind.group
     if kind.is_even:
         codes = levels + 2 ** (kind.bits - 1) * (not kind.has_offsets)

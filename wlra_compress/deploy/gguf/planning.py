@@ -25,6 +25,8 @@ _SAFEST = TYPES["Q8_0"]
 
 
 class Planner:
+    """Picks a type for each tensor of `template` that `matching` has found in the model."""
+
     def __init__(self, template: Template, matching: Matching) -> None:
         self._template, self._matching = template, matching
         self._groups = {names[0]: names for names in matching.groups()}
@@ -40,7 +42,7 @@ class Planner:
         self._fixed = template.file_bytes - sum(map(template.nbytes, matching.matrices))
 
     def check_reach(self, max_bytes: int) -> None:
-        """Refuse a size that is out of reach, before any calibration."""
+        """Refuse `max_bytes` if even the smallest types make a larger file."""
         costs = ([self._cost(key, k) for k in (None, *self._offered(key))] for key in self._groups)
         if max_bytes < (least := self._fixed + sum(map(min, costs))):
             raise Error(
@@ -50,7 +52,7 @@ class Planner:
             )
 
     def estimate(self, problems: Problems, site: str) -> Tensors:
-        """Predict the loss of each type of a `site`, if it has statistics."""
+        """Predict the loss of each type of a `site`, if `problems` has statistics for it."""
         if not (self._kinds.get(site) and problems.measured(site)):
             return {}
         aim = problems.for_quantization(site)
@@ -66,7 +68,7 @@ class Planner:
         }
 
     def plan(self, errors: Mapping[str, Tensors], max_bytes: int) -> Plan:
-        """Spend `max_bytes` on the whole file, given each site's `estimate`."""
+        """Spend `max_bytes` on the whole file, given the `errors` of each site from `estimate`."""
         lists = {key: self._candidates(key, errors) for key in self._groups}
         forms = {
             site: pick.form
@@ -113,7 +115,8 @@ def _input_costs(aim: Kronecker) -> tuple[Tensor, Tensor]:
 def input_rounding_loss(moments: Tensor, costs: Tensor, block: int) -> float:
     """Predict what llama.cpp's kernels add, which round each `block` of inputs to 8 bits.
 
-    The step follows the block's largest input, so one huge feature spoils 31 others or 255.
+    `moments` has each input's second moment, and `costs` the loss of a unit of noise in it. The
+    step follows the block's largest input, so one huge feature spoils 31 others or 255.
     """
     # The largest of normal inputs has about `usual` times their second moment.
     moments, usual = moments.view(-1, block), 2 * math.log(block) - 2

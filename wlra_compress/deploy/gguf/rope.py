@@ -15,7 +15,7 @@ _UNROTATED = 1e30
 
 
 def rope_tensors(template: Template, model: Any) -> dict[str, Tensor]:
-    """Return the model's values for each such tensor of the template.
+    """Return the values that `model` implies for the rotary tensors of `template`.
 
     Refuse a template that has no place for the model's scaling, or has another base frequency.
     """

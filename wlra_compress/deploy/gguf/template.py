@@ -32,7 +32,10 @@ _NEW_KEYS_BYTES = 96
 
 
 class Template:
-    """Its tensors stay on the disk. Shapes are torch's, so a matrix is (outputs, inputs)."""
+    """The GGUF file at `path`, whose tensors stay on the disk.
+
+    `shapes` and `types` have each tensor's, by name. A matrix is (outputs, inputs), as in torch.
+    """
 
     def __init__(self, path: Path) -> None:
         with wrap_errors("GGUF needs the package gguf", 'Install the extra: pip install ".[gguf]"'):
@@ -51,18 +54,20 @@ class Template:
             raise Error(f"{path} has no 16-bit tensors in this byte order. {HOW_TO_GET_ONE}.")
 
     def dtype(self, name: str) -> torch.dtype:
+        """Return the dtype of the tensor `name`."""
         return _FLOATS[self.types[name]]
 
     def read(self, name: str) -> Tensor:
+        """Read the tensor `name` into memory."""
         data = torch.from_numpy(np.array(self._tensors[name].data).view(np.uint8))
         return data.view(self.dtype(name)).view(self.shapes[name])
 
     def setting(self, key: str) -> Any:
-        """Return a value of the architecture's metadata, such as "block_count", or None."""
+        """Return the architecture's metadata under a `key` such as "block_count", or None."""
         return self._field(f"{self.architecture}.{key}", None)
 
     def name_of(self, key: str, in_block: bool) -> str | None:
-        """Give llama.cpp's name for a key of a state dict, as far as `gguf` knows."""
+        """Return llama.cpp's name for a state dict's `key`, which may be `in_block`, or None."""
         key = key.replace("language_model.", "")
         keys = (key, key.partition(".")[2], f"model.{key}") if self._names else ()
         found = (self._names.get_name(each, (".weight", ".bias")) for each in keys)
@@ -75,10 +80,11 @@ class Template:
         return known and gguf.get_tensor_name_map(known, self.setting("block_count") or 0)
 
     def refusal(self, difference: str) -> Error:
+        """Return the error for a template that has this `difference` from the model."""
         return Error(f"{self.path} is of other weights: {difference}. {HOW_TO_GET_ONE}.")
 
     def nbytes(self, name: str, kind: BlockType | None = None) -> int:
-        """Count a tensor's bytes with their padding, as it is or as another `kind`."""
+        """Count the padded bytes of the tensor `name`, as it is or as another `kind`."""
         tensor = self._tensors[name]
         size = kind.nbytes((1, int(tensor.n_elements))) if kind else int(tensor.n_bytes)
         return size + -size % int(self._reader.alignment)
@@ -92,7 +98,10 @@ class Template:
     def write(
         self, out: Path, kinds: Mapping[str, BlockType], new: Callable[[str], Tensor | None]
     ) -> None:
-        """Write a copy, a tensor at a time. `new` gives its bytes, or None to keep the old."""
+        """Write a copy to `out`, in which the tensors among `kinds` have those types.
+
+        `new(name)` gives a tensor's bytes, or None to keep the old ones.
+        """
         with (
             replacing(out) as scratch,
             closing(gguf.GGUFWriter(scratch, self.architecture)) as writer,

@@ -25,7 +25,7 @@ _SIDE = 4
 _CLIPS = {3: (-0.5, 1.0), 4: (-0.8, 1.0), 5: (-1.5, 1.0), 6: (-3.0, 1.0), 8: (-10.0, 1.0)}
 """By bits, the range of steps by which candidates let a group's extreme pass the last level."""
 _OFFSET_CLIPS = {2: (0.0, 0.45), 4: (-0.15, 0.5), 5: (-0.25, 0.5)}
-"""The same at either end, for the types that have offsets."""
+"""The ranges of such steps for the types that have offsets, which clip at both ends."""
 _UNEVEN_FACTORS = 0.93, 1.09
 """For uneven levels, the range of factors on the scale that just covers a group."""
 _HEADROOM = 1.08
@@ -35,8 +35,10 @@ These four were fitted to the weighted loss of one layer of distilgpt2."""
 
 @dataclass(frozen=True)
 class BlockType(Codec):
+    """One of llama.cpp's types, whose blocks take `block_bytes` each."""
+
     label: str
-    """Its name in llama.cpp."""
+    """The type's name in llama.cpp."""
     block_bytes: int
     group: int = 32
     multiples: tuple[int, int] | None = None
@@ -47,6 +49,7 @@ class BlockType(Codec):
 
     @property
     def block(self) -> int:
+        """How many neighbouring inputs share a block."""
         return 256 if self.multiples else self.group
 
     @cached_property
@@ -56,7 +59,7 @@ class BlockType(Codec):
 
     @cached_property
     def levels(self) -> tuple[int, ...]:
-        """That of each code."""
+        """The level that each code stands for."""
         if not self.is_even:
             return _NON_LINEAR
         first = 0 if self.has_offsets else -(2 ** (self.bits - 1))
@@ -102,7 +105,7 @@ class BlockType(Codec):
         return estimate_loss(matrix, self, rows, columns)
 
     def units(self, matrix: Tensor) -> Tensor:
-        """Return (n, groups, 2): those of each group's scale and offset, or ones for float16."""
+        """Return (n, groups, 2): the units of the scales and offsets of `matrix`, or else ones."""
         groups = matrix.unflatten(1, (-1, self.group))
         if not self.multiples:
             return matrix.new_ones(()).expand(*groups.shape[:2], 2)
@@ -116,9 +119,9 @@ class BlockType(Codec):
         return _half(largest * (_HEADROOM / self.multiples[1])).repeat_interleave(count, 1)
 
     def candidates(self, low: Tensor, high: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
-        """List scales and offsets that can be stored, for groups that span from `low` to `high`.
+        """List the scales and offsets that `units` allow, for groups from `low` to `high`.
 
-        Those are (tiles, 1, rows), and the results (tiles, candidates, rows).
+        The bounds are (tiles, 1, rows), and the results (tiles, candidates, rows).
         """
         first, last = self.levels[0], self.levels[-1]
 
@@ -154,7 +157,7 @@ class BlockType(Codec):
         return counts.clamp_(*self.multiples).mul_(unit)
 
     def nearest(self, values: Tensor) -> Tensor:
-        """Round to the nearest levels."""
+        """Round `values`, which are in steps of their scale, to the nearest levels."""
         first, last = self.levels[0], self.levels[-1]
         if self.is_even:
             return values.round().clamp_(first, last)

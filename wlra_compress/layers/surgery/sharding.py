@@ -67,7 +67,7 @@ class Unsharded:
 
     @contextmanager
     def applied(self, trial: bool = True) -> Iterator[None]:
-        """Take FSDP2 off the model until the block ends."""
+        """Take FSDP2 off the model within this context. Only a `trial` is allowed on it."""
         if self._units and not trial:
             raise Error(
                 "A sharded model cannot be changed in place. Leave `inplace` and `optimizer` out, "

@@ -64,7 +64,7 @@ class Forecast:
         return free - needed
 
     def describe(self, keeps_statistics: bool) -> str:
-        """Say all of this in a sentence. The disk counts the statistics if the job keeps them."""
+        """Put the forecast in a sentence. A job that `keeps_statistics` needs more disk."""
         disk = self.disk + self.statistics if keeps_statistics else self.disk
         minutes = sum(self.operations) / self._processes / _operations_a_second(self._device) / 60
         span = f"{minutes / 60:.1f} hours" if minutes > 100 else f"{math.ceil(minutes)} min"

@@ -38,7 +38,11 @@ class PartOutline:
 
 
 class Outline:
-    """The `stages` of the rest, which is first, and of each block."""
+    """Traces the `parts` of `chain` on one `batch`, in `dtype`, and picks their sites.
+
+    `stages` has what is known of the rest, and then of each block. `gather` has the patterns, and
+    with `whole_model`, embeddings and output layers are sites too.
+    """
 
     def __init__(
         self,
@@ -85,15 +89,16 @@ class Outline:
             with stage.part.loaded():
                 for site in stage.sites.values():
                     site.check_values()
-                    # A plan needs this of sites whose weights are not at hand, and it is kept.
+                    # A plan reads this cached property when the weights are no longer loaded.
                     _ = site.needs_row_scales
 
     @property
     def unfusings(self) -> list[Unfusing]:
+        """What exposes the weights of fused modules as layers, in all parts."""
         return [unfusing for part in self._parts.values() for unfusing in part.unfusings]
 
     def is_late(self, site: Site) -> bool:
-        """Tell whether the model calls a site outside of the blocks only after them."""
+        """Tell whether the model calls a `site` of the rest only after the blocks."""
         names = [user.name for user in site.users]
         return all(name in self.trace.positions and name not in self._early for name in names)
 
@@ -143,7 +148,7 @@ class Outline:
 
 
 def _joined(traces: Mapping[str, Trace]) -> Trace:
-    """Give a plan what it needs of the whole model's trace."""
+    """Join the parts' traces, as far as a plan needs them."""
     each = traces.values()
     return replace(
         traces[REST],

@@ -43,7 +43,7 @@ from wlra_compress.quantization import Weighting
 
 DENSE, DRIFTED = "dense", "drifted"
 _LOSS_SCALE = 100.0
-"""It keeps the gradients of a block's small error far above Adam's epsilon."""
+"""This factor keeps the gradients of a block's small error far above Adam's epsilon."""
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class PartCalibration(Calibration):
         row_weights: TensorCache | None = None,
         sampling: Sampling | None = None,
     ) -> Statistics:
-        """Keep the result on the disk if there is room, since the solves need it again."""
+        """Gather as any calibration does, but read the result from the disk the second time."""
         gather = partial(super().gather, scope, needs, row_weights, sampling)
         if not self.activations.keeps_statistics or scope.ranks:
             return gather()

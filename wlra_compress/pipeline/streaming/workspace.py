@@ -28,7 +28,7 @@ _GIVEN, _SEAL = "given.json", ".sha256"
 
 
 class Workspace:
-    """A `folder` that all processes must see."""
+    """The work `folder` of a job, which all processes of `comm` must see."""
 
     def __init__(self, folder: Path, comm: Communicator) -> None:
         self.folder, self._comm = folder, comm
@@ -43,7 +43,7 @@ class Workspace:
         """Start a job for what is `given`, or go on with one. Its success removes the folder."""
         with ExitStack() as stack:
             if self.is_first:
-                with self.writing():
+                with self._writing():
                     self.folder.mkdir(parents=True, exist_ok=True)
                 with wrap_errors(f"Another job is using {self.folder}", "Wait for it to end."):
                     stack.enter_context(locked(self.folder, wait=False))
@@ -73,10 +73,11 @@ class Workspace:
             )
 
     def is_done(self, name: str) -> bool:
+        """Tell whether all processes see a record of the step `name`."""
         return all(self._comm.gather((self.folder / f"{name}.done").exists()))
 
     def step(self, name: str, work: Callable[[], Any]) -> Any:
-        """Do `work` unless it is done, and return its result, which goes through JSON."""
+        """Do `work` unless the step `name` is done. Return its result, which goes through JSON."""
         record = self.folder / f"{name}.done"
         if not self.is_done(name):
             result = work()
@@ -91,9 +92,9 @@ class Workspace:
         return fields["result"]
 
     def path(self, name: str, batch: int | None = None) -> Path:
-        """Return a file that was written earlier, after checking it.
+        """Return the file that was written under `name`, after checking it.
 
-        It has the tensors of one of this process's batches, or for None those that all share.
+        Each process has a file for each `batch`. With None, the file is one that all share.
         """
         path = self._locate(name, batch)
         if path not in self._trusted:
@@ -108,10 +109,10 @@ class Workspace:
         self.write_with(name, batch, lambda path: write_tensors(path, tensors))
 
     def write_with(self, name: str, batch: int | None, save: Callable[[Path], None]) -> None:
-        """Have `save` write a file. Only process 0 writes those that all share."""
+        """Have `save` write the file for `name` and `batch`. Process 0 writes shared ones."""
         if batch is None and not self.is_first:
             return
-        with self.writing():
+        with self._writing():
             (path := self._locate(name, batch)).parent.mkdir(exist_ok=True)
             save(path)
             settle(path)
@@ -126,7 +127,7 @@ class Workspace:
         device: torch.device | str = "cpu",
         keys: Collection[str] | None = None,
     ) -> Tensors:
-        """Return the tensors, or those among `keys`."""
+        """Return the tensors of `name` and `batch` on `device`: all, or those among `keys`."""
         path = self.path(name, batch)
         with self._reading(path), torch._C.DisableTorchFunction():
             file = TensorFile(path)
@@ -134,7 +135,7 @@ class Workspace:
             return {key: file.read(key).to(device) for key in wanted}
 
     def discard(self, pattern: str) -> None:
-        """Free the disk of tensors that only finished steps have needed, and forget such steps."""
+        """Delete the tensors whose names match the glob `pattern`, and such steps' records."""
         if not self.is_first:
             return
         for record in self.folder.glob(f"{pattern}.done"):
@@ -142,7 +143,7 @@ class Workspace:
         for folder in self.folder.glob(pattern):
             shutil.rmtree(folder, ignore_errors=True)
 
-    def writing(self) -> AbstractContextManager[None]:
+    def _writing(self) -> AbstractContextManager[None]:
         fix = "Free some space, and run the same again: it goes on from its last finished block."
         return wrap_errors(f"Could not write to {self.folder}", fix)
 
@@ -173,7 +174,7 @@ class Workspace:
         return fields
 
     def _write_json(self, path: Path, value: Any) -> None:
-        with self.writing():
+        with self._writing():
             (scratch := path.with_suffix(".partial")).write_text(json.dumps(value))
             settle(scratch)
             move(scratch, path)

@@ -6,7 +6,6 @@
 
 from wlra_compress.pipeline.verdict.comparison import Comparison
 from wlra_compress.pipeline.verdict.judge import Judge
-from wlra_compress.pipeline.verdict.judged import Judged
 from wlra_compress.pipeline.verdict.rule import Measure, Sample, Verdict
 
-__all__ = ["Comparison", "Judge", "Judged", "Measure", "Sample", "Verdict"]
+__all__ = ["Comparison", "Judge", "Measure", "Sample", "Verdict"]

@@ -20,6 +20,8 @@ _COLUMNS = "same", "cost", "nats", "confidence", "level", "scatter"
 
 
 class ChoiceSummary(NamedTuple):
+    """How the top classes of one output have changed."""
+
     measure: Measure
     agreement: float
     confident: bool
@@ -39,6 +41,7 @@ class ChoiceLosses:
         self._tally = Tally()
 
     def add(self, pair: Pair) -> None:
+        """Take in one batch's `pair` of scores."""
         counted = pair.counted.any(-1).flatten()
         figures, tops = zip(*map(_compare, pair.rows()), strict=True)
         rows = torch.cat(figures, 1).where(counted, 0)
@@ -51,12 +54,13 @@ class ChoiceLosses:
         )
 
     def measures(self, comm: Communicator) -> dict[str, ChoiceSummary]:
+        """Sum up each output, by name, over all processes of `comm`."""
         found = self._tally.pooled(comm).items()
         return {name: _choices(name, columns) for name, columns in found if columns["rows"].any()}
 
 
 def is_vocabulary(pair: Pair) -> Tensor:
-    """Return one boolean: whether the classes are tokens that the model writes, and not tags."""
+    """Return one boolean: whether the classes of `pair` are tokens to write, and not tags."""
     width, tokens, answer = pair.dense.shape[-1], pair.token_inputs, pair.counted.new_full
     if pair.dense.shape[:-1].numel() <= pair.batch.size:
         return answer((1,), False)

@@ -43,7 +43,7 @@ class Comparison:
 
     @torch.no_grad()
     def add(self, small: Any, dense: Any, batch: Batch) -> None:
-        """Compare what the compressed and the dense model returned for `batch`."""
+        """Compare the outputs of the `small` and the `dense` model for `batch`."""
         found, pairs = outputs.predictions(small, required=False), list[Pair]()
         for name, theirs in outputs.predictions(dense, required=False).items():
             if (
@@ -96,7 +96,7 @@ class Comparison:
         return pair
 
     def verdict(self, comm: Communicator) -> Verdict:
-        """Judge by all batches so far, of all processes."""
+        """Judge by all batches so far, of all processes of `comm`."""
         shares = comm.gather([self._examples, self._left_out, sorted(self._logits)])
         examples, logits = sum(share[0] for share in shares), {n for s in shares for n in s[2]}
         features = {n: each for n, each in pooled(self._spreads, comm).items() if each.entries}

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,15 +20,18 @@ _GUESSING = 0.9
 
 
 class Labelled(NamedTuple):
+    """A measure that goes by labels."""
+
     measure: Measure
     informative: bool
     """Whether the dense model does better on these labels than guessing."""
 
 
 class LabelLosses:
-    """Scores both models against the labels, in each way that the labels' shape allows.
+    """Scores both models against the labels, except those that equal `ignored`.
 
-    What the labels are shows only in all of them together, such as that each is 0 or 1.
+    Only all labels together show their kind, such as that each is 0 or 1. So every kind that their
+    shape allows is scored, and `measures` picks one.
     """
 
     def __init__(self, ignored: int) -> None:
@@ -36,6 +39,7 @@ class LabelLosses:
         self._classes, self._binary, self._targets = Tally(), Tally(), dict[str, Spread]()
 
     def add(self, pairs: Sequence[Pair]) -> None:
+        """Take in one batch's `pairs`, of which there is one for each output."""
         for pair, target in _with_targets(pairs):
             target = target.to(pair.dense.device)
             if target.numel() == pair.dense.numel():
@@ -44,7 +48,7 @@ class LabelLosses:
                 self._add_classes(pair, outputs.aligned_labels(pair.output, target))
 
     def measures(self, comm: Communicator) -> dict[str, Labelled]:
-        """Return one for each output that has labels."""
+        """Measure each output that has labels, by name, over all processes of `comm`."""
         classes, binary = self._classes.pooled(comm), self._binary.pooled(comm)
         targets = pooled(self._targets, comm).items()
         found = {name: _explained(name, each, binary[name]) for name, each in targets}
@@ -108,20 +112,19 @@ class LabelLosses:
 
 def _with_targets(pairs: Sequence[Pair]) -> Iterator[tuple[Pair, Tensor]]:
     """Give a lone target to the first output, and several to theirs by name or in order."""
-    target: Any = pairs[0].batch.target if pairs else None
+    target: object = pairs[0].batch.target if pairs else None
     if target is None:
         # A question answerer takes `start_positions` for its `start_logits`.
         keys = (pair.name.removesuffix("_logits") + "_positions" for pair in pairs)
         targets = [pairs[0].batch.named.get(key) for key in keys]
     elif isinstance(target, Mapping):
         targets = [target.get(pair.name) for pair in pairs]
+    elif isinstance(target, tuple | list) and len(target) == len(pairs):
+        targets, order = list(target), [*outputs.parts_of(pairs[0].output)]
+        if all(pair.name in order for pair in pairs):
+            pairs = sorted(pairs, key=lambda pair: order.index(pair.name))
     else:
-        fits = isinstance(target, tuple | list) and len(target) == len(pairs)
-        targets = list(target) if fits else [target]
-        if fits:
-            order = [*outputs.parts_of(pairs[0].output)]
-            if all(pair.name in order for pair in pairs):
-                pairs = sorted(pairs, key=lambda pair: order.index(pair.name))
+        targets = [target]
     for pair, each in zip(pairs, targets, strict=False):
         if isinstance(each, Tensor) and each.ndim:
             yield pair, each
@@ -183,5 +186,5 @@ def _explained(name: str, targets: Features, columns: dict[str, Tensor]) -> Labe
 
 
 def feature_name(name: str, group: Tensor, features: int) -> str:
-    """Name one of an output's several features by its index."""
+    """Add an index to the output's `name`, if the `group` is one of its several `features`."""
     return f"{name}[{int(group)}]" if len(group) == 1 < features else name

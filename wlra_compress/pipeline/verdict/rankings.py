@@ -31,6 +31,7 @@ class RankingLosses:
         self._tally, self._examples = Tally(), 0
 
     def add(self, pairs: Sequence[Pair]) -> None:
+        """Keep the embeddings or the scores among one batch's `pairs`, if there are any."""
         named = {pair.name: pair for pair in pairs if len(pair.dense) == pair.batch.size}
         if self._examples >= _MOST_EXAMPLES or not named:
             return
@@ -50,6 +51,7 @@ class RankingLosses:
         self._tally.add(pair.name, small=small, dense=dense, of_text=of_text)
 
     def measures(self, comm: Communicator) -> dict[str, Measure]:
+        """Measure each such output, by name, over all processes of `comm`."""
         found = self._tally.pooled(comm).items()
         return {
             name: _lost_places(name, columns["small"], columns["dense"])

@@ -89,6 +89,8 @@ class Sample:
 
 @dataclass(frozen=True)
 class Verdict:
+    """What the held-out examples show of a compressed model."""
+
     measures: tuple[Measure, ...] = ()
     """The measures that decide the verdict."""
     uninformative: tuple[Measure, ...] = ()
@@ -115,6 +117,7 @@ class Verdict:
 
     @property
     def harmed(self) -> bool | None:
+        """Whether the model is likely harmed, or None if that is not known."""
         return self.decisive.harmed if self.decisive else None
 
     @property
@@ -145,9 +148,9 @@ def mean_and_margin(sums: Tensor, counts: Tensor, unseen: float = 0) -> tuple[fl
 
 
 def fewest_for(counts: Tensor, accuracy_limit: float = math.inf) -> int:
-    """Return the fewest examples that can clear a model, given the labels or positions of each.
+    """Return the fewest examples that can clear a model, given their `counts` of labels.
 
-    For an accuracy, that takes as many as bring the margin within the limit if no answer changes.
+    With an `accuracy_limit`, they must also bring the margin within it if no answer changes.
     """
     each = max(1.0, float(counts.mean()))
     least = FEWEST_SEQUENCES if each >= FEWEST_EXAMPLES / FEWEST_SEQUENCES else FEWEST_EXAMPLES

@@ -36,6 +36,7 @@ class Pair:
         return inputs if is_text else None
 
     def movedim(self, source: int, destination: int) -> "Pair":
+        """Move the axis `source` of all three tensors to `destination`."""
         tensors = self.small, self.dense, self.counted
         small, dense, counted = (each.movedim(source, destination) for each in tensors)
         return replace(self, small=small, dense=dense, counted=counted)
@@ -71,11 +72,12 @@ class Tally:
         self._columns: dict[str, dict[str, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
 
     def add(self, output: str, **columns: Tensor) -> None:
+        """Append one batch's rows to the `columns` of this `output`."""
         for name, column in columns.items():
             self._columns[output][name].append(column)
 
     def pooled(self, comm: Communicator) -> dict[str, dict[str, Tensor]]:
-        """Return the columns of all processes, in float64 on the CPU."""
+        """Return each output's columns from all processes of `comm`, in float64 on the CPU."""
         local: dict[str, dict[str, Any]] = {
             output: {name: _joined(parts) for name, parts in columns.items()}
             for output, columns in self._columns.items()

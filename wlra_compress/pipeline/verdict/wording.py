@@ -38,7 +38,7 @@ def _first_lines(verdict: Verdict) -> list[str]:
 
 
 def describe(measure: Measure) -> str:
-    """Give the loss and its margin, in the metric's usual terms."""
+    """Give the loss of `measure` and its margin, in the metric's usual terms."""
     loss, margin, before, after = measure.loss, measure.margin, measure.before, measure.after
     which = f" of output {printable(measure.output)}" if measure.output else ""
     if not math.isfinite(loss):
