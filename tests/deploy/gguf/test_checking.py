@@ -99,6 +99,7 @@ def test_rotary_factors_come_from_the_model(tmp_path):
     with pytest.raises(wlra.Error, match=r"no 'rope_freqs\.weight'"):
         compress(tmp_path, shrink=1)
     write_template(model, template, change=lambda t: t | {"rope_freqs.weight": torch.ones(8)})
-    factors = data_of(compress(tmp_path, max_bytes="1MB").path, "rope_freqs.weight")
+    compress(tmp_path, max_bytes="1MB")
+    factors = data_of(tmp_path / "out.gguf", "rope_freqs.weight")
     # Short waves stay as they are, and long ones are stretched by the whole factor.
     assert factors[0] == pytest.approx(1) and factors[2:] == pytest.approx(8)
