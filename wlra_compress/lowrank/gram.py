@@ -34,6 +34,14 @@ def times_lower(matrix: Tensor, lower: Tensor) -> Tensor:
     return torch.cat([matrix[..., a:] @ lower[a:, a:b] for a, b in _blocks(lower)], -1)
 
 
+def lower_gram(lower: Tensor) -> Tensor:
+    """Return lower @ lowerᵀ, at a fifth of the arithmetic of the plain product."""
+    total = torch.empty_like(lower)
+    for start, stop in _blocks(total):
+        total[start:stop, start:] = lower[start:stop, :stop] @ lower[start:, :stop].T
+    return mirror_(total)
+
+
 def damped_root(covariance: Tensor, damping: float, owned: bool = False) -> Tensor:
     """Factor `covariance` plus `damping` times its mean diagonal, or more until that succeeds.
 

@@ -78,7 +78,7 @@ class Codec:
         """The mean squared error on standard normal numbers, which predicts a factor's loss."""
         return min(0.5, 3 * 4.0**-self.bits)
 
-    def clipping_penalty(self, feedback_gain: float) -> float:
+    def clipping_penalty(self, feedback_gain: float | Tensor) -> float | Tensor:
         """Return the factor by which the loss exceeds what error feedback promises."""
         return 1.0
 

@@ -99,5 +99,5 @@ class Components(WeightedSVD):
         # The ridge is a part of the price of the bits that larger entries take.
         ridge = 1e-7 + _RIDGE * other.plain.shape[1] / 12 / double(self._values).square()
         gram.diagonal().add_(ridge * double(self._share(side)).square())
-        solved = torch.linalg.solve(gram, double(basis @ target.T)).to(basis)
+        solved = torch.linalg.solve(gram, double(basis)).to(basis) @ target.T
         return other.weighting.unweigh(solved), Weighting.of(gram.to(basis))

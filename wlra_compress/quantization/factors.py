@@ -70,17 +70,23 @@ class WeightedSVD:
         self._right = Side(columns, vh, columns.unweigh(vh))
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
+    @property
+    def right(self) -> Tensor:
+        """The (rank, d) right singular vectors, with the weighting undone."""
+        return self._right.plain
+
     def lengthen_rows(self) -> None:
         """Scale up each row of an embedding table, to win back the norm that truncation takes.
 
         The leading components hold what all rows have in common, and are left as they are.
         """
         basis = self._right.weighted
-        parts = self._target @ basis[_SHARED_COMPONENTS:].T
-        kept = parts.square().sum(1, keepdim=True)
-        lost = (self._target - self._target @ basis.T @ basis).square().sum(1, keepdim=True)
-        ratio = (1 + lost / kept.clamp(min=1e-30)).clamp(max=_MOST_ENERGY_GAIN)
-        self._target = self._target.addmm(parts * (ratio.sqrt() - 1), basis[_SHARED_COMPONENTS:])
+        shared, own = basis[:_SHARED_COMPONENTS], basis[_SHARED_COMPONENTS:]
+        rest = self._target.addmm(self._target @ shared.T, shared, alpha=-1)
+        parts = rest @ own.T
+        whole, kept = (each.norm(dim=1, keepdim=True) for each in (rest, parts))
+        gain = (whole / kept.clamp(min=1e-15)).clamp(1, _MOST_ENERGY_GAIN**0.5)
+        self._target = self._target.addmm(parts.mul_(gain - 1), own)
 
     def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         """Quantize the (n, rank) left and the (rank, d) right factor."""
@@ -162,42 +168,39 @@ class Factorization(WeightedSVD):
 
     def _quantization_losses(self, ranks: Sequence[int], pairs: Sequence[CodecPair]) -> Tensor:
         """Return (splits, ranks, pairs)."""
-        errors, codecs = [], {codec for pair in pairs for codec in pair}
-        for split in _SPLITS:
-            left = self._factor_losses(self._left, ranks, codecs, 1 - split)
-            right = self._factor_losses(self._right, ranks, codecs, split)
-            errors.append(torch.stack([left[a] + right[b] for a, b in pairs], 1))
-        return torch.stack(errors) * float(self._largest) ** 2
+        codecs, splits = (
+            {codec for pair in pairs for codec in pair},
+            self._sigma.new_tensor(_SPLITS),
+        )
+        left = self._factor_losses(self._left, ranks, codecs, 1 - splits)
+        right = self._factor_losses(self._right, ranks, codecs, splits)
+        return torch.stack([left[a] + right[b] for a, b in pairs], 2) * float(self._largest) ** 2
 
     def _factor_losses(
-        self, side: Side, ranks: Sequence[int], codecs: Iterable[Codec], power: float
+        self, side: Side, ranks: Sequence[int], codecs: Iterable[Codec], powers: Tensor
     ) -> dict[Codec, Tensor]:
-        """Estimate one factor's loss at each rank, by codec, if it carries S^`power`."""
+        """Estimate one factor's loss as (powers, ranks), by codec, if it carries S^power."""
         counts = torch.tensor(ranks, device=self._sigma.device)
         indices = torch.arange(len(self._sigma), device=counts.device)
         within = (indices < counts[:, None]).to(self._sigma)
-        variances = (within * self._sigma ** (2 * power)) @ side.plain.square() / counts[:, None]
-        if side is self._right:
-            # A block of the right factor spans many inputs, which share its scale.
-            variances = variances.mean(1, keepdim=True)
-        costs = variances * side.weighting.pivots
-        absorbed = torch.zeros_like(costs)
+        squares, costs = side.plain.square(), side.weighting.pivots[None]
         if (side is self._right) == self._right_first:
             # Refitting the other factor removes error in this one's span: its leverage scores.
-            absorbed = costs * side.weighting.unsorted(within @ side.weighted.square()).clamp(max=1)
+            leverage = side.weighting.unsorted(within @ side.weighted.square()).clamp(max=1)
+            costs = costs * (1 - _REFIT_SHARE * leverage)
+        if side is self._right:
+            # A block of the right factor spans many inputs, which share its scale.
+            squares, costs = squares.mean(1, keepdim=True), costs.sum(1, keepdim=True)
+        powers = powers[:, None, None]
+        losses = (within * self._sigma ** (2 * powers) * (costs @ squares.T)).sum(2)
         # The other factor weights the inner dimension, where feedback leaves the geometric mean.
-        inner = self._sigma ** (2 - 2 * power)
-        inner = inner + _INNER_DAMPING * (within @ inner / counts)[:, None]
-        geometric = ((within * inner.log()).sum(1) / counts).exp()
-        gain = side.weighting.feedback_gain
-        gains = (gain * (within * inner).sum(1) / counts / geometric).tolist()
-        loss, absorbed = (double(x.sum(1) * counts * geometric).cpu() for x in (costs, absorbed))
-        return {
-            codec: (loss - absorbed * _REFIT_SHARE)
-            * codec.gaussian_error
-            * loss.new_tensor([codec.clipping_penalty(gain) for gain in gains])
-            for codec in codecs
-        }
+        inner = self._sigma ** (2 - 2 * powers)
+        mean = (within * inner).sum(2) / counts
+        logarithms = (inner + _INNER_DAMPING * mean[..., None]).log()
+        geometric = ((within * logarithms).sum(2) / counts).exp()
+        gains = side.weighting.feedback_gain * (1 + _INNER_DAMPING) * mean / geometric
+        losses, gains = double(torch.stack([losses * geometric, gains])).cpu()
+        return {c: losses * c.gaussian_error * c.clipping_penalty(gains) for c in codecs}
 
 
 def _inner(factor: Tensor) -> Weighting:
@@ -214,4 +217,4 @@ def _least_squares(basis: Tensor, targets: Tensor, ridge: float) -> Tensor:
     if ridge:
         gram.diagonal().add_(ridge * (gram.slogdet().logabsdet / len(gram)).exp())
     gram.diagonal().add_(1e-9 * gram.diagonal().mean() + 1e-200)
-    return torch.linalg.solve(gram, double(basis @ targets.T)).to(basis)
+    return torch.linalg.solve(gram, double(basis)).to(basis) @ targets.T

@@ -125,7 +125,7 @@ class Grid(Codec):
         share = float(energies[sample].sum() / energies.sum()) if energies[sample].any() else 1.0
         sampled = fit_scales(matrix[sample], self, pivots[sample], columns.pivots)[1].sum()
         gain = rows.feedback_gain * columns.feedback_gain
-        return float(sampled) / share * self.clipping_penalty(gain)
+        return float(sampled / share * self.clipping_penalty(gain))
 
     @property
     def gaussian_error(self) -> float:
@@ -135,7 +135,7 @@ class Grid(Codec):
     def gaussian_step(self) -> float:
         return _GAUSSIAN_STEPS[self.bits - 1]
 
-    def clipping_penalty(self, feedback_gain: float) -> float:
+    def clipping_penalty(self, feedback_gain: float | Tensor) -> float | Tensor:
         return feedback_gain ** _GAIN_LOST[self.bits - 1]
 
     def entry(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from wlra_compress.lowrank.gram import damped_root, times_lower
+from wlra_compress.lowrank.gram import damped_root, lower_gram, times_lower
 
 LEAST_DAMPING = 1e-7
 
@@ -64,7 +64,7 @@ class Weighting:
         """Add `damping` times the median pivot to the diagonal, which weakens the feedback."""
         if self.diagonal:
             return self
-        covariance = self.root @ self.root.T
+        covariance = lower_gram(self.root)
         covariance.diagonal().add_(damping * self.pivots.median())
         return Weighting(damped_root(covariance, LEAST_DAMPING, owned=True), self.order)
 
@@ -80,6 +80,13 @@ class Weighting:
     def dense(self) -> Tensor:
         """Return the (k, k) matrix that `weigh` multiplies by."""
         return self.root.diag() if self.diagonal else self.root[self.order.argsort()]
+
+    def dense_covariance(self) -> Tensor:
+        """Return the (k, k) covariance, with its damping."""
+        if self.diagonal:
+            return self.root.square().diag()
+        places = self.order.argsort()
+        return reordered(lower_gram(self.root), places, places)
 
     def unsorted(self, values: Tensor) -> Tensor:
         """Put the last axis of `values` back from `order`."""

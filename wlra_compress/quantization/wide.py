@@ -87,6 +87,10 @@ class WideWeighting(Weighting):
     def dense(self) -> Tensor:
         return self.weigh(torch.ones_like(self.units).diag())
 
+    def dense_covariance(self) -> Tensor:
+        root = self.dense()
+        return root @ root.T
+
     def weigh(self, matrix: Tensor) -> Tensor:
         parts = []
 

@@ -63,7 +63,7 @@ def test_it_is_optimal_where_the_covariance_is_a_kronecker_product():
 def test_the_left_factor_is_the_best_for_the_right_one_and_the_tails_foretell_its_loss():
     aim = problem_of(torch.randn(5, 36).double(), inputs := root(36), root(5))
     problem = SeparableProblem(aim, TAPS)
-    tails = problem.tails(6, seed=0)
+    tails = problem.tails(problem.right(6, seed=0))
     for rank in (1, 3, 6):
         found = problem.solve(rank, seed=0)
         features = torch.kron(found["right"].contiguous(), torch.eye(TAPS).double())

@@ -110,7 +110,8 @@ class Estimates:
         ranks = {name: highest_rank(s.shape, s.operation.taps) for name, s in sites.items()}
 
         def tails(problems: Problems, name: str) -> Tensor:
-            return problems.separable(name).tails(ranks[name], problems.run.seed)
+            problem = problems.separable(name)
+            return problem.tails(problem.right(ranks[name], problems.run.seed))
 
         return self._for_measured(tails, [n for n in ranks if ranks[n]], "Ranking separable")
 

@@ -101,7 +101,7 @@ class _Family:
         ranks, nearest = self.ranks, WeightedMatrix.of(problem.rearranged)
         factorization = nearest.factorization(Factorization, ranks[-1], seed, right_first=True)
         noise = factorization.estimate_losses(ranks, self.pairs, truncation=0)
-        return (TRUNCATION_COST * problem.tails(ranks[-1], seed)[ranks, None] + noise).flatten()
+        return (TRUNCATION_COST * problem.tails(factorization.right)[ranks, None] + noise).flatten()
 
 
 class QuantizedForms:

@@ -89,7 +89,7 @@ class CodedForms:
             svd = WeightedMatrix.of(separable.rearranged).factorization(
                 Components, ranks[-1], seed, True
             )
-            tails = separable.tails(ranks[-1], seed)[ranks]
+            tails = separable.tails(svd.right)[ranks]
             found["separable"] = torch.stack(svd.estimate(ranks, steps, self._truncation, tails))
         for key, rates in found.items():
             rates[0] += rates.new_tensor(

@@ -37,7 +37,7 @@ class WeightedMatrix:
 
     @classmethod
     def of(cls, aim: Kronecker, table: bool = False, zeros: Tensor | None = None) -> Self:
-        return cls(aim.matrix, aim.rows, aim.columns, table, zeros)
+        return cls(aim.matrix.contiguous(), aim.rows, aim.columns, table, zeros)
 
     @cached_property
     def by_importance(self) -> Tensor:

@@ -41,13 +41,14 @@ class SeparableProblem:
     @cached_property
     def rearranged(self) -> Kronecker:
         """The problem whose plain factors are separable ones, under the nearest C_i ⊗ C_t."""
-        blocks = self._covariance.view(-1, self.taps, len(self._covariance) // self.taps, self.taps)
+        width = self.aim.matrix.shape[1] // self.taps
+        blocks = self.aim.columns.dense_covariance().reshape(width, self.taps, width, self.taps)
         blocks = blocks.permute(1, 3, 0, 2).reshape(self.taps**2, -1)
         across = torch.eye(self.taps, device="cpu").to(blocks).flatten()
         for _ in range(_TURNS):
             down = F.normalize(across @ blocks, dim=0, eps=1e-30)
             across = F.normalize(blocks @ down, dim=0, eps=1e-30)
-        down = (across @ blocks).view(len(self._covariance) // self.taps, -1)
+        down = (across @ blocks).view(width, width)
         across = damped_root(across.view(self.taps, -1), _DAMPING)
         matrix = self.aim.matrix.unflatten(1, (-1, self.taps)).mT.flatten(0, 1)
         outputs, taps = self.aim.rows, torch.arange(self.taps, device=across.device)
@@ -56,13 +57,18 @@ class SeparableProblem:
         rows = Weighting(torch.kron(root.contiguous(), across.contiguous()), order)
         return Kronecker(matrix, Weighting.of(down, _DAMPING), rows)
 
-    def tails(self, rank: int, seed: int) -> Tensor:
-        """Return the squared error at each rank from 0 to `rank`."""
-        features, target = self._features(self._right(rank, seed)), self.aim.weighted()
+    def right(self, rank: int, seed: int) -> Tensor:
+        """Return the right factor, whose first rows are that of any lower rank."""
+        problem = self.rearranged
+        return problem.columns.unweigh(truncated_svd(problem.weighted(), rank, seed=seed).vh)
+
+    def tails(self, right: Tensor) -> Tensor:
+        """Return the squared error with the first 0, 1, 2 and so on rows of the `right` factor."""
+        features, target = self._features(right), self.aim.weighted()
         # Whitened in order, each component's features remove an error of their own.
         root = damped_root(_gram(features.T), _DAMPING)
         parts = solve_triangular(root, features @ target.T, upper=False)
-        kept = double(parts.norm(dim=1)).square().view(rank, -1).sum(1).cumsum(0)
+        kept = double(parts.norm(dim=1)).square().view(len(right), -1).sum(1).cumsum(0)
         return (double(target).square().sum() - F.pad(kept, (1, 0))).clamp(min=0).cpu()
 
     def left_for(self, right: Tensor) -> tuple[Tensor, Weighting]:
@@ -72,7 +78,7 @@ class SeparableProblem:
         return columns.regress(self.aim.columns.weigh(self.aim.matrix) @ features.T), columns
 
     def solve(self, rank: int, seed: int) -> Tensors:
-        right = self._right(rank, seed)
+        right = self.right(rank, seed)
         left = self.left_for(right)[0].reshape(-1, rank, self.taps)
         # Factors of equal lengths train better, and stay in range in half precision.
         even = (torch.linalg.vector_norm(left, dim=(0, 2)) / right.norm(dim=1)).sqrt()[:, None]
@@ -80,21 +86,9 @@ class SeparableProblem:
         left, right = (left / even).flatten(1), right * even
         return {"left": left, "right": right} | self.aim.outcome(joined(left, right))
 
-    @cached_property
-    def _input_root(self) -> Tensor:
-        return self.aim.columns.dense()
-
-    @cached_property
-    def _covariance(self) -> Tensor:
-        return _gram(self._input_root.T)
-
-    def _right(self, rank: int, seed: int) -> Tensor:
-        problem = self.rearranged
-        return problem.columns.unweigh(truncated_svd(problem.weighted(), rank, seed=seed).vh)
-
     def _features(self, right: Tensor) -> Tensor:
         """Return what `right` gives at each tap, in terms of whitened inputs."""
-        features = right @ self._input_root.reshape(right.shape[1], -1)
+        features = right @ self.aim.columns.dense().reshape(right.shape[1], -1)
         return features.view(len(right) * self.taps, -1)
 
 
