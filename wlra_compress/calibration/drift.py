@@ -3,9 +3,8 @@
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import repeat
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -158,8 +157,8 @@ class DriftMeter:
         """Yield each batch's size, its dense reading and its new one."""
         modules = [layer.module for layer in layers]
         pending = set(self._pending[self._places[modules[-1]] + 1 :])
-        if self._reference and self._calibration.rounds:
-            stand_ins = _Unpacking(stand_ins)
+        # A pass from the start calls all layers, which would hold the whole model decoded.
+        calls = _decoding_once(stand_ins) if self._reference else stand_ins
         # Two stores are read while two are written, and seldom are all four large.
         stores = [TensorCache(self._capacity // 3) for _ in range(2)]
         starts = zip(*self._suspended, strict=True) if self._suspended else repeat((None, None))
@@ -174,28 +173,22 @@ class DriftMeter:
             yield (
                 batch.size,
                 old,
-                self._replayer.inputs(self._calibration.drifted(batch), old, stand_ins, changed),
+                self._replayer.inputs(self._calibration.drifted(batch), old, calls, changed),
             )
         self._suspended = stores if self._reference else []
 
 
-class _Unpacking(Mapping[nn.Module, Any]):
-    """Decodes the quantized `layers` that get called. At many rows, bfloat16 beats the kernel."""
+def _decoding_once(layers: Mapping[nn.Module, nn.Module]) -> replay.StandIns:
+    """Let each quantized linear layer decode its weights at its first call, not for every batch."""
+    unpacked = cache(ProductLayer.unpacked)
 
-    def __init__(self, layers: Mapping[nn.Module, nn.Module]) -> None:
-        self._layers, self._unpacked = layers, cache(ProductLayer.unpacked)
+    def run(layer: ProductLayer, input: Tensor) -> Tensor:
+        return unpacked(layer)(input)
 
-    def __getitem__(self, module: nn.Module) -> Any:
-        layer = self._layers[module]
-        if not (is_quantized(layer) and layer.operation.kind == "linear"):
-            return layer
-        return lambda input: self._unpacked(layer)(input)
-
-    def __iter__(self) -> Iterator[nn.Module]:
-        return iter(self._layers)
-
-    def __len__(self) -> int:
-        return len(self._layers)
+    return {
+        module: partial(run, new) if is_quantized(new) and new.operation.kind == "linear" else new
+        for module, new in layers.items()
+    }
 
 
 def _aligned(

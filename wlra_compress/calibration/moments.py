@@ -145,9 +145,9 @@ class Density(NamedTuple):
 
 
 FINE = Density(16384, 16)
-"""For the inputs that a layer is fitted on, and for all that quantization uses."""
+"""For the inputs that a layer is fitted on, and for the gradients that guide error feedback."""
 ROUGH = Density(6144, 2)
-"""For what only weights an error or shares out rank."""
+"""For what only weights an error, or shares out a budget."""
 
 
 @dataclass(frozen=True)
@@ -155,15 +155,16 @@ class Sampling:
     """How to sample data of so many `examples`."""
 
     examples: int
-    density: Density
+    gradients: Density
+    """That of the output gradients. The inputs' follows from whether they are measured again."""
 
-    def thinned(self, weights: Tensor, width: int, size: int, fine: bool = False) -> Tensor:
+    def thinned(self, weights: Tensor, width: int, size: int, density: Density) -> Tensor:
         """Thin out the (rows,) `weights` of a batch of `size`, and keep their expected values.
 
         A row's chance goes with its weight, and rows are taken at even steps of those chances.
         Only positions are sampled: a layer with one row an example keeps all.
         """
-        least, per_dimension = FINE if fine else self.density
+        least, per_dimension = density
         quota = max(least, per_dimension * width) * size / self.examples
         if len(weights) <= size or not weights.is_cpu or int(weights.count_nonzero()) <= quota:
             return weights

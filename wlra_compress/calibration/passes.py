@@ -42,6 +42,7 @@ from wlra_compress.options import GatherOptions
 from wlra_compress.progress import length_of, track
 
 _LARGE_MODEL = 2**23
+_EXAMPLES_FOR_SCALES = 64
 
 
 @dataclass
@@ -114,10 +115,15 @@ class Calibration:
         return self._scales
 
     def _for_scales(self) -> Iterator[Batch]:
-        """Yield the batches, and store them first if they can be read only once."""
+        """Yield the batches, and store them first if they can be read only once.
+
+        A large model gets only a few, evenly spaced, since spreads need no precision.
+        """
         if self.used_up:
             self.keep()
-        yield from self.tracked("Measuring outputs")
+        examples = (length_of(self.batches) or 0) * self.trace.size
+        step = max(1, examples // _EXAMPLES_FOR_SCALES) if self.large else 1
+        yield from islice(self.tracked("Measuring outputs"), 0, None, step)
 
     def drifted(self, batch: Batch) -> Batch:
         """Return what the compressed model gets in the place of `batch`."""

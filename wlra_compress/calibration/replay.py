@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,9 @@ from wlra_compress.layers.compressed import compressed_layers
 
 ADDITIONS = {torch.add, Tensor.add, Tensor.add_, Tensor.__add__, Tensor.__radd__, Tensor.__iadd__}
 _SAMPLES = 1024
+
+StandIns: TypeAlias = Mapping[nn.Module, Callable[..., Any]]
+"""What is called in the place of each of some layers."""
 
 
 @dataclass
@@ -148,7 +151,7 @@ class Replayer:
         self,
         batch: Batch,
         dense: Reading,
-        stand_ins: Mapping[nn.Module, nn.Module],
+        stand_ins: StandIns,
         resumption: Resumption | None,
     ) -> Reading:
         """Run with `stand_ins` as far as the layers of `dense`, whose arithmetic is spared.
@@ -176,7 +179,7 @@ class _Run:
 
     layers: Collection[nn.Module]
     read: Callable[["_Run", nn.Module, Callable[[], Any], Tensor], Any]
-    stand_ins: Mapping[nn.Module, nn.Module]
+    stand_ins: StandIns
     resumption: Resumption | None
 
     def go(self, model: nn.Module, batch: Batch) -> None:

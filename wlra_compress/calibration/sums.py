@@ -8,6 +8,8 @@ from torch import Tensor
 
 from wlra_compress.calibration.hooks import Call, ForwardPass
 from wlra_compress.calibration.moments import (
+    FINE,
+    ROUGH,
     Moments,
     RowCount,
     Sampling,
@@ -183,9 +185,9 @@ class Sums:
         """Return the weights of the rows for a refit."""
         layer, taken, given = self._layers[name], weights, weights
         if weights is not None and self._sampling:
-            taken = weights = self._sampling.thinned(weights, layer.shape[1], size, fine=True)
+            taken = weights = self._sampling.thinned(weights, layer.shape[1], size, FINE)
             if name in self._refitted and len(weights) % size == 0:
-                taken = self._sampling.thinned(weights, layer.shape[1], size)
+                taken = self._sampling.thinned(weights, layer.shape[1], size, ROUGH)
         taken, places = counted_rows(taken)
         if len(calls) == 1 or places is None:
             sources = (call.inputs.to(self._like[name]) for call in calls)
@@ -244,7 +246,9 @@ class Sums:
 
     def _sampled(self, rows: Tensor, squares: Tensor, size: int) -> Tensor:
         """Return fewer rows with about the same Gram matrix. `squares` are their squared norms."""
-        wanted = self._sampling.thinned(squares, rows.shape[1], size) if self._sampling else squares
+        if (sampling := self._sampling) is None:
+            return rows
+        wanted = sampling.thinned(squares, rows.shape[1], size, sampling.gradients)
         kept, places = counted_rows(wanted)
         if places is None or kept is None:
             return rows

@@ -85,14 +85,17 @@ class Convolution(Operation):
         return max(1, PATCH_NUMBERS // (self.in_channels * math.prod(self.kernel_size)))
 
     def input_chunks(self, inputs: Tensor, places: Tensor | None = None) -> Iterator[Tensor]:
-        patches = self.patches(inputs)
-        positions = patches.shape[: -self.patch_axes]
+        # With the channels last in memory, a patch is copied in runs and not number by number.
+        channels = -self.patch_axes
+        inputs = inputs.movedim(channels, -1).contiguous().movedim(-1, channels)
+        patches = self.patches(inputs).movedim(channels, -1)
+        positions = patches.shape[:channels]
         if places is None and positions.numel() <= self.rows_at_once:
-            yield patches.reshape(positions.numel(), -1)
+            yield patches.movedim(-1, channels).reshape(positions.numel(), -1)
             return
         places = torch.arange(positions.numel(), device=inputs.device) if places is None else places
         for part in places.split(self.rows_at_once):
-            yield patches[torch.unravel_index(part, positions)].flatten(1)
+            yield patches[torch.unravel_index(part, positions)].movedim(-1, 1).flatten(1)
 
     def output_rows(self, outputs: Tensor) -> Tensor:
         return outputs.flatten(-len(self.kernel_size)).mT
