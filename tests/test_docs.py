@@ -13,7 +13,7 @@ from tests.models import assert_near, examples, mlp
 from tests.processes import ROOT
 from tests.test_recipes import tiny_encoder
 from wlra_compress.cli import main
-from wlra_compress.layers import stored_bytes
+from wlra_compress.layers import saved_bytes, stored_bytes
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -176,7 +176,7 @@ def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):
     for line in (demo, *lines):
         with pytest.raises(SystemExit, match=r"^0$"):
             main(line.split())
-    assert stored_bytes(wlra.load("runs/demo/dense")) >= 50 * stored_bytes(wlra.load("small"))
+    assert stored_bytes(wlra.load("runs/demo/dense")) >= 50 * saved_bytes(wlra.load("small"))
     assert Path("runs/sweep/sweep.html").is_file()
 
 

@@ -14,7 +14,7 @@ import wlra_compress as wlra
 from tests.models import TiedModel, Wired, snapshot
 from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.distributed import Communicator
-from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.layers import saved_bytes, stored_bytes, stored_numbers
 from wlra_compress.layers.sites import FUSED, KINDS
 from wlra_compress.pipeline.verdict import Comparison
 
@@ -113,7 +113,7 @@ def draw_size(rng, model):
 def within(size, report, small, dense):
     name, wish = next(iter(size.items()))
     assert (report.bytes_after, report.parameters_after) == (
-        stored_bytes(small),
+        saved_bytes(small),
         stored_numbers(small),
     )
     return {
@@ -121,8 +121,8 @@ def within(size, report, small, dense):
         "keep": report.kept <= wish,
         "keep_flops": report.multiply_adds_after <= wish * report.multiply_adds_before,
         "max_parameters": stored_numbers(small) <= wish,
-        "shrink": wish * stored_bytes(small) <= stored_bytes(dense),
-        "max_bytes": stored_bytes(small) <= wish,
+        "shrink": wish * saved_bytes(small) <= stored_bytes(dense),
+        "max_bytes": saved_bytes(small) <= wish,
         "bits": {bits for layer in report.layers for bits in layer.bits} == {wish},
     }[name]
 

@@ -15,7 +15,7 @@ import wlra_compress as wlra
 from tests.cli.test_hugging_face import WORDS, save_tiny
 from tests.processes import ROOT
 from wlra_compress.cli import main
-from wlra_compress.layers import stored_bytes
+from wlra_compress.layers import saved_bytes, stored_bytes
 from wlra_compress.recipe import load_dataset
 
 
@@ -117,5 +117,5 @@ def test_a_recipe_compresses_in_its_loop_and_saves_that_model(tmp_path, capsys):
         main(["run", "fashion_mnist_qat", *sets, "--out", str(tmp_path)])
     printed, small = capsys.readouterr().out, wlra.load(tmp_path)
     assert "auto, in the loop" in printed and "auto, at the end" in printed
-    assert 12 * stored_bytes(small) <= stored_bytes(wlra.load(tmp_path / "dense"))
+    assert 12 * saved_bytes(small) <= stored_bytes(wlra.load(tmp_path / "dense"))
     assert wlra.evaluate(small, load_dataset("digits").test).accuracy > 0.85

@@ -94,6 +94,12 @@ class SolveOptions:
     biases: bool = option(
         True, "Let a layer that has no bias gain one, for its mean error.", flag_types.Switch
     )
+    fold_norms: bool = option(
+        True,
+        "Under a byte budget, fold each BatchNorm into the layer before it. A model that is to go"
+        " on training keeps them.",
+        flag_types.Switch,
+    )
     weight_rank: int = option(1, 'The rank of the W that "svd_w" stores.')
     fisher_power: float = option(0.5, 'W is the Fisher to this power, in "svd_w".')
 
@@ -143,8 +149,8 @@ class Size:
     )
     metric: Any = option("accuracy", 'Or "loss", "perplexity", or metric(model, data) to maximize.')
     validation: Any = option(None, "The held-out data on which max_drop measures the metric.")
-    minimize: str = option(
-        "parameters", "What max_drop makes few: parameters or bytes.", flag_types.Name
+    minimize: str | None = option(
+        None, "What a search makes few: bytes, the default, or parameters.", flag_types.Name
     )
     distill_epochs: int | None = option(
         None, "Passes that match quantized layers to the dense model. 0 is none.", flag_types.Epochs
@@ -158,8 +164,24 @@ class Size:
     )
 
     @property
+    def given(self) -> list[str]:
+        """The names of the sizes that are set."""
+        return [name for name in SIZES if getattr(self, name) is not None]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the caller has left the size to us."""
+        return not self.given and self.bits is None
+
+    @property
+    def searches(self) -> bool:
+        return self.max_drop is not None or self.is_open
+
+    @property
     def in_bytes(self) -> bool:
-        return self.shrink is not None or self.max_bytes is not None or self.minimize == "bytes"
+        if self.searches:
+            return self.minimize != "parameters"
+        return self.shrink is not None or self.max_bytes is not None
 
     @property
     def quantizes(self) -> bool:
@@ -168,7 +190,7 @@ class Size:
     @property
     def whole_model(self) -> bool:
         """Whether embeddings, tied weights and output layers take part."""
-        return self.in_bytes or all(getattr(self, name) is None for name in SIZES)
+        return self.in_bytes or not (self.given or self.searches)
 
     @property
     def widths(self) -> Sequence[int]:
@@ -178,15 +200,18 @@ class Size:
             return self.bits
         return [self.bits]
 
+    def require(self, by: str) -> None:
+        """Refuse an open size, for work that cannot search."""
+        if self.is_open:
+            raise Error(f"{by} cannot choose a size by itself. Pass one, such as `shrink=4`.")
+
     def check(self) -> None:
-        given = [name for name in SIZES if getattr(self, name) is not None]
-        if given in (["shrink", "keep_flops"], ["max_bytes", "keep_flops"]):
-            given.pop()
-        if len(given) != 1 and (given or self.bits is None):
+        given = self.given
+        if len(given) > 1 and given not in (["shrink", "keep_flops"], ["max_bytes", "keep_flops"]):
             raise Error(
-                f"Give exactly one of {marked(SIZES, ', ')}, for example `shrink=8`. "
+                f"Give at most one of {marked(SIZES, ', ')}, for example `shrink=8`. "
                 "`keep_flops` may also join `shrink` or `max_bytes`. "
-                f"Got: {marked(given, ' and ') or 'none'}."
+                f"Got: {marked(given, ' and ')}."
             )
         self._check_runtime()
         self._check_quantization()
@@ -235,8 +260,8 @@ class Size:
                 raise Error(f"`{name}` does nothing {where}. Leave it out.")
 
     def _check_quantization(self) -> None:
-        check_choice("minimize", self.minimize, ("parameters", "bytes"))
-        if self.minimize == "bytes" and self.max_drop is None:
+        check_choice("minimize", self.minimize or "bytes", ("parameters", "bytes"))
+        if self.minimize == "bytes" and not self.searches:
             raise Error("`minimize='bytes'` goes with `max_drop`. Else pass `shrink=`.")
         if self.shrink is not None and check_number("shrink", self.shrink) < 1:
             raise Error(
@@ -250,7 +275,7 @@ class Size:
         if self.entropy and self.bits is not None:
             raise Error("`entropy` has no fixed widths. Leave `bits` out, and pass `shrink=`.")
         if self.entropy and not self.in_bytes:
-            fix = "`minimize='bytes'`" if self.max_drop is not None else "`shrink=` or `max_bytes=`"
+            fix = "`minimize='bytes'`" if self.searches else "`shrink=` or `max_bytes=`"
             raise Error(f"`entropy` goes with a budget in bytes. Pass {fix}.")
         if not self.widths or any(check_count("bits", bits) not in WIDTHS for bits in self.widths):
             raise Error(f"`bits={self.bits}` is not valid. Pass a width from 1 to 8.")

@@ -95,7 +95,6 @@ def test_layer_names_cannot_drive_the_terminal(wlra, mlp, blobs):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("{mlp}", "exactly one of"),
         ("{mlp} --keep 25", "--keep 0.25"),
         ("{mlp} --rank 0", "--rank 0 is not valid"),
         ("{mlp} --max-parameters 10", "out of reach"),

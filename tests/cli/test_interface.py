@@ -18,11 +18,12 @@ from wlra_compress.tasks.settings import Recipe
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size mean std"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
-SHRINKING += " shrink bits entropy distill-epochs refit biases runtime"
+SHRINKING += " shrink bits entropy distill-epochs refit biases fold-norms runtime"
+TUNING = "max-parameters max-drop max-bytes minimize keep-flops tune-epochs tune-lr latency"
 FLAGS = {
-    "run": "set data-dir out latency",
-    "compress": f"{READING} {SHRINKING} max-parameters max-drop tune-epochs tune-lr latency stream"
-    " max-bytes minimize keep-flops",
+    "run": f"{READING.removeprefix('data ').replace('model ', '').replace('length ', '')} set"
+    f" {SHRINKING} {TUNING}",
+    "compress": f"{READING} {SHRINKING} {TUNING} stream",
     "sweep": f"{READING} {SHRINKING}",
     "evaluate": f"{READING} all original latency onnx",
     "export": f"{READING} out int8 tolerance cache",
@@ -39,7 +40,7 @@ KEYS = """
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
     device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
     text_columns feature_columns label_column header encoding image_size compare mean std schedule
-    compress_epoch runtime
+    compress_epoch runtime fold_norms compare_rank latency
 """
 
 

@@ -235,7 +235,10 @@ def test_a_drop_is_a_percentage_or_a_small_share(wlra, mlp):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("", "exactly one of --rank, --keep, --max-parameters, --max-drop, --shrink,"),
+        (
+            "--rank 2 --shrink 2",
+            "at most one of --rank, --keep, --max-parameters, --max-drop, --shrink,",
+        ),
         ("--keep 0.5 --rank 2", "Got: --rank and --keep."),
         ("--rank 2 --targets fc", "--targets 'fc' matches no layer"),
         ("--rank 2 --distill-epochs 1", "--distill-epochs tunes quantized layers. Pass --bits"),

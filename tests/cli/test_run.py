@@ -29,7 +29,7 @@ def test_a_recipe_writes_both_models_the_report_and_a_plot(wlra, recipe):
 
 
 def test_a_recipe_with_a_checkpoint_agrees_with_compress(wlra, recipe, mlp):
-    scores = wlra.json(f"run {recipe} --set checkpoint=mlp.pt --set max_drop=0.02")["scores"]
+    scores = wlra.json(f"run {recipe} --set checkpoint=mlp.pt --max-drop 0.02")["scores"]
     assert scores[:2] == wlra.json(f"compress {mlp} --max-drop 0.02")["scores"]
 
 
@@ -44,6 +44,22 @@ def test_the_test_split_has_no_say_in_the_model(wlra, recipe, blobs):
     assert saved[0] == saved[1]
 
 
+def test_flags_take_the_place_of_a_recipes_keys(wlra, recipe):
+    changes = "--set dataset=blobs.npz --set epochs=1 --set compare=svd_w --tune-epochs 0"
+    found = wlra.json(f"run mnist {changes} --no-latency --rank 3")
+    assert [score["method"] for score in found["scores"]] == ["dense", "auto", "svd_w, rank 10"]
+    assert found["report"]["layers"][0]["rank"] == 3
+    assert (found["settings"]["entropy"], found["settings"]["batch_size"]) == (False, 128)
+
+
+def test_a_recipe_ends_with_a_command_that_works(wlra, recipe):
+    command = wlra.text(f"run {recipe} --activation tanh").splitlines()[-1]
+    assert command.split()[:3] == ["wlra", "compress", "runs/my/dense"]
+    found = wlra.json(command.strip().removeprefix("wlra "), "--distill-epochs", "0")
+    assert found["report"]["drop"] <= 0.01
+    assert found["report"]["shrink"] > 4
+
+
 def test_the_large_recipes_run_on_generated_files(wlra):
     formats.write_smallnorb(Path("data"), formats.pixels(10, 2, 96, 96), np.arange(10) % 5)
     formats.write_tiles(Path("data"))
@@ -53,7 +69,8 @@ def test_the_large_recipes_run_on_generated_files(wlra):
 
 
 def test_the_papers_method_on_mnist(wlra, data_dir):
-    dense, small, _ = wlra.json("run MNIST --set method=svd_w --data-dir", data_dir)["scores"]
+    dense, small, _ = wlra.json("run MNIST_paper --data-dir", data_dir)["scores"]
+    assert small["method"] == "svd_w"
     assert dense["quality"] > 0.965
     assert small["tuned"] >= 0.95
     assert small["compression"] > 8

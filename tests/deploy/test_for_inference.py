@@ -113,9 +113,8 @@ def test_factors_that_were_not_rounded_stay_exact(method):
     assert_near(wlra.for_inference(small, inputs)(inputs), small(inputs))
 
 
-@pytest.mark.parametrize("example", [None, IMAGES])
-@pytest.mark.parametrize("size", [None, {"keep_flops": 0.6}, {"shrink": 4, "distill_epochs": 0}])
-def test_batch_norm_is_folded_where_one_layer_alone_feeds_it(size, example):
+@pytest.mark.parametrize("size", [None, {"keep_flops": 0.6}, {"bits": 4, "distill_epochs": 0}])
+def test_batch_norm_is_folded_where_one_layer_alone_feeds_it(size):
     def forward(m, x):
         x = m.stem(x)
         branch = m.conv(x)
@@ -125,7 +124,7 @@ def test_batch_norm_is_folded_where_one_layer_alone_feeds_it(size, example):
     parts = {"conv": nn.Conv2d(32, 32, 3), "shared": nn.BatchNorm2d(32), "head": nn.Linear(32, 4)}
     model = with_trained_norms(Wired(forward, stem=stem, **parts), IMAGES)
     small = wlra.compress(model, IMAGES, ignore="head", **size).model if size else model
-    fast = wlra.for_inference(small, example, tolerance=0)
+    fast = wlra.for_inference(small, IMAGES, tolerance=0)
     assert (type(fast.stem[1]), type(fast.shared)) == (nn.Identity, nn.BatchNorm2d)
     assert "1 of 2 BatchNorm layers are folded" in str(fast.inference_report)
     assert_near(fast(IMAGES), small(IMAGES))

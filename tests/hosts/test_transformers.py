@@ -146,7 +146,9 @@ def test_trainer_tunes_and_resumes(size, latent, tmp_path):
     assert torch.equal(logits(wlra.load(tmp_path / "run/checkpoint-4")), logits(whole))
     resumed = train(small("gpt2", size), resume_from_checkpoint=str(tmp_path / "run/checkpoint-2"))
     assert_near(logits(resumed), logits(whole))
-    assert_near(logits(last := wlra.load(tmp_path / "last")), logits(whole))
+    assert_near(
+        logits(last := wlra.load(tmp_path / "last")), logits(whole), 1e-3 if latent else 1e-5
+    )
     assert not any("latent" in key for key in last.state_dict())
 
 

@@ -19,7 +19,7 @@ from tests.models import (
     planted,
     snapshot,
 )
-from wlra_compress.layers import stored_bytes
+from wlra_compress.layers import saved_bytes, stored_bytes
 
 CONVOLUTIONS = {
     "grouped1d": lambda: nn.Conv1d(12, 16, 3, groups=2, padding=1, padding_mode="reflect"),
@@ -174,7 +174,7 @@ def test_a_byte_budget_rounds_every_large_weight(method, tmp_path):
     small, expected = result.model, result.model(ids)
     assert snapshot(model) == before
     assert all(layer_report(result, name).bits for name in LOOSE)
-    assert stored_bytes(small) == result.report.bytes_after <= stored_bytes(model) / 4
+    assert saved_bytes(small) == result.report.bytes_after <= stored_bytes(model) / 4
     assert layer_report(result, "head").note == "tied to 'table.weight'"
     assert "plain weights" not in str(result.report)
     assert_near(expected, model(ids), 0.08)
@@ -225,5 +225,5 @@ def test_a_rounded_bag_takes_offsets_weights_and_padding(mode):
     model = Wired(pool, bag=nn.EmbeddingBag(50, 32, mode=mode, padding_idx=2, sparse=mode != "max"))
     ids = torch.randint(9, (4, 5))
     small = wlra.compress(model, ids, bits=4).model
-    assert stored_bytes(small) < stored_bytes(model) / 6
+    assert saved_bytes(small) < stored_bytes(model) / 6
     assert_near(small(ids), wlra.to_torch(small)(ids))

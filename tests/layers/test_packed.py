@@ -131,7 +131,7 @@ def test_a_model_that_is_only_a_table_of_more_rows_than_two_bytes_count(tmp_path
 @pytest.mark.parametrize("epochs", [2, 60])
 def test_finetune_improves_a_packed_model_at_the_same_size(taught, epochs):
     model, data = trained_mlp()
-    small = wlra.compress(model, data, shrink=14, distill_epochs=0).model
+    small = wlra.compress(model, data, shrink=16, distill_epochs=0).model
     inputs, labels = examples(512)
     aim = model(inputs).softmax(1).detach() if taught else labels
     before, size = F.cross_entropy(small(inputs), aim), stored_bytes(small)

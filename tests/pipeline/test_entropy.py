@@ -153,7 +153,7 @@ def test_it_loses_less_than_fixed_widths_do_in_as_many_bytes():
     compressor = wlra.Compressor(model, inputs, held_out=unseen)
     fixed, entropy = (compressor.compress(shrink=24, entropy=on).report for on in (False, True))
     assert entropy.output_change < 0.9 * fixed.output_change
-    assert fixed.memory_bytes == fixed.bytes_after
+    assert fixed.memory_bytes == fixed.bytes_after + 2 * (200 + 120)
     assert "in memory" in str(entropy) and "in memory" not in str(fixed)
 
 
@@ -187,7 +187,7 @@ def test_the_size_that_a_refusal_names_can_be_met():
         ({"keep": 0.5}, "budget in bytes"),
         ({"bits": 4}, "no fixed widths"),
         ({"shrink": 8, "bits": [2, 4]}, "no fixed widths"),
-        ({"max_drop": 0.1, "validation": []}, "minimize='bytes'"),
+        ({"max_drop": 0.1, "validation": [], "minimize": "parameters"}, "minimize='bytes'"),
         ({"shrink": 8, "entropy": "yes"}, "True or False"),
     ],
 )
@@ -309,7 +309,7 @@ def test_max_drop_finds_a_smaller_file_than_with_fixed_widths():
 def test_a_model_without_it_stays_in_the_format_that_older_releases_read(tmp_path):
     versions = []
     for entropy in (False, True):
-        small = wlra.compress(mlp(), examples()[0], shrink=6, entropy=entropy).model
+        small = wlra.compress(mlp(24, 30, 4), examples()[0], shrink=6, entropy=entropy).model
         wlra.save(small, tmp_path)
         versions.append(json.loads((tmp_path / "manifest.json").read_text())["format_version"])
     assert versions == [2, 3]

@@ -142,7 +142,7 @@ class TestEveryMethod:
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({}, "exactly one of"),
+        ({"held_out": False}, "With no size"),
         ({"rank": 2, "keep": 0.5}, "rank and keep"),
         ({"keep": 25}, r"keep=0\.25"),
         ({"keep": float("nan")}, "keep=nan"),
@@ -204,7 +204,14 @@ def test_statistics_and_weights_that_do_not_fit():
 def test_max_drop_finds_a_small_model_from_one_calibration(metric, monkeypatch):
     (model, data), passes, gather = trained_mlp(), [], Calibration.gather
     monkeypatch.setattr(Calibration, "gather", lambda *args: passes.append(1) or gather(*args))
-    result = wlra.compress(model, data[:2], max_drop=0.03, validation=iter(data[2:]), metric=metric)
+    result = wlra.compress(
+        model,
+        data[:2],
+        max_drop=0.03,
+        validation=iter(data[2:]),
+        metric=metric,
+        minimize="parameters",
+    )
     assert len(passes) == 1
     smaller = wlra.compress(model, data[:2], keep=result.report.kept * 0.95).model
     dense, found, less = (

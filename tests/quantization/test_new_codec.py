@@ -9,7 +9,7 @@ import torch
 import wlra_compress as wlra
 from tests.models import TiedModel, assert_near, examples, mlp, planted, separable_cnn, tokens
 from tests.processes import ROOT
-from wlra_compress.layers import stored_bytes
+from wlra_compress.layers import saved_bytes, stored_bytes
 from wlra_compress.layers.matrices import quantized_matrices
 from wlra_compress.quantization import CODECS
 
@@ -46,7 +46,7 @@ def test_it_serves_every_form_from_the_budget_to_the_file(case, monkeypatch, tmp
     small = wlra.compress(model, inputs, distill_epochs=1, **size).model
     assert KINDS.get(case, case) in {getattr(module, "form", None) for module in small.modules()}
     assert {type(matrix.codec) for matrix in quantized_matrices(small)} == {RowScaled}
-    assert stored_bytes(small) * size["shrink"] <= stored_bytes(model)
+    assert saved_bytes(small) * size["shrink"] <= stored_bytes(model)
 
     expected = small(inputs)
     wlra.save(small, tmp_path)

@@ -54,7 +54,7 @@ def read_matrix(tensors, prefix, form, entry, rows, columns):
 def assert_documented(folder, model):
     manifest = json.loads((folder / "manifest.json").read_text())
     tensors = load_file(folder / "model.safetensors")
-    assert manifest["format_version"] == 2
+    assert manifest["format_version"] == (3 if manifest.get("encodings") else 2)
     for entry in manifest["layers"]:
         owner, form = entry.get("tied_to", entry["name"]), entry["kind"].rpartition("_")[0]
         expected = read_matrix(tensors, owner, form, entry, *entry["shape"])

@@ -22,10 +22,17 @@ def read(tmp_path):
 
 
 def test_every_data_set_has_a_valid_recipe():
-    assert set(shipped_configs()) == {*READERS, "demo", "your_data", "fashion_mnist_qat"}
+    assert set(shipped_configs()) == {
+        *READERS,
+        "demo",
+        "your_data",
+        "fashion_mnist_qat",
+        "mnist_paper",
+    }
     for name in READERS:
         recipe = read_recipe(find_config(name.upper().replace("_", "-")))
-        assert (recipe.dataset, list(recipe.size())) == (name, ["rank"])
+        assert recipe.dataset == name
+        assert ("shrink" if "mnist" in name else "rank") in recipe.size()
 
 
 @pytest.mark.parametrize(
@@ -51,7 +58,7 @@ def test_files_as_people_save_them(read, content):
     [
         (CLEAN + "epoch: 3", "'epoch' is unknown. Did you mean 'epochs'"),
         (CLEAN + "lr: 0.1", "'lr' is repeated on line 7"),
-        (CLEAN + "rank: 3", "exactly one of.*rank and keep"),
+        (CLEAN + "rank: 3", "at most one of.*rank and keep"),
         (CLEAN + "epochs: true", "epochs='true' is not valid"),
         (CLEAN + "epochs: 0", "greater than 0"),
         (CLEAN + "activation: rellu", "Did you mean 'relu'"),

@@ -73,7 +73,8 @@ class NormWatch(ExitStack):
 
 
 def _same_channels(layer: Site, output: Tensor, means: Tensor) -> bool:
-    rows = layer.operation.some_outputs(widened(output.detach()))
+    channels = widened(output.detach()).movedim(-1 if layer.operation.takes_rows else 1, -1)
+    rows = channels.reshape(-1, channels.shape[-1])
     if rows.shape[1:] != means.shape:
         return False
     return bool((rows.mean(0) - means).norm() <= 1e-4 * rows.norm() / len(rows) ** 0.5)

@@ -35,10 +35,11 @@ def compress(
 ) -> Outcome | None:
     """Compress a trained model, and save it.
 
-    It prints size and quality before and after. Give exactly one size, or --bits alone.
-    --max-drop 1% is one point of accuracy on held-out training data.
+    It prints size and quality before and after. With no size, it aims at a quarter of the loss
+    that counts as harm. --max-drop 1% is one point of accuracy on held-out training data.
 
     \b
+    wlra compress mlp.pt --data mnist
     wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
     wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 1%
     wlra compress timm:resnet18 --data photos/ --shrink 8

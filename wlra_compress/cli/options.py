@@ -62,10 +62,15 @@ class DataFlags:
     ] = None
 
 
-def flags(*groups: type, without: Collection[str] = ()) -> Any:
-    """Make a dataclass with a flag for each option of `groups` that has a flag type."""
+def flags(*groups: type, without: Collection[str] = (), defaults: bool = True) -> Any:
+    """Make a dataclass with a flag for each option of `groups` that has a flag type.
+
+    Without `defaults`, a flag that is not given is None, so that it leaves a recipe's key alone.
+    """
     chosen = [each for each in flag_fields(*groups) if each.name not in without]
-    declared = [(each.name, _annotation(each), each.default) for each in chosen]
+    declared = [
+        (each.name, _annotation(each), each.default if defaults else None) for each in chosen
+    ]
     return make_dataclass("Flags", declared, frozen=True)
 
 
@@ -83,6 +88,11 @@ def _annotation(declared: Field[Any]) -> Any:
 InputFlags: Any = flags(InputOptions)
 
 
+def given(*groups: Any) -> dict[str, Any]:
+    """Return the flags of `groups` that have a value."""
+    return {key: v for group in groups for key, v in vars(group).items() if v not in (None, [])}
+
+
 def source_and_settings(
     name: str, inputs: DataFlags, *groups: Any
 ) -> tuple["NamedModel", "Settings"]:
@@ -90,6 +100,5 @@ def source_and_settings(
     from wlra_compress.tasks.readers.models import NamedModel
     from wlra_compress.tasks.settings import Settings
 
-    given = {key: v for group in groups for key, v in vars(group).items() if v not in (None, [])}
-    settings = Settings.checked({"dataset": inputs.dataset, **given})
+    settings = Settings.checked({"dataset": inputs.dataset, **given(*groups)})
     return NamedModel(name, inputs.factory, inputs.length), settings

@@ -1,9 +1,10 @@
 """`wlra run`: train, compress, tune and evaluate, with plain methods of the same size beside it."""
 
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -11,11 +12,15 @@ from wlra_compress.cli import options
 from wlra_compress.cli.outcome import Outcome
 from wlra_compress.cli.scores import metric_name, shown_value
 from wlra_compress.errors import require
+from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions, TuneOptions
 from wlra_compress.text import printable
 
 if TYPE_CHECKING:
     from wlra_compress.tasks.benchmark import Score
+    from wlra_compress.tasks.settings import Recipe
     from wlra_compress.tasks.task import TaskMetric
+
+RecipeFlags: Any = options.flags(*COMPRESS_OPTIONS, TuneOptions, InputOptions, defaults=False)
 
 
 def run(
@@ -23,7 +28,7 @@ def run(
         str,
         Argument(
             metavar="RECIPE",
-            help="demo, digits, mnist, fashion_mnist, fashion_mnist_qat, smallnorb,"
+            help="demo, digits, mnist, mnist_paper, fashion_mnist, fashion_mnist_qat, smallnorb,"
             " colorectal_histology or a YAML file. Or your data: a table, an .npz file or a"
             " folder of images.",
         ),
@@ -34,25 +39,27 @@ def run(
         Option(
             "--set",
             metavar="KEY=VALUE",
-            help="Change a key, such as method, shrink, rank, keep, max_drop, hidden, epochs,"
-            " tune_epochs, compress_epoch, checkpoint, device or seed. Can be repeated.",
+            help="Change a key of the recipe, such as dataset, hidden, epochs, compress_epoch,"
+            " compare or checkpoint. Can be repeated.",
         ),
     ] = None,
-    data_dir: Annotated[
-        Path | None, Option(metavar="FOLDER", help="Read the named data set here, not online.")
-    ] = None,
+    flags: RecipeFlags,
     out: Annotated[
         Path | None,
         Option(metavar="FOLDER", help="For the model, report and plot.  [default: runs/RECIPE]"),
     ] = None,
-    latency: options.LatencyFlag = False,
+    latency: Annotated[
+        bool | None, Option(help="Time the dense and the small models on one batch.")
+    ] = None,
 ) -> Outcome:
-    """Train an MLP, compress and tune it, and compare with SVD.
+    """Train an MLP, compress and tune it, and compare with plain methods.
+
+    The flags are those of `wlra compress`. Each takes the place of the recipe's key of its name.
 
     \b
     wlra run demo
-    wlra run table.csv --set label_column=species
-    wlra run mnist --set method=svd_w --set "hidden=[512, 256]"
+    wlra run table.csv --label-column species --shrink 20
+    wlra run mnist --method svd_w --set "hidden=[512, 256]"
     """
     from wlra_compress.cli.saving import check_model_folder, deliver
     from wlra_compress.storage.checkpoint import save_with
@@ -64,14 +71,14 @@ def run(
     from wlra_compress.tasks.readers.models import NamedModel
 
     overrides = list(changes or [])
-    if data_dir:
-        overrides.append(f"data_dir={data_dir.absolute()}")
+    if latency is not None:
+        overrides.append(f"latency={latency}")
     if is_data(name):
         config, title = find_config("your_data"), Path(name).resolve().stem
         overrides = [f"dataset={Path(name).expanduser()}", *overrides]
     else:
         title = (config := find_config(name)).stem
-    recipe = read_recipe(config, overrides)
+    recipe = read_recipe(config, overrides, options.given(flags))
     recipe.size()
     require("matplotlib", "A recipe's plot")
     out = out or Path("runs", title)
@@ -88,7 +95,7 @@ def run(
     if in_loop:
         results = [in_loop, renamed(result, f"{recipe.method}, at the end"), *results[1:]]
     scores = [benchmark.score(each, generates=each is results[0]) for each in results]
-    scores = with_speeds(scores, results, benchmark) if latency else scores
+    scores = with_speeds(scores, results, benchmark) if recipe.latency else scores
     unit = "bytes" if recipe.quantizes else "parameters"
 
     def add(staged: Path) -> None:
@@ -96,14 +103,23 @@ def run(
         if recipe.checkpoint is None:
             save_with(task.model, staged / "dense", task.preprocessing.save)
 
-    timed = latency and recipe.compare == ["svd"]
+    timed = recipe.latency and recipe.compare == ["svd"]
     outcome = deliver(benchmark, results[0], scores, out, timed, add)
     *sections, saved = outcome.sections
     if recipe.checkpoint is None:
         saved += f"\nThe dense model is in {printable(out / 'dense')}"
     if is_data(name):
         saved += f"\nTo use it: wlra predict {printable(out)} --data NEW"
+    else:
+        saved += f"\nNext, the smallest that loses one point:\n  {_next_command(recipe, out)}"
     return replace(outcome, sections=[*sections, saved])
+
+
+def _next_command(recipe: "Recipe", out: Path) -> str:
+    words = ["wlra", "compress", str(recipe.checkpoint or out / "dense"), "--data", recipe.dataset]
+    if recipe.data_dir:
+        words += ["--data-dir", str(recipe.data_dir)]
+    return printable(shlex.join([*words, "--max-drop", "1%"]))
 
 
 def _plot(

@@ -68,6 +68,7 @@ class Compress(*_callback_classes()):  # type: ignore[misc]
             raise Error(f"Compress has no option {name!r}.{suggest(name, known)} See compress.")
         self._size = Size(**{k: v for k, v in options.items() if k in Size.__dataclass_fields__})
         self._size.check()
+        self._size.require("Compress")
         self._record = {name: value for name, value in options.items() if name in records}
         self._compress = {name: value for name, value in options.items() if name in compresses}
         self._recording, self._loading = ExitStack(), ExitStack()

@@ -13,9 +13,11 @@ from wlra_compress.layers.coding.state import STREAM, Encodings, coded, is_coded
 from wlra_compress.layers.lazy_weight import has_added_bias
 from wlra_compress.layers.matrices import EntropyMatrix, record_key
 from wlra_compress.layers.surgery.convert import was_compressed
+from wlra_compress.layers.surgery.folding import has_folded_norms
 from wlra_compress.layers.surgery.trainable import packed
 from wlra_compress.quantization import CODECS
 from wlra_compress.storage.config import TRANSFORMERS_KEY, settings_of
+from wlra_compress.storage.manifest import least_version
 from wlra_compress.storage.reshaping import reshape_for
 from wlra_compress.storage.state import has_other_tensors, rewritten_attributes
 from wlra_compress.storage.writer import write_pretrained
@@ -28,7 +30,8 @@ def settings_for(
 ) -> dict[str, Any]:
     """Return what config.json says of `model`, whose files have these `aliases` and `encodings`."""
     entropy = any(isinstance(module, EntropyMatrix) for module in model.modules())
-    return settings_of(entropy, aliases, encodings, rewritten_attributes(model))
+    version = least_version(entropy or bool(encodings), has_folded_norms(model))
+    return settings_of(version, aliases, encodings, rewritten_attributes(model))
 
 
 @contextmanager
@@ -36,7 +39,7 @@ def coded_state(model: nn.Module) -> Iterator[Encodings]:
     """Make `model.state_dict()` give what a file holds, for a saver that takes no state dict."""
     with packed(model), ExitStack() as undo:
         state, encodings = coded(model.state_dict())
-        if is_coded(state):
+        if is_coded(state) or encodings:
             vars(model)["state_dict"] = lambda *_, **__: dict(state)
             undo.callback(vars(model).pop, "state_dict")
         yield encodings
@@ -118,9 +121,14 @@ def check_only_ours(model: Any) -> None:
 
 def check_plain(model: nn.Module) -> None:
     """Refuse a `to_torch` copy with layers that `from_pretrained` would not read, nor miss."""
+    folded = has_folded_norms(model)
     for name, module in model.named_modules():
-        if was_compressed(module) and (isinstance(module, nn.Sequential) or has_added_bias(module)):
-            extra = "two factors" if isinstance(module, nn.Sequential) else "a bias"
+        unfit = {
+            "two factors": isinstance(module, nn.Sequential),
+            "a bias": has_added_bias(module),
+            "folded norms beside it": folded,
+        }
+        if was_compressed(module) and (extra := next(filter(unfit.get, unfit), None)):
             raise Error(
                 f"In this copy {name!r} has {extra}, for which {type(model).__name__} has no "
                 "place. Compress with `biases=False` and call to_torch(model, merge=True), or save "

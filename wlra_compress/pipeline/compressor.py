@@ -6,6 +6,7 @@ The work between is in `steps.py` and `in_memory.py`.
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import torch
 from torch import nn
@@ -34,7 +35,8 @@ from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.layers.surgery.trainable import with_latents
 from wlra_compress.layers.surgery.unfusing import find_fused, find_loose, unfused
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
-from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout
+from wlra_compress.pipeline.folding import exact_folding, from_unfolded, targeted_layers
+from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout, read_held_out
 from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report
@@ -96,7 +98,9 @@ class Compressor:
                     _check_solve_options(gather.method, solve)
                     known = self._start(data, comm)
                     self._job = Job(model, known, gather, solve, run, comm)
-                    self._holdout = Holdout(self._job, check)
+                    with seeded(run.seed, model):
+                        given = read_held_out(check, partial(run.reader, model=model), comm)
+                    self._holdout = Holdout(self._job, given)
                     self._bare = find_loose(model, self._inventory, known.trace.read)
                     self._check_sites()
 
@@ -130,6 +134,7 @@ class Compressor:
             inventory = take_inventory(self._model, tables=True)
             for site in inventory.select(gather.targets, gather.ignore, (), read)[0].values():
                 site.check_values()
+            self._targeted = targeted_layers(inventory, gather)
         with suppress(NothingToCompress):
             self._job.select(False)
 
@@ -140,13 +145,19 @@ class Compressor:
         # If any process fails, `undo` restores the model and the optimizers. Without `inplace`,
         # it always restores the model.
         with ExitStack() as undo, job.comm.barrier_after(), seeded(job.run.seed, model):
+            if size.searches and size.minimize is None and job.solve.weight_rank > 1:
+                # Such a W cannot be quantized.
+                size = replace(size, minimize="parameters")
             size.check()
             undo.enter_context(self._prepared.applied(trial=not swap.inplace))
             self._check_call(size, swap)
-            searching = size.max_drop is not None or size.validation is not None
+            job, holdout = self._job_for(size, swap.trains or bool(swap.optimizers))
+            undo.enter_context(job.folding.applied(model, trial=not swap.inplace))
+            searching = size.searches or size.validation is not None
             unfusings = self._fused + (self._bare if size.whole_model else [])
             with unfused(unfusings):
-                edit, report = (search if searching else run_with_holdout)(job, size, self._holdout)
+                edit, report = (search if searching else run_with_holdout)(job, size, holdout)
+            report = from_unfolded(report, job.folding)
             unfusings = [unfusing for unfusing in unfusings if unfusing.serves(edit.replacements)]
             if warning := report.change_warning:
                 warn(warning, OutputChangeWarning)
@@ -169,8 +180,22 @@ class Compressor:
         job, model = self._job, self._model
         size.check()
         unfusings = self._fused + (self._bare if size.whole_model else [])
-        with self._prepared.applied(), seeded(job.run.seed, model), unfused(unfusings):
-            ModelSink(job, size).check_reach(ModelSource(job, size, SKIPPED).sites())
+        with self._prepared.applied(), seeded(job.run.seed, model):
+            job, _ = self._job_for(size, trains=False)
+            with job.folding.applied(model, trial=True), unfused(unfusings):
+                ModelSink(job, size).check_reach(ModelSource(job, size, SKIPPED).sites())
+
+    def _job_for(self, size: Size, trains: bool) -> tuple[Job, Holdout]:
+        """A byte budget folds BatchNorms, unless the model `trains` on and so needs them."""
+        return self._folded if size.in_bytes and not trains else (self._job, self._holdout)
+
+    @cached_property
+    def _folded(self) -> tuple[Job, Holdout]:
+        """The folded layers have other statistics, so they get a job of their own."""
+        if not (folding := exact_folding(self._job, self._targeted)).norms:
+            return self._job, self._holdout
+        job = replace(self._job, folding=folding)
+        return job, Holdout(job, self._holdout.given)
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with unfused(self._fused):
@@ -204,9 +229,10 @@ def compress(
 ) -> Result:
     """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
 
-    `data` is calibration batches, or statistics from `calibrate` or `record`. Give exactly one of
+    `data` is calibration batches, or statistics from `calibrate` or `record`. The size is one of
     shrink, max_bytes, rank, keep, max_parameters, keep_flops and max_drop, or bits alone.
-    keep_flops may also join shrink or max_bytes.
+    keep_flops may also join shrink or max_bytes. With no size, the result loses about a quarter
+    of what counts as harm, and the report says what was chosen.
     """
     if isinstance(size.rank, Mapping) and size.rank and gather.targets is None:
         gather = replace(gather, targets=list(size.rank))
@@ -235,8 +261,9 @@ def calibrate(
 
 
 def _check_solve_options(method: str, solve: SolveOptions) -> None:
-    if solve.biases not in (True, False):
-        raise Error(f"`biases={solve.biases!r}` is not valid. Pass True or False.")
+    for name in ("biases", "fold_norms"):
+        if (value := getattr(solve, name)) not in (True, False):
+            raise Error(f"`{name}={value!r}` is not valid. Pass True or False.")
     rank = check_count("weight_rank", solve.weight_rank)
     power = check_number("fisher_power", solve.fisher_power)
     if (rank, power) != (1, 0.5) and not method_named(method).stores_weights:

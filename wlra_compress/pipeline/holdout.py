@@ -12,7 +12,6 @@ from torch import nn
 
 from wlra_compress.calibration import Calibration, Needs
 from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data
-from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.calibration.running.splitting import (
     MOST_HELD_OUT,
     Split,
@@ -92,15 +91,13 @@ def _split_of(calibration: Calibration, one_in: int | None) -> Split | None:
 
 
 class Holdout:
-    """Decides on which examples the results of `job` are judged, given the caller's `options`.
+    """Decides on which examples the results of `job` are judged, unless those are `given`.
 
     It keeps the jobs that it derives, so that their statistics serve later sizes too.
     """
 
-    def __init__(self, job: Job, options: CheckOptions) -> None:
-        self._job = job
-        with seeded(job.run.seed, job.model):
-            self.given = read_held_out(options, partial(job.run.reader, model=job.model), job.comm)
+    def __init__(self, job: Job, given: HeldOut | None) -> None:
+        self._job, self.given = job, given
 
     def set_aside(self, size: Size) -> list[tuple[Job, HeldOut]]:
         """Return pairs of a job and the examples that are held out from it, for one `size`.
@@ -115,7 +112,7 @@ class Holdout:
             # Nothing is fitted to the data, so any of it serves.
             affordable = round(_FOLDS * CHEAP_MULTIPLY_ADDS / max(1.0, calibration.multiply_adds))
             return [(job, calibration.first(min(MOST_HELD_OUT, max(FEWEST_EXAMPLES, affordable))))]
-        return self._folds if self._is_cheap(size) else [self._one_share]
+        return self._folds if self._is_cheap(size) else [self.one_share]
 
     @cached_property
     def examples(self) -> int:
@@ -123,7 +120,8 @@ class Holdout:
         return self._calibration.count_examples()
 
     @cached_property
-    def _one_share(self) -> tuple[Job, HeldOut]:
+    def one_share(self) -> tuple[Job, HeldOut]:
+        """A job on most of the data, and the rest."""
         rest, held_out = set_aside(self._calibration)
         return replace(self._job, data=rest), held_out
 

@@ -14,7 +14,6 @@ from wlra_compress.errors import Error
 from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.layers.surgery.norms import halvable
 from wlra_compress.options import Size
-from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import (
     SKIPPED,
@@ -60,8 +59,8 @@ class ModelSource(Source[NewLayers]):
         inventory, reasons, estimates = job.select(size.whole_model)
         if job.calibration and size.quantizes:
             job.calibration.keeps_batches = True
-        budgets = budgets_for(size, estimates.problems, job.model, job.trace_for(size))
-        return Sites(estimates, budgets, inventory.ranks(size.rank, estimates.sites), reasons)
+        ranks = inventory.ranks(size.rank, estimates.sites)
+        return Sites(estimates, job.budgets(size), ranks, reasons)
 
     def solve(self, plan: Plan, reserve: int, store: Callable[[NewLayers], Any]) -> SolvedBlocks:
         job, size = self.job, self.size
@@ -76,7 +75,8 @@ class ModelSource(Source[NewLayers]):
             replacements = {site.module: layer for site, layer in layers}
             distilled = distil(job.calibration, replacements, size.distill_epochs, round(work)).text
 
-        edit = Edit.of(layers, trace.norms, [*halvable(job.model).values()] if size.entropy else [])
+        halves = [*halvable(job.model).values()] if plan.halves_norms else []
+        edit = Edit.of(layers, trace.norms, halves)
         stored = [store(NewLayers(solution, edit))]
         return SolvedBlocks(stored, distilled, partial(self._judge, edit))
 

@@ -1,6 +1,6 @@
 """A model with its data and the caller's options, and all that can be known before a size is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
+from wlra_compress.layers.surgery.folding import Folding
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.options import GatherOptions, Size, SolveOptions
+from wlra_compress.pipeline.allocation.budgets import Budget, budgets_for
 from wlra_compress.pipeline.allocation.estimates import Estimates
 from wlra_compress.pipeline.solving.methods import method_named
 from wlra_compress.pipeline.solving.problems import Problems
@@ -40,6 +42,8 @@ class Job:
     solve: SolveOptions
     run: SeededRunOptions
     comm: Communicator
+    folding: Folding = field(default_factory=Folding)
+    """The BatchNorms that are folded in `model` whenever this job runs."""
 
     def __post_init__(self) -> None:
         self.method, self.select = method_named(self.gather.method), cache(self._select)
@@ -47,6 +51,10 @@ class Job:
 
     def distils(self, size: Size) -> bool:
         return size.quantizes and size.distill_epochs != 0 and self.calibration is not None
+
+    def budgets(self, size: Size) -> list[Budget]:
+        problems = self.select(size.whole_model).estimates.problems
+        return budgets_for(size, problems, self.model, self.trace_for(size), self.folding.nbytes)
 
     def trace_for(self, size: Size) -> Trace:
         """Return the first batch's trace, or for `keep_flops` one that counts all the data."""

@@ -12,6 +12,7 @@ from wlra_compress.calibration.running.batches import Forward
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.layers import CompressedLayer, Site, saved_bytes, stored_bytes, stored_numbers
 from wlra_compress.layers.compressed import bytes_of
+from wlra_compress.layers.matrices import EntropyMatrix
 from wlra_compress.layers.sites.loose import table_shape
 from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.layers.surgery.inventory import owner_of
@@ -74,7 +75,11 @@ class Report:
     notes: tuple[str, ...] = ()
     """Where the run took a slower way."""
     memory_bytes: int = 0
-    """Every tensor of the loaded model. Only entropy coding makes that more than `bytes_after`."""
+    """Every tensor of the loaded model. The file has vectors in 16 bits, and any entropy coding."""
+    share_of_harm: float | None = None
+    """Where no size was given: the loss at the chosen one, over the loss that counts as harm."""
+    solves: int = 1
+    """How many sizes were tried."""
 
     @property
     def change_warning(self) -> str:
@@ -85,6 +90,15 @@ class Report:
     def shrink(self) -> float:
         """How many times fewer bytes the model takes."""
         return self.bytes_before / max(1, self.bytes_after)
+
+    @property
+    def other_bytes_before(self) -> int:
+        """Those outside of the layers: norms, other vectors and buffers."""
+        return self.bytes_before - sum(layer.bytes_before for layer in self.layers)
+
+    @property
+    def other_bytes_after(self) -> int:
+        return self.bytes_after - sum(layer.bytes_after for layer in self.layers)
 
     @property
     def compression(self) -> float:
@@ -237,7 +251,7 @@ def _describe(
     new, few = counts(Site(name, layer, layer.operation)), solved.few_rows
     too_few = "" if few is None else f"too few rows ({few:,})"
     computed = "stands for a computed weight" if site and site.computed else ""
-    coded = new[2] != stored_bytes(layer) and not tied
+    coded = not tied and any(isinstance(part, EntropyMatrix) for part in layer.modules())
     rate = f"{8 * new[2] / math.prod(layer.shape):.3g} bits a weight in the file" * coded
     note = "; ".join(
         filter(None, (rate, solved.note, too_few, computed, "" if tied else layer.note))

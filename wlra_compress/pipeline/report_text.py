@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 _FIGURE = re.compile(r"(\d+(?:,\d{3})*(?:\.\d+)?)")
 _NAMED = 4
+_NOTABLY_MORE = 1.25
+"""Vectors, which only the file has in 16 bits, seldom make a loaded model this much larger."""
 _FEW_SAMPLES = (
     "saw fewer rows (tokens, patches or examples) than inputs, so their covariances are damped "
     "more. More examples would help."
@@ -39,7 +41,7 @@ def whole(report: "Report") -> str:
 def summary(report: "Report") -> str:
     """Return the verdict, how much smaller the model is, and what it generates."""
     advised = advice(report) if report.harmed else ""
-    return wording.summary(report.verdict, _size(report), advised)
+    return wording.summary(report.verdict, _size(report) + _choice(report), advised)
 
 
 def harm(report: "Report") -> str:
@@ -53,9 +55,26 @@ def _size(report: "Report") -> str:
         kept = f"{report.kept:.1%} of the targeted weights kept"
         return f"{report.compression:.2f}x fewer stored numbers, {kept}"
     sizes = " -> ".join(map(describe_bytes, (report.bytes_before, report.bytes_after)))
-    if report.memory_bytes and report.memory_bytes != report.bytes_after:
+    if report.memory_bytes > _NOTABLY_MORE * report.bytes_after:
         sizes += f" in the file, and {describe_bytes(report.memory_bytes)} in memory"
     return f"{report.shrink:.2f}x fewer bytes, {sizes}"
+
+
+def _choice(report: "Report") -> str:
+    """Say which size was chosen for a caller who gave none, and how to go smaller."""
+    if report.share_of_harm is None:
+        return ""
+    chosen, smaller = (f"shrink {_rounded(factor * report.shrink)}" for factor in (1, 1.5))
+    if not _in_bytes(report):
+        chosen, smaller = (f"keep {report.kept / factor:.2g}" for factor in (1, 1.5))
+    return (
+        f"\nNo size was given, so {chosen} was chosen, at an estimated {report.share_of_harm:.0%} "
+        f"of the loss that counts as harm. To go smaller, try {smaller}, or max_drop."
+    )
+
+
+def _rounded(shrink: float) -> str:
+    return f"{shrink:.0f}" if shrink >= 10 else f"{shrink:.1f}"
 
 
 def details(report: "Report") -> str:
@@ -69,7 +88,9 @@ def details(report: "Report") -> str:
         outside = f"{report.other_multiply_adds:,} outside of the layers"
         lines.append(f"Multiply-adds: {share:.1%} kept, with {outside}")
     if report.drop is not None:
-        lines.append(f"Drop on the validation data: {report.drop:.4g}")
+        lines.append(
+            f"Drop on the validation data: {report.drop:.4g}, after trying {report.solves} sizes"
+        )
     if report.latency:
         old, new = 1e3 * report.latency.seconds_before, 1e3 * report.latency.seconds_after
         lines.append(f"Latency: {old:,.2f} ms -> {new:,.2f} ms, {old / new:.2f}x as fast")
@@ -123,8 +144,7 @@ def _layer_table(report: "Report", in_bytes: bool) -> str:
             for c in counts
         ]
         errors = [part.error for part in parts if part.error is not None]
-        changes = [" -> ".join(map(describe_count, dict.fromkeys(pair))) for pair in sums]
-        return [*changes, f"{max(errors):.3f}" if errors else "-"]
+        return [*map(_change, sums), f"{max(errors):.3f}" if errors else "-"]
 
     rows = [
         [
@@ -143,10 +163,17 @@ def _layer_table(report: "Report", in_bytes: bool) -> str:
         bits = describe_bits(widths) if len(layers) == 1 and len(widths) < 3 else span(widths)
         rows.append([name, describe_shape(layers[0].shape), ranks, bits, *figures(layers)])
     is_folded = len(rows) <= len(report.layers)
+    if in_bytes and report.other_bytes_before > 0:
+        rest = report.other_bytes_before, max(0, report.other_bytes_after)
+        rows.append(["norms, vectors", "", "", "", _change(rest), "0", "-"])
     rows.append(["whole model", "", "", "", *figures([report])])
     header, *rows = rows if in_bytes else [row[:3] + row[4:] for row in rows]
     key = "\nA row with * adds up repeated layers, and has the largest of their errors."
     return table(header, rows, width=WIDTH) + key * is_folded
+
+
+def _change(counts: Sequence[int]) -> str:
+    return " -> ".join(map(describe_count, dict.fromkeys(counts)))
 
 
 def _layer_notes(layers: Sequence["LayerReport"]) -> list[str]:

@@ -15,6 +15,7 @@ from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.coding.state import coded, is_coded
+from wlra_compress.layers.surgery.folding import folded_in, has_folded_norms
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.sharding import Unsharded, refuse_sharded
 from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
@@ -26,8 +27,8 @@ from wlra_compress.storage.config import TRANSFORMERS_KEY, read_config, settings
 from wlra_compress.storage.folder import WEIGHTS, checksum
 from wlra_compress.storage.manifest import (
     FORMAT,
-    FORMAT_VERSION,
     Manifest,
+    are_of_first_format,
     entries_of,
     layers_of,
     least_version,
@@ -74,8 +75,9 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
     layers, is_unfused = entries_of(model), any(isinstance(m, Unfused) for m in model.modules())
     empties = {plain_name(key): empty for key, empty in state.placeholders(model).items()}
     buffers += [key for key in empties if key not in buffers]
-    entropy, attributes = is_coded(tensors), state.rewritten_attributes(model)
-    version = FORMAT_VERSION if entropy else least_version(layers, is_unfused or bool(encoded))
+    smaller, attributes = is_coded(tensors) or bool(narrowed), state.rewritten_attributes(model)
+    plain = are_of_first_format(layers) and not (is_unfused or encoded)
+    version = least_version(smaller, has_folded_norms(model), plain)
     manifest = Manifest.model_validate(
         {
             "format": FORMAT,
@@ -87,7 +89,7 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
             "aliases": aliases,
             "buffers": buffers,
             "encodings": encoded,
-            "memory_bytes": stored_bytes(model) if entropy else None,
+            "memory_bytes": stored_bytes(model) if smaller else None,
             "attributes": attributes,
             "architecture": architectures.describe(model),
         }
@@ -99,7 +101,7 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
     if config is not None:
         # from_pretrained reads the codecs from the tensors.
         empties |= state.codec_records(model)
-        config[TRANSFORMERS_KEY] = settings_of(entropy, aliases, narrowed, attributes)
+        config[TRANSFORMERS_KEY] = settings_of(max(2, version), aliases, narrowed, attributes)
     write_model(path, partial(write_whole, tensors | empties, manifest), config, add, kept)
 
 
@@ -201,6 +203,7 @@ def fill(
             undo.enter_context(unfused(find_saved_unfused(model, saved), trial=False))
             sites = take_inventory(model, tables=True).users if manifest.layers else {}
             undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
+            undo.enter_context(swapping(model, folded_in(model, saved)))
             saved |= state.codec_records(model)
         # A to_torch copy has `torch.nn` layers, which a manifest does not list.
         if manifest is None or saved.keys() - set(buffers) - state.held_by(model).keys():

@@ -8,7 +8,7 @@ from typing import Any
 
 from wlra_compress.layers.coding.state import Encodings
 from wlra_compress.storage.folder import CONFIG, fields_checksum, inside
-from wlra_compress.storage.manifest import FORMAT, FORMAT_VERSION, UNCODED_VERSION
+from wlra_compress.storage.manifest import FORMAT
 
 TRANSFORMERS_KEY = "quantization_config"
 DIFFUSERS_KEY = "_wlra_compress"
@@ -16,13 +16,12 @@ DIFFUSERS_KEY = "_wlra_compress"
 
 
 def settings_of(
-    entropy: bool, aliases: Mapping[str, str], encodings: Encodings, attributes: Mapping[str, Any]
+    version: int, aliases: Mapping[str, str], encodings: Encodings, attributes: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return what config.json says of a compressed model, except for the checksums.
 
-    `entropy` tells whether any matrix is entropy-coded. The others are as in a manifest.
+    The arguments are as in a manifest.
     """
-    version = FORMAT_VERSION if entropy else UNCODED_VERSION
     settings = {"quant_method": FORMAT, "format_version": version, "aliases": dict(aliases)}
     optional = {"attributes": attributes, "encodings": encodings}
     return settings | {key: value for key, value in optional.items() if value}

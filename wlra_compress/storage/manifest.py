@@ -15,9 +15,7 @@ from wlra_compress.layers.product import is_quantized
 from wlra_compress.layers.surgery.swap import plain_name
 
 FORMAT = "wlra_compress"
-FORMAT_VERSION = 3
-UNCODED_VERSION = 2
-"""The latest that a model needs unless it is entropy-coded."""
+FORMAT_VERSION = 4
 _FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
 _KINDS = "|".join(kind for form in FORMS for kind in form.kinds)
 MAX_BYTES = 256 * 2**20
@@ -56,7 +54,7 @@ class Architecture(Entry):
 
 class Manifest(Entry):
     format: Literal["wlra_compress"]
-    format_version: Literal[1, 2, 3]
+    format_version: Literal[1, 2, 3, 4]
     library_version: str
     sha256: str
     """Of the weights file."""
@@ -70,18 +68,31 @@ class Manifest(Entry):
     encodings: dict[str, dict[str, Any]] = {}
     """How each sparse, complex or narrowed tensor is stored."""
     memory_bytes: int | None = None
-    """The bytes of all tensors once they are loaded, if they are entropy-coded."""
+    """The bytes of all tensors once they are loaded, if the file holds them in fewer."""
     attributes: dict[str, bool | int | float] = {}
     """The plain attributes that the model set when it rewrote its own weights."""
 
 
-def least_version(layers: Iterable[Mapping[str, Any]], needs_more: bool) -> int:
-    """Return the oldest format that has these `layers`, but not 1 for a model that `needs_more`."""
-    old = (
+def least_version(coded: bool, folded: bool, plain: bool = False) -> int:
+    """Return the oldest format that holds a model.
+
+    Args:
+        coded: Whether it has entropy-coded matrices, or vectors that are stored in 16 bits.
+        folded: Whether it has folded norms.
+        plain: Whether it needs nothing but the layers of the first format.
+    """
+    if folded:
+        return 4
+    if coded:
+        return 3
+    return 1 if plain else 2
+
+
+def are_of_first_format(layers: Iterable[Mapping[str, Any]]) -> bool:
+    return all(
         layer["kind"] in _FIRST_KINDS and "groups" not in layer.get("window", ())
         for layer in layers
     )
-    return 1 if all(old) and not needs_more else UNCODED_VERSION
 
 
 def is_ours(text: bytes) -> bool:

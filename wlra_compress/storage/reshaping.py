@@ -16,6 +16,7 @@ from wlra_compress.layers.forms.form import State
 from wlra_compress.layers.product import ProductLayer, is_quantized
 from wlra_compress.layers.site import site_of, tie_together
 from wlra_compress.layers.surgery.convert import marked, shapes_of, torch_layers_for
+from wlra_compress.layers.surgery.folding import folded_in
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.sharding import refuse_sharded
@@ -41,7 +42,7 @@ class Reshaping:
             return cls(model, [])
         tensors = {plain_name(k): t.detach() for k, t in state.items() if isinstance(t, Tensor)}
         tensors = decoded(tensors)
-        reshaping = cls(model, find_saved_unfused(model, tensors))
+        reshaping = cls(model, find_saved_unfused(model, tensors), folded_in(model, tensors))
         with unfused(reshaping.unfusings), suppress(NothingToCompress):
             sites = take_inventory(model, tables=True).users
             reshaping._match(tie_together(sites.values()), _by_layer(tensors, sites))

@@ -7,7 +7,7 @@ from typing import Any
 
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
-from wlra_compress.options import GatherOptions, SolveOptions
+from wlra_compress.options import GatherOptions, Size, SolveOptions
 from wlra_compress.pipeline.compressor import Compressor, Result
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
@@ -56,18 +56,22 @@ class Benchmark:
         quality = self.task.quality(model, self.test) if quality is None else quality
         return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
 
-    def compressor(self, method: str) -> Compressor:
-        """Return a compressor that holds nothing out, since the test split gives the verdict."""
+    def compressor(self, method: str, **changes: Any) -> Compressor:
+        """Return a compressor with the settings' options, and any `changes` to them.
+
+        The test split gives the verdict, so data is held out only to choose a size.
+        """
         options = self.settings.of(GatherOptions, SolveOptions, SeedOptions) | {"method": method}
+        options["held_out"] = None if Size(**self.settings.of(Size)).is_open else False
         if isinstance(ranks := self.settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
-        return Compressor(self.task.model, self._calibration, held_out=False, **options)
+        return Compressor(self.task.model, self._calibration, **options | changes)
 
     def dry_run(self) -> None:
         """Raise any error about layer names, sizes or memory, without calibrating."""
         self.compressor(self.settings.method)
         size = self.settings.size()
-        if "max_drop" not in size:
+        if not Size(**size).searches:
             self.compressor("svd").compress(**size | {"distill_epochs": 0})
 
     def compress(self) -> Result:

@@ -1,7 +1,7 @@
 """Reading a recipe: a YAML file of flat keys, and `key=value` overrides."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -46,12 +46,20 @@ def is_data(name: str) -> bool:
     return is_folder or is_npz(name) or (is_table_name(name) and not name.endswith(".json"))
 
 
-def read_recipe(path: Path, overrides: Sequence[str] = ()) -> Recipe:
-    """Read and check a recipe. Paths in the file are relative to its folder."""
+def read_recipe(
+    path: Path, overrides: Sequence[str] = (), flags: Mapping[str, Any] | None = None
+) -> Recipe:
+    """Read and check a recipe. Paths in the file are relative to its folder.
+
+    The `key=value` of `overrides`, and then the values of `flags`, take the place of its keys.
+    A new size drops the old one, with the keys that only a budget in bytes can have.
+    """
     values = _read_file(path)
-    changes = dict(_read_override(override) for override in overrides)
-    if any(changes.get(key) is not None for key in SIZES):
-        values = {key: value for key, value in values.items() if key not in SIZES}
+    changes = dict(map(_read_override, overrides)) | dict(flags or {})
+    if sizes := {key for key in SIZES if changes.get(key) is not None}:
+        in_bytes = sizes & {"shrink", "max_bytes", "max_drop"}
+        dropped = SIZES if in_bytes else (*SIZES, "entropy", "distill_epochs")
+        values = {key: value for key, value in values.items() if key not in dropped}
     return Recipe.checked(values | changes)
 
 

@@ -28,10 +28,7 @@ class Dtypes:
         self._originals = {name: tensor.dtype for name, tensor in tensors.items()}
         self.bytes = saved_bytes(model)
         """The size of `model` in its original dtypes."""
-        cast = {tensor for tensor in tensors.values() if tensor.dtype == self.stored}
-        in_vectors = sum(tensor.numel() for tensor in cast if tensor.ndim < 2)
-        self._vector_growth = in_vectors * (self.working.itemsize - self.stored.itemsize)
-        for tensor in cast:
+        for tensor in {tensor for tensor in tensors.values() if tensor.dtype == self.stored}:
             tensor.data = tensor.data.to(self.working)
 
     @contextmanager
@@ -55,28 +52,26 @@ class Dtypes:
 
     def check_reach(self, compressor: Compressor, **size: Any) -> None:
         if self.stored != self.working:
-            size["max_bytes"] = self._budget(size)[1]
+            size["max_bytes"] = self._budget(size)
         compressor.check_reach(**size)
 
-    def _budget(self, size: dict[str, Any]) -> tuple[Any, Any]:
-        """Take any budget in bytes out of `size`. Return it as saved, and in the working dtype."""
+    def _budget(self, size: dict[str, Any]) -> int | None:
+        """Take any budget in bytes out of `size`. It holds in any dtype, as vectors are halved."""
         shrink, max_bytes = size.pop("shrink", None), size.pop("max_bytes", None)
         if shrink is None and max_bytes is None:
-            return None, None
-        saved = int(self.bytes / shrink) if shrink else parse_bytes("max_bytes", max_bytes)
-        # With entropy coding, vectors take 16 bits or fewer in any dtype.
-        return saved, saved if size.get("entropy") else saved + self._vector_growth
+            return None
+        return int(self.bytes / shrink) if shrink else parse_bytes("max_bytes", max_bytes)
 
     def compress(self, compressor: Compressor, **size: Any) -> Result:
         """Compress, with a budget and a report in the bytes that will be saved."""
         if self.stored == self.working:
             return compressor.compress(**size)
-        most, budget = self._budget(size)
+        most = budget = self._budget(size)
         ratio = self.stored.itemsize / self.working.itemsize
         while True:
             result = compressor.compress(**size, max_bytes=budget)
             after = self.round_as_saved(result.model)
-            if not most or after <= most:
+            if most is None or budget is None or after <= most:
                 break
             # In a narrower dtype, the layers that stay dense look smaller than they will be.
             budget -= int((after - most) / (2 * ratio)) + most // 200 + 1

@@ -111,7 +111,14 @@ def with_speeds(
 def _baseline(
     name: Baseline, result: Result, benchmark: Benchmark, recipe: Recipe
 ) -> Result | None:
-    compress, model = benchmark.compressor("svd").compress, benchmark.task.model
+    if name == "svd_w":
+        if recipe.method == name or not benchmark.task.labelled:
+            return None
+        paper = benchmark.compressor(name, refit=False, held_out=False).compress(
+            rank=recipe.compare_rank
+        )
+        return renamed(paper, f"svd_w, rank {recipe.compare_rank}")
+    compress, model = benchmark.compressor("svd", held_out=False).compress, benchmark.task.model
     size, total = result.report.bytes_after, stored_bytes(model)
     if name == "svd":
         ranks = {layer.name: layer.rank for layer in result.report.layers if layer.rank}

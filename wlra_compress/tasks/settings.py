@@ -24,7 +24,7 @@ MAX_LAYERS = 100
 
 
 _NAMED: dict[str, Collection[str]] = {"method": METHODS, "activation": ACTIVATIONS, "dtype": DTYPES}
-Baseline = Literal["svd", "plain_svd", "plain_rounding"]
+Baseline = Literal["svd", "svd_w", "plain_svd", "plain_rounding"]
 
 
 def _declared() -> Any:
@@ -136,6 +136,9 @@ class Recipe(Settings):
     compress_epoch: PositiveInt | None = None
     """After this many epochs a second run is compressed, and then trains on."""
     compare: Annotated[list[Baseline], AT_COMMAS] = Field(["svd"])
+    compare_rank: PositiveInt = 10
+    """The rank of the paper's `svd_w`, if it is compared."""
+    latency: bool = False
 
     @pydantic.model_validator(mode="after")
     def _has_a_loop(self) -> Self:

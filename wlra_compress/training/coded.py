@@ -60,11 +60,12 @@ def store_integers(latents: Mapping[EntropyMatrix, LatentIntegers]) -> None:
 
 def vector_rounder(model: nn.Module) -> Callable[[], None]:
     """Return a function that rounds the vectors of `model` to the bits that they have now."""
-    if not any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
+    if not (matrices := quantized_matrices(model)):
         return lambda: None
     halves = {t: vectors.exact_half(t) for t in (*model.parameters(), *model.buffers())}
     biases = (layer.bias for layer in compressed_layers(model).values() if layer.bias is not None)
-    widths = {bias: vectors.exact_width(bias) for bias in biases}
+    packs = any(isinstance(matrix, EntropyMatrix) for matrix in matrices)
+    widths = {bias: vectors.exact_width(bias) for bias in biases if packs}
 
     @torch.no_grad()
     def round_again() -> None:

@@ -12,7 +12,7 @@ from torch.nn.utils import fuse_conv_bn_eval, parametrizations, parametrize, pru
 
 import wlra_compress as wlra
 from tests.models import Wired, assert_near, examples, layer_report, mlp, planted, snapshot
-from wlra_compress.layers import CompressedLayer, stored_bytes
+from wlra_compress.layers import CompressedLayer, saved_bytes, stored_bytes
 
 INPUTS = examples(256)[0]
 SCRIPT_MODEL = None
@@ -163,7 +163,7 @@ def test_a_computed_weight_is_compressed_as_it_is_now(change, size, tmp_path):
     result = wlra.compress(model, INPUTS, **size)
     assert snapshot(model) == before
     assert "computed weight" in layer_report(result, "fc1").note or "keep" in size
-    assert result.report.bytes_after == stored_bytes(result.model)
+    assert result.report.bytes_after == saved_bytes(result.model)
     assert result.report.bytes_after <= stored_bytes(model) / size.get("shrink", 1)
     output = result.model.eval()(INPUTS)
     assert_near(output, model.eval()(INPUTS), 0.03)
@@ -197,7 +197,7 @@ def test_the_mean_error_goes_into_the_norm(inplace, size, tmp_path):
     result = wlra.compress(model, images, inplace=inplace, **size)
     small = result.model
     assert (small[0].bias, small[3].bias) == (None, None)
-    assert result.report.bytes_after == stored_bytes(small)
+    assert result.report.bytes_after == saved_bytes(small)
     assert model[1].running_mean.any() == inplace
     assert_near(small[:2](images).mean((0, 2, 3)), dense[:2](images).mean((0, 2, 3)), 0.02)
     whole = nn.Conv2d(3, 24, 3, bias=False).eval()

@@ -102,7 +102,7 @@ def test_statistics_serve_with_the_layers_own_arithmetic():
     ("data", "options", "message"),
     [
         (IMAGES, {"keep_flops": 50}, "not between 0 and 1"),
-        (IMAGES, {"keep_flops": 0.5, "keep": 0.5}, "exactly one of"),
+        (IMAGES, {"keep_flops": 0.5, "keep": 0.5}, "at most one of"),
         (IMAGES, {"keep_flops": 0.5, "shrink": 4, "factorize": False}, "out of reach"),
         (None, {"keep_flops": 0.5, "method": "svd"}, "keep_flops counts on data"),
         (LABELLED, {"keep_flops": 0.5, "method": "svd_w", "weight_rank": 2}, "saves no arithmetic"),

@@ -1,10 +1,7 @@
 import random
 from itertools import product
 
-import pytest
-
 from wlra_compress.pipeline.allocation.knapsack import Candidate, pick_by_error, pick_uniformly
-from wlra_compress.pipeline.search import smallest_passing
 
 
 def candidates(n, d, energies, fixed=0, multiple=1):
@@ -61,9 +58,3 @@ def test_a_layer_with_a_flat_spectrum_stays_dense():
     )
     picks = allocate(pick_by_error, {"a": costs, "b": costs}, {"a": flat, "b": steep}, 480)
     assert (costs[picks["a"]], costs[picks["b"]]) == (400, 80)
-
-
-@pytest.mark.parametrize("threshold", [0.001, 0.02, 0.3, 0.9])
-def test_the_search_ends_within_3_percent(threshold):
-    found = smallest_passing(lambda share: share if share >= threshold else None, 0.01, False)
-    assert max(threshold, 0.01) <= found <= 1.03 * max(threshold, 0.01)

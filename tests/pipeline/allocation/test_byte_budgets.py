@@ -52,14 +52,14 @@ def test_the_saved_tensors_meet_the_budget_and_the_report(method, bias, tmp_path
         result = compressor.compress(shrink=shrink, distill_epochs=1)
         report, size = result.report, saved_bytes(result.model, tmp_path)
         assert (report.bytes_before, report.bytes_after) == (total, size)
-        assert size <= total / shrink <= size + (60 if shrink > 2 else total)
+        assert size <= total / shrink <= size + (100 if shrink > 2 else total)
         assert sum(layer.bytes_after for layer in report.layers) == size
         assert json.loads(json.dumps(report.to_dict()))["shrink"] == total / size
     assert snapshot(model) == before
 
 
 @pytest.mark.parametrize(
-    ("dtype", "shrink"), [(torch.bfloat16, 4), (torch.float16, 4), (torch.float64, 12)]
+    ("dtype", "shrink"), [(torch.bfloat16, 4), (torch.float16, 4), (torch.float64, 14)]
 )
 def test_shrink_is_against_the_model_as_given(dtype, shrink, tmp_path):
     model, inputs = mlp(24, 128, 128, 4).to(dtype), examples()[0].to(dtype)
@@ -125,7 +125,7 @@ def test_rank_and_bits_together_beat_either_alone_from_one_calibration(monkeypat
     model, inputs, passes, gather = mlp(24, 96, 96, 4), examples(1024)[0], [], Calibration.gather
     monkeypatch.setattr(Calibration, "gather", lambda *args: passes.append(1) or gather(*args))
     compressor = wlra.Compressor(model, iter(inputs[:768].split(128)), held_out=inputs[768:])
-    both, bits = (compressor.compress(shrink=12, factorize=f, **QUICK) for f in (True, False))
+    both, bits = (compressor.compress(shrink=13, factorize=f, **QUICK) for f in (True, False))
     assert len(passes) == 1
     rank = compressor.compress(max_parameters=both.report.bytes_after // 4 + 300)
     assert {layer.rank for layer in bits.report.layers} == {None}
@@ -215,7 +215,7 @@ def test_a_memory_cap_changes_nothing():
     assert torch.equal(capped.model(inputs), expected.model(inputs))
 
 
-@pytest.mark.parametrize("size", [{"minimize": "bytes"}, {"bits": 4}])
+@pytest.mark.parametrize("size", [{}, {"minimize": "parameters", "bits": 4}])
 def test_max_drop_searches_over_rounded_models(size):
     model, data = trained_mlp()
     search = {"max_drop": 0.03, "validation": data[2:]}
@@ -224,7 +224,7 @@ def test_max_drop_searches_over_rounded_models(size):
     assert dense - found == pytest.approx(result.report.drop) and dense - found <= 0.03
     assert (
         result.report.bytes_after
-        < 0.7 * wlra.compress(model, data[:2], **search).report.bytes_after
+        < 0.7 * wlra.compress(model, data[:2], **search, minimize="parameters").report.bytes_after
     )
 
 

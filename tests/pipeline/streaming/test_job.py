@@ -93,6 +93,8 @@ def test_it_says_what_it_needs_and_refuses_what_cannot_fit(tmp_path, monkeypatch
         wlra.compress_checkpoint(*given, shrink=5, max_memory=100)
     with pytest.raises(wlra.Error, match="max_drop cannot be streamed"):
         wlra.compress_checkpoint(*given, max_drop=0.1)
+    with pytest.raises(wlra.Error, match=r"cannot choose a size.*shrink=4"):
+        wlra.compress_checkpoint(*given)
     for name, value in {"method": "svd", "loss": torch.dist, "batch_dim": 1}.items():
         with pytest.raises(wlra.Error, match=f"{name} cannot be streamed"):
             wlra.compress_checkpoint(*given, shrink=5, **{name: value})

@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from wlra_compress.calibration.running import outputs
-from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.batches import Batch, device_of
 from wlra_compress.calibration.running.spread import Scale
+from wlra_compress.calibration.running.trees import tensors_in
+from wlra_compress.lowrank.precision import resolution
 
 _WIDE, _CHUNK = 16, 2**17
 SQUARED_SHARE = 0.1
@@ -36,6 +38,14 @@ def relative_change(found: Tensor, expected: Tensor) -> float:
     offset = expected.mean(-1, keepdim=True) if expected.shape[-1:] > (_WIDE,) else 0
     change, size = (float(each.norm()) for each in (found - expected, expected - offset))
     return change / max(size, 1e-150)
+
+
+def same_outputs(found: Any, expected: Any, model: nn.Module) -> bool:
+    """Tell whether two outputs of `model` differ only by the rounding of its dtype."""
+    dtypes = {p.dtype for p in model.parameters() if p.is_floating_point()}
+    allowed = max(resolution(dtype, device_of(model)) for dtype in dtypes) ** 0.5
+    pairs = zip(tensors_in(found), tensors_in(expected), strict=False)
+    return all(relative_change(a, b) <= allowed for a, b in pairs if b.is_floating_point())
 
 
 def paired(mine: Tensor, theirs: Tensor, name: str, batch: Batch) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,5 @@
 """A frozen copy of a model that runs as fast as it can."""
 
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
@@ -9,29 +8,30 @@ import torch
 from torch import Tensor, nn
 
 from wlra_compress import extensions
-from wlra_compress.calibration.hooks import watching_inputs
 from wlra_compress.calibration.memory import return_freed_memory
 from wlra_compress.calibration.running.batches import Batch, Forward, device_of
-from wlra_compress.calibration.running.change import relative_change
-from wlra_compress.calibration.running.modes import seeded, trial_mode
-from wlra_compress.calibration.running.outputs import prediction
+from wlra_compress.calibration.running.change import same_outputs
+from wlra_compress.calibration.running.modes import calibration_mode, seeded, trial_mode
 from wlra_compress.calibration.running.reading import one_batch
+from wlra_compress.calibration.trace import trace_model
 from wlra_compress.deploy import evidence
 from wlra_compress.deploy.probes import probing
 from wlra_compress.deploy.torch import products
-from wlra_compress.deploy.torch.folding import folded, norms_of
 from wlra_compress.deploy.torch.frozen import FrozenLayer
 from wlra_compress.deploy.torch.memory import held_bytes
 from wlra_compress.deploy.torch.products import InferenceReport, LayerKernels
 from wlra_compress.errors import Error, check_choice, check_count, check_number
-from wlra_compress.layers import CompressedLayer, stored_bytes
+from wlra_compress.layers import CompressedLayer, Site, stored_bytes
 from wlra_compress.layers.compressed import compressed_layers
 from wlra_compress.layers.computed import is_computed
 from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.hooks import no_hooks
+from wlra_compress.layers.site import site_of
+from wlra_compress.layers.surgery import folding
+from wlra_compress.layers.surgery.convert import as_torch_layers
 from wlra_compress.layers.surgery.copying import copy_with, deep_copy
 from wlra_compress.layers.surgery.swap import Replacements, swapping, unwrap
-from wlra_compress.lowrank.precision import exact_arithmetic, resolution
+from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.progress import track
 
 _WHOLE_MODEL = 2.5
@@ -83,13 +83,14 @@ def for_inference(
         layers = compressed_layers(twin)
         batch = None if example is None else one_batch(example, twin, forward)
         with probing(layers) as probes:
-            original, flat = _watch(twin, batch) if batch else (None, set())
+            original = _run(twin, batch) if batch else None
+        pairs = _layers_and_norms(twin, batch)
         names = names or products.default_kernels(rows or probes.most_rows)
         # Inputs stay exact until the norms and the layout have been checked.
         frozen = products.frozen_layers(layers.values(), names)
         fused = {m: make() for m in twin.modules() if (make := extensions.FUSIONS.get(type(m)))}
         with swapping(twin, frozen | fused):
-            notes = _fold_norms(twin, batch, original, flat)
+            notes = _fold_norms(twin, pairs, frozen, batch, original)
         expected = evidence.judged(original, batch.named) if batch else []
         del original
         if not (batch and evidence.is_enough(expected, batch.size)):
@@ -138,18 +139,6 @@ def _refuse_saving(*_: Any) -> None:
     )
 
 
-def _watch(model: nn.Module, batch: Batch) -> tuple[Any, set[nn.Module]]:
-    """Return the output, and the norms that get (examples, features)."""
-    flat: set[nn.Module] = set()
-
-    def note(norm: nn.Module, inputs: Tensor) -> None:
-        if inputs.ndim == 2:
-            flat.add(norm)
-
-    with watching_inputs(norms_of(model), note):
-        return _run(model, batch), flat
-
-
 def _run(model: nn.Module, batch: Batch) -> Any:
     """Run `model` with the same random numbers each time, and let it keep no state."""
     with trial_mode(model):
@@ -183,30 +172,66 @@ def _choose_input_bits(
     }
 
 
-def _swap_if_same(model: nn.Module, new: Replacements, batch: Batch | None, original: Any) -> bool:
+def _swap_if_same(model: nn.Module, new: Replacements, batch: Batch, original: Any) -> bool:
     """Swap in `new` if the output stays the `original` one, but for the rounding of its dtype."""
-    if batch is not None:
-        change, dtypes = math.inf, {p.dtype for p in model.parameters() if p.is_floating_point()}
-        with swapping(model, new, trial=True), suppress(Error):
-            change = relative_change(prediction(_run(model, batch)), prediction(original))
-        if not change <= max(resolution(dtype, device_of(model)) for dtype in dtypes) ** 0.5:
-            return False
-    with swapping(model, new):
-        return True
+    same = False
+    with swapping(model, new, trial=True), suppress(Error):
+        same = same_outputs(_run(model, batch), original, model)
+    with swapping(model, new if same else {}):
+        return same
+
+
+def _layers_and_norms(model: nn.Module, batch: Batch | None) -> dict[Site, nn.Module]:
+    """Trace `batch` for the BatchNorms that can be folded."""
+    if batch is None or not any(map(folding.is_batch_norm, model.modules())):
+        return {}
+    sites = {name: site for name, m in model.named_modules() if (site := site_of(m, name))}
+    sites = {name: site for name, site in sites.items() if not site.operation.looks_up}
+    with calibration_mode(model), suppress(Error):
+        return folding.foldable(model, sites, trace_model(model, sites, batch, False).norms)
+    return {}
 
 
 def _fold_norms(
-    model: nn.Module, batch: Batch | None, original: Any, flat: set[nn.Module]
+    model: nn.Module,
+    pairs: Mapping[Site, nn.Module],
+    frozen: Replacements,
+    batch: Batch | None,
+    original: Any,
 ) -> list[str]:
-    if not (norms := norms_of(model)):
+    if not (norms := {m: name for name, m in model.named_modules() if folding.is_batch_norm(m)}):
         return []
-    if not _swap_if_same(model, replacements := folded(model, flat), batch, original):
+    if batch is None:
+        return ["No BatchNorm is folded, since that needs an example."]
+    new: dict[nn.Module, nn.Module] = {}
+    for site, norm in pairs.items():
+        layer = frozen.get(site.module, site.module)
+        if (folded := _folded(layer, norm)) is not None:
+            new |= {layer: folded, norm: folding.in_place_of(norm)}
+    if not _swap_if_same(model, new, batch, original):
         return ["No BatchNorm is folded, since that changed the outputs."]
-    left = [name for norm, name in norms.items() if norm not in replacements]
+    left = [name for norm, name in norms.items() if norm not in new]
     note = f"{len(norms) - len(left)} of {len(norms)} BatchNorm layers are folded."
     if left:
         note += f" The others, such as {left[0]!r}, were not shown to follow one layer alone."
     return [note]
+
+
+def _folded(layer: nn.Module, norm: nn.Module) -> nn.Module | None:
+    """Return a new layer that computes `layer` and then `norm`."""
+    if isinstance(layer, FrozenLayer):
+        return FrozenLayer(layer._source, folding.factor_and_shift(norm))
+    if not isinstance(layer, CompressedLayer):
+        new = deep_copy(layer)
+    elif layer.bits and layer.operation.takes_rows:
+        # A quantized Linear is faster on one of torch's kernels than folded.
+        return None
+    else:
+        new = as_torch_layers(layer)
+    if (last := site_of(new[-1] if isinstance(new, nn.Sequential) else new)) is None:
+        return None
+    last.module._parameters.update(folding.folded_parameters(last, norm))
+    return new
 
 
 def _channels_last(model: nn.Module, batch: Batch | None) -> list[str]:

@@ -65,7 +65,7 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             self._reshaping = reshaping = Reshaping.of(model, self._saved)
         set_attributes(model, _named_for(model, settings.get("attributes", {})))
         reshaping.add_biases()
-        places = {old: list(old._parameters) for old in reshaping.replacements}
+        places = {old: [*old._parameters, *old._buffers] for old in reshaping.replacements}
         places |= {unfusing.module: list(unfusing.layout) for unfusing in reshaping.unfusings}
         self._hidden = ExitStack()
         for module, names in places.items():
@@ -143,10 +143,11 @@ def _named_for(model: Any, saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _hide(module: nn.Module, names: list[str], undo: ExitStack) -> None:
-    """Turn parameters on the meta device into attributes, which initializers can still write to."""
+    """Turn tensors on the meta device into attributes, which initializers can still write to."""
     for name in names:
-        vars(module)[name] = value = module._parameters.pop(name)
-        undo.callback(module._parameters.__setitem__, name, value)
+        table: dict[str, Any] = module._buffers if name in module._buffers else module._parameters
+        vars(module)[name] = value = table.pop(name)
+        undo.callback(table.__setitem__, name, value)
         undo.callback(vars(module).pop, name)
 
 

@@ -29,6 +29,7 @@ from wlra_compress.pipeline.streaming.workspace import Workspace
 from wlra_compress.storage import state
 from wlra_compress.storage.config import TRANSFORMERS_KEY, settings_of
 from wlra_compress.storage.folder import CONFIG, INDEX, Checksums, checksum
+from wlra_compress.storage.manifest import least_version
 from wlra_compress.storage.writer import check_ours, write_model
 
 
@@ -49,7 +50,7 @@ STORED = TypeAdapter(tuple[Shard, Report])
 def store_part(
     sweeps: Sweeps,
     plan: Plan,
-    entropy: bool,
+    quantized: bool,
     name: str,
     stage: PartOutline,
     solved: Solution,
@@ -65,12 +66,12 @@ def store_part(
             known = stage.inventory, stage.trace, plan, solved, edit
             report = build_report("auto", part.module, *known)
         with unfused(serving), edit.applied(part.module, trial=True):
-            shard = write_shard(sweeps.workspace, name, part.name, part.module, entropy)
+            shard = write_shard(sweeps.workspace, name, part.name, part.module, quantized)
     return STORED.dump_python((shard, report))
 
 
 def write_shard(
-    workspace: Workspace, name: str, path: str, module: nn.Module, entropy: bool
+    workspace: Workspace, name: str, path: str, module: nn.Module, quantized: bool
 ) -> Shard:
     """Store the tensors of `module`, which is at `path` in the model."""
     tensors, aliases, loose = state.extract(module)
@@ -80,7 +81,7 @@ def write_shard(
     def whole(key: str) -> str:
         return plain_name(f"{path}.{key}".lstrip("."))
 
-    tensors, encodings = coded({whole(key): tensor for key, tensor in tensors.items()}, entropy)
+    tensors, encodings = coded({whole(key): tensor for key, tensor in tensors.items()}, quantized)
     workspace.write(name, None, tensors)
     return Shard(
         name,
@@ -110,7 +111,7 @@ def publish(
     `add` writes further files into the folder that it is given.
     """
     settings = settings_of(
-        entropy=any(shard.is_coded for shard in shards),
+        version=least_version(any(s.is_coded or s.encodings for s in shards), folded=False),
         aliases={alias: key for shard in shards for alias, key in shard.aliases.items()},
         encodings={key: entry for shard in shards for key, entry in shard.encodings.items()},
         attributes={},

@@ -117,7 +117,7 @@ class ShardSink(Sink[SolvedPart, Report]):
             check_replaceable(self.source.out, self._companions.files)
 
     def store(self, plan: Plan, block: SolvedPart) -> Any:
-        return store_part(self.source.sweeps, plan, self.source.size.entropy, *block)
+        return store_part(self.source.sweeps, plan, self.source.size.quantizes, *block)
 
     def excess(self, sites: Sites, stored: list[Any]) -> int:
         return sites.excess(_saved_bytes(stored))
@@ -130,7 +130,7 @@ class ShardSink(Sink[SolvedPart, Report]):
         report = replace(
             report,
             bytes_after=size,
-            memory_bytes=report.memory_bytes if source.size.entropy else size,
+            memory_bytes=report.memory_bytes if source.size.quantizes else size,
             distilled=solved.distilled,
             verdict=verdict,
         )

@@ -1,4 +1,4 @@
-"""A state dict as a file holds it, if it has entropy-coded matrices. Any other stays as it is."""
+"""A state dict as a file holds it, if it has quantized matrices. Any other stays as it is."""
 
 import re
 from collections.abc import Mapping
@@ -27,10 +27,10 @@ _WRITERS = {"bias": (_PACKED_BIAS, vectors.write_packed), _PLACES: (_CODED_PLACE
 _WIDE = {"float32": torch.float32, "float64": torch.float64}
 
 
-def coded(state: Mapping[str, Any], of_coded: bool = False) -> tuple[dict[str, Any], Encodings]:
+def coded(state: Mapping[str, Any], quantized: bool = False) -> tuple[dict[str, Any], Encodings]:
     """Return what to write, and the dtype of each vector that is written in 16 bits.
 
-    Pass `of_coded` if `state` is a shard of a model that has entropy-coded matrices.
+    Pass `quantized` for a part of a model whose quantized matrices may all be in other parts.
     """
     tensors, encodings = dict(state), Encodings()
     matrices = [prefix for prefix in _prefixes(state, RECORD) if f"{prefix}codes" in state]
@@ -44,7 +44,8 @@ def coded(state: Mapping[str, Any], of_coded: bool = False) -> tuple[dict[str, A
                 tensors[layer + coded_name] = stream
                 del tensors[layer + name]
     halved: dict[object, Tensor] = {}
-    for key, tensor in tensors.items() if matrices or of_coded else ():
+    quantized = quantized or any(f"{p}gain" in state for p in _prefixes(state, "codes"))
+    for key, tensor in tensors.items() if quantized else ():
         if isinstance(tensor, Tensor) and (half := vectors.exact_half(tensor)):
             # Tied vectors stay one tensor.
             memory = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype

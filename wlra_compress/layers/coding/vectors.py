@@ -17,6 +17,8 @@ HALVES = (torch.bfloat16, torch.float16)
 WIDTHS = range(1, 9)
 HEADER_BYTES = 5
 """About what a packed vector takes besides its codes."""
+LONG_BIAS = 32
+"""A shorter bias has few bytes to give, and may hold the large offsets of a regressor's outputs."""
 
 _EXPONENTS = range(-100, 101)
 _CLIPPED_OCTAVES = 2
@@ -42,6 +44,11 @@ def close_half(vector: Tensor, tolerance: Tensor | None = None) -> torch.dtype |
     tolerance = (sizes + sizes.mean() / 16) / 256 if tolerance is None else tolerance
     halves = (exact_half(vector) or torch.float16, torch.bfloat16)
     return next((h for h in halves if ((vector.to(h) - vector).abs() <= tolerance).all()), None)
+
+
+def halved(vector: Tensor) -> Tensor:
+    """Round `vector` to the values of its `close_half`, if it has one. It keeps its dtype."""
+    return vector.detach().to(close_half(vector) or vector.dtype).to(vector.dtype)
 
 
 def at_width(vector: Tensor, bits: int) -> Tensor:

@@ -39,7 +39,7 @@ class Edit:
     shifts: Mapping[str, Tensor]
     """What to take off the running mean of each norm, in the place of a bias before it."""
     halves: Collection[Halvable] = ()
-    """The norms' vectors that are rounded to 16 bits, for a file with entropy coding."""
+    """The norms' vectors that are rounded to 16 bits, beside quantized layers."""
 
     @classmethod
     def of(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers.coding.vectors import can_halve, close_half
+from wlra_compress.layers.coding.vectors import LONG_BIAS, can_halve, close_half
 from wlra_compress.layers.site import site_of
 from wlra_compress.layers.surgery.swap import plain_name
 
@@ -23,17 +23,19 @@ class Halvable(NamedTuple):
 
 
 def halvable(model: nn.Module) -> dict[Tensor, Halvable]:
-    """Return the norms' vectors and stray biases in `model` that 16 bits serve as well.
-
-    A norm is known by the name of its class.
-    """
+    """Return the norms' vectors and stray biases in `model` that 16 bits serve as well."""
     return {
         vector: Halvable(plain_name(path), name, dtype)
         for path, module in model.named_modules()
         for name, vector, dtype in _halves(module)
-        if name == "bias" or any(_NORM.search(kind.__name__) for kind in type(module).__mro__)
-        if not site_of(module)
+        if _is_norm(module) or (name == "bias" and len(vector) >= LONG_BIAS)
+        # Spectral normalization is part of a weight, which a new layer replaces.
+        if not site_of(module) and ".parametrizations." not in path
     }
+
+
+def _is_norm(module: nn.Module) -> bool:
+    return any(_NORM.search(kind.__name__) for kind in type(module).__mro__)
 
 
 def _halves(norm: nn.Module) -> Iterator[tuple[str, Tensor, torch.dtype]]:

@@ -137,9 +137,8 @@ def _pack(model: nn.Module, latents: dict[KernelMatrix, LatentWeights], undo: Ex
         )
     found = {m: Repacked({}) for m in latents} | repacked
     found |= {m: latent.repacked(m.packed()) for m, latent in moved.items() if m not in coded}
-    if any(isinstance(latent, LatentEntropy) for latent in latents.values()):
-        for vector, narrow in _narrowed(model):
-            assign(vector, narrow)
+    for vector, narrow in _narrowed(model):
+        assign(vector, narrow)
     for matrix, (tensors, growth) in found.items():
         undo.callback(matrix.set_latent, latents[matrix])
         undo.callback(matrix._buffers.update, dict(matrix._buffers))
@@ -161,7 +160,7 @@ def in_old_bytes(latents: dict[KernelMatrix, LatentEntropy]) -> dict[KernelMatri
 
 
 def _narrowed(model: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield the vectors that a file with entropy coding has in few bits, each with its rounding."""
+    """Yield the vectors that a file has in few bits, each with its rounding."""
     for vector, (_, _, half) in halvable(model).items():
         yield vector, vector.to(half)
     for layer in filter(is_quantized, model.modules()):
@@ -169,5 +168,5 @@ def _narrowed(model: nn.Module) -> Iterator[tuple[Tensor, Tensor]]:
         if latent is not None and bias is not None:
             if isinstance(latent, LatentEntropy) and (width := int(latent.anchor[1])):
                 yield bias, vectors.at_width(bias.float(), width)
-            else:
-                yield bias, bias.to(vectors.close_half(bias) or bias.dtype)
+            elif isinstance(latent, LatentEntropy) or len(bias) >= vectors.LONG_BIAS:
+                yield bias, vectors.halved(bias)

@@ -20,6 +20,7 @@ from wlra_compress.pipeline.allocation.knapsack import (
     pick_at_one_price,
     pick_by_error,
     pick_uniformly,
+    picks_at_each_price,
 )
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.solving.problems import Problems
@@ -75,6 +76,17 @@ def allocate(
 def least_cost(estimates: Estimates, budget: Budget, names: Iterable[str]) -> int:
     forms = {name: (DENSE, *estimates.least_forms(name, budget)) for name in names}
     return sum(min(budget.cost(name, form) for form in forms[name]) for name in forms)
+
+
+def error_curve(
+    estimates: Estimates, budget: Budget, names: Sequence[str]
+) -> list[tuple[int, float]]:
+    """List the total cost and estimated error of the best plans, from the cheapest up."""
+    lists = {name: _candidates(estimates, [budget], name, 0, False) for name in names}
+    return [
+        (sum(pick.cost for pick in picks.values()), sum(pick.error for pick in picks.values()))
+        for picks in picks_at_each_price(lists)
+    ]
 
 
 def reachable_budgets(
@@ -224,7 +236,8 @@ def _quantized(problems: Problems, size: Size, name: str, form: Form) -> Form:
     form = form.with_row_scales() if site.needs_row_scales else form
     if isinstance(form, Factors):
         return form
-    smaller = Bytes(size, problems, 0).cost(name, form) < site.nbytes
+    budget = Bytes(size, problems, 0)
+    smaller = budget.cost(name, form) < budget.cost(name, DENSE)
     return form if smaller and (size.whole_model or not site.compressed) else DENSE
 
 

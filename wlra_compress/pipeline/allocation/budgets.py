@@ -78,18 +78,32 @@ class Parameters(Budget):
         )
 
 
+@dataclass(frozen=True)
 class Bytes(Budget):
+    """Those of the saved file. A site's cost includes its biases."""
+
+    rest: int = 0
+    """What the file takes for all that stays when every site is replaced."""
+
     def cost(self, name: str, form: Form) -> int:
         site = self.problems.sites[name]
         if form == DENSE:
-            return site.nbytes
+            own = (user.bias for user in site.users if user.name not in site.shared_biases)
+            return site.nbytes + sum(bias.nbytes for bias in own if bias is not None)
         return form.nbytes(site.shape, site.parameter.itemsize) + self.biases(name)
 
     def biases(self, name: str) -> int:
-        """Count the bytes of biases in the cost of a new form: those that it adds to the model."""
+        """Estimate the bytes of the new layers' biases, whose precision the solve picks."""
         site = self.problems.sites[name]
-        added = self.problems.gains_bias(name) and name not in self.problems.tables
-        return (added + len(site.shared_biases)) * site.shape[0] * site.parameter.itemsize
+        count, itemsize = site.operation.biases(site.shape[0]), site.parameter.itemsize
+        has_one = site.bias is not None or (self.problems.gains_bias(name) and not site.tied)
+        tied = sum(user.bias.numel() for user in site.tied if user.bias is not None)
+        if self.size.entropy:
+            return 2 * tied + has_one * (vectors.HEADER_BYTES + count * _BIAS_BITS // 8)
+        return itemsize * tied + has_one * count * (itemsize if count < vectors.LONG_BIAS else 2)
+
+    def others(self, current: int) -> int:
+        return self.rest
 
     def target(self, current: int) -> int:
         if self.size.shrink is None:
@@ -106,29 +120,6 @@ class Bytes(Budget):
             f"`{wish}` is out of reach. The least is {least:,} of the model's {self.total:,} bytes,"
             f" with its biases, norms and untargeted layers. Pass {fix}."
         )
-
-
-@dataclass(frozen=True)
-class FileBytes(Bytes):
-    """Those of a file with entropy coding, in which a site's biases take part too."""
-
-    rest: int
-    """What the file takes for all that stays when every site is replaced."""
-
-    def cost(self, name: str, form: Form) -> int:
-        biases = (user.bias for user in self.problems.sites[name].users if user.bias is not None)
-        return super().cost(name, form) + sum(bias.nbytes for bias in biases) * (form == DENSE)
-
-    def biases(self, name: str) -> int:
-        """Estimate all of the new layers' biases, whose precision the solve picks."""
-        site = self.problems.sites[name]
-        count = site.operation.biases(site.shape[0])
-        has_one = site.bias is not None or (self.problems.gains_bias(name) and not site.tied)
-        tied = sum(2 * user.bias.numel() for user in site.tied if user.bias is not None)
-        return tied + has_one * (vectors.HEADER_BYTES + count * _BIAS_BITS // 8)
-
-    def others(self, current: int) -> int:
-        return self.rest
 
 
 def _bytes_beside_sites(model: nn.Module, problems: Problems) -> int:
@@ -177,13 +168,17 @@ class MultiplyAdds(Budget):
         )
 
 
-def budgets_for(size: Size, problems: Problems, model: nn.Module, trace: Trace) -> list[Budget]:
-    """Return the one budget that `size` sets, or one in bytes and then one in multiply-adds."""
-    budgets: list[Budget] = [Bytes(size, problems, saved_bytes(model))] if size.in_bytes else []
-    if size.entropy:
-        budgets = [
-            FileBytes(size, problems, budgets[0].total, _bytes_beside_sites(model, problems))
-        ]
+def budgets_for(
+    size: Size, problems: Problems, model: nn.Module, trace: Trace, folded_bytes: int = 0
+) -> list[Budget]:
+    """Return the one budget that `size` sets, or one in bytes and then one in multiply-adds.
+
+    `shrink` also counts the `folded_bytes`, which `model` had before its norms were folded.
+    """
+    budgets: list[Budget] = []
+    if size.in_bytes:
+        total = saved_bytes(model) + folded_bytes
+        budgets.append(Bytes(size, problems, total, _bytes_beside_sites(model, problems)))
     if size.keep_flops is not None:
         total = (trace.other_multiply_adds or 0) + sum(
             math.floor(trace.positions.get(n, 0) * user.multiply_adds(trace.stretch.get(n, 1)))

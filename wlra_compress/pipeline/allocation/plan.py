@@ -6,6 +6,7 @@ from typing import Self
 
 from wlra_compress.layers.forms import Form, from_entry
 from wlra_compress.pipeline.solving.rate_control import SizeCurve
+from wlra_compress.quantization import CODECS
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,12 @@ class Plan:
     """The step of each site that is entropy-coded, and its estimated bytes."""
     coded_bytes: int = 0
     """What those sites are to take together."""
+
+    @property
+    def halves_norms(self) -> bool:
+        """Whether norms get 16 bits, as they do beside our own codecs, and not beside GGUF's."""
+        quantized = (form for form in self.forms.values() if form.quantized)
+        return any(all(type(c) in CODECS.values() for c in form.codecs) for form in quantized)
 
     def to_json(self) -> str:
         entries = {name: form.entry(complete=True) for name, form in self.forms.items()}

@@ -13,6 +13,7 @@ from wlra_compress.calibration.tables import users_of
 from wlra_compress.distributed import Tensors
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site
+from wlra_compress.layers.coding import vectors
 from wlra_compress.layers.forms import recognize
 from wlra_compress.layers.forms.factors import Factors
 from wlra_compress.layers.forms.form import Form
@@ -23,13 +24,17 @@ from wlra_compress.layers.surgery.copying import deep_copy
 from wlra_compress.lowrank.precision import random_source
 from wlra_compress.pipeline.solving.auto import refit_dense
 from wlra_compress.pipeline.solving.coded import solve_coded
+from wlra_compress.pipeline.solving.objectives import Kronecker
 from wlra_compress.pipeline.solving.problems import Problems
 from wlra_compress.pipeline.solving.quantized import quantizer
 from wlra_compress.pipeline.solving.ranges import within_range
 from wlra_compress.pipeline.solving.rate_control import RateControl
+from wlra_compress.quantization.weighting import weighted
 from wlra_compress.scalars import all_finite
 
 _NOT_REFITTED = "not refitted: it is called repeatedly, or not for every example"
+_NO_COST = 2**-9
+"""An error of this share of a layer's outputs is below that of 8-bit weights."""
 _FIX = "Compress the model in float32, or leave the layer out with `ignore=`."
 
 
@@ -129,12 +134,28 @@ def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Te
     if form.quantized:
         aim = problems.for_quantization(name, drift)
         zeros = problems.sites[name].zero_rows
-        return quantizer(aim, form, name in problems.tables, zeros, seed)(1)
+        tensors = quantizer(aim, form, name in problems.tables, zeros, seed)(1)
+        return tensors | _halved_bias(problems, name, aim, tensors)
     if isinstance(form, Separable):
         return problems.separable(name, drift).solve(form.rank, seed)
     if isinstance(form, Factors):
         return problems.objective(name, drift).solve(form.rank, seed)
     return refit_dense(problems.evidence(name, drift))
+
+
+def _halved_bias(problems: Problems, name: str, aim: Kronecker, tensors: Tensors) -> Tensors:
+    """Round the site's bias to 16 bits, unless it is an offset far above its outputs' spread."""
+    site = problems.sites[name]
+    dtype = problems.saved_dtypes.get(name, site.parameter.dtype)
+    if (bias := tensors.get("bias", site.bias)) is None or len(bias) < vectors.LONG_BIAS:
+        return {}
+    half = vectors.halved(bias.to(dtype))
+    # Only centred inputs show that spread.
+    if aim.means is not None and dtype.itemsize > 2:
+        error = aim.rows.weigh((half - bias.detach()).to(aim.matrix)).norm()
+        if error > _NO_COST * weighted(aim.matrix, aim.rows, aim.columns).norm():
+            return {}
+    return {"bias": half}
 
 
 def _build(site: Site, form: Form, tensors: Tensors) -> Any:

@@ -23,7 +23,7 @@ def solve_coded(
     """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
     site, aim = problems.sites[name], problems.for_quantization(name, drift, entropy=True)
     dtype = problems.saved_dtypes.get(name, site.parameter.dtype)
-    tied = {f"bias of {u.name}": _halved(u.bias) for u in site.tied if u.bias is not None}
+    tied = {f"bias of {u.name}": vectors.halved(u.bias) for u in site.tied if u.bias is not None}
     # A new bias before a norm goes into that norm's running mean.
     keeps_bias = site.bias is not None or name not in problems.trace.norms
     solve = quantizer(aim, form, name in problems.tables, site.zero_rows, problems.run.seed)
@@ -49,7 +49,7 @@ def solve_coded(
 def _rounded(bias: Tensor, rows: Weighting | None) -> Tensor:
     """Give `bias` the precision at which its error under L_G, and its bits, cost least."""
     if rows is None:
-        return _halved(bias)
+        return vectors.halved(bias)
 
     def cost(bits: int, rounded: Tensor) -> float:
         weighted = rows.weigh((rounded - bias).to(rows.root))
@@ -58,9 +58,5 @@ def _rounded(bias: Tensor, rows: Weighting | None) -> Tensor:
     wide = bias.to(rows.root)
     tries = [(bits, vectors.at_width(wide, bits).to(bias)) for bits in vectors.WIDTHS]
     # Even 16 bits may be too few for an offset that is far larger than the output's spread.
-    tries += [(16, _halved(bias)), (8 * bias.itemsize, bias)]
+    tries += [(16, vectors.halved(bias)), (8 * bias.itemsize, bias)]
     return min(tries, key=lambda tried: cost(*tried))[1]
-
-
-def _halved(bias: Tensor) -> Tensor:
-    return bias.detach().to(vectors.close_half(bias) or bias.dtype).to(bias.dtype)

@@ -166,7 +166,7 @@ class BlockSolver:
         """Round the new layers as saving will, so that later ones make up for that too."""
         for name, new in solved.items():
             new.layer.to(self.sweeps.saved_dtypes[name]).to(self._users[name].parameter.dtype)
-        narrow = self._size.entropy and stage.part.stored.dtype.itemsize > 2
+        narrow = self.plan.halves_norms and stage.part.stored.dtype.itemsize > 2
         halves = [*halvable(stage.part.module).values()] if narrow else []
         return Edit.of(
             [(self._users[n], new.layer) for n, new in solved.items()], stage.trace.norms, halves

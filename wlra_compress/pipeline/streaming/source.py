@@ -159,6 +159,7 @@ class StreamedSource(Source[SolvedPart]):
                         "Leave it out."
                     )
         self.size.check()
+        self.size.require("A streamed job")
         check_choice("dtype", self.dtype, DTYPES)
 
     def _read(self, data: Data, check: CheckOptions) -> tuple[Iterable[Batch], HeldOut]:
