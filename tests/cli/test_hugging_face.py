@@ -230,7 +230,7 @@ def test_the_saved_model_has_the_originals_dtype(wlra, stored, flag, working, mo
     ]
     assert {parameter.dtype for parameter in load("small").parameters()} == {stored}
     assert before["bytes"] == sum(parameter.nbytes for parameter in dense.parameters())
-    assert 0.4 < after["bytes"] / before["bytes"] <= 0.5
+    assert 0.45 < after["bytes"] / before["bytes"] <= 0.5
     load("small").save_pretrained("tiny")
     for name in ("small", "tiny"):
         (score,) = wlra.json(f"evaluate {name} {flags} --no-latency")["scores"]

@@ -51,7 +51,7 @@ def evaluate(
     wlra evaluate runs/compressed --data unseen.txt --all
     """
     from wlra_compress.layers import stored_numbers
-    from wlra_compress.tasks.dtypes import Dtypes
+    from wlra_compress.layers.dtypes import cast_for_work
     from wlra_compress.tasks.exporting import with_scaling
     from wlra_compress.tasks.opening import open_task
 
@@ -59,10 +59,10 @@ def evaluate(
     first = replace(source, name=original or source.name)
     task = open_task(first, settings, like=source)
     models = [(original or source.name, task.model)]
-    sizes = [task.dtypes.bytes]
+    sizes = [task.dtypes.saved_bytes(task.model)]
     if original is not None:
         small = source.open(settings.activation).model
-        sizes.append(Dtypes(small, settings.dtype, settings.device).bytes)
+        sizes.append(cast_for_work(small, settings.dtype, settings.device).saved_bytes(small))
         models.append((source.name, task.pool(small.to(settings.device).eval())))
     elif not task.labelled:
         known = None if task.preprocessing.outputs else task.preprocessing.architecture

@@ -73,7 +73,7 @@ def deliver(
         if add_more is not None:
             add_more(staged)
 
-    with task.dtypes.as_stored(result.model):
+    with task.dtypes.as_saved(result.model):
         save_with(result.model, out, add)
     return outcome
 

@@ -93,7 +93,7 @@ def sweep(
     for method in methods:
         compressor = benchmark.compressor(method)
         for size in sizes:
-            result = task.dtypes.compress(compressor, **budgets[size])
+            result = compressor.compress(**budgets[size])
             found.curves.setdefault(method, {})[size] = benchmark.score(result)
             with writing_results(out) as staged:
                 found.write(staged)
@@ -121,7 +121,7 @@ def _within_reach(
     for compressor in map(benchmark.compressor, methods):
         for size, budget in budgets.items():
             try:
-                benchmark.task.dtypes.check_reach(compressor, **budget)
+                compressor.check_reach(**budget)
             except Error as error:
                 if error.cause != "out of reach":
                     raise

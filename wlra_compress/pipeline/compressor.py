@@ -22,6 +22,7 @@ from wlra_compress.calibration.scope import all_at_once
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, OutputChangeWarning, check_count, check_number, warn
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.layers.surgery.copying import check_copyable
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.optimizer import (
@@ -78,12 +79,16 @@ class Compressor:
         model: nn.Module,
         data: Data | Statistics | None = None,
         *,
+        dtypes: Dtypes | None = None,
         gather: GatherOptions,
         solve: SolveOptions,
         check: CheckOptions,
         run: SeededRunOptions,
     ) -> None:
-        """Take a model that will not change between calls, and the `data` of `compress`."""
+        """Take a model that will not change between calls, and the `data` of `compress`.
+
+        If the model has been cast for the work, `dtypes` makes sizes count what will be saved.
+        """
         self._gather, self._run = gather, run
         comm = Communicator(gather.group, device_of(model))
         with comm.barrier_after(), torch.inference_mode(False):
@@ -97,7 +102,7 @@ class Compressor:
                     self._inventory = take_inventory(model, tables=True)
                     _check_solve_options(gather.method, solve)
                     known = self._start(data, comm)
-                    self._job = Job(model, known, gather, solve, run, comm)
+                    self._job = Job(model, known, gather, solve, run, comm, dtypes or Dtypes())
                     with seeded(run.seed, model):
                         given = read_held_out(check, partial(run.reader, model=model), comm)
                     self._holdout = Holdout(self._job, given)
@@ -157,7 +162,7 @@ class Compressor:
             unfusings = self._fused + (self._bare if size.whole_model else [])
             with unfused(unfusings):
                 edit, report = (search if searching else run_with_holdout)(job, size, holdout)
-            report = from_unfolded(report, job.folding)
+            report = from_unfolded(report, job)
             unfusings = [unfusing for unfusing in unfusings if unfusing.serves(edit.replacements)]
             if warning := report.change_warning:
                 warn(warning, OutputChangeWarning)

@@ -55,8 +55,9 @@ def exact_folding(job: Job, sites: Mapping[str, Site]) -> Folding:
     return folding if all(job.comm.gather(exact)) else Folding()
 
 
-def from_unfolded(report: Report, folding: Folding) -> Report:
-    """Make the `report` of a folded model start from the sizes that the user's model has."""
+def from_unfolded(report: Report, job: Job) -> Report:
+    """Make the `report` of a folded `job` start from the sizes that the user's model has."""
+    folding, dtypes = job.folding, job.dtypes
     names = {site.name for site in folding.parameters}
 
     def row(layer: LayerReport) -> LayerReport:
@@ -66,7 +67,7 @@ def from_unfolded(report: Report, folding: Folding) -> Report:
         return replace(
             layer,
             parameters_before=layer.parameters_before - (0 if gained is None else len(gained)),
-            bytes_before=layer.bytes_before - (0 if gained is None else gained.nbytes),
+            bytes_before=layer.bytes_before - (0 if gained is None else dtypes.nbytes([gained])),
             note="; ".join(filter(None, (layer.note, _FOLDED))),
         )
 
@@ -74,5 +75,5 @@ def from_unfolded(report: Report, folding: Folding) -> Report:
         report,
         layers=tuple(map(row, report.layers)),
         parameters_before=report.parameters_before + folding.numbers,
-        bytes_before=report.bytes_before + folding.nbytes,
+        bytes_before=report.bytes_before + folding.nbytes(dtypes),
     )

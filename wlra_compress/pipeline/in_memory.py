@@ -5,6 +5,7 @@ The result is an `Edit`. The model itself changes only in trials, which are alwa
 
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -93,7 +94,10 @@ class ModelSink(Sink[NewLayers, Compression]):
     def store(self, plan: Plan, block: NewLayers) -> Compression:
         job, size = self.job, self.size
         known = job.select(size.whole_model).inventory, job.trace_for(size), plan, *block
-        return Compression(block.edit, build_report(job.gather.method, job.model, *known))
+        with job.dtypes.as_saved(job.model), ExitStack() as new_layers:
+            with block.edit.applied(job.model, trial=True):
+                new_layers.enter_context(job.dtypes.as_saved(job.model))
+            return Compression(block.edit, build_report(job.gather.method, job.model, *known))
 
     def excess(self, sites: Sites, stored: list[Compression]) -> int:
         return sites.excess(stored[0].report.bytes_after)

@@ -12,6 +12,7 @@ from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.calibration.trace import Trace
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.layers.surgery.folding import Folding
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.selection import Inventory
@@ -42,6 +43,7 @@ class Job:
     solve: SolveOptions
     run: SeededRunOptions
     comm: Communicator
+    dtypes: Dtypes
     folding: Folding = field(default_factory=Folding)
     """The BatchNorms that are folded in `model` whenever this job runs."""
 
@@ -54,7 +56,9 @@ class Job:
 
     def budgets(self, size: Size) -> list[Budget]:
         problems = self.select(size.whole_model).estimates.problems
-        return budgets_for(size, problems, self.model, self.trace_for(size), self.folding.nbytes)
+        trace, folded = self.trace_for(size), self.folding.nbytes(self.dtypes)
+        with self.dtypes.as_saved(self.model):
+            return budgets_for(size, problems, self.model, trace, folded)
 
     def trace_for(self, size: Size) -> Trace:
         """Return the first batch's trace, or for `keep_flops` one that counts all the data."""
@@ -73,7 +77,7 @@ class Job:
         else:
             source = GatheredStatistics(sites, whole_model, self.data, method, self.solve.refit)
             method = source.method
-        problems = Problems(method, source, self.comm, self.solve, self.run)
+        problems = Problems(method, source, self.comm, self.solve, self.run, self.dtypes)
         return Selection(inventory, reasons, Estimates(problems))
 
     @cached_property

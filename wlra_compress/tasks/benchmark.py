@@ -54,7 +54,8 @@ class Benchmark:
     def dense(self) -> Score:
         model, quality = self.task.model, self._dense_quality
         quality = self.task.quality(model, self.test) if quality is None else quality
-        return Score("dense", stored_numbers(model), 1.0, quality, bytes=self.task.dtypes.bytes)
+        size = self.task.dtypes.saved_bytes(model)
+        return Score("dense", stored_numbers(model), 1.0, quality, bytes=size)
 
     def compressor(self, method: str, **changes: Any) -> Compressor:
         """Return a compressor with the settings' options, and any `changes` to them.
@@ -63,6 +64,7 @@ class Benchmark:
         """
         options = self.settings.of(GatherOptions, SolveOptions, SeedOptions) | {"method": method}
         options["held_out"] = None if Size(**self.settings.of(Size)).is_open else False
+        options["dtypes"] = self.task.dtypes
         if isinstance(ranks := self.settings.rank, dict):
             options["targets"] = options["targets"] or list(ranks)
         return Compressor(self.task.model, self._calibration, **options | changes)
@@ -83,8 +85,7 @@ class Benchmark:
             size |= {"metric": metric, "validation": validation}
             if task.metric == "perplexity" and isinstance(self.settings.max_drop, str):
                 size["max_drop"] *= task.quality(task.model, validation)
-        compressor = self.compressor(self.settings.method)
-        return self.task.dtypes.compress(compressor, **size)
+        return self.compressor(self.settings.method).compress(**size)
 
     def score(self, result: Result, generates: bool = False) -> Score:
         """Judge the result on the test split, after tuning it in place if the settings say so."""
@@ -95,7 +96,7 @@ class Benchmark:
             finetune(
                 model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
             )
-            task.dtypes.round_as_saved(model)
+            task.dtypes.saved_bytes(model)  # This rounds the tuned model as saving will.
         report = replace(result.report, verdict=task.judge(model, self.test, generates))
         if qualities := task.qualities_in(report.verdict):
             self._dense_quality, final = qualities

@@ -11,8 +11,8 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import class_names
 from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of
+from wlra_compress.layers.dtypes import cast_for_work
 from wlra_compress.progress import track
-from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.examples import TEST_SHARE, shuffled_rows, stratified_rows
 from wlra_compress.tasks.labels import Classes, class_numbers, describe_classes, real_numbers
 from wlra_compress.tasks.preprocessing import Preprocessing
@@ -46,7 +46,7 @@ def language_task(
         # The library only tokenizes and pools here, so its copy of the weights is freed.
         sentences.library[0].to("meta")
     encoder = Encoder.of(model, tokenizer, length or known.length, sentences, default=LENGTH)
-    dtypes, notes = Dtypes(model, settings.dtype, settings.device), [*text.notes]
+    dtypes, notes = cast_for_work(model, settings.dtype, settings.device), [*text.notes]
 
     metric, targets = _metric(kind, text, len(names)), None
     if metric in ("accuracy", "r2"):

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from wlra_compress.calibration.running.batches import device_of
 from wlra_compress.calibration.running.outputs import prediction
 from wlra_compress.errors import Error
+from wlra_compress.layers.dtypes import cast_for_work
 from wlra_compress.tasks.datasets.arrays import check_shape
-from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.examples import (
     BATCH_SIZE,
     Batches,
@@ -48,7 +48,7 @@ class Supervised:
         self._model, self._settings, self._notes = model, settings, [*data.notes]
         if settings.dtype not in ("auto", "float32"):
             raise Error(f"--dtype {settings.dtype} is for text models. Leave it out for arrays.")
-        self._dtypes = Dtypes(model, settings.dtype, settings.device)
+        self._dtypes = cast_for_work(model, settings.dtype, settings.device)
         normalize = settings.scaling() or data.preprocessing.normalize
         self._preprocessing = data.preprocessing.updated(normalize=normalize)
         if normalize and not settings.scaling():

@@ -15,9 +15,9 @@ from wlra_compress.calibration.running.outputs import prediction
 from wlra_compress.calibration.running.reading import BatchReader
 from wlra_compress.distributed import Communicator
 from wlra_compress.hosts.transformers.companions import Companions, Pooling
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
 from wlra_compress.progress import track
-from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.preprocessing import Preprocessing
 from wlra_compress.training.evaluation import evaluate
 

@@ -13,7 +13,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from wlra_compress.layers import Site, stored_bytes, stored_numbers
+from wlra_compress.layers import Site, stored_numbers
+from wlra_compress.layers.compressed import distinct_tensors
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.layers.hooks import has_hooks
 from wlra_compress.layers.surgery.swap import Replacements, plain_name, swapping, undo_log
 from wlra_compress.lowrank.precision import working_dtype
@@ -43,11 +45,11 @@ class Folding:
         removed = (stored_numbers(old) - stored_numbers(new) for old, new in self.norms.items())
         return sum(removed) - sum(map(len, self.added_biases.values()))
 
-    @property
-    def nbytes(self) -> int:
-        """How many fewer bytes the folded model has."""
-        removed = (stored_bytes(old) - stored_bytes(new) for old, new in self.norms.items())
-        return sum(removed) - sum(bias.nbytes for bias in self.added_biases.values())
+    def nbytes(self, dtypes: Dtypes) -> int:
+        """Return how many fewer bytes the folded model has, once it is saved in its `dtypes`."""
+        old = [t for norm in self.norms for t in distinct_tensors(norm).values()]
+        new = [t for norm in self.norms.values() for t in distinct_tensors(norm).values()]
+        return dtypes.nbytes(old) - dtypes.nbytes([*new, *self.added_biases.values()])
 
     @contextmanager
     def applied(self, model: nn.Module, trial: bool = False) -> Iterator[None]:

@@ -86,16 +86,22 @@ class Bytes(Budget):
     """What the file takes for all that stays when every site is replaced."""
 
     def cost(self, name: str, form: Form) -> int:
-        site = self.problems.sites[name]
+        site, itemsize = self.problems.sites[name], self.problems.saved_dtype(name).itemsize
         if form == DENSE:
             own = (user.bias for user in site.users if user.name not in site.shared_biases)
-            return site.nbytes + sum(bias.nbytes for bias in own if bias is not None)
-        return form.nbytes(site.shape, site.parameter.itemsize) + self.biases(name)
+            matrix = site.nbytes
+            if not site.compressed:
+                matrix = matrix * itemsize // site.parameter.itemsize
+            return matrix + sum(itemsize * bias.numel() for bias in own if bias is not None)
+        return form.nbytes(site.shape, itemsize) + self.biases(name)
 
     def biases(self, name: str) -> int:
         """Estimate the bytes of the new layers' biases, whose precision the solve picks."""
         site = self.problems.sites[name]
-        count, itemsize = site.operation.biases(site.shape[0]), site.parameter.itemsize
+        count, itemsize = (
+            site.operation.biases(site.shape[0]),
+            self.problems.saved_dtype(name).itemsize,
+        )
         has_one = site.bias is not None or (self.problems.gains_bias(name) and not site.tied)
         tied = sum(user.bias.numel() for user in site.tied if user.bias is not None)
         if self.size.entropy:

@@ -87,7 +87,7 @@ class Estimates:
     def quantized_forms(self, name: str, size: Size) -> Any:
         """Return the site's `QuantizedForms`, or its `CodedForms` if `size` asks for those."""
         site, table = self.sites[name], name in self.problems.tables
-        layer = site.shape, site.operation, site.parameter.itemsize, table
+        layer = site.shape, site.operation, self.problems.saved_dtype(name).itemsize, table
         return self._listed(size.entropy, site.needs_row_scales, *layer, size.multiple)
 
     def quantized_errors(self, size: Size) -> dict[str, Tensors]:

@@ -146,7 +146,7 @@ def _solve(problems: Problems, name: str, form: Form, drift: Drift | None) -> Te
 def _halved_bias(problems: Problems, name: str, aim: Kronecker, tensors: Tensors) -> Tensors:
     """Round the site's bias to 16 bits, unless it is an offset far above its outputs' spread."""
     site = problems.sites[name]
-    dtype = problems.saved_dtypes.get(name, site.parameter.dtype)
+    dtype = problems.saved_dtype(name)
     if (bias := tensors.get("bias", site.bias)) is None or len(bias) < vectors.LONG_BIAS:
         return {}
     half = vectors.halved(bias.to(dtype))

@@ -22,7 +22,7 @@ def solve_coded(
 ) -> Tensors:
     """Return what a `quantizer` does, the tied users' biases, the "bytes" and the "log_step"."""
     site, aim = problems.sites[name], problems.for_quantization(name, drift, entropy=True)
-    dtype = problems.saved_dtypes.get(name, site.parameter.dtype)
+    dtype = problems.saved_dtype(name)
     tied = {f"bias of {u.name}": vectors.halved(u.bias) for u in site.tied if u.bias is not None}
     # A new bias before a norm goes into that norm's running mean.
     keeps_bias = site.bias is not None or name not in problems.trace.norms

@@ -1,8 +1,8 @@
 """Poses each site's weighted problem from its statistics."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -13,6 +13,7 @@ from wlra_compress.calibration.drift import Drift
 from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.distributed import Communicator, Tensors
 from wlra_compress.layers import Site
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.lowrank.precision import exact_arithmetic
 from wlra_compress.options import SolveOptions
 from wlra_compress.pipeline.solving.embeddings import pose_table
@@ -34,13 +35,16 @@ class Problems:
     comm: Communicator
     options: SolveOptions
     run: SeededRunOptions
-    saved_dtypes: Mapping[str, torch.dtype] = field(default_factory=dict)
-    """For the sites that work in another dtype than they will be saved in."""
+    dtypes: Dtypes
 
     def __post_init__(self) -> None:
         self.sites, self.tables = self.source.sites, self.source.tables
         self.trace = self.source.trace
         self._sharing = {name for group in self.trace.groups if len(group) > 1 for name in group}
+
+    def saved_dtype(self, name: str) -> torch.dtype:
+        """Return the dtype of the site's floats in the saved model, which it may not work in."""
+        return self.dtypes.saved_dtype(self.sites[name].parameter)
 
     def objective(self, name: str, drift: Drift | None = None) -> Objective:
         """Pose the site's problem for factors in floats."""

@@ -165,8 +165,9 @@ class BlockSolver:
     def _edit(self, stage: PartOutline, solved: Solution) -> Edit:
         """Round the new layers as saving will, so that later ones make up for that too."""
         for name, new in solved.items():
-            new.layer.to(self.sweeps.saved_dtypes[name]).to(self._users[name].parameter.dtype)
-        narrow = self.plan.halves_norms and stage.part.stored.dtype.itemsize > 2
+            weight = self._users[name].parameter
+            new.layer.to(self.sweeps.dtypes.saved_dtype(weight)).to(weight.dtype)
+        narrow = self.plan.halves_norms and self.sweeps.dtypes.saved.itemsize > 2
         halves = [*halvable(stage.part.module).values()] if narrow else []
         return Edit.of(
             [(self._users[n], new.layer) for n, new in solved.items()], stage.trace.norms, halves

@@ -23,8 +23,9 @@ from wlra_compress.calibration.running.splitting import SplitPart
 from wlra_compress.calibration.running.trees import tensors_in
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, wrap_errors
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.layers.surgery.unfusing import unfused
-from wlra_compress.lowrank.precision import DTYPES, dtype_for_passes
+from wlra_compress.lowrank.precision import DTYPES
 from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.estimates import Estimates
@@ -86,7 +87,7 @@ class StreamedSource(Source[SolvedPart]):
             stored = self.open()
             self.model, self._chain = stored.model, Chain(stored.model)
             self._parts = parts_of(stored, self._chain.blocks, self._device)
-        self._dtype = dtype_for_passes(self.dtype, stored.dtype, self._device)
+        self._dtypes = Dtypes.of(self.model, self.dtype, self._device)
         self.workspace = Workspace(self.work_folder(), self.comm)
 
     @abstractmethod
@@ -103,7 +104,7 @@ class StreamedSource(Source[SolvedPart]):
 
     def compress(self, data: Data, check: CheckOptions, sink: Sink[SolvedPart, Result]) -> Result:
         """Calibrate on `data`, compress into `sink`, and judge as `check` says."""
-        comm, size, dtype, rest = self.comm, self.size, self._dtype, self._parts[REST]
+        comm, size, dtype, rest = self.comm, self.size, self._dtypes.working, self._parts[REST]
         with comm.barrier_after(), seeded(self.running.seed, self._device):
             activations = ActivationStore(
                 self.model, self._chain, self.workspace, *self._read(data, check)
@@ -117,7 +118,7 @@ class StreamedSource(Source[SolvedPart]):
                 self._chain, self._parts, first, dtype, self.gather, size.whole_model, comm
             )
             options = size, self.gather, self.solving, replace(self.running, progress=False)
-            self.sweeps = Sweeps(outline, activations, dtype, *options, comm)
+            self.sweeps = Sweeps(outline, activations, self._dtypes, *options, comm)
             self._problems = SweptProblems(self.sweeps)
             self._announce(Forecast(self.sweeps, entering, self._device))
             return run_steps(self, sink)
@@ -198,7 +199,8 @@ class StreamedSource(Source[SolvedPart]):
     def _given(self) -> dict[str, Any]:
         """Describe all that the result depends on."""
         options = vars(self.size) | vars(self.gather) | vars(self.solving)
-        options |= {"device": self._device.type, "dtype": self._dtype, "seed": self.running.seed}
+        options |= {"device": self._device.type, "dtype": self._dtypes.working}
+        options["seed"] = self.running.seed
         return (
             {name: repr(value) for name, value in options.items() if name != "group"}
             | {"release": __version__, "processes": self.comm.size}

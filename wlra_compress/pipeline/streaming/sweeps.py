@@ -7,12 +7,10 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
-import torch
-
 from wlra_compress.calibration.memory import return_freed_memory
 from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
-from wlra_compress.calibration.tables import users_of
 from wlra_compress.distributed import Communicator, Tensors
+from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.options import GatherOptions, Size, SolveOptions
 from wlra_compress.pipeline.solving import auto
 from wlra_compress.pipeline.solving.problems import Problems, SiteJob
@@ -37,11 +35,11 @@ _TIDY_SECONDS = 2
 
 @dataclass
 class Sweeps:
-    """Takes the parts of `outline` into memory in turn, in `dtype`, under the caller's options."""
+    """Takes the parts of `outline` into memory in turn, under the caller's options."""
 
     outline: Outline
     activations: ActivationStore
-    dtype: torch.dtype
+    dtypes: Dtypes
     size: Size
     gather: GatherOptions
     solve: SolveOptions
@@ -52,8 +50,7 @@ class Sweeps:
     def __post_init__(self) -> None:
         self.rest, *self.blocks = self.outline.stages
         self.workspace, self._tidied = self.activations.workspace, time.monotonic()
-        users = users_of(self.outline.sites).items()
-        self.saved_dtypes = {name: user.parameter.dtype for name, user in users}
+        self.dtype = self.dtypes.working
 
     def over_rest(self, **fields: Any) -> RestCalibration:
         """Return the passes over all that is outside of the blocks, with these further `fields`."""
@@ -74,7 +71,7 @@ class Sweeps:
         """Pose the problems of the sites of `stage`, from the statistics of `calibration`."""
         given = stage.sites, self.size.whole_model, calibration, auto.METHOD, self.solve.refit
         source = GatheredStatistics(*given, replay_bytes=_PAUSED_BYTES)
-        return Problems(auto.METHOD, source, self.comm, self.solve, self.run, self.saved_dtypes)
+        return Problems(auto.METHOD, source, self.comm, self.solve, self.run, self.dtypes)
 
     def check_max_memory(self) -> None:
         """Refuse now a `max_memory` that some part's statistics would not fit in."""
@@ -141,7 +138,7 @@ class SweptProblems(Problems):
         source = StatisticsSource(outline.sites, outline.trace, sweeps.size.whole_model)
         source.parts = [list(stage.sites) for stage in outline.stages]
         source.why_missing = GatheredStatistics.why_missing
-        super().__init__(auto.METHOD, source, sweeps.comm, sweeps.solve, sweeps.run)
+        super().__init__(auto.METHOD, source, sweeps.comm, sweeps.solve, sweeps.run, sweeps.dtypes)
         self.swept = False
 
     def for_each(self, job: SiteJob, label: str) -> dict[str, Tensors]:

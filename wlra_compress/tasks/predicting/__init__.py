@@ -10,8 +10,8 @@ from torch import nn
 
 from wlra_compress.errors import Error, check_choice, warn
 from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
+from wlra_compress.layers.dtypes import cast_for_work
 from wlra_compress.storage.transaction import reading
-from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.options import InputOptions
 from wlra_compress.tasks.predicting.answers import Answers
 from wlra_compress.tasks.predicting.arrays import answer_arrays
@@ -58,7 +58,7 @@ def answer(source: NamedModel, data: Any, settings: Settings, raw: bool) -> Answ
         loaded = source.open(settings.activation)
         takes_text = input_kind(loaded.model) == "text"
         tokenizer = load_tokenizer(source.name) if takes_text else None
-    Dtypes(loaded.model.to(settings.device).eval(), settings.dtype, settings.device)
+    cast_for_work(loaded.model.to(settings.device).eval(), settings.dtype, settings.device)
     with torch.no_grad():
         if takes_text:
             return answer_texts(loaded, tokenizer, data, source.length, settings, raw)

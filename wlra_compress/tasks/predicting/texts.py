@@ -14,9 +14,9 @@ from wlra_compress.calibration.running.outputs import prediction
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import class_names
 from wlra_compress.hosts.transformers.text import Encoder, kind_of
+from wlra_compress.layers.dtypes import cast_for_work
 from wlra_compress.progress import track
 from wlra_compress.tasks.datasets import is_table_or_text
-from wlra_compress.tasks.dtypes import Dtypes
 from wlra_compress.tasks.language import LINES_IN_A_BATCH
 from wlra_compress.tasks.predicting import answers
 from wlra_compress.tasks.predicting.answers import Answers
@@ -53,7 +53,7 @@ def answer_texts(
     if cut := sum(map(encoder.cuts, rows)):
         warnings.append(f"{cut:,} of the texts are cut to the length of {encoder.length} tokens.")
     if sentences:
-        Dtypes(sentences.library.to(settings.device), settings.dtype, settings.device)
+        cast_for_work(sentences.library.to(settings.device), settings.dtype, settings.device)
     elif kind in ("causal", "seq2seq"):
         if raw:
             raise Error("`raw` is for models that give numbers, and this one writes. Leave it out.")
