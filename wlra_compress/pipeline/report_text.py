@@ -167,6 +167,8 @@ def _layer_table(report: "Report", in_bytes: bool) -> str:
         rest = report.other_bytes_before, max(0, report.other_bytes_after)
         rows.append(["norms, vectors", "", "", "", _change(rest), "0", "-"])
     rows.append(["whole model", "", "", "", *figures([report])])
+    if not report.multiply_adds_before:
+        rows = [row[:-2] + row[-1:] for row in rows]
     header, *rows = rows if in_bytes else [row[:3] + row[4:] for row in rows]
     key = "\nA row with * adds up repeated layers, and has the largest of their errors."
     return table(header, rows, width=WIDTH) + key * is_folded
