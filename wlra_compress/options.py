@@ -153,7 +153,9 @@ class Size:
         None, "What a search makes few: bytes, the default, or parameters.", flag_types.Name
     )
     distill_epochs: int | None = option(
-        None, "Passes that match quantized layers to the dense model. 0 is none.", flag_types.Epochs
+        None,
+        "The most passes that match quantized layers to the dense model. 0 is none.",
+        flag_types.Epochs,
     )
     multiple: int = option(1, "Make every rank a multiple of this.", flag_types.Count)
     allocate: str | None = option(None, 'Share out a budget by "error", or as a "uniform" share.')

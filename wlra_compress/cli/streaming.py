@@ -47,7 +47,7 @@ def why_stream(source: NamedModel, settings: Settings, out: Path) -> str:
     with suppress(Error):
         stored, device = StoredModel(source.name), torch.device(settings.device)
         dtype = dtype_for_passes(settings.dtype, stored.dtype, device)
-        distils = settings.quantizes and settings.distill_epochs != 0
+        distils = bool(settings.distill_epochs)
         needed = memory_needed(stored_numbers(stored.model), dtype, distils)
         if needed > (free := free_bytes(device)):
             sizes = map(describe_bytes, (needed, free))

@@ -23,11 +23,6 @@ _OCTAVES, _HALVINGS = 4, 9
 """The search for an entropy-coded matrix's step: how far it may grow, and how finely."""
 
 
-def straight_through(values: Tensor, rounded: Tensor) -> Tensor:
-    """Return exactly `rounded`, and pass its gradient on to `values` as if nothing were rounded."""
-    return rounded.detach() + (values - values.detach())
-
-
 class Repacked(NamedTuple):
     tensors: dict[str, Tensor]
     """The codec's tensors that have changed."""
@@ -36,7 +31,7 @@ class Repacked(NamedTuple):
 
 
 class LatentWeights(HoldsCodes):
-    """Its methods take the matrix as it was `packed` when training began."""
+    """The latent weights of one matrix. Methods take it as it was `packed` when training began."""
 
     anchor: Tensor
     """What the rounding keeps as it was at the start."""
@@ -58,7 +53,8 @@ class LatentWeights(HoldsCodes):
         raise NotImplementedError
 
     def matrix(self, packed: PackedMatrix) -> Tensor:
-        return straight_through(self.values, self.rounded(packed))
+        """Return the rounded weights, and pass their gradient on as if nothing were rounded."""
+        return self.rounded(packed) + (self.values - self.values.detach())
 
     def tensors(self) -> list[Tensor]:
         return [self.values]
@@ -88,9 +84,12 @@ class LatentGrid(LatentWeights):
         codes = (levels + packed.grid.middle).to(torch.uint8)
         return Repacked({"codes": pack(codes, packed.grid.bits), "scale": scale})
 
+    def scale(self, packed: PackedMatrix) -> Tensor:
+        """Return the scale of each block."""
+        return (self.anchor * packed.grid.blocks(_wide(self.values)).norm(dim=2)).to(SCALE_DTYPE)
+
     def _levels(self, packed: PackedMatrix) -> tuple[Tensor, Tensor, Tensor]:
-        values, grid = _wide(self.values), packed.grid
-        scale = (self.anchor * grid.blocks(values).norm(dim=2)).to(SCALE_DTYPE)
+        values, grid, scale = _wide(self.values), packed.grid, self.scale(packed)
         scales = grid.spread(scale.to(values.dtype), values.shape)
         steps = values / scales.masked_fill(scales == 0, 1)
         return (steps.floor() + 0.5).clamp(-grid.middle, grid.middle), scale, scales

@@ -72,9 +72,8 @@ class ModelSource(Source[NewLayers]):
 
         distilled = ""
         if job.calibration and job.distils(size):
-            work = job.calibration.multiply_adds
             replacements = {site.module: layer for site, layer in layers}
-            distilled = distil(job.calibration, replacements, size.distill_epochs, round(work)).text
+            distilled = distil(job.calibration, replacements, size.distill_epochs).text
 
         halves = [*halvable(job.model).values()] if plan.halves_norms else []
         edit = Edit.of(layers, trace.norms, halves)

@@ -52,7 +52,14 @@ class Job:
         self.calibration = self.data if isinstance(self.data, Calibration) else None
 
     def distils(self, size: Size) -> bool:
-        return size.quantizes and size.distill_epochs != 0 and self.calibration is not None
+        """Tell whether compressing to `size` ends with distillation.
+
+        By default a large model is not distilled, since it gains little for the time it takes.
+        """
+        if not size.quantizes or self.calibration is None:
+            return False
+        epochs = size.distill_epochs
+        return not self.calibration.large if epochs is None else epochs > 0
 
     def budgets(self, size: Size) -> list[Budget]:
         problems = self.select(size.whole_model).estimates.problems

@@ -21,12 +21,16 @@ _HIGHEST_RATE = 0.01
 
 
 class Rate(NamedTuple):
+    """A tensor to train, and the peak of its learning rate."""
+
     tensor: Tensor
     peak: float
     cap: str = ""
     """Tensors with one name here take smaller steps while, to first order, those would together
     remove over `STEP_LIMIT` of the loss. That is Polyak's rule. Adam moves all entries at once,
     which overshoots in a large model that is already near its optimum."""
+    units: Tensor | None = None
+    """What the step of each entry is multiplied by."""
 
 
 class Adam:
@@ -35,7 +39,10 @@ class Adam:
     def __init__(self, rates: Iterable[Rate], step_limit: float = STEP_LIMIT) -> None:
         self._step_limit = step_limit
         self._rates, groups = list(rates), dict[tuple[float, str], list[Tensor]]()
-        self._copies = [widened(rate.tensor.detach()) for rate in self._rates]
+        self._copies = [
+            widened(rate.tensor.detach()) if rate.units is None else torch.zeros_like(rate.tensor)
+            for rate in self._rates
+        ]
         for rate, copy in zip(self._rates, self._copies, strict=True):
             groups.setdefault((rate.peak, rate.cap), []).append(copy)
         self._groups, self._loss = list(groups), 0.0
@@ -46,7 +53,7 @@ class Adam:
     def step(self, done: float, loss: Tensor) -> None:
         """Use up the gradients of `loss`, at the share `done` of the schedule."""
         promises: dict[str, list[Tensor]] = {cap: [] for cap in self._promises}
-        for (tensor, peak, cap), copy in zip(self._rates, self._copies, strict=True):
+        for (tensor, peak, cap, _), copy in zip(self._rates, self._copies, strict=True):
             copy.grad = None if tensor.grad is None else widened(tensor.grad.to_dense())
             tensor.grad = None
             if cap and copy.grad is not None:
@@ -62,7 +69,11 @@ class Adam:
             group["lr"] = peak * share * min(1, allowed)
         self._adam.step()
         for rate, copy in zip(self._rates, self._copies, strict=True):
-            if copy.dtype != rate.tensor.dtype:
+            if rate.units is not None:
+                # Such a copy starts each step at zero, and so holds only that step.
+                rate.tensor.addcmul_(copy, rate.units)
+                copy.zero_()
+            elif copy.dtype != rate.tensor.dtype:
                 rate.tensor.copy_(copy)
         # Inside one autocast block, the narrow copies of the old values would be used again.
         torch.clear_autocast_cache()

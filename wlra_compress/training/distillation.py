@@ -1,4 +1,7 @@
-"""Matches quantized layers to the dense model's outputs on the calibration inputs."""
+"""Matches quantized layers to the dense model's outputs on the calibration inputs.
+
+It trains in rounds that grow longer, and stops once they gain next to nothing.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -21,22 +24,16 @@ from wlra_compress.layers.surgery.swap import Replacements, swapping
 from wlra_compress.progress import track
 from wlra_compress.training import loop
 from wlra_compress.training.adam import STEP_LIMIT, Rate, peak_rate
-from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, quantized_attempts
+from wlra_compress.training.latent import LEAST_STEPS_FOR_CODES, training_quantized
 from wlra_compress.training.scaling import LossScale
 
-MOST_EPOCHS = 30
-MULTIPLY_ADDS = 2e12
-"""By default, the epochs are as many as make this much arithmetic in the dense model, from 1 up."""
-_WITHOUT_CODES = 5e11
-"""The same, where there are too few steps to move codes. Scales alone soon gain no more."""
-_COSTLY = 1e11
-"""A default run of more multiply-adds than this, and of few steps, begins with a trial."""
-_TRIAL_STEPS, _LEAST_GAIN = 3, 0.01
-"""The run ends after those steps, unless they remove this share of the divergence."""
-_TRIAL_LIMIT, _LATER_LIMIT = 0.08, 0.25
-"""In the place of `STEP_LIMIT`, whose noise so few steps do not settle. Fitted on distilgpt2."""
-BIAS_RATE = 0.3
-GAIN_RATE = 0.1
+MOST_EPOCHS, _MOST_MULTIPLY_ADDS = 30, 2e12
+"""By default, the epochs are as many as fit in both limits. The second counts the dense model."""
+_LEAST_GAIN = 0.01
+"""Distillation stops after a round that removes less than this share of the divergence. A round
+that is too short to move codes does not count, since it can gain nothing where they gain much."""
+_BIAS_RATE, _GAIN_RATE = 0.3, 0.1
+"""Peak rates for Adam, times the square root of the number of steps."""
 _UNLIKE = 4
 _REMEMBERED_BYTES = 2**28
 _HOLD_OUT = 8
@@ -46,21 +43,20 @@ _FEW_HOLD_OUT = 4
 
 
 class Distilled(NamedTuple):
+    """What distillation did."""
+
     text: str
     gain: float | None = None
     """The share of the divergence that it removed, if it was tried."""
 
 
-def distil(
-    calibration: Calibration, replacements: Replacements, epochs: int | None, multiply_adds: int
-) -> Distilled:
+def distil(calibration: Calibration, replacements: Replacements, epochs: int | None) -> Distilled:
     """Tune the quantized layers among `replacements`, and say how that went.
 
     Args:
         calibration: The dense model, which is the teacher and is not changed, and its batches.
         replacements: The new layer for each old one.
-        epochs: The passes over the batches, or None to choose them by their cost.
-        multiply_adds: What the dense model computes for one example of the first batch.
+        epochs: The most passes over the batches, or None to choose them by their cost.
     """
     layers = [new for new in replacements.values() if is_quantized(new)]
     if not layers:
@@ -74,54 +70,60 @@ def distil(
         batches = _Batches(calibration, replacements)
         if not batches.validates:
             return Distilled("No distilling: no part of the data can be set aside to judge it")
-        work, is_default = max(1, batches.examples * multiply_adds), epochs is None
-        epochs = epochs or _default_epochs(work, batches.steps)
-        steps, taken, before = epochs * batches.steps, 0, batches.validate()
-        runs = [(steps, STEP_LIMIT)]
-        if is_default and epochs * work > _COSTLY and _TRIAL_STEPS < steps < LEAST_STEPS_FOR_CODES:
-            runs = [(_TRIAL_STEPS, _TRIAL_LIMIT), (steps - _TRIAL_STEPS, _LATER_LIMIT)]
-        sites = (calibration.layers[name] for name in calibration.trace.outputs)
-        free = _free_numbers(layers, steps, [replacements.get(site.module) for site in sites])
+        work = max(1.0, batches.examples * calibration.multiply_adds)
+        if not (epochs := epochs or min(MOST_EPOCHS, int(_MOST_MULTIPLY_ADDS / work))):
+            return Distilled("No distilling: by default, one pass over this much data is too slow")
+
+        before = best = batches.validate()
+        taken = 0
+        for steps in _rounds(epochs * batches.steps):
+            start = loop.Snapshot(t for new in layers for t in (*new.parameters(), *new.buffers()))
+            _train(calibration, replacements, batches, steps)
+            taken, last, after = taken + steps, best, batches.validate()
+            if after < last:
+                best = after
+            else:
+                start.restore()
+            if steps >= LEAST_STEPS_FOR_CODES and not after < (1 - _LEAST_GAIN) * last:
+                break
+
+    done = f"Distilling for {taken} step{'' if taken == 1 else 's'}"
+    if not best < before:
+        return Distilled(f"{done} did not lower the divergence of {before:.3g}, and was undone", 0)
+    text = f"{done} took the divergence from the dense model from {before:.3g} to {best:.3g}"
+    return Distilled(text, 1 - best / before)
+
+
+def _rounds(steps: int) -> list[int]:
+    """Divide `steps` into rounds, each of which is three times as long as all before it.
+
+    The first is too short to move codes, so its gain remains where moving them does harm.
+    """
+    if steps < LEAST_STEPS_FOR_CODES:
+        return [steps]
+    return [*_rounds(steps // 4), steps - steps // 4]
+
+
+def _train(
+    calibration: Calibration, replacements: Replacements, batches: "_Batches", steps: int
+) -> None:
+    """Take one round of `steps`, with a schedule of its own, and pack the result."""
+    layers = [new for new in replacements.values() if is_quantized(new)]
+    sites = (calibration.layers[name] for name in calibration.trace.outputs)
+    free = _free_numbers(layers, steps, [replacements.get(site.module) for site in sites])
+    # Moving an entropy-coded integer spoils more of the error feedback than it gains.
+    grids = [matrix for matrix in quantized_matrices(*layers) if isinstance(matrix, GridMatrix)]
+    with_codes = steps >= LEAST_STEPS_FOR_CODES
+    with ExitStack() as stack:
         for rate in free:
             stack.callback(rate.tensor.requires_grad_, False)
             rate.tensor.requires_grad_(True)
-
-        def train(latents: list[Rate]) -> None:
-            nonlocal taken
-            tensors, taken = [rate.tensor for rate in free + latents], 0
-            every_epoch = chain.from_iterable(batches.epoch(tensors) for _ in range(epochs))
-            losses = track(every_epoch, "Distilling", calibration.run.progress, steps)
-            for count, limit in runs:
-                # The divergence often rises before it falls, so a trial has a schedule of its own.
-                if taken and not batches.validate() < (1 - _LEAST_GAIN) * before:
-                    return
-                run = islice(losses, count)
-                loop.take_steps(free + latents, run, count, limit, calibration.comm, local=tensors)
-                taken += count
-
-        tensors = (t for layer in layers for t in (*layer.parameters(), *layer.buffers()))
-        # Moving an entropy-coded integer spoils more of the error feedback than it gains.
-        grids = [m for m in quantized_matrices(*layers) if isinstance(m, GridMatrix)]
-        attempts = quantized_attempts(nn.ModuleList(layers), grids, steps, train)
-        _, after = loop.keep_first_improvement(
-            attempts, batches.validate, loop.Snapshot(tensors), before
-        )
-    length = "1 epoch" if epochs == 1 else f"{epochs} epochs"
-    done = f"Distilling for {length}" if taken == steps else f"Distilling for {taken} steps"
-    if not after < before:
-        return Distilled(
-            f"{done} did not lower the divergence of {before:.3g}, and was undone", 0.0
-        )
-    text = f"{done} took the divergence from the dense model from {before:.3g} to {after:.3g}"
-    return Distilled(text, 1 - after / before)
-
-
-def _default_epochs(work: float, steps: int) -> int:
-    """`work` and `steps` are those of one epoch."""
-    epochs = min(MOST_EPOCHS, int(MULTIPLY_ADDS / work))
-    if epochs * steps < LEAST_STEPS_FOR_CODES:
-        epochs = min(epochs, int(_WITHOUT_CODES / work))
-    return max(1, epochs)
+        training = training_quantized(nn.ModuleList(layers), grids, steps, with_codes)
+        rates = free + stack.enter_context(training)
+        tensors = [rate.tensor for rate in rates]
+        losses = islice(batches.backward_passes(tensors), steps)
+        tracked = track(losses, "Distilling", calibration.run.progress, steps)
+        loop.take_steps(rates, tracked, steps, STEP_LIMIT, calibration.comm, local=tensors)
 
 
 class _Batches:
@@ -145,13 +147,19 @@ class _Batches:
         examples, steps, held = zip(*calibration.comm.gather([local, *counts]), strict=True)
         self.examples, self.steps, self.validates = sum(examples), max(steps), any(held)
 
-    def epoch(self, tensors: list[Tensor]) -> Iterator[Tensor]:
-        """Backpropagate and yield each batch's loss, then zeros while other processes have more."""
-        batches = enumerate(self._split.part(self._calibration, held_out=False))
+    def backward_passes(self, tensors: list[Tensor]) -> Iterator[Tensor]:
+        """Yield the losses of one epoch after another, and give `tensors` their gradients.
+
+        A process that has run out of an epoch's batches yields zeros, while others have more.
+        """
         idle = repeat(torch.zeros((), device=device_of(self._calibration.model)))
-        return islice(chain((self._loss(*pair, tensors) for pair in batches), idle), self.steps)
+        while True:
+            batches = enumerate(self._split.part(self._calibration, held_out=False))
+            losses = (self._loss(index, batch, tensors) for index, batch in batches)
+            yield from islice(chain(losses, idle), self.steps)
 
     def validate(self) -> float:
+        """Return the divergence on the batches that take no step."""
         batches = enumerate(self._split.part(self._calibration, held_out=True))
         losses = [(self._loss(index, batch, []), batch.size) for index, batch in batches]
         return loop.mean_loss(losses, self._calibration.comm)
@@ -187,7 +195,7 @@ def _free_numbers(
     The outputs of the `last` layers may be in unlike units, and the smallest then sets the rate.
     """
     rates = [
-        Rate(matrix.gain, peak_rate(GAIN_RATE * matrix.coarseness, steps), "gains")
+        Rate(matrix.gain, peak_rate(_GAIN_RATE * matrix.coarseness, steps), "gains")
         for matrix in quantized_matrices(*layers)
     ]
     for layer in layers:
@@ -199,5 +207,5 @@ def _free_numbers(
                 lengths.mean().minimum(_UNLIKE * lengths.min()) if layer in last else lengths.mean()
             )
             unit = float(length) * max(matrix.coarseness for matrix in layer.matrices)
-            rates.append(Rate(layer.bias, peak_rate(BIAS_RATE * unit, steps), "biases"))
+            rates.append(Rate(layer.bias, peak_rate(_BIAS_RATE * unit, steps), "biases"))
     return rates

@@ -1,20 +1,31 @@
-"""Trains packed matrices through continuous copies of their scales and codes."""
+"""Trains quantized matrices for one run, and packs them again in no more bytes than before.
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+The rounding and its gradient are those of `make_trainable`, from `layers/latent.py`. This file
+gives the latent weights their learning rates, and lets the scales of a grid learn beside them.
+"""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from wlra_compress.kernels.plain import PackedMatrix
-from wlra_compress.layers.latent import LatentGrid, straight_through
-from wlra_compress.layers.matrices import EntropyMatrix, GridMatrix, Latent, QuantizedMatrix
-from wlra_compress.quantization.entropy import integers_of
+from wlra_compress.layers.coding import vectors
+from wlra_compress.layers.compressed import compressed_layers
+from wlra_compress.layers.latent import LatentEntropy, LatentGrid, Repacked
+from wlra_compress.layers.matrices import (
+    EntropyMatrix,
+    GridMatrix,
+    KernelMatrix,
+    QuantizedMatrix,
+    quantized_matrices,
+    without_gain,
+)
+from wlra_compress.layers.surgery.trainable import in_old_bytes
 from wlra_compress.quantization.grid import SCALE_DTYPE
-from wlra_compress.quantization.packing import pack, unpack
+from wlra_compress.scalars import all_finite
 from wlra_compress.training.adam import RELATIVE_RATE, Rate, peak_rate
-from wlra_compress.training.coded import LatentIntegers, store_integers, vector_rounder
 
 SCALE_RATE = 0.3
 CODE_RATE = 0.25
@@ -23,135 +34,143 @@ LEAST_STEPS_FOR_CODES = 200
 """In fewer steps hardly a code would move by a whole level, so their memory is spared."""
 
 
-class LatentMatrix:
-    """A packed matrix whose forward pass rounds, and whose backward pass goes straight through."""
+class _SteadyGrid(LatentGrid):
+    """Keeps each scale but those of zeros. If scales followed the noisy steps, codes would flip."""
 
-    def __init__(self, packed: GridMatrix, with_codes: bool, with_zeros: bool) -> None:
-        self._packed, self._grid = packed, packed.codec
-        self._scale = packed.scale.float()
-        self.growth = torch.zeros_like(self._scale, requires_grad=True)
-        """The log of each scale's change, in units that are as fine as the grid."""
-        self._stored = unpack(packed.codes, self._grid.bits, packed.shape[1]).to(torch.uint8)
-        self.codes = self._stored.float().requires_grad_() if with_codes else None
-        self._fresh: LatentGrid | None = None
-        """Latent weights for the blocks of zeros, whose scales no factor can grow."""
-        if with_zeros:
-            zeros = self._scale.new_zeros(packed.shape)
-            self._fresh = LatentGrid(zeros, LatentGrid.anchor_of(zeros, packed.packed()))
+    def scale(self, packed: PackedMatrix) -> Tensor:
+        return packed.scale.where(packed.scale != 0, super().scale(packed))
+
+
+class _TrainedMatrix:
+    """Stands in for a matrix, as its rounded latent weights times a factor for each block.
+
+    Args:
+        matrix: The matrix to train. Only a grid has the factors, which end up in its scales.
+        with_codes: Whether the latent weights move, and so the codes.
+        with_zeros: Whether the latent weights of blocks of zeros move.
+    """
+
+    def __init__(self, matrix: KernelMatrix, with_codes: bool, with_zeros: bool) -> None:
+        # In a 16-bit dtype, the latent weights would not tell fine levels apart.
+        packed = matrix.packed()._replace(gain=matrix.gain.detach().float())
+        start, is_grid = without_gain(packed), isinstance(matrix, GridMatrix)
+        kind = _SteadyGrid if is_grid else LatentEntropy
+        self.latent = kind(start, kind.anchor_of(start, packed))
+        self.latent.requires_grad_(moves := with_codes or with_zeros)
+        self._pace = _pace(start, packed, with_codes, with_zeros) if moves else None
+        self._growth = start.new_zeros(packed.scale.shape, requires_grad=True) if is_grid else None
+        self._coarseness = matrix.coarseness
 
     def matrix(self, packed: PackedMatrix) -> Tensor:
-        if self._fresh is None:
-            return self._scaled_levels()
-        return self._fresh.matrix(packed).where(self._in_zero_blocks(), self._scaled_levels())
-
-    def _in_zero_blocks(self) -> Tensor:
-        return self._grid.spread(self._scale == 0, self._packed.shape)
-
-    def _scaled_levels(self) -> Tensor:
-        if self.codes is None:
-            codes = self._stored.float()
-        else:
-            codes = straight_through(self.codes, self._rounded_codes())
-        scale = self._new_scale()
-        scale = straight_through(scale, scale.to(SCALE_DTYPE))
-        levels, (height, width) = codes.sub_(self._grid.middle), self._grid.block_size
-        if height == 1 and levels.shape[1] % width == 0:
-            return (levels.unflatten(1, (-1, width)) * scale[..., None]).flatten(1)
-        return levels * self._grid.spread(scale, self._packed.shape)
+        weights = self.latent.values if self._pace is None else self.latent.matrix(packed)
+        if self._growth is None:
+            return weights
+        return weights * packed.grid.spread(self._factors(), weights.shape)
 
     def tensors(self) -> list[Tensor]:
-        codes = [] if self.codes is None else [self.codes]
-        return [self.growth, *codes, *(self._fresh.tensors() if self._fresh else [])]
+        return [rate.tensor for rate in self.rates(1)]
 
     def rates(self, steps: int) -> list[Rate]:
-        rates = [Rate(self.growth, peak_rate(SCALE_RATE, steps), "scales")]
-        if self.codes is not None:
-            rates.append(Rate(self.codes, peak_rate(CODE_RATE, steps)))
-        if self._fresh is not None:
-            # Blocks of zeros take the size of the other blocks, or that of a new layer's weights.
-            others = self._scaled_levels().detach()[~self._in_zero_blocks()]
-            size = others.square().mean().sqrt() if len(others) else self._packed.shape[1] ** -0.5
-            rates.append(Rate(self._fresh.values, peak_rate(RELATIVE_RATE * float(size), steps)))
+        rates = []
+        if self._growth is not None:
+            rates.append(Rate(self._growth, peak_rate(SCALE_RATE, steps), "scales"))
+        if self._pace is not None:
+            rates.append(Rate(self.latent.values, peak_rate(1, steps), units=self._pace))
         return rates
 
-    @torch.no_grad()
-    def store(self) -> None:
-        scale, bits = self._new_scale(), self._grid.bits
-        codes = self._stored if self.codes is None else self._rounded_codes().to(torch.uint8)
-        if self._fresh is not None:
-            fresh = self._fresh.repacked(self._packed.packed()).tensors
-            scale = scale + fresh["scale"]
-            codes = unpack(fresh["codes"], bits, codes.shape[1]).where(
-                self._in_zero_blocks(), codes
-            )
-        self._packed.scale.copy_(scale)
-        self._packed.codes.copy_(pack(codes, bits))
+    def repacked_grid(self, packed: PackedMatrix) -> Repacked:
+        tensors = self.latent.repacked(packed).tensors
+        return Repacked(tensors | {"scale": (tensors["scale"] * self._factors()).to(SCALE_DTYPE)})
 
-    def _new_scale(self) -> Tensor:
-        return self._scale * (self.growth * 2.0 ** (2 - self._grid.bits)).exp()
-
-    def _rounded_codes(self) -> Tensor:
-        assert self.codes is not None
-        # Kept within half a level of the grid, a code at its end can still come back.
-        top = 2**self._grid.bits - 1
-        return self.codes.detach().clamp_(-0.49, top + 0.49).round()
+    def _factors(self) -> Tensor:
+        assert self._growth is not None
+        return (self._growth * self._coarseness).exp()
 
 
-def quantized_attempts(
-    model: nn.Module,
-    matrices: Sequence[QuantizedMatrix],
-    steps: int,
-    train: Callable[[list[Rate]], None],
-    zeros_learn: Collection[QuantizedMatrix] = (),
-) -> Iterator[None]:
-    """Let `train` take `steps` on the scales and codes of `matrices`, and then without the codes.
+def _pace(start: Tensor, packed: PackedMatrix, with_codes: bool, with_zeros: bool) -> Tensor:
+    """Return the unit of the learning rate for each of the weights `start`.
 
-    It yields after each attempt, once the result is packed, so that the caller can validate it.
-
-    Moving codes gains most where the grid is coarse. Elsewhere it can spoil errors that were
-    made to cancel. The file of `model`, which holds the matrices, keeps its size. Blocks of zeros
-    stay zero, except in the matrices of `zeros_learn`.
+    That is a share of a quantization step. A block of zeros has far to go, and takes the size of
+    the other blocks' weights, or that of a new layer's.
     """
-    round_vectors = vector_rounder(model)
-    moves_codes = bool(matrices) and steps >= LEAST_STEPS_FOR_CODES
-    blank = set(filter(_has_zeros_to_learn, zeros_learn))
-    attempts = [(moves_codes, blank)] if moves_codes or blank else []
-    for with_codes, growing in [*attempts, (False, set())]:
-        grids = (matrix for matrix in matrices if isinstance(matrix, GridMatrix))
-        latents = {m: LatentMatrix(m, with_codes, m in growing) for m in grids}
-        rates = [rate for latent in latents.values() for rate in latent.rates(steps)]
-        coded = {
-            m: LatentIntegers(
-                m, CODE_RATE if with_codes else 0, RELATIVE_RATE if m in growing else 0
-            )
-            for m in matrices
-            if isinstance(m, EntropyMatrix) and (with_codes or m in growing)
-        }
-        rates += [Rate(x.moves, peak_rate(1, steps)) for x in coded.values()]
-        with _standing_in(latents), _standing_in(coded):
-            train(rates)
-        for latent in latents.values():
-            latent.store()
-        store_integers(coded)
-        round_vectors()
-        yield
-
-
-def _has_zeros_to_learn(matrix: QuantizedMatrix) -> bool:
-    """Tell whether more of its rows have a block of zeros than a padding row accounts for."""
-    if isinstance(matrix, GridMatrix):
-        rows = (matrix.scale == 0).any(1)
-    elif isinstance(matrix, EntropyMatrix):
-        rows = ~integers_of(matrix.stored()).any(1)
-    else:
-        return False
-    return int(rows.sum()) > (1 if matrix.has_padding else 0)
+    steps = packed.grid.spread(packed.scale.float(), start.shape)
+    if packed.column_scale is not None:
+        steps = (steps * packed.column_scale).median()
+    filled = packed.grid.spread(packed.grid.blocks(start).any(2), start.shape)
+    size = (start.norm() / filled.sum().sqrt()).where(filled.any(), start.shape[1] ** -0.5)
+    return torch.where(filled, with_codes * CODE_RATE * steps, with_zeros * RELATIVE_RATE * size)
 
 
 @contextmanager
-def _standing_in(latents: Mapping[Any, Latent]) -> Iterator[None]:
+def training_quantized(
+    model: nn.Module,
+    matrices: Sequence[QuantizedMatrix],
+    steps: int,
+    with_codes: bool,
+    with_zeros: Collection[QuantizedMatrix] = (),
+) -> Iterator[list[Rate]]:
+    """Yield the tensors that train quantized matrices, with their rates. Then pack the result.
+
+    Args:
+        model: The module that holds the matrices. Its file keeps its size.
+        matrices: The matrices to train. Those on a grid always train their scales.
+        steps: The number of steps that the block will take.
+        with_codes: Whether codes move too. That gains most where the grid is coarse. Elsewhere it
+            can spoil errors that were made to cancel.
+        with_zeros: The matrices whose blocks of zeros learn. Those of others stay zero.
+    """
+    round_vectors, trained = _vector_rounder(model), dict[KernelMatrix, _TrainedMatrix]()
     with ExitStack() as stack:
-        for matrix, latent in latents.items():
-            stack.callback(matrix.set_latent, None)
-            matrix.set_latent(latent)
-        yield
+        for matrix in (m for m in matrices if isinstance(m, KernelMatrix)):
+            if isinstance(matrix, GridMatrix) or with_codes or matrix in with_zeros:
+                trained[matrix] = _TrainedMatrix(matrix, with_codes, matrix in with_zeros)
+                stack.callback(matrix.set_latent, None)
+                matrix.set_latent(trained[matrix])
+        yield [rate for each in trained.values() for rate in each.rates(steps)]
+    _pack(trained)
+    round_vectors()
+
+
+@torch.no_grad()
+def _pack(trained: dict[KernelMatrix, _TrainedMatrix]) -> None:
+    """Round the latent weights into their matrices, but none that are NaN or outgrow the file."""
+    if not all_finite(tensor for each in trained.values() for tensor in each.tensors()):
+        return
+    coded, found = dict[KernelMatrix, LatentEntropy](), dict[KernelMatrix, Repacked]()
+    for matrix, each in trained.items():
+        if isinstance(each.latent, LatentEntropy):
+            coded[matrix] = each.latent
+        else:
+            found[matrix] = each.repacked_grid(matrix.packed())
+    for matrix, (tensors, growth) in (found | (in_old_bytes(coded) or {})).items():
+        # The tensors stay the same objects, so that a snapshot can restore them.
+        for name, tensor in tensors.items():
+            matrix.get_buffer(name).data = tensor
+        matrix.gain.mul_(growth)
+
+
+def has_zeros_to_learn(matrix: QuantizedMatrix) -> bool:
+    """Tell whether more rows of `matrix` have a block of zeros than a padding row accounts for."""
+    if not isinstance(matrix, KernelMatrix):
+        return False
+    blocks = (packed := matrix.packed()).grid.blocks(without_gain(packed))
+    return int((~blocks.any(2)).any(1).sum()) > (1 if matrix.has_padding else 0)
+
+
+def _vector_rounder(model: nn.Module) -> Callable[[], None]:
+    """Return a function that rounds the vectors of `model` to the bits that they have now."""
+    halves = {t: vectors.exact_half(t) for t in (*model.parameters(), *model.buffers())}
+    biases = (layer.bias for layer in compressed_layers(model).values() if layer.bias is not None)
+    packs = any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model))
+    widths: dict[Tensor, tuple[int, ...] | None]
+    widths = {bias: vectors.exact_width(bias) for bias in biases if packs}
+
+    @torch.no_grad()
+    def round_again() -> None:
+        for tensor, half in halves.items():
+            if width := widths.get(tensor):
+                tensor.copy_(vectors.at_width(tensor.float(), width[0]))
+            elif half:
+                tensor.copy_(tensor.to(vectors.close_half(tensor) or torch.bfloat16))
+
+    return round_again

@@ -44,7 +44,11 @@ from wlra_compress.options import flattened
 from wlra_compress.progress import length_of, track
 from wlra_compress.scalars import all_finite, read_together
 from wlra_compress.training import adam, loop
-from wlra_compress.training.latent import quantized_attempts
+from wlra_compress.training.latent import (
+    LEAST_STEPS_FOR_CODES,
+    has_zeros_to_learn,
+    training_quantized,
+)
 from wlra_compress.training.scaling import LossScale
 
 _VALIDATION_EXAMPLES = 4096
@@ -163,19 +167,24 @@ class _Tuning:
         """Train once for each item, with a lower rate or fewer moving parts each time."""
         steps = self._epochs * self._steps
         if self._matrices:
-            rates, factor = adam.rates_beside_quantized(self._inner, self._matrices, lr)
-            yield from quantized_attempts(
-                self._inner,
-                self._matrices,
-                steps,
-                lambda latents: self._train(rates, adam.scaled(latents, factor)),
-                zeros_learn=set(self._matrices) - _zeros_of_teacher(self._inner, self._teacher),
-            )
+            yield from self._quantized_attempts(steps, lr)
             return
         rates = adam.rates_for(self._inner, steps, lr)
         limit = _STEP_LIMIT_WITH_LABELS if self._teacher is None else adam.STEP_LIMIT
         for factor in (1, _SECOND_TRY) if lr is None else (1,):
             self._train(adam.scaled(rates, factor), [], factor * limit)
+            yield
+
+    def _quantized_attempts(self, steps: int, lr: float | None) -> Iterator[None]:
+        """Train codes and blocks of zeros too, where that can work, and then only the scales."""
+        model, matrices = self._inner, self._matrices
+        rates, factor = adam.rates_beside_quantized(model, matrices, lr)
+        zeros = set(filter(has_zeros_to_learn, matrices)) - _zeros_of_teacher(model, self._teacher)
+        moves_codes = steps >= LEAST_STEPS_FOR_CODES
+        attempts = [(moves_codes, zeros)] if moves_codes or zeros else []
+        for with_codes, with_zeros in [*attempts, (False, set())]:
+            with training_quantized(model, matrices, steps, with_codes, with_zeros) as latents:
+                self._train(rates, adam.scaled(latents, factor))
             yield
 
     def _train(

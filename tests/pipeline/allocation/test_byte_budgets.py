@@ -27,7 +27,6 @@ from wlra_compress.calibration import Calibration
 from wlra_compress.calibration.running.batches import Batch
 from wlra_compress.calibration.running.change import divergence
 from wlra_compress.calibration.running.splitting import Split
-from wlra_compress.training.adam import Adam
 
 QUICK = {"distill_epochs": 0}
 
@@ -270,23 +269,6 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
         held = part.inputs
         judged = divergence(result.model(held), model(held), Batch((held,), {}), True)
         assert judged.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
-
-
-def test_distilling_that_does_harm_is_undone(monkeypatch):
-    monkeypatch.setattr("wlra_compress.training.loop.Adam", lambda rates, _: Adam(rates, -1.0))
-    model, inputs = mlp(), examples()[0]
-    result = wlra.compress(model, inputs, shrink=8)
-    assert "was undone" in str(result.report)
-    assert torch.equal(
-        result.model(inputs), wlra.compress(model, inputs, shrink=8, **QUICK).model(inputs)
-    )
-
-
-@pytest.mark.parametrize(("least_gain", "done"), [(1.0, "for 3 steps"), (-1.0, "for 30 epochs")])
-def test_a_costly_distillation_goes_on_only_if_its_trial_gains(least_gain, done, monkeypatch):
-    monkeypatch.setattr("wlra_compress.training.distillation._COSTLY", 0)
-    monkeypatch.setattr("wlra_compress.training.distillation._LEAST_GAIN", least_gain)
-    assert done in wlra.compress(mlp(), examples()[0], shrink=8, held_out=False).report.distilled
 
 
 def test_a_packed_model_shrinks_again_in_place_with_its_optimizer():

@@ -160,7 +160,7 @@ class BlockSolver:
         calibration = self.sweeps.over_block(number, stream=self._stream)
         calibration.weigh_outputs()
         replacements = {self._users[name].module: new.layer for name, new in solved.items()}
-        return distil(calibration, replacements, epochs or 1, 0).gain
+        return distil(calibration, replacements, epochs or 1).gain
 
     def _edit(self, stage: PartOutline, solved: Solution) -> Edit:
         """Round the new layers as saving will, so that later ones make up for that too."""
