@@ -3,6 +3,8 @@
 Those files import what needs torch inside their functions, so that help does not wait for it.
 """
 
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -43,6 +45,8 @@ add_command(check_device.check_device)
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit. A failure is a short message, unless --debug is given."""
     arguments = list(sys.argv[1:] if arguments is None else arguments)
+    # Python's last garbage collection would spend most of a second on torch's own objects.
+    atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="wlra")
     except Exception as failure:

@@ -122,7 +122,7 @@ class Grid(Codec):
         wanted = max(_SAMPLED_ROWS[0], min(_SAMPLED_ROWS[1], _CHUNK // matrix.shape[1]))
         pivots, sample = rows.pivots, slice(None, None, max(1, len(matrix) // wanted))
         energies = torch.linalg.vector_norm(matrix, dim=1).square() * pivots
-        share = float(energies[sample].sum() / energies.sum()) if energies[sample].any() else 1.0
+        share = (energies[sample].sum() / energies.sum()).where(energies[sample].any(), 1)
         sampled = fit_scales(matrix[sample], self, pivots[sample], columns.pivots)[1].sum()
         gain = rows.feedback_gain * columns.feedback_gain
         return float(sampled / share * self.clipping_penalty(gain))
