@@ -26,6 +26,8 @@ CodecPair: TypeAlias = tuple[Codec, Codec]
 _SPLITS = (0.0, 0.25, 0.5, 0.75, 1.0)
 _INNER_DAMPING = 1e-3
 _RIDGES, _RETRY_ABOVE = (0.0, 0.1, 1.0), 2.0
+_NEARLY_SQUARE = 0.95
+"""Above this share of the full rank, a refit without a ridge is not worth a try."""
 _SHARED_COMPONENTS, _MOST_ENERGY_GAIN = 2, 2.0
 """The components that `lengthen_rows` leaves, and its cap. Fitted on DistilBERT and distilgpt2."""
 _REFIT_SHARE = 0.98
@@ -121,7 +123,8 @@ class Factorization(WeightedSVD):
         tries = []
         # A quantized factor that is nearly square can be nearly singular. The other, refitted to
         # it, then has entries so large that their own errors ruin the product.
-        for ridge in _RIDGES:
+        nearly_square = len(self._sigma) > _NEARLY_SQUARE * min(self._target.shape)
+        for ridge in _RIDGES[1:] if nearly_square else _RIDGES:
             pair = self._completed(first, left_codec, right_codec, ridge)
             fit = rows.weigh(pair[0].values.T).T @ columns.weigh(pair[1].values)
             tries.append((float(fit.sub_(self._target).norm()) ** 2, pair))
