@@ -14,6 +14,7 @@ from wlra_compress.kernels.plain import PackedMatrix
 from wlra_compress.layers.codes import HoldsCodes, plain
 from wlra_compress.lowrank.precision import working_dtype
 from wlra_compress.quantization import entropy
+from wlra_compress.quantization.bisection import bisect
 from wlra_compress.quantization.grid import SCALE_DTYPE
 from wlra_compress.quantization.packing import pack
 from wlra_compress.quantization.symbols import LARGEST
@@ -24,6 +25,8 @@ _OCTAVES, _HALVINGS = 4, 9
 
 
 class Repacked(NamedTuple):
+    """Latent weights, encoded again."""
+
     tensors: dict[str, Tensor]
     """The codec's tensors that have changed."""
     growth: Tensor | float = 1.0
@@ -43,9 +46,11 @@ class LatentWeights(HoldsCodes):
 
     @classmethod
     def anchor_of(cls, values: Tensor, packed: PackedMatrix) -> Tensor:
+        """Return the `anchor` with which `values` round to the matrix `packed`."""
         raise NotImplementedError
 
     def rounded(self, packed: PackedMatrix) -> Tensor:
+        """Return the weights on their nearest levels, with no gradient."""
         raise NotImplementedError
 
     def repacked(self, packed: PackedMatrix, coarser: float = 1.0) -> Repacked:
@@ -64,7 +69,7 @@ class LatentWeights(HoldsCodes):
 
 
 class LatentGrid(LatentWeights):
-    """Each block's scale keeps its ratio to the norm of the block.
+    """Latent weights on a uniform grid. Each block's scale keeps its ratio to the block's norm.
 
     A block of zeros has no such ratio, and takes the best one for normally distributed weights.
     """
@@ -96,7 +101,7 @@ class LatentGrid(LatentWeights):
 
 
 class LatentEntropy(LatentWeights):
-    """One step for the matrix grows until the integers are no larger than they were.
+    """Entropy-coded latent weights. Their step grows until the integers are no larger than before.
 
     Their sum of magnitudes stands for the stream's size. It is the first number of the `anchor`.
     The second is the width of the layer's bias in the file, or 0.
@@ -123,11 +128,7 @@ class LatentEntropy(LatentWeights):
         def fits(octaves: Tensor) -> Tensor:
             return (sample / octaves.exp2()).round().sum() <= plain(self.anchor)[0]
 
-        # Bisect with one bound. The compiler of torch 2.6 takes minutes over a search with two.
-        high = zero + _OCTAVES
-        for halving in range(1, _HALVINGS + 1):
-            width = _OCTAVES / 2**halving
-            high = high - torch.where(fits(high - width), width, zero)
+        high = bisect(fits, zero + _OCTAVES, _OCTAVES, _HALVINGS)
         step = zero.where(fits(zero), high).exp2() * coarser
         return (targets / step).round().clamp(-LARGEST, LARGEST), step
 

@@ -1,41 +1,26 @@
-"""Bisection, for the least step, price or size that meets a limit."""
+"""Bisection, for the least step or price that meets a limit."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import TypeVar
 
-T = TypeVar("T")
+from torch import Tensor
+
+Number = TypeVar("Number", float, Tensor)
 
 
-def bisect(
-    attempt: Callable[[float], T | None],
-    low: float,
-    high: float,
-    halvings: Iterable[int],
-    geometric: bool = False,
-) -> tuple[float, float, T | None]:
-    """Narrow the range from `low` to `high` in which `attempt` begins to succeed.
+def bisect(fits: Callable[[Number], Number], high: Number, width: float, halvings: int) -> Number:
+    """Return the least value that `fits`, from above and to within `width` / 2**`halvings`.
+
+    Nothing branches on a value, so tensors can stay on their device and in a compiled graph. Only
+    one bound moves, since the compiler of torch 2.6 takes minutes over a search with two.
 
     Args:
-        attempt: Returns a true result for large values, and None or False for small ones.
-        low: The lower end, which is not tried.
-        high: The upper end, which is not tried.
-        halvings: One item for each attempt: a range, or a progress bar over one.
-        geometric: Whether to halve the ratio of the ends, and not their difference.
-
-    Returns:
-        The new ends, and the result at the upper one, or None if no attempt succeeded.
+        fits: Is true for large values, and false for small ones.
+        high: The upper end, which is not tried. It is the result if nothing else fits.
+        width: How far below that the lower end lies, which is not tried either.
+        halvings: The number of values to try.
     """
-    found = None
-    for _ in halvings:
-        middle = math.sqrt(low * high) if geometric else (low + high) / 2
-        if result := attempt(middle):
-            high, found = middle, result
-        else:
-            low = middle
-    return low, high, found
-
-
-def geometric_halvings(low: float, high: float, ratio: float) -> range:
-    """Return the halvings that bring `high` to within `ratio` times `low`."""
-    return range(math.ceil(math.log2(max(1.0, math.log(high / low) / math.log(ratio)))))
+    for _ in range(halvings):
+        width /= 2
+        high = high - width * fits(high - width)
+    return high

@@ -34,7 +34,12 @@ class Rate(NamedTuple):
 
 
 class Adam:
-    """Steps on at least float32 copies: in half precision, small steps would round away."""
+    """Adam on copies in at least float32, since small steps would round away in half precision.
+
+    Args:
+        rates: The tensors to train, with their peak learning rates.
+        step_limit: The share of the loss that a step may remove. See `Rate.cap`.
+    """
 
     def __init__(self, rates: Iterable[Rate], step_limit: float = STEP_LIMIT) -> None:
         self._step_limit = step_limit
@@ -46,26 +51,28 @@ class Adam:
         for rate, copy in zip(self._rates, self._copies, strict=True):
             groups.setdefault((rate.peak, rate.cap), []).append(copy)
         self._groups, self._loss = list(groups), 0.0
-        self._promises = {cap: 0.0 for _, cap in groups if cap}
+        self._removals = {cap: 0.0 for _, cap in groups if cap}
         self._adam = torch.optim.Adam([{"params": g} for g in groups.values()], betas=(0.9, 0.99))
 
     @torch.no_grad()
     def step(self, done: float, loss: Tensor) -> None:
-        """Use up the gradients of `loss`, at the share `done` of the schedule."""
-        promises: dict[str, list[Tensor]] = {cap: [] for cap in self._promises}
+        """Step on the gradients of `loss` and clear them, at the share `done` of the schedule."""
+        # What a step at the peak rates would remove of the loss, to first order, for each cap.
+        removals = {cap: loss.new_zeros(()) for cap in self._removals}
         for (tensor, peak, cap, _), copy in zip(self._rates, self._copies, strict=True):
             copy.grad = None if tensor.grad is None else widened(tensor.grad.to_dense())
             tensor.grad = None
             if cap and copy.grad is not None:
-                promises[cap].append(peak * copy.grad.abs().sum().to(loss.device))
-        if promises:
-            self._loss = _MEMORY * self._loss + abs(float(loss))
-            for cap, terms in promises.items():
-                self._promises[cap] = _MEMORY * self._promises[cap] + float(sum(terms))
+                removals[cap] = removals[cap] + peak * copy.grad.abs().sum().to(loss.device)
+        if removals:
+            latest, *totals = read_together([loss.abs(), *removals.values()])
+            self._loss = _MEMORY * self._loss + latest
+            for cap, total in zip(removals, totals, strict=True):
+                self._removals[cap] = _MEMORY * self._removals[cap] + total
         share = max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
         for group, (peak, cap) in zip(self._adam.param_groups, self._groups, strict=True):
-            promised = self._promises.get(cap)
-            allowed = self._step_limit * self._loss / promised if promised else 1
+            removal = self._removals.get(cap)
+            allowed = self._step_limit * self._loss / removal if removal else 1
             group["lr"] = peak * share * min(1, allowed)
         self._adam.step()
         for rate, copy in zip(self._rates, self._copies, strict=True):

@@ -35,7 +35,9 @@ that is too short to move codes does not count, since it can gain nothing where 
 _BIAS_RATE, _GAIN_RATE = 0.3, 0.1
 """Peak rates for Adam, times the square root of the number of steps."""
 _UNLIKE = 4
+"""An output layer's bias moves as if its rows were at most this many times its shortest."""
 _REMEMBERED_BYTES = 2**28
+"""The memory for the dense model's outputs. Those that do not fit are computed again."""
 _HOLD_OUT = 8
 """One batch in this many takes no step, and validates the result."""
 _FEW_HOLD_OUT = 4
@@ -110,7 +112,7 @@ def _train(
     """Take one round of `steps`, with a schedule of its own, and pack the result."""
     layers = [new for new in replacements.values() if is_quantized(new)]
     sites = (calibration.layers[name] for name in calibration.trace.outputs)
-    free = _free_numbers(layers, steps, [replacements.get(site.module) for site in sites])
+    free = _gains_and_biases(layers, steps, [replacements.get(site.module) for site in sites])
     # Moving an entropy-coded integer spoils more of the error feedback than it gains.
     grids = [matrix for matrix in quantized_matrices(*layers) if isinstance(matrix, GridMatrix)]
     with_codes = steps >= LEAST_STEPS_FOR_CODES
@@ -187,12 +189,16 @@ class _Batches:
 
 
 @torch.no_grad()
-def _free_numbers(
+def _gains_and_biases(
     layers: list[ProductLayer], steps: int, last: list[nn.Module | None]
 ) -> list[Rate]:
     """Give each gain and bias a rate that goes with what quantization did to its layer.
 
-    The outputs of the `last` layers may be in unlike units, and the smallest then sets the rate.
+    Args:
+        layers: The quantized layers.
+        steps: The length of the round.
+        last: The model's output layers. Their outputs may be in unlike units, and the smallest
+            then sets the rate.
     """
     rates = [
         Rate(matrix.gain, peak_rate(_GAIN_RATE * matrix.coarseness, steps), "gains")

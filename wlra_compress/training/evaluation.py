@@ -28,6 +28,8 @@ METRIC_SIGNS = {"accuracy": 1, "loss": -1, "perplexity": -1}
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What `evaluate` has measured."""
+
     loss: float
     """The mean over examples, or over tokens where each has a label."""
     accuracy: float | None

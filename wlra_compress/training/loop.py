@@ -1,6 +1,6 @@
 """The training loop that distillation and `finetune` share, and the undoing of a failed run."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -44,6 +44,7 @@ class Snapshot:
         self._values = {tensor: tensor.detach().to("cpu", copy=True) for tensor in tensors}
 
     def restore(self) -> None:
+        """Write the copies back into their tensors."""
         for tensor, value in self._values.items():
             if tensor.shape == value.shape:
                 tensor.detach().copy_(value)
@@ -51,25 +52,6 @@ class Snapshot:
                 # A list of outliers has grown or shrunk.
                 tensor.data = value.to(tensor.device, copy=True)
         torch.clear_autocast_cache()
-
-
-def keep_first_improvement(
-    attempts: Iterable[object],
-    validate: Callable[[], float],
-    start: Snapshot,
-    before: float | None = None,
-) -> tuple[float, float]:
-    """Draw `attempts`, each of which trains, and go back to `start` until one lowers `validate`.
-
-    Return the validation loss `before`, which is measured unless it is given, and that
-    after the last attempt.
-    """
-    before = after = validate() if before is None else before
-    for _ in attempts:
-        if (after := validate()) < before:
-            break
-        start.restore()
-    return before, after
 
 
 def _average_gradients(tensors: Sequence[Tensor], loss: Tensor, comm: Communicator) -> Tensor:

@@ -31,6 +31,8 @@ from wlra_compress.options import GatherOptions, flattened, option
 
 @dataclass(frozen=True)
 class LoopOptions:
+    """The options of `record` that describe the caller's training loop."""
+
     every: int = option(1, "Record one forward pass in this many.")
     decay: float = option(1.0, "The share of the sums that survives each recorded step.")
     scaler: torch.amp.GradScaler | None = option(None, "The loop's scaler, to divide out.")
@@ -72,6 +74,8 @@ def record(model: nn.Module, *, gather: GatherOptions, loop: LoopOptions) -> Ite
 
 @dataclass
 class _Recorder:
+    """The hooks of one `record` block, and the sums that they fill."""
+
     model: nn.Module
     needs: Needs
     options: GatherOptions
@@ -98,8 +102,8 @@ class _Recorder:
         self._inner = InnerCalls(self.model, self._dim, self._first_call)
         self.hooks.callback(self._inner.stop)
 
-    def _first_call(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        """From now on, a call of `module` begins a step."""
+    def _first_call(self, module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        """Take the first `module` that the loop calls as the one whose calls begin steps."""
         if module is self.model:
             self._inner.stop()
             batch = Batch(args, kwargs, kwargs.get("labels"), self._dim)
@@ -122,7 +126,7 @@ class _Recorder:
         self._shadows.follow(hooks, lambda: self._step is not None)
         hooks.enter_context(self._first.register_forward_pre_hook(hook, with_kwargs=True))
 
-    def _next_call(self, _: nn.Module, args: Any, kwargs: Any) -> None:
+    def _next_call(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         if not torch.is_grad_enabled():
             return
         self._calls += 1
@@ -135,7 +139,7 @@ class _Recorder:
                 self._follow(self._layers)
             self._begin_step(args, kwargs)
 
-    def _begin_step(self, args: Any, kwargs: Any) -> None:
+    def _begin_step(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         size = Batch(args, kwargs, kwargs.get("labels"), self._dim).size
         sampled = self._passes % self.loop.every == 0
         # An overflowed step has its gradients zeroed, and so drops out as padding does.
@@ -156,6 +160,7 @@ class _Recorder:
             yield model
 
     def finish(self, statistics: Statistics, comm: Communicator) -> None:
+        """Pool the sums of all processes of `comm`, and write them into `statistics`."""
         self._add_waiting()
         counted = self._sums is not None and float(self._sums.examples) > 0
         shares = comm.gather([asdict(self._trace) if self._trace else None, counted])

@@ -14,7 +14,10 @@ _FIRST_SCALE, _BACKOFF = 2.0**16, 4
 
 
 class LossScale:
-    """Unlike `torch.amp.GradScaler`, it repeats a step that overflows, as a run may have few."""
+    """Scales the loss of a `model` that computes in float16, and unscales its gradients.
+
+    Unlike `torch.amp.GradScaler`, it repeats a step that overflows, as a run may have few.
+    """
 
     def __init__(self, model: nn.Module, comm: Communicator | None = None) -> None:
         """With `comm`, all processes take each step, and repeat it, together."""

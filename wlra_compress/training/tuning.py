@@ -19,7 +19,6 @@ from wlra_compress.calibration.running.batches import (
     device_of,
 )
 from wlra_compress.calibration.running.change import divergence
-from wlra_compress.calibration.running.losses import Loss
 from wlra_compress.calibration.running.modes import (
     OverwriteGuard,
     differentiable_eval,
@@ -105,7 +104,11 @@ def finetune(
             stack.enter_context(in_mode(teacher, training=False))
         tuning = _Tuning(model, data, teacher, epochs, run)
         start = stack.enter_context(_undone_on_failure(inner))
-        before, after = loop.keep_first_improvement(tuning.attempts(lr), tuning.validate, start)
+        before = after = tuning.validate()
+        for _ in tuning.attempts(lr):
+            if (after := tuning.validate()) < before:
+                break
+            start.restore()
     if not after < before:
         warn(
             f"Tuning did not lower the loss ({before:.4g} before, {after:.4g} after), so it was "
@@ -115,6 +118,8 @@ def finetune(
 
 
 class _Tuning:
+    """One call of `finetune`: its batches, its loss, and its attempts to lower that."""
+
     def __init__(
         self,
         model: nn.Module,
@@ -212,6 +217,7 @@ class _Tuning:
             self.history.append(_checked_mean(losses, rates, epoch))
 
     def validate(self) -> float:
+        """Return the mean loss on a sample of the data, which is the same each time."""
         try:
             with in_mode(self._inner, training=False):
                 losses = self._losses()
@@ -244,10 +250,15 @@ class _Tuning:
         return loss
 
     def _objective(self, model: nn.Module, batch: Batch) -> Tensor:
+        """Return the loss of `model` on the labels of `batch`, or on the teacher's outputs."""
         if self._teacher is None:
             return self._criterion.mean(batch.run(model), batch)
-        hedged = bool(self._matrices)
-        return _objective(model, batch, self._teacher, self._criterion, hedged, self._scales)
+        taught, output = _taught(self._teacher, batch), batch.run(model)
+        if self._criterion.function is not None:
+            taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
+            return self._criterion.mean(output, replace(batch, target=taught))
+        with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
+            return divergence(output, taught, batch, bool(self._matrices), self._scales)
 
 
 def _zeros_of_teacher(model: nn.Module, teacher: nn.Module | None) -> set[QuantizedMatrix]:
@@ -262,6 +273,7 @@ def _zeros_of_teacher(model: nn.Module, teacher: nn.Module | None) -> set[Quanti
 
 
 def _checked_mean(losses: list[Tensor], rates: list[adam.Rate], epoch: int) -> float:
+    """Return the mean of an `epoch`'s `losses`, or raise if they or the tensors are not finite."""
     if not losses:
         raise Error(_NO_LABELS)
     values = read_together(losses)
@@ -289,22 +301,6 @@ def _undone_on_failure(model: nn.Module) -> Iterator[loop.Snapshot]:
     finally:
         for parameter, gradient in gradients.items():
             parameter.grad = gradient
-
-
-def _objective(
-    model: nn.Module,
-    batch: Batch,
-    teacher: nn.Module,
-    loss: Loss,
-    hedged: bool,
-    scales: dict[str, Scale],
-) -> Tensor:
-    taught, output = _taught(teacher, batch), batch.run(model)
-    if loss.function is not None:
-        taught = moved(taught, next((t.device for t in tensors_in(output)), device_of(model)))
-        return loss.mean(output, replace(batch, target=taught))
-    with wrap_errors("The teacher's outputs do not fit the model's", "Pass the dense model."):
-        return divergence(output, taught, batch, hedged, scales)
 
 
 @torch.no_grad()

@@ -26,13 +26,14 @@ from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.solving.problems import Problems
 from wlra_compress.pipeline.solving.rate_control import SizeCurve
 from wlra_compress.quantization import Grid, Shape
-from wlra_compress.quantization.bisection import bisect, geometric_halvings
+from wlra_compress.quantization.bisection import bisect
 
 _KERNEL_STEPS = (8, 4, 2, 1)
 """Under `keep_flops`, ranks are a multiple of the first of these that can meet the budget."""
-_PRICES = (1e-12, 1e6)
-"""The range of a multiply-add's price, in units where all that are allowed cost the worst error."""
-_RESOLUTION = 1.005
+_HIGHEST_PRICE = 1e6
+"""A multiply-add's highest price, in units where all that are allowed cost the worst error."""
+_DECADES, _HALVINGS = 18, 14
+"""The search for that price: how far down it goes, and how finely."""
 
 
 def allocate(
@@ -151,12 +152,12 @@ def _spend(
 
     if found := attempt(0):
         return found
-    if not (at_highest_price := attempt(_PRICES[1])):
+    if not (at_highest_price := attempt(_HIGHEST_PRICE)):
         message = f"`keep_flops={size.keep_flops}` is out of reach in so few bytes. Raise either."
         raise Error(message, cause="out of reach")
-    halvings = geometric_halvings(*_PRICES, _RESOLUTION)
-    _, _, found = bisect(attempt, *_PRICES, halvings, geometric=True)
-    return found or at_highest_price
+    highest = math.log10(_HIGHEST_PRICE)
+    exponent = bisect(lambda x: bool(attempt(10**x)), highest, _DECADES, _HALVINGS)
+    return attempt(10**exponent) or at_highest_price
 
 
 def _for_zero_matrices(
