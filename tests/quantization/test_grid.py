@@ -148,3 +148,15 @@ def test_the_compiled_feedback_rounds_as_its_twin_does(half, shape):
     with kernels.using("torch"):
         expected = feedback.round_with_feedback(*arguments)
     assert torch.allclose(feedback.round_with_feedback(*arguments), expected, atol=1e-4)
+
+
+def test_the_estimate_knows_that_a_coarse_square_factor_costs_much():
+    """A refit cannot make up for such a factor, whose inverse has large entries."""
+    matrix, fine, coarse = torch.randn(400, 64).double(), Grid(4, (1, 64)), Grid(2, (1, 64))
+    outputs, inputs = torch.eye(400).double(), covariance(64)
+    factorization = Factorization(matrix, weighting(outputs), weighting(inputs), 63, seed=0)
+    pairs = [(coarse, coarse), (coarse, fine)]
+    fits = (left.values @ right.values for left, right in (factorization.encode(*p) for p in pairs))
+    real = [loss(fit - matrix, outputs, inputs) for fit in fits]
+    estimated = factorization.estimate_losses([63], pairs)[0]
+    assert real[0] > 1.15 * real[1] and estimated[0] > 1.15 * estimated[1]

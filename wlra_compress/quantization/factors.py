@@ -30,8 +30,9 @@ _NEARLY_SQUARE = 0.95
 """Above this share of the full rank, a refit without a ridge is not worth a try."""
 _SHARED_COMPONENTS, _MOST_ENERGY_GAIN = 2, 2.0
 """The components that `lengthen_rows` leaves, and its cap. Fitted on DistilBERT and distilgpt2."""
-_REFIT_SHARE = 0.98
-"""A refit removes this share of the error that it can reach. Fitted on the benchmarks' models."""
+_REFIT_SHARE, _REFIT_COST = 0.98, 4.0
+"""A refit removes this share of the error that it can reach, less the cost times the codec's error,
+since larger entries make up for a coarser factor. Fitted on the benchmarks' models."""
 _SINGULAR_FLOOR = 1e-4
 """Singular values are kept above this share of the largest, so that their powers are finite."""
 
@@ -187,23 +188,29 @@ class Factorization(WeightedSVD):
         indices = torch.arange(len(self._sigma), device=counts.device)
         within = (indices < counts[:, None]).to(self._sigma)
         squares, costs = side.plain.square(), side.weighting.pivots[None]
+        leverage = torch.zeros_like(costs)
         if (side is self._right) == self._right_first:
             # Refitting the other factor removes error in this one's span: its leverage scores.
             leverage = side.weighting.unsorted(within @ side.weighted.square()).clamp(max=1)
-            costs = costs * (1 - _REFIT_SHARE * leverage)
+        costs = torch.stack([costs.expand_as(leverage), costs * leverage])[:, None]
         if side is self._right:
             # A block of the right factor spans many inputs, which share its scale.
-            squares, costs = squares.mean(1, keepdim=True), costs.sum(1, keepdim=True)
+            squares, costs = squares.mean(1, keepdim=True), costs.sum(-1, keepdim=True)
         powers = powers[:, None, None]
-        losses = (within * self._sigma ** (2 * powers) * (costs @ squares.T)).sum(2)
+        losses = (within * self._sigma ** (2 * powers) * (costs @ squares.T)).sum(-1)
         # The other factor weights the inner dimension, where feedback leaves the geometric mean.
         inner = self._sigma ** (2 - 2 * powers)
         mean = (within * inner).sum(2) / counts
         logarithms = (inner + _INNER_DAMPING * mean[..., None]).log()
         geometric = ((within * logarithms).sum(2) / counts).exp()
         gains = side.weighting.feedback_gain * (1 + _INNER_DAMPING) * mean / geometric
-        losses, gains = double(torch.stack([losses * geometric, gains])).cpu()
-        return {c: losses * c.gaussian_error * c.clipping_penalty(gains) for c in codecs}
+        whole, reached, gains = double(torch.stack([*(losses * geometric), gains])).cpu()
+        return {
+            codec: (whole - reached * max(0, _REFIT_SHARE - _REFIT_COST * codec.gaussian_error))
+            * codec.gaussian_error
+            * codec.clipping_penalty(gains)
+            for codec in codecs
+        }
 
 
 def _inner(factor: Tensor) -> Weighting:
