@@ -28,7 +28,7 @@ def measure(name: str, options: argparse.Namespace) -> None:
     if "ours" in options.sections:
         compression.ours()
     if "entropy" in options.sections:
-        compression.entropy()
+        compression.entropy(options.distill_epochs)
     if "curves" in options.sections:
         compression.curves(options.contenders)
     if "finetune" in options.sections:
@@ -60,6 +60,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--cache", type=Path, help="keeps the models of `ours` for benchmark_speed")
     parser.add_argument("--split", choices=["test", "held_out"], default="test")
     parser.add_argument("--shrink", nargs="+", type=float, help="replaces each model's own sizes")
+    parser.add_argument("--distill-epochs", type=int, help="replaces the default in `entropy`")
     parser.add_argument(
         "--contenders",
         nargs="+",

@@ -6,7 +6,7 @@ import timeit
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from unittest.mock import patch
 
@@ -89,25 +89,26 @@ class Compression:
         for shrink in self.sizes.ours:
             if not benchmark.has(DEFAULTS, setting := f"shrink={shrink:g}"):
                 work = benchmark.work
-                with _before_distilling() as undistilled:
+                with _before_distilling() as caught:
                     result, cost = timed(wlra.compress, work.model, work.unlabelled, shrink=shrink)
                 print(result.report)
+                undistilled = caught[-1] if caught else result.model
                 fields = benchmark.score_saved(result.model, keep_as=setting)
                 benchmark.record(DEFAULTS, setting, **fields, **cost)
                 if not benchmark.has(RANK_AND_BITS, setting):
-                    benchmark.record(
-                        RANK_AND_BITS, setting, **benchmark.score_saved(undistilled[0])
-                    )
+                    benchmark.record(RANK_AND_BITS, setting, **benchmark.score_saved(undistilled))
                 if shrink == max(self.sizes.ours):
-                    self._smallest = undistilled[0]
+                    self._smallest = undistilled
 
-    def entropy(self) -> None:
+    def entropy(self, distill_epochs: int | None = None) -> None:
         """The same call with entropy=True. Later sizes reuse the first's statistics, untimed."""
         benchmark, is_first = self.benchmark, True
         compressor, start = timed(wlra.Compressor, benchmark.work.model, benchmark.work.unlabelled)
+        compress = partial(compressor.compress, entropy=True, distill_epochs=distill_epochs)
+        asked = "" if distill_epochs is None else f", distill_epochs={distill_epochs}"
         for shrink in self.sizes.entropy:
-            if not benchmark.has(ENTROPY, setting := f"shrink={shrink:g}"):
-                result, cost = timed(compressor.compress, shrink=shrink, entropy=True)
+            if not benchmark.has(ENTROPY, setting := f"shrink={shrink:g}{asked}"):
+                result, cost = timed(compress, shrink=shrink)
                 cost["seconds"] += start["seconds"]
                 print(result.report)
                 fields = benchmark.score_saved(result.model) | _decoding(result.model)
