@@ -17,7 +17,8 @@ def settings():
 before = settings()
 from wlra_compress import *
 assert settings() == before
-print(*{"torchvision", "transformers", "sklearn", "scipy", "matplotlib", "onnx"} & set(sys.modules))
+heavy = {"torchvision", "transformers", "sklearn", "scipy", "matplotlib", "onnx", "clevercsv"}
+print(*heavy & set(sys.modules))
 """
     run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert (run.returncode, run.stdout.strip()) == (0, ""), run.stderr

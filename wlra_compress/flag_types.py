@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat, PositiveInt
 
@@ -42,4 +42,6 @@ MeanAndStd = Annotated[tuple[float, PositiveFloat], Usage("MEAN STD", tuple[floa
 PatternList = Annotated[list[str], AS_LIST, Usage("PATTERN", list[str])]
 Integers = Annotated[list[int], AT_COMMAS, Usage("N,...")]
 Numbers = Annotated[list[float], BeforeValidator(_numbers), Usage("X,Y,...")]
+DecimalMark = Annotated[Literal[".", ","], Usage("MARK")]
+Lines = Annotated[list[NonNegativeInt], BeforeValidator(_numbers), Usage("N,N,...")]
 Names = Annotated[list[str], AT_COMMAS, Usage("A,B,...")]

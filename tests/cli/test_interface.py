@@ -17,9 +17,11 @@ from wlra_compress.tasks.settings import Recipe
 
 READING = "data data-dir model activation normalize examples length batch-size device dtype"
 READING += " text-columns feature-columns label-column header encoding image-size mean std"
+READING += " decimal skip-lines missing-labels"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
 SHRINKING += " shrink bits entropy distill-epochs refit biases fold-norms runtime"
 TUNING = "max-parameters max-drop max-bytes minimize keep-flops tune-epochs tune-lr latency"
+TABLE = " encoding decimal skip-lines"
 FLAGS = {
     "run": f"{READING.removeprefix('data ').replace('model ', '').replace('length ', '')} set"
     f" {SHRINKING} {TUNING}",
@@ -30,17 +32,17 @@ FLAGS = {
     "predict": f"{READING.replace('examples ', '')} out raw",
     "check-device": "width",
     "gguf": "template data out length max-bytes shrink ignore max-memory seed text-columns"
-    " header encoding examples batch-size device dtype",
+    " header encoding skip-lines examples batch-size device dtype",
     "inspect": "",
-    "approximate": "rank method ridge seed out weights uncertainty header index",
-    "complete": "rank seed out weights uncertainty header index",
+    "approximate": "rank method ridge seed out weights uncertainty header index" + TABLE,
+    "complete": "rank seed out weights uncertainty header index" + TABLE,
 }
 KEYS = """
     dataset data_dir normalize checkpoint hidden activation epochs lr batch_size examples method
     rank keep max_parameters max_drop multiple targets ignore max_memory tune_epochs tune_lr
     device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
     text_columns feature_columns label_column header encoding image_size compare mean std schedule
-    compress_epoch runtime fold_norms compare_rank latency
+    compress_epoch runtime fold_norms compare_rank latency decimal skip_lines missing_labels
 """
 
 

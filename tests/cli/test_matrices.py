@@ -63,8 +63,7 @@ def test_npy_and_mat_files(wlra):
     [
         "1.5,,3\n1000,5,6\n",
         "a,b,c\r\n1.5,NA,3\r\n1e3,5,6\r\n\r\n",
-        'Samples of May\n\nname,a,b,c\nx,1.5,,3\ny,"1,000",5,6\nTotal,1001.5,5,9\n',
-        "a,b,c\nkg,-,m/s\n1.5,,3\n1000,5,6\n",
+        'Samples of May\n\nname,a,b,c\nx,1.5,,3\ny,"1,000",5,6\n',
         ",0,1,2\n0,1.5,,3\n1,1000,5,6\n",
         "land;2001;2002;2003\nx;1,5;;3\ny;1.000;5;6\n",
         "id\ta\tb\tc\t\n7\t1.5\t-\t3\t\n8\t1\u00a0000\t5\t6\t\n",
@@ -74,6 +73,28 @@ def test_tables_as_people_save_them(wlra, text):
     Path("table.csv").write_text(text, encoding="utf-8-sig")
     assert wlra.json("complete table.csv --rank 1 --out filled.npy")["known"] == 5
     assert np.load("filled.npy").tolist() == [[1.5, ANY, 3], [1000, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [
+        ("name,a,b,c\nx,1.5,,3\ny,1000,5,6\nTotal,1001.5,5,9\n", 4),
+        ("a,b,c\nkg,-,m/s\n1.5,,3\n1000,5,6\n", 2),
+        ("a,b,c\n1.5,,3\n1000,5,6\n\nSource: a survey\n", 5),
+    ],
+)
+def test_units_totals_and_remarks_stop_with_their_line(wlra, text, line):
+    Path("table.csv").write_text(text)
+    assert f"--skip-lines {line}" in wlra.refusal("complete table.csv")
+    wlra.text(f"complete table.csv --rank 1 --skip-lines {line} --out filled.npy")
+    assert np.load("filled.npy").tolist() == [[1.5, ANY, 3], [1000, 5, 6]]
+
+
+def test_every_row_is_completed(wlra):
+    Path("a.csv").write_text("name,a,b\nShell,-,-\nEsso,1,2\nAral,2,5\n,,\nBP,3,6\nTotal,4,8\n")
+    Path("sums.csv").write_text("name,a,b\nEsso,1,2\nAral,2,5\nTotal,3,\n")
+    assert wlra.json("complete a.csv --rank 1")["shape"] == [6, 2]
+    assert wlra.json("complete sums.csv --rank 1 --skip-lines 0")["shape"] == [3, 2]
 
 
 def test_a_word_among_numbers_is_refused_with_its_place(wlra):

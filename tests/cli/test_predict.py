@@ -96,6 +96,68 @@ def test_what_training_never_saw_gets_a_note_and_an_answer(wlra, folder):
     assert [each.filename for each in caught] == [__file__] * 2
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "brand,mass,colour\nShell,1,red\nEsso,2,red\nTotal,3,red",
+        "brand,mass,colour\nShell,-,-\nEsso,2,red\nShell,3,red",
+        "brand,mass,colour\nShell,,\nEsso,2,red\n# 3,,",
+        "-,red\n2,green\n3,green",
+    ],
+)
+def test_every_row_gets_an_answer(wlra, folder, rows):
+    Path("new.csv").write_text(rows)
+    assert wlra.json(f"predict {folder} --data new.csv")["rows"] == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("a.csv", lambda name: pd.read_csv(name, dtype=object, na_filter=False)),
+        ("a.xlsx", lambda name: pd.read_excel(name, dtype=object, na_filter=False)),
+        ("a.parquet", pd.read_parquet),
+        ("a.json", lambda name: pd.DataFrame(json.loads(Path(name).read_bytes()))),
+    ],
+)
+def test_copied_cells_stay_the_text_that_they_were(wlra, folder, name, read):
+    cells = ["12E3", "NA", "None", "007", "1.50", "1,000", "--", "++", "e\u0301\u00a0x ", "9" * 20]
+    copied = {f"c{place}": cell for place, cell in enumerate(cells)}
+    NEW.assign(**copied).to_csv("new.csv", index=False)
+    wlra.text(f"predict {folder} --data new.csv --out {name}")
+    assert read(name).loc[0, [*copied]].tolist() == cells
+
+
+def test_a_folder_remembers_how_its_numbers_were_written(wlra):
+    rows = [f"{1 + 3 * (n % 2)}.{100 + n};1,{n};{('None', '--')[n % 2]}\n" for n in range(200)]
+    Path("a.dat").write_text("price;mass;label\n" + "".join(rows))
+    wlra.text(f"run a.dat {QUICK} --out out")
+
+    def answer(row, flags=""):
+        Path("new.csv").write_text(f"price;mass;version\n{row}\n")
+        wlra.text(f"predict out --data new.csv --out a.json {flags}")
+        return json.loads(Path("a.json").read_text())[0]["prediction"]
+
+    assert {answer(row) for row in ("4.500;2,0;1", "4.500;2;1", "4.500;2;1.5")} == {"--"}
+    assert predict("out", {"price": "4.500", "mass": 1.5})["prediction"].tolist() == ["--"]
+    assert (answer("4.500;1.5;1"), answer("4.500;2;1", "--decimal .")) == ("None", "None")
+
+
+def test_only_the_ends_of_a_long_text_are_tokenized(wlra, monkeypatch):
+    from transformers import PreTrainedTokenizerFast as Tokenizer
+
+    save_tiny("BertForSequenceClassification")
+    sizes, encode = [], Tokenizer._encode_plus
+
+    def spy(self, text, *args, **options):
+        sizes.append(len(str(text)))
+        return encode(self, text, *args, **options)
+
+    monkeypatch.setattr(Tokenizer, "_encode_plus", spy)
+    with pytest.warns(UserWarning, match="2 of the texts are cut"):
+        found = predict("tiny", ["w1 w2 " * 10**6, "w1 w2 " * 50], length=8)["probability_1"]
+    assert found[0] == pytest.approx(found[1]) and max(sizes) < 200_000
+
+
 def test_refusals_name_the_cause_and_write_nothing(wlra, folder):
     Path("new.csv").write_text("weight,colour\n3,red\n")
     Path("word.csv").write_text("mass,colour\n3,red\nheavy,red\n")

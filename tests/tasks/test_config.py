@@ -70,7 +70,7 @@ def test_files_as_people_save_them(read, content):
         (CLEAN.replace("0.25", "25"), "keep=25.* is not between 0 and 1.*keep=0.25"),
         (CLEAN.replace("0.001", "nan"), "lr='nan' is not valid"),
         (CLEAN.replace("]", ""), r'(?s)not valid YAML.*recipe.yaml", line 3'),
-        (CLEAN.encode("cp1252"), "Line 1 .* not UTF-8"),
+        (CLEAN.encode("cp1252"), "not UTF-8 text near '# Gr"),
         ("keep: 0.5".encode("utf-16-le"), "Save the file as UTF-8"),
         ("keep: 0.5", "'dataset' is missing"),
         ("", "not a recipe"),

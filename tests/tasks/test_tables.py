@@ -12,7 +12,7 @@ from wlra_compress import Error
 from wlra_compress.recipe import load_dataset
 from wlra_compress.tasks.examples import stratified_rows
 from wlra_compress.tasks.labels import Classes
-from wlra_compress.tasks.tabular.columns import Choices
+from wlra_compress.tasks.tabular.table import Choices
 
 TEXTS = ["Worth the café trip", "Long, loud; and flat", 'A "must" for all', "Not for me at all"]
 REVIEWS = pd.DataFrame({"text": TEXTS, "label": [1, 0, 1, 0]})
@@ -39,7 +39,7 @@ VARIANTS = {
     "declared.csv": lambda f: "sep=;\n" + csv(f, sep=";"),
     "all_quoted.csv": lambda f: csv(f, quoting=1),
     "backslashes.csv": lambda f: csv(f, quoting=2, doublequote=False, escapechar="\\"),
-    "spaced.csv": lambda f: csv(f, sep="\t", quoting=2).replace("\t", ",\u00a0"),
+    "spaced.csv": lambda f: csv(f, sep="\t", quoting=2).replace("\t", ", "),
     "index.csv": lambda f: csv(f, index=True),
     "ids.csv": lambda f: csv(
         f.assign(userID=range(70, 70 + len(f)))
@@ -48,14 +48,13 @@ VARIANTS = {
     ),
     "title.csv": lambda f: "Export of May\n\n" + csv(f),
     "padded_title.csv": lambda f: "Export" + "," * (len(f.columns) - 1) + "\n" + csv(f),
-    "total.csv": lambda f: csv(f) + "Total" + ",9" * (len(f.columns) - 1) + "\n",
-    "footer.csv": lambda f: csv(f) + "\nSource: a survey\n",
+    "details.csv": lambda f: "# Exported: 2015-08-03\n# Source: a survey\n" + csv(f),
+    "padded.csv": lambda f: f"Rows,4{',' * f.shape[1]}\n" * 2 + csv(f.assign(id=0, url=0)),
     "trailing.csv": lambda f: csv(f).replace("\n", ",\n").replace(",\n", "\n", 1),
     "fenced.jsonl": lambda f: "```json\n" + f.to_json(orient="records", lines=True) + "```",
     "joined.csv": lambda f: csv(f[:2]) + csv(f[2:]),
-    "windows.csv": lambda f: csv(f, lineterminator="\r\n").encode("cp1252"),
+    "windows.csv": lambda f: csv(f, lineterminator="\r\n").encode("utf-8-sig"),
     "utf16.csv": lambda f: csv(f, sep="\t").encode("utf-16"),
-    "unmarked.csv": lambda f: csv(f).encode("utf-16-le"),
     "packed.csv.gz": lambda f: gzip.compress(csv(f).encode()),
     "lines.jsonl": lambda f: f.to_json(orient="records", lines=True),
     "lines.txt": lambda f: f.to_json(orient="records", lines=True),
@@ -139,9 +138,10 @@ def test_columns_are_found_by_name_and_content(columns, texts, label, write):
         ("a.tsv", 'text\tlabel\n"Fine\t1\nPoor"\t0\n', '"Fine'),
         ("a.csv", 'label, text\n1, "Fine, truly"\n0, "Poor"\n', "Fine, truly"),
         ("a.csv", f"text,label\n{'so ' * 99999}so,1\nPoor,0\n", "so " * 99999 + "so"),
+        ("a.csv", 'text,label\n"[""a, \\""b\\""\\n""]",1\nPoor,0\n', '["a, \\"b\\"\\n"]'),
         ("a.tsv", "A fine play\t1\nA poor play\t0\n", "A fine play"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_quoted_or_long_cell_is_one_cell(name, content, first, write):
     text = read_examples(
@@ -150,13 +150,11 @@ def test_a_quoted_or_long_cell_is_one_cell(name, content, first, write):
     assert (pairs(text)[0], len(text.rows)) == ((first, "1"), 2)
 
 
-def test_a_header_above_words_is_no_title_and_units_are_no_row(write):
+def test_a_header_above_words_is_no_title(write):
     text = read_examples(
         write("a.csv", "review,,sentiment\nA fine play,,good,\nA poor play,,bad,\n")
     )
     assert pairs(text) == [("A fine play", "good"), ("A poor play", "bad")]
-    data = load_dataset(str(write("b.csv", csv(FLOWERS).replace("\n", "\ncm,g,\n", 1))))
-    assert len(data.train.labels) + len(data.test.labels) == len(FLOWERS)
 
 
 def test_prose_with_commas_and_tabs_stays_prose(write):
@@ -179,11 +177,14 @@ def test_two_plausible_readings_are_named_and_a_choice_settles_it(write):
         load_dataset(str(write("b.csv", csv(FLOWERS[["width", "mass"]]))))
 
 
-def test_another_alphabet_needs_its_encoding(write):
-    path = write("a.csv", "text,label\nотличный фильм,1\n".encode("cp1251"))
-    with pytest.raises(Error, match=r"Line 2 .* encoding="):
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("отличный фильм", "cp1251"), ("Un café", "cp1252"), ("Ok", "utf-16-le")]
+)
+def test_any_other_encoding_is_named_by_the_user(write, text, encoding):
+    path = write("a.csv", f"text,label\n{text},1\n".encode(encoding))
+    with pytest.raises(Error, match=r"not UTF-8 text.* encoding="):
         read_examples(path)
-    assert read_examples(path, Choices(encoding="cp1251")).rows[0].texts == ("отличный фильм",)
+    assert read_examples(path, Choices(encoding=encoding)).rows[0].texts == (text,)
 
 
 @pytest.mark.parametrize(

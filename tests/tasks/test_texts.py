@@ -44,7 +44,7 @@ def test_tables_give_texts_and_labels(read, name, content):
     ("name", "content", "message"),
     [
         ("a.txt", " \n\n", "holds no text"),
-        ("a.csv", "text,label\n,1\n", "Line 2 .* has no text"),
+        ("a.csv", "text,label\n,1\n", "holds no text in 'text'"),
         ("a.csv", "text,label\nslow, but good,1\n", "Line 2 .* has 3 cells"),
         ("a.csv", 'text,label\n"open,1\n', "Check its quotes"),
     ],

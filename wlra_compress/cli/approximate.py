@@ -50,7 +50,7 @@ def approximate(
     loss, known = lowrank.weighted_loss(values, fit, weights), int((weights != 0).sum())
     names = [f"factor {number + 1}" for number in range(rank)]
     labels, header = sheet.labels if sheet else [], sheet and sheet.column_labels
-    left = [*(column.cells for column in labels), *fit.left.T]
+    left = [*(column.as_written() for column in labels), *fit.left.T]
     left_header = [*(column.name for column in labels), *names] if header else None
     right = [names, *fit.right.T] if header else list(fit.right.T)
     with writing_results(out) as staged:

@@ -13,7 +13,7 @@ from wlra_compress.options import Size, flag_fields
 from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions
 
 _OFFERED = {"max_bytes", "shrink", "ignore", "max_memory", "seed", "text_columns", "header"}
-_OFFERED |= {"encoding", "examples", "batch_size", "device", "dtype"}
+_OFFERED |= {"encoding", "skip_lines", "examples", "batch_size", "device", "dtype"}
 _GROUPS = *COMPRESS_OPTIONS, InputOptions
 GgufFlags: Any = options.flags(
     *_GROUPS, without={each.name for each in flag_fields(*_GROUPS)} - _OFFERED

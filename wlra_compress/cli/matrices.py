@@ -37,6 +37,15 @@ class MatrixFlags:
     index: Annotated[
         bool | None, Option(help="Whether a first column of numbers only labels the rows.")
     ] = None
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The text's encoding, if it is not UTF-8.")
+    ] = None
+    decimal: Annotated[
+        str | None, Option(metavar="MARK", help="The decimal mark: a point or a comma.")
+    ] = None
+    skip_lines: Annotated[
+        str | None, Option(metavar="N,N,...", help="Lines to leave out, or 0 for none.")
+    ] = None
 
 
 def summary(matrix: "Matrix", known: int) -> str:

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +43,17 @@ def find_config(name: str) -> Path:
 
 def is_data(name: str) -> bool:
     """Return whether `name` is a table, an .npz file or a folder, and not a recipe."""
-    is_folder = Path(name).expanduser().is_dir() and not find_name(name, shipped_configs())
-    return is_folder or is_npz(name) or (is_table_name(name) and not name.endswith(".json"))
+    path = Path(name).expanduser()
+    if find_name(name, shipped_configs()) or path.suffix.lower() in (".yaml", ".yml"):
+        return False
+    if not path.is_file():
+        return path.is_dir() or is_npz(name) or is_table_name(name)
+    # Under any other name, such as one that ends in .json or .txt, only the content tells.
+    with suppress(Error):
+        root = _compose(read_text(path, MAX_CONFIG_BYTES), path)
+        keys = _entries(root, path) if isinstance(root, yaml.MappingNode) else {}
+        return keys.keys().isdisjoint(Recipe.model_fields)
+    return True
 
 
 def read_recipe(

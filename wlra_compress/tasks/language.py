@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,14 +13,21 @@ from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of
 from wlra_compress.layers.dtypes import cast_for_work
 from wlra_compress.progress import track
 from wlra_compress.tasks.examples import TEST_SHARE, shuffled_rows, stratified_rows
-from wlra_compress.tasks.labels import Classes, class_numbers, describe_classes, real_numbers
+from wlra_compress.tasks.labels import (
+    Classes,
+    class_numbers,
+    describe_classes,
+    missing_labels,
+    real_numbers,
+)
 from wlra_compress.tasks.preprocessing import Preprocessing
 from wlra_compress.tasks.readers.chats import check_plain_text, read_chats
 from wlra_compress.tasks.readers.models import Loaded
 from wlra_compress.tasks.readers.texts import Text, examples_of
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.tabular.column import Column
-from wlra_compress.tasks.tabular.columns import NO_LABEL, Choices, Columns
+from wlra_compress.tasks.tabular.columns import NO_LABEL, Columns
+from wlra_compress.tasks.tabular.table import Choices
 from wlra_compress.tasks.task import VALIDATION_SHARE, SplitName, Task, TaskMetric
 
 LENGTH = 256
@@ -51,11 +57,13 @@ def language_task(
     metric, targets = _metric(kind, text, len(names)), None
     if metric in ("accuracy", "r2"):
         assert text.columns and text.label
+        missing = missing_labels(text.columns, text.label, classes, choices)
         if metric == "r2":
-            values = real_numbers(text.columns, text.label, missing=True)
-            targets = torch.tensor(values[~np.isnan(values)]).float()
+            values = real_numbers(text.columns, text.label, True, missing)
+            by_cell = dict(zip(text.label, values.tolist(), strict=True))
+            targets = torch.tensor([by_cell[row.label or ""] for row in text.rows])
         else:
-            numbers = class_numbers(text.columns, text.label, classes)
+            numbers = class_numbers(text.columns, text.label, classes, missing)
             targets = torch.tensor([numbers[row.label or ""] for row in text.rows])
             notes += describe_classes(numbers, text.label.decimal)
             known = known.updated(class_names=classes.names_for(numbers))
@@ -116,7 +124,7 @@ def _examples(
             return column.numeric and (column.is_label or column.name.lower() == "score")
         return classes.fit(column)
 
-    return examples_of(source, choices, may_label, classes.names)
+    return examples_of(source, choices, may_label, classes)
 
 
 @dataclass(frozen=True)

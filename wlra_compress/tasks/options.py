@@ -38,10 +38,19 @@ class InputOptions:
     header: bool | None = option(
         None, "Whether the first row holds names, if guessed wrong.", flag_types.Switch
     )
+    decimal: str | None = option(
+        None, "A table's decimal mark: a point or a comma.", flag_types.DecimalMark
+    )
+    skip_lines: list[int] | None = option(
+        None, "A table's lines to leave out, such as units, or 0 for none.", flag_types.Lines
+    )
+    missing_labels: list[str] | None = option(
+        None, "The labels that mean no label, such as NA, or else: empty.", flag_types.Names
+    )
     data_dir: Path | None = option(
         None, "Read the named data set here, not online.", flag_types.Folder
     )
-    encoding: str | None = option(None, "A text file's encoding, such as gbk.", flag_types.Name)
+    encoding: str | None = option(None, "The text's encoding, if not UTF-8.", flag_types.Name)
     image_size: int | None = option(None, "Scale and crop images to this side.", flag_types.Pixels)
     examples: int | None = option(
         None,

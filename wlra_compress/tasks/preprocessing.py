@@ -83,6 +83,8 @@ class Preprocessing(_Frozen):
     """Whether the outputs are real targets, and no scores of classes. None is unknown."""
     class_names: list[str] = []
     features: list[Feature] = []
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark of the table that the features are from, if that showed one."""
     text_columns: list[str] = []
     label_column: str | None = None
     length: PositiveInt | None = None

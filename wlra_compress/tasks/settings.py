@@ -17,7 +17,7 @@ from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.mlp import ACTIVATIONS
 from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions, TuneOptions
 from wlra_compress.tasks.preprocessing import Normalize
-from wlra_compress.tasks.tabular.columns import Choices
+from wlra_compress.tasks.tabular.table import Choices
 from wlra_compress.text import choose
 
 MAX_LAYERS = 100

@@ -24,6 +24,8 @@ _MASKED_SHARE = 0.15
 _GENERATED_TOKENS = 64
 _MOST_TOKENS = 2**20
 """The limit for a model that states none."""
+_LONGEST_TOKEN = 200
+"""More characters than the tokens of any real text have on average."""
 
 
 def kind_of(model: Any) -> Kind:
@@ -109,9 +111,18 @@ class Encoder:
 
     def tokenize(self, rows: Sequence[tuple[str, ...]]) -> Tokens:
         """Make one batch of texts, or of pairs of them."""
+        rows = [tuple(map(self._ends, row)) for row in rows]
         if self.sentences:
             return self.sentences.tokenize(rows)
         return self._tokenized(len(rows), *map(list, zip(*rows, strict=True)))
+
+    def _ends(self, text: str) -> str:
+        """Drop the middle of a long text, of which only one end is kept as tokens.
+
+        A tokenizer takes a hundred times the size of its input in memory.
+        """
+        most = _LONGEST_TOKEN * max(self.length, 256)
+        return text if len(text) <= 2 * most else text[:most] + text[-most:]
 
     def _tokenized(self, count: int, *texts: list[str], **targets: list[str]) -> Tokens:
         options = {"truncation": True, "max_length": self.length, "return_tensors": "pt"}
@@ -119,6 +130,7 @@ class Encoder:
 
     def cuts(self, texts: Sequence[str]) -> bool:
         """Tell whether a text, or a pair, is too long."""
+        texts = [self._ends(text) for text in texts]
         first = self.sentences.prompt + texts[0] if self.sentences else texts[0]
         return len(self.tokenizer.encode(first, *texts[1:], verbose=False)) > self.length
 
@@ -128,7 +140,7 @@ class Encoder:
         The model's generation config applies, except that nothing is sampled.
         """
         model, tokenizer, own = self.model, self.tokenizer, self.model.generation_config
-        is_causal = not model.config.is_encoder_decoder
+        is_causal, prompt = not model.config.is_encoder_decoder, self._ends(prompt)
         if chats := is_causal and bool(tokenizer.chat_template):
             turns = [{"role": "user", "content": prompt}]
             prompt = tokenizer.apply_chat_template(
@@ -156,7 +168,7 @@ class Encoder:
         return tokenizer.decode(written[0, start:], skip_special_tokens=True).strip()
 
     def target_labels(self, targets: list[str]) -> Tensor:
-        tokens = self._tokenized(len(targets), text_target=targets)
+        tokens = self._tokenized(len(targets), text_target=list(map(self._ends, targets)))
         return tokens["input_ids"].masked_fill(tokens["attention_mask"] == 0, IGNORED)
 
     def generated_labels(self, batch: Tokens) -> Tensor:

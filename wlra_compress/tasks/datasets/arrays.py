@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.tasks.examples import Dataset, Examples
+from wlra_compress.tasks.labels import MAX_CLASSES
 
 Array = NDArray[Any]
 BinaryFile = IO[bytes] | BufferedIOBase
 
 MAX_VALUES = 2**30
-MAX_CLASSES = 1_000_000
 REPLACE_IT = "Replace it with a whole copy."
 
 _CHUNK_BYTES = 2**20

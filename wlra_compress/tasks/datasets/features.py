@@ -19,9 +19,11 @@ from wlra_compress.tasks.labels import (
     class_numbers,
     describe_classes,
     describe_unlabelled,
+    missing_labels,
     real_numbers,
 )
 from wlra_compress.tasks.preprocessing import Feature, Preprocessing
+from wlra_compress.tasks.tabular.cells import is_blank, key, loose_key
 from wlra_compress.tasks.tabular.column import Column, listed
 from wlra_compress.tasks.tabular.columns import Columns
 from wlra_compress.tasks.tabular.records import read_table
@@ -33,10 +35,14 @@ _MOST_NAMED_CATEGORIES = 1000
 """The limit for a column that the user names."""
 
 
-def read_features(path: Path, request: Request) -> Dataset:
+def hints_for(request: Request, predicts: bool = False) -> TableHints:
     choices, known = request.choices, request.known
-    hints = TableHints(choices.header, [feature.name for feature in known.features])
-    columns = Columns.of(read_table(path, hints, choices.encoding))
+    names = choices.feature_columns or [feature.name for feature in known.features]
+    return TableHints(choices, names, known.decimal, predicts)
+
+
+def read_features(path: Path, request: Request) -> Dataset:
+    known, columns = request.known, Columns.of(read_table(path, hints_for(request)))
     chosen, label = _roles(columns, request)
     rows, labels, names, notes = _labels(columns, label, request)
     train, test = stratified_rows(labels, TEST_SHARE)
@@ -55,6 +61,7 @@ def read_features(path: Path, request: Request) -> Dataset:
             notes.append(f"One input stands for each category of {listed(words)}.")
     examples, name = Examples(inputs, labels[order]), label.name if label else known.label_column
     known = known.updated(features=features, label_column=name, class_names=names)
+    known = known.updated(decimal=columns.decimal)
     notes = (
         columns.summary("Features", chosen, label, partial(_why_left_out, request))
         + notes
@@ -111,11 +118,13 @@ def _reason_to_skip(column: Column, trained: bool) -> str:
         return ""
     if column.is_empty or column.has_dates:
         return "empty" if column.is_empty else "dates or times"
+    if column.has_units and column.categories(_FEW_VALUES) is None:
+        return "numbers with units, which must be removed"
     if trained:
         return "words, and the model takes numbers"
     if (categories := column.categories(_MOST_CATEGORIES)) is None:
         return f"more than {_MOST_CATEGORIES} categories"
-    return "too few rows for its categories" if 2 * len(categories) > len(column.cells) else ""
+    return "too few rows for its categories" if 2 * len(categories) > len(column) else ""
 
 
 def _why_left_out(request: Request, column: Column) -> str:
@@ -176,13 +185,15 @@ def _labels(
             )
         return torch.arange(count), no_labels(count), [*classes.names], []
     if _is_real(label, classes):
-        labels = torch.from_numpy(real_numbers(columns, label, missing=True)).float()[:, None]
+        absent = request.choices.missing_labels or ()
+        labels = torch.from_numpy(real_numbers(columns, label, True, absent)).float()[:, None]
         given, names = ~labels[:, 0].isnan(), []
         notes = ["The label is a real number, so this is a regression."]
     else:
         classes = replace(classes, count=2) if classes.count == 1 else classes
-        numbers = class_numbers(columns, label, classes)
-        labels = torch.from_numpy(np.fromiter((numbers.get(c, -1) for c in label.cells), np.int64))
+        missing = missing_labels(columns, label, classes, request.choices)
+        numbers = class_numbers(columns, label, classes, missing)
+        labels = torch.from_numpy(np.fromiter((numbers.get(c, -1) for c in label), np.int64))
         given, names = labels >= 0, classes.names_for(numbers)
         if label.decimal == "," and label.numeric:
             names = [name.replace(",", ".") for name in names]
@@ -213,7 +224,7 @@ def _described(table: Table, column: Column) -> Feature:
             f"{_MOST_NAMED_CATEGORIES:,} categories. Leave it out of `feature_columns`, or "
             "merge its rare ones."
         )
-    in_order = sorted(categories.values(), key=lambda name: str(column.key_of(name)))
+    in_order = sorted(categories.values(), key=lambda name: str(key(name, column.decimal)))
     return Feature(name=column.name, categories=in_order)
 
 
@@ -271,10 +282,17 @@ def _standardized(feature: Feature, values: NDArray[np.float64]) -> Feature:
 
 def _places(column: Column, feature: Feature, notes: list[str]) -> NDArray[np.int64]:
     """Number each cell's category. One that the model has not seen gets -1, and a note."""
-    exact = {name: place for place, name in enumerate(feature.categories)}
-    by_key = {column.key_of(name): place for name, place in exact.items()}
-    counts = Counter(column.cells)
-    places = {cell: exact.get(cell, by_key.get(column.key_of(cell), -1)) for cell in counts}
+    known = {name: place for place, name in enumerate(feature.categories)}
+    strict = {key(name, column.decimal): place for name, place in known.items()}
+    loose = {loose_key(name, column.decimal): place for name, place in known.items()}
+
+    def place_of(cell: str) -> int:
+        name = "" if is_blank(cell) and cell not in known else cell
+        nearest = loose.get(loose_key(name, column.decimal), -1)
+        return known.get(name, strict.get(key(name, column.decimal), nearest))
+
+    counts = Counter(column)
+    places = {cell: place_of(cell) for cell in counts}
     if unseen := [cell for cell, _ in counts.most_common() if places[cell] < 0]:
         shown = ", ".join(f"{cell!r:.40}" if cell else "nothing" for cell in unseen[:5])
         more = " and more" if len(unseen) > 5 else ""
@@ -283,4 +301,4 @@ def _places(column: Column, feature: Feature, notes: list[str]) -> NDArray[np.in
             f"In {counted(total, 'row')}, {column.name!r} has what training never saw: "
             f"{shown}{more}. That counts as none of its categories."
         )
-    return np.fromiter(map(places.__getitem__, column.cells), np.int64, len(column.cells))
+    return np.fromiter(map(places.__getitem__, column), np.int64, len(column))

@@ -1,9 +1,10 @@
 """The user's own examples, in a NumPy archive.
 
-`np.load` allocates whatever a header asks for, so the arrays are read here, within limits.
+`np.load` allocates whatever a header asks for, so each header is checked first.
 """
 
 import io
+import math
 import zipfile
 from collections.abc import Collection
 from dataclasses import replace
@@ -14,7 +15,13 @@ import numpy as np
 from numpy.lib import format as npy
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.tasks.datasets.arrays import Array, read_values, to_dataset, to_examples
+from wlra_compress.tasks.datasets.arrays import (
+    REPLACE_IT,
+    Array,
+    check_shape,
+    to_dataset,
+    to_examples,
+)
 from wlra_compress.tasks.examples import TEST_SHARE, Dataset, Examples
 from wlra_compress.tasks.labels import Classes, describe_classes
 from wlra_compress.tasks.preprocessing import Preprocessing
@@ -110,10 +117,12 @@ def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo, path: Path, k
         header = io.BytesIO(file.read(_MAX_HEADER_BYTES))
         old = npy.read_magic(header) == (1, 0)
         read_header = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read_header(header)
+        shape, _, dtype = read_header(header)
         if dtype.kind not in kinds or dtype.itemsize > _LONGEST_LABEL:
             raise Error(f"{source} holds {dtype}, not numbers. Convert it, and save it again.")
-        file.seek(header.tell())
-        if fortran_order:
-            return read_values(file, dtype, shape[::-1], source).T
-        return read_values(file, dtype, shape, source)
+        check_shape(shape, source)
+        if spare := member.file_size - header.tell() - math.prod(shape) * dtype.itemsize:
+            problem = "longer than its header says" if spare > 0 else "cut off"
+            raise Error(f"{source} is {problem}. {REPLACE_IT}")
+        file.seek(0)
+        return npy.read_array(file, allow_pickle=False)

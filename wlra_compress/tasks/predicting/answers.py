@@ -14,7 +14,7 @@ from torch import Tensor
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import score_activation
 from wlra_compress.tasks.tabular.table import Table
-from wlra_compress.tasks.tabular.writing import Output
+from wlra_compress.tasks.tabular.writing import Output, copied
 
 NewColumns: TypeAlias = dict[str, NDArray[Any]]
 
@@ -96,6 +96,6 @@ def beside_rows(found: Answers) -> Output:
             new[name] = values
     table = found.rows
     names = [f"earlier_{c.name}" if c.name in new else c.name for c in table.every]
-    marks = [column.decimal for column in table.every] + [table.decimal] * len(new)
-    columns = [*(column.cells for column in table.every), *new.values()]
-    return Output([*names, *new], columns, marks, table.delimiter)
+    marks = [column.decimal for column in table.every] + [table.decimal or "."] * len(new)
+    columns = [*(copied(table, column) for column in table.every), *new.values()]
+    return Output([*names, *new], columns, marks, table.delimiter or ",")

@@ -20,7 +20,7 @@ from wlra_compress.hosts.transformers.models import input_kind
 from wlra_compress.progress import track
 from wlra_compress.tasks.datasets import READERS, is_npz, read_dataset
 from wlra_compress.tasks.datasets.arrays import to_examples
-from wlra_compress.tasks.datasets.features import new_rows
+from wlra_compress.tasks.datasets.features import hints_for, new_rows
 from wlra_compress.tasks.datasets.images import images_in, is_image_name, pictures_for
 from wlra_compress.tasks.datasets.npz import are_bytes, read_inputs
 from wlra_compress.tasks.examples import BATCH_SIZE, Dataset, Examples, no_labels
@@ -40,7 +40,7 @@ from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.supervised import InputShape, as_pictures, normalized, probe
 from wlra_compress.tasks.tabular.columns import Columns
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Table, TableHints
+from wlra_compress.tasks.tabular.table import Table
 from wlra_compress.text import find_name
 
 _BATCH_VALUES = 2**21
@@ -97,7 +97,7 @@ def _are_probabilities(model: nn.Module, outputs: Tensor) -> bool:
 
 
 def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
-    known, choices = request.known, request.choices
+    known, hints = request.known, hints_for(request, predicts=True)
     if isinstance(data, str) and find_name(data, READERS) and not Path(data).is_file():
         named = read_dataset(data, settings.data_dir, request)
         inputs = _of_array(named.test.inputs.view(-1, *named.shape), request, settings)
@@ -111,10 +111,7 @@ def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
             if not (paths := images_in(data) if data.is_dir() else [data]):
                 raise Error(f"There are no images in {data}. Pass a folder of JPEG or PNG files.")
             return _of_pictures(paths, request, settings)
-        hints = TableHints(
-            choices.header, choices.feature_columns or [f.name for f in known.features]
-        )
-        data = Columns.of(read_table(data, hints, choices.encoding))
+        return _of_table(Columns.of(read_table(data, hints)), request, settings)
     if not isinstance(data, Columns):
         if all(isinstance(each, str | os.PathLike | Image.Image) for each in data[:1]):
             if known.features:
@@ -128,6 +125,10 @@ def _inputs(data: Any, request: Request, settings: Settings) -> _Inputs:
             names = ", ".join(feature.name for feature in known.features)
             raise Error(f"Each row needs a value for {names:.300}. Pass a list of such rows.")
         data = replace(table_of(dict(enumerate(zip(*rows, strict=True)))), has_header=False)
+    return _of_table(data.with_decimal(hints), request, settings)
+
+
+def _of_table(data: Columns, request: Request, settings: Settings) -> _Inputs:
     values, notes, warnings = new_rows(data, request)
     batches = values.split(_batch_size(values.shape[1:], settings))
     return _Inputs(data, batches, notes, warnings)

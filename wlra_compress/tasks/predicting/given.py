@@ -2,12 +2,10 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from wlra_compress.errors import Error, wrap_errors
-from wlra_compress.tasks.tabular.column import Column
 from wlra_compress.tasks.tabular.columns import Columns
 from wlra_compress.tasks.tabular.objects import of_columns, of_records
 
@@ -32,19 +30,8 @@ def as_given(data: Any) -> Path | Columns | Any:
     if not (items := _listed(data) if _is_several(data) else [data]):
         raise Error(f"The data is empty. {_FORMS}")
     if isinstance(items[0], Mapping):
-        return Columns.of(of_records(NAME, enumerate(items, start=1), []))
+        return Columns.of(of_records(NAME, enumerate(items, start=1)))
     return items
-
-
-def as_written(data: Any, column: Column) -> Sequence[str]:
-    """Return a column's texts as `data` has them. A table's cells lose their outer spaces."""
-    with suppress(LookupError, TypeError):
-        records = [data] if isinstance(data, Mapping) and len(column.cells) == 1 else data
-        is_records = isinstance(records, list | tuple)
-        texts = [row[column.name] for row in records] if is_records else _listed(data[column.name])
-        if len(texts) == len(column.cells) and all(isinstance(text, str) for text in texts):
-            return texts
-    return column.cells
 
 
 def table_of(columns: Mapping[Any, Sequence[Any]]) -> Columns:

@@ -20,7 +20,7 @@ from wlra_compress.tasks.datasets import is_table_or_text
 from wlra_compress.tasks.language import LINES_IN_A_BATCH
 from wlra_compress.tasks.predicting import answers
 from wlra_compress.tasks.predicting.answers import Answers
-from wlra_compress.tasks.predicting.given import as_given, as_written, table_of, unknown_form
+from wlra_compress.tasks.predicting.given import as_given, table_of, unknown_form
 from wlra_compress.tasks.readers.models import Loaded
 from wlra_compress.tasks.readers.texts import Text, read_source
 from wlra_compress.tasks.settings import Settings
@@ -76,16 +76,18 @@ def _texts(
     data: Any, names: Sequence[str], settings: Settings
 ) -> tuple[Columns, list[Column], TextRows]:
     """Return the table, its columns of text (these `names`, if it has them), and their rows."""
-    choices, given = settings.choices(), data
+    choices = settings.choices()
     if isinstance(data := as_given(data), Path):
         if not (is_table_or_text(str(data)) and data.is_file()):
             raise Error(f"{str(data)[:200]!r} is no file of text. Pass one, or a list of texts.")
-        data = read_source(data, choices, names)
+        data = read_source(data, choices, names, predicts=True)
     if isinstance(data, Columns):
         if names and all(map(data.find, names)):
             choices = replace(choices, text_columns=choices.text_columns or names)
         taken = data.texts(choices)
-        return data, taken, list(zip(*(as_written(given, column) for column in taken), strict=True))
+        # Texts from Python reach the model as they are, and those of a file with plain spaces.
+        cells = [c if isinstance(data.path, Path) else c.as_written() for c in taken]
+        return data, taken, list(zip(*cells, strict=True))
     examples = [row.texts for row in data.rows] if isinstance(data, Text) else data
     rows = [tuple(x) if isinstance(x, tuple | list | np.ndarray) else (x,) for x in examples]
     if {*map(len, rows)} not in ({1}, {2}) or not all(isinstance(x, str) for r in rows for x in r):

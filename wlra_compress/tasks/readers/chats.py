@@ -30,20 +30,23 @@ def read_chats(source: Columns, named: list[str], tokenizer: Any, pairs: bool) -
     if not (roles := _columns_of_turns(columns, pairs)):
         return None
     rows = []
-    for place, line in enumerate(source.lines):
+    for line, *cells in zip(source.lines, *(column for column, _ in roles), strict=True):
         where, turns = f"Line {line} of {source.path}", list[Turn]()
-        for column, role in roles:
-            if listed := _turns(cell := column.cells[place]):
+        for cell, (_, role) in zip(cells, roles, strict=True):
+            if listed := _turns(cell):
                 turns += listed
             elif _list_in(cell):
                 raise Error(f"{where} has turns of an unknown kind. {_FIX}")
+            elif cell == "[]":
+                continue
             elif cell and turns and turns[-1]["role"] == role:
                 turns[-1]["content"] += f"\n\n{cell}"
             elif cell:
                 turns.append({"role": role, "content": cell})
-        if not any(turn["content"] for turn in turns):
-            raise Error(f"{where} has no conversation. {_FIX}")
-        rows.append(Row(line, (_written(turns, tokenizer, where),)))
+        if any(turn["content"] for turn in turns):
+            rows.append(Row(line, (_written(turns, tokenizer, where),)))
+    if not rows:
+        raise Error(f"{source.path} has no conversation. {_FIX}")
     how, between = "the tokenizer's chat template", ""
     if not tokenizer.chat_template:
         how, between = "a line for each turn, since the tokenizer has no chat template", "\n"
@@ -59,13 +62,13 @@ def _columns_of_turns(columns: list[Column], pairs: bool) -> list[tuple[Column, 
         next((by_name[name] for name in names if name in by_name), None)
         for names in (_PROMPTS, _CONTEXTS, _ANSWERS, ("system",))
     )
-    lists = [column for column in reversed(by_name.values()) if _turns(column.filled[0])]
+    lists = [column for column in reversed(by_name.values()) if _first_turns(column)]
     parts = [(system, "system"), (prompt, "user"), (context, "user"), (answer, "assistant")]
     if whole := [column for column in lists if column is not prompt and column is not answer]:
         first = next((column for column in whole if column.name.lower() == "messages"), whole[0])
         return [(first, "user")]
     if prompt and answer and (pairs or lists):
-        if answer in lists and _turns(answer.filled[0])[0]["role"] != "assistant":
+        if answer in lists and _first_turns(answer)[0]["role"] != "assistant":
             # As in data of preferences, the answer repeats the prompt.
             return [(answer, "assistant")]
         return [*{id(column): (column, role) for column, role in parts if column}.values()]
@@ -91,6 +94,10 @@ def _turns(cell: str) -> list[Turn]:
     with suppress(KeyError, TypeError, AttributeError, StopIteration):
         return [_turn(item) for item in _list_in(cell)]
     return []
+
+
+def _first_turns(column: Column) -> list[Turn]:
+    return _turns(next((cell for cell in column.filled if cell != "[]"), ""))
 
 
 def _turn(item: dict[str, Any]) -> Turn:

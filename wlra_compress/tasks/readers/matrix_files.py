@@ -9,11 +9,12 @@ import numpy as np
 from wlra_compress.errors import Error, require, wrap_errors
 from wlra_compress.files import replacing
 from wlra_compress.lowrank.arrays import as_matrix, order_by_label
+from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.tabular.cells import number
 from wlra_compress.tasks.tabular.column import Column
 from wlra_compress.tasks.tabular.records import read_table
-from wlra_compress.tasks.tabular.table import Table, TableHints
-from wlra_compress.tasks.tabular.writing import Output
+from wlra_compress.tasks.tabular.table import Choices, Table, TableHints
+from wlra_compress.tasks.tabular.writing import Output, copied, stores_numbers
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,12 @@ class Sheet:
 
     @property
     def row_labels(self) -> list[tuple[str, ...]]:
-        return list(zip(*(column.cells for column in self.labels), strict=True))
+        return list(zip(*self.labels, strict=True))
 
 
-def read_sheet(path: Path, header: bool | None = None, index: bool | None = None) -> Sheet:
-    """Read `path`. `header` and `index` say whether its first row and column hold labels."""
-    table = read_table(path, TableHints(header, keeps_blank_rows=True))
+def read_sheet(path: Path, choices: Choices | None = None, index: bool | None = None) -> Sheet:
+    """Read `path`. `index` says whether its first column holds labels."""
+    table = read_table(path, TableHints(choices or Choices(), keeps_blank_rows=True))
     index = table.has_header and table.every[0].is_id if index is None else index
     values, numeric, labels = np.empty((len(table.lines), len(table.every))), list[Column](), []
     for place, column in enumerate(table.every):
@@ -49,9 +50,10 @@ def read_sheet(path: Path, header: bool | None = None, index: bool | None = None
             continue
         if len(words):
             raise Error(
-                f"{table.where(words[0])} has {column.cells[words[0]]!r:.80} in column {place + 1},"
-                " among numbers. Put a number there, or leave the cell empty."
+                f"{table.where(words[0])} has {column.cell(words[0])!r:.80} in column {place + 1},"
+                f" among numbers. {table.how_to_drop(words[0])}"
             )
+        table.check_decimal(column)
         values[:, len(numeric)] = numbers
         numeric.append(column)
     if not numeric:
@@ -74,6 +76,9 @@ class MatrixFiles:
     uncertainty: str | None = None
     header: bool | None = None
     index: bool | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    skip_lines: str | None = None
 
     @property
     def paths(self) -> list[Path]:
@@ -110,7 +115,9 @@ class MatrixFiles:
         if path.suffix.lower() == ".mat":
             return _read_mat(path, variable)
         if path.suffix.lower() != ".npy":
-            sheet = read_sheet(path, self.header, self.index)
+            given = {key: getattr(self, key) for key in ("header", "encoding", "decimal")}
+            settings = Settings.checked({"dataset": name, "skip_lines": self.skip_lines, **given})
+            sheet = read_sheet(path, settings.choices(), self.index)
             return Matrix(sheet.values, None, sheet, sheet.notes)
         with wrap_errors(f"Could not read {path}", "Pass a matrix that numpy.save wrote."):
             return Matrix(_floats(str(path), np.load(path, allow_pickle=False)), None, None, [])
@@ -193,18 +200,17 @@ def write_filled(out: Path, filled: Any, known: Any, matrix: Matrix) -> None:
         in_dialect(None, None, list(filled.T)).write(out)
         return
     every = sheet.table.every
-    cells: dict[Any, Any] = {column: column.cells for column in every}
-    for column, values, kept in zip(sheet.numeric, filled.T, known.T, strict=True):
-        if not kept.all():
-            cells[column] = [
-                c if k else v for c, v, k in zip(column.cells, values, kept, strict=True)
-            ]
+    cells: dict[Column, Any] = {column: copied(sheet.table, column) for column in every}
+    for place, column in enumerate(sheet.numeric):
+        given = sheet.values[:, place] if stores_numbers(out) else column.as_written()
+        entries = zip(given, filled[:, place], known[:, place], strict=True)
+        cells[column] = [cell if kept else value for cell, value, kept in entries]
     names = [column.name for column in every] if sheet.table.has_header else None
     marks = [column.decimal for column in every]
-    Output(names, [*cells.values()], marks, sheet.table.delimiter).write(out)
+    Output(names, [*cells.values()], marks, sheet.table.delimiter or ",").write(out)
 
 
 def in_dialect(sheet: Sheet | None, names: list[str] | None, columns: list[Any]) -> Output:
     """Lay out `columns` with the delimiter and the decimal mark of `sheet`."""
-    delimiter, decimal = (sheet.table.delimiter, sheet.table.decimal) if sheet else (",", ".")
-    return Output(names, columns, [decimal] * len(columns), delimiter)
+    delimiter, decimal = (sheet.table.delimiter, sheet.table.decimal) if sheet else (None, None)
+    return Output(names, columns, [decimal or "."] * len(columns), delimiter or ",")

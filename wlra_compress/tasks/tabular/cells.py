@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeAlias
 
@@ -28,15 +28,36 @@ def is_blank(cell: str) -> bool:
     return cell.lower() in _BLANK
 
 
+def is_number(cell: str) -> bool:
+    """Tell a number with either decimal mark."""
+    return not is_missing(cell) and (number(cell, ".") is not None or number(cell, ",") is not None)
+
+
 def key(cell: str, decimal: str = ".") -> str | float:
-    """Return what all spellings of one category or label have in common."""
-    text = _folded(cell)
+    """Return what the spellings of one category or class share, and no other has.
+
+    Letter case tells short codes apart, as with Aa and AA, and so do zeros, as with 01 and 1.
+    """
+    text = _tidied(cell)
     found = value(text, decimal)
-    return " ".join(re.split(r"[\s_-]+", text)) if found is None or found != found else found
+    is_whole = found is not None and found.is_integer() and abs(found) < 2**53
+    if found is not None and is_whole and not re.match(r"0\d|\d+[eE]\d", text):
+        return found
+    return text.casefold() if len(text) > 2 else text
 
 
-def _folded(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).strip().removesuffix(".").casefold()
+def loose_key(cell: str, decimal: str = ".") -> str | float:
+    """Return what a cell shares with a model's name for it, as "Not sure" does with not_sure."""
+    text = _tidied(cell).casefold()
+    found = value(text, decimal)
+    if found is None or found != found:
+        return re.sub(r"(?<=[^\W_])[\s_-]+(?=[^\W_])", " ", text)
+    return found
+
+
+def _tidied(cell: str) -> str:
+    """Make letters and spaces plain, and drop a full stop after a word."""
+    return re.sub(r"(?<=\w)\.$", "", " ".join(unicodedata.normalize("NFKC", cell).split()))
 
 
 def value(cell: str, decimal: str) -> float | None:
@@ -45,16 +66,7 @@ def value(cell: str, decimal: str) -> float | None:
         return found
     if cell.endswith("%") and (share := number(cell[:-1].strip(), decimal)) is not None:
         return share / 100
-    return _TRUTHS.get(_folded(cell))
-
-
-def decimal_mark(cells: Iterable[str], delimiter: str) -> str:
-    """Go by the cells that are numbers under one mark alone, and else by the delimiter."""
-    marked = [cell for cell in cells if "," in cell or "." in cell]
-    if not any("," in cell and number(cell, ",") is not None for cell in marked):
-        return "."
-    votes = sum((number(c, ".") is None) - (number(c, ",") is None) for c in marked)
-    return "," if votes > 0 or (votes == 0 and delimiter == ";") else "."
+    return _TRUTHS.get(_tidied(cell[:20]).casefold())
 
 
 def number(cell: str, decimal: str) -> float | None:
@@ -75,10 +87,14 @@ def number(cell: str, decimal: str) -> float | None:
 
 def parsed(cells: Sequence[str], decimal: str, read: CellReader = value) -> NDArray[np.float64]:
     """Read many cells at once. Missing ones give NaN, and text gives an infinity."""
-    joined = "\0".join(cells)
+    joined = "\n".join(cells)
     # `float` reads what is plainly a number as `read` does, and many times faster.
-    if "_" not in joined and (decimal == "." or "." not in joined):
-        plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
+    if (
+        "_" not in joined
+        and joined.count("\n") < len(cells)
+        and (decimal == "." or "." not in joined)
+    ):
+        plain = cells if decimal == "." else joined.replace(",", ".").split("\n")
         with suppress(ValueError):
             return np.fromiter(map(float, map(_AS_NAN.get, plain, plain)), float, len(cells))  # type: ignore[arg-type]
     found = {cell: math.inf if (x := read(cell, decimal)) is None else x for cell in set(cells)}

@@ -1,17 +1,30 @@
 """One column of a table, and what its name and its cells say of it."""
 
 import re
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, filterfalse, islice
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wlra_compress.tasks.tabular.cells import CellReader, is_blank, is_missing, key, parsed, value
+from wlra_compress.tasks.tabular.cells import (
+    CellReader,
+    is_blank,
+    is_missing,
+    is_number,
+    key,
+    parsed,
+    value,
+)
+from wlra_compress.tasks.text_files import plain
+
+Cells: TypeAlias = NDArray[np.bytes_ | np.object_]
 
 LABELS = {"label", "labels", "target", "targets", "class", "sentiment", "category", "outcome"}
 TEXTS = {"text", "sentence", "phrase", "review", "comment", "tweet", "content", "body", "message"}
@@ -27,44 +40,23 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _FEW_CLASSES = 20
-_SAMPLE, _PIECE = 500, 2**16
+_SAMPLE, _SHORT = 500, 32
+_BOUND = re.compile(r"[<>≤≥]=? ?\d+|\d+ ?\+")
 
 
-class Cells(Sequence[str]):
-    """Strings in one buffer. In a list, each would take some 60 bytes more."""
+def packed(cells: Sequence[str]) -> Cells:
+    """Store short ASCII cells, such as numbers, as bytes. A `str` takes some 60 bytes more."""
+    if (longest := max(map(len, cells))) <= _SHORT and "".join(cells).isascii():
+        return np.array(cells, f"S{longest or 1}")
+    return np.array(list(map(sys.intern, cells)), object)
 
-    def __init__(self, cells: Sequence[str] = ()) -> None:
-        self._buffer, self._count = bytearray(), 0
-        self.extend(cells)
 
-    def extend(self, cells: Sequence[str]) -> None:
-        """Add `cells`, which must hold no zero bytes."""
-        if cells:
-            self._buffer += ("\0".join(cells) + "\0").encode(errors="replace")
-            self._count += len(cells)
+def _unpacked(cells: Cells) -> list[str]:
+    return cells.tolist() if cells.dtype == object else list(map(bytes.decode, cells.tolist()))
 
-    def pieces(self) -> Iterator[list[str]]:
-        start, last = 0, len(self._buffer) - 1
-        while start <= last:
-            end = self._buffer.find(0, min(start + _PIECE, last))
-            yield self._buffer[start:end].decode().split("\0")
-            start = end + 1
 
-    def any_has(self, mark: str) -> bool:
-        return mark.encode() in self._buffer
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __iter__(self) -> Iterator[str]:
-        return chain.from_iterable(self.pieces())
-
-    def __getitem__(self, place: Any) -> Any:
-        return self._listed[place]
-
-    @cached_property
-    def _listed(self) -> list[str]:
-        return list(self)
+def _plain(cells: Cells) -> list[str]:
+    return list(map(plain if cells.dtype == object else str.strip, _unpacked(cells)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,32 +64,71 @@ class Column:
     """A name and its cells. It caches little, so a table takes about the memory of its file."""
 
     name: str
-    cells: Cells
-    decimal: str
+    parts: Sequence[Cells]
+    typed: bool = False
+    """Whether the file stored numbers here, and not their text."""
+    decimal: str = "."
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(map(_plain, self.parts))
+
+    def cell(self, row: int) -> str:
+        for part in self.parts:
+            if row < len(part):
+                break
+            row -= len(part)
+        return _plain(part[[row]])[0]
+
+    def as_written(self) -> list[str]:
+        """Return its cells with their own spaces and accents, which reading makes plain."""
+        return list(chain.from_iterable(map(_unpacked, self.parts)))
 
     def values(self, read: CellReader = value) -> NDArray[np.float64]:
         """Return NaN for each missing cell, and an infinity for text."""
-        return np.concatenate([parsed(piece, self.decimal, read) for piece in self.cells.pieces()])
+        return np.concatenate([self._values_of(part, read) for part in self.parts])
+
+    def _values_of(self, part: Cells, read: CellReader) -> NDArray[np.float64]:
+        if self.decimal == "." and part.dtype != object and b"_" not in part.tobytes():
+            with suppress(ValueError):
+                return part.astype(float)
+        return parsed(_plain(part), self.decimal, read)
 
     def sample(self) -> list[str]:
         """Return evenly spaced cells that are not missing, or else the first such."""
-        spaced = islice(self.cells, 0, None, 1 + 2 * (len(self.cells) // (2 * _SAMPLE)))
-        first = islice(filterfalse(is_missing, self.cells), _SAMPLE)
+        step = 1 + 2 * (len(self) // (2 * _SAMPLE))
+        spaced = chain.from_iterable(_plain(part[::step]) for part in self.parts)
+        first = islice(filterfalse(is_missing, self), _SAMPLE)
         return list(filterfalse(is_missing, spaced)) or list(first)
+
+    def with_marks(self, most: int) -> list[str]:
+        """Return the first short cells that hold a point or a comma."""
+        parts = (p for p in self.parts if p.dtype == object or re.search(b"[.,]", p.tobytes()))
+        cells = chain.from_iterable(map(_plain, parts))
+        return list(islice((c for c in cells if ("." in c or "," in c) and len(c) < 40), most))
 
     def categories(self, most: int) -> dict[str | float, str] | None:
         """Return the commonest spelling of each category by its key, or None if over `most`."""
         counts, spellings = Counter[str](), dict[str | float, str]()
-        for piece in self.cells.pieces():
-            counts.update(piece)
+        for part in self.parts:
+            counts.update(_plain(part))
             if len(counts) > 20 * most:
                 return None
         for cell, _ in counts.most_common():
-            spellings.setdefault(self.key_of(cell), "" if is_blank(cell) else cell)
+            shown = "" if self.is_blank(cell) else cell
+            spellings.setdefault(key(shown, self.decimal), shown)
         return spellings if len(spellings) - ("" in spellings) <= most else None
 
-    def key_of(self, cell: str) -> str | float:
-        return "" if is_blank(cell) else key(cell, self.decimal)
+    def is_blank(self, cell: str) -> bool:
+        """Tell a missing cell among words. Among codes such as EU and AS, NA is one of them."""
+        return is_blank(cell) and not (cell == "NA" and self._has_codes)
+
+    @cached_property
+    def _has_codes(self) -> bool:
+        sample = self.sample()
+        return not self.numeric and all(re.fullmatch("[A-Z]{2,5}", cell) for cell in sample or [""])
 
     @cached_property
     def words(self) -> list[str]:
@@ -105,17 +136,28 @@ class Column:
 
     @cached_property
     def filled(self) -> list[str]:
-        return list(filterfalse(is_missing, self.cells))
+        return list(filterfalse(is_missing, self))
 
     @cached_property
     def is_empty(self) -> bool:
-        return all(map(is_blank, self.cells))
+        return is_blank(self.cell(0)) and all(map(is_blank, self))
 
     @cached_property
     def numeric(self) -> bool:
-        """Whether most of its cells are numbers."""
+        """Whether most of its cells are numbers, and they are not categories beside words."""
         sample = self.sample()
-        return 2 * int(np.isinf(parsed(sample, self.decimal)).sum()) < len(sample)
+        if 2 * int(np.isinf(parsed(sample, self.decimal)).sum()) >= len(sample):
+            return False
+        if len(set(sample)) > min(_FEW_CLASSES, len(self) / 2) or np.isfinite(self.values()).all():
+            return True
+        cells = list(set(self))
+        pairs = zip(cells, parsed(cells, self.decimal), strict=True)
+        words = {cell for cell, found in pairs if np.isinf(found)}
+        if not words or len(cells) > _FEW_CLASSES:
+            return True
+        # One word among numbers is more likely a unit or a slip, unless it is a bound such as 3+.
+        is_stray = sum(cell in words for cell in self) == 1 and not _BOUND.fullmatch(min(words))
+        return is_stray and any(map(is_number, cells))
 
     @cached_property
     def has_fractions(self) -> bool:
@@ -132,7 +174,7 @@ class Column:
 
     @cached_property
     def counts_rows(self) -> bool:
-        if len(self.cells) <= 3 or value(next(iter(self.cells)), self.decimal) not in (0, 1):
+        if len(self) <= 3 or value(self.cell(0), self.decimal) not in (0, 1):
             return False
         values = self.values()
         return np.array_equal(values, values[0] + np.arange(len(values)))
@@ -147,13 +189,19 @@ class Column:
         sample = self.sample()
         long = sum(" " in cell or (len(cell) > 5 and not cell.isascii()) for cell in sample)
         has_letters = sum(bool(re.search(r"[^\W\d]{3}", cell)) for cell in sample)
-        is_sparse = 2 * sum(map(bool, self.cells)) <= len(self.cells)
+        is_sparse = 2 * sum(map(bool, self)) <= len(self)
         return 2 * min(long, has_letters) > len(sample) and not is_sparse
 
     @cached_property
     def has_dates(self) -> bool:
         sample = self.sample()
         return 2 * sum(bool(_DATE.fullmatch(cell)) for cell in sample) > len(sample)
+
+    @property
+    def has_units(self) -> bool:
+        """Whether its cells are numbers beside one and the same unit."""
+        units = {re.sub(r"[-+]?\d[\d.,]*", "0", cell, count=1) for cell in self.sample()}
+        return len(units) == 1 and bool(re.fullmatch(r"[$€£¥] ?0|0 ?[^\d\s]{1,5}", units.pop()))
 
     @cached_property
     def classes(self) -> list[str]:
@@ -162,7 +210,7 @@ class Column:
         labels = [cell for cell in spellings if self.is_given(cell)]
         if len(labels) < 2 or _has_fractions(parsed(labels, self.decimal)):
             return []
-        beyond = islice(filter(self.is_given, self.cells), len(labels), None)
+        beyond = islice(filter(self.is_given, self), len(labels), None)
         return labels if any(beyond) else []
 
     @property
@@ -171,7 +219,7 @@ class Column:
 
     def is_given(self, cell: str) -> bool:
         """Tell a cell with a value from one that is missing in a column of this kind."""
-        return not (is_missing(cell) if self.numeric else is_blank(cell))
+        return not (is_missing(cell) if self.numeric else self.is_blank(cell))
 
 
 def _has_fractions(values: NDArray[np.float64]) -> bool:
@@ -187,8 +235,12 @@ def has_known_names(cells: Sequence[str]) -> bool:
     """Tell whether a row reads as the header of a table of examples."""
     known = TEXTS | FIRSTS | LABELS
     names = map(words_of, cells)
-    exact = any(n and n[0] in known and len(n) <= 1 + (len(n[-1]) == 1) for n in names)
-    return exact and all(len(cell.split()) <= 4 for cell in cells)
+    exact = (n and n[0] in known and len(n) <= 1 + (len(n[-1]) == 1) for n in names)
+    return all(cell.count(" ") < 4 for cell in cells) and any(exact)
+
+
+def bare_name(name: str) -> str:
+    return " ".join(name.replace("_", " ").casefold().split())
 
 
 def listed(columns: Iterable[Column]) -> str:

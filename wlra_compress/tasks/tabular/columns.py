@@ -1,29 +1,18 @@
 """Which columns of a table of examples are its text and its label."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NoReturn
 
 from wlra_compress.errors import Error, suggest
-from wlra_compress.tasks.tabular.column import FIRSTS, LABELS, TEXTS, Column, listed
-from wlra_compress.tasks.tabular.table import Table
+from wlra_compress.tasks.tabular.column import FIRSTS, LABELS, TEXTS, Column, bare_name, listed
+from wlra_compress.tasks.tabular.table import Choices, Table
 
 NO_LABEL = "none"
 
 _MAYBE_LABELS = {"y", "rating", "stars", "score", "polarity", "output", "species", "diagnosis"}
 _SECONDS = {"sentence", "text", "passage", "context", "answer", "document", "hypothesis"}
-
-
-@dataclass(frozen=True)
-class Choices:
-    """What the user says of a table. None leaves it to names and content."""
-
-    text_columns: Sequence[str] | None = None
-    feature_columns: Sequence[str] | None = None
-    label_column: str | None = None
-    header: bool | None = None
-    encoding: str | None = None
 
 
 class Columns(Table):
@@ -37,14 +26,14 @@ class Columns(Table):
         return replace(cls(**vars(table)), notes=table.notes + unnamed)
 
     def find(self, name: str | None) -> list[Column]:
-        found = [] if name is None else self._by_name.get(_bare(name), [])
+        found = [] if name is None else self._by_name.get(bare_name(name), [])
         return [column for column in found if column.name == name] or found
 
     @cached_property
     def _by_name(self) -> dict[str, list[Column]]:
         found: dict[str, list[Column]] = {}
         for column in self.every:
-            found.setdefault(_bare(column.name), []).append(column)
+            found.setdefault(bare_name(column.name), []).append(column)
         return found
 
     def named(self, name: str, option: str) -> Column:
@@ -137,10 +126,6 @@ class Columns(Table):
             reasons.setdefault(reason, []).append(column)
         left_out = [f"Left out: {listed(each)} ({reason})." for reason, each in reasons.items()]
         return [line, *left_out, *self.notes]
-
-
-def _bare(name: str) -> str:
-    return " ".join(name.replace("_", " ").casefold().split())
 
 
 def _is_pair(first: Column, second: Column) -> bool:

@@ -1,27 +1,46 @@
-"""Finds the table in a grid of cells, such as a CSV file or a worksheet, a chunk at a time.
+"""Finds the table in a grid of cells, such as a CSV file or a worksheet.
 
-The first chunk shows the width, any titles and the header, and the last any totals and remarks.
+Below the header every line is a row, unless it is empty or the header again.
 """
 
+import gc
 import re
 from array import array
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
-from itertools import chain
+from contextlib import contextmanager
+from itertools import chain, islice
 from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
 
 from wlra_compress.errors import Error
-from wlra_compress.tasks.tabular.cells import decimal_mark, number
-from wlra_compress.tasks.tabular.column import Cells
-from wlra_compress.tasks.tabular.headers import take_header
-from wlra_compress.tasks.tabular.table import Record, Table, TableHints, check_size, columns_of
+from wlra_compress.tasks.tabular.column import Cells, Column, packed
+from wlra_compress.tasks.tabular.headers import split_header
+from wlra_compress.tasks.tabular.table import Table, TableHints, check_size
+from wlra_compress.tasks.text_files import plain
 
-_TOTAL = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|totale)\W*+(\d++( \w+)?\W*+)?", re.IGNORECASE
-)
-_CHUNK_CELLS, _LEAST_ROWS, _MOST_ROWS = 2**15, 12, 2000
+Record: TypeAlias = tuple[int, list[str]]
+"""A line's number, and its cells."""
+
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|totale)\b.{0,20}", re.IGNORECASE)
+_CHUNK_CELLS, _LEAST_ROWS, _HEAD_ROWS = 2**17, 12, 200
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Rows form no cycles, and searching for some among torch's objects would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def table_in(
     path: Path,
     records: Iterable[Record],
@@ -31,129 +50,83 @@ def table_in(
     typed: Collection[int] = (),
 ) -> Table:
     """Read a table from `records`. Once they end, `typed` has the columns that store numbers."""
-    chunks = _chunks(path, _without_blank_rows(records, hints.keeps_blank_rows))
-    if not (first := next(chunks, []) + next(chunks, [])):
+    records = _wanted(path, records, hints)
+    if not (head := list(islice(records, _LEAST_ROWS))):
         raise Error(f"{path} is empty. Pass a table with rows in it.")
-    width = _usual_width(first)
-    _drop_titles(first, width, notes)
-    if not first:
-        raise Error(f"{path} holds no table. Pass a header, and a row for each example.")
-    first[0].cells[0] = first[0].cells[0].removeprefix("# ")
-    if len(first[0].cells) == width - 1:
-        # R writes no name above its column of row names.
-        first[0].cells.insert(0, "")
-    body = (_even(path, chunk, width) for chunk in _without_footer(first, chunks, width, notes))
-    first = next(body)
-    decimal = decimal_mark((cell for _, cells in first[:20] for cell in cells), delimiter)
-    names, header = take_header(first, hints, decimal, notes)
-    # Files that were joined have their header again, but a row of numbers may equal one.
-    repeats = [row for row in header if 2 * sum(number(c, decimal) is None for c in row) >= width]
-    lines, cells = array("L"), [Cells() for _ in range(width)]
-    for chunk in chain([first], body):
-        chunk = [record for record in chunk if record.cells not in repeats]
-        lines.extend([record.line for record in chunk])
+    head += islice(records, min(_HEAD_ROWS, _CHUNK_CELLS // 8 // len(head[-1][1])))
+    rows = [list(map(plain, cells)) for _, cells in head]
+    width = _usual_width(rows)
+    names, titles, start = split_header(path, rows, width, hints)
+    notes = notes + [f"Line {line} is a title, and is left out." for line, _ in head[:titles]]
+    # A row of numbers may equal a header of numbers.
+    header = head[start - 1][1] if names and width > 1 and not names[-1].isdigit() else None
+    lines, parts, body = array("L"), [list[Cells]() for _ in range(width)], head[start:]
+
+    def fitted() -> Iterator[list[str]]:
+        for line, cells in chain(body, records):
+            if cells == header:
+                notes.append(f"Line {line} repeats the header, and is left out.")
+            elif len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
+                lines.append(line)
+                yield cells
+            elif any(map(plain, cells)):
+                raise Error(
+                    f"Line {line} of {path} has {len(cells)} cells, and most have {width}. "
+                    f"Mend that line, or leave it out with `skip_lines={line}`."
+                )
+
+    fitting = fitted()
+    while chunk := list(islice(fitting, _CHUNK_CELLS // (width + 4) + _LEAST_ROWS)):
         check_size(path, len(lines), width)
-        for column, more in zip(cells, zip(*(r.cells for r in chunk), strict=True), strict=False):
-            column.extend(more)
+        for part, cells in zip(parts, zip(*chunk, strict=False), strict=False):
+            part.append(packed(cells))
+        chunk.clear()
     if not lines:
         raise Error(f"{path} has a header and no rows. Pass a file with examples in it.")
-    numbered = names or [str(place + 1) for place in range(width)]
-    columns = columns_of(numbered, cells, delimiter, typed)
-    return Table(path, lines, columns, notes, names is not None, delimiter)
+    numbered = enumerate(names or map(str, range(1, width + 1)))
+    columns = [Column(name, parts[place], place in typed) for place, name in numbered]
+    table = Table(path, lines, columns, notes, bool(names), delimiter).with_decimal(hints)
+    if not (hints.predicts or hints.choices.skip_lines):
+        _check_total(table)
+    return table
 
 
-def _without_blank_rows(records: Iterable[Record], keep_inner: bool) -> Iterator[Record]:
-    blanks, begun = list[Record](), False
+def _wanted(path: Path, records: Iterable[Record], hints: TableHints) -> Iterator[Record]:
+    """Leave out the lines that the user names, and empty ones. A matrix keeps its inner rows."""
+    skipped, blanks, begun = set(hints.choices.skip_lines or ()), list[Record](), False
     for record in records:
-        if any(record.cells):
+        line, cells = record
+        if line in skipped:
+            continue
+        if plain(cells[0]) or any(map(plain, cells)):
+            if len(cells) > _HEAD_ROWS:
+                check_size(path, 1, len(cells))
             yield from blanks
             yield record
             blanks, begun = [], True
-        elif keep_inner and begun:
+        elif begun and (hints.keeps_blank_rows or (hints.predicts and cells == [""])):
+            # A table of one column writes an empty cell as "".
             blanks.append(record)
 
 
-def _chunks(path: Path, records: Iterable[Record]) -> Iterator[list[Record]]:
-    chunk, cells = list[Record](), 0
-    for record in records:
-        chunk.append(record)
-        cells += len(record.cells)
-        if cells > _CHUNK_CELLS or len(chunk) == _MOST_ROWS:
-            check_size(path, 1, len(record.cells))
-            if len(chunk) >= _LEAST_ROWS:
-                yield chunk
-                chunk, cells = [], 0
-    yield chunk
-
-
-def _usual_width(records: list[Record]) -> int:
+def _usual_width(rows: list[list[str]]) -> int:
     """Leave out the last cells if they are always empty, as where lines end in a delimiter."""
-    widths = Counter(len(cells) for _, cells in records if any(cells))
+    widths = Counter(len(cells) for cells in rows if any(cells))
     width = full = max(widths, key=lambda count: (count > 1, widths[count]))
-    while width > 1 and not any(
-        any(c[width - 1 : full]) for _, c in records if width <= len(c) <= full
-    ):
+    while width > 1 and not any(any(c[width - 1 :]) for c in rows if len(c) <= full):
         width -= 1
-    for _, cells in records:
-        if len(cells) <= full:
-            del cells[width:]
     return width
 
 
-def _is_remark(cells: list[str], width: int) -> bool:
-    filled, fits = [cell for cell in cells if cell], len(cells) == width
-    if not filled or cells[0].startswith("# "):
-        return not (all(cells) and fits)
-    return len(filled) == 1 and number(filled[0], ".") is None and not fits
-
-
-def _is_title(records: list[Record], width: int) -> bool:
-    """A title may be padded to the table's width, or hold a delimiter itself."""
-    cells = records[0].cells
-    filled = [cell for cell in cells if cell]
-    if _is_remark(cells, width) or cells[0].startswith("# ") or len(records) < 3:
-        return _is_remark(cells, width)
-    below = next((row for _, row in records[1:] if any(row)), cells)
-    over_names = len(below) == width and all(number(cell, ".") is None for cell in below if cell)
-    short = cells[0] and (len(filled) == 1 < width or len(cells) != width)
-    alone = len(filled) == 1 and cells[0] and number(cells[0], ".") is None
-    in_a_block = len(cells) != width > 1 == len(below)
-    return bool(in_a_block or (alone and width > 2) or (over_names and short))
-
-
-def _drop_titles(records: list[Record], width: int, notes: list[str]) -> None:
-    while records and _is_title(records, width):
-        line, cells = records.pop(0)
-        if any(cells):
-            notes.append(f"Line {line} is a title, and is left out.")
-
-
-def _without_footer(
-    held: list[Record], chunks: Iterable[list[Record]], width: int, notes: list[str]
-) -> Iterator[list[Record]]:
-    for chunk in filter(None, chunks):
-        yield held[: len(held) // 2 + 1]
-        held = held[len(held) // 2 + 1 :] + chunk
-    while len(held) > 1:
-        line, cells = held[-1]
-        if width > 1 and _TOTAL.fullmatch(next(filter(None, cells), "")):
-            notes.append(f"Line {line} is a total, and is left out.")
-        elif _is_remark(cells, width) and len(held) > 2:
-            if any(cells):
-                notes.append(f"Line {line} is a remark, and is left out.")
-        else:
-            break
-        held.pop()
-    yield held
-
-
-def _even(path: Path, records: list[Record], width: int) -> list[Record]:
-    if all(len(cells) == width for _, cells in records):
-        return records
-    for line, cells in records:
-        if any(cells) and (len(cells) < width or any(cells[width:])):
+def _check_total(table: Table) -> None:
+    """Stop at a last row that is called a total, and holds the sum of a column."""
+    first = next(filter(None, (column.cell(len(column) - 1) for column in table.every)), "")
+    if not _TOTAL.fullmatch(first):
+        return
+    for values in (column.values() for column in table.every):
+        above = values[:-1][np.isfinite(values[:-1])]
+        if np.count_nonzero(above) > 1 and np.isclose(above.sum(), values[-1], rtol=1e-3):
             raise Error(
-                f"Line {line} of {path} has {len(cells)} cells, and most have {width}. "
-                "Mend or remove that line."
+                f"{table.where(-1)} is called {first!r}, and holds a sum. Leave it out with "
+                f"`skip_lines={table.lines[-1]}`, or read it as data with `skip_lines=0`."
             )
-    return [Record(line, cells[:width]) for line, cells in records if len(cells) >= width]

@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from wlra_compress.errors import Error, require, wrap_errors
-from wlra_compress.tasks.tabular.column import Cells
-from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Table, check_size, columns_of
+from wlra_compress.tasks.tabular.column import Cells, Column, packed
+from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Table, TableHints, check_size
 from wlra_compress.tasks.text_files import plain
 
 Chunk: TypeAlias = tuple[Sequence[int], Mapping[Any, Sequence[Any]]]
@@ -35,11 +35,11 @@ def is_json(start: str) -> bool:
     return bool(re.match(_GAP.pattern + r'\{\s*"', start))
 
 
-def read_json(path: Path, content: str, notes: list[str]) -> Table:
-    return of_records(path, _json_rows(path, content), notes)
+def read_json(path: Path, content: str, hints: TableHints) -> Table:
+    return of_records(path, _json_rows(path, content)).with_decimal(hints)
 
 
-def read_parquet(path: Path) -> Table:
+def read_parquet(path: Path, hints: TableHints) -> Table:
     require("pyarrow", "A Parquet file")
     from pyarrow import parquet
 
@@ -50,16 +50,17 @@ def read_parquet(path: Path) -> Table:
         if max(8 * rows * width, sum(group.total_byte_size for group in groups)) > MAX_TABLE_BYTES:
             raise Error(f"{path} unpacks to over {MAX_TABLE_BYTES:,} bytes. Pass a part of it.")
         size = min(4 * _CHUNK_ROWS, _CHUNK_VALUES // max(1, width) + 1)
-        return _table(path, _numbered(b.to_pydict() for b in file.iter_batches(size)), [])
+        table = _table(path, _numbered(b.to_pydict() for b in file.iter_batches(size)))
+    return table.with_decimal(hints)
 
 
 def of_columns(name: str, columns: Mapping[Any, Sequence[Any]]) -> Table:
     if len({len(values) for values in columns.values()}) > 1:
         raise Error(f"The columns of {name} differ in length. Give each a value for every row.")
-    return _table(name, _numbered([columns] if columns else []), [])
+    return _table(name, _numbered([columns] if columns else []))
 
 
-def of_records(path: Path | str, rows: Iterable[tuple[int, Any]], notes: list[str]) -> Table:
+def of_records(path: Path | str, rows: Iterable[tuple[int, Any]]) -> Table:
     """Read (line, object) pairs."""
 
     def chunks(rows: Iterator[tuple[int, Any]]) -> Iterator[Chunk]:
@@ -75,7 +76,7 @@ def of_records(path: Path | str, rows: Iterable[tuple[int, Any]], notes: list[st
                 )
             yield [line for line, _ in chunk], {n: [row.get(n) for row in flat] for n in names}
 
-    return _table(path, chunks(iter(rows)), notes)
+    return _table(path, chunks(iter(rows)))
 
 
 def _json_rows(path: Path, content: str) -> Iterator[tuple[int, Any]]:
@@ -105,35 +106,31 @@ def _numbered(batches: Iterable[Mapping[Any, Sequence[Any]]]) -> Iterator[Chunk]
         yield lines, columns
 
 
-def _table(path: Path | str, chunks: Iterable[Chunk], notes: list[str]) -> Table:
-    lines, cells, typed = array("L"), dict[Any, Cells](), set[Any]()
+def _table(path: Path | str, chunks: Iterable[Chunk]) -> Table:
+    lines, parts, kinds = array("L"), dict[Any, list[Cells]](), dict[Any, set[type]]()
     for more, columns in chunks:
-        check_size(path, len(lines) + len(more), len(cells.keys() | columns.keys()))
-        cells |= {name: Cells([""] * len(lines)) for name in columns if name not in cells}
-        for name, column in cells.items():
+        check_size(path, len(lines) + len(more), len(parts.keys() | columns.keys()))
+        earlier = [packed([""] * len(lines))] if lines and columns.keys() - parts.keys() else []
+        parts |= {name: [*earlier] for name in columns if name not in parts}
+        for name, column in parts.items() if more else ():
             values = columns.get(name, [None] * len(more))
-            kinds = set(map(type, values))
-            if any(map(is_typed_number, kinds)):
-                typed.add(name)
-            column.extend(list(map(str if kinds <= {int, bool} else as_cell, values)))
+            kinds.setdefault(name, set()).update(map(type, values))
+            column.append(packed(list(map(as_cell, values))))
         lines.extend(more)
-    if not (cells and lines):
+    if not (parts and lines):
         raise Error(f"{path} is empty. Pass a table with rows in it.")
-    places = {place for place, name in enumerate(cells) if name in typed}
-    return Table(
-        path, lines, columns_of([*map(as_cell, cells)], [*cells.values()], ",", places), notes
-    )
+    every = [Column(plain(str(n)), parts[n], _is_typed(kinds[n])) for n in parts]
+    return Table(path, lines, every, [])
 
 
-def is_typed_number(kind: type) -> bool:
-    """Tell the types whose text may hold a decimal point."""
-    return issubclass(kind, Real | Decimal) and not issubclass(kind, int | np.integer)
+def _is_typed(kinds: set[type]) -> bool:
+    """Tell a column that stores numbers. Whole ones beside text leave the decimal mark open."""
+    numbers = {kind for kind in kinds if issubclass(kind, Real | Decimal)}
+    return bool(numbers) and not (str in kinds and numbers <= {int, bool})
 
 
 def as_cell(value: Any) -> str:
-    if isinstance(value, float):
-        return str(value) if value == value else ""
-    return "" if value is None else plain(str(value)).replace("\0", "").strip()
+    return "" if value is None or (isinstance(value, float) and value != value) else str(value)
 
 
 def _has_nested(values: Iterable[Any]) -> bool:

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from wlra_compress.errors import Error, require, wrap_errors
-from wlra_compress.tasks.tabular.grids import table_in
+from wlra_compress.tasks.tabular.grids import Record, table_in
 from wlra_compress.tasks.tabular.objects import as_cell
-from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Record, Table, TableHints
+from wlra_compress.tasks.tabular.table import MAX_TABLE_BYTES, Table, TableHints
 
 _SAMPLE_ROWS = 200
 _FIX = "Save it as an .xlsx workbook with no password, or as CSV."
@@ -58,7 +58,7 @@ def _first_table(path: Path, book: Any, hints: TableHints) -> Table:
                 raise Error(f"Line {line} of {path} begins left of the table. Mend or remove it.")
             typed.update(place for place, cell in enumerate(row[left:]) if isinstance(cell, float))
             cells = list(map(as_cell, row[left:]))
-            yield Record(line, cells + [""] * (right - left - len(cells)))
+            yield line, cells + [""] * (right - left - len(cells))
 
     return table_in(path, records(), hints, notes, typed=typed)
 

@@ -6,29 +6,35 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import repeat
 from numbers import Integral
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from wlra_compress.errors import Error, require
 from wlra_compress.files import replacing
-from wlra_compress.tasks.tabular.cells import number, value
+from wlra_compress.tasks.tabular.cells import value
+from wlra_compress.tasks.tabular.column import Column
+from wlra_compress.tasks.tabular.table import Table
 
 _UNWRITTEN = {".xls", ".xlsm", ".ods", ".zip", ".bz2", ".xz", ".zst", ".npz", ".npy", ".mat"}
 _DELIMITERS = {".tsv": "\t", ".tab": "\t", ".psv": "|"}
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
-_LOSES_DIGITS = re.compile(r"\+|0\d|-?\d{16,}$")
-"""Postcodes, phone numbers and long IDs are text, though they read as numbers."""
+_EXACT_INTEGER = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
+_FORMULA = re.compile(r"[=+@-].*\w", re.DOTALL)
 
 
 @dataclass(frozen=True)
 class Output:
-    """Columns of cells as they were read, or of numbers, and the dialect to write them in."""
+    """Columns to write, and their dialect. A list holds cells, and an array typed values."""
 
     names: Sequence[str] | None
-    columns: Sequence[Sequence[Any]]
+    columns: Sequence[Sequence[Any] | NDArray[Any]]
     decimals: Sequence[str]
     """The decimal mark of each column."""
     delimiter: str = ","
@@ -46,20 +52,35 @@ class Output:
         return list(keys)
 
     def typed(self) -> Iterator[list[Any]]:
-        """Yield each column as numbers, with None for missing ones, or else as text."""
-        for column, decimal in zip(self.columns, self.decimals, strict=True):
-            values = [_number(cell, decimal) for cell in column]
-            if None in values:
+        """Yield a column as numbers if those are spelled as its cells are, and else as text."""
+        for column in self.columns:
+            is_text = isinstance(column, np.ndarray) and column.dtype == object
+            values = list(map(_number, column))
+            if is_text or None in values:
                 yield [str(cell) for cell in column]
             else:
                 yield [each if math.isfinite(each) else None for each in values]
 
 
-def _number(cell: Any, decimal: str) -> Any:
+def _number(cell: Any) -> Any:
     if not isinstance(cell, str):
         return int(cell) if isinstance(cell, Integral) else float(str(cell))
-    found = None if _LOSES_DIGITS.match(cell) else number(cell, decimal)
-    return int(found) if found is not None and cell.lstrip("-").isdigit() else found
+    if _EXACT_INTEGER.fullmatch(cell):
+        return int(cell)
+    with suppress(ValueError):
+        if math.isfinite(found := float(cell)) and repr(found) == cell:
+            return found
+    return None if cell else math.nan
+
+
+def copied(table: Table, column: Column) -> Sequence[str] | NDArray[Any]:
+    """Return a column for an `Output`. What its file stored as text is never written as numbers."""
+    cells = column.as_written()
+    return cells if table.delimiter or column.typed else np.array(cells, object)
+
+
+def stores_numbers(path: Path) -> bool:
+    return _suffix(path) in _WRITERS
 
 
 def check_format(path: Path) -> None:
@@ -111,8 +132,8 @@ def _shown(cell: Any, decimal: str) -> str:
     """Write a cell so that no spreadsheet takes it for a formula."""
     if not isinstance(cell, str):
         return str(cell).replace(".", decimal)
-    is_formula = cell.startswith(("=", "+", "-", "@")) and cell != "+"
-    return f"'{cell}" if is_formula and value(cell, decimal) is None else cell
+    is_formula = _FORMULA.match(cell.lstrip()) and value(cell.strip(), decimal) is None
+    return f"'{cell}" if is_formula else cell
 
 
 def _write_json(table: Output, path: Path) -> None:
