@@ -135,7 +135,7 @@ def test_a_square_factor_that_is_nearly_singular_does_not_ruin_the_product(monke
         return (left.values @ right.values - matrix).norm() / matrix.norm()
 
     assert error() < 0.5
-    monkeypatch.setattr("wlra_compress.quantization.factors._RIDGES", (0.0,))
+    monkeypatch.setattr("wlra_compress.quantization.factors._RIDGES", (0.0, 0.0))
     assert error() > 1
 
 
