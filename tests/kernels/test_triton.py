@@ -2,21 +2,31 @@
 
 import pytest
 
+from wlra_compress.kernels import gpu
+
 triton = pytest.importorskip("triton")
 
+SHARED_MEMORY = 99 * 1024
+"""The most that a program gets on a desktop GPU since Ampere."""
 
-@pytest.mark.parametrize(("name", "items"), [("multiply", 1), ("multiply", 16), ("unpack_rows", 0)])
-def test_it_compiles_for_an_a100(name, items, tmp_path, monkeypatch):
+
+@pytest.mark.parametrize("tiling", [None, *gpu.PRODUCTS.values()], ids=str)
+def test_the_largest_case_fits_a_desktop_gpu(tiling, tmp_path, monkeypatch):
     from wlra_compress.kernels import triton_kernels
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    kernel = getattr(triton_kernels, name)
-    constants = {"BITS": 3, "RUN": 8, "ALIGNED": False, "DOWN": 16, "ACROSS": 64}
-    constants |= {"ITEMS": items} if items else {}
+    kernel = triton_kernels.multiply if tiling else triton_kernels.unpack_rows
+    constants = {"ITEMS": tiling.items} if tiling else {}
+    down, across, _, warps, stages = tiling or gpu.UNPACKING
+    constants |= {"BITS": 7, "RUN": 4, "ALIGNED": False, "DOWN": down, "ACROSS": across}
     types = dict.fromkeys(["count", "rows", "columns", "height", "width"], "i32")
-    types |= {"codes": "*u8", "indices": "*i64"} | dict.fromkeys(constants, "constexpr")
-    signature = {argument: types.get(argument, "*bf16") for argument in kernel.arg_names}
-    source = triton.compiler.ASTSource(kernel, signature, constants)
-    compiled = triton.compile(source, target=triton.backends.compiler.GPUTarget("cuda", 80, 32))
-    assert ".target sm_80" in compiled.asm["ptx"]
+    types |= {"codes": "*u8", "indices": "*i64", "scale": "*bf16", "column_scale": "*bf16"}
+    types |= dict.fromkeys(constants, "constexpr")
+    signature = {argument: types.get(argument, "*fp32") for argument in kernel.arg_names}
+    compiled = triton.compile(
+        triton.compiler.ASTSource(kernel, signature, constants),
+        triton.backends.compiler.GPUTarget("cuda", 86, 32),
+        {"num_warps": warps, "num_stages": stages},
+    )
     assert compiled.asm["cubin"].startswith(b"\x7fELF")
+    assert compiled.metadata.shared <= 0.75 * SHARED_MEMORY

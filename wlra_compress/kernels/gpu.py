@@ -24,7 +24,8 @@ class Tiling(NamedTuple):
     across: int
     items: int = 1
     warps: int = 4
-    stages: int = 3
+    stages: int = 2
+    """The tiles in flight. Three of float32 would fill the shared memory of a desktop GPU."""
 
 
 DEVICES = {"cuda"}
