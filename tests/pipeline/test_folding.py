@@ -86,6 +86,21 @@ def test_the_folded_model_fits_its_budget_and_loads_onto_the_users_architecture(
         assert_near(other(IMAGES), result.model(IMAGES))
 
 
+def test_a_depthwise_weight_that_is_quantized_on_its_own_takes_its_norm_first(tmp_path):
+    def build():
+        depthwise = nn.Conv2d(192, 192, 5, groups=192, bias=False)
+        return nn.Sequential(nn.Conv2d(3, 192, 1), depthwise, nn.BatchNorm2d(192))
+
+    model = trained(build())
+    result = wlra.compress(model, IMAGES, shrink=3.5, **QUICK)
+    assert next(layer for layer in result.report.layers if layer.name == "1.weight").bits
+    assert not batch_norms(result.model)
+    assert_near(result.model(IMAGES), model(IMAGES), 0.1)
+    wlra.save(result.model, tmp_path)
+    assert tensor_bytes(tmp_path) == result.report.bytes_after
+    assert torch.equal(wlra.load(tmp_path, build())(IMAGES), result.model(IMAGES))
+
+
 def test_a_folded_mlp_loads_alone_and_is_tuned_in_the_same_bytes(tmp_path):
     def build():
         return nn.Sequential(nn.Linear(24, 64), nn.BatchNorm1d(64), nn.ReLU(), nn.Linear(64, 4))

@@ -12,7 +12,7 @@ from wlra_compress.text import WIDTH, describe_ranks, describe_shape, folded, pr
 if TYPE_CHECKING:
     from torch import Tensor
 
-_IN_MEMORY = "\nEntropy-coded: the tensors take {:,} bytes in memory"
+_IN_MEMORY = "\nLoaded, the tensors take {:,} bytes in memory"
 
 
 def inspect(

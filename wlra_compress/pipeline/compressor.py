@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -34,9 +35,9 @@ from wlra_compress.layers.surgery.optimizer import (
 from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.layers.surgery.trainable import with_latents
-from wlra_compress.layers.surgery.unfusing import find_fused, find_loose, unfused
+from wlra_compress.layers.surgery.unfusing import Unfusing, find_fused, find_loose, unfused
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
-from wlra_compress.pipeline.folding import exact_folding, from_unfolded, targeted_layers
+from wlra_compress.pipeline.folding import exact_folding, from_unfolded, targeted_names
 from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout, read_held_out
 from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 from wlra_compress.pipeline.job import Job
@@ -68,6 +69,15 @@ class SwapOptions:
 class Result:
     model: nn.Module
     report: Report
+
+
+class _Work(NamedTuple):
+    """What serves all sizes of the model as it is, or of the model with its norms folded."""
+
+    job: Job
+    holdout: Holdout
+    bare: list[Unfusing]
+    """The modules whose plain parameters are sites for the whole model."""
 
 
 class Compressor:
@@ -139,7 +149,7 @@ class Compressor:
             inventory = take_inventory(self._model, tables=True)
             for site in inventory.select(gather.targets, gather.ignore, (), read)[0].values():
                 site.check_values()
-            self._targeted = targeted_layers(inventory, gather)
+            self._targeted = targeted_names(inventory, gather)
         with suppress(NothingToCompress):
             self._job.select(False)
 
@@ -156,10 +166,10 @@ class Compressor:
             size.check()
             undo.enter_context(self._prepared.applied(trial=not swap.inplace))
             self._check_call(size, swap)
-            job, holdout = self._job_for(size, swap.trains or bool(swap.optimizers))
+            job, holdout, bare = self._work_for(size, swap.trains or bool(swap.optimizers))
             undo.enter_context(job.folding.applied(model, trial=not swap.inplace))
             searching = size.searches or size.validation is not None
-            unfusings = self._fused + (self._bare if size.whole_model else [])
+            unfusings = self._fused + (bare if size.whole_model else [])
             with unfused(unfusings):
                 edit, report = (search if searching else run_with_holdout)(job, size, holdout)
             report = from_unfolded(report, job)
@@ -184,23 +194,26 @@ class Compressor:
         """Refuse a size as `compress` would before it calibrates, and do no more."""
         job, model = self._job, self._model
         size.check()
-        unfusings = self._fused + (self._bare if size.whole_model else [])
         with self._prepared.applied(), seeded(job.run.seed, model):
-            job, _ = self._job_for(size, trains=False)
+            job, _, bare = self._work_for(size, trains=False)
+            unfusings = self._fused + (bare if size.whole_model else [])
             with job.folding.applied(model, trial=True), unfused(unfusings):
                 ModelSink(job, size).check_reach(ModelSource(job, size, SKIPPED).sites())
 
-    def _job_for(self, size: Size, trains: bool) -> tuple[Job, Holdout]:
+    def _work_for(self, size: Size, trains: bool) -> _Work:
         """A byte budget folds BatchNorms, unless the model `trains` on and so needs them."""
-        return self._folded if size.in_bytes and not trains else (self._job, self._holdout)
+        folded = self._folded if size.in_bytes and not trains else None
+        return folded or _Work(self._job, self._holdout, self._bare)
 
     @cached_property
-    def _folded(self) -> tuple[Job, Holdout]:
-        """The folded layers have other statistics, so they get a job of their own."""
-        if not (folding := exact_folding(self._job, self._targeted)).norms:
-            return self._job, self._holdout
-        job = replace(self._job, folding=folding)
-        return job, Holdout(job, self._holdout.given)
+    def _folded(self) -> _Work | None:
+        """The folded layers have other weights and statistics, so they get a job of their own."""
+        if not (folding := exact_folding(self._job, self._inventory, self._targeted)).norms:
+            return None
+        job, model = replace(self._job, folding=folding), self._model
+        with folding.applied(model, trial=True), unfused(self._fused):
+            bare = find_loose(model, self._inventory, job.data.trace.read)
+        return _Work(job, Holdout(job, self._holdout.given), bare)
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with unfused(self._fused):

@@ -1,13 +1,12 @@
 """Decides which BatchNorms a byte budget folds, and puts that into the report."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
 from wlra_compress.calibration.running.change import same_outputs
 from wlra_compress.calibration.running.modes import trial_mode
 from wlra_compress.errors import Error
-from wlra_compress.layers import Site
 from wlra_compress.layers.surgery.folding import Folding, foldable
 from wlra_compress.layers.surgery.selection import Inventory
 from wlra_compress.options import GatherOptions
@@ -17,33 +16,30 @@ from wlra_compress.pipeline.report import LayerReport, Report
 _FOLDED = "the BatchNorm that follows is folded in"
 
 
-def targeted_layers(inventory: Inventory, gather: GatherOptions) -> dict[str, Site]:
-    """Return the dense layers that the caller lets us change.
-
-    Some of them can take a norm although they cannot be compressed, as a depthwise convolution.
-    """
-    names = (
-        inventory.users if gather.targets is None else inventory.match(gather.targets, "targets")
-    )
-    wanted = set(names) - set(inventory.match(gather.ignore, "ignore"))
-    return {
-        name: site
-        for name, site in inventory.users.items()
-        if name in wanted and not site.compressed
-        if name in inventory.sites or type(site.module) in site.operation.types()
-    }
+def targeted_names(inventory: Inventory, gather: GatherOptions) -> set[str]:
+    """Name the layers that the caller lets us change, and those whose weights are among them."""
+    targets, layers = gather.targets, inventory.modules
+    names = set(layers if targets is None else inventory.match(targets, "targets"))
+    names -= set(inventory.match(gather.ignore, "ignore"))
+    return {name.removesuffix(".weight") for name in names}
 
 
-def exact_folding(job: Job, sites: Mapping[str, Site]) -> Folding:
-    """Return the folds into `sites` that the trace suggests, if the first batch bears them out.
+def exact_folding(job: Job, inventory: Inventory, names: Collection[str]) -> Folding:
+    """Return the folds into the layers `names` that the trace suggests, if a batch bears them out.
 
     Statistics that were gathered beforehand describe the unfolded layers, so they allow none.
     """
     if not (job.calibration and job.solve.fold_norms and job.solve.biases):
         return Folding()
     model, trace = job.model, job.data.trace
-    unread = {name: site for name, site in sites.items() if name not in trace.read}
-    if not (pairs := foldable(model, unread, trace.norms)):
+    sites = {
+        name: site
+        for name, site in inventory.users.items()
+        if name in names and name not in trace.read and not site.compressed
+        # A depthwise convolution is no site, but can take a norm.
+        if name in inventory.sites or type(site.module) in site.operation.types()
+    }
+    if not (pairs := foldable(model, sites, trace.norms)):
         return Folding()
     folding, exact = Folding.of(pairs), True
     for batch in job.calibration.first(1):
@@ -61,7 +57,7 @@ def from_unfolded(report: Report, job: Job) -> Report:
     names = {site.name for site in folding.parameters}
 
     def row(layer: LayerReport) -> LayerReport:
-        if layer.name not in names:
+        if layer.name.removesuffix(".weight") not in names:
             return layer
         gained = folding.added_biases.get(layer.name)
         return replace(

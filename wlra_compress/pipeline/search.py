@@ -38,6 +38,8 @@ _DISTILLED_ERROR = 1.4
 """`max_drop` distils a model that has this many times the error of the smallest one that passes."""
 _AIM, _TOLERATED = 1 / 4, 1 / 2
 """With no size, the shares of the loss that counts as harm to aim at, and to accept."""
+_NEAR, _MOST_OPEN_TRIES = 1.25, 3
+"""That search ends within this factor of its aim, or after this many tries."""
 
 
 class Attempt(NamedTuple):
@@ -185,11 +187,14 @@ def _short_of_harm(job: Job, size: Size, holdout: Holdout) -> Compression:
             "or held_out=inputs, or a size such as `shrink=8`."
         )
     sizes = _Search(job, size, partial(_share_of_harm, job, held_out), _TOLERATED)
-    sizes.attempt(sizes.next_cost(_AIM))
-    if not _AIM / 1.25 <= sizes.attempts[0].loss <= 1.25 * _AIM:
-        sizes.attempt(sizes.next_cost(_AIM))
-    last = sizes.attempt(sizes.next_cost(_AIM), distil=True)
-    attempt, found = sizes.attempts[-1], last
+    distils, is_near = job.distils(size), False
+    for number in range(1, _MOST_OPEN_TRIES + 1):
+        is_last = is_near or number == _MOST_OPEN_TRIES
+        found = sizes.attempt(sizes.next_cost(_AIM), distil=is_last)
+        attempt = sizes.attempts[-1]
+        is_near = _AIM / _NEAR <= attempt.loss <= _AIM * _NEAR
+        if is_last or (is_near and not distils):
+            break
     if attempt.loss > _TOLERATED and sizes.best:
         attempt, found = sizes.best
     if found is None:
