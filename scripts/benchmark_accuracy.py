@@ -7,6 +7,7 @@ import resource
 import subprocess
 import sys
 import time
+from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
 from statistics import mean
@@ -16,6 +17,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 import workloads
+from benchmark_first_call import divergence
 from result_tables import Table, add_results_flag, publish
 from torch import nn
 from workloads import Workload
@@ -129,13 +131,58 @@ class Benchmark:
         """The recipe fashion_mnist_qat: compressed inside its training loop, and after it."""
         rows = []
         for shrink in (100, 200):
-            settings = {"shrink": shrink, "data_dir": self.options.data_dir}
-            flags = [f"--set={key}={value}" for key, value in settings.items() if value]
-            with TemporaryDirectory() as out:
-                command = "-m", "wlra_compress", "run", "fashion_mnist_qat", "--json", "--out", out
-                found = json.loads(subprocess.check_output([sys.executable, *command, *flags]))
-            scores = {each["method"]: 100 * each["quality"] for each in found["scores"]}
-            rows.append({"shrink": shrink} | scores)
+            scores = self._scores_of("fashion_mnist_qat", f"--shrink={shrink}")
+            rows.append({"shrink": shrink} | {s["method"]: 100 * s["quality"] for s in scores})
+        return rows
+
+    def recipes(self) -> Table:
+        """The recipes of the data sets' names, as they are shipped."""
+        rows = []
+        for name in self.options.datasets:
+            dense, *_ = scores = self._scores_of(name)
+            for score in scores:
+                row = {"model": name, "method": score["method"], "bytes": score["bytes"]}
+                row |= {"shrink": dense["bytes"] / score["bytes"], "speed": score["speed"] or 1}
+                accuracies = {"accuracy": score["quality"], "tuned": score["tuned"]}
+                rows.append(row | {key: 100 * value for key, value in accuracies.items() if value})
+        return rows
+
+    def _scores_of(self, recipe: str, *flags: str) -> list[dict[str, Any]]:
+        data = [f"--data-dir={self.options.data_dir}"] if self.options.data_dir else []
+        with TemporaryDirectory() as out:
+            command = "-m", "wlra_compress", "run", recipe, "--json", "--out", out, *flags, *data
+            return json.loads(subprocess.check_output([sys.executable, *command]))["scores"]
+
+    def searches(self) -> Table:
+        """784-512-256-10 with BatchNorm on Fashion-MNIST: one size, max_drop, and no size."""
+        work = workloads.normed_mlp(self.data("fashion_mnist"))
+        calls: dict[str, dict[str, Any]] = {
+            "max_bytes=20000, fold_norms=False": {"max_bytes": 20_000, "fold_norms": False},
+            "max_bytes=20000": {"max_bytes": 20_000},
+            "max_drop=0.01": {"max_drop": 0.01, "validation": work.held_out},
+            "no size": {},
+        }
+        return self._calls(work, calls)
+
+    def norms(self) -> Table:
+        """ResNet-18 with its BatchNorms as they come. It needs the extra `peers`."""
+        work = workloads.resnet18(self.options.data_dir, folded=False)
+        calls: dict[str, dict[str, Any]] = {
+            "shrink=12": {"shrink": 12},
+            "shrink=18, entropy=True": {"shrink": 18, "entropy": True},
+        }
+        return self._calls(work, calls)
+
+    def _calls(self, work: Workload, calls: Mapping[str, Mapping[str, Any]]) -> Table:
+        """Make each of the `calls` of `compress` from the start, without labels."""
+        rows: Table = [{"call": "dense", "accuracy": self.quality(work.model, work)}]
+        for call, options in calls.items():
+            start = time.process_time()
+            result = wlra.compress(work.model, work.unlabelled, progress=False, **options)
+            row = {"call": call, "seconds": time.process_time() - start}
+            row |= {"shrink": result.report.shrink, "solves": result.report.solves}
+            row |= {"accuracy": self.quality(result.model, work)}
+            rows.append(row | {"KL": divergence(work, result.model)})
         return rows
 
     def transformers(self) -> Table:
@@ -209,6 +256,7 @@ class Benchmark:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     sections = ["paper", "methods", "tuning", "distilling", "loop", "qat", "transformers"]
+    sections += ["recipes", "searches", "norms"]
     parser.add_argument("sections", nargs="+", choices=sections)
     parser.add_argument("--data-dir", type=Path, help="holds MNIST/, sst2/, wikitext2/ and so on")
     parser.add_argument("--datasets", nargs="+", default=["mnist", "fashion_mnist"])
@@ -221,8 +269,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--plot", type=Path, help="where `methods` draws accuracy against size")
     add_results_flag(parser)
     options = parser.parse_args(arguments)
-    if "transformers" in options.sections and options.data_dir is None:
-        parser.error("transformers needs --data-dir")
+    if {"transformers", "norms"} & set(options.sections) and options.data_dir is None:
+        parser.error("transformers and norms need --data-dir")
     benchmark = Benchmark(options)
     for name in options.sections:
         print((section := getattr(benchmark, name)).__doc__)

@@ -68,6 +68,26 @@ def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
     )
 
 
+def normed_mlp(data: Dataset) -> Workload:
+    """784-512-256-10 with BatchNorm. It is not trained on the tenth that is held out."""
+    torch.manual_seed(0)
+    model = nn.Sequential()
+    for inputs, outputs in pairwise([data.features, 512, 256]):
+        model.extend([nn.Linear(inputs, outputs), nn.BatchNorm1d(outputs), nn.ReLU()])
+    model.append(nn.Linear(256, data.classes))
+    fit_on, held_out = data.train.split(0.1)
+    train(model, fit_on, progress=False)
+    first = fit_on.take(slice(CALIBRATION_EXAMPLES))
+    return Workload(
+        model,
+        labelled=list(Batches(*first)),
+        unlabelled=list(Batches(first.inputs)),
+        held_out=list(Batches(*held_out, size=1000)),
+        test=list(Batches(*data.test, size=1000)),
+        metric="accuracy",
+    )
+
+
 def sst2_rows(data_dir: Path, name: str) -> list[list[str]]:
     with (data_dir / "sst2" / name).open(encoding="utf-8", newline="") as file:
         return list(csv.reader(file, delimiter="\t", quoting=csv.QUOTE_NONE))[1:]
@@ -191,12 +211,14 @@ def pictures(
     ]
 
 
-def resnet18(data_dir: Path) -> Workload:
+def resnet18(data_dir: Path, folded: bool = True) -> Workload:
     """One picture a class: 0, 4, 8... calibrate, 2, 6, 10... are held out, the odd ones test."""
+    import timm
+
     batches = partial(pictures, data_dir, size=25, mean=IMAGENET_MEAN, std=IMAGENET_STD)
     labelled = batches(0, 4)
     return Workload(
-        folded_resnet18(),
+        folded_resnet18() if folded else timm.create_model(RESNET18, pretrained=True).eval(),
         labelled,
         [pixels for pixels, _ in labelled],
         held_out=batches(2, 4),
