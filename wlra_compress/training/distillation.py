@@ -125,7 +125,9 @@ def _train(
         tensors = [rate.tensor for rate in rates]
         losses = islice(batches.backward_passes(tensors), steps)
         tracked = track(losses, "Distilling", calibration.run.progress, steps)
-        loop.take_steps(rates, tracked, steps, STEP_LIMIT, calibration.comm, local=tensors)
+        # A short round cannot settle the noise of long steps.
+        limit = STEP_LIMIT * min(1, steps / LEAST_STEPS_FOR_CODES) ** 0.5
+        loop.take_steps(rates, tracked, steps, limit, calibration.comm, local=tensors)
 
 
 class _Batches:
