@@ -156,7 +156,7 @@ class Sampling:
 
     examples: int
     gradients: Density
-    """That of the output gradients. The inputs' follows from whether they are measured again."""
+    """How densely output gradients are sampled. For inputs, that follows from the refit."""
 
     def thinned(self, weights: Tensor, width: int, size: int, density: Density) -> Tensor:
         """Thin out the (rows,) `weights` of a batch of `size`, and keep their expected values.

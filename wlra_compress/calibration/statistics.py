@@ -130,7 +130,7 @@ class Statistics(Mapping[str, LayerStatistics]):
     layers: dict[str, LayerStatistics] | None = field(default=None, repr=False)
     """None until `record` has ended."""
     reserve: dict[str, LayerStatistics] = field(default_factory=dict, repr=False)
-    """Those of embeddings, tied heads and output layers, which only a byte budget compresses."""
+    """The statistics of embeddings, tied heads and output layers, for byte budgets alone."""
 
     def __getitem__(self, name: str) -> LayerStatistics:
         if name not in self.check_finished():

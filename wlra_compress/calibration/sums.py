@@ -1,7 +1,6 @@
 """Adds up the calls that the hooks caught, and turns the sums into statistics."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import torch
 from torch import Tensor
@@ -191,7 +190,9 @@ class Sums:
         taken, places = counted_rows(taken)
         if len(calls) == 1 or places is None:
             sources = (call.inputs.to(self._like[name]) for call in calls)
-            chunks: Any = (c for x in sources for c in layer.operation.input_chunks(x, places))
+            chunks: Iterable[Tensor] = (
+                c for x in sources for c in layer.operation.input_chunks(x, places)
+            )
         else:
             chunks = [torch.cat([self._input_rows(name, call) for call in calls])[places]]
         if (groups := layer.operation.groups) > 1:

@@ -27,7 +27,7 @@ from wlra_compress.calibration.running.trees import tensors_in
 from wlra_compress.layers import Site
 from wlra_compress.layers.hooks import OwnHook
 
-Layout: TypeAlias = Literal["first", "last", "mixed"]
+BatchAxis: TypeAlias = Literal["first", "last", "mixed"]
 """Whether a layer's rows run example by example, position by position, or in no known way."""
 
 
@@ -49,13 +49,13 @@ class Trace:
     """Layers that one of the model's outputs comes from, with no way round them."""
     positions: dict[str, float] = field(default_factory=dict)
     """The rows that each layer multiplies for one example."""
-    layouts: dict[str, Layout] = field(default_factory=dict)
+    layouts: dict[str, BatchAxis] = field(default_factory=dict)
     without_grad: bool = False
     """Whether a layer ran with gradients off, as it does in a reentrant checkpoint."""
     stretch: dict[str, float] = field(default_factory=dict)
     """The rows that a separable right factor would multiply for each of a layer's, if not 1."""
     other_multiply_adds: int | None = None
-    """Those of one example outside of the layers, such as attention's, if they were counted."""
+    """One example's work outside of the layers, such as attention's, if it was counted."""
     differentiable: bool = True
     """Whether a gradient leads back from the model's outputs."""
     overwrites_batch: bool = False
@@ -222,7 +222,7 @@ def _send_back_one_example(results: list[Tensor], batch: Batch) -> int:
     return example
 
 
-def _layout(supports: list[Tensor], example: int, size: int) -> Layout:
+def _layout(supports: list[Tensor], example: int, size: int) -> BatchAxis:
     """Tell the layout from the rows that one example's gradient reached, in every call."""
     if any(support.numel() % size for support in supports):
         return "mixed"

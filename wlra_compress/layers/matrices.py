@@ -122,8 +122,8 @@ class KernelMatrix(QuantizedMatrix):
         packed = self.packed()
         others = {name: t for name, t in (tensors or {}).items() if name in PackedMatrix._fields}
         device = packed.gain.device
-        moved: Any = {name: plain(t).to(device) for name, t in others.items() if name != "gain"}
-        packed = packed._replace(**moved)
+        moved = {name: plain(t).to(device) for name, t in others.items() if name != "gain"}
+        packed = PackedMatrix._make((packed._asdict() | moved).values())
         values = without_gain(packed)
         latent = self._latent_kind(values, self._latent_kind.anchor_of(values, packed))
         return latent.requires_grad_(self.gain.requires_grad)

@@ -70,7 +70,7 @@ class Report:
     distilled: str = ""
     """What matching the quantized layers to the dense model did."""
     other_multiply_adds: int | None = None
-    """Those outside of the layers, such as attention's. Only `keep_flops` with data counts them."""
+    """The work outside of the layers, such as attention's. Only `keep_flops` counts it."""
     verdict: Verdict = field(default_factory=Verdict)
     notes: tuple[str, ...] = ()
     """Where the run took a slower way."""
@@ -93,7 +93,7 @@ class Report:
 
     @property
     def other_bytes_before(self) -> int:
-        """Those outside of the layers: norms, other vectors and buffers."""
+        """The bytes outside of the layers: norms, other vectors and buffers."""
         return self.bytes_before - sum(layer.bytes_before for layer in self.layers)
 
     @property
@@ -220,7 +220,9 @@ def joined_reports(reports: Sequence[Report], order: Sequence[str], targeted: in
         "bytes_after",
         "memory_bytes",
     )
-    sums: Any = {name: sum(getattr(report, name) for report in reports) for name in counts}
+    sums: dict[str, Any] = {
+        name: sum(getattr(report, name) for report in reports) for name in counts
+    }
     kept = 1 - (sums["parameters_before"] - sums["parameters_after"]) / targeted
     return replace(reports[-1], layers=tuple(rows[name] for name in order), kept=kept, **sums)
 

@@ -39,7 +39,7 @@ _DISTILLED_ERROR = 1.4
 _AIM, _TOLERATED = 1 / 4, 1 / 2
 """With no size, the shares of the loss that counts as harm to aim at, and to accept."""
 _NEAR, _MOST_OPEN_TRIES = 1.25, 3
-"""That search ends within this factor of its aim, or after this many tries."""
+"""With no size, the search ends within this factor of its aim, or after this many tries."""
 
 
 class Attempt(NamedTuple):
@@ -200,8 +200,9 @@ def _short_of_harm(job: Job, size: Size, holdout: Holdout) -> Compression:
     if found is None:
         raise Error("No size was found for this model. Pass one, such as `shrink=4`.")
     verdict = overflow_verdict(job, found.edit) or judge_edit(job, found.edit, held_out)
-    figures: dict[str, Any] = {"share_of_harm": attempt.loss, "solves": len(sizes.attempts)}
-    return Compression(found.edit, replace(found.report, verdict=verdict, **figures))
+    solves = len(sizes.attempts)
+    report = replace(found.report, verdict=verdict, share_of_harm=attempt.loss, solves=solves)
+    return Compression(found.edit, report)
 
 
 def _share_of_harm(job: Job, held_out: HeldOut, edit: Edit) -> float:

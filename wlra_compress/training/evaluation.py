@@ -21,7 +21,7 @@ from wlra_compress.lowrank.precision import double
 from wlra_compress.options import flattened
 from wlra_compress.progress import track
 
-Metric: TypeAlias = str | Callable[[nn.Module, Any], float]
+Score: TypeAlias = str | Callable[[nn.Module, Any], float]
 
 METRIC_SIGNS = {"accuracy": 1, "loss": -1, "perplexity": -1}
 
@@ -76,7 +76,7 @@ def evaluate(model: nn.Module, data: Data, *, run: RunOptions) -> Evaluation:
     return Evaluation(mean, right_sum / label_sum if label_sum else None, perplexity, examples)
 
 
-def score(model: nn.Module, data: Any, metric: Metric, run: RunOptions) -> float:
+def score(model: nn.Module, data: Any, metric: Score, run: RunOptions) -> float:
     """Return the `metric` of `model` on `data`, with the sign that makes higher better.
 
     `run` says how the batches are read and fed to the model.

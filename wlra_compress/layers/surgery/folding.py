@@ -30,7 +30,7 @@ class Folding:
     """The new weight and bias of each dense layer."""
     norms: Replacements = field(default_factory=dict)
     added_biases: Mapping[str, Tensor] = field(default_factory=dict)
-    """Those of the layers that had none, by the layer's name."""
+    """The new biases of the layers that had none, by the layer's name."""
 
     @classmethod
     def of(cls, pairs: Mapping[Site, nn.Module]) -> Self:

@@ -80,7 +80,7 @@ class Parameters(Budget):
 
 @dataclass(frozen=True)
 class Bytes(Budget):
-    """Those of the saved file. A site's cost includes its biases."""
+    """A budget for the bytes of the saved file. A site's cost includes its biases."""
 
     rest: int = 0
     """What the file takes for all that stays when every site is replaced."""
@@ -143,7 +143,7 @@ def _bytes_beside_sites(model: nn.Module, problems: Problems) -> int:
 
 @dataclass(frozen=True)
 class MultiplyAdds(Budget):
-    """Those of one example, as `trace` counted them."""
+    """A budget for the multiply-adds of one example, as `trace` counted them."""
 
     trace: Trace
 

@@ -105,7 +105,10 @@ class _Family:
 
 
 class QuantizedForms:
-    """Those of a matrix of `shape`, at ranks that are a `multiple`. A `table` may be in bands."""
+    """The quantized forms of a matrix of `shape`, at ranks that are a `multiple`.
+
+    An embedding, marked by `table`, may also be in bands.
+    """
 
     def __init__(
         self,

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -109,14 +110,18 @@ class Evidence:
         return self.damping_share * damping.quantization * width / max(1.0, self.quantization_rows)
 
     def _weighting(self, covariance: Tensor | LowRankCovariance, damping: Damping) -> Weighting:
-        factored: Any = Weighting.of if torch.is_tensor(covariance) else WideWeighting.of_low_rank
+        factored: Callable[[float], Weighting] = (
+            partial(Weighting.of, covariance)
+            if isinstance(covariance, Tensor)
+            else partial(WideWeighting.of_low_rank, covariance)
+        )
         if not (shrinkage := self._shrinkage(len(covariance), damping)):
-            return factored(covariance, damping.always)
+            return factored(damping.always)
         share = typical_share(covariance)
         always = damping.always * (
             1 if self.quantization_rows is None else share * self.damping_share
         )
-        return factored(covariance, always + shrinkage * share).times((1 + shrinkage) ** -0.5)
+        return factored(always + shrinkage * share).times((1 + shrinkage) ** -0.5)
 
 
 @dataclass(frozen=True)

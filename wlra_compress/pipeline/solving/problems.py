@@ -28,7 +28,7 @@ SiteJob: TypeAlias = Callable[["Problems", str], Tensors]
 
 @dataclass
 class Problems:
-    """Those of the sites of `source`. Processes share out the work, and all get every result."""
+    """What to solve for each site of `source`. Processes share the work and the results."""
 
     method: Method
     source: StatisticsSource

@@ -14,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import partial
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -23,9 +23,8 @@ from torch.utils._pytree import TreeSpec, tree_flatten, tree_leaves, tree_unflat
 from wlra_compress.calibration.replay import StopForward
 from wlra_compress.calibration.running.change import relative_change
 from wlra_compress.calibration.running.outputs import predictions
+from wlra_compress.distributed import Tensors
 from wlra_compress.errors import Error
-
-Tensors: TypeAlias = dict[str, Tensor]
 
 _PLAIN = (type(None), bool, int, float, str, Enum, torch.dtype, torch.device, torch.Size)
 _SAME = 1e-3
@@ -89,7 +88,7 @@ class Wiring:
     calls: list[BlockArguments] = field(default_factory=list)
     sides: Tensors = field(default_factory=dict)
     outputs: Tensors = field(default_factory=dict)
-    """Those of the latest block."""
+    """What the latest block returned."""
     _keys: dict[int, str] = field(default_factory=dict)
 
     def key_of(self, tensor: Tensor) -> str:
