@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 from sentence_transformers import SentenceTransformer
 
 import wlra_compress as wlra
@@ -145,7 +146,8 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     names = {"model": mlp(), "batches": inputs.split(32)}
     exec(sample, names)
     small = wlra.load("small", mlp())
-    assert 8 * sum(tensor.nbytes for tensor in small.state_dict().values()) <= 4 * stored(mlp())
+    saved = load_file("small/model.safetensors")
+    assert 8 * sum(tensor.nbytes for tensor in saved.values()) <= 4 * stored(mlp())
     assert torch.equal(small(inputs), names["result"].model(inputs))
     assert (names["fast"](inputs) - small(inputs)).norm() < 0.05 * small(inputs).norm()
 

@@ -98,11 +98,9 @@ class Bytes(Budget):
     def biases(self, name: str) -> int:
         """Estimate the bytes of the new layers' biases, whose precision the solve picks."""
         site = self.problems.sites[name]
-        count, itemsize = (
-            site.operation.biases(site.shape[0]),
-            self.problems.saved_dtype(name).itemsize,
-        )
-        has_one = site.bias is not None or (self.problems.gains_bias(name) and not site.tied)
+        count = site.operation.biases(site.shape[0])
+        itemsize = self.problems.saved_dtype(name).itemsize
+        has_one = site.bias is not None or self.problems.gains_bias(name)
         tied = sum(user.bias.numel() for user in site.tied if user.bias is not None)
         if self.size.entropy:
             return 2 * tied + has_one * (vectors.HEADER_BYTES + count * _BIAS_BITS // 8)

@@ -96,9 +96,10 @@ class Problems:
         return round(rows) if rows < self.sites[name].shape[1] else None
 
     def gains_bias(self, name: str) -> bool:
+        """Tell whether the site gets a bias that it now lacks, for its mean error."""
         site = self.sites[name]
         gains = self.method.adds_bias and self._centres(name) and site.bias is None
-        return gains and name not in self.trace.norms
+        return gains and name not in self.trace.norms and name not in self.tables
 
     def blocks(self, wanted: Collection[str], label: str, by_input: bool) -> Iterator[list[str]]:
         """Yield the next sites in call order: those that share an input, or one a process."""
