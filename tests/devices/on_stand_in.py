@@ -121,6 +121,17 @@ def test_lengths_stay_on_the_cpu(through_forward):
     assert wlra.compress(model, [batch] * 2, rank=4, forward=forward).report.shrink > 1
 
 
+def test_a_loss_gets_the_teachers_output_on_the_students_device():
+    teacher, student, devices = mlp(), mlp().to(DEVICE), set()
+
+    def loss(mine, theirs):
+        devices.add(theirs.device.type)
+        return (mine - theirs).square().mean()
+
+    wlra.finetune(student, examples()[0], teacher=teacher, loss=loss)
+    assert devices == {stand_in.NAME}
+
+
 def test_float64_targets_reach_mps_as_float32():
     model, data = mlp(), (examples()[0], torch.randn(96, 4, dtype=torch.float64))
     expected = wlra.evaluate(model, data).loss

@@ -18,7 +18,6 @@ from wlra_compress.calibration.sampled_labels import sampled_gradients
 from wlra_compress.distributed import wire_device
 from wlra_compress.lowrank.solvers import SOLVERS
 from wlra_compress.training.scaling import LossScale
-from wlra_compress.training.tuning import _objective
 
 
 @pytest.mark.parametrize(
@@ -51,19 +50,6 @@ def test_labels_masks_and_noise_follow_an_output_on_another_device():
     assert divergence(output, {"logits": torch.randn(3, 4, 5)}, batch).is_meta
     assert Loss().mean(output, batch).is_meta
     assert Loss(lambda out, y: (out["logits"].sum(-1) * y).mean(1)).mean(output, batch).is_meta
-
-
-def test_a_loss_gets_the_teachers_output_on_the_students_device():
-    class Student(nn.Module):
-        def forward(self, x):
-            return {"y": x.to("meta")}
-
-    class Teacher(nn.Module):
-        def forward(self, x):
-            return {"y": x}
-
-    loss = Loss(lambda mine, theirs: (mine["y"] - theirs["y"]).mean())
-    assert _objective(Student(), Batch((torch.ones(3, 2),), {}), Teacher(), loss, False, {}).is_meta
 
 
 @pytest.mark.parametrize("size", [{"rank": 4}, {"shrink": 4, "distill_epochs": 1}])
