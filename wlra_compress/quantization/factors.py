@@ -71,6 +71,8 @@ class WeightedSVD:
         self._sigma = (s / self._largest).clamp(min=_SINGULAR_FLOOR)
         self._left = Side(rows, u.T, rows.unweigh(u.T))
         self._right = Side(columns, vh, columns.unweigh(vh))
+        # Counted for a separable convolution too, this cost sends ResNet-18's layers to 1 bit.
+        self._refit_cost = 0 if right_first else _REFIT_COST
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
     @property
@@ -206,7 +208,9 @@ class Factorization(WeightedSVD):
         gains = side.weighting.feedback_gain * (1 + _INNER_DAMPING) * mean / geometric
         whole, reached, gains = double(torch.stack([*(losses * geometric), gains])).cpu()
         return {
-            codec: (whole - reached * max(0, _REFIT_SHARE - _REFIT_COST * codec.gaussian_error))
+            codec: (
+                whole - reached * max(0, _REFIT_SHARE - self._refit_cost * codec.gaussian_error)
+            )
             * codec.gaussian_error
             * codec.clipping_penalty(gains)
             for codec in codecs
