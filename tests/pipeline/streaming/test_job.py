@@ -1,7 +1,6 @@
 """A streamed job gives what compressing in memory does, from one part of the weights at a time."""
 
 import json
-from functools import partial
 
 import pytest
 import torch
@@ -18,7 +17,7 @@ CASES = [
     ("llama", {"shrink": 8, "entropy": True}),
     ("llama", {"keep": 0.5}),
     ("gpt2", {"bits": 4}),
-    ("bert", {"shrink": 3, "ignore": "*.layer.0.*"}),
+    ("bert", {"shrink": 2.5, "ignore": "*.layer.0.*"}),
     ("t5", {"shrink": 5}),
     ("mixtral", {"shrink": 5}),
 ]
@@ -37,10 +36,10 @@ def test_it_is_as_good_as_in_memory_and_opens_both_ways(tmp_path, name, size):
     out = tmp_path / "out"
     result = wlra.compress_checkpoint(tmp_path / "in", data, out, held_out=test, **options)
     whole = wlra.compress(dense, data, held_out=test, **options)
-    # A classifier has two logits an example, too few for the errors of quantization to even out.
-    near = partial(pytest.approx, rel=0.5 if name == "bert" else 0.1)
-    assert result.report.output_change == near(whole.report.output_change)
-    assert change(result.model, dense, test) == near(change(whole.model, dense, test))
+    assert result.report.output_change == pytest.approx(whole.report.output_change, rel=0.1)
+    assert change(result.model, dense, test) == pytest.approx(
+        change(whole.model, dense, test), rel=0.1
+    )
     assert [row.name for row in result.report.layers] == [row.name for row in whole.report.layers]
     assert result.report.bytes_before == whole.report.bytes_before
     assert result.report.bytes_after == sum(t.nbytes for t in tensors_of(out).values())
