@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.utils import fuse_conv_bn_eval
 
 import wlra_compress as wlra
-from wlra_compress.recipe import Batches, Dataset, build_mlp, train
+from wlra_compress.recipe import Batches, Dataset, Examples, build_mlp, train
 
 CALIBRATION_EXAMPLES = 10_000
 DISTILBERT = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
@@ -58,14 +58,7 @@ def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
     train(model, data.train, seed=seed, progress=False)
     count = min(CALIBRATION_EXAMPLES, len(data.train.labels) // 2)
     first, last = data.train.take(slice(count)), data.train.take(slice(-count, None))
-    return Workload(
-        model,
-        labelled=list(Batches(*first)),
-        unlabelled=list(Batches(first.inputs)),
-        held_out=list(Batches(*last, size=1000)),
-        test=list(Batches(*data.test, size=1000)),
-        metric="accuracy",
-    )
+    return _classifier(model, first, last, data.test)
 
 
 def normed_mlp(data: Dataset) -> Workload:
@@ -78,12 +71,17 @@ def normed_mlp(data: Dataset) -> Workload:
     fit_on, held_out = data.train.split(0.1)
     train(model, fit_on, progress=False)
     first = fit_on.take(slice(CALIBRATION_EXAMPLES))
+    return _classifier(model, first, held_out, data.test)
+
+
+def _classifier(model: nn.Module, first: Examples, held_out: Examples, test: Examples) -> Workload:
+    """Calibrate on the `first` examples, and score by accuracy."""
     return Workload(
         model,
         labelled=list(Batches(*first)),
         unlabelled=list(Batches(first.inputs)),
         held_out=list(Batches(*held_out, size=1000)),
-        test=list(Batches(*data.test, size=1000)),
+        test=list(Batches(*test, size=1000)),
         metric="accuracy",
     )
 

@@ -91,12 +91,11 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     matrix = _without_gain(_matrix(input, gain, *ctx.packed))
     rows, before_gain = torch.arange(len(codes), device=codes.device), torch.zeros_like(input)
     for tile in plain.tiles(len(codes), matrix.columns, codes.device):
-        before_gain = before_gain + gradient[..., tile] @ dequantize(
-            matrix, rows[tile], input.dtype
-        )
-    for_gain = (
-        (before_gain.float() * input).sum().view_as(gain) if ctx.needs_input_grad[3] else None
-    )
+        weights = dequantize(matrix, rows[tile], input.dtype)
+        before_gain = before_gain + gradient[..., tile] @ weights
+    for_gain = None
+    if ctx.needs_input_grad[3]:
+        for_gain = (before_gain.float() * input).sum().view_as(gain)
     for_bias = gradient.reshape(-1, len(codes)).sum(0) if ctx.needs_input_grad[4] else None
     others = [None] * (len(ctx.needs_input_grad) - 5)
     return before_gain * gain, None, None, for_gain, for_bias, *others
