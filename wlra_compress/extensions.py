@@ -2,9 +2,20 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, Protocol
 
-from torch import nn
+from torch import Tensor, nn
+
+
+class Writer(Protocol):
+    """Samples (count, length) tokens from a language model, or as many as the model takes."""
+
+    def draft(self, count: int, length: int, seed: int) -> Tensor:
+        """Return random tokens in the shape of such samples, without running the model."""
+
+    def sample(self, count: int, length: int, seed: int, progress: bool) -> Tensor:
+        """Return the samples, on the CPU."""
+
 
 PREPARATIONS: list[Callable[[nn.Module], Any]] = []
 """Each makes an object whose `applied(trial)` takes a library's own machinery off a model."""
@@ -26,3 +37,5 @@ WRAPPING_PACKAGES: set[str] = set()
 """The packages whose modules may wrap a model, and pass all arguments on to it."""
 GENERATORS: list[Callable[[nn.Module, Any, int], list[tuple[str, str]]]] = []
 """Each returns some (input, generated output) texts for a batch, if it knows the model's kind."""
+WRITERS: list[Callable[[nn.Module], Writer | None]] = []
+"""Each returns what samples text from a model, if that is a causal language model of its own."""

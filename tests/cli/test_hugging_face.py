@@ -258,3 +258,18 @@ def test_a_folder_remembers_its_columns_and_class_names(wlra, lines):
     assert "Classes: ham = 0, spam = 1" in text
     Path("spam.csv").write_text("\n".join(["title,body,label", *rows[1::2]]))
     assert "Classes: spam = 1" in wlra.text("evaluate small --data spam.csv --no-latency")
+
+
+@pytest.mark.parametrize("route", ["--stream", "--no-stream"])
+def test_a_causal_model_needs_no_data_and_others_are_told_what_to_pass(wlra, monkeypatch, route):
+    monkeypatch.setitem(CONFIGS, "GPT2", CONFIGS["GPT2"] | {"n_layer": 2})
+    save_tiny("GPT2LMHeadModel")
+    line = f"compress tiny --bits 8 --distill-epochs 0 --examples 4 --out small {route}"
+    report = wlra.json(line)["report"]
+    assert report["held_out"] == 8 and 0 < report["own_divergence"] == report["divergence"]
+    assert Path("small/tokenizer.json").exists()
+    report = wlra.json(line, "--data", "lines.txt")["report"]
+    assert 0 < report["own_divergence"] != report["divergence"]
+    assert "from 2 to 16 tokens" in wlra.refusal(line, "--length", 17)
+    save_tiny("BertForSequenceClassification")
+    assert "A thousand texts" in wlra.refusal(line)

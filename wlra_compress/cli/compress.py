@@ -18,7 +18,7 @@ def compress(
     model: options.ModelArgument,
     *,
     compressing: CompressFlags,
-    inputs: options.DataFlags,
+    inputs: options.OptionalDataFlags,
     reading: options.InputFlags,
     out: Annotated[
         Path,
@@ -43,7 +43,7 @@ def compress(
     wlra compress mlp.pt --data mnist --rank 10 --tune-epochs 1
     wlra compress cnn.pt --model nets:Net --data images.npz --max-drop 1%
     wlra compress timm:resnet18 --data photos/ --shrink 8
-    wlra compress distilbert/distilgpt2 --data book.txt --shrink 8
+    wlra compress distilbert/distilgpt2 --shrink 8
     wlra compress big-llama/ --data book.txt --shrink 4 --stream
     """
     from wlra_compress.cli.saving import check_companions, check_model_folder, deliver

@@ -31,8 +31,13 @@ def gguf(
     ],
     dataset: Annotated[
         str,
-        Option("--data", metavar="FILE", help="Text or chats like those that the model will see."),
-    ],
+        Option(
+            "--data",
+            metavar="FILE",
+            show_default=False,
+            help="Text or chats like those that the model will see.  [default: its own text]",
+        ),
+    ] = "",
     out: Annotated[
         Path,
         Option(metavar="FILE", help="The GGUF file to write."),

@@ -25,6 +25,10 @@ LatencyFlag = Annotated[
     bool, Option("--latency", help="Time the dense and the small model on one batch.")
 ]
 DebugFlag = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
+_KINDS_OF_DATA = (
+    "A table (CSV, TSV, Excel, JSON lines, Parquet), a text file, an .npz file, a folder of images,"
+    " or digits, mnist, fashion_mnist, smallnorb or colorectal_histology."
+)
 
 
 @dataclass(frozen=True)
@@ -35,16 +39,7 @@ class OutputFlags:
 
 @dataclass(frozen=True)
 class DataFlags:
-    dataset: Annotated[
-        str,
-        Option(
-            "--data",
-            metavar="NAME|FILE",
-            help="A table (CSV, TSV, Excel, JSON lines, Parquet), a text file, an .npz file, a"
-            " folder of images, or digits, mnist, fashion_mnist, smallnorb or"
-            " colorectal_histology.",
-        ),
-    ]
+    dataset: Annotated[str, Option("--data", metavar="NAME|FILE", help=_KINDS_OF_DATA)]
     factory: Annotated[
         str | None,
         Option(
@@ -60,6 +55,21 @@ class DataFlags:
             metavar="N", help="Tokens in a window, and the most in a line (256, if the model can)."
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class OptionalDataFlags(DataFlags):
+    """For the commands in which a language model can sample its own text."""
+
+    dataset: Annotated[
+        str,
+        Option(
+            "--data",
+            metavar="NAME|FILE",
+            show_default=False,
+            help=f"{_KINDS_OF_DATA} A causal language model needs none.",
+        ),
+    ] = ""
 
 
 def flags(*groups: type, without: Collection[str] = (), defaults: bool = True) -> Any:

@@ -48,6 +48,7 @@ def footnote(task: "Task", batches: Iterable[Any], everything: bool = False) -> 
 
 def describe_data(task: "Task", name: str) -> list[str]:
     """Return a section on how the data was read, such as which column is the label, if any."""
+    name = name or "the model's own text"
     return ["\n".join(map(printable, [f"Data: {name}", *task.notes]))] if task.notes else []
 
 

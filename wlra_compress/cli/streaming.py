@@ -28,6 +28,7 @@ from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.steps import Sink
 from wlra_compress.pipeline.streaming.solver import SolvedPart
 from wlra_compress.storage.folder import UNFINISHED
+from wlra_compress.tasks.language import own_text
 from wlra_compress.tasks.opening import open_task
 from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
@@ -106,8 +107,11 @@ def run_streamed(
         sink = sink_for(opened, task)
         if not rank:
             print_notes(describe_data(task, settings.dataset))
-        data, test = ([*task.batches(split)][rank::processes] for split in ("calibration", "test"))
-        report = opened.compress(data, CheckOptions(test), sink)
+        if settings.dataset:
+            data, test = ([*task.batches(s)][rank::processes] for s in ("calibration", "test"))
+            report = opened.compress(data, CheckOptions(test), sink)
+        else:
+            report = opened.compress(own_text(source.length, settings), CheckOptions(), sink)
     return None if rank else _outcome(task, settings, report, out)
 
 

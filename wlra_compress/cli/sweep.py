@@ -51,7 +51,7 @@ def sweep(
     out: Annotated[
         Path, Option(metavar="FOLDER", help="For sweep.html, sweep.csv and sweep.png.")
     ] = Path("runs/sweep"),
-    inputs: options.DataFlags,
+    inputs: options.OptionalDataFlags,
     reading: options.InputFlags,
     sweeping: SweepFlags,
 ) -> Outcome:

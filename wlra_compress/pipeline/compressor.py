@@ -14,7 +14,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from wlra_compress.calibration import Calibration, Needs, Statistics
-from wlra_compress.calibration.running.batches import Data, device_of
+from wlra_compress.calibration.running.batches import Batch, Data, device_of
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.calibration.running.prepared import PreparedModel
 from wlra_compress.calibration.running.reading import SeededRunOptions
@@ -38,9 +38,10 @@ from wlra_compress.layers.surgery.trainable import with_latents
 from wlra_compress.layers.surgery.unfusing import Unfusing, find_fused, find_loose, unfused
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened, option
 from wlra_compress.pipeline.folding import exact_folding, from_unfolded, targeted_names
-from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout, read_held_out
+from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout, edited, read_held_out
 from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 from wlra_compress.pipeline.job import Job
+from wlra_compress.pipeline.own_text import check_batches, own_data, with_own_divergence
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.search import search
 from wlra_compress.pipeline.solving.methods import method_named
@@ -100,6 +101,7 @@ class Compressor:
         If the model has been cast for the work, `dtypes` makes sizes count what will be saved.
         """
         self._gather, self._run = gather, run
+        self._judges_own_text = data is None and check.held_out is None
         comm = Communicator(gather.group, device_of(model))
         with comm.barrier_after(), torch.inference_mode(False):
             self._model = model = unwrap(model)
@@ -128,12 +130,12 @@ class Compressor:
         if isinstance(data, Statistics):
             data.check_finished()
             return data
+        if data is None and needs != Needs():
+            data = own_data(self._model, run, comm)
         if data is not None:
             calibration = Calibration(run.reader(data, self._model), gather, run, comm)
             calibration.start(inventory, needs)
             return calibration
-        if needs != Needs():
-            raise Error(f"`method={gather.method!r}` needs data. Pass some, or `method='svd'`.")
         # With nothing to run the model on, its last layer is taken for the output layer.
         lookups = [name for name, user in inventory.users.items() if user.operation.looks_up]
         layers = [name for name in inventory.modules if name not in lookups]
@@ -172,6 +174,10 @@ class Compressor:
             unfusings = self._fused + (bare if size.whole_model else [])
             with unfused(unfusings):
                 edit, report = (search if searching else run_with_holdout)(job, size, holdout)
+                if report.divergence is not None:
+                    both = model, partial(edited, model, edit)
+                    verdict = with_own_divergence(report.verdict, *both, self._own_text)
+                    report = replace(report, verdict=verdict)
             report = from_unfolded(report, job)
             unfusings = [unfusing for unfusing in unfusings if unfusing.serves(edit.replacements)]
             if warning := report.change_warning:
@@ -215,6 +221,12 @@ class Compressor:
             bare = find_loose(model, self._inventory, job.data.trace.read)
         return _Work(job, Holdout(job, self._holdout.given), bare)
 
+    @cached_property
+    def _own_text(self) -> list[Batch] | None:
+        """The batches of a language model's own text, or None if its verdicts are from such."""
+        length = max(self._job.data.trace.positions.values(), default=0)
+        return None if self._judges_own_text else check_batches(self._model, length, self._run)
+
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with unfused(self._fused):
             if not set(self._model.modules()).issuperset(self._inventory.modules.values()):
@@ -247,7 +259,8 @@ def compress(
 ) -> Result:
     """Replace the layers of `model` by smaller ones, and return `.model` and `.report`.
 
-    `data` is calibration batches, or statistics from `calibrate` or `record`. The size is one of
+    `data` is calibration batches, or statistics from `calibrate` or `record`. A causal language
+    model of transformers needs none, and then samples its own text. The size is one of
     shrink, max_bytes, rank, keep, max_parameters, keep_flops and max_drop, or bits alone.
     keep_flops may also join shrink or max_bytes. With no size, the result loses about a quarter
     of what counts as harm, and the report says what was chosen.
@@ -260,7 +273,7 @@ def compress(
 
 @flattened
 def calibrate(
-    model: nn.Module, data: Data, *, gather: GatherOptions, run: SeededRunOptions
+    model: nn.Module, data: Data | None = None, *, gather: GatherOptions, run: SeededRunOptions
 ) -> Statistics:
     """Gather what `method` needs in one pass over `data`. The model ends as it began."""
     comm = Communicator(gather.group, device_of(model))
@@ -272,6 +285,7 @@ def calibrate(
             seeded(run.seed, model),
             unfused(find_fused(model)),
         ):
+            data = own_data(model, run, comm) if data is None else data
             calibration = Calibration(run.reader(data, model), gather, run, comm)
             trace = calibration.start(take_inventory(model, tables=True), needs)
             scope = all_at_once(model, gather, trace, needs, calibration.limit())

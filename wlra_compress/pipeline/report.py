@@ -160,6 +160,10 @@ class Report:
         return self.verdict.divergence
 
     @property
+    def own_divergence(self) -> float | None:
+        return self.verdict.own_divergence
+
+    @property
     def losses(self) -> tuple[float, float] | None:
         return self.verdict.losses
 

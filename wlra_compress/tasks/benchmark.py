@@ -1,14 +1,18 @@
 """Calibrating and compressing a task's model, and scoring the results on its test split."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from wlra_compress.calibration.running.batches import Batch
+from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_numbers
 from wlra_compress.options import GatherOptions, Size, SolveOptions
 from wlra_compress.pipeline.compressor import Compressor, Result
+from wlra_compress.pipeline.own_text import check_batches, with_own_divergence
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.solving.methods import METHODS
 from wlra_compress.tasks.options import SeedOptions
@@ -97,7 +101,11 @@ class Benchmark:
                 model, task.batches("tuning"), epochs=epochs, lr=lr, teacher=teacher, seed=seed
             )
             task.dtypes.saved_bytes(model)  # This rounds the tuned model as saving will.
-        report = replace(result.report, verdict=task.judge(model, self.test, generates))
+        verdict = task.judge(model, self.test, generates)
+        if generates and verdict.divergence is not None:
+            own = self._own_text()
+            verdict = with_own_divergence(verdict, task.model, lambda: nullcontext(model), own)
+        report = replace(result.report, verdict=verdict)
         if qualities := task.qualities_in(report.verdict):
             self._dense_quality, final = qualities
         else:
@@ -105,6 +113,13 @@ class Benchmark:
         first, tuned = (final, None) if untuned is None else (untuned, final)
         sizes = report.parameters_after, report.compression
         return Score(report.method, *sizes, first, tuned, report.bytes_after, report=report)
+
+    def _own_text(self) -> list[Batch] | None:
+        """Sample batches of a language model's own text, unless the test split is such."""
+        if not self.settings.dataset:
+            return None
+        run = SeededRunOptions(seed=self.settings.seed)
+        return check_batches(self.task.model, self.task.preprocessing.length or 0, run)
 
     def warnings(self) -> list[str]:
         chance = self.task.chance

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -9,8 +10,17 @@ from torch import Tensor
 
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import class_names
-from wlra_compress.hosts.transformers.text import Encoder, Kind, Tokens, kind_of
+from wlra_compress.hosts.transformers.sampling import Writer
+from wlra_compress.hosts.transformers.text import (
+    Encoder,
+    Kind,
+    Tokens,
+    checked_length,
+    kind_of,
+    longest_input,
+)
 from wlra_compress.layers.dtypes import cast_for_work
+from wlra_compress.pipeline.own_text import OwnText
 from wlra_compress.progress import track
 from wlra_compress.tasks.examples import TEST_SHARE, shuffled_rows, stratified_rows
 from wlra_compress.tasks.labels import (
@@ -95,6 +105,31 @@ def language_task(
     known = known.updated(length=encoder.length, text_columns=columns, label_column=label)
     chance = 1 / len(names) if metric == "accuracy" else 0.0
     return Task(model, batches, metric, dtypes, chance, tokenizer, known, notes)
+
+
+def own_text_task(loaded: Loaded, tokenizer: Any, length: int | None, settings: Settings) -> Task:
+    """Let a causal language model sample its windows, when they are first needed."""
+    model, writer = loaded.model, Writer(loaded.model, tokenizer)
+    dtypes, text = cast_for_work(model, settings.dtype, settings.device), own_text(length, settings)
+    most = longest_input(model, tokenizer)
+    length = min(text.length, most) if length is None else checked_length(length, most)
+    # Fewer examples must not leave too few for a verdict.
+    count = round(max(text.windows, OwnText.windows) / (1 - TEST_SHARE))
+    splits = _Splits(count, "windows of tokens", OwnText.windows, text.batch_size, settings)
+    windows = cache(partial(writer.sample, count, length, settings.seed, progress=True))
+
+    def batches(split: SplitName) -> list[Tokens]:
+        return [batch for rows in splits.rows(split) for batch in text.batches(windows()[rows])]
+
+    known = loaded.preprocessing.updated(length=length)
+    notes = [f"{text.windows} windows of {length} tokens calibrate, from the seed {settings.seed}."]
+    return Task(model, batches, "perplexity", dtypes, 0.0, tokenizer, known, notes)
+
+
+def own_text(length: int | None, settings: Settings) -> OwnText:
+    """Read from the flags how much of its own text calibrates a model."""
+    given = {"windows": settings.examples, "length": length, "batch_size": settings.batch_size}
+    return OwnText(**{name: value for name, value in given.items() if value is not None})
 
 
 def _metric(kind: Kind, text: Text, classes: int) -> TaskMetric:

@@ -1,21 +1,34 @@
 """Pairing a model with data: arrays, tables and images, or text for a Hugging Face model."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from wlra_compress.errors import Error
 from wlra_compress.hosts.transformers.models import input_kind, load_tokenizer
+from wlra_compress.hosts.transformers.sampling import writes_text
 from wlra_compress.hosts.transformers.text import kind_of
 from wlra_compress.layers.site import site_of
 from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.datasets import is_table_or_text, read_dataset
 from wlra_compress.tasks.labels import Classes, Request
-from wlra_compress.tasks.language import language_task
+from wlra_compress.tasks.language import language_task, own_text_task
 from wlra_compress.tasks.readers.models import Loaded, NamedModel
 from wlra_compress.tasks.readers.texts import Text, read_source
 from wlra_compress.tasks.settings import Settings
 from wlra_compress.tasks.supervised import Supervised, as_pictures
 from wlra_compress.tasks.task import Task
+
+_NO_DATA = (
+    "This model needs data, as only a causal language model can sample its own. Pass --data with "
+    "inputs like those that it will see. Labels are not needed."
+)
+_WHAT_TO_PASS = {
+    "text": "A thousand texts are enough, one on each line of a text file or in a table's column.",
+    "images": "A folder of a few hundred pictures is enough.",
+    None: "A few thousand rows in a table or an .npz file are enough, or a few hundred pictures "
+    "in a folder.",
+}
 
 
 def open_task(
@@ -39,6 +52,13 @@ def open_task(
         if pictures and pictures.processor and known.pictures:
             known = known.updated(pictures=known.pictures.through(pictures.processor))
         loaded = replace(loaded, preprocessing=known)
+    if not settings.dataset:
+        if not writes_text(loaded.model):
+            raise Error(f"{_NO_DATA} {_WHAT_TO_PASS[input_kind(loaded.model)]}")
+        with suppress(Error):
+            tokenizer = load_tokenizer(source.name)
+        task = own_text_task(loaded, tokenizer, source.length, settings)
+        return replace(task, companions=loaded.companions)
     if not takes_text:
         if source.length is not None:
             raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")

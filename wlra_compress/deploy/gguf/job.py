@@ -37,8 +37,8 @@ from wlra_compress.text import parse_bytes
 @flattened
 def compress_gguf(
     source: str | os.PathLike[str],
-    data: Data,
-    out: str | os.PathLike[str],
+    data: Data | None = None,
+    out: str | os.PathLike[str] | None = None,
     *,
     template: str | os.PathLike[str],
     max_bytes: int | str | None = None,

@@ -252,12 +252,17 @@ def image_classes(model: Any) -> list[str]:
 
 def load_tokenizer(name: str) -> Any:
     """Load the tokenizer of the model `name`, or that of an adapter's base model."""
+    return read_tokenizer(home_of(name, "tokenizer_config.json", "tokenizer.json"))
+
+
+def read_tokenizer(name: str, local_files_only: bool = False) -> Any:
+    """Load the tokenizer in the folder or under the name on the Hub `name`."""
     import transformers
 
-    name = home_of(name, "tokenizer_config.json", "tokenizer.json")
+    options = {"local_files_only": local_files_only, "trust_remote_code": False}
     fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
     with wrap_errors(f"Could not load a tokenizer from {name}", fix):
-        tokenizer = transformers.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(name, **options)
     # Where the files are missing, transformers builds a tokenizer that knows no words.
     if len(tokenizer) <= len(tokenizer.all_special_ids) + 1:
         raise Error(f"There is no tokenizer in {name}. {fix}")

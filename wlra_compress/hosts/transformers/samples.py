@@ -10,6 +10,7 @@ from torch import Tensor
 
 from wlra_compress.calibration.running.batches import LABEL_KEYS, Batch
 from wlra_compress.calibration.running.outputs import prediction
+from wlra_compress.hosts.transformers.models import read_tokenizer
 
 _PROMPT_TOKENS, _NEW_TOKENS = 64, 16
 
@@ -22,7 +23,7 @@ def generate(model: Any, batch: Batch, count: int) -> list[tuple[str, str]]:
     """
     if batch.forward or not (hasattr(model, "can_generate") and model.can_generate()):
         return []
-    with suppress(Exception), _quiet():
+    with suppress(Exception), quiet():
         named = dict(zip([model.main_input_name], batch.args, strict=False)) | batch.kwargs
         inputs = {
             key: value[:count]
@@ -87,20 +88,22 @@ def decode(model: Any, tokens: Tensor) -> str:
     return tokenizer.decode(tokens, skip_special_tokens=True)
 
 
-@lru_cache(maxsize=1)
-def _tokenizer(name: str) -> Any:
-    from transformers import AutoTokenizer
+def find_tokenizer(name: str, download: bool = False) -> Any:
+    """Return the tokenizer of the model `name`, or None if it has none.
 
-    with suppress(Exception), _quiet():
-        if name:
-            return AutoTokenizer.from_pretrained(
-                name, local_files_only=True, trust_remote_code=False
-            )
+    One that is not on this machine is fetched from the Hub only with `download`.
+    """
+    for local in (True, False)[: 1 + download] if name else ():
+        with suppress(Exception), quiet():
+            return read_tokenizer(name, local_files_only=local)
     return None
 
 
+_tokenizer = lru_cache(maxsize=1)(find_tokenizer)
+
+
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """Keep the advice of transformers about a call that the user did not make out of the log."""
     from transformers.utils import logging
 

@@ -51,8 +51,8 @@ class StreamResult:
 @flattened
 def compress_checkpoint(
     source: str | os.PathLike[str],
-    data: Data,
-    out: str | os.PathLike[str],
+    data: Data | None = None,
+    out: str | os.PathLike[str] | None = None,
     *,
     dtype: str = "auto",
     size: Size,
@@ -66,8 +66,8 @@ def compress_checkpoint(
     The block is on `device` and computes in `dtype`, while the new files keep the dtype of the old.
     If the job is cut off, the same call goes on from its last finished block.
 
-    `data` and the options are those of `compress`. The method is "auto" with its own loss, and
-    max_drop, keep_flops, forward and batch_dim are refused.
+    `data` and the options are those of `compress`, so a causal language model needs no data. The
+    method is "auto" with its own loss, and max_drop, keep_flops, forward and batch_dim are refused.
     """
     name, folder = path_of("source", source), Path(path_of("out", out))
     opened = CheckpointSource(name, folder, dtype, size, gather, solve, run)
@@ -79,6 +79,8 @@ def compress_checkpoint(
 
 def path_of(argument: str, value: object) -> str:
     """Return the `value` of an `argument` as text, since a Hub name must keep its slash."""
+    if value is None:
+        raise Error(f"`{argument}` is missing. Pass a path for it.")
     if not isinstance(value, str | os.PathLike):
         raise Error(
             f"`{argument}` is a {type(value).__name__}, not a path. For a model that is in memory, "

@@ -43,7 +43,20 @@ def longest_input(model: Any, tokenizer: Any) -> int:
     if hasattr(embeddings, "position_embeddings"):
         # RoBERTa and its kin count positions from after the padding token's number.
         positions -= getattr(embeddings, "padding_idx", -1) + 1
-    return int(min(tokenizer.model_max_length, positions if positions > 0 else _MOST_TOKENS))
+    most = tokenizer.model_max_length if tokenizer else _MOST_TOKENS
+    return int(min(most, positions if positions > 0 else _MOST_TOKENS))
+
+
+def checked_length(length: int, most: int) -> int:
+    """Refuse a `length` of windows that a model of at `most` so many tokens cannot take."""
+    if not 2 <= length <= most:
+        raise Error(f"--length {length} does not suit this model. Pass from 2 to {most} tokens.")
+    return length
+
+
+def first_tokens(tokenizer: Any) -> list[int]:
+    """Return the token that begins every text, if any. A model is far worse without it."""
+    return [token for token in tokenizer.encode("a")[:1] if token == tokenizer.bos_token_id]
 
 
 @dataclass(frozen=True)
@@ -69,10 +82,8 @@ class Encoder:
         # A tokenizer keeps the settings of its last call, and the caller's may yet be saved.
         tokenizer = sentences.library.tokenizer if sentences else copy.deepcopy(tokenizer)
         most = longest_input(model, tokenizer)
-        if length is not None and (length < 2 or (length > most and not sentences)):
-            raise Error(
-                f"--length {length} does not suit this model. Pass from 2 to {most} tokens."
-            )
+        if length is not None:
+            checked_length(min(length, most) if sentences else length, most)
         length = min(length or default, most)
         if sentences:
             sentences.library.max_seq_length = length
@@ -99,8 +110,7 @@ class Encoder:
         encode = partial(tokenizer.encode, add_special_tokens=False, verbose=False)
         encoded = map(encode, track(pieces, "Tokenizing", show=True))
         tokens = torch.cat([torch.tensor(piece).long() for piece in encoded])
-        # A model that always saw this token first is far worse without it.
-        start = [token for token in tokenizer.encode("a")[:1] if token == tokenizer.bos_token_id]
+        start = first_tokens(tokenizer)
         if len(tokens) < (step := length - len(start)):
             raise Error(
                 f"The text has {len(tokens)} tokens, fewer than one window of {length}."

@@ -45,6 +45,11 @@ class Part:
         """How many numbers its matrices hold."""
         return sum(tensor.numel() for tensor in set(self.tensors.values()) if _is_matrix(tensor))
 
+    @property
+    def matrices(self) -> list[str]:
+        """The keys of its matrices in the model's state dict."""
+        return [key for key, tensor in self.tensors.items() if _is_matrix(tensor)]
+
     @contextmanager
     def loaded(
         self, dtype: torch.dtype | None = None, unfusings: list[Unfusing] | None = None
@@ -57,7 +62,7 @@ class Part:
         idle = {tensor: tensor.data for tensor in self.tensors.values()}
         wanted = {t: dtype if dtype and t.dtype == self.stored.dtype else t.dtype for t in idle}
         try:
-            self._fill([key for key, tensor in self.tensors.items() if _is_matrix(tensor)], wanted)
+            self._fill(self.matrices, wanted)
             for tensor in idle:
                 tensor.data = tensor.data.to(wanted[tensor])
             self._split_anew()

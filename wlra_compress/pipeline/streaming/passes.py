@@ -68,8 +68,8 @@ class PartBatch(Batch):
 class ActivationStore:
     """The activations that pass between the blocks of `chain`, as files in `workspace`.
 
-    Iterating gives the `batches` that calibrate `model`, and then any that are `held_out`. Files go
-    by a batch's number in that order.
+    Iterating gives the `batches` that calibrate `model`, then any that are `held_out`, and then any
+    of its `own_text`. Files go by a batch's number in that order.
     """
 
     model: nn.Module
@@ -77,6 +77,8 @@ class ActivationStore:
     workspace: Workspace
     batches: Iterable[Batch]
     held_out: HeldOut
+    own_text: list[Batch] | None
+    """Further batches that judge a language model, or None if those held out are its own text."""
     keeps_statistics: bool = False
     """Whether the disk has room for every part's statistics too."""
     calls: list[list[BlockArguments]] = field(default_factory=list)
@@ -90,6 +92,7 @@ class ActivationStore:
     def __iter__(self) -> Iterator[Batch]:
         yield from self.batches
         yield from () if isinstance(self.held_out, str) else self.held_out
+        yield from self.own_text or ()
 
     def checksum(self) -> str:
         """Identify the batches, and which of them are held out."""
@@ -148,7 +151,7 @@ class PartCalibration(Calibration):
         raise NotImplementedError
 
     def everything(self) -> Iterator[PartBatch]:
-        """Yield the batches that calibrate, and then those that are held out."""
+        """Yield the batches that calibrate, and then those that judge the result."""
         for number, batch in enumerate(self.activations):
             yield PartBatch.of(batch, self._runner, number)
 

@@ -14,6 +14,7 @@ from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.layers.surgery.norms import halvable
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import edited
+from wlra_compress.pipeline.own_text import with_own_divergence
 from wlra_compress.pipeline.solving.blocks import Solution, solution_of, solve_blocks
 from wlra_compress.pipeline.solving.rate_control import RateControl
 from wlra_compress.pipeline.steps import SolvedBlocks
@@ -178,9 +179,12 @@ class BlockSolver:
         if isinstance(activations.held_out, str):
             return Verdict(unmeasured=activations.held_out)
         judge = Judge(Comparison(), calibration.comm, sampler=self.sampler)
-        held_out = islice(calibration.everything(), activations.calibrating, None)
-        judge.run(model, partial(edited, model, edit), held_out, calibration.drifted)
-        verdict = judge.verdict()
+        judging = islice(calibration.everything(), activations.calibrating, None)
+        held_out = islice(judging, sum(1 for _ in activations.held_out))
+        both, drifted = (model, partial(edited, model, edit)), calibration.drifted
+        judge.run(*both, held_out, drifted)
+        own = None if activations.own_text is None else judging
+        verdict = with_own_divergence(judge.verdict(), *both, own, drifted, calibration.comm)
         return replace(verdict, notes=(*verdict.notes, _TOP_TOKENS)) if verdict.samples else verdict
 
     def _hand_over(self, part: SolvedPart) -> Any:

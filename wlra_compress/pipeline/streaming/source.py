@@ -6,7 +6,7 @@ backward sweep gives the statistics, and a last sweep solves. Each step is recor
 
 import sys
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,11 +16,9 @@ from typing import Any, ClassVar
 import torch
 
 from wlra_compress.calibration.memory import memory_needed
-from wlra_compress.calibration.running.batches import NO_BATCHES, Batch, Data, StoredBatches
+from wlra_compress.calibration.running.batches import Data
 from wlra_compress.calibration.running.modes import seeded, trial_mode
-from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
-from wlra_compress.calibration.running.splitting import SplitPart
-from wlra_compress.calibration.running.trees import tensors_in
+from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.distributed import Communicator
 from wlra_compress.errors import Error, check_choice, wrap_errors
 from wlra_compress.layers.dtypes import Dtypes
@@ -30,15 +28,12 @@ from wlra_compress.options import GatherOptions, Patterns, Size, SolveOptions
 from wlra_compress.pipeline.allocation.budgets import budgets_for
 from wlra_compress.pipeline.allocation.estimates import Estimates
 from wlra_compress.pipeline.allocation.plan import Plan
-from wlra_compress.pipeline.holdout import (
-    NO_PART,
-    CheckOptions,
-    HeldOut,
-    choose_split,
-    read_held_out,
-)
+from wlra_compress.pipeline.holdout import CheckOptions
+from wlra_compress.pipeline.own_text import OwnText
 from wlra_compress.pipeline.steps import Result, Sink, Sites, SolvedBlocks, Source, run_steps
 from wlra_compress.pipeline.streaming.chain import Chain
+from wlra_compress.pipeline.streaming.data import StreamedData
+from wlra_compress.pipeline.streaming.eight_bits import in_8_bits
 from wlra_compress.pipeline.streaming.forecast import Forecast, check_memory
 from wlra_compress.pipeline.streaming.outline import Outline
 from wlra_compress.pipeline.streaming.parts import REST, StoredWeights, parts_of
@@ -102,12 +97,21 @@ class StreamedSource(Source[SolvedPart]):
         """Return where the job keeps its work until it ends."""
         return self.out / UNFINISHED
 
-    def compress(self, data: Data, check: CheckOptions, sink: Sink[SolvedPart, Result]) -> Result:
-        """Calibrate on `data`, compress into `sink`, and judge as `check` says."""
+    def compress(
+        self, data: Data | OwnText | None, check: CheckOptions, sink: Sink[SolvedPart, Result]
+    ) -> Result:
+        """Calibrate on `data`, compress into `sink`, and judge as `check` says.
+
+        With no data, a language model samples its own.
+        """
         comm, size, dtype, rest = self.comm, self.size, self._dtypes.working, self._parts[REST]
         with comm.barrier_after(), seeded(self.running.seed, self._device):
+            data, seed = OwnText() if data is None else data, self.running.seed + comm.rank
+            self._data = StreamedData(
+                self.model, data, check, replace(self.running, seed=seed), comm
+            )
             activations = ActivationStore(
-                self.model, self._chain, self.workspace, *self._read(data, check)
+                self.model, self._chain, self.workspace, *self._data.drafted()
             )
             largest = max(part.weights for part in self._parts.values())
             check_memory(memory_needed(largest, dtype), self._device)
@@ -132,12 +136,16 @@ class StreamedSource(Source[SolvedPart]):
 
     @contextmanager
     def working(self) -> Iterator[None]:
-        """Claim the workspace, and make the forward sweep."""
+        """Claim the workspace, sample any text, and make the forward sweep."""
         self.sweeps.check_max_memory()
-        with self.workspace.claimed(self._given()), self._steps() as self.sweeps.steps:
+        activations, running = self.sweeps.activations, (self._dtypes.working, self._device)
+        with self.workspace.claimed(self._given()):
             try:
-                self.sweeps.forward()
-                yield
+                sampled = self._data.sampled(self.workspace, in_8_bits(self._parts, *running))
+                activations.batches, activations.held_out, activations.own_text = sampled
+                with self._steps() as self.sweeps.steps:
+                    self.sweeps.forward()
+                    yield
             except KeyboardInterrupt as stop:
                 stop.add_note(
                     f"The job for {self.out} is unfinished. Run the same again, and it goes on "
@@ -162,20 +170,6 @@ class StreamedSource(Source[SolvedPart]):
         self.size.check()
         self.size.require("A streamed job")
         check_choice("dtype", self.dtype, DTYPES)
-
-    def _read(self, data: Data, check: CheckOptions) -> tuple[Iterable[Batch], HeldOut]:
-        """Return the batches that calibrate, and those that are held out."""
-        comm, batch_size = self.comm, self.running.batch_size
-        # The model cannot be run to learn about the data, since its weights are not in memory.
-        read = partial(BatchReader, model=self.model, batch_size=batch_size, finds_axis=False)
-        batches = StoredBatches(read(data))
-        if not all(comm.gather(len(batches))):
-            raise Error(NO_BATCHES if comm.size == 1 else f"In one of the processes: {NO_BATCHES}")
-        if (given := read_held_out(check, read, comm)) is not None:
-            return batches, given
-        if (split := choose_split(batches, all(map(_has_rows, batches)), comm)) is None:
-            return batches, NO_PART
-        return SplitPart(split, batches, held_out=False), SplitPart(split, batches, held_out=True)
 
     def _announce(self, forecast: Forecast) -> None:
         """Say what the job needs, or refuse it. Decide whether the disk keeps the statistics."""
@@ -212,8 +206,3 @@ class StreamedSource(Source[SolvedPart]):
 
 def _listed(patterns: Patterns) -> Patterns:
     return patterns if patterns is None or isinstance(patterns, str) else list(patterns)
-
-
-def _has_rows(batch: Batch) -> bool:
-    """Tell whether each tensor has one row an example, so that examples can be taken out."""
-    return all(t.shape[:1] == (batch.size,) for t in tensors_in((batch.args, batch.kwargs)))

@@ -108,6 +108,8 @@ class Verdict:
     notes: tuple[str, ...] = ()
     unmeasured: str = ""
     """Why there are no measures."""
+    own_divergence: float | None = None
+    """For a causal language model, the `divergence` on text that the dense model sampled."""
 
     @property
     def decisive(self) -> Measure | None:

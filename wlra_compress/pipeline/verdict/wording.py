@@ -11,8 +11,8 @@ _SHOWN_CHARACTERS = 80
 
 def summary(verdict: Verdict, size: str, advice: str) -> str:
     """Return the start of a report: the verdict, the `size`, any `advice`, and the samples."""
-    lines = [*_first_lines(verdict), f"Size: {size}", _change_line(verdict), *verdict.notes]
-    lines += [advice and f"Warning: {advice}"]
+    lines = [*_first_lines(verdict), f"Size: {size}", _change_line(verdict)]
+    lines += [_divergence_line(verdict), *verdict.notes, advice and f"Warning: {advice}"]
     parts = wrapped("\n".join(filter(None, lines))), "\n".join(_sample_lines(verdict))
     return "\n\n".join(filter(None, parts))
 
@@ -98,6 +98,15 @@ def _change_line(verdict: Verdict) -> str:
     if verdict.agreement is None or decisive.metric in ("r2", "rankings", "change"):
         return line
     return f"{line}, and {verdict.agreement:.1%} of top classes agree"
+
+
+def _divergence_line(verdict: Verdict) -> str:
+    if (own := verdict.own_divergence) is None:
+        return ""
+    line = f"KL divergence: {own:.3g} nats a token on the model's own text"
+    if verdict.divergence in (None, own):
+        return line
+    return f"{line}, and {verdict.divergence:.3g} on the held-out data"
 
 
 def _sample_lines(verdict: Verdict) -> list[str]:
