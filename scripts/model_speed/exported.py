@@ -18,7 +18,6 @@ from workloads import NEW_TOKENS
 import wlra_compress as wlra
 from model_speed import generation
 from model_speed.cache import Cache
-from wlra_compress.deploy.onnx.exporting import WIDE_TOLERANCE
 
 OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
 PASSAGES = {"one": (1, 16, 30), "batch": (32, 128, 1)}
@@ -33,7 +32,7 @@ def embeddings(cache: Cache) -> Tables:
     example = {key: tensor[:8] for key, tensor in work.unlabelled[0].items()}
     with TemporaryDirectory() as scratch:
         files = _from_optimum(Path(scratch))
-        as_the_command = {"forward": _with_embedding, "tolerance": WIDE_TOLERANCE}
+        as_the_command = {"forward": _with_embedding}
         files |= _exported(work.model, small, example, Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
     expected = torch.cat([work.model(**batch).last_hidden_state.mean(1) for batch in work.test])
@@ -57,7 +56,7 @@ def generate(cache: Cache) -> Tables:
     """Greedy generation with a key-value cache. The time of the prompt counts."""
     work, small = cache.open("distilgpt2")
     with TemporaryDirectory() as scratch:
-        as_the_command = {"cache": True, "tolerance": WIDE_TOLERANCE}
+        as_the_command = {"cache": True}
         files = _exported(work.model, small, work.unlabelled[0], Path(scratch), **as_the_command)
         sessions, rows = _opened(files)
     prompt = generation.prompt(work)["input_ids"].numpy()

@@ -1,6 +1,5 @@
 """Each file is run by plain onnxruntime, at sizes that the export never saw."""
 
-from copy import deepcopy
 from functools import partial
 
 import pytest
@@ -10,9 +9,8 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
-from wlra_compress.deploy import evidence
 from wlra_compress.deploy.onnx import choice as onnx_choice
-from wlra_compress.deploy.onnx import embeddings
+from wlra_compress.deploy.onnx import embeddings, evidence
 from wlra_compress.deploy.onnx import files as onnx_files
 from wlra_compress.deploy.onnx.files import Session
 
@@ -34,11 +32,9 @@ def test_every_width_at_awkward_sizes(tmp_path):
     for bits in range(1, 9):
         model = wlra.compress(model, method="svd", targets=f"fc{bits}", bits=bits).model
     before, path, inputs = snapshot(model), tmp_path / "m.onnx", torch.randn(7, 5)
-    export = wlra.export_onnx(model, inputs[:1], path, int8_activations=False)
+    wlra.export_onnx(model, inputs[:1], path, int8_activations=False)
     assert_near(run(path, input=inputs), model(inputs), 1e-4)
     assert "MatMulNBits" in operators(path)
-    assert export.operators == {"packed": 4, "float": 4}
-    assert export.least_runtime == "1.20"
     assert snapshot(model) == before
 
 
@@ -96,24 +92,22 @@ def test_a_padded_transformer_in_bfloat16(tmp_path):
 
 
 def test_inputs_stay_in_float32_where_8_bits_would_harm(tmp_path):
-    small, inputs = wlra.compress(mlp(), method="svd", bits=4).model, torch.randn(8, 24)
+    small, inputs = wlra.compress(mlp(24, 96, 96), method="svd", bits=4).model, torch.randn(8, 24)
     export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=1e-5)
     assert not export.int8_activations
-    assert "x as fast" in str(export)
+    assert "some layers keep float inputs" in str(export)
     assert_near(run(export.path, input=inputs), small(inputs), 1e-4)
 
 
-def test_only_the_layer_that_harms_the_embedding_is_slowed(tmp_path):
+def test_only_the_noisiest_layer_keeps_float_inputs(tmp_path):
     def forward(m, x):
-        # The difference of two products that nearly cancel shows any noise in them.
-        fragile = 100 * (m.fragile(x) - F.linear(x, weight))
-        states = 100 * (m.unread(x) - F.linear(x, weight)) + x
-        return {"states": states, "sentence_embedding": m.sturdy(x) + fragile}
+        # The fragile layer cancels a large offset in its inputs, which 8 bits cannot hold.
+        return m.sturdy(x) + m.also_sturdy(-x) + m.fragile(x + 50)
 
-    (layer,) = wlra.compress(nn.Sequential(nn.Linear(64, 64, False)), method="svd", bits=8).model
-    model = Wired(forward, **{name: deepcopy(layer) for name in ("fragile", "sturdy", "unread")})
-    weight, inputs = layer.to_dense().detach(), torch.randn(32, 64)
-    export = wlra.export_onnx(model, inputs, tmp_path / "m.onnx")
+    model = Wired(forward, **{n: nn.Linear(64, 64) for n in ("fragile", "sturdy", "also_sturdy")})
+    model.fragile.weight.data -= model.fragile.weight.mean(1, keepdim=True)
+    small, inputs = wlra.compress(model, method="svd", bits=8).model, torch.randn(32, 64)
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.02)
     assert export.operators == {"int8": 2, "float": 1}
     assert 0 < export.difference < 0.02
 
@@ -128,8 +122,8 @@ def test_logits_are_judged_without_their_offset_or_their_padding():
 
 
 def test_examples_of_any_scale_stay_apart(tmp_path):
-    model = nn.Sequential(mlp(24, 64, 64), nn.LayerNorm(64), nn.Linear(64, 32))
-    small, inputs = wlra.compress(model, method="svd", bits=5).model, torch.randn(16, 24)
+    model = nn.Sequential(mlp(80, 64, 64), nn.LayerNorm(64), nn.Linear(64, 64))
+    small, inputs = wlra.compress(model, method="svd", bits=5).model, torch.randn(16, 80)
     export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.1)
     assert export.operators == {"int8": 3}
     before = run(export.path, input=inputs)

@@ -29,7 +29,7 @@ def export(
         Option(
             metavar="SHARE",
             help="The most that 8 bits may change an output, as a share of its spread."
-            "  [default: 0.02, or 0.05 for sentence embeddings and --cache]",
+            "  [default: 0.05, or 0.15 for a convolutional network]",
         ),
     ] = None,
     cache: Annotated[
@@ -49,7 +49,7 @@ def export(
     wlra export runs/demo --data digits --out digits.onnx
     wlra export small-gpt2 --data book.txt --cache
     """
-    from wlra_compress.deploy.onnx.exporting import TOLERANCE, WIDE_TOLERANCE, export_onnx
+    from wlra_compress.deploy.onnx.exporting import export_onnx
     from wlra_compress.tasks.exporting import (
         describe_inputs,
         pooling_of,
@@ -68,13 +68,12 @@ def export(
     example = with_scaling(task, settings, batch, task.model)
     if example is not batch:
         notes = [*notes, describe_inputs(task.preprocessing)]
-    usual = WIDE_TOLERANCE if pooling or cache else TOLERANCE
     written = export_onnx(
         task.model,
         example,
         out,
         int8_activations=int8,
-        tolerance=usual if tolerance is None else tolerance,
+        tolerance=tolerance,
         forward=with_embeddings(pooling),
         cache=cache,
     )

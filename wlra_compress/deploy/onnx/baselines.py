@@ -12,11 +12,11 @@ import torch
 from torch import nn
 
 from wlra_compress.calibration.running.batches import Forward
-from wlra_compress.deploy.evidence import EMBEDDING
 from wlra_compress.deploy.onnx.cache import cached_parts, generates
+from wlra_compress.deploy.onnx.evidence import EMBEDDING
 from wlra_compress.deploy.onnx.files import Session, data_file, file_bytes
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
-from wlra_compress.deploy.onnx.tracing import TracedGraph
+from wlra_compress.deploy.onnx.tracing import Choice, TracedGraph
 from wlra_compress.deploy.onnx.writing import prepared
 from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.pipeline.latency import time_in_turns
@@ -47,7 +47,7 @@ def compare(
         part, files = _part_of(exported, whole), {}
         if dense is not None:
             files = {"dense": Path(folder, "dense.onnx"), "dynamic int8": Path(folder, "int8.onnx")}
-            TracedGraph(part, stand_ins).write({}, [], files["dense"])
+            TracedGraph(part, stand_ins).write(Choice({}), files["dense"])
             dynamic_int8(*files.values())
         sessions = {name: Session(file) for name, file in files.items()} | {str(path): exported}
         sizes = [file_bytes(file) for file in (*files.values(), path)]

@@ -1,195 +1,201 @@
-"""Picks an operator for each product: the fastest ones that keep the model's outputs close.
-
-One backward pass gives g, the gradient of a random projection of the outputs at each product. An
-operator that adds the noise δ there changes the outputs by about √Σ (g·δ)², summed over rows.
-"""
+"""Picks an operator for each product, and the convolutions that work in 8 bits."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from wlra_compress.deploy.evidence import judged, spread
-from wlra_compress.deploy.onnx.layers import Product
-from wlra_compress.deploy.onnx.parts import ExportedPass
-from wlra_compress.deploy.onnx.products import (
-    Float,
-    Int8Operator,
-    Operator,
-    Packed,
-    PackedInt8,
-    row_steps,
-)
+from wlra_compress.deploy.onnx import convolutions
+from wlra_compress.deploy.onnx.convolutions import Range
+from wlra_compress.deploy.onnx.evidence import LEAST_EXAMPLES
+from wlra_compress.deploy.onnx.graph import Builder, Value
+from wlra_compress.deploy.onnx.layers import placeholders
+from wlra_compress.deploy.onnx.parts import Named
+from wlra_compress.deploy.onnx.products import Int8, Operator, Packed, PackedInt8
+from wlra_compress.deploy.onnx.tracing import Choice, TracedGraph
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
-from wlra_compress.pipeline.allocation.knapsack import frontier, picks_at_each_price
+from wlra_compress.errors import Error
+from wlra_compress.kernels.plain import EXACT
+from wlra_compress.layers.sites.convolution import Convolution
 
+_TOLERANCE, _STATIC_TOLERANCE = 0.05, 0.15
+"""By default. One range for a whole activation is coarser than a scale for each row."""
+_LEAST_CONVOLVED = 0.25
+_NEEDS_EXAMPLES = f"Their ranges take a batch of at least {LEAST_EXAMPLES} separate examples."
+_CLIPS = (
+    "Convolutions clip values beyond the ranges seen in half of the {} examples. "
+    "The difference is measured on the other half."
+)
 _SAMPLED_ROWS = 256
 _ZERO_POINTS = (128, 48, 24, 8)
-_AS_FAST = 1.03
-"""A more accurate choice is taken if its time is within this multiple of the fastest."""
 _MOST_DECODED = 2**28
 """A session that decodes a matrix holds every step of that until it has started, some 30 bytes a
 weight. The products of a model with more weights than this all stay packed."""
-_OUTLIERS = (0, 4, 16)
+_NARROW = 32
+"""With fewer multiply-adds for each input and output, quantizing costs more time than it saves."""
 _SMOOTHING_MUST_LEAVE = 0.75
 """Smoothing costs a pass over the inputs, so it must cut the squared noise to this share."""
 
-Choice = dict[int, Operator]
+
+def exact_choice(trace: TracedGraph) -> Choice:
+    def exact(weights: OnnxMatrix) -> Operator:
+        # At 8 bits, MatMulNBits has no kernel for float inputs, and decodes at each call.
+        is_faster = weights.width == 4 and (trace.part.rows == 1 or not _is_narrow(weights))
+        packs = weights.fits_bytes and (is_faster or is_large)
+        return Packed(weights) if packs else Operator(weights)
+
+    is_large = _is_large(trace)
+    return Choice({number: exact(product.weights) for number, product in trace.products.items()})
 
 
-class Option(NamedTuple):
-    operator: Operator
-    cost: float
-    """The time that it takes."""
-    error: float
-    """The square of the change that it makes to the model's outputs, as a share of their spread."""
+def fastest_choice(
+    trace: TracedGraph, expected: Named, tolerance: float | None, path: Path
+) -> tuple[Choice, float, list[str]]:
+    """Write the fastest file within `tolerance` of the outputs `expected` for the judged inputs.
 
-
-@dataclass
-class _Sample:
-    """Every `stride`th row that a product got, with the gradients at its outputs."""
-
-    x: Tensor
-    stride: int
-    gradients: Tensor | None = None
-
-
-def leanest_exact(products: Mapping[int, Product]) -> Choice:
-    """Choose exact operators that leave the weights packed, for a file that is only checked."""
-    return {n: (Packed if p.weights.fits_bytes else Float)(p.weights) for n, p in products.items()}
-
-
-def options_of(
-    part: ExportedPass, products: Mapping[int, Product], int8: bool
-) -> dict[int, list[Option]]:
-    """List each product's operators from the fastest to an exact one, by falling error."""
-    decodes = sum(math.prod(p.weights.shape) for p in products.values()) <= _MOST_DECODED
-    options = {n: [_exact(product.weights, 1, decodes)] for n, product in products.items()}
-    for group in _sample(part, products, int8):
-        weights = {number: products[number].weights for number in group}
-        matrices = {number: weights[number].matrix.rows().detach() for number in group}
-        first = next(iter(group.values()))
-        rows = part.rows or len(first.x) * first.stride
-        sharing = [*weights.values()], [*matrices.values()]
-        fitted = [_fit_int8(first.x, *sharing)] if int8 and decodes else []
-        for number, sample in group.items():
-            found = [_exact(weights[number], rows, decodes)]
-            lossy: list[Operator] = [replace(each, weights=weights[number]) for each in fitted]
-            if int8 and weights[number].fits_bytes:
-                lossy += [PackedInt8(weights[number], each) for each in _outliers(first.x)]
-            for operator in lossy:
-                error = _error(operator, sample, matrices[number])
-                found.append(Option(operator, _time(operator, rows), error))
-            options[number] = frontier(found)
-    return options
-
-
-def choices(options: Mapping[int, list[Option]]) -> Iterator[tuple[Choice, float]]:
-    """Go from the fastest choice to the exact one, and give the estimated change of each.
-
-    Each step moves the one product that sheds most error for the time that it adds.
+    Return its choice, the change that its 8 bits make, and notes for the user.
     """
-    as_fast = _AS_FAST * sum(listed[0].cost for listed in options.values())
-    path = list(picks_at_each_price(options))
-    # Start from the most accurate choice that is about as fast as the fastest.
-    fast = sum(sum(pick.cost for pick in picks.values()) <= as_fast for picks in path)
-    for picks in path[fast - 1 :]:
-        change = math.sqrt(sum(pick.error for pick in picks.values()))
-        yield {number: pick.operator for number, pick in picks.items()}, change
-
-
-def _time(operator: Operator, rows: float) -> float:
-    return operator.time(rows) * math.prod(operator.weights.shape)
-
-
-def _exact(weights: OnnxMatrix, rows: float, decodes: bool) -> Option:
-    operators: list[Operator] = [Packed(weights)] if weights.fits_bytes else []
-    operators += [Float(weights)] if decodes or not operators else []
-    # Packed weights take an eighth of the memory, which is worth a tenth more time.
-    best = min(operators, key=lambda each: each.time(rows) * (1.1 if type(each) is Float else 1))
-    return Option(best, _time(best, rows), 0.0)
-
-
-def _error(operator: Operator, sample: _Sample, matrix: Tensor) -> float:
-    noise = operator.noise(sample.x, matrix)
-    if sample.gradients is None:
-        # With no way to the outputs, a product is judged by its own.
-        error = noise.square().sum() / (sample.x @ matrix.T).square().sum()
+    part, notes = trace.part, list[str]()
+    fitted = judged = part.judged_inputs()
+    if static := _is_convolutional(trace):
+        if halves := _halves(trace):
+            (fitted, judged), expected = halves, part.expected(halves[1])
+        else:
+            static = False
+            notes.append(f"Convolutions stay in float32. {_NEEDS_EXAMPLES}")
+    most = tolerance or (_STATIC_TOLERANCE if static else _TOLERANCE)
+    missed = []
+    for choice in _choices(trace, fitted, EXACT if tolerance else 8, static, path):
+        if (change := part.change(trace.write(choice, path), judged, expected)) <= most:
+            break
+        missed.append(change)
     else:
-        error = (noise * sample.gradients).sum(1).square().sum() * sample.stride
-    return float(error.nan_to_num(1, 1).clamp(min=1e-20))
+        choice, change = exact_choice(trace), 0.0
+        trace.write(choice, path)
+    if missed:
+        notes.append(
+            f"To stay within the tolerance of {100 * most:.3g}%, some layers keep float inputs, "
+            f"which is slower. The fastest file changes the outputs by {missed[0]:.1%}."
+        )
+    if choice.convolutions:
+        notes.append(_CLIPS.format(part.batch.size))
+    return choice, change, notes
 
 
-def _outliers(x: Tensor) -> list[tuple[int, ...]]:
-    """List a few sets of the inputs that are most often the largest, from the empty one up."""
-    shares = (x / x.abs().amax(1, True)).nan_to_num().pow(4).sum(0)
-    loudest = shares.argsort(descending=True, stable=True).tolist()
-    return [tuple(sorted(loudest[:count])) for count in _OUTLIERS if 8 * count <= x.shape[1]]
+def _choices(
+    trace: TracedGraph, inputs: Named, input_bits: int, static: bool, scratch: Path
+) -> Iterator[Choice]:
+    """Yield the fastest choice, and then ones that keep the 1, 2, 4... noisiest parts in floats.
+
+    Products of layers with up to `input_bits` take part, and convolutions if `static`. Their ranges
+    and zero points come from `inputs`.
+    """
+    graph, exact, packs = trace.model.graph, exact_choice(trace), _is_large(trace)
+    packs |= trace.part.rows == 1
+    sources = {n: x.inputs[0].name for n, x in placeholders(trace.model)[::-1] if x.graph is graph}
+    sharing = defaultdict[str, dict[int, OnnxMatrix]](dict)
+    for number, product in trace.products.items():
+        suits = product.weights.fits_bytes if packs else not _is_narrow(product.weights)
+        if suits and number in sources and product.input_bits <= input_bits:
+            sharing[sources[number]][number] = product.weights
+    ends = convolutions.candidates(graph) if static else {}
+    ranged = {*convolutions.outputs_in_8_bits(graph, ends), *(x for x, _ in ends.values())}
+    wanted = [(name, _some_rows) for name in sharing], [(n, convolutions.summary) for n in ranged]
+    samples, summaries = (trace.observe(exact, dict(each), inputs, scratch) for each in wanted)
+    ranges = {name: Range(*fields.tolist()) for name, fields in summaries.items()}
+
+    noise: dict[int | str, float] = {
+        n: ranges[x].noise + ranges[y].noise for n, (x, y) in ends.items()
+    }
+    fast = dict[int, Operator]()
+    for name, group in sharing.items():
+        matrices = {n: w.matrix.take(_spaced(w.shape[0])) for n, w in group.items()}
+        fit = None if packs else _fitted(samples[name], group, torch.cat([*matrices.values()]))
+        for number, weights in group.items():
+            fast[number] = replace(fit, weights=weights) if fit else PackedInt8(weights)
+            noise[number] = _noise(fast[number], samples[name], matrices[number])
+    ranked, kept = sorted(filter(lambda n: noise[n] < 1, noise), key=noise.__getitem__)[::-1], 0
+    while chosen := ranked[kept:]:
+        operators = exact.operators | {n: fast[n] for n in fast if n in chosen}
+        yield Choice(operators, [name for name in ends if name in chosen], ranges)
+        kept = max(kept + 1, min(2 * kept, (kept + len(ranked)) // 2))
 
 
-def _fit_int8(x: Tensor, weights: list[OnnxMatrix], matrices: list[Tensor]) -> Int8Operator:
-    """Pick one zero point and smoothing for the matrices that share the inputs `x`."""
-    matrix = torch.cat([each[:: -(-len(each) // _SAMPLED_ROWS)] for each in matrices])
-    peaks = x.abs().amax(0), torch.cat(matrices).abs().amax(0)
+def _is_convolutional(trace: TracedGraph) -> bool:
+    """Tell whether convolutions do a good share of the quantized layers' arithmetic."""
+    work = Counter[bool]()
+
+    def count(layer: Any, args: tuple[Tensor, ...], output: Tensor) -> None:
+        if not layer.operation.looks_up:
+            work[isinstance(layer.operation, Convolution)] += output.numel() * layer.shape[1]
+
+    if not convolutions.candidates(trace.model.graph):
+        return False
+    with ExitStack() as stack:
+        for layer in trace.stand_ins.modules.values():
+            stack.enter_context(layer.register_forward_hook(count))
+        trace.part.expected(trace.part.judged_inputs())
+    return work[True] > _LEAST_CONVOLVED * work.total()
+
+
+def _halves(trace: TracedGraph) -> tuple[Named, Named] | None:
+    """Deal the examples into two batches, if there are enough and the model takes those."""
+    size, dim, inputs = trace.part.batch.size, trace.part.batch.dim, trace.part.judged_inputs()
+    first, second = (
+        {
+            name: x.index_select(dim, places) if x.shape[dim : dim + 1] == (size,) else x
+            for name, x in inputs.items()
+        }
+        for places in (torch.arange(size)[::2], torch.arange(size)[1::2])
+    )
+    with suppress(Error):
+        trace.part.expected(second)
+        if size >= LEAST_EXAMPLES and trace.limits.allow(first) and trace.limits.allow(second):
+            return first, second
+    return None
+
+
+def _is_large(trace: TracedGraph) -> bool:
+    return sum(math.prod(p.weights.shape) for p in trace.products.values()) > _MOST_DECODED
+
+
+def _is_narrow(weights: OnnxMatrix) -> bool:
+    return math.prod(weights.shape) < _NARROW * sum(weights.shape)
+
+
+def _some_rows(op: Builder, x: Value) -> Value:
+    rows = op("Flatten", x, axis=-1)
+    # An odd stride reaches every position of sequences whose length is a power of 2.
+    stride = op("BitwiseOr", op("Div", count := op("Shape", rows, end=1), _SAMPLED_ROWS), 1)
+    return op("Slice", rows, [0], count, [0], stride)
+
+
+def _spaced(rows: int) -> Tensor:
+    return torch.arange(0, rows, -(-rows // _SAMPLED_ROWS))
+
+
+def _noise(operator: Operator, x: Tensor, matrix: Tensor) -> float:
+    """Return the squared error that `operator` makes by its inputs, over the output's square."""
+    return float(((operator.as_multiplied(x) - x) @ matrix.T).norm() / (x @ matrix.T).norm()) ** 2
+
+
+def _fitted(x: Tensor, group: Mapping[int, OnnxMatrix], matrix: Tensor) -> Int8:
+    """Pick the zero point and the smoothing for a `group` of matrices that share the inputs `x`."""
     # An input that is quiet in this example may be loud in the next.
     inputs, columns = (
-        p.clamp(min=max(1e-12, float(p.median()), float(p.max()) / 1e3)) for p in peaks
+        p.clamp(min=max(1e-12, float(p.median()), float(p.max()) / 1e3))
+        for p in (x.abs().amax(0), matrix.abs().amax(0))
     )
-    smoothing = (inputs / columns).sqrt().bfloat16()
-
-    def fitted(x: Tensor, smoothing: Tensor | None) -> Int8Operator:
-        zero = min(_ZERO_POINTS, key=lambda zero: float(row_steps(x, zero).square().sum()))
-        return Int8Operator(weights[0], zero, smoothing)
-
-    plain, smooth = fitted(x, None), fitted(x / smoothing, smoothing)
-    before, after = (each.noise(x, matrix).square().sum() for each in (plain, smooth))
-    return smooth if after < _SMOOTHING_MUST_LEAVE * before else plain
-
-
-def _sample(
-    part: ExportedPass, products: Mapping[int, Product], gradients: bool
-) -> list[dict[int, _Sample]]:
-    """Sample the first call of each product, in groups of those that share their input."""
-    groups, inputs, seen = defaultdict[int, dict[int, _Sample]](dict), list[Tensor](), set[int]()
-    anchor = torch.zeros((), requires_grad=gradients)
-
-    def keep(sample: _Sample, gradient: Tensor) -> None:
-        sample.gradients = gradient.reshape(-1, gradient.shape[-1])[:: sample.stride].clone()
-
-    def watch(step: Any, args: tuple[Tensor], output: Tensor) -> Tensor:
-        (x,), output = args, output + anchor
-        if step.number not in seen and x.numel():
-            rows = x.detach().reshape(-1, x.shape[-1])
-            # An odd stride reaches every position of sequences whose length is a power of 2.
-            stride = len(rows) // _SAMPLED_ROWS | 1
-            groups[id(x)][step.number] = sample = _Sample(rows[::stride].clone(), stride)
-            seen.add(step.number)
-            inputs.append(x)
-            if output.requires_grad:
-                output.register_hook(partial(keep, sample))
-        return output
-
-    with ExitStack() as stack, torch.set_grad_enabled(gradients):
-        for product in products.values():
-            stack.enter_context(product.step.register_forward_hook(watch))
-        outputs = judged(part.expected(given := part.judged_inputs()), given)
-        with suppress(RuntimeError):
-            sum((_projection(t) for t in outputs if t.numel()), torch.zeros(())).backward(
-                inputs=[anchor]
-            )
-            for sample in (each for group in groups.values() for each in group.values()):
-                if sample.gradients is None:
-                    sample.gradients = torch.zeros(())
-    return [*groups.values()]
-
-
-def _projection(output: Tensor) -> Tensor:
-    """Return a random projection, whose mean square change is that of `output` over its spread."""
-    output = output.nan_to_num(0, 0, 0)
-    return (output * torch.randn_like(output) / spread(output)).sum() / math.sqrt(output.numel())
+    noise, (weights, *_) = partial(_noise, x=x, matrix=matrix), group.values()
+    plain, smooth = (
+        min((Int8(weights, zero, smoothing) for zero in _ZERO_POINTS), key=noise)
+        for smoothing in (None, (inputs / columns).sqrt().bfloat16())
+    )
+    return smooth if noise(smooth) < _SMOOTHING_MUST_LEAVE * noise(plain) else plain

@@ -8,14 +8,9 @@ from typing import Any
 from torch import nn
 
 from wlra_compress.calibration.running.batches import Forward
-from wlra_compress.deploy.torch.inference import check_not_frozen
 from wlra_compress.errors import Error, check_number, require
 from wlra_compress.layers.surgery.swap import unwrap
 from wlra_compress.text import describe_bytes
-
-TOLERANCE = 0.02
-WIDE_TOLERANCE = 0.05
-"""The command's default for a sentence encoder, and with a cache."""
 
 
 @dataclass(frozen=True)
@@ -32,11 +27,11 @@ class Export:
     difference: float
     """The largest change in the model's predictions or embeddings, as a share of their spread."""
     int8_activations: bool
-    """Whether any product quantizes its inputs."""
+    """Whether any product or convolution quantizes its inputs."""
     notes: tuple[str, ...]
     operators: dict[str, int]
-    """How many of the quantized products got each operator."""
-    least_runtime: str
+    """How many of the quantized products and convolutions got each operator."""
+    least_runtime: str = "1.24"
     """The release of onnxruntime that the file needs."""
     earlier: tuple["Export", ...] = ()
     """The files that run before this one: an encoder, and its decoder's first step."""
@@ -49,7 +44,7 @@ class Export:
             f"{self.path}: {describe_bytes(self.file_bytes)}, {ratio:.2f}x the model's tensors, "
             f"for onnxruntime {self.least_runtime} or later",
             f"Inputs: {_listed(shapes)}. Outputs: {_listed(self.outputs)}",
-            *([f"Quantized products: {counts}"] if counts else []),
+            *([f"Operators: {counts}"] if counts else []),
             f"Difference from the model's outputs: {self.difference:.2g}",
         ]
         return "\n\n".join([*map(str, self.earlier), "\n".join([*lines, *self.notes])])
@@ -63,7 +58,7 @@ def export_onnx(
     path: str | os.PathLike[str],
     *,
     int8_activations: bool = True,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
     forward: Forward | None = None,
     cache: bool = False,
 ) -> Export:
@@ -74,10 +69,12 @@ def export_onnx(
         example: One batch of real inputs. The file's outputs are compared with the model's on it,
             and on another size of it. After a mismatch, `path` is as it was.
         path: The ONNX file to write.
-        int8_activations: Let quantized products work in 8 bits, which is much faster. That takes
-            an example with at least 8 different rows or 64 tokens.
-        tolerance: The change that this may make to each output, as a share of its own spread. To
-            stay within it, the products that matter most get slower operators.
+        int8_activations: Let quantized layers work in 8 bits, which is much faster. That takes
+            an example with at least 8 different rows or 64 tokens. Products do so where the model
+            has saved that precision for their inputs, and convolutions with the example's ranges.
+        tolerance: The change that 8 bits may make to each output, as a share of its own spread. To
+            stay within it, the noisiest layers keep float inputs. If it is given, the saved
+            precision is not read. The default is 0.05, or 0.15 for a convolutional network.
         forward: forward(model, example) runs the model in your own way. The file computes that.
         cache: For a model of transformers that generates, take and return a key-value cache. An
             encoder-decoder becomes three files, whose names end in that of `path`.
@@ -85,8 +82,8 @@ def export_onnx(
     require_onnx()
     from wlra_compress.deploy.onnx.writing import write_model
 
-    model, tolerance = unwrap(model), check_number("tolerance", tolerance)
-    check_not_frozen(model)
+    model = unwrap(model)
+    tolerance = None if tolerance is None else check_number("tolerance", tolerance)
     if not isinstance(path, str | os.PathLike) or (target := Path(path).expanduser()).is_dir():
         raise Error(
             "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."

@@ -1,4 +1,4 @@
-"""Saves an ONNX graph, says which onnxruntime it needs, and runs it there."""
+"""Saves an ONNX graph, and runs it in onnxruntime."""
 
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,10 @@ import torch
 from onnxscript import ir
 from torch import Tensor
 
-from wlra_compress.deploy.onnx.graph import nodes_of
 from wlra_compress.errors import wrap_errors
 
 MOST_INLINE_BYTES = 2**31 - 2**26
 """A protobuf holds 2 GB, of which the nodes need some."""
-_NEWEST_OLD_OPSET = 21
 
 
 class Session:
@@ -53,12 +51,3 @@ def save(model: Any, path: Path) -> None:
     external = data_file(path).name if weights > MOST_INLINE_BYTES else None
     with wrap_errors(f"Could not write {path.name}", "Check the disk."):
         ir.save(model, path, format="protobuf", external_data=external)
-
-
-def least_runtime(model: Any) -> str:
-    """Return the first release of onnxruntime that runs `model`, from the oldest that was tried."""
-    if model.opset_imports[""] > _NEWEST_OLD_OPSET:
-        # 1.23 takes attention's opset, but lacks some of its operators, such as QuantizeLinear.
-        return "1.24"
-    packed = (node for node in nodes_of(model) if node.op_type == "MatMulNBits")
-    return "1.23" if any(node.attributes["bits"].value == 8 for node in packed) else "1.20"

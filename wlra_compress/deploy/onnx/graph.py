@@ -1,53 +1,42 @@
-"""Builds ONNX nodes in the place of others."""
+"""Adds nodes and constants to an ONNX graph."""
 
 import hashlib
 from collections.abc import Callable
 from itertools import count
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
 from onnxscript import ir
 from torch import Tensor
 
-OWN = "wlra"
-"""The domain of the placeholders that a trace leaves. None stays in a file."""
+OPSET = 23
 ONNXRUNTIME = "com.microsoft"
 BOOL, FLOAT = ir.DataType.BOOL, ir.DataType.FLOAT
 INT32, INT64 = ir.DataType.INT32, ir.DataType.INT64
 
-Value = Any
+Value: TypeAlias = ir.Value
 
 
 class Builder:
-    """`op("Mul", x, 0.5)` adds a node. Equal nodes and equal constants are made only once.
+    """`op("Mul", x, 0.5)` adds a node at the end of `graph`, which must be sorted afterwards.
 
-    So layers that share an input quantize it once, and tied layers store their matrix once.
+    Equal nodes and equal constants are made only once. So layers that share an input quantize it
+    once, and tied layers store their matrix once.
     """
 
-    def __init__(self, model: Any, prefix: str) -> None:
-        self._model, self._made = model, dict[Any, Value]()
+    def __init__(self, model: ir.Model, prefix: str) -> None:
+        self.model, self.graph, self._made = model, model.graph, dict[object, Value]()
         self._names = (f"{prefix}{number}" for number in count())
-        self._place: ir.Node = None
 
-    def replace(self, kind: str, build: Callable[[Any], Value]) -> None:
-        """Put `build(node)` in the place of each placeholder of this `kind`."""
-        for node in nodes_of(self._model):
-            if (node.domain, node.op_type) == (OWN, kind):
-                self._place, (old,) = node, node.outputs
-                # A value that is made once may be given for two outputs, which need a name each.
-                new = build(node)
-                new = self._add("Identity", [new], "", {}) if old.is_graph_output() else new
-                ir.convenience.replace_nodes_and_values(node.graph, node, [node], [], [old], [new])
-
-    def __call__(
-        self, kind: str, *operands: Any, domain: str = "", outputs: int = 1, **attributes: Any
-    ) -> Value:
-        """Return the node's output, or all of its `outputs` if it has several."""
+    def __call__(self, kind: str, *operands: Any, domain: str = "", **attributes: Any) -> Value:
         inputs = [x if isinstance(x, ir.Value) else self.constant(x) for x in operands]
-        key = self._place.graph, kind, *inputs, repr(attributes)
+        key = self.graph, kind, *inputs, repr(attributes)
         if key not in self._made:
-            self._made[key] = self._add(kind, inputs, domain, attributes, outputs)
+            node = ir.node(kind, inputs, attributes, domain=domain)
+            node.outputs[0].name, self._made[key] = next(self._names), node.outputs[0]
+            self.graph.append(node)
+            self.model.opset_imports.setdefault(domain, 1)
         return self._made[key]
 
     def constant(self, value: Any) -> Value:
@@ -59,21 +48,32 @@ class Builder:
         key = array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
         if key not in self._made:
             tensor = ir.Tensor(array, name=next(self._names))
-            made = ir.Value(name=tensor.name, const_value=tensor)
+            made = Value(name=tensor.name, const_value=tensor)
             made.shape, made.dtype = tensor.shape, tensor.dtype
-            self._model.graph.register_initializer(made)
+            self.model.graph.register_initializer(made)
             self._made[key] = made
         return self._made[key]
 
-    def _add(self, kind: str, inputs: Any, domain: str, attributes: Any, outputs: int = 1) -> Value:
-        node = ir.node(kind, inputs, attributes, domain=domain, num_outputs=outputs)
-        for value in node.outputs:
-            value.name = next(self._names)
-        self._place.prepend(node)
-        self._model.opset_imports.setdefault(domain, 1)
-        return node.outputs[0] if outputs == 1 else node.outputs
+    def replace(self, node: ir.Node, new: Value) -> None:
+        """Give the users of `node` the value `new`, and remove it."""
+        (old,) = node.outputs
+        if old.is_graph_output():
+            # `new` may stand for two outputs, which need a name each.
+            self.graph.append(identity := ir.node("Identity", [new]))
+            (new,) = identity.outputs
+        ir.convenience.replace_nodes_and_values(self.graph, node, [node], [], [old], [new])
 
 
-def nodes_of(model: Any) -> list[Any]:
+Writer = Callable[[Builder, Value], Value]
+"""Adds the nodes that compute one value from another."""
+
+
+def nodes_of(model: ir.Model) -> list[ir.Node]:
     """List all nodes in order, with those of branches and loops."""
     return list(ir.traversal.RecursiveGraphIterator(model.graph))
+
+
+def source_of(value: Value, kind: str) -> ir.Node | None:
+    """Return the node that makes `value`, if it is of this `kind`."""
+    node = value.producer()
+    return node if node is not None and node.op_type == kind else None

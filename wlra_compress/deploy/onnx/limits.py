@@ -7,13 +7,14 @@ for those, so the graph computes them, and fails where one is false.
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from itertools import count
 from typing import Any
 
 import numpy as np
 import sympy
 from onnxscript import ir
 from torch import SymInt, Tensor
+
+from wlra_compress.deploy.onnx.graph import Builder, Value
 
 Axis = tuple[str, int]
 
@@ -82,22 +83,15 @@ class Limits:
         names = {s: sympy.Symbol(str(shapes[name][axis])) for s, (name, axis) in self.axes.items()}
         return " and ".join(dict.fromkeys(str(each.xreplace(names)) for each in self.conditions))
 
-    def enforce(self, graph: Any) -> None:
+    def enforce(self, op: Builder) -> None:
         """Make the first output depend on a lookup that is out of range if a condition fails."""
-        inputs, numbers = {value.name: value for value in graph.inputs}, count()
+        if not self.conditions:
+            return
+        graph, inputs = op.graph, {value.name: value for value in op.graph.inputs}
 
-        def op(kind: str, *operands: Any, name: str = "", **attributes: Any) -> Any:
-            node = ir.node(kind, operands, attributes, name=name or f"check{next(numbers)}")
-            node.outputs[0].name = f"checked{next(numbers)}"
-            graph.append(node)
-            return node.outputs[0]
-
-        def constant(value: Any, dtype: Any = np.float64) -> Any:
-            return op("Constant", value=ir.tensor(np.array([value], dtype)))
-
-        def computed(term: Any) -> Any:
+        def computed(term: Any) -> Value:
             if term.is_Number:
-                return constant(float(term))
+                return op.constant(np.array([term], np.float64))
             if term.is_Symbol:
                 name, axis = self.axes[term]
                 size = op("Shape", inputs[name], start=axis, end=axis + 1)
@@ -112,9 +106,9 @@ class Limits:
 
         holds = reduce(lambda a, b: op("And", a, b), map(computed, self.conditions))
         fails = op("Cast", op("Not", holds), to=ir.DataType.INT64)
+        zero, old = op("Gather", [0], fails), graph.outputs[0]
         # onnxruntime's error quotes this name.
-        why = f"This file takes only sizes with {self.describe(graph)}"
-        zero, old = op("Gather", constant(0, np.int64), fails, name=why), graph.outputs[0]
+        zero.producer().name = f"This file takes only sizes with {self.describe(graph)}"
         new = op("Reshape", old, op("Add", op("Shape", old), zero), allowzero=1)
         new.name, old.name, new.shape, new.type = old.name, new.name, old.shape, old.type
         graph.outputs[0] = new

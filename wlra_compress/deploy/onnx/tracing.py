@@ -2,8 +2,10 @@
 
 import logging
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,76 +14,95 @@ from onnx_ir.passes.common import DeduplicateInitializersPass, RemoveUnusedNodes
 from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
-from wlra_compress.deploy.onnx import fusion as onnx_fusion
-from wlra_compress.deploy.onnx import layers as onnx_layers
-from wlra_compress.deploy.onnx.files import Session, least_runtime, save
-from wlra_compress.deploy.onnx.graph import OWN, nodes_of
-from wlra_compress.deploy.onnx.layers import StandIns
-from wlra_compress.deploy.onnx.limits import Axis, Limits
-from wlra_compress.deploy.onnx.parts import ExportedPass, with_inputs
+from wlra_compress.deploy.onnx import convolutions, fusion
+from wlra_compress.deploy.onnx.convolutions import Range
+from wlra_compress.deploy.onnx.files import Session, save
+from wlra_compress.deploy.onnx.graph import FLOAT, OPSET, Builder, Writer, nodes_of
+from wlra_compress.deploy.onnx.layers import DOMAIN, StandIns, placeholders
+from wlra_compress.deploy.onnx.limits import Limits
+from wlra_compress.deploy.onnx.parts import ExportedPass, Named, with_inputs
 from wlra_compress.deploy.onnx.products import Operator
 from wlra_compress.errors import Error
 
 _FOLDED_NUMBERS = 16
 """Larger constants are left for onnxruntime to compute, so that they take no room in the file."""
+_SDPA = torch.ops.aten.scaled_dot_product_attention.default
+
+
+@dataclass(frozen=True)
+class Choice:
+    """An operator for each product, and the convolutions that work in 8 bits, with their ranges."""
+
+    operators: dict[int, Operator]
+    convolutions: list[str] = field(default_factory=list)
+    ranges: dict[str, Range] = field(default_factory=dict)
+
+    def counts(self) -> dict[str, int]:
+        names = [operator.name for operator in self.operators.values()]
+        return dict(Counter(names + ["int8 convolution"] * len(self.convolutions)).most_common())
 
 
 class TracedGraph:
     """The graph of `part`, whose model holds `stand_ins`. Axes are dynamic where they can be."""
 
-    limits: Limits
     sizes: str
-    """The `limits` in words."""
-    runtime: str
-    """The oldest onnxruntime that runs it. All three describe the last file that was written."""
+    """The `limits` in words, once a file has been written."""
 
     def __init__(self, part: ExportedPass, stand_ins: StandIns) -> None:
-        self._part, self._stand_ins = part, stand_ins
+        self.part, self.stand_ins = part, stand_ins
         shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in part.free_axes()]
         # Inputs that are one tensor would be exported as one.
         tensors = [tensor.clone() for tensor in part.inputs.values()]
         flat = _Flat(part)
         with _quiet():
             traced = torch.export.export(flat, (tensors,), dynamic_shapes=(shapes,), strict=False)
-            self._traced_limits = Limits.of(traced, part.inputs).given(part.axis_names())
-            onnx_fusion.mark_attention(traced)
+            self.limits = Limits.of(traced, part.inputs).given(part.axis_names())
             program = torch.onnx.export(
                 traced,
                 input_names=list(part.inputs),
                 output_names=part.outputs,
-                custom_translation_table=onnx_layers.TRANSLATIONS | onnx_fusion.TRANSLATIONS,
+                opset_version=OPSET,
+                custom_translation_table={_SDPA: fusion.attention},
                 dynamo=True,
                 optimize=False,
                 verbose=False,
             )
             assert program is not None
-            onnx_fusion.join_heads(program.model)
-            self._model = optimizer.optimize(
+            self.model = optimizer.optimize(
                 program.model, input_size_limit=_FOLDED_NUMBERS, output_size_limit=_FOLDED_NUMBERS
             )
-            onnx_fusion.use_attention(self._model)
-        DeduplicateInitializersPass(size_limit=2**22)(self._model)
-        own = (node for node in nodes_of(self._model) if node.domain == OWN)
-        self.steps: set[int] = {node.attributes["number"].value for node in own}
-        """The numbers of the stand-ins' steps that the graph holds."""
+        DeduplicateInitializersPass(size_limit=2**22)(self.model)
+        convolutions.fold_norms(Builder(self.model, "f"))
+        _tidy(self.model)
+        used = (number for number, _ in placeholders(self.model))
+        self.products = {n: stand_ins.products[n] for n in used if n in stand_ins.products}
 
-    def write(
-        self, operators: Mapping[int, Operator], never_one: Collection[Axis], path: Path
-    ) -> Session:
-        """Write a file with these `operators`, which refuses a size of 1 on axes `never_one`."""
-        model = self._model.clone()
-        self._stand_ins.write(model, operators)
-        onnx_fusion.keep_additions_apart(model)
-        RemoveUnusedNodesPass()(model)
-        model.opset_imports.pop(OWN, None)
-        _strip(model)
-        _name_axes(model.graph, self._part)
-        self.limits = self._traced_limits.without_one(never_one)
-        if self.limits.conditions:
-            self.limits.enforce(model.graph)
-        self.sizes, self.runtime = self.limits.describe(model.graph), least_runtime(model)
+    def write(self, choice: Choice, path: Path) -> Session:
+        """Write a file with this `choice`, which refuses sizes outside the `limits`."""
+        op = Builder(model := self.model.clone(), "w")
+        convolutions.quantize(op, choice.convolutions, choice.ranges)
+        self.stand_ins.write(op, choice.operators)
+        fusion.keep_additions_apart(model)
+        _name_axes(model.graph, self.part)
+        _halve_vectors(op)
+        _strip(_tidy(model))
+        self.limits.enforce(Builder(model, "c"))
+        self.sizes = self.limits.describe(model.graph)
         save(model, path)
         return Session(path)
+
+    def observe(
+        self, choice: Choice, summaries: Mapping[str, Writer], inputs: Named, scratch: Path
+    ) -> Named:
+        """Run the graph on `inputs`, and return a summary of each of the named values."""
+        if not summaries:
+            return {}
+        op = Builder(model := self.model.clone(), "w")
+        values = ir.convenience.create_value_mapping(model.graph)
+        model.graph.outputs[:] = [write(op, values[name]) for name, write in summaries.items()]
+        self.stand_ins.write(op, choice.operators)
+        save(_tidy(model), scratch)
+        return dict(zip(summaries, Session(scratch).run(inputs), strict=True))
 
 
 class _Flat(nn.Module):
@@ -100,18 +121,41 @@ class _Flat(nn.Module):
         return tuple(outputs)
 
 
-def _strip(model: Any) -> None:
-    """Drop the notes for debugging, which can outweigh a small model."""
-    graph = model.graph
-    for index, node in enumerate(nodes_of(model)):
-        node.name = f"n{index}"
-        for part in (node, *node.outputs):
-            part.metadata_props.clear()
-        for value in node.outputs:
-            if value not in graph.outputs:
-                value.name, value.shape, value.type = f"v{index}_{value.index()}", None, None
-    for part in (graph, *graph.inputs, *graph.initializers.values()):
+def _tidy(model: ir.Model) -> ir.Model:
+    model.graph.sort()
+    RemoveUnusedNodesPass()(model)
+    return model
+
+
+def _halve_vectors(op: Builder) -> None:
+    """Store in 16 bits the constants that lose nothing by it, such as a saved model's biases."""
+    for value in [each for each in op.graph.initializers.values() if each.dtype == FLOAT]:
+        if value.const_value.size > _FOLDED_NUMBERS and not value.is_graph_output():
+            exact = torch.tensor(value.const_value.numpy())
+            halves = (exact.to(dtype) for dtype in (torch.float16, torch.bfloat16))
+            if (half := next((h for h in halves if h.float().equal(exact)), None)) is not None:
+                value.replace_all_uses_with(op("Cast", half, to=FLOAT))
+
+
+def _strip(model: ir.Model) -> None:
+    """Drop the names and notes for debugging, which can outweigh a small model."""
+    graph, nodes = model.graph, nodes_of(model)
+    model.opset_imports.pop(DOMAIN, None)
+    inner = [value for node in nodes for value in node.outputs if value not in graph.outputs]
+    for index, value in enumerate([*graph.initializers.values(), *inner]):
+        if not value.is_graph_output():
+            value.name, value.shape, value.type = f"{index}", None, None
+    for part in (
+        graph,
+        *graph.inputs,
+        *graph.outputs,
+        *graph.initializers.values(),
+        *inner,
+        *nodes,
+    ):
         part.metadata_props.clear()
+    for node in nodes:
+        node.name = None
 
 
 def _name_axes(graph: Any, part: ExportedPass) -> None:

@@ -1,11 +1,9 @@
 """Writes each ONNX file: first exactly, to check the trace, and then with the fastest operators."""
 
 import shutil
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +14,11 @@ from wlra_compress import extensions
 from wlra_compress.calibration.running.batches import Batch, Forward
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.calibration.running.reading import one_batch
-from wlra_compress.deploy import evidence
+from wlra_compress.deploy.onnx import evidence
 from wlra_compress.deploy.onnx.cache import cached_parts, generates
-from wlra_compress.deploy.onnx.choice import choices, leanest_exact, options_of
+from wlra_compress.deploy.onnx.choice import exact_choice, fastest_choice
 from wlra_compress.deploy.onnx.exporting import Export
-from wlra_compress.deploy.onnx.files import Session, data_file, file_bytes
+from wlra_compress.deploy.onnx.files import data_file, file_bytes
 from wlra_compress.deploy.onnx.layers import StandIns
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
 from wlra_compress.deploy.onnx.tracing import TracedGraph
@@ -34,14 +32,11 @@ from wlra_compress.layers.product import is_quantized
 from wlra_compress.layers.surgery.copying import copy_with
 from wlra_compress.layers.surgery.swap import swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
-from wlra_compress.pipeline.latency import time_in_turns
 
 _EXACT = 1e-3
 """The relative difference that float32 arithmetic in another order may make."""
 _ONE_EXAMPLE = 5
 """The few outputs of an axis of size 1 may differ so many times more than a batch's."""
-_MARGIN = 0.95
-"""After each file that misses the tolerance, the next aims lower by one more such factor."""
 
 
 def write_model(
@@ -50,7 +45,7 @@ def write_model(
     forward: Forward | None,
     path: Path,
     int8: bool,
-    tolerance: float,
+    tolerance: float | None,
     cache: bool,
 ) -> Export:
     """Do the work of `export_onnx`, whose arguments these are."""
@@ -126,47 +121,30 @@ def _write(
     stand_ins: StandIns,
     path: Path,
     int8: bool,
-    tolerance: float,
+    tolerance: float | None,
     model_bytes: int,
 ) -> Export:
     """Write `part`, whose model holds the `stand_ins`, within `tolerance` of its outputs."""
-    trace, exact = TracedGraph(part, stand_ins), leanest_exact(stand_ins.products)
-    session = trace.write(exact, [], path)
+    trace = TracedGraph(part, stand_ins)
+    choice, notes = exact_choice(trace), list[str]()
+    session = trace.write(choice, path)
     trials = part.trials(session, trace.limits)
     found = max(part.mismatch(session, *trial) for trial in trials)
     if not found <= _EXACT:
         raise _mismatch(found)
-    never_one = part.wrong_at_one(session, trace.limits, _ONE_EXAMPLE * _EXACT)
-    notes, operators = list[str](), Counter[str]()
-
-    if stand_ins.products:
-        used = {n: product for n, product in stand_ins.products.items() if n in trace.steps}
+    if never_one := part.wrong_at_one(session, trace.limits, _ONE_EXAMPLE * _EXACT):
+        trace.limits = trace.limits.without_one(never_one)
+        session = trace.write(choice, path)
+    shapes = session.inputs
+    if stand_ins.modules:
         expected = part.expected(inputs := part.judged_inputs())
+        found = part.change(session, inputs, expected)
+        del session
         if int8 and (obstacle := _obstacle_to_int8(part, inputs, expected)):
-            int8 = False
-            notes.append(f"All products stay in float32, since {obstacle}.")
-        options = options_of(part, used, int8)
-        fastest: tuple[Session, float] | None = None
-        aim, margin = float("inf"), 1.0
-        for choice, estimate in choices(options):
-            if estimate > aim:
-                continue
-            del session
-            session = trace.write(choice, never_one, path)
-            found = part.change(session, inputs, expected)
-            # Exact operators may pass the tolerance by rounding, where an output hardly varies.
-            is_exact = not estimate and part.mismatch(session, inputs, expected) <= _EXACT
-            if is_exact or found <= tolerance:
-                break
-            fastest, margin = fastest or (session, found), margin * _MARGIN
-            aim = estimate * margin * tolerance / found
-        else:
-            raise _mismatch(found)
-        operators.update(operator.name for operator in choice.values())
-        if fastest:
-            notes.append(_price(part, session, *fastest, tolerance))
-    elif never_one:
-        session = trace.write(exact, never_one, path)
+            notes.append(f"All activations stay in float32, since {obstacle}.")
+        elif int8:
+            choice, change, notes = fastest_choice(trace, expected, tolerance, path)
+            found = change or found
 
     if trace.sizes:
         notes.append(f"The file takes only sizes with {trace.sizes}, and refuses others.")
@@ -176,13 +154,12 @@ def _write(
         path=path,
         file_bytes=file_bytes(path),
         model_bytes=model_bytes,
-        inputs=session.inputs,
+        inputs=shapes,
         outputs=part.outputs,
         difference=found,
-        int8_activations=any("int8" in name for name in operators),
+        int8_activations=any("int8" in name for name in choice.counts()),
         notes=tuple(notes),
-        operators=dict(operators.most_common()),
-        least_runtime=trace.runtime,
+        operators=choice.counts(),
     )
 
 
@@ -190,18 +167,6 @@ def _obstacle_to_int8(part: ExportedPass, inputs: Named, expected: Named) -> str
     if not evidence.is_enough(evidence.judged(expected, inputs), part.batch.size):
         return f"the example cannot show what 8 bits would do. That takes {evidence.NEEDED}"
     return "" if part.nan_routes.complete else "8 bits would hide a NaN among this model's inputs"
-
-
-def _price(
-    part: ExportedPass, kept: Session, fastest: Session, change: float, tolerance: float
-) -> str:
-    runs = (partial(session.run, part.timed_inputs()) for session in (kept, fastest))
-    slow, fast = time_in_turns(runs, torch.device("cpu"))
-    return (
-        f"To stay within the tolerance of {100 * tolerance:.3g}%, some products got slower "
-        f"operators. The fastest change the outputs by {change:.1%} of their spread, and run "
-        f"the example {slow / fast:.2f}x as fast."
-    )
 
 
 def _mismatch(found: float) -> Error:

@@ -14,7 +14,7 @@ from wlra_compress.calibration.running.change import same_outputs
 from wlra_compress.calibration.running.modes import calibration_mode, seeded, trial_mode
 from wlra_compress.calibration.running.reading import one_batch
 from wlra_compress.calibration.trace import trace_model
-from wlra_compress.deploy import evidence
+from wlra_compress.deploy.onnx import evidence
 from wlra_compress.deploy.probes import probing
 from wlra_compress.deploy.torch import products
 from wlra_compress.deploy.torch.frozen import FrozenLayer

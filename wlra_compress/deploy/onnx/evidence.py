@@ -16,9 +16,9 @@ from wlra_compress.calibration.running.outputs import predictions, widened
 EMBEDDING = "sentence_embedding"
 """A sentence encoder is judged by this output alone."""
 
-_LEAST_EXAMPLES, _LEAST_POSITIONS = 8, 64
+LEAST_EXAMPLES, _LEAST_POSITIONS = 8, 64
 NEEDED = (
-    f"a batch of real inputs, with at least {_LEAST_EXAMPLES} different examples or "
+    f"a batch of real inputs, with at least {LEAST_EXAMPLES} different examples or "
     f"{_LEAST_POSITIONS} tokens"
 )
 _NARROW = 16
@@ -49,7 +49,7 @@ def is_enough(outputs: Sequence[Tensor], examples: int) -> bool:
 
     Rows that repeat count once, so a placeholder of zeros is never enough.
     """
-    least = _LEAST_EXAMPLES if examples >= _LEAST_EXAMPLES else _LEAST_POSITIONS
+    least = LEAST_EXAMPLES if examples >= LEAST_EXAMPLES else _LEAST_POSITIONS
     return any(_distinct_rows(output) >= least for output in outputs)
 
 
