@@ -26,6 +26,7 @@ Speller: TypeAlias = Callable[[str, str | None], str]
 
 _EXTRAS = {"matplotlib": "demo", "scipy": "demo", "sklearn": "demo", "transformers": "hf"}
 _EXTRAS |= {"timm": "vision", "torchvision": "vision", "pyarrow": "parquet", "openpyxl": "excel"}
+_EXTRAS |= {"av": "speech"}
 _EXTRAS |= dict.fromkeys(("onnx", "onnx_ir", "onnxscript", "onnxruntime"), "onnx")
 _OPTION = re.compile(r"`([\w' ]+)(?:=([^`]*))?`")
 _TORCH_CAUSES: dict[str, Cause] = {

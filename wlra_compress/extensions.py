@@ -39,3 +39,5 @@ GENERATORS: list[Callable[[nn.Module, Any, int], list[tuple[str, str]]]] = []
 """Each returns some (input, generated output) texts for a batch, if it knows the model's kind."""
 WRITERS: list[Callable[[nn.Module], Writer | None]] = []
 """Each returns what samples text from a model, if that is a causal language model of its own."""
+TRANSCRIBERS: list[Callable[[nn.Module], Callable[[nn.Module, Any], list[str]] | None]] = []
+"""Each returns transcribe(model, batch) for a model that it knows to recognize speech."""

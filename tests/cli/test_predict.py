@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import transformers
 from PIL import Image
 
 from tests.cli.test_hugging_face import save_tiny, token_ids
@@ -235,11 +236,23 @@ def test_texts_are_classified_in_their_order(wlra):
         predict("tiny", TEXTS, length=3)
 
 
-def test_a_language_model_writes_on_and_a_tagger_is_refused(wlra):
+def test_a_language_model_writes_on_and_a_masked_one_is_refused(wlra):
     model, prompt = save_tiny("GPT2LMHeadModel"), token_ids(TEXTS[0])
     tokens = model.generate(prompt[None], max_length=16)[0, len(prompt) :]
     expected = " ".join(f"w{token - 4}" for token in tokens if token > 3)
     assert predict("tiny", TEXTS[:1])["prediction"].tolist() == [expected]
-    save_tiny("BertForTokenClassification")
+    save_tiny("BertForMaskedLM")
     with pytest.raises(Error, match="each token"):
         predict("tiny", TEXTS)
+
+
+def test_a_tagger_gives_the_pipelines_entities_up_to_the_end_of_a_long_text(wlra):
+    save_tiny("BertForTokenClassification")
+    texts = ["w1 w2 w3 w4", "w5 w6 " * 20 + "w7"]
+    wanted = transformers.pipeline("ner", "tiny", aggregation_strategy="simple")(texts[0])
+    short, long = predict("tiny", texts)["prediction"]
+    assert short == wanted
+    assert long[-1]["end"] > len(texts[1]) * 0.8
+    Path("texts.txt").write_text(texts[0])
+    wlra.text("predict tiny --data texts.txt --out tags.csv")
+    assert json.loads(pd.read_csv("tags.csv")["prediction"][0]) == short

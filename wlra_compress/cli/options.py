@@ -26,8 +26,8 @@ LatencyFlag = Annotated[
 ]
 DebugFlag = Annotated[bool, Option("--debug", help="Show the traceback of an error.")]
 _KINDS_OF_DATA = (
-    "A table (CSV, TSV, Excel, JSON lines, Parquet), a text file, an .npz file, a folder of images,"
-    " or digits, mnist, fashion_mnist, smallnorb or colorectal_histology."
+    "A table (CSV, TSV, Excel, JSON lines, Parquet), a text file, an .npz file, a folder of images"
+    " or sound files, or digits, mnist, fashion_mnist, smallnorb or colorectal_histology."
 )
 
 

@@ -27,13 +27,14 @@ def predict(
     inputs: options.DataFlags,
     reading: PredictFlags,
 ) -> Outcome:
-    """Write new rows, pictures or texts with a model's prediction for each.
+    """Write new rows, pictures, texts or sound files with a model's prediction for each.
 
     The data is prepared as the model's own was, and needs no labels.
 
     \b
     wlra predict runs/table --data new.csv --out answers.csv
     wlra predict runs/compressed --data photos/
+    wlra predict small-whisper --data clips/
     """
     from wlra_compress.tasks.predicting import answer
     from wlra_compress.tasks.predicting.answers import beside_rows

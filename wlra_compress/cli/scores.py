@@ -14,15 +14,20 @@ _FEW_EXAMPLES = 100
 _MEANINGS = {
     "agreement": " Agreement is the share of top predictions that equal the dense model's.",
     "fidelity": " The change is the outputs' error, over their spread about their own mean.",
+    "word accuracy": " The word error is from the dense model's transcripts.",
 }
+_LOSSES = {"fidelity": "change in output", "word accuracy": "word error"}
+"""People are shown these losses, where JSON has 1 − change² and 1 − word error."""
 
 
 def metric_name(metric: "TaskMetric") -> str:
-    """Name a metric for people. They are shown the change in output, where JSON has 1 − change²."""
-    return "change in output" if metric == "fidelity" else metric
+    """Name a metric for people."""
+    return _LOSSES.get(metric, metric)
 
 
 def shown_value(quality: float, metric: "TaskMetric") -> float:
+    if metric == "word accuracy":
+        return 1 - quality
     return abs(1 - quality) ** 0.5 if metric == "fidelity" else quality
 
 

@@ -24,6 +24,7 @@ from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.options import Size, option
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
+from wlra_compress.pipeline.verdict.judge import transcriber_for
 from wlra_compress.pipeline.verdict.rule import FEWEST_EXAMPLES
 from wlra_compress.training.distillation import MOST_EPOCHS
 
@@ -151,7 +152,9 @@ class Holdout:
 
 def new_judge(job: Job, generates: bool = True) -> Judge:
     """Make a judge for the results of `job`. If it `generates`, its verdicts have samples."""
-    return Judge(Comparison(job.run.criterion().ignored), job.comm, generates)
+    comparison = Comparison(job.run.criterion().ignored)
+    transcriber = transcriber_for(job.model) if generates else None
+    return Judge(comparison, job.comm, generates, transcriber=transcriber)
 
 
 def judge_edit(job: Job, edit: Edit, held_out: HeldOut, judge: Judge | None = None) -> Verdict:

@@ -80,10 +80,10 @@ def language_task(
     if kind == "causal":
         windows = encoder.windows(text.running)
         size = settings.batch_size or WINDOWS_IN_A_BATCH
-        splits = _Splits(len(windows), "windows of tokens", WINDOWS, size, settings)
+        splits = Splits(len(windows), "windows of tokens", WINDOWS, size, settings)
     else:
         size = (settings.batch_size or LINES_IN_A_BATCH) if encoder.pads else 1
-        splits = _Splits(len(text.rows), "lines", LINES, size, settings, targets)
+        splits = Splits(len(text.rows), "lines", LINES, size, settings, targets)
 
     def encode(places: list[int]) -> Tokens:
         if kind == "causal":
@@ -115,7 +115,7 @@ def own_text_task(loaded: Loaded, tokenizer: Any, length: int | None, settings: 
     length = min(text.length, most) if length is None else checked_length(length, most)
     # Fewer examples must not leave too few for a verdict.
     count = round(max(text.windows, OwnText.windows) / (1 - TEST_SHARE))
-    splits = _Splits(count, "windows of tokens", OwnText.windows, text.batch_size, settings)
+    splits = Splits(count, "windows of tokens", OwnText.windows, text.batch_size, settings)
     windows = cache(partial(writer.sample, count, length, settings.seed, progress=True))
 
     def batches(split: SplitName) -> list[Tokens]:
@@ -163,7 +163,7 @@ def _examples(
 
 
 @dataclass(frozen=True)
-class _Splits:
+class Splits:
     """The example numbers of each split. With labels as `strata`, they are drawn class by class.
 
     Without, a split is one contiguous run, so that no passage is in both training and test.
@@ -205,7 +205,7 @@ class _Splits:
         if len(rows) < 2:
             raise Error(
                 f"{self.settings.dataset} gives {self.count} {self.unit}, too few to hold any"
-                " out. Pass more text."
+                " out. Pass more."
             )
         if self.strata is None:
             return rows.tensor_split([len(rows) - max(1, int(len(rows) * share))])

@@ -1,4 +1,4 @@
-"""Pairing a model with data: arrays, tables and images, or text for a Hugging Face model."""
+"""Pairing a model with data: arrays, tables and images, or text and speech for Hugging Face's."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +16,7 @@ from wlra_compress.tasks.language import language_task, own_text_task
 from wlra_compress.tasks.readers.models import Loaded, NamedModel
 from wlra_compress.tasks.readers.texts import Text, read_source
 from wlra_compress.tasks.settings import Settings
+from wlra_compress.tasks.speech import speech_task
 from wlra_compress.tasks.supervised import Supervised, as_pictures
 from wlra_compress.tasks.task import Task
 
@@ -26,6 +27,7 @@ _NO_DATA = (
 _WHAT_TO_PASS = {
     "text": "A thousand texts are enough, one on each line of a text file or in a table's column.",
     "images": "A folder of a few hundred pictures is enough.",
+    "speech": "A folder with half an hour of recordings is enough, without transcripts.",
     None: "A few thousand rows in a table or an .npz file are enough, or a few hundred pictures "
     "in a folder.",
 }
@@ -62,6 +64,8 @@ def open_task(
     if not takes_text:
         if source.length is not None:
             raise Error(f"--length counts tokens, and {settings.dataset} is no text. Leave it out.")
+        if input_kind(loaded.model) == "speech" and loaded.processor:
+            return speech_task(loaded, settings)
         if is_file and path.suffix == ".txt" and _is_prose(path, settings):
             raise Error(
                 f"{settings.dataset} is read as text, but {source.name} is no Hugging Face model"

@@ -54,11 +54,13 @@ class InputOptions:
     image_size: int | None = option(None, "Scale and crop images to this side.", flag_types.Pixels)
     examples: int | None = option(
         None,
-        "Examples to calibrate on (10,000; for text, 64 windows or 1,000 lines).",
+        "Examples to calibrate on (10,000; or 64 windows of text, 1,000 lines, 64 clips).",
         flag_types.Count,
     )
     batch_size: int | None = option(
-        None, "Examples in a batch (128; for text, 4 windows or 16 lines).", flag_types.Count
+        None,
+        "Examples in a batch (128; or 4 windows of text, 16 lines, 2 clips).",
+        flag_types.Count,
     )
     device: str = option("cpu", "Where to work: cpu, cuda, cuda:1, mps.", flag_types.Name)
     dtype: str = option(

@@ -17,15 +17,16 @@ from wlra_compress.distributed import Communicator
 from wlra_compress.hosts.transformers.companions import Companions, Pooling
 from wlra_compress.layers.dtypes import Dtypes
 from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
+from wlra_compress.pipeline.verdict.judge import Transcriber
 from wlra_compress.progress import track
 from wlra_compress.tasks.preprocessing import Preprocessing
 from wlra_compress.training.evaluation import evaluate
 
 if TYPE_CHECKING:
-    from transformers import BaseImageProcessor, PreTrainedTokenizerBase
+    from transformers import BaseImageProcessor, PreTrainedTokenizerBase, ProcessorMixin
 
 SplitName = Literal["calibration", "tuning", "validation", "test", "all"]
-TaskMetric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity"]
+TaskMetric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity", "word accuracy"]
 
 # The share of the training data that max_drop is measured on.
 VALIDATION_SHARE = 0.1
@@ -40,13 +41,14 @@ class Task:
     dtypes: Dtypes
     chance: float = 0.0
     """The accuracy of guessing."""
-    processor: "PreTrainedTokenizerBase | BaseImageProcessor | None" = None
-    """The tokenizer or the image processor of a Hugging Face model."""
+    processor: "PreTrainedTokenizerBase | BaseImageProcessor | ProcessorMixin | None" = None
+    """The tokenizer or the processor of a Hugging Face model."""
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     notes: Sequence[str] = ()
     """How the data was read, such as which column is the label."""
     companions: Companions | None = None
     pooling: Pooling | None = None
+    transcriber: Transcriber | None = None
 
     def pool(self, model: nn.Module) -> nn.Module:
         """Let `model`, and its copies, give embeddings if the task is a sentence encoder's."""
@@ -71,7 +73,8 @@ class Task:
 
     def judge(self, model: nn.Module, batches: Iterable[Any], generates: bool = False) -> Verdict:
         """Compare `model` with the dense one. If it `generates`, the verdict has samples."""
-        judge = Judge(Comparison(labelled=self.labelled), Communicator(False), generates)
+        comparison = Comparison(labelled=self.labelled)
+        judge = Judge(comparison, Communicator(False), generates, transcriber=self.transcriber)
         read = track(BatchReader(batches, model), "Evaluating", show=True)
         judge.run(self.model, lambda: nullcontext(model), read)
         return judge.verdict()
@@ -94,7 +97,9 @@ class Task:
         return None
 
     def _similarity(self, verdict: Verdict) -> float:
-        """Return the share of top predictions that stay, or 1 − change²."""
+        """Return the share of top predictions that stay, 1 − word error, or 1 − change²."""
+        if self.metric == "word accuracy":
+            return 1 - verdict.measures[0].loss
         if self.metric == "agreement":
             return verdict.agreement or 0.0
         return math.nan if verdict.output_change is None else 1 - verdict.output_change**2

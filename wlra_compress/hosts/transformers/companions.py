@@ -39,6 +39,7 @@ _OF_TEXT = (
     "merges.txt",
     "special_tokens_map.json",
     "added_tokens.json",
+    "normalizer.json",
     "chat_template.jinja",
     "generation_config.json",
 )

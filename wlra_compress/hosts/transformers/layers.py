@@ -12,7 +12,7 @@ from transformers.modeling_utils import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 from wlra_compress import extensions
-from wlra_compress.hosts.transformers import samples, sampling
+from wlra_compress.hosts.transformers import samples, sampling, speech
 
 _TANH_GELUS = ("NewGELUActivation", "FastGELUActivation", "AccurateGELUActivation")
 
@@ -52,6 +52,7 @@ def _experts_forward(kind: type[nn.Module]) -> Callable[..., Any] | None:
 extensions.TRANSPOSED_LINEARS.append(Conv1D)
 extensions.GENERATORS.append(samples.generate)
 extensions.WRITERS.append(sampling.writer_for)
+extensions.TRANSCRIBERS.append(speech.transcriber_for)
 extensions.FOR_GRADIENTS.append(_without_hub_kernels)
 extensions.UNFUSED_FORWARDS.append(_experts_forward)
 for _name in _TANH_GELUS:

@@ -26,6 +26,7 @@ _COUNTS = ("layer", "label", "depth", "block", "expert", "stage")
 _UNSAFE = ("auto_map", "custom_pipelines", "quantization_config", "_name_or_path", "backbone")
 _UNSAFE_PARTS = ("_implementation", "kernel_config", "trust_remote", "use_pretrained", "use_timm")
 _INPUTS = {"input_ids": "text", "pixel_values": "images"}
+_SOUND_INPUTS = ("input_features", "input_values")
 WEIGHTS_KEY = "transformers_weights"
 """The key by which a config can name its weights file."""
 SAFE_LOADING = {"trust_remote_code": False, "use_kernels": False, "output_loading_info": True}
@@ -224,8 +225,12 @@ def may_name_a_model(name: str, path: Path) -> bool:
 
 
 def input_kind(model: Any) -> str | None:
-    """Return "text" or "images" for a model of transformers that takes those."""
-    return _INPUTS.get(getattr(model, "main_input_name", ""))
+    """Return "text" or "images" for a model of transformers that takes those, or "speech"."""
+    if (name := getattr(model, "main_input_name", "")) in _SOUND_INPUTS:
+        is_ctc = type(model).__name__.endswith("ForCTC")
+        transcribes = is_ctc or (model.can_generate() and model.config.is_encoder_decoder)
+        return "speech" if transcribes else None
+    return _INPUTS.get(name)
 
 
 def class_names(model: Any) -> list[str]:

@@ -1,7 +1,8 @@
 """Whether a compressed model is harmed: one rule for the library and for every command.
 
 `judge.py` runs both models, and `comparison.py` goes through their outputs. `labels.py`,
-`choices.py` and `rankings.py` each measure a loss, `rule.py` decides, and `wording.py` says so.
+`choices.py`, `rankings.py` and `words.py` each measure a loss, `rule.py` decides, and `wording.py`
+says so.
 """
 
 from wlra_compress.pipeline.verdict.comparison import Comparison

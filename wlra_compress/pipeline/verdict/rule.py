@@ -7,7 +7,15 @@ from typing import Literal, TypeAlias
 from torch import Tensor
 
 Metric: TypeAlias = Literal[
-    "accuracy", "r2", "perplexity", "likely accuracy", "divergence", "rankings", "items", "change"
+    "accuracy",
+    "r2",
+    "perplexity",
+    "likely accuracy",
+    "divergence",
+    "word error",
+    "rankings",
+    "items",
+    "change",
 ]
 
 LIMITS: dict[Metric, float] = {
@@ -16,6 +24,7 @@ LIMITS: dict[Metric, float] = {
     "perplexity": math.log(1.1),
     "likely accuracy": 0.02,
     "divergence": 0.15,
+    "word error": 0.05,
     "rankings": 0.15,
     "items": 0.15,
     "change": 0.02**0.5,

@@ -61,6 +61,8 @@ def describe(measure: Measure) -> str:
             return f"accuracy{which} falls by an estimated {_interval(loss, margin, 100)} points"
         case "divergence":
             return f"the KL divergence{which} is {_interval(loss, margin)} nats a token"
+        case "word error":
+            return f"the word error from the dense model is {_interval(loss, margin, 100, '%')}"
         case "rankings":
             return f"{_interval(1 - loss, margin, 100, '%')} of the top places in rankings agree"
         case "items":

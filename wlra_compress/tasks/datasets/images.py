@@ -1,6 +1,6 @@
 """A folder of images, with or without a folder for each class."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 import torch
@@ -60,14 +60,18 @@ def read_images(root: Path, request: Request) -> Dataset:
 
 
 def images_in(folder: Path) -> list[Path]:
-    """List the images in and below `folder`, without hidden ones such as macOS leaves."""
+    return files_in(folder, _SUFFIXES)
+
+
+def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:
+    """List such files in and below `folder`, without hidden ones such as macOS leaves."""
     found = []
     for path in sorted(folder.iterdir()):
         if path.name.startswith((".", "__MACOSX")):
             continue
         if path.is_dir() and not folder.resolve().is_relative_to(path.resolve()):
-            found += images_in(path)
-        elif is_image_name(path):
+            found += files_in(path, suffixes)
+        elif path.suffix.lower() in suffixes:
             found.append(path)
     return found
 

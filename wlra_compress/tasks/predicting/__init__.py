@@ -1,4 +1,4 @@
-"""A saved model's answers for new rows, pictures or texts."""
+"""A saved model's answers for new rows, pictures, texts or recordings."""
 
 import os
 from dataclasses import fields
@@ -15,6 +15,7 @@ from wlra_compress.storage.transaction import reading
 from wlra_compress.tasks.options import InputOptions
 from wlra_compress.tasks.predicting.answers import Answers
 from wlra_compress.tasks.predicting.arrays import answer_arrays
+from wlra_compress.tasks.predicting.speech import answer_speech
 from wlra_compress.tasks.predicting.texts import answer_texts
 from wlra_compress.tasks.readers.models import NamedModel
 from wlra_compress.tasks.settings import Settings
@@ -31,13 +32,14 @@ def predict(
     """Preprocess `data` as the saved model's training data was, and return columns of answers.
 
     They are `prediction`, in class names or the target's units, and `probability_NAME` for each
-    class. An encoder gives `embedding`, of (rows, size). `frame.assign(**columns)` joins them to a
-    frame. An unseen category or a missing number gives a warning.
+    class. A tagger predicts a list of entities, and a model of speech a transcript. An encoder
+    gives `embedding`, of (rows, size). `frame.assign(**columns)` joins them to a frame. An unseen
+    category or a missing number gives a warning.
 
     Args:
         folder: The folder that `wlra run` or `wlra compress` saved the model in.
-        data: The path of a file or of a folder of pictures. Or a frame, records, columns by name,
-            an array, or a list of texts, of pairs of texts, or of pictures or their paths.
+        data: The path of a file or of a folder of pictures or sound files. Or a frame, records,
+            columns by name, an array, or a list of texts, of pairs of texts, of pictures or paths.
         model: The uncompressed architecture, if `load` needs it.
         raw: Return the model's outputs as they are, under `output`.
         options: The flags of `wlra predict`, such as `device`, `batch_size` or `text_columns`.
@@ -62,4 +64,6 @@ def answer(source: NamedModel, data: Any, settings: Settings, raw: bool) -> Answ
     with torch.no_grad():
         if takes_text:
             return answer_texts(loaded, tokenizer, data, source.length, settings, raw)
+        if input_kind(loaded.model) == "speech" and loaded.processor:
+            return answer_speech(loaded, data, raw)
         return answer_arrays(loaded, data, settings, raw)

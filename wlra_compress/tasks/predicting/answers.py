@@ -1,5 +1,6 @@
 """A model's outputs in the user's terms: class names, probabilities and targets."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ NewColumns: TypeAlias = dict[str, NDArray[Any]]
 @dataclass(frozen=True)
 class Answers:
     rows: Table
-    """The input's rows, or the names of its pictures."""
+    """The input's rows, or the names of its files."""
     columns: NewColumns
     notes: Sequence[str] = ()
     """How the data was read, such as which columns were used."""
@@ -87,11 +88,13 @@ def _probabilities(shares: Tensor, names: Sequence[str]) -> NewColumns:
 
 
 def beside_rows(found: Answers) -> Output:
-    """Put the new columns after the old, and give each entry of a vector its own."""
+    """Put the new columns after the old. A vector's entries each get one, and a list is JSON."""
     new: dict[str, Any] = {}
     for name, values in found.columns.items():
         if values.ndim > 1:
             new |= {f"{name}_{place}": part for place, part in enumerate(values.T, start=1)}
+        elif isinstance(values[0], list):
+            new[name] = np.array([json.dumps(each, ensure_ascii=False) for each in values], object)
         else:
             new[name] = values
     table = found.rows

@@ -1,4 +1,4 @@
-"""Answers of a Hugging Face model of text: classes, numbers, embeddings or more text."""
+"""Answers of a Hugging Face model of text: classes, numbers, embeddings, entities or more text."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from wlra_compress.calibration.running.outputs import prediction
@@ -37,7 +38,8 @@ def answer_texts(
     if loaded.companions and loaded.companions.lacks_library:
         raise Error("This model needs its own library. Run: pip install sentence-transformers")
     sentences = loaded.companions.sentences if loaded.companions else None
-    if not (sentences or kind in ("sequences", "causal", "seq2seq")):
+    tags = type(model).__name__.endswith("TokenClassification")
+    if not (sentences or tags or kind in ("sequences", "causal", "seq2seq")):
         raise Error(
             f"A {type(model).__name__} answers for each token, and not for each row. Open it with "
             "transformers.pipeline, after importing wlra_compress."
@@ -50,6 +52,10 @@ def answer_texts(
         )
     encoder = Encoder.of(model, tokenizer, length, sentences)
     notes, warnings = [f"Text: {listed(taken)}.", *table.notes], list[str]()
+    if tags:
+        if raw or len(taken) > 1:
+            raise Error("A tagger gives the entities in one of the `text_columns`, and not `raw`.")
+        return Answers(table, {"prediction": _entities(encoder, rows)}, notes)
     if cut := sum(map(encoder.cuts, rows)):
         warnings.append(f"{cut:,} of the texts are cut to the length of {encoder.length} tokens.")
     if sentences:
@@ -94,6 +100,21 @@ def _texts(
         raise unknown_form(data, "texts or pairs of texts")
     table = table_of(dict(zip(("text", "text_pair"), zip(*rows, strict=True), strict=False)))
     return table, table.every, rows
+
+
+def _entities(encoder: Encoder, rows: TextRows) -> NDArray[np.object_]:
+    """Return each text's entities, as `pipeline` groups them. Long texts are read in windows."""
+    from transformers import pipeline
+
+    model, tokenizer = encoder.model, encoder.tokenizer
+    tokenizer.model_max_length = encoder.length
+    options = {"aggregation_strategy": "simple", "stride": encoder.length // 4}
+    tag = pipeline("token-classification", model, tokenizer=tokenizer, device=model.device)
+    found = np.empty(len(rows), object)
+    for place, (text,) in enumerate(track(rows, "Tagging", show=True)):
+        entities = tag(text, **options) if text.strip() else []
+        found[place] = [entity | {"score": float(entity["score"])} for entity in entities]
+    return found
 
 
 def _outputs(encoder: Encoder, rows: TextRows, table: Columns, size: int, raw: bool) -> Tensor:

@@ -12,6 +12,7 @@ from wlra_compress.hosts.transformers import models
 from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, Adapter
 from wlra_compress.hosts.transformers.companions import PROCESSOR_FILES, Companions, quiet_loading
 from wlra_compress.hosts.transformers.pictures import ImageProcessor
+from wlra_compress.hosts.transformers.speech import load_processor
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.storage.checkpoint import load
 from wlra_compress.storage.reader import has_manifest
@@ -23,7 +24,7 @@ from wlra_compress.tasks.readers.mlps import infer_mlp
 from wlra_compress.tasks.readers.state_dicts import is_safetensors, read_state_dict, without_wrapper
 
 if TYPE_CHECKING:
-    from transformers import BaseImageProcessor
+    from transformers import BaseImageProcessor, ProcessorMixin
 
 _WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors", ".tar", ".pkl")
 
@@ -36,8 +37,8 @@ class Loaded:
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     aliases: Mapping[str, int] = field(default_factory=dict)
     """Further names of its classes, such as WordNet ids."""
-    processor: "BaseImageProcessor | None" = None
-    """The image processor of a Hugging Face model."""
+    processor: "BaseImageProcessor | ProcessorMixin | None" = None
+    """The processor of a Hugging Face model for images or speech."""
     notes: Sequence[str] = ()
     companions: Companions | None = None
 
@@ -106,15 +107,17 @@ class NamedModel:
         )
 
     def _described(self, model: Any, known: Preprocessing, notes: Sequence[str] = ()) -> Loaded:
-        processor = None
-        if models.input_kind(model) == "images" and not self.path.is_file():
+        processor, kind = None, None if self.path.is_file() else models.input_kind(model)
+        if kind == "images":
             images = ImageProcessor.load(models.home_of(self.name, *PROCESSOR_FILES), model)
             usual = Pictures(resize=images.size, crop=images.size, mean=[0], std=[1])
             known = Preprocessing(pictures=usual, class_names=models.image_classes(model)) | known
             known = known.updated(pictures=(known.pictures or usual).through(images))
             processor = images.processor
-        from_folder = models.input_kind(model) and not self.path.is_file()
-        companions = Companions.of(self.name) if from_folder else None
+        elif kind == "speech":
+            processor = load_processor(models.home_of(self.name, *PROCESSOR_FILES))
+        # transformers rewrites a tokenizer's files in a form that its older releases cannot read.
+        companions = Companions.of(self.name, with_tokenizer=True) if kind else None
         aliases = architectures.imagenet_ids(known.class_names)
         return Loaded(model, known, aliases, processor, notes, companions)
 
