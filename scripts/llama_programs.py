@@ -1,21 +1,26 @@
 """llama.cpp as a baseline: its programs on the PATH, and the converter that `auto-round` ships."""
 
 import json
+import struct
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 
 import torch
+import torch.nn.functional as F
 from timing import resident_bytes
-from torch import Tensor
+from torch import Tensor, nn
 
 from wlra_compress.files import replacing
 
 WINDOW = 256
+_NATS = 16
+"""llama.cpp counts the tokens that are at most this much less likely than the top one."""
 
 
 def run(program: str, *arguments: object) -> str:
@@ -50,6 +55,39 @@ def generating(path: Path, prompt: int, new: int) -> tuple[float, int]:
             raise SystemExit(f"This failed: {' '.join(command)}")
         out.seek(0)
         return new / min(test["avg_ns"] / 1e9 for test in json.load(out)), peak
+
+
+def seconds_a_token(paths: Sequence[Path], turns: int = 3) -> list[float]:
+    """Time the files in turns. Each counts by its fastest token after a prompt of 64.
+
+    One token is short enough that some are timed while nothing else runs on the core.
+    """
+    flags = f"-p 0 -n 1 -d 64 -r 25 -mmp 0 -t {torch.get_num_threads()} -o jsonl".split()
+
+    def fastest(path: Path) -> float:
+        return min(json.loads(run("bench", "-m", path, *flags).splitlines()[0])["samples_ns"]) / 1e9
+
+    times = [[fastest(path) for path in paths] for _ in range(turns)]
+    return [min(each) for each in zip(*times, strict=True)]
+
+
+@torch.no_grad()
+def write_predictions(model: nn.Module, windows: Tensor, path: Path) -> None:
+    """Write what `model` predicts in the second halves of `windows`, for `--kl-divergence`.
+
+    llama-perplexity can make such a file only from plain text, which has no tokens of a chat.
+    """
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        for number, window in enumerate(windows):
+            logs = model(window[None]).logits[0, WINDOW // 2 : -1].log_softmax(1)
+            if not number:
+                file.write(b"_logits_" + struct.pack("<3i", WINDOW, logs.shape[1], len(windows)))
+                file.write(windows.int().numpy().tobytes())
+            # Each row is a step, the least value, and an even number of 16-bit counts of steps.
+            least, step = logs.amax(1, keepdim=True) - _NATS, _NATS / 65535
+            counts = F.pad(((logs - least) / step).round().clamp(min=0), (0, logs.shape[1] % 2))
+            start = torch.cat([torch.full_like(least, step), least], 1).view(torch.uint16)
+            file.write(torch.cat([start, counts.to(torch.uint16)], 1).numpy().tobytes())
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.cli.test_hugging_face import CONFIGS, lines, save_tiny  # noqa: F401
-from tests.deploy.gguf.templates import write_template
+from tests.deploy.gguf.templates import prepared, write_template
 from wlra_compress.pipeline.streaming.solver import BlockSolver
 
 LINE = "gguf tiny --template f16.gguf --data lines.txt --length 12 --examples 4"
@@ -33,7 +33,19 @@ def test_it_goes_on_after_ctrl_c_and_reports_the_file(wlra, monkeypatch):
     assert [path.name for path in Path("new").iterdir()] == ["small.gguf"]
 
 
+def test_the_f16_file_and_a_preset_are_enough(wlra):
+    prepared(Path(), max_position_embeddings=64)
+    # Another model's files lie beside it.
+    save_tiny("GPT2LMHeadModel").save_pretrained(".")
+    line = "gguf f16.gguf --like Q4_K_M --length 12 --examples 4"
+    report = wlra.json(line)["report"]
+    assert report["bytes_after"] == Path("model.gguf").stat().st_size < report["bytes_before"] / 2
+    assert 0 < report["own_divergence"] == report["divergence"] < 0.1
+    assert "on the held-out data" in wlra.text(line, "--data", "lines.txt")
+
+
 def test_refusals_name_the_flags(wlra):
-    assert "--max-bytes or --shrink" in wlra.refusal(LINE)
+    assert "--like Q4_K_M, --max-bytes or --shrink" in wlra.refusal(LINE)
+    assert "needs that as its --template" in wlra.refusal("gguf tiny --like Q4_0")
     assert "Raise --max-bytes" in wlra.refusal(LINE, "--shrink", 50)
     assert "Hugging Face" in wlra.refusal(LINE.replace("tiny", "lines.txt"), "--shrink", 2)

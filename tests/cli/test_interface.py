@@ -31,7 +31,7 @@ FLAGS = {
     "export": f"{READING} out int8 tolerance cache",
     "predict": f"{READING.replace('examples ', '')} out raw",
     "check-device": "width",
-    "gguf": "template data out length max-bytes shrink ignore max-memory seed text-columns"
+    "gguf": "like template data out length max-bytes shrink ignore max-memory seed text-columns"
     " header encoding skip-lines examples batch-size device dtype",
     "inspect": "",
     "approximate": "rank method ridge seed out weights uncertainty header index" + TABLE,

@@ -1,4 +1,4 @@
-"""`wlra gguf`: quantize a Hugging Face model into a file for llama.cpp."""
+"""`wlra gguf`: quantize a language model into a file for llama.cpp."""
 
 from functools import partial
 from pathlib import Path
@@ -8,7 +8,6 @@ from typer import Argument, Option
 
 from wlra_compress.cli import options
 from wlra_compress.cli.outcome import Outcome, check_outputs
-from wlra_compress.errors import Error
 from wlra_compress.options import Size, flag_fields
 from wlra_compress.tasks.options import COMPRESS_OPTIONS, InputOptions
 
@@ -21,14 +20,22 @@ GgufFlags: Any = options.flags(
 
 
 def gguf(
-    model: Annotated[str, Argument(metavar="SOURCE", help="A Hugging Face name or folder.")],
-    *,
-    template: Annotated[
-        Path,
-        Option(
-            metavar="FILE", help="The same model's F16 or BF16 GGUF file, for all but the matrices."
+    model: Annotated[
+        str,
+        Argument(
+            metavar="SOURCE",
+            help="An F16 or BF16 GGUF file, or a Hugging Face name or folder with --template.",
         ),
     ],
+    *,
+    like: Annotated[
+        str | None,
+        Option(metavar="PRESET", help="Size: at most that of llama-quantize's preset, as Q4_K_M."),
+    ] = None,
+    template: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="For a name or a folder: the model's F16 or BF16 GGUF file."),
+    ] = None,
     dataset: Annotated[
         str,
         Option(
@@ -49,23 +56,21 @@ def gguf(
 ) -> Outcome | None:
     """Quantize a language model into a GGUF file, for llama.cpp, Ollama and LM Studio.
 
-    Give --max-bytes, or --shrink against the template. The model is read a block at a time, and
-    after a kill the same command goes on. Get the template from the Hub, or from llama.cpp:
+    Give --like, --max-bytes or --shrink. With no --data, the model samples its own text. It is read
+    a block at a time, and after a kill the same command goes on.
 
     \b
-    python convert_hf_to_gguf.py my-llama/ --outtype f16 --outfile f16.gguf
-    wlra gguf my-llama/ --template f16.gguf --data book.txt --max-bytes 90MB --out small.gguf
+    wlra gguf model-f16.gguf --like Q4_K_M --out small.gguf
+    wlra gguf my-llama/ --template f16.gguf --data chats.jsonl --max-bytes 90MB --out small.gguf
     """
     from wlra_compress.cli.streaming import run_streamed
     from wlra_compress.deploy.gguf.job import GgufSink, GgufSource, without_fallback
+    from wlra_compress.hosts.transformers.streaming import path_of
 
-    source, settings = options.source_and_settings(
-        model, options.DataFlags(dataset, length=length), flags
-    )
-    if not source.may_be_pretrained:
-        raise Error(f"GGUF is made of a Hugging Face folder or name, and {source.name} is neither.")
+    inputs = options.DataFlags(dataset, length=length)
+    source, settings = options.source_and_settings(path_of("source", model), inputs, flags)
     check_outputs([out], source.name, settings.dataset)
     size = Size(shrink=settings.shrink, max_bytes=settings.max_bytes)
-    kind = partial(GgufSource, template_path=template)
+    kind = partial(GgufSource, template_path=template, like=like)
     with without_fallback():
         return run_streamed(source, settings, out, size, kind, lambda opened, _: GgufSink(opened))

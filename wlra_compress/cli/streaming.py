@@ -18,6 +18,7 @@ from wlra_compress.cli.outcome import Outcome, print_notes
 from wlra_compress.cli.saving import check_companions, check_model_folder
 from wlra_compress.cli.scores import describe_data
 from wlra_compress.errors import Error
+from wlra_compress.hosts.transformers.companions import quiet_loading
 from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.hosts.transformers.streaming import CheckpointSource, ShardSink
 from wlra_compress.layers import stored_numbers
@@ -101,8 +102,9 @@ def run_streamed(
         gather = GatherOptions(**settings.of(GatherOptions), device=device)
         solve, run = SolveOptions(**settings.of(SolveOptions)), SeededRunOptions(seed=settings.seed)
         options = size, gather, solve, run
-        task = open_task(replace(source, on_meta_device=True), settings)
-        opened = kind(source.name, out, settings.dtype, *options)
+        with quiet_loading():
+            opened = kind(source.name, out, settings.dtype, *options)
+        task = open_task(replace(source, skeleton=opened.stored.skeleton()), settings)
         task.pool(opened.model)
         sink = sink_for(opened, task)
         if not rank:

@@ -48,7 +48,7 @@ def open_task(
         loaded = source.open(settings.activation)
         takes_text = input_kind(loaded.model) == "text"
         tokenizer = load_tokenizer(source.name) if takes_text and is_file else None
-    loaded.model.to("meta" if source.on_meta_device else settings.device).eval()
+    loaded.model.to(settings.device if source.skeleton is None else "meta").eval()
     if like is not None:
         pictures, known = loaded.preprocessing.pictures, loaded.preprocessing | like.remembered()
         if pictures and pictures.processor and known.pictures:

@@ -8,6 +8,7 @@ import torch
 from tests.pipeline.streaming.stored import saved
 
 ARCHITECTURES = {"llama": "llama", "gemma": "gemma", "mixtral": "llama", "gpt2": "gpt2"}
+ARCHITECTURES |= {"llama4_text": "llama4", "deepseek_v3": "deepseek2", "qwen3_5_text": "qwen35"}
 TOKENS = ["<unk>", "<s>", "</s>", *(f"<0x{byte:02X}>" for byte in range(256))]
 EXPERTS = "blk.{}.ffn_{}_exps.weight"
 
@@ -15,14 +16,25 @@ EXPERTS = "blk.{}.ffn_{}_exps.weight"
 def views(model):
     """Give each tensor's name in GGUF, and a view of the model's that has its numbers in order."""
     config, found = model.config, {}
-    architecture = gguf.MODEL_ARCH.GPT2 if config.model_type == "gpt2" else gguf.MODEL_ARCH.LLAMA
+    architecture = gguf.MODEL_ARCH[ARCHITECTURES[config.model_type].upper()]
     names = gguf.get_tensor_name_map(architecture, config.num_hidden_layers)
     for key, parameter in model.named_parameters():
         tensor, block = parameter.data, key.split(".")[min(2, key.count("."))]
         name = names.get_name(
             key.replace("mlp.gate.", "block_sparse_moe.gate."), [".weight", ".bias"]
         )
-        if key.endswith("experts.gate_up_proj"):
+        name = name or f"blk.{block}.{key.rpartition('.')[2]}"
+        if config.model_type == "llama4_text" and ".experts." in key:
+            tensor = tensor.mT
+        if "kv_b_proj" in key:
+            heads = tensor.unflatten(0, (config.num_attention_heads, -1))
+            keys, values = heads.split([config.qk_nope_head_dim, config.v_head_dim], 1)
+            found[f"blk.{block}.attn_k_b.weight"] = keys.mT, keys.mT.shape
+            found[f"blk.{block}.attn_v_b.weight"] = values, values.shape
+        elif "linear_attn.out_proj" in key:
+            heads = config.linear_num_key_heads, -1, config.linear_value_head_dim
+            found[name] = tensor.unflatten(1, heads).transpose(1, 2), tensor.shape
+        elif key.endswith("experts.gate_up_proj"):
             for part, half in zip(("gate", "up"), tensor.chunk(2, 1), strict=True):
                 found[EXPERTS.format(block, part)] = half, half.shape
         elif key.endswith("experts.down_proj"):
@@ -58,7 +70,7 @@ def write_template(model, path, half="F16", change=lambda tensors: tensors):
     writer.add_token_types([2, 3, 3] + [6] * 256 + [1] * len(words))
     tensors = {name: view.reshape(shape) for name, (view, shape) in views(model).items()}
     for name, tensor in change(tensors).items():
-        exact = tensor.ndim == 1 or "position" in name or "gate_inp" in name
+        exact = tensor.ndim == 1 or "position" in name or "gate_inp" in name or "conv" in name
         kind = gguf.GGMLQuantizationType["F32" if exact else half]
         data = gguf.quantize(tensor.float().contiguous().numpy(), kind)
         writer.add_tensor(name, data, raw_dtype=kind)

@@ -2,6 +2,7 @@
 
 import itertools
 import sys
+from dataclasses import replace
 
 import gguf
 import pytest
@@ -15,6 +16,7 @@ from tests.pipeline.streaming.test_resuming import cut_off_after
 from wlra_compress.deploy.gguf import search
 from wlra_compress.deploy.gguf.job import compress_gguf
 from wlra_compress.deploy.gguf.template import Template
+from wlra_compress.deploy.gguf.types import TYPES
 from wlra_compress.pipeline.streaming.sweeps import Sweeps
 
 WEIGHTS = "in/model.safetensors"
@@ -43,6 +45,9 @@ def metadata(path):
         ("llama", {"tie_word_embeddings": True, "dtype": torch.bfloat16, "half": "BF16"}),
         ("gpt2", {}),
         ("mixtral", {}),
+        ("llama4", {}),
+        ("deepseek", {}),
+        ("qwen3.5", {}),
     ],
 )
 @torch.no_grad()
@@ -61,6 +66,8 @@ def test_the_file_decodes_to_the_model_that_was_measured(tmp_path, name, changes
     assert list(old) == list(new) and {(r.name, r.kind) for r in result.layers} < new.items()
     exact = {key for key in old if old[key] == "F32" and key != "position_embd.weight"}
     assert exact == {key for key in new if new[key] == "F32"}
+    rearranged = [k for k in new if any(part in k for part in ("_exps", "attn_k_b", "ssm_out"))]
+    assert not {new[key] for key in rearranged} & {"F16", "BF16"}
     assert len({*new.values()} - {"F32", "F16", "BF16"}) > 1, "the allocator mixes types"
     before, after = metadata(template), metadata(tmp_path / "out.gguf")
     assert {key: after[key] for key in before} == before
@@ -77,6 +84,13 @@ def test_each_width_gets_only_the_types_that_it_allows(tmp_path):
     by_width = {(row.shape[1], row.kind) for row in result.layers}
     assert by_width - {(32, "Q4_0"), (32, "IQ4_NL")} == {(256, "Q2_K"), (40, "F16")}
     assert least - 128 <= result.bytes_after <= least
+
+
+def test_a_type_that_is_much_slower_needs_to_be_much_better(tmp_path, monkeypatch):
+    prepared(tmp_path)
+    assert "Q5_0" in {row.kind for row in compress(tmp_path, like="q5_0").layers}
+    monkeypatch.setitem(TYPES, "Q5_0", replace(TYPES["Q5_0"], picoseconds=500))
+    assert "Q5_0" not in {row.kind for row in compress(tmp_path, like="q5_0").layers}
 
 
 def test_more_bytes_do_better(tmp_path):
@@ -129,7 +143,8 @@ def test_bad_input_is_refused_before_any_work(tmp_path, monkeypatch):
             compress(tmp_path, template=path, shrink=2)
     calls = {
         "exactly one size": {},
-        "Give exactly one": {"shrink": 2, "max_bytes": 10**5},
+        "Give exactly one": {"shrink": 2, "like": "Q4_0"},
+        "Q4_K_X.* is unknown.*Q4_K_M": {"like": "Q4_K_X"},
         "replace the input .*f16": {"shrink": 2, "out": "f16.gguf"},
         "replace the input .*in,": {"shrink": 2, "out": "in/config.json"},
         "is a folder": {"shrink": 2, "out": "in"},

@@ -11,6 +11,11 @@ EXPERTS = {"num_local_experts": 2, "num_experts_per_tok": 1}
 SHARED_KEYS = {"layer_types": ["full_attention"] * 3, "num_kv_shared_layers": 2}
 SHARED_KEYS |= {"head_dim": 16, "global_head_dim": 16, "hidden_size_per_layer_input": 8}
 SHARED_KEYS |= {"vocab_size_per_layer_input": 300}
+LATENT = {"kv_lora_rank": 64, "q_lora_rank": 32, "qk_nope_head_dim": 32, "v_head_dim": 16}
+LATENT |= {"qk_rope_head_dim": 8, "num_key_value_heads": 2}
+LINEAR = {"layer_types": ["linear_attention", "full_attention"], "num_hidden_layers": 2}
+LINEAR |= {"linear_num_key_heads": 2, "linear_num_value_heads": 4, "head_dim": 16}
+LINEAR |= {"linear_key_head_dim": 16, "linear_value_head_dim": 16}
 MODELS = {
     "llama": ("LlamaForCausalLM", SIZES),
     "gpt2": ("GPT2LMHeadModel", {"vocab_size": 300, "n_embd": 32, "n_layer": 2, "n_head": 2}),
@@ -20,6 +25,9 @@ MODELS = {
     "bloom": ("BloomForCausalLM", {"vocab_size": 300, "hidden_size": 32, "n_head": 2}),
     "granitemoe": ("GraniteMoeForCausalLM", SIZES | EXPERTS | {"num_hidden_layers": 2}),
     "gemma4": ("Gemma4ForCausalLM", SIZES | SHARED_KEYS),
+    "llama4": ("Llama4ForCausalLM", SIZES | EXPERTS | {"head_dim": 16}),
+    "deepseek": ("DeepseekV3ForCausalLM", SIZES | LATENT),
+    "qwen3.5": ("Qwen3_5ForCausalLM", SIZES | LINEAR),
     "olmo": ("OlmoForCausalLM", SIZES),
     "albert": ("AlbertModel", SIZES | {"embedding_size": 16}),
 }

@@ -15,12 +15,16 @@ from torch import Tensor
 from wlra_compress.calibration.running.batches import Data
 from wlra_compress.calibration.running.reading import SeededRunOptions
 from wlra_compress.deploy.gguf.matching import match
+from wlra_compress.deploy.gguf.model import GgufModel
 from wlra_compress.deploy.gguf.packing import pack
+from wlra_compress.deploy.gguf.pieces import Piece, Rearranged
 from wlra_compress.deploy.gguf.planning import Planner
+from wlra_compress.deploy.gguf.presets import PRESETS, preset_types
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
 from wlra_compress.deploy.gguf.types import BlockType
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
 from wlra_compress.files import check_not_input
+from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.hosts.transformers.streaming import CheckpointSource, path_of
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.options import GatherOptions, Size, SolveOptions, flattened
@@ -31,7 +35,7 @@ from wlra_compress.pipeline.steps import Sink, Sites, SolvedBlocks
 from wlra_compress.pipeline.streaming.solver import SolvedPart
 from wlra_compress.pipeline.verdict import Verdict
 from wlra_compress.storage.folder import UNFINISHED, checksum
-from wlra_compress.text import parse_bytes
+from wlra_compress.text import choose, parse_bytes
 
 
 @flattened
@@ -40,25 +44,29 @@ def compress_gguf(
     data: Data | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
-    template: str | os.PathLike[str],
+    like: str | None = None,
     max_bytes: int | str | None = None,
     shrink: float | None = None,
+    template: str | os.PathLike[str] | None = None,
     dtype: str = "auto",
     gather: GatherOptions,
     solve: SolveOptions,
     check: CheckOptions,
     run: SeededRunOptions,
 ) -> Report:
-    """Quantize the Hugging Face folder or name `source` into the file `out`, for llama.cpp.
+    """Quantize the F16 or BF16 GGUF file `source` into the file `out`, for llama.cpp.
 
-    `template` is the same model's F16 or BF16 GGUF file. The new file takes at most `max_bytes`, or
-    `shrink` times fewer than the template. The other arguments are those of `compress_checkpoint`,
-    but no layer gains a bias. The report has a row for each matrix, whose `kind` is its type.
+    The new file takes at most the bytes that llama-quantize gives for the preset `like`, or
+    `max_bytes`, or `shrink` times fewer than the old one. `source` may also be a Hugging Face
+    folder or name, with its GGUF file as `template`. The other arguments are those of
+    `compress_checkpoint`, so `data` is optional, but no layer gains a bias. The report has a row
+    for each matrix, whose `kind` is its type.
     """
     name, size = path_of("source", source), Size(shrink=shrink, max_bytes=max_bytes)
-    file, template = Path(path_of("out", out)), Path(path_of("template", template))
+    file = Path(path_of("out", out))
+    given = None if template is None else Path(path_of("template", template))
     with without_fallback():
-        opened = GgufSource(name, file, dtype, size, gather, solve, run, template)
+        opened = GgufSource(name, file, dtype, size, gather, solve, run, given, like)
         report = opened.compress(data, check, GgufSink(opened))
     if warning := report.change_warning:
         warn(warning, OutputChangeWarning)
@@ -79,29 +87,54 @@ def without_fallback() -> Iterator[None]:
 
 @dataclass
 class GgufSource(CheckpointSource):
-    """A checkpoint with the GGUF file at `template_path`, against which its size is counted."""
+    """A GGUF file, or a checkpoint whose GGUF file is at `template_path`."""
 
-    template_path: Path
+    template_path: Path | None
+    like: str | None
+    """A preset of llama-quantize, as the size."""
 
     def __post_init__(self) -> None:
-        path, max_bytes, shrink = self.template_path, self.size.max_bytes, self.size.shrink
-        if not path.is_file():
-            raise Error(f"The `template` {path} is no file. {HOW_TO_GET_ONE}.")
-        if (max_bytes is None) == (shrink is None):
-            raise Error("Give exactly one size: `max_bytes` or `shrink`.")
+        if [self.like, self.size.max_bytes, self.size.shrink].count(None) != 2:
+            raise Error("Give exactly one size: `like=Q4_K_M`, `max_bytes` or `shrink`.")
         if self.out.is_dir():
             raise Error(f"{self.out} is a folder. Pass the name of a new file as `out`.")
-        check_not_input(self.out, path)
-        if max_bytes is None:
-            max_bytes = int(path.stat().st_size / check_number("shrink", shrink))
-        self.template, self.limit = Template(path), parse_bytes("max_bytes", max_bytes)
+        self.template = self._read_template()
+        self.limit = self._bytes_allowed()
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
         self.size = Size(max_bytes=self.limit, distill_epochs=0)
         self.solving = replace(self.solving, biases=False)
         super().__post_init__()
 
+    def _read_template(self) -> Template:
+        path = self.template_path or Path(self.name)
+        if self.template_path and Path(self.name).is_file():
+            raise Error(
+                f"`template` goes with a Hugging Face folder or name, and {self.name} is neither. "
+                "A GGUF file needs none."
+            )
+        if not path.is_file():
+            fix = "" if self.template_path else " A folder or a name needs that as its `template`."
+            raise Error(f"{path} is no file. {HOW_TO_GET_ONE}.{fix}")
+        check_not_input(self.out, path)
+        return Template(path)
+
+    def _bytes_allowed(self) -> int:
+        if self.like is not None:
+            preset = choose("like", str(self.like), PRESETS)
+            return self.template.file_bytes(preset_types(self.template, preset))
+        if self.size.max_bytes is not None:
+            return parse_bytes("max_bytes", self.size.max_bytes)
+        return int(self.template.path.stat().st_size / check_number("shrink", self.size.shrink))
+
+    def open(self) -> StoredModel:
+        if self.template_path:
+            return super().open()
+        self.stored = GgufModel(self.template)
+        return self.stored
+
     def checksums(self) -> dict[str, str]:
-        return super().checksums() | {"template": checksum(self.template_path)}
+        own = {"template": checksum(self.template_path)} if self.template_path else {}
+        return super().checksums() | own
 
     def work_folder(self) -> Path:
         return self.out.with_name(self.out.name + UNFINISHED)
@@ -128,8 +161,9 @@ class GgufSink(Sink[SolvedPart, Report]):
         for site, new in block.solution.items():
             if site in block.outline.sites and is_quantized(layer := new.layer):
                 (matrix,) = layer.matrices
-                assert isinstance(matrix.codec, BlockType)
-                tensors[f"{site}.weight"] = pack(matrix.codec, dict(matrix.named_buffers()))
+                if isinstance(matrix.codec, BlockType):
+                    tensors[f"{site}.weight"] = pack(matrix.codec, matrix.stored())
+                tensors |= {f"{site}.{k}": t for k, t in matrix.stored().items() if "piece" in k}
                 tensors |= {} if layer.bias is None else {f"{site}.bias": layer.bias}
         self._workspace.write(block.name, None, tensors)
         return dict.fromkeys(tensors, block.name)
@@ -142,15 +176,24 @@ class GgufSink(Sink[SolvedPart, Report]):
         out, matching, comm = self._source.out, self._matching, self._source.comm
         template, homes = self._template, {k: v for part in solved.stored for k, v in part.items()}
         forms = {name: plan.forms.get(each[0].site) for name, each in matching.matrices.items()}
-        kinds = {name: cast(BlockType, form.codecs[0]) for name, form in forms.items() if form}
+        codecs = {name: form.codecs[0] for name, form in forms.items() if form}
+        kinds = {
+            n: c.kind if isinstance(c, Rearranged) else cast(BlockType, c)
+            for n, c in codecs.items()
+        }
+        rearranged = matching.rearranged()
 
         def read(key: str) -> Tensor:
             return self._workspace.read(homes[key], None, keys=[key])[key]
 
+        def packed(piece: Piece) -> Tensor:
+            if pieces := rearranged.get(piece.site):
+                return read(f"{piece.site}.piece_{pieces.index(piece)}")
+            return read(f"{piece.site}.weight")[piece.rows]
+
         def new(name: str) -> Tensor | None:
             if name in kinds:
-                pieces = matching.matrices[name]
-                return torch.cat([read(f"{site}.weight")[rows] for site, rows in pieces])
+                return torch.cat([*map(packed, matching.matrices[name])])
             if (bias := matching.biases.get(name)) and f"{bias.site}.bias" in homes:
                 values = read(f"{bias.site}.bias")[bias.rows]
                 return values.to(template.dtype(name)).view(torch.uint8)

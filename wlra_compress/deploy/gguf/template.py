@@ -34,7 +34,8 @@ _NEW_KEYS_BYTES = 96
 class Template:
     """The GGUF file at `path`, whose tensors stay on the disk.
 
-    `shapes` and `types` have each tensor's, by name. A matrix is (outputs, inputs), as in torch.
+    `shapes`, `types` and the placeholders in `meta` go by a tensor's name. A matrix is (outputs,
+    inputs), as in torch.
     """
 
     def __init__(self, path: Path) -> None:
@@ -52,6 +53,10 @@ class Template:
             raise Error(f"{path} is quantized already, to {', '.join(packed)}. {HOW_TO_GET_ONE}.")
         if set(self.types.values()) <= {"F32"} or self._reader.byte_order != "I":
             raise Error(f"{path} has no 16-bit tensors in this byte order. {HOW_TO_GET_ONE}.")
+        self.meta = {
+            name: torch.empty(shape, dtype=self.dtype(name), device="meta")
+            for name, shape in self.shapes.items()
+        }
 
     def dtype(self, name: str) -> torch.dtype:
         """Return the dtype of the tensor `name`."""
@@ -89,11 +94,17 @@ class Template:
         size = kind.nbytes((1, int(tensor.n_elements))) if kind else int(tensor.n_bytes)
         return size + -size % int(self._reader.alignment)
 
-    @property
-    def file_bytes(self) -> int:
-        """The most that a copy with the same types takes."""
+    def multiplied(self, name: str) -> float:
+        """Count the weights of the tensor `name` that multiply an input, for each token."""
+        if "embd" in name and (name != EMBEDDING or HEAD in self.shapes):
+            return 0
+        count, used = self.meta[name].numel(), self.setting("expert_used_count")
+        return count * used / self.shapes[name][0] if used and "_exps" in name else count
+
+    def file_bytes(self, kinds: Mapping[str, BlockType]) -> int:
+        """Return the most that a copy takes in which the tensors among `kinds` have those types."""
         header = int(self._reader.data_offset) + max(_NEW_KEYS_BYTES, int(self._reader.alignment))
-        return header + sum(map(self.nbytes, self._tensors))
+        return header + sum(self.nbytes(name, kinds.get(name)) for name in self._tensors)
 
     def write(
         self, out: Path, kinds: Mapping[str, BlockType], new: Callable[[str], Tensor | None]

@@ -40,6 +40,8 @@ class BlockType(Codec):
     label: str
     """The type's name in llama.cpp."""
     block_bytes: int
+    picoseconds: int
+    """The time that each weight takes when llama.cpp generates a token."""
     group: int = 32
     multiples: tuple[int, int] | None = None
     """The least and the most units in a scale, if it has units."""
@@ -181,18 +183,21 @@ def _half(sizes: Tensor) -> Tensor:
 TYPES = {
     each.label: each
     for each in (
-        BlockType(2, "Q2_K", 84, group=16, multiples=(1, 15), has_offsets=True),
-        BlockType(3, "Q3_K", 110, group=16, multiples=(-32, 31)),
-        BlockType(4, "IQ4_XS", 136, multiples=(-32, 31)),
-        BlockType(4, "Q4_0", 18),
-        BlockType(4, "IQ4_NL", 18),
-        BlockType(4, "Q4_K", 144, multiples=(1, 63), has_offsets=True),
-        BlockType(4, "Q4_1", 20, has_offsets=True),
-        BlockType(5, "Q5_0", 22),
-        BlockType(5, "Q5_K", 176, multiples=(1, 63), has_offsets=True),
-        BlockType(5, "Q5_1", 24, has_offsets=True),
-        BlockType(6, "Q6_K", 210, group=16, multiples=(-128, 127)),
-        BlockType(8, "Q8_0", 34),
+        BlockType(2, "Q2_K", 84, 30, group=16, multiples=(1, 15), has_offsets=True),
+        BlockType(3, "Q3_K", 110, 43, group=16, multiples=(-32, 31)),
+        BlockType(4, "IQ4_XS", 136, 45, multiples=(-32, 31)),
+        BlockType(4, "Q4_0", 18, 33),
+        BlockType(4, "IQ4_NL", 18, 33),
+        BlockType(4, "Q4_K", 144, 33, multiples=(1, 63), has_offsets=True),
+        BlockType(4, "Q4_1", 20, 48, has_offsets=True),
+        BlockType(5, "Q5_0", 22, 48),
+        BlockType(5, "Q5_K", 176, 44, multiples=(1, 63), has_offsets=True),
+        BlockType(5, "Q5_1", 24, 53, has_offsets=True),
+        BlockType(6, "Q6_K", 210, 39, group=16, multiples=(-128, 127)),
+        BlockType(8, "Q8_0", 34, 47),
     )
 }
-"""From the smallest up."""
+"""From the smallest up. The times are from `scripts/benchmark_gguf.py --types`, on one core with
+AVX-512. Only their ratios matter: the fastest types are those that llama.cpp repacks on loading."""
+FLOAT_PICOSECONDS = 73
+"""The same time for a weight that stays in 16 bits."""

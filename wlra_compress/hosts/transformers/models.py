@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection
 from contextlib import AbstractContextManager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -255,15 +256,26 @@ def image_classes(model: Any) -> list[str]:
     return class_names(model) if "Classification" in type(model).__name__ else []
 
 
+def from_gguf(kind: Any, file: str) -> Any:
+    """Read a configuration or a tokenizer of this `kind` from a GGUF `file`."""
+    # The files in its own folder may be another model's, and transformers would read them too.
+    with TemporaryDirectory() as empty:
+        return kind.from_pretrained(empty, gguf_file=str(Path(file).absolute()))
+
+
 def load_tokenizer(name: str) -> Any:
     """Load the tokenizer of the model `name`, or that of an adapter's base model."""
-    return read_tokenizer(home_of(name, "tokenizer_config.json", "tokenizer.json"))
+    files = "tokenizer_config.json", "tokenizer.json"
+    return read_tokenizer(name if Path(name).is_file() else home_of(name, *files))
 
 
 def read_tokenizer(name: str, local_files_only: bool = False) -> Any:
-    """Load the tokenizer in the folder or under the name on the Hub `name`."""
+    """Load the tokenizer of `name`, which is a folder, a name on the Hub or a GGUF file."""
     import transformers
 
+    if Path(name).is_file():
+        with wrap_errors(f"Could not read the tokenizer in {name}", "Pass the model's folder."):
+            return from_gguf(transformers.PreTrainedTokenizerFast, name)
     options = {"local_files_only": local_files_only, "trust_remote_code": False}
     fix = "Save the model's tokenizer there with tokenizer.save_pretrained."
     with wrap_errors(f"Could not load a tokenizer from {name}", fix):

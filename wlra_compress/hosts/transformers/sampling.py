@@ -11,7 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from wlra_compress.calibration.running.batches import device_of
 from wlra_compress.calibration.running.modes import trial_mode
@@ -102,10 +104,26 @@ class Writer:
             chosen = given.where(given != _FREE, drawn.clamp(max=logits.shape[1] - 1))
             return torch.full_like(logits, -math.inf).scatter_(1, chosen, 0)
 
-        with trial_mode(model), ExitStack() as undo:
+        with trial_mode(model), _QueriesTogether(), ExitStack() as undo:
             # The model's own settings would add penalties, and stop at the end of a text.
             undo.callback(setattr, model, "generation_config", model.generation_config)
             model.generation_config = GenerationConfig(max_length=starts.shape[1], use_cache=True)
             first, processors = starts[:, :1], LogitsProcessorList([choose])
             mask = torch.ones_like(first)
             return model.generate(first, attention_mask=mask, logits_processor=processors).cpu()
+
+
+class _QueriesTogether(TorchFunctionMode):
+    """Gives attention the heads that share their keys as the rows of one head.
+
+    For one new token that is the same sum, and in bfloat16 on a CPU it is four times as fast.
+    """
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is F.scaled_dot_product_attention and kwargs.get("enable_gqa") and len(args) == 3:
+            queries, keys, values = args
+            if queries.shape[2] == 1 and kwargs.get("attn_mask") is None:
+                rows = queries.reshape(*keys.shape[:2], -1, queries.shape[3])
+                return func(rows, keys, values, **kwargs).reshape(*queries.shape[:3], -1)
+        return func(*args, **kwargs)

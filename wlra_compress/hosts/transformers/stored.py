@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -25,8 +25,18 @@ from wlra_compress.storage.reader import shards_in
 from wlra_compress.tensor_files import TensorFile
 
 
+class WeightFile(Protocol):
+    """A file of tensors, for each of which `meta` has a placeholder."""
+
+    path: Path
+    meta: dict[str, Tensor]
+
+    def read(self, key: str) -> Tensor:
+        """Read the tensor `key` onto the CPU."""
+
+
 @dataclass
-class _Group:
+class Group:
     """Stored tensors that transformers turns into some of the model's, as it stacks experts."""
 
     converter: Any
@@ -46,12 +56,17 @@ class StoredModel:
             )
         if getattr(config, "quantization_config", None):
             raise Error(f"{name} is compressed already. Pass the model in floating point.")
-        self.name, self.files = name, [TensorFile(path) for path in _weight_files(name, config)]
+        self.name = name
+        self.files: list[WeightFile] = [TensorFile(path) for path in _weight_files(name, config)]
+        self._build(kind, config)
+
+    def _build(self, kind: Any, config: Any) -> None:
+        """Make the `model`, of this `kind` and `config`, and find its tensors in the `files`."""
         self._homes = {key: file for file in self.files for key in file.meta}
         floats = (t.dtype for f in self.files for t in f.meta.values() if t.is_floating_point())
         self.dtype: torch.dtype = config.dtype or next(floats, torch.float32)
         with (
-            wrap_errors(f"Could not build {name}", "Check its config.json."),
+            wrap_errors(f"Could not build {self.name}", "Check its config.json."),
             seeded(0, torch.device("cpu")),
             register_module_parameter_registration_hook(_on_meta),
         ):
@@ -70,15 +85,24 @@ class StoredModel:
             found |= self._converted(first, lambda key: self._homes[key].read(key))
         return {key: found[key] for key in keys if key in found}
 
-    def unused(self) -> list[tuple[str, TensorFile]]:
+    def unused(self) -> list[tuple[str, WeightFile]]:
         """List the key and the file of each stored tensor that the model does not load.
 
         Such are the layers for multi-token prediction, and a sentence encoder's projections.
         """
-        used = {key for group in self._groups.values() for key in group.patterns}
+        used = self._used()
         modules = map(TensorFile, self.files[0].path.parent.glob(f"*_Dense/{WEIGHTS}"))
         others = [(key, file) for file in modules for key in file.meta]
         return [(key, file) for key, file in self._homes.items() if key not in used] + others
+
+    def skeleton(self) -> nn.Module:
+        """Build another model like `model`, all on the meta device."""
+        with torch.device("meta"):
+            config = copy.deepcopy(self.model.config)
+            return type(self.model)._from_config(config, dtype=self.dtype, **PLAIN_KERNELS)
+
+    def _used(self) -> set[str]:
+        return {key for group in self._groups.values() for key in group.patterns}
 
     def _untie(self) -> None:
         """Untie parameters that differ in the files, as `from_pretrained` does for Flan-T5."""
@@ -91,22 +115,27 @@ class StoredModel:
                     setattr(self.model.get_submodule(path), name, own)
         record_ties(self.model)
 
-    def _grouped(self) -> dict[str, _Group]:
-        """Rename the stored keys as `from_pretrained` does."""
-        from transformers import core_model_loading as loading
+    def _changes(self) -> list[Any]:
+        """List how transformers renames and converts the stored tensors."""
         from transformers.conversion_mapping import get_model_conversion_mapping
 
-        changes, state = get_model_conversion_mapping(self.model), self.model.state_dict()
+        return get_model_conversion_mapping(self.model)
+
+    def _grouped(self) -> dict[str, Group]:
+        """Rename the stored keys as `from_pretrained` does."""
+        from transformers import core_model_loading as loading
+
+        changes, state = self._changes(), self.model.state_dict()
         renamings = [each for each in changes if isinstance(each, loading.WeightRenaming)]
         converters = [each for each in changes if isinstance(each, loading.WeightConverter)]
         by_pattern = {pattern: each for each in converters for pattern in each.source_patterns}
-        groups, known = dict[str, _Group](), (self.model.base_model_prefix, state)
+        groups, known = dict[str, Group](), (self.model.base_model_prefix, state)
         for key in sorted(self._homes, key=loading.dot_natural_key):
             first, pattern = loading.rename_source_key(key, renamings, converters, *known)
             if first not in state and key in state:
                 first, pattern = key, None
             if first in state:
-                group = groups.setdefault(first, _Group(by_pattern.get(pattern or "")))
+                group = groups.setdefault(first, Group(by_pattern.get(pattern or "")))
                 group.patterns[key] = pattern or ""
         return groups
 

@@ -13,7 +13,6 @@ from wlra_compress.hosts.transformers.adapters import ADAPTER_CONFIG, Adapter
 from wlra_compress.hosts.transformers.companions import PROCESSOR_FILES, Companions, quiet_loading
 from wlra_compress.hosts.transformers.pictures import ImageProcessor
 from wlra_compress.hosts.transformers.speech import load_processor
-from wlra_compress.hosts.transformers.stored import StoredModel
 from wlra_compress.storage.checkpoint import load
 from wlra_compress.storage.reader import has_manifest
 from wlra_compress.storage.reshaping import reshape_for
@@ -52,8 +51,8 @@ class NamedModel:
     """The architecture itself, or as `module:factory`, `timm:name` or `torchvision:name`."""
     length: int | None = None
     """The most tokens in an example of text."""
-    on_meta_device: bool = False
-    """Whether a Hugging Face model is built on the meta device, with no weights."""
+    skeleton: nn.Module | None = None
+    """The model on the meta device, if its weights are to stay on the disk."""
 
     @property
     def path(self) -> Path:
@@ -76,11 +75,11 @@ class NamedModel:
             return self._open(activation)
 
     def _open(self, activation: str) -> Loaded:
+        if self.skeleton is not None:
+            return self._described(self.skeleton, self.remembered())
         if self.path.is_file():
             return self._from_weights(activation)
         known = self.remembered()
-        if self.on_meta_device:
-            return self._described(StoredModel(self.name).model.to("meta"), known)
         if has_manifest(self.path):
             model = None
             if (factory := self.factory or known.architecture) is not None:
