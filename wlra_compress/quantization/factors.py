@@ -71,8 +71,6 @@ class WeightedSVD:
         self._sigma = (s / self._largest).clamp(min=_SINGULAR_FLOOR)
         self._left = Side(rows, u.T, rows.unweigh(u.T))
         self._right = Side(columns, vh, columns.unweigh(vh))
-        # Counted for a separable convolution too, this cost sends ResNet-18's layers to 1 bit.
-        self._refit_cost = 0 if right_first else _REFIT_COST
         self._right_first = right_first or len(matrix) >= matrix.shape[1]
 
     @property
@@ -106,14 +104,19 @@ class Factorization(WeightedSVD):
     """Factors for codecs of fixed widths."""
 
     def estimate_losses(
-        self, ranks: Sequence[int], pairs: Sequence[CodecPair], truncation: float = 1
+        self,
+        ranks: Sequence[int],
+        pairs: Sequence[CodecPair],
+        truncation: float = 1,
+        tails: Tensor | None = None,
     ) -> Tensor:
         """Estimate the loss as (ranks, pairs), for the codecs of the left and the right factor.
 
-        The loss of dropping singular values counts `truncation` times.
+        The loss of dropping singular values, which is `tails` if known, counts `truncation` times.
         """
-        tails = self._tails[[rank - 1 for rank in ranks]]
-        return truncation * tails.cpu()[:, None] + self._quantization_losses(ranks, pairs).amin(0)
+        tails = self._tails[[rank - 1 for rank in ranks]] if tails is None else tails
+        noise = self._quantization_losses(ranks, pairs, truncation).amin(0)
+        return truncation * tails.cpu()[:, None] + noise
 
     def encode(self, left_codec: Codec, right_codec: Codec) -> tuple[Encoded, Encoded]:
         rows, columns = self._left.weighting, self._right.weighting
@@ -172,18 +175,23 @@ class Factorization(WeightedSVD):
         even = right.norm().clamp(min=tiny).sqrt() / left.norm().clamp(min=tiny).sqrt()
         return left * (even * self._largest.sqrt()), right * (self._largest.sqrt() / even)
 
-    def _quantization_losses(self, ranks: Sequence[int], pairs: Sequence[CodecPair]) -> Tensor:
+    def _quantization_losses(
+        self, ranks: Sequence[int], pairs: Sequence[CodecPair], truncation: float = 1
+    ) -> Tensor:
         """Return (splits, ranks, pairs)."""
-        codecs, splits = (
-            {codec for pair in pairs for codec in pair},
-            self._sigma.new_tensor(_SPLITS),
-        )
-        left = self._factor_losses(self._left, ranks, codecs, 1 - splits)
-        right = self._factor_losses(self._right, ranks, codecs, splits)
+        codecs = {codec for pair in pairs for codec in pair}
+        splits = self._sigma.new_tensor(_SPLITS)
+        left = self._factor_losses(self._left, ranks, codecs, 1 - splits, truncation)
+        right = self._factor_losses(self._right, ranks, codecs, splits, truncation)
         return torch.stack([left[a] + right[b] for a, b in pairs], 2) * float(self._largest) ** 2
 
     def _factor_losses(
-        self, side: Side, ranks: Sequence[int], codecs: Iterable[Codec], powers: Tensor
+        self,
+        side: Side,
+        ranks: Sequence[int],
+        codecs: Iterable[Codec],
+        powers: Tensor,
+        truncation: float,
     ) -> dict[Codec, Tensor]:
         """Estimate one factor's loss as (powers, ranks), by codec, if it carries S^power."""
         counts = torch.tensor(ranks, device=self._sigma.device)
@@ -208,13 +216,20 @@ class Factorization(WeightedSVD):
         gains = side.weighting.feedback_gain * (1 + _INNER_DAMPING) * mean / geometric
         whole, reached, gains = double(torch.stack([*(losses * geometric), gains])).cpu()
         return {
-            codec: (
-                whole - reached * max(0, _REFIT_SHARE - self._refit_cost * codec.gaussian_error)
-            )
+            codec: (whole - reached * max(0, _REFIT_SHARE - _REFIT_COST * codec.gaussian_error))
             * codec.gaussian_error
+            * shrinkage_penalty(codec, truncation)
             * codec.clipping_penalty(gains)
             for codec in codecs
         }
+
+
+def shrinkage_penalty(codec: Codec, truncation: float) -> float:
+    """Return the factor on a codec's loss, if errors that shrink count `truncation` times.
+
+    A quantizer whose relative error is e shrinks numbers by e, which is a share e of that error.
+    """
+    return 1 + (truncation - 1) * codec.gaussian_error
 
 
 def _inner(factor: Tensor) -> Weighting:

@@ -22,7 +22,7 @@ from wlra_compress.pipeline.solving.objectives import Kronecker
 from wlra_compress.pipeline.solving.quantized import WeightedMatrix
 from wlra_compress.pipeline.solving.separable import SeparableProblem
 from wlra_compress.quantization import CODECS, Codec, Shape
-from wlra_compress.quantization.factors import CodecPair, Factorization
+from wlra_compress.quantization.factors import CodecPair, Factorization, shrinkage_penalty
 
 TRUNCATION_COST = 3.0
 """In tables and convolutions, truncation harms the output more than quantization of equal error.
@@ -89,7 +89,8 @@ class _Family:
     def errors(self, problem: WeightedMatrix, truncation: float, seed: int) -> Tensor:
         """Estimate the weighted squared error of each form, in the order of `sized`."""
         parts = problem.matrix, problem.rows, problem.columns
-        losses = [form.codecs[0].estimate_loss(*parts) for form in self.wholes]
+        codecs = (form.codecs[0] for form in self.wholes)
+        losses = [c.estimate_loss(*parts) * shrinkage_penalty(c, truncation) for c in codecs]
         errors = torch.tensor(losses, dtype=torch.float64, device="cpu")
         if not self.ranks:
             return errors
@@ -100,8 +101,8 @@ class _Family:
     def separable_errors(self, problem: SeparableProblem, seed: int) -> Tensor:
         ranks, nearest = self.ranks, WeightedMatrix.of(problem.rearranged)
         factorization = nearest.factorization(Factorization, ranks[-1], seed, right_first=True)
-        noise = factorization.estimate_losses(ranks, self.pairs, truncation=0)
-        return (TRUNCATION_COST * problem.tails(factorization.right)[ranks, None] + noise).flatten()
+        tails = problem.tails(factorization.right)[ranks]
+        return factorization.estimate_losses(ranks, self.pairs, TRUNCATION_COST, tails).flatten()
 
 
 class QuantizedForms:

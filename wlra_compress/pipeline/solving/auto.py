@@ -26,14 +26,14 @@ def pose(known: Evidence, centred: bool = True) -> Kronecker:
     share = known.centring(centred)
     mean, inputs = (drift or known.statistics).input_mean, known.inputs(share)
     if not known.site.operation.maps_rows:
-        return Kronecker(matrix, inputs, known.outputs())
+        return Kronecker(matrix, inputs, known.outputs(), unbiased=True)
     output_mean = matrix @ (share * mean) + (0 if bias is None else bias.detach())
     if drift is not None:
         cross = drift.residual_covariance.addr(drift.residual_mean, mean, alpha=(1 - share) ** 2)
         matrix = matrix + known.data_share * inputs.regress(cross)
         output_mean = output_mean + share * drift.residual_mean
     means = (share * mean, output_mean) if centred else None
-    return Kronecker(matrix, inputs, known.outputs(), means)
+    return Kronecker(matrix, inputs, known.outputs(), means, unbiased=True)
 
 
 # 3. Give rank to the sites where it removes most error for each number stored. The error is the

@@ -67,6 +67,8 @@ class Kronecker:
     """G, for the outputs."""
     means: tuple[Tensor, Tensor] | None = None
     """Where C is centred: the mean input, and the mean output that the bias must give for it."""
+    unbiased: bool = False
+    """Whether a quantized fit is scaled up to the size of `matrix`, though that adds error."""
 
     @classmethod
     def plain(cls, matrix: Tensor) -> "Kronecker":

@@ -23,6 +23,8 @@ from wlra_compress.quantization.weighting import weighted
 
 SVD = TypeVar("SVD", bound=WeightedSVD)
 
+_MOST_GAIN = 1.25
+
 
 @dataclass(frozen=True)
 class WeightedMatrix:
@@ -95,28 +97,40 @@ def quantizer(
 
     That gives the layer's tensors, and as "error" its weighted error over its weighted norm.
     """
-    if isinstance(form, Separable):
-        return lambda step: _solve_separable(
-            SeparableProblem(replace(aim, rows=aim.rows.times(1 / step)), form.taps),
-            form,
-            zeros,
-            seed,
-        )
-    problem = WeightedMatrix.of(aim, table, zeros)
-    rows, columns = problem.rows, problem.columns
-    norm = weighted(aim.matrix, rows, columns).norm()
+    target = aim.weighted()
+    norm = target.norm().clamp(min=torch.finfo(target.dtype).tiny)
 
     def solve(step: float) -> Tensors:
-        tensors, fit = replace(problem, rows=rows.times(1 / step)).encode(form, seed)
-        error = weighted(fit - aim.matrix, rows, columns).norm()
-        return tensors | aim.bias(lambda x: fit @ x) | {"error": error / norm if norm > 0 else norm}
+        stepped = replace(aim, rows=aim.rows.times(1 / step))
+        if isinstance(form, Separable):
+            tensors, fit = _encode_separable(
+                SeparableProblem(stepped, form.taps), form, zeros, seed
+            )
+        else:
+            tensors, fit = WeightedMatrix.of(stepped, table, zeros).encode(form, seed)
+        errors, gain = weighted(fit - aim.matrix, aim.rows, aim.columns), 1.0
+        if aim.unbiased:
+            gain = _unbiasing_gain(1 + float((errors / norm * target).sum() / norm))
+            errors = errors.mul_(gain).add_(target, alpha=gain - 1)
+            tensors[next(key for key in tensors if key.endswith("gain"))] *= gain
+        return tensors | aim.bias(lambda x: gain * (fit @ x)) | {"error": errors.norm() / norm}
 
     return solve
 
 
-def _solve_separable(
+def _unbiasing_gain(kept: float) -> float:
+    """Return the gain for a fit whose projection on its aim has `kept` this share of the aim.
+
+    The fit of least error is too small, by about its relative squared error. That shortfall adds
+    up over positions and layers, where noise cancels.
+    """
+    # These multiples are exact in bfloat16 too.
+    return round(128 / min(1, max(kept, 1 / _MOST_GAIN))) / 128
+
+
+def _encode_separable(
     problem: SeparableProblem, form: Separable, zeros: Tensor | None, seed: int
-) -> Tensors:
+) -> Encoded:
     """Quantize the k x 1 kernels, refit the 1 x k ones to them, and quantize those."""
     nearest = WeightedMatrix.of(problem.rearranged)
     svd = nearest.factorization(_factoring(form), form.rank, seed, right_first=True)
@@ -124,7 +138,7 @@ def _solve_separable(
     values, columns = problem.left_for(right.values)
     refitted = WeightedMatrix.of(Kronecker(values, columns, problem.aim.rows), zeros=zeros)
     left = refitted.zeroed(form.codecs[0].encode(values, refitted.rows, refitted.columns), form)
-    return _state(left=left, right=right) | problem.aim.outcome(joined(left.values, right.values))
+    return Encoded(_state(left=left, right=right), joined(left.values, right.values))
 
 
 def _factoring(form: Form) -> type[WeightedSVD]:
