@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 import wlra_compress as wlra
 
-MODELS = ("minilm", "distilgpt2", "distilbert", "resnet18")
+MODELS = ("minilm", "minilm_sentences", "distilgpt2", "distilbert", "resnet18")
 
 
 @torch.no_grad()

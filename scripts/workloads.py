@@ -47,10 +47,13 @@ class Workload:
             score = getattr(wlra.evaluate(model, batches, progress=False), self.metric)
             return 100 * score if self.metric == "accuracy" else score
         found, expected = (
-            torch.cat([each(**batch).last_hidden_state.mean(1) for batch in batches])
-            for each in (model, self.model)
+            torch.cat([_pooled(each, batch) for batch in batches]) for each in (model, self.model)
         )
         return float(F.cosine_similarity(found, expected).mean())
+
+
+def _pooled(encoder: nn.Module, batch: dict[str, torch.Tensor]) -> torch.Tensor:
+    return (encoder(**batch).last_hidden_state * batch["attention_mask"][..., None]).sum(1)
 
 
 def mlp(data: Dataset, hidden: tuple[int, ...], seed: int) -> Workload:
@@ -192,6 +195,30 @@ def minilm(data_dir: Path) -> Workload:
     )
 
 
+def minilm_sentences(data_dir: Path) -> Workload:
+    """SST-2 sentences, in padded batches of 16 as `wlra compress` makes them: 1,000 calibrate."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained(MINILM)
+
+    def batches(texts: list[str]) -> list[dict[str, torch.Tensor]]:
+        chunks = (texts[start : start + 16] for start in range(0, len(texts), 16))
+        return [dict(tokenizer(chunk, padding=True, return_tensors="pt")) for chunk in chunks]
+
+    # The training rows are mostly phrases, of which the whole sentences end in a full stop.
+    train = [text for _, text in sst2_rows(data_dir, "train.tsv") if text.endswith(" . ")]
+    long = [text for text in train if len(text.split()) >= 12]
+    step = len(long) // 1000
+    return Workload(
+        AutoModel.from_pretrained(MINILM),
+        labelled=[],
+        unlabelled=batches(long[::step][:1000]),
+        held_out=batches(long[step // 2 :: step][:256]),
+        test=batches([text for _, text in sst2_rows(data_dir, "dev.tsv")]),
+        metric="cosine",
+    )
+
+
 def pictures(
     data_dir: Path, start: int, step: int, size: int, mean: list[float], std: list[float]
 ) -> list[tuple[torch.Tensor, torch.Tensor]]:
@@ -245,6 +272,7 @@ def blank(name: str) -> nn.Module | None:
 
 TRANSFORMERS = {"distilbert": distilbert, "distilgpt2": distilgpt2}
 PRETRAINED = TRANSFORMERS | {"resnet18": resnet18, "minilm": minilm, "smollm2": smollm2}
+PRETRAINED["minilm_sentences"] = minilm_sentences
 
 
 def without_labels(batches: list[dict[str, torch.Tensor]]) -> list[dict[str, torch.Tensor]]:

@@ -7,6 +7,7 @@ from functools import cache, partial
 from itertools import repeat
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from wlra_compress.calibration import replay
@@ -115,16 +116,17 @@ class DriftMeter:
     def _moments(
         self, layers: list[Site], stand_ins: Mapping[nn.Module, nn.Module]
     ) -> Moments | None:
-        """Sum up the new inputs, paired with the outputs that the layers should give for them.
+        """Sum up the new inputs, paired with the layers' residuals.
 
-        Where those are the old outputs, and the old inputs are narrower, these take their place.
+        Where those come from the inputs' drift alone, and that is narrower, it takes their place.
         """
         first, outputs = layers[0], sum(layer.shape[0] for layer in layers)
         like, width = first.parameter.new_empty(0, dtype=first.dtype), first.shape[1]
         rank = self._ranks.get(first.name, 0)
         by_inputs = outputs > width and first.name not in self._summed and not rank
         moments = Moments(width, like, width if by_inputs else outputs, rank)
-        row_weights = self._row_weights(first.name)
+        row_weights, rough = self._row_weights(first.name), self._calibration.rounds
+        affine = [(s.matrix(), None if s.bias is None else s.bias.to(like)) for s in layers]
         readings = zip(self._readings(layers, stand_ins), row_weights, strict=True)
         for (size, old, new), kept in readings:
             weights = kept.get(first.name)
@@ -139,16 +141,16 @@ class DriftMeter:
             with full_precision(like.device):
                 step, chunks = first.operation.rows_at_once, first.operation.input_chunks
                 if by_inputs:
-                    pairs: Iterable[Tensor] = chunks(old.inputs.to(like), rows)
+                    pairs: Iterable[Tensor] = chunks(old.inputs.to(like) - new.inputs, rows)
                 else:
                     aims = [s.operation.some_outputs(_aim(s, old, new), rows) for s in layers]
                     pairs = torch.cat(aims, 1).split(step)
                 parts = chunks(new.inputs.to(like), rows), weights.split(step), pairs
                 for inputs, own, paired in zip(*parts, strict=True):
-                    if rank:
-                        # A sketch is too rough to take the layers' own part off afterwards.
-                        paired -= torch.cat([inputs @ layer.matrix().T for layer in layers], 1)
-                    moments.add(inputs, own, paired)
+                    if not by_inputs:
+                        # Rounded or sketched sums are too rough to take this off afterwards.
+                        paired -= torch.cat([F.linear(inputs, *each) for each in affine], 1)
+                    moments.add(inputs, own, paired, rough)
         return moments
 
     def _readings(
@@ -211,17 +213,11 @@ def _aim(layer: Site, old: replay.Reading, new: replay.Reading) -> Tensor:
 
 
 def _drifts(layers: list[Site], moments: Moments) -> Iterator[Drift]:
-    """Take away what each layer as it is makes of the new inputs, which leaves its residual."""
-    mean, covariance, start = moments.mean, moments.covariance, 0
-    by_inputs = len(moments.cross) < sum(layer.shape[0] for layer in layers)
-    for layer in layers:
-        matrix, part = layer.matrix(), slice(start, start := start + layer.shape[0])
-        bias = 0 if layer.bias is None else layer.bias
-        if moments.rank:
-            residual = moments.paired_mean[part] - bias, moments.cross[part]
-        elif by_inputs:
-            residual = matrix @ (moments.paired_mean - mean), matrix @ (moments.cross - covariance)
-        else:
-            cross = moments.cross[part].addmm(matrix, covariance, alpha=-1)
-            residual = moments.paired_mean[part] - matrix @ mean - bias, cross
-        yield Drift(mean, covariance, *residual)
+    """Give each layer its part of the residual, or what it makes of the inputs' drift."""
+    sizes, paired = [layer.shape[0] for layer in layers], (moments.paired_mean, moments.cross)
+    if len(moments.cross) < sum(sizes):
+        parts = [[layer.matrix() @ each for layer in layers] for each in paired]
+    else:
+        parts = [list(each.split(sizes)) for each in paired]
+    for residual in zip(*parts, strict=True):
+        yield Drift(moments.mean, moments.covariance, *residual)

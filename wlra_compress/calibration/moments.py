@@ -57,9 +57,9 @@ class Moments:
             self._variances += torch.linalg.vector_norm(rows, dim=0).square()
             self.scatter.addmm_(folded(rows, self.rank).T, rows)
         else:
-            add_gram_(self.scatter, rows.bfloat16() if rough else rows)
+            add_gram_(self.scatter, rows := rounded(rows, rough))
         if paired is not None:
-            self.cross.addmm_(deviations(paired, self.paired_mean).T, rows)
+            self.cross += deviations(paired, self.paired_mean).to(rows).T @ rows
         self.weight += added
 
     def decay_(self, factor: Tensor) -> None:
@@ -87,6 +87,11 @@ class Moments:
             self.covariance = LowRankCovariance.of(self.scatter, self._variances / weight)
         else:
             mirror_(self.scatter)
+
+
+def rounded(rows: Tensor, rough: bool) -> Tensor:
+    """Return float32 `rows` on the CPU in bfloat16, if `rough` products will do."""
+    return rows.bfloat16() if rough and rows.dtype == torch.float32 and rows.is_cpu else rows
 
 
 class RowCount:

@@ -25,6 +25,7 @@ from wlra_compress.calibration.running.modes import (
     trial_mode,
 )
 from wlra_compress.calibration.running.reading import BatchReader, SeededRunOptions
+from wlra_compress.calibration.running.regrouping import regrouped, text_lengths
 from wlra_compress.calibration.running.splitting import Split, SplitPart
 from wlra_compress.calibration.running.spread import Scale, output_scales
 from wlra_compress.calibration.running.tensor_cache import TensorCache
@@ -65,6 +66,7 @@ class Calibration:
         self.layers: Mapping[str, Site] = {}
         self._opened: Iterator[Batch] | None = None
         self._kept: Iterable[Batch] | None = None
+        self._length = length_of(self.batches)
         self.overwrites = OverwriteGuard()
         self._scales: dict[str, Scale] | None = None
 
@@ -75,7 +77,8 @@ class Calibration:
             stream = iter(self.batches)
             opening = list(islice(stream, 1))
             if opening:
-                local = asdict(trace_model(self.model, self.layers, opening[0], needs.fisher))
+                with self.precision():
+                    local = asdict(trace_model(self.model, self.layers, opening[0], needs.fisher))
         traces = [trace for trace in self.comm.gather(local) if trace]
         if not traces:
             raise Error(NO_BATCHES)
@@ -109,7 +112,7 @@ class Calibration:
     def scales(self) -> dict[str, Scale]:
         """Return what evens out the model's outputs. The first call may take a forward pass."""
         if self._scales is None:
-            with trial_mode(self.model):
+            with trial_mode(self.model), self.precision():
                 run = partial(Batch.run_on_copy, model=self.model)
                 self._scales = output_scales(run, self._for_scales(), self.comm, self.first(1))
         return self._scales
@@ -131,11 +134,20 @@ class Calibration:
 
     def keep(self) -> None:
         """Store the batches, so that each pass sees the same ones even if they are shuffled."""
-        if self._kept is None and not isinstance(self.batches.data, Sequence):
+        if self._kept is None and self._regroups:
+            self._kept = StoredBatches(regrouped(self.tracked("Reading"), self.model))
+        elif self._kept is None and not isinstance(self.batches.data, Sequence):
             self._kept = StoredBatches(self.tracked("Reading"))
+        self._length = length_of(self._kept or ()) or self._length
+
+    @cached_property
+    def _regroups(self) -> bool:
+        """Whether to sort texts by length. The caller's loss may tie a batch's examples."""
+        worthwhile = self.large and self.options.method == "auto" and self.loss.function is None
+        return worthwhile and any(text_lengths(batch) is not None for batch in self.first(1))
 
     def tracked(self, label: str) -> Iterator[Batch]:
-        return track(self, label, self.run.progress, length_of(self.batches))
+        return track(self, label, self.run.progress, self._length)
 
     def count_examples(self) -> int:
         """Count those of all processes. The batches are stored for this."""
@@ -212,7 +224,7 @@ class Calibration:
         # A loss that is not ours may tie the examples of a batch together.
         plain_loss = self.loss.function in (None, F.cross_entropy, F.mse_loss)
         rows = mergeable_rows(self.trace, self.layers) if needs.fisher and plain_loss else 0
-        step, checked, count = hooks.ForwardPass(0), 0, 0
+        step, checked, count, precision = hooks.ForwardPass(0), 0, 0, self.precision()
         data = torch.zeros((), device=device_of(self.model))
 
         def watch(name: str, inputs: Tensor, output: Tensor) -> Tensor:
@@ -223,7 +235,7 @@ class Calibration:
             backward = needs.fisher or needs.gradients or batch.padded or bool(scope.tables)
             backward = backward and not forward_only
             step = hooks.ForwardPass(batch.size, batch.padded, with_gradients=backward)
-            return self._run(batch, backward, needs.labels)
+            return self._run(batch, backward, needs.labels, precision)
 
         with ExitStack() as stack:
             stack.enter_context(calibration_mode(self.model))
@@ -244,12 +256,14 @@ class Calibration:
         sums.check_finite(_span(checked, count), data)
         return sums.finish(self.comm, Statistics(self.options.method, trace=self.trace))
 
-    def _run(self, batch: Batch, backward: bool, labels: bool) -> Any:
+    def _run(
+        self, batch: Batch, backward: bool, labels: bool, precision: AbstractContextManager[Any]
+    ) -> Any:
         """Run forward and maybe `backward`, and return the number of examples that counted."""
         fed = batch.map(torch.clone) if self.trace.overwrites_batch else batch
         # A reentrant checkpoint recomputes its layers only if its own input wants a gradient.
         fed = fed.map(hooks.differentiable_input) if backward and self.trace.without_grad else fed
-        with torch.set_grad_enabled(backward), self.precision():
+        with torch.set_grad_enabled(backward), precision:
             output = fed.run(self.model)
         return self._send_back(output, batch, labels) if backward else batch.size
 

@@ -15,6 +15,7 @@ from wlra_compress.calibration.moments import (
     add_fisher_,
     counted_rows,
     pooled_counts,
+    rounded,
 )
 from wlra_compress.calibration.scope import Scope
 from wlra_compress.calibration.statistics import LayerStatistics, Needs, Statistics
@@ -208,7 +209,7 @@ class Sums:
             # The groups pool their inputs.
             rows = chunk.reshape(-1, layer.shape[1])
             chunk_weights = None if taken is None else taken[count : count + len(rows)]
-            self._inputs[group].add(rows, chunk_weights, rough=again and self._can_round(rows))
+            self._inputs[group].add(rows, chunk_weights, rough=again and self._rounds)
             count += len(rows)
         self._counts[group].add(count, given)
         return weights
@@ -225,16 +226,13 @@ class Sums:
             squares.append(torch.linalg.vector_norm(rows, dim=1).square())
             if self._needs.gradients:
                 rows = self._sampled(rows, squares[-1], step.size)
-                add_gram_(self._totals[name], rows.bfloat16() if self._can_round(rows) else rows)
+                add_gram_(self._totals[name], rounded(rows, self._rounds))
                 self._add_energies(name, calls[name], squares[-1])
         total = torch.stack([part for part in squares if part.shape == squares[0].shape]).sum(0)
         if self._needs.weighted:
             return total.sqrt()
         # No gradient reaches padding, wherever the model has put it among the rows.
         return (total != 0).to(total.dtype) if step.padded else None
-
-    def _can_round(self, rows: Tensor) -> bool:
-        return self._rounds and rows.dtype == torch.float32 and rows.is_cpu
 
     def _add_energies(self, name: str, calls: list[Call], squares: Tensor) -> None:
         operation, like = self._layers[name].operation, self._like[name]

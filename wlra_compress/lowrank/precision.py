@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 from wlra_compress.errors import check_count
 
@@ -84,7 +85,12 @@ class Bfloat16Products(TorchFunctionMode):
     """Computes large float32 layers in bfloat16, and their gradients too.
 
     Unlike autocast, it hands float32 on, so that the rest of a model computes as it always does.
+    It keeps each frozen weight's rounded copy for as long as both it and that weight live.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies = WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func not in _PRODUCTS or kwargs or types not in ((), (Tensor,)):
@@ -95,16 +101,26 @@ class Bfloat16Products(TorchFunctionMode):
         plain = plain and not torch.is_autocast_enabled("cpu")
         if not plain or weight.numel() < _LARGE_WEIGHT or _may_be_recomputed():
             return func(*args)
+        # So can what all outputs have in common, as in a language model's logits.
+        rounded, common = self._rounded(weight, centred=func is F.linear and weight.ndim == 2)
         if func is torch.addmm:
-            return (input.bfloat16() @ weight.bfloat16()).float().add_(bias)
-        if func is F.linear and weight.ndim == 2:
-            # So can what all outputs have in common, as in a language model's logits.
-            common = weight.mean(0, keepdim=True)
-            output = F.linear(input.bfloat16(), (weight - common).bfloat16()).float()
+            return (input.bfloat16() @ rounded).float().add_(bias)
+        output = func(input.bfloat16(), rounded, None, *rest).float()
+        if common is not None:
             output += F.linear(input, common)
-        else:
-            output = func(input.bfloat16(), weight.bfloat16(), None, *rest).float()
         return output if bias is None else output.add_(bias.view(-1, *[1] * (weight.ndim - 2)))
+
+    def _rounded(self, weight: Tensor, centred: bool) -> tuple[Tensor, Tensor | None]:
+        """Return `weight` in bfloat16, and if it is to be `centred`, the mean row taken off it."""
+        learns = weight.requires_grad and torch.is_grad_enabled()
+        key = None if learns or weight.is_inference() else (weight._version, centred)
+        if key and (known := self._copies.get(weight)) and known[0] == key:
+            return known[1:]
+        common = weight.mean(0, keepdim=True) if centred else None
+        found = (weight if common is None else weight - common).bfloat16(), common
+        if key:
+            self._copies[weight] = key, *found
+        return found
 
 
 def _may_be_recomputed() -> bool:

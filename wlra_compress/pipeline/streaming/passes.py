@@ -164,7 +164,7 @@ class PartCalibration(Calibration):
         self.scales()
         with calibration_mode(self.model):
             for batch in self:
-                while self._run(batch, backward=True, labels=False) is None:
+                while self._run(batch, True, labels=False, precision=self.precision()) is None:
                     pass
 
     def gather(
