@@ -66,6 +66,7 @@ def test_a_file_takes_what_predict_takes(wlra, mlp, make):
     ("line", "message"),
     [
         ("export {} --out model.pt", "does not end in .onnx"),
+        ("export mlp.pt", "Pass some as --data"),
         ("export {} --tolerance 0", "--tolerance 0.0 is not valid"),
         ("export {} --cache", "--cache is for a model of transformers"),
         ("compress {} --shrink 4 --runtime onnx", "Choose one of: onnxruntime"),

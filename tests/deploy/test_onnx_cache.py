@@ -6,6 +6,7 @@ import torch
 
 import wlra_compress as wlra
 from tests.models import assert_near, mlp
+from tests.test_model_families import whisper as tiny_whisper
 
 onnxruntime = pytest.importorskip("onnxruntime")
 transformers = pytest.importorskip("transformers")
@@ -27,9 +28,8 @@ def runner(path):
     return run
 
 
-def exported(model, path):
+def exported(model, path, example):
     small = wlra.compress(model.eval(), method="svd", bits=4).model
-    example = {"input_ids": IDS[:1, :6], "labels": IDS[:1, :6]}
     return small, wlra.export_onnx(small, example, path, cache=True, int8_activations=False)
 
 
@@ -43,7 +43,10 @@ def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
         num_key_value_heads=2,
         initializer_range=0.3,
     )
-    small, export = exported(transformers.LlamaForCausalLM(config), tmp_path / "model.onnx")
+    example = {"input_ids": IDS[:1, :6], "labels": IDS[:1, :6]}
+    small, export = exported(
+        transformers.LlamaForCausalLM(config), tmp_path / "model.onnx", example
+    )
     past = [f"past_key_values.{layer}.{name}" for layer in (0, 1) for name in ("key", "value")]
     assert [*export.inputs] == ["input_ids", "attention_mask", "position_ids", *past]
     assert export.inputs[past[0]] == ["batch_size", 2, "past_sequence_length", 8]
@@ -59,28 +62,46 @@ def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
         assert_near(state["logits"][:, -1], expected[:, end - 1], 1e-4)
 
 
-def test_an_encoder_decoder_is_three_files(tmp_path):
+def t5():
     sizes = {"d_model": 32, "d_kv": 8, "d_ff": 32, "num_layers": 1, "num_heads": 2}
     config = transformers.T5Config(vocab_size=64, decoder_start_token_id=0, **sizes)
-    small, export = exported(
-        transformers.T5ForConditionalGeneration(config), tmp_path / "model.onnx"
-    )
-    names = [f"{part}_model.onnx" for part in ("encoder", "decoder", "decoder_with_past")]
+    mask = (torch.arange(12) < torch.tensor([[12], [3], [7]])).long()
+    return transformers.T5ForConditionalGeneration(config), {
+        "input_ids": IDS,
+        "attention_mask": mask,
+    }
+
+
+def whisper():
+    return tiny_whisper(), {"input_features": torch.randn(3, 8, 20)}
+
+
+@pytest.mark.parametrize("build", [t5, whisper])
+def test_an_encoder_decoder_is_two_files_that_run_as_optimum_runs_them(build, tmp_path):
+    (model, source), target = build(), IDS[:, 2:9] + 5
+    example = {name: tensor[:1] for name, tensor in (source | {"labels": target}).items()}
+    small, export = exported(model, tmp_path / "model.onnx", example)
+    names = ["encoder_model.onnx", "decoder_model_merged.onnx"]
     assert [each.path.name for each in (*export.earlier, export)] == names
     assert {file.name for file in tmp_path.iterdir()} == set(names)
-    assert "past_key_values.0.encoder.key" in export.inputs
+    past = [name for name in export.inputs if name.startswith("past")]
+    assert [name.split(".", 2)[2] for name in past[:4]] == [
+        f"{side}coder.{kind}" for side in ("de", "en") for kind in ("key", "value")
+    ]
+    assert export.outputs == ["logits", *(n.replace("past_key_values", "present") for n in past)]
 
-    encode, start, go_on = (runner(tmp_path / name) for name in names)
-    mask, target = (torch.arange(12) < torch.tensor([[12], [3], [7]])).long(), IDS[:, 2:9] + 5
-    expected = small(IDS, attention_mask=mask, decoder_input_ids=target).logits
-    states = encode(input_ids=IDS, attention_mask=mask)["last_hidden_state"]
-    state = {"encoder_attention_mask": mask, "encoder_hidden_states": states}
-    for place in range(7):
-        state |= (go_on if place else start)(**state, input_ids=target[:, place : place + 1])
-        assert_near(state["logits"][:, 0], expected[:, place], 1e-4)
+    encode, decode = (runner(tmp_path / name) for name in names)
+    expected = small(**source, decoder_input_ids=target).logits
+    state = {name: torch.zeros(3, 2, 0, export.inputs[name][3]) for name in past}
+    state["encoder_hidden_states"] = encode(**source)["last_hidden_state"]
+    state["encoder_attention_mask"] = source.get("attention_mask")
+    for start, end in (0, 3), (3, 4), (4, 7):
+        outputs = decode(**state, input_ids=target[:, start:end], use_cache_branch=[start > 0])
+        assert_near(outputs["logits"], expected[:, start:end], 1e-4)
+        state |= {n: t for n, t in outputs.items() if not (start and "encoder" in n)}
 
 
 def test_a_model_that_does_not_generate_has_no_cache(tmp_path):
-    with pytest.raises(wlra.Error, match="generates text"):
+    with pytest.raises(wlra.Error, match="that generates"):
         wlra.export_onnx(mlp(), torch.randn(2, 24), tmp_path / "m.onnx", cache=True)
     assert not [*tmp_path.iterdir()]

@@ -1,6 +1,6 @@
-"""`wlra export`: write a model as an ONNX file."""
+"""`wlra export`: write a model as an ONNX file, or as a folder with the Hub's layout."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -8,7 +8,6 @@ from typer import Option
 
 from wlra_compress.cli import options
 from wlra_compress.cli.outcome import Outcome, check_outputs
-from wlra_compress.errors import Error
 
 if TYPE_CHECKING:
     from wlra_compress.deploy.onnx.exporting import Export
@@ -19,7 +18,7 @@ def export(
     *,
     out: Annotated[
         Path,
-        Option(metavar="FILE", help="The ONNX file to write."),
+        Option(metavar="FILE|FOLDER", help="A .onnx file, or a folder for a Hugging Face model."),
     ] = Path("model.onnx"),
     int8: Annotated[
         bool, Option(help="Let quantized products work in 8 bits, which is faster.")
@@ -33,23 +32,24 @@ def export(
         ),
     ] = None,
     cache: Annotated[
-        bool,
-        Option(
-            "--cache", help="For generating: take and return a key-value cache, as Optimum does."
-        ),
-    ] = False,
-    inputs: options.DataFlags,
+        bool | None,
+        Option(help="For generating: take and return a key-value cache.  [default: in a folder]"),
+    ] = None,
+    inputs: options.OptionalDataFlags,
     reading: options.InputFlags,
 ) -> Outcome:
-    """Write an ONNX file in which quantized weights stay packed.
+    """Write ONNX files in which quantized weights stay packed.
 
-    The file applies the folder's normalization, and is checked on one batch of the data.
+    They are checked on one batch of the data, which a model of text or speech can do without. One
+    file applies the saved normalization. A folder also has the tokenizer and the processor, and
+    opens in sentence-transformers, Optimum and transformers.js.
 
     \b
     wlra export runs/demo --data digits --out digits.onnx
-    wlra export small-gpt2 --data book.txt --cache
+    wlra export small-whisper --out web/
     """
     from wlra_compress.deploy.onnx.exporting import export_onnx
+    from wlra_compress.tasks.built_in import built_in_task
     from wlra_compress.tasks.exporting import (
         describe_inputs,
         pooling_of,
@@ -59,12 +59,18 @@ def export(
     from wlra_compress.tasks.opening import open_task
 
     source, settings = options.source_and_settings(model, inputs, reading)
-    if out.suffix != ".onnx":
-        raise Error(f"--out {out} does not end in .onnx. Name the file, as in --out model.onnx.")
     check_outputs([out], source.name, settings.dataset)
-    task = open_task(source, settings, pooled=False)
+    task = (
+        open_task(source, settings, pooled=False)
+        if settings.dataset
+        else built_in_task(source, settings)
+    )
     pooling, notes = pooling_of(task)
-    batch = next(iter(task.batches("calibration")))
+    notes += () if settings.dataset else task.notes
+    if out.suffix.lower() != ".onnx":
+        # The libraries that open a folder run its image processor, which scales the pixels.
+        task = replace(task, preprocessing=task.preprocessing.updated(pictures=None))
+    batch = next(iter(task.batches("example")))
     example = with_scaling(task, settings, batch, task.model)
     if example is not batch:
         notes = [*notes, describe_inputs(task.preprocessing)]
@@ -76,6 +82,7 @@ def export(
         tolerance=tolerance,
         forward=with_embeddings(pooling),
         cache=cache,
+        source=task.companions.name if task.companions else None,
     )
     return Outcome(["\n".join([str(written), *notes])], _as_data(written))
 

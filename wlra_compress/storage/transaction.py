@@ -56,12 +56,15 @@ def writing(folder: Path, outdated: Callable[[list[str]], Iterable[str]]) -> Ite
 
 
 @contextmanager
-def writing_results(folder: Path) -> Iterator[Path]:
-    """As `writing`, for files that are no model. They replace only what it wrote earlier."""
+def writing_results(folder: Path, alone: bool = False) -> Iterator[Path]:
+    """As `writing`, for files that are no saved model. They replace only what it wrote earlier.
+
+    If they must be `alone`, it removes its other earlier files, unless those were edited.
+    """
 
     def outdated(names: list[str]) -> list[str]:
         _check_results(folder, names)
-        return []
+        return [name for name in _results_in(folder) if alone and _is_ours(folder, name)]
 
     with writing(folder, outdated) as staged:
         yield staged
@@ -76,10 +79,14 @@ def check_results(folder: Path, names: Iterable[str]) -> None:
 
 
 def _check_results(folder: Path, names: Iterable[str]) -> None:
-    ours = _results_in(folder)
-    for path in (folder / name for name in names if name != _RESULTS):
-        if path.exists() and not (path.is_file() and checksum(path) == ours.get(path.name)):
+    for name in names:
+        if name != _RESULTS and (path := folder / name).exists() and not _is_ours(folder, name):
             raise Error(f"{path} is not ours to replace, or was edited. Move it, or change `out`.")
+
+
+def _is_ours(folder: Path, name: str) -> bool:
+    path = within(folder, name)
+    return path.is_file() and checksum(path) == _results_in(folder).get(name)
 
 
 def _results_in(folder: Path) -> dict[str, str]:

@@ -178,6 +178,8 @@ class Splits:
 
     def rows(self, split: SplitName) -> list[list[int]]:
         """Return the batches of a split, as evenly spaced example numbers."""
+        if split == "example":
+            return self.rows("calibration")[:1]
         span, settings = self._span(split), self.settings
         everything = split == "all" and settings.examples is None
         most = settings.examples or self.most

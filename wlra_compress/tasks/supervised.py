@@ -94,7 +94,7 @@ class Supervised:
     def _batches(self, split: SplitName) -> Batches:
         seed, examples = self._settings.seed, self.train
         match split:
-            case "calibration":
+            case "calibration" | "example":
                 rows = shuffled_rows(len(examples.labels), seed)
                 examples = examples.take(rows[: self._examples])
             case "validation":

@@ -25,7 +25,8 @@ from wlra_compress.training.evaluation import evaluate
 if TYPE_CHECKING:
     from transformers import BaseImageProcessor, PreTrainedTokenizerBase, ProcessorMixin
 
-SplitName = Literal["calibration", "tuning", "validation", "test", "all"]
+SplitName = Literal["calibration", "tuning", "validation", "test", "all", "example"]
+"""An "example" may end after the first batch of calibration, where the others take long to make."""
 TaskMetric = Literal["accuracy", "perplexity", "r2", "agreement", "fidelity", "word accuracy"]
 
 # The share of the training data that max_drop is measured on.

@@ -51,7 +51,7 @@ def compare(
             dynamic_int8(*files.values())
         sessions = {name: Session(file) for name, file in files.items()} | {str(path): exported}
         sizes = [file_bytes(file) for file in (*files.values(), path)]
-        batch = part.timed_inputs()
+        batch = part.inputs
         expected = dict(zip(part.outputs, part.expected(batch).values(), strict=True))
         changes = [
             part.change(session, batch, {name: expected[name] for name in session.outputs})

@@ -1,7 +1,8 @@
 """Export to ONNX: a file that stays small, runs fast, and is checked against the model."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,12 @@ class Export:
     least_runtime: str = "1.24"
     """The release of onnxruntime that the file needs."""
     earlier: tuple["Export", ...] = ()
-    """The files that run before this one: an encoder, and its decoder's first step."""
+    """The file of an encoder, if this one is its decoder's."""
+
+    def at(self, folder: Path) -> "Export":
+        """Describe the same files after a move to `folder`."""
+        earlier = tuple(each.at(folder) for each in self.earlier)
+        return replace(self, path=folder / self.path.name, earlier=earlier)
 
     def __str__(self) -> str:
         shapes = [f"{name} ({', '.join(map(str, shape))})" for name, shape in self.inputs.items()]
@@ -60,7 +66,8 @@ def export_onnx(
     int8_activations: bool = True,
     tolerance: float | None = None,
     forward: Forward | None = None,
-    cache: bool = False,
+    cache: bool | None = None,
+    source: str | os.PathLike[str] | None = None,
 ) -> Export:
     """Write a file for onnxruntime, in float32 but for the quantized weights, which stay packed.
 
@@ -68,7 +75,8 @@ def export_onnx(
         model: A compressed or a dense model.
         example: One batch of real inputs. The file's outputs are compared with the model's on it,
             and on another size of it. After a mismatch, `path` is as it was.
-        path: The ONNX file to write.
+        path: The file to write, which ends in .onnx. For a model of transformers, any other name is
+            a folder that opens in sentence-transformers, Optimum and transformers.js.
         int8_activations: Let quantized layers work in 8 bits, which is much faster. That takes
             an example with at least 8 different rows or 64 tokens. Products do so where the model
             has saved that precision for their inputs, and convolutions with the example's ranges.
@@ -76,20 +84,28 @@ def export_onnx(
             stay within it, the noisiest layers keep float inputs. If it is given, the saved
             precision is not read. The default is 0.05, or 0.15 for a convolutional network.
         forward: forward(model, example) runs the model in your own way. The file computes that.
-        cache: For a model of transformers that generates, take and return a key-value cache. An
-            encoder-decoder becomes three files, whose names end in that of `path`.
+        cache: For a model of transformers that generates, take and return a key-value cache, as a
+            folder does by default. An encoder-decoder then has two files.
+        source: The folder or name on the Hub whose tokenizer and processor files a folder gets.
+            The default is where `from_pretrained` found the model.
     """
     require_onnx()
+    from wlra_compress.deploy.onnx.cache import generates
     from wlra_compress.deploy.onnx.writing import write_model
+    from wlra_compress.hosts.transformers.onnx_folder import onnx_folder
 
     model = unwrap(model)
     tolerance = None if tolerance is None else check_number("tolerance", tolerance)
-    if not isinstance(path, str | os.PathLike) or (target := Path(path).expanduser()).is_dir():
-        raise Error(
-            "The path is no file name. Call wlra.export_onnx(model, example, 'model.onnx')."
-        )
-    target = target.resolve() if target.is_symlink() else target
-    return write_model(model, example, forward, target, int8_activations, tolerance, cache)
+    if not isinstance(path, str | os.PathLike):
+        raise Error("The path is no file name. Call export_onnx(model, example, 'model.onnx').")
+    write = partial(
+        write_model, model, example, forward, int8=int8_activations, tolerance=tolerance
+    )
+    if (target := Path(path).expanduser()).suffix.lower() == ".onnx" and not target.is_dir():
+        return write(target.resolve() if target.is_symlink() else target, cache=bool(cache))
+    cache = generates(model) and not forward if cache is None else cache
+    with onnx_folder(target, model, os.fspath(source or "")) as staged:
+        return write(staged / "model.onnx", cache=cache).at(target / staged.name)
 
 
 def require_onnx() -> None:

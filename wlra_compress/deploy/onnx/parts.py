@@ -83,9 +83,6 @@ class ExportedPass:
         """Return the inputs on which operators are chosen."""
         return self.inputs
 
-    def timed_inputs(self) -> Named:
-        return self.inputs
-
     def trials(self, session: Session, limits: Limits) -> Iterator[tuple[Named, Named]]:
         """Yield inputs and the model's outputs: the example, and then another size of it."""
         yield self.inputs, self.expected(self.inputs)

@@ -20,6 +20,7 @@ from wlra_compress.deploy.onnx.choice import exact_choice, fastest_choice
 from wlra_compress.deploy.onnx.exporting import Export
 from wlra_compress.deploy.onnx.files import data_file, file_bytes
 from wlra_compress.deploy.onnx.layers import StandIns
+from wlra_compress.deploy.onnx.merging import merged
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
 from wlra_compress.deploy.onnx.tracing import TracedGraph
 from wlra_compress.errors import Error
@@ -49,24 +50,28 @@ def write_model(
     cache: bool,
 ) -> Export:
     """Do the work of `export_onnx`, whose arguments these are."""
-    exports = []
     with (
         writing_errors(path),
         scratch_folder(path.parent, path.name) as folder,
         prepared(model, example, forward) as (whole, stand_ins),
     ):
-        for part in cached_parts(whole.model, whole.batch) if cache else [whole]:
-            scratch = folder / (part.prefix + path.name)
-            export = _write(part, stand_ins, scratch, int8, tolerance, stored_bytes(model))
-            exports.append(replace(export, path=path.with_name(scratch.name)))
-        _publish(folder, [export.path for export in exports])
-    *earlier, last = exports
+        parts, size = (
+            cached_parts(whole.model, whole.batch) if cache else [whole],
+            stored_bytes(model),
+        )
+        *earlier, last = (
+            _write(p, stand_ins, folder / (p.prefix + path.name), int8, tolerance, size)
+            for p in parts
+        )
+        if earlier:
+            last = merged(earlier.pop(), last, folder / f"decoder_{path.stem}_merged.onnx")
+        _publish(folder, [path.with_name(export.path.name) for export in (*earlier, last)])
     notes = list(last.notes)
     if any(isinstance(matrix, EntropyMatrix) for matrix in quantized_matrices(model)):
         notes.append("ONNX has no entropy coding, so the file holds codes of fixed widths.")
     if generates(model) and not cache:
-        notes.append("This is one whole pass. To generate, export with cache=True (--cache).")
-    return replace(last, notes=tuple(notes), earlier=tuple(earlier))
+        notes.append("This is one whole pass. To generate, export to a folder.")
+    return replace(last, notes=tuple(notes), earlier=tuple(earlier)).at(path.parent)
 
 
 @contextmanager

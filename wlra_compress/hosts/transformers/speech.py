@@ -111,6 +111,7 @@ def transcriber_for(model: Any) -> Transcriber | None:
     return partial(transcripts, tokenizer)
 
 
+@quiet()
 def transcripts(tokenizer: "PreTrainedTokenizerBase", model: Any, batch: Batch) -> list[str]:
     """Transcribe each clip of `batch` greedily. A batch with a forward of the user's gives none."""
     if batch.forward:

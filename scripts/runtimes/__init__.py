@@ -1,0 +1,1 @@
+"""Exported folders, and the libraries that open them."""
