@@ -1,4 +1,4 @@
-"""Five models, which the commands compress and export by their defaults. Each step runs once."""
+"""Five models, which the commands compress and export. Each step runs once."""
 
 import csv
 import subprocess
@@ -17,7 +17,7 @@ SOURCES = {
     "whisper": "openai/whisper-tiny",
 }
 TRANSLATE = "translate English to German: "
-_LINES, _CLIPS, _WINDOWS = 320, 40, 16
+_LINES, _CLIPS = 320, 40
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ class Folders:
         """Write the data that calibrates a model, and return the flags that name it."""
         text = self.data_dir / "wikitext2/valid.txt"
         if kind == "chat":
-            return ["--examples", _WINDOWS]
+            # Rounding to nearest takes seconds, and the libraries see the same operators.
+            return ["--method", "svd", "--length", 32]
         if kind == "whisper":
             write_clips(text, self.root / "clips", _CLIPS)
             return ["--data", self.root / "clips"]

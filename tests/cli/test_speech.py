@@ -144,12 +144,14 @@ def test_a_long_recording_is_cut_into_clips_with_the_models_own_transcripts(wlra
     assert ((scores.argmax(2) == batch["labels"][:, 1:]) | (batch["labels"][:, 1:] < 0)).all()
 
 
-def test_the_library_gives_the_word_error_too(clips):
+def test_with_no_size_the_library_chooses_one_by_the_word_error(clips):
     save_whisper()
     task = open_task(NamedModel("tiny"), Settings(dataset="clips"))
     batches = task.batches("all")
-    report = compress(task.model, batches, bits=8, distill_epochs=0, held_out=batches).report
-    assert report.verdict.measures[0].metric == "word error"
+    report = compress(task.model, batches, distill_epochs=0, held_out=batches).report
+    measure = report.verdict.measures[0]
+    assert measure.metric == "word error"
+    assert report.share_of_harm == pytest.approx(measure.loss / measure.limit)
 
 
 def test_what_is_no_sound_is_refused_by_name(wlra, clips):

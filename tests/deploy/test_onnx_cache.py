@@ -92,7 +92,8 @@ def test_an_encoder_decoder_is_two_files_that_run_as_optimum_runs_them(build, tm
 
     encode, decode = (runner(tmp_path / name) for name in names)
     expected = small(**source, decoder_input_ids=target).logits
-    state = {name: torch.zeros(3, 2, 0, export.inputs[name][3]) for name in past}
+    # Optimum takes the size of a head to be the width over the heads. This T5's is 8.
+    state = {name: torch.zeros(3, 2, 0, 16) for name in past}
     state["encoder_hidden_states"] = encode(**source)["last_hidden_state"]
     state["encoder_attention_mask"] = source.get("attention_mask")
     for start, end in (0, 3), (3, 4), (4, 7):

@@ -22,6 +22,7 @@ from wlra_compress.pipeline.holdout import SKIPPED, HeldOut, Holdout, judge_edit
 from wlra_compress.pipeline.in_memory import Compression, run_in_memory
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.verdict import Comparison, Judge, Verdict
+from wlra_compress.pipeline.verdict.judge import transcriber_for
 from wlra_compress.training.evaluation import score
 
 _FIRST_ERROR = 0.03
@@ -213,7 +214,8 @@ def _share_of_harm(job: Job, held_out: HeldOut, edit: Edit) -> float:
     """
 
     def verdict(labelled: bool) -> Verdict:
-        judge = Judge(Comparison(job.run.criterion().ignored, labelled), job.comm, generates=False)
+        comparison = Comparison(job.run.criterion().ignored, labelled)
+        judge = Judge(comparison, job.comm, generates=False, transcriber=transcriber_for(job.model))
         return judge_edit(job, edit, held_out, judge)
 
     measures = (first := verdict(labelled=True)).measures

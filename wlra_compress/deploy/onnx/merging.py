@@ -43,22 +43,23 @@ def _merge(keys: ir.Model, model: ir.Model) -> ir.Model:
     inputs = {value.name: value for value in graph.inputs}
     pasts = [inputs[value.name.replace(PRESENT, PAST)] for value in first.outputs]
     readers = dict.fromkeys(use.node for past in pasts for use in past.uses())
-    graph.inputs.append(is_cached := ir.val("use_cache_branch", BOOL, [1]))
+    states, is_cached = inputs["encoder_hidden_states"], ir.val("use_cache_branch", BOOL, [1])
+    graph.inputs.append(is_cached)
+    if pasts[0].shape[1] * pasts[0].shape[3] != states.shape[2]:
+        for past in (value for name, value in inputs.items() if name.startswith(PAST)):
+            _free_head_size(op, past, reshape=past not in pasts)
 
     for value in ir.convenience.create_value_mapping(first).values():
         value.name = f"k{value.name}"
-    first.inputs.pop().replace_all_uses_with(inputs["encoder_hidden_states"])
+    first.inputs.pop().replace_all_uses_with(states)
     # As in Optimum's file, later steps return empty tensors, and the caller keeps the first step's.
     op.graph = later = ir.Graph([], [], nodes=[], name="later")
     later.outputs.extend(op("Slice", past, [0], [0], [2]) for past in pasts)
     graph.append(fresh := _if(is_cached, later, first))
     for past, value in zip(pasts, fresh.outputs, strict=True):
         past.shape = ir.Shape([*past.shape[:2], "encoder_sequence_length_out", past.shape[3]])
-        value.name, value.shape, value.type = (
-            past.name.replace(PAST, PRESENT),
-            past.shape,
-            past.type,
-        )
+        value.name = past.name.replace(PAST, PRESENT)
+        value.shape, value.type = past.shape, past.type
     outputs = {value.name: value for value in (*graph.outputs, *fresh.outputs)}
     presents = (name.replace(PAST, PRESENT) for name in inputs if name.startswith(PAST))
     graph.outputs[1:] = [outputs[name] for name in presents]
@@ -72,6 +73,14 @@ def _merge(keys: ir.Model, model: ir.Model) -> ir.Model:
         )
     graph.sort()
     return model
+
+
+def _free_head_size(op: Builder, past: Value, reshape: bool) -> None:
+    """Take an empty `past` with heads of any size. Optimum's guess is wrong for Flan-T5-small."""
+    for node, place in past.uses() if reshape else ():
+        shape = op("Concat", op("Shape", past, end=3), [past.shape[3]], axis=0)
+        node.replace_input_with(place, op("Reshape", past, shape, allowzero=1))
+    past.shape = ir.Shape([*past.shape[:3], "head_size"])
 
 
 def _if(condition: Value, then: ir.Graph, otherwise: ir.Graph) -> ir.Node:
