@@ -135,7 +135,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--models", nargs="*", choices=MODELS, default=[*MODELS])
     parser.add_argument("--presets", nargs="+", default=["Q4_0", "Q4_K_M"])
     parser.add_argument("--data", nargs="+", choices=DATA, default=DATA[:1], help="first preset")
-    parser.add_argument("--windows", type=int, default=12, help="of each kind of text")
+    parser.add_argument("--windows", type=int, default=8, help="of each kind of text")
     parser.add_argument("--types", action="store_true", help="time each of llama.cpp's types")
     add_results_flag(parser)
     options = parser.parse_args(arguments)

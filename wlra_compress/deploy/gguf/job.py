@@ -19,7 +19,7 @@ from wlra_compress.deploy.gguf.model import GgufModel
 from wlra_compress.deploy.gguf.packing import pack
 from wlra_compress.deploy.gguf.pieces import Piece, Rearranged
 from wlra_compress.deploy.gguf.planning import Planner
-from wlra_compress.deploy.gguf.presets import PRESETS, preset_types
+from wlra_compress.deploy.gguf.presets import PRESETS, nearest_preset, preset_bytes
 from wlra_compress.deploy.gguf.template import HOW_TO_GET_ONE, Template
 from wlra_compress.deploy.gguf.types import BlockType
 from wlra_compress.errors import Error, OutputChangeWarning, check_number, warn
@@ -100,6 +100,7 @@ class GgufSource(CheckpointSource):
             raise Error(f"{self.out} is a folder. Pass the name of a new file as `out`.")
         self.template = self._read_template()
         self.limit = self._bytes_allowed()
+        self.preset = self.like or nearest_preset(self.template, self.limit)
         # llama.cpp has no place for a new bias, nor for the gains that distilling tunes.
         self.size = Size(max_bytes=self.limit, distill_epochs=0)
         self.solving = replace(self.solving, biases=False)
@@ -120,8 +121,8 @@ class GgufSource(CheckpointSource):
 
     def _bytes_allowed(self) -> int:
         if self.like is not None:
-            preset = choose("like", str(self.like), PRESETS)
-            return self.template.file_bytes(preset_types(self.template, preset))
+            self.like = choose("like", str(self.like), PRESETS)
+            return preset_bytes(self.template, self.like)
         if self.size.max_bytes is not None:
             return parse_bytes("max_bytes", self.size.max_bytes)
         return int(self.template.path.stat().st_size / check_number("shrink", self.size.shrink))
@@ -134,7 +135,7 @@ class GgufSource(CheckpointSource):
 
     def checksums(self) -> dict[str, str]:
         own = {"template": checksum(self.template_path)} if self.template_path else {}
-        return super().checksums() | own
+        return super().checksums() | own | {"preset": self.preset}
 
     def work_folder(self) -> Path:
         return self.out.with_name(self.out.name + UNFINISHED)
@@ -153,7 +154,7 @@ class GgufSink(Sink[SolvedPart, Report]):
 
     def plan(self, sites: Sites, reserve: int) -> Plan:
         errors = sites.estimates.problems.for_each(self._planner.estimate, "")
-        return self._planner.plan(errors, self._source.limit)
+        return self._planner.plan(errors, self._source.limit, self._source.preset)
 
     def store(self, plan: Plan, block: SolvedPart) -> dict[str, str]:
         """Keep the packed matrices and biases of `block`. Return the workspace's name for each."""
@@ -165,6 +166,7 @@ class GgufSink(Sink[SolvedPart, Report]):
                     tensors[f"{site}.weight"] = pack(matrix.codec, matrix.stored())
                 tensors |= {f"{site}.{k}": t for k, t in matrix.stored().items() if "piece" in k}
                 tensors |= {} if layer.bias is None else {f"{site}.bias": layer.bias}
+                tensors[f"{site}.error"] = torch.tensor(new.error, device="cpu")
         self._workspace.write(block.name, None, tensors)
         return dict.fromkeys(tensors, block.name)
 
@@ -202,9 +204,12 @@ class GgufSink(Sink[SolvedPart, Report]):
         with comm.barrier_after():
             if not comm.rank:
                 template.write(out, kinds, new)
-        return self._report(kinds, verdict)
+        errors = {n: max(float(read(f"{s}.error")) for s in matching.sites([n])) for n in kinds}
+        return self._report(kinds, errors, verdict)
 
-    def _report(self, kinds: Mapping[str, BlockType], verdict: Verdict) -> Report:
+    def _report(
+        self, kinds: Mapping[str, BlockType], errors: Mapping[str, float], verdict: Verdict
+    ) -> Report:
         """Describe the new file. Its verdict is from torch, with the weights that it decodes to."""
         template, rows = self._template, list[LayerReport]()
         for name, (*outer, width) in template.shapes.items():
@@ -214,7 +219,7 @@ class GgufSink(Sink[SolvedPart, Report]):
             label, bits = (kind.label, (kind.bits,)) if kind else (template.types[name], ())
             shape, note = (math.prod(outer), width), self._matching.kept.get(name, "")
             sizes = template.nbytes(name), template.nbytes(name, kind)
-            figures = numbers, numbers, 0, 0, None, note, *sizes, bits
+            figures = numbers, numbers, 0, 0, errors.get(name), note, *sizes, bits
             rows.append(LayerReport(name, label, shape, None, *figures))
         numbers, types = (
             sum(map(math.prod, template.shapes.values())),

@@ -1,23 +1,23 @@
 """Lists each tensor's types with their bytes, errors and times, and lets the allocator pick."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cache
-from itertools import starmap
-from typing import cast
+from typing import TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from wlra_compress.deploy.gguf.matching import POSITIONS, Matching
 from wlra_compress.deploy.gguf.pieces import Rearranged
+from wlra_compress.deploy.gguf.presets import preset_types
 from wlra_compress.deploy.gguf.search import grouped
 from wlra_compress.deploy.gguf.template import Template
 from wlra_compress.deploy.gguf.types import FLOAT_PICOSECONDS, TYPES, BlockType
 from wlra_compress.distributed import Tensors
 from wlra_compress.errors import Error
 from wlra_compress.layers.forms.form import Form
-from wlra_compress.layers.forms.whole import DENSE, Whole
+from wlra_compress.layers.forms.whole import Whole
 from wlra_compress.pipeline.allocation.knapsack import Candidate, frontier, pick_by_error
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.solving.objectives import Kronecker
@@ -26,11 +26,19 @@ from wlra_compress.text import describe_bytes
 
 _SAFEST = TYPES["Q8_0"]
 """For weights of which calibration shows too little, as of positions beyond its windows."""
-_WORTH_OF_TIME = 3
-"""A file may lose this many percent more for each percent by which it generates faster."""
-_ROUNDS = 4
 _UNKNOWN_LOSS = 1e25
 """With no statistics, a tensor is the last to give up bytes."""
+_LEEWAY = 1.06
+"""The products may take this many times as long as the preset's. Attention dilutes that."""
+_PRICES = tuple(2 ** (step / 2) for step in range(-2, 7))
+"""The percent of loss that are offered for each percent of time, in turn."""
+_LATENESS = 16
+"""Where no plan is fast enough, one is judged by its loss times its excess time to this power."""
+
+Kinds: TypeAlias = dict[str, BlockType | None]
+"""The type of each group of tensors, which is None for one that stays in floats."""
+Losses: TypeAlias = dict[str, dict[BlockType | None, float]]
+"""The predicted loss of each type that a group may have."""
 
 
 class Planner:
@@ -49,6 +57,7 @@ class Planner:
             for names in self._groups.values()
             for site in matching.sites(names)
         }
+        self._multiplied = {k: sum(map(template.multiplied, v)) for k, v in self._groups.items()}
         self._fixed = template.file_bytes({}) - sum(map(template.nbytes, matching.matrices))
 
     def check_reach(self, max_bytes: int) -> None:
@@ -82,34 +91,59 @@ class Planner:
 
         return {kind.label: aim.matrix.new_tensor(loss(kind)) for kind in self._kinds[site]}
 
-    def plan(self, errors: Mapping[str, Tensors], max_bytes: int) -> Plan:
-        """Spend `max_bytes` on the whole file, given the `errors` of each site from `estimate`."""
+    def plan(self, errors: Mapping[str, Tensors], max_bytes: int, preset: str) -> Plan:
+        """Spend `max_bytes` on the whole file, given the `errors` of each site from `estimate`.
+
+        The file is to generate about as fast, for its bytes, as llama-quantize's with `preset`.
+        """
+        theirs = preset_types(self._template, preset)
+        time = self._time({key: theirs.get(key) for key in self._groups})
+        allowed = _LEEWAY * time * max(1, max_bytes / self._template.file_bytes(theirs))
+        losses = {key: self._losses(key, errors) for key in self._groups}
         forms: dict[str, Form] = {}
-        for key, kind in self._pick(errors, max_bytes - self._fixed).items():
+        for key, kind in self._pick(losses, max_bytes - self._fixed, allowed).items():
             for site in self._matching.sites(self._groups[key]):
-                pieces = self._rearranged.get(site)
-                forms[site] = Whole(
-                    codecs=(Rearranged(kind.bits, kind, pieces) if pieces else kind,)
-                )
+                if kind:
+                    pieces = self._rearranged.get(site)
+                    codec = Rearranged(kind.bits, kind, pieces) if pieces else kind
+                    forms[site] = Whole(codecs=(codec,))
         return Plan(forms, {}, targeted=0)
 
-    def _pick(self, errors: Mapping[str, Tensors], limit: int) -> dict[str, BlockType]:
-        """Minimize log(loss) + `_WORTH_OF_TIME` · log(time) within `limit` bytes.
+    def _pick(self, losses: Losses, limit: int, allowed: float) -> Kinds:
+        """Find the types that lose least within `limit` bytes and the `allowed` time."""
 
-        That is linear near a plan, with a price of time that follows from the plan's totals. The
-        groups that stay in floats are left out of the result.
-        """
-        losses = {key: self._losses(key, errors) for key in self._groups}
-        price, picks = 0.0, dict[str, BlockType | None]()
-        for _ in range(_ROUNDS):
-            lists = {key: self._candidates(key, each, price) for key, each in losses.items()}
-            forms = {key: pick.form for key, pick in pick_by_error(lists, limit).items()}
-            picks = {
-                k: cast("BlockType", f.codecs[0]) if f.codecs else None for k, f in forms.items()
-            }
-            loss = sum(x for key, kind in picks.items() if (x := losses[key][kind]) < _UNKNOWN_LOSS)
-            price = _WORTH_OF_TIME * loss / max(1, sum(starmap(self._time, picks.items())))
-        return {key: kind for key, kind in picks.items() if kind}
+        def score(kinds: Kinds) -> float:
+            lateness = max(1, self._time(kinds) / max(1, allowed))
+            return sum(losses[key][kind] for key, kind in kinds.items()) * lateness**_LATENESS
+
+        # One step of the embedding can take so many bytes that greedy steps miss the best plan.
+        largest = max(losses, key=lambda key: self._cost(key, None))
+        settled = (losses | {largest: {kind: loss}} for kind, loss in losses[largest].items())
+        plans = (kinds for each in settled for kinds in self._ever_faster(each, limit, allowed))
+        return min(plans, key=score)
+
+    def _ever_faster(self, losses: Losses, limit: int, allowed: float) -> Iterator[Kinds]:
+        """Yield plans within `limit` bytes at rising prices of time, until one is fast enough."""
+        if sum(min(self._cost(key, kind) for kind in losses[key]) for key in losses) > limit:
+            return
+        yield (kinds := self._at_price(losses, limit, 0))
+        known = (loss for key in kinds if (loss := losses[key][kinds[key]]) < _UNKNOWN_LOSS)
+        unit = sum(known) / max(1, self._time(kinds))
+        for price in _PRICES:
+            if self._time(kinds) <= allowed:
+                return
+            yield (kinds := self._at_price(losses, limit, price * unit))
+
+    def _at_price(self, losses: Losses, limit: int, price: float) -> Kinds:
+        """Spend `limit` bytes where they most lower the loss plus `price` times the time."""
+
+        def candidate(key: str, kind: BlockType | None) -> Candidate:
+            error = losses[key][kind] + price * self._time({key: kind})
+            return Candidate(Whole(codecs=(kind,) if kind else ()), self._cost(key, kind), error)
+
+        lists = {key: frontier(candidate(key, kind) for kind in losses[key]) for key in losses}
+        codecs = {key: pick.form.codecs for key, pick in pick_by_error(lists, limit).items()}
+        return {key: cast(BlockType, each[0]) if each else None for key, each in codecs.items()}
 
     def _losses(self, key: str, errors: Mapping[str, Tensors]) -> dict[BlockType | None, float]:
         measured = [errors[s] for s in self._matching.sites(self._groups[key]) if errors[s]]
@@ -121,22 +155,10 @@ class Planner:
 
         return {None: 0.0} | {kind: loss(kind) for kind in self._offered(key)}
 
-    def _candidates(
-        self, key: str, losses: Mapping[BlockType | None, float], price: float
-    ) -> list[Candidate]:
-        return frontier(
-            Candidate(
-                Whole(codecs=(kind,)) if kind else DENSE,
-                self._cost(key, kind),
-                loss + price * self._time(key, kind),
-            )
-            for kind, loss in losses.items()
-        )
-
-    def _time(self, key: str, kind: BlockType | None) -> float:
-        """Predict the picoseconds that a group takes of each generated token."""
-        weights = sum(map(self._template.multiplied, self._groups[key]))
-        return weights * (kind.picoseconds if kind else FLOAT_PICOSECONDS)
+    def _time(self, kinds: Kinds) -> float:
+        """Predict the picoseconds that some groups take of each generated token."""
+        each = {key: kind.picoseconds if kind else FLOAT_PICOSECONDS for key, kind in kinds.items()}
+        return sum(self._multiplied[key] * time for key, time in each.items())
 
     def _offered(self, key: str) -> list[BlockType]:
         return self._kinds[self._matching.matrices[key][0].site]

@@ -18,6 +18,16 @@ _FOR_OTHER_WIDTHS |= {"Q5_K": "Q5_1", "Q6_K": "Q8_0"}
 """What replaces a type whose blocks of 256 do not divide a matrix's width."""
 
 
+def preset_bytes(template: Template, preset: str) -> int:
+    """Return the most that a copy of `template` with the types of `preset` takes."""
+    return template.file_bytes(preset_types(template, preset))
+
+
+def nearest_preset(template: Template, size: int) -> str:
+    """Name the preset whose copy of `template` is nearest to this `size`."""
+    return min(PRESETS, key=lambda preset: abs(preset_bytes(template, preset) - size))
+
+
 def preset_types(template: Template, preset: str) -> dict[str, BlockType]:
     """Return the type of each tensor of `template` that `preset` quantizes."""
     matrices = [n for n in template.shapes if template.types[n] != "F32" and n.endswith("weight")]

@@ -31,6 +31,18 @@ _NEW_KEYS_BYTES = 96
 """Room for the two keys that a copy sets, which the template may lack."""
 
 
+def _read(path: Path) -> Any:
+    class Reader(gguf.GGUFReader):  # type: ignore[misc]
+        """Slices a plain array. Slices of a memmap take seconds to make for each of the tokens,
+        and then slow down every collection of garbage."""
+
+        def __setattr__(self, name: str, value: object) -> None:
+            is_map = isinstance(value, np.memmap)
+            super().__setattr__(name, np.asarray(value) if is_map else value)
+
+    return Reader(path)
+
+
 class Template:
     """The GGUF file at `path`, whose tensors stay on the disk.
 
@@ -42,7 +54,7 @@ class Template:
         with wrap_errors("GGUF needs the package gguf", 'Install the extra: pip install ".[gguf]"'):
             import_module("gguf")
         with wrap_errors(f"Could not read {path} as a GGUF file", f"{HOW_TO_GET_ONE}."):
-            self.path, self._reader = path, gguf.GGUFReader(path)
+            self.path, self._reader = path, _read(path)
             self.architecture: str = self._reader.fields["general.architecture"].contents()
         self._tensors = {tensor.name: tensor for tensor in self._reader.tensors}
         self.shapes = {n: tuple(t.shape[::-1].tolist()) for n, t in self._tensors.items()}
