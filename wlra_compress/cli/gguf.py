@@ -64,7 +64,9 @@ def gguf(
     wlra gguf my-llama/ --template f16.gguf --data chats.jsonl --max-bytes 90MB --out small.gguf
     """
     from wlra_compress.cli.streaming import run_streamed
-    from wlra_compress.deploy.gguf.job import GgufSink, GgufSource, without_fallback
+    from wlra_compress.deploy.gguf.job import without_fallback
+    from wlra_compress.deploy.gguf.sink import GgufSink
+    from wlra_compress.deploy.gguf.source import GgufSource
     from wlra_compress.hosts.transformers.streaming import path_of
 
     inputs = options.DataFlags(dataset, length=length)

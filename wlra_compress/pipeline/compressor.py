@@ -41,7 +41,7 @@ from wlra_compress.pipeline.folding import exact_folding, from_unfolded, targete
 from wlra_compress.pipeline.holdout import SKIPPED, CheckOptions, Holdout, edited, read_held_out
 from wlra_compress.pipeline.in_memory import ModelSink, ModelSource, run_with_holdout
 from wlra_compress.pipeline.job import Job
-from wlra_compress.pipeline.own_text import check_batches, own_data, with_own_divergence
+from wlra_compress.pipeline.own_text import OwnText, check_batches, own_data, with_own_divergence
 from wlra_compress.pipeline.report import Report
 from wlra_compress.pipeline.search import search
 from wlra_compress.pipeline.solving.methods import method_named
@@ -101,7 +101,7 @@ class Compressor:
         If the model has been cast for the work, `dtypes` makes sizes count what will be saved.
         """
         self._gather, self._run = gather, run
-        self._judges_own_text = data is None and check.held_out is None
+        self._holds_out_own_text = data is None and check.held_out is None
         comm = Communicator(gather.group, device_of(model))
         with comm.barrier_after(), torch.inference_mode(False):
             self._model = model = unwrap(model)
@@ -175,8 +175,9 @@ class Compressor:
             with unfused(unfusings):
                 edit, report = (search if searching else run_with_holdout)(job, size, holdout)
                 if report.divergence is not None:
-                    both = model, partial(edited, model, edit)
-                    verdict = with_own_divergence(report.verdict, *both, self._own_text)
+                    is_own = self._holds_out_own_text and size.validation is None
+                    own, small = None if is_own else self._own_text, partial(edited, model, edit)
+                    verdict = with_own_divergence(report.verdict, model, small, own)
                     report = replace(report, verdict=verdict)
             report = from_unfolded(report, job)
             unfusings = [unfusing for unfusing in unfusings if unfusing.serves(edit.replacements)]
@@ -222,10 +223,10 @@ class Compressor:
         return _Work(job, Holdout(job, self._holdout.given), bare)
 
     @cached_property
-    def _own_text(self) -> list[Batch] | None:
-        """The batches of a language model's own text, or None if its verdicts are from such."""
-        length = max(self._job.data.trace.positions.values(), default=0)
-        return None if self._judges_own_text else check_batches(self._model, length, self._run)
+    def _own_text(self) -> list[Batch]:
+        """The batches of a language model's own text that check each result."""
+        length = max(self._job.data.trace.positions.values(), default=OwnText.length)
+        return check_batches(self._model, length, self._run)
 
     def _check_call(self, size: Size, swap: SwapOptions) -> None:
         with unfused(self._fused):

@@ -86,11 +86,19 @@ def test_each_width_gets_only_the_types_that_it_allows(tmp_path):
     assert least - 128 <= result.bytes_after <= least
 
 
-def test_a_type_that_is_much_slower_needs_to_be_much_better(tmp_path, monkeypatch):
-    prepared(tmp_path)
-    assert "Q5_0" in {row.kind for row in compress(tmp_path, like="q5_0").layers}
-    monkeypatch.setitem(TYPES, "Q5_0", replace(TYPES["Q5_0"], picoseconds=500))
-    assert "Q5_0" not in {row.kind for row in compress(tmp_path, like="q5_0").layers}
+def test_the_file_is_about_as_fast_as_the_preset(tmp_path, monkeypatch):
+    prepared(tmp_path, tie_word_embeddings=True)
+
+    def time(report):
+        return sum(row.parameters_after * TYPES[row.kind].picoseconds for row in report.layers)
+
+    usual = compress(tmp_path, like="q5_0")
+    # The best types for these bytes become slow, all but the preset's own.
+    for label in {row.kind for row in usual.layers} - {"Q5_0", "Q8_0"}:
+        monkeypatch.setitem(TYPES, label, replace(TYPES[label], picoseconds=200))
+    embedding, *others = (row.parameters_after for row in usual.layers)
+    preset = embedding * TYPES["Q8_0"].picoseconds + sum(others) * TYPES["Q5_0"].picoseconds
+    assert time(compress(tmp_path, like="q5_0")) < 1.07 * preset < time(usual)
 
 
 def test_more_bytes_do_better(tmp_path):
