@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from model_speed import encoders, exported, generation, products, startup, streaming
+from model_speed import encoders, exported, generation, onnx_peers, products, startup, streaming
 from model_speed.cache import MODELS, Cache
 from result_tables import Tables, add_results_flag, publish
 
@@ -19,7 +19,8 @@ DEPLOYED: dict[str, Callable[[Cache], Tables]] = {
     "embeddings": partial(encoders.compare, "minilm"),
     "sentences": partial(encoders.compare, "distilbert"),
     "images": partial(encoders.compare, "resnet18"),
-    "onnx-embeddings": exported.embeddings,
+    "onnx-images": onnx_peers.images,
+    "onnx-embeddings": onnx_peers.embeddings,
     "onnx-generate": exported.generate,
 }
 STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}

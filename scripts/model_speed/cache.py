@@ -22,7 +22,7 @@ def example(name: str, work: workloads.Workload) -> dict[str, Tensor]:
 
 class Cache:
     def __init__(self, data_dir: Path, root: Path, names: list[str]) -> None:
-        self._data_dir, self.root, self.names = data_dir, root, names
+        self.data_dir, self.root, self.names = data_dir, root, names
 
     def folder(self, name: str) -> Path:
         """`benchmark_bytes.py ours --cache` saves to the same place."""
@@ -30,7 +30,7 @@ class Cache:
 
     def open(self, name: str) -> tuple[workloads.Workload, nn.Module]:
         """Return the dense model with its data, and the compressed one."""
-        work, folder = workloads.PRETRAINED[name](self._data_dir), self.folder(name)
+        work, folder = workloads.PRETRAINED[name](self.data_dir), self.folder(name)
         if not folder.exists():
             result = wlra.compress(work.model.eval(), work.unlabelled, shrink=SHRINK)
             print(result.report, flush=True)

@@ -1,4 +1,4 @@
-"""The sections `onnx-embeddings` and `onnx-generate`: exported files, in plain onnxruntime."""
+"""The section `onnx-generate`: an exported language model, in plain onnxruntime."""
 
 import math
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from result_tables import Tables
-from timing import medians, repeated
+from timing import medians
 from torch import Tensor
 from workloads import NEW_TOKENS
 
@@ -19,36 +19,7 @@ import wlra_compress as wlra
 from model_speed import generation
 from model_speed.cache import Cache
 
-OPTIMUM_MINILM = "Xenova/all-MiniLM-L6-v2"
-PASSAGES = {"one": (1, 16, 30), "batch": (32, 128, 1)}
-"""The texts in a call, their tokens, and the calls in one timed turn."""
 ROUNDS = 9
-
-
-@torch.no_grad()
-def embeddings(cache: Cache) -> Tables:
-    """Quality is the mean cosine between a passage's embedding and the dense model's."""
-    work, small = cache.open("minilm")
-    example = {key: tensor[:8] for key, tensor in work.unlabelled[0].items()}
-    with TemporaryDirectory() as scratch:
-        files = _from_optimum(Path(scratch))
-        as_the_command = {"forward": _with_embedding}
-        files |= _exported(work.model, small, example, Path(scratch), **as_the_command)
-        sessions, rows = _opened(files)
-    expected = torch.cat([work.model(**batch).last_hidden_state.mean(1) for batch in work.test])
-    for name, session in sessions.items():
-        states = np.concatenate([session.run(None, _feed(session, b))[0] for b in work.test])
-        cosines = F.cosine_similarity(torch.from_numpy(states).mean(1), expected)
-        rows[name]["cosine"] = float(cosines.mean())
-    for what, (count, tokens, calls) in PASSAGES.items():
-        batch = {key: tensor[:count, :tokens] for key, tensor in work.test[0].items()}
-        runs = {
-            n: repeated(partial(s.run, None, _feed(s, batch)), calls) for n, s in sessions.items()
-        }
-        seconds = medians(runs, ROUNDS, pause=0.1)
-        for name, taken in seconds.items():
-            rows[name] |= {f"{what}, ms": 1e3 * taken / calls, what: seconds["dense"] / taken}
-    return {"ONNX embeddings": [*rows.values()]}
 
 
 @torch.no_grad()
@@ -56,8 +27,7 @@ def generate(cache: Cache) -> Tables:
     """Greedy generation with a key-value cache. The time of the prompt counts."""
     work, small = cache.open("distilgpt2")
     with TemporaryDirectory() as scratch:
-        as_the_command = {"cache": True}
-        files = _exported(work.model, small, work.unlabelled[0], Path(scratch), **as_the_command)
+        files = _exported(work.model, small, work.unlabelled[0], Path(scratch), cache=True)
         sessions, rows = _opened(files)
     prompt = generation.prompt(work)["input_ids"].numpy()
     runs = {name: partial(_generate, session, prompt) for name, session in sessions.items()}
@@ -67,22 +37,6 @@ def generate(cache: Cache) -> Tables:
         rows[name]["over dense"] = seconds["dense"] / seconds[name]
         rows[name]["perplexity"] = _perplexity(session, work.test)
     return {"ONNX generating": [*rows.values()]}
-
-
-def _from_optimum(folder: Path) -> dict[str, Path]:
-    """Quantize Optimum's export as it is, and after onnxruntime's fusions for transformers."""
-    import onnx
-    from huggingface_hub import hf_hub_download
-    from onnxruntime.quantization import quantize_dynamic
-    from onnxruntime.transformers.optimizer import optimize_model
-
-    plain, fused = hf_hub_download(OPTIMUM_MINILM, "onnx/model.onnx"), str(folder / "fused.onnx")
-    optimize_model(plain, "bert", opt_level=0).save_model_to_file(fused)
-    files, untyped = {}, {"DefaultTensorType": onnx.TensorProto.FLOAT}
-    for name, source in (("plain", plain), ("fused", fused)):
-        files[f"dynamic int8 of Optimum's file, {name}"] = target = folder / f"{name}8.onnx"
-        quantize_dynamic(source, target, per_channel=True, extra_options=untyped)
-    return files
 
 
 def _exported(
@@ -105,17 +59,6 @@ def _opened(files: Mapping[str, Path]) -> tuple[dict[str, Any], dict[str, dict[s
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
     sessions = {name: onnxruntime.InferenceSession(p, options, on_cpu) for name, p in files.items()}
     return sessions, {name: {"file": name, "bytes": p.stat().st_size} for name, p in files.items()}
-
-
-def _with_embedding(model: Any, batch: dict[str, Tensor]) -> dict[str, Tensor]:
-    states = model(**batch).last_hidden_state
-    sums = (states * batch["attention_mask"][..., None]).sum(1)
-    return {"last_hidden_state": states, "sentence_embedding": F.normalize(sums)}
-
-
-def _feed(session: Any, batch: dict[str, Tensor]) -> dict[str, np.ndarray]:
-    given = batch | {"token_type_ids": torch.zeros_like(batch["input_ids"])}
-    return {each.name: given[each.name].contiguous().numpy() for each in session.get_inputs()}
 
 
 def _no_past(session: Any, examples: int) -> dict[str, np.ndarray]:

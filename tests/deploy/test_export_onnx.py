@@ -13,6 +13,7 @@ from wlra_compress.deploy.onnx import choice as onnx_choice
 from wlra_compress.deploy.onnx import embeddings, evidence
 from wlra_compress.deploy.onnx import files as onnx_files
 from wlra_compress.deploy.onnx.files import Session
+from wlra_compress.layers.compressed import saved_bytes
 
 onnx = pytest.importorskip("onnx")
 onnxruntime = pytest.importorskip("onnxruntime")
@@ -54,14 +55,76 @@ def test_a_tied_table_is_stored_once_and_batch_and_length_are_dynamic(bits, tmp_
         assert_near(run(path, ids=ids), small(ids), 0.03)
 
 
-@pytest.mark.parametrize("more", [{}, {"bits": 4, "distill_epochs": 0}])
-def test_convolutions_stay_small(more, tmp_path):
-    layers = nn.Conv2d(3, 96, 3), nn.ReLU(), nn.Conv2d(96, 128, 3, 2, 1), nn.AdaptiveAvgPool2d(1)
-    model, images = nn.Sequential(*layers, nn.Flatten(), nn.Linear(128, 4)), torch.randn(9, 3, 9, 9)
-    small = wlra.compress(model, images, keep_flops=0.7, **more).model
+class Residual(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.stem = nn.Sequential(
+            nn.Conv2d(3, 48, 3), nn.BatchNorm2d(48), nn.ReLU(), nn.MaxPool2d(2)
+        )
+        inner = nn.Conv2d(48, 96, 3, padding=1), nn.ReLU6(), nn.Conv2d(96, 96, 1, groups=96)
+        self.block = nn.Sequential(*inner, nn.Conv2d(96, 48, 3, padding=1, bias=False))
+        self.head = nn.Linear(48, 24)
+        self.stem[1].running_mean.normal_(), self.stem[1].running_var.uniform_(0.5, 2)
+
+    def forward(self, input):
+        x = self.stem(input)
+        return self.head((x + self.block(x)).relu().mean((2, 3)))
+
+
+def pictures(count):
+    return torch.randn(count, 3, 1, 1) + 0.3 * torch.randn(count, 3, 10, 10)
+
+
+@pytest.mark.parametrize(
+    "size", [{"keep_flops": 0.7}, {"rank": 7, "bits": 4}, {"rank": 40, "bits": 3}]
+)
+def test_convolutions_stay_small_and_exact_without_enough_examples(size, tmp_path):
+    images = pictures(9)
+    small = wlra.compress(Residual().eval(), images, distill_epochs=0, **size).model
     export = wlra.export_onnx(small, images[:2], path := tmp_path / "m.onnx")
     assert_near(run(path, input=images), small(images), 1e-4)
+    assert export.file_bytes < 1.2 * export.model_bytes + 6000
+
+
+def test_a_convolutional_network_runs_in_8_bits_from_end_to_end(tmp_path):
+    small, images = wlra.compress(Residual().eval(), method="svd", bits=5).model, pictures(64)
+    export = wlra.export_onnx(small, images, path := tmp_path / "m.onnx")
+    assert export.operators["int8 convolution"] == 4 and "clip values" in str(export)
     assert export.file_bytes < 1.2 * export.model_bytes
+    assert {node.domain for node in onnx.load(path).graph.node} == {""}
+    options = onnxruntime.SessionOptions()
+    options.optimized_model_filepath, options.log_severity_level = str(tmp_path / "fused.onnx"), 3
+    onnxruntime.InferenceSession(path, options)
+    fused = operators(options.optimized_model_filepath)
+    assert {"QLinearConv", "QLinearAdd"} <= fused and not {"Conv", "FusedConv"} & fused
+    assert_near(run(path, input=0.7 * images), small(0.7 * images), 0.03)
+
+
+def test_ranges_are_judged_on_examples_that_did_not_set_them(tmp_path):
+    small, images = wlra.compress(Residual().eval(), method="svd", bits=5).model, pictures(16)
+    images[1] *= 20
+    export = wlra.export_onnx(small, images, path := tmp_path / "m.onnx")
+    assert "some layers keep float inputs" in str(export)
+    assert_near(run(path, input=images), small(images), 0.1)
+
+
+def test_inputs_from_a_norm_have_one_range_at_any_scale(tmp_path):
+    model, inputs = nn.Sequential(nn.LayerNorm(96), nn.Linear(96, 96)), torch.randn(64, 96)
+    small = wlra.compress(model, method="svd", bits=5).model
+    export = wlra.export_onnx(small, inputs, path := tmp_path / "m.onnx", tolerance=0.05)
+    assert export.operators == {"int8": 1}
+    nodes = onnx.load(path).graph.node
+    (normed,) = (node.output[0] for node in nodes if node.op_type == "LayerNormalization")
+    assert sum(normed in node.input for node in nodes) == 1
+    unseen = 1e3 * torch.randn(64, 96)
+    assert_near(run(path, input=unseen), small(unseen), 0.03)
+
+
+def test_a_small_mlps_file_is_little_more_than_its_tensors(tmp_path):
+    inputs = torch.randn(256, 64)
+    small = wlra.compress(mlp(64, 256, 128, 10), inputs, shrink=10, distill_epochs=0).model
+    export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.05)
+    assert export.file_bytes < 1.2 * saved_bytes(small) + 2000
 
 
 def test_a_padded_transformer_in_bfloat16(tmp_path):

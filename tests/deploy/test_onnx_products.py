@@ -27,12 +27,13 @@ def product(operator, x, path):
 
 @pytest.mark.parametrize("bits", range(1, 9))
 @pytest.mark.parametrize("columns", [20, 157])
-def test_each_operator_multiplies_by_the_matrix(bits, columns, tmp_path):
+def test_each_operator_multiplies_by_the_matrix(bits, columns, tmp_path, monkeypatch):
+    monkeypatch.setattr("wlra_compress.deploy.onnx.weights._MOST_LOOKED_UP", 500)
     (layer,) = wlra.compress(nn.Sequential(nn.Linear(columns, 51)), method="svd", bits=bits).model
     weights, x = OnnxMatrix(layer.matrix), torch.randn(9, columns)
     x[:, 3] *= 10
     exact, smoothing = x.double() @ layer.to_dense().double().T, x.abs().amax(0).sqrt().bfloat16()
     for operator in (Operator(weights), Packed(weights)):
         assert_near(product(operator, x, tmp_path / "m.onnx"), exact, 1e-5)
-    for operator in (PackedInt8(weights), Int8(weights), Int8(weights, 48, smoothing)):
+    for operator in (PackedInt8(weights), Int8(weights), Int8(weights, None, 48, smoothing)):
         assert_near(product(operator, x, tmp_path / "m.onnx"), exact, 0.04)

@@ -28,7 +28,7 @@ def export(
         Option(
             metavar="SHARE",
             help="The most that 8 bits may change an output, as a share of its spread."
-            "  [default: 0.05, or 0.15 for a convolutional network]",
+            "  [default: 0.05, or 0.15 for embeddings and class scores]",
         ),
     ] = None,
     cache: Annotated[

@@ -4,15 +4,16 @@ A runtime fuses a node whose inputs and output all pass through such pairs into 
 Values and nodes are given by name, which holds for every copy of a graph.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from onnxscript import ir
+from torch import Tensor
 
-from wlra_compress.deploy.onnx.graph import INT32, Builder, Value, source_of
+from wlra_compress.deploy.onnx.graph import INT32, Builder, Value, Writer, source_of
 from wlra_compress.deploy.onnx.layers import DOMAIN
-from wlra_compress.deploy.onnx.weights import TINY, as_integers, int8_steps
+from wlra_compress.deploy.onnx.weights import TINY, int8_weights
 
 _BETWEEN = ("Add", "Concat", "MaxPool", "AveragePool")
 """These stay in 8 bits if all their inputs are."""
@@ -35,13 +36,6 @@ class Range(NamedTuple):
         return self.step**2 / 12 / max(self.mean_square, TINY)
 
 
-def summary(op: Builder, x: Value) -> Value:
-    """Compute the fields of a `Range`."""
-    flat = op("Reshape", x, [-1])
-    ends = op("ReduceMin", flat), op("ReduceMax", flat)
-    return op("Concat", *ends, op("ReduceMean", op("Mul", flat, flat)), axis=0)
-
-
 def fold_norms(op: Builder) -> None:
     """Fold each BatchNorm into the convolution before it, as the file loads."""
     for norm in [node for node in op.graph if node.op_type == "BatchNormalization"]:
@@ -57,24 +51,26 @@ def fold_norms(op: Builder) -> None:
             op.replace(norm, op("Conv", source, weight, bias, **settings))
 
 
-def candidates(graph: ir.Graph) -> dict[str, tuple[str, str]]:
-    """Name the convolutions that can be quantized, each with its input and its output.
+def calibrate(
+    graph: ir.Graph, observe: Callable[[Writer, Collection[Value]], dict[Value, Tensor]]
+) -> tuple[dict[str, Range], dict[str, float]]:
+    """Return the ranges of values, and the noise of each convolution that can be quantized.
 
     One that gives an output of the model stays in floats.
     """
+
+    def summary(op: Builder, x: Value) -> Value:
+        flat = op("Reshape", x, [-1])
+        ends = op("ReduceMin", flat), op("ReduceMax", flat)
+        return op("Concat", *ends, op("ReduceMean", op("Mul", flat, flat)), axis=0)
+
     convolutions = (n for n in graph if n.op_type == "Conv" and all(map(_is_fixed, n.inputs[1:])))
-    ends = {node.name: (node.inputs[0], _activated(node)) for node in convolutions}
-    return {name: (x.name, y.name) for name, (x, y) in ends.items() if not y.is_graph_output()}
-
-
-def outputs_in_8_bits(graph: ir.Graph, chosen: Collection[str]) -> dict[str, Value]:
-    """Find the outputs of the `chosen` convolutions, and of the nodes between them."""
-    found = dict[str, Value]()
-    for node in graph:
-        between = node.op_type in _BETWEEN and all(x.name in found for x in node.inputs)
-        if (node.name in chosen or between) and not (output := _activated(node)).is_graph_output():
-            found[output.name] = output
-    return found
+    ends = {
+        n.name: (n.inputs[0], y) for n in convolutions if not (y := _activated(n)).is_graph_output()
+    }
+    values = {*_outputs(graph, ends).values(), *(x for x, _ in ends.values())}
+    ranges = {x.name: Range(*fields.tolist()) for x, fields in observe(summary, values).items()}
+    return ranges, {name: sum(ranges[x.name].noise for x in pair) for name, pair in ends.items()}
 
 
 def quantize(op: Builder, chosen: Collection[str], ranges: Mapping[str, Range]) -> None:
@@ -87,7 +83,7 @@ def quantize(op: Builder, chosen: Collection[str], ranges: Mapping[str, Range]) 
         return value
 
     convolutions = [node for node in op.graph if node.name in chosen]
-    for name, output in outputs_in_8_bits(op.graph, chosen).items():
+    for name, output in _outputs(op.graph, chosen).items():
         # With the range of its input, a max pool works on the codes themselves.
         users, pool = output.uses(), source_of(output, "MaxPool")
         value = pair(output, paired[pool.inputs[0]] if pool else ranges[name])
@@ -95,19 +91,28 @@ def quantize(op: Builder, chosen: Collection[str], ranges: Mapping[str, Range]) 
             user.replace_input_with(index, value)
     for conv in convolutions:
         x, weight, bias = _operands(conv)
-        axes = list(range(1, len(conv.outputs[0].shape)))
         x = x if x in paired else pair(x, ranges[x.name])
         # A channel whose weights are all but zero needs a coarser step for its bias to fit.
-        least = op("Div", op("Abs", bias), 2.0**30 * paired[x].step)
-        steps = op("Max", op("Reshape", int8_steps(op, weight, axes), [-1]), least)
-        codes = as_integers(op, weight, op("Unsqueeze", steps, axes))
-        zeros = op("Expand", np.int8(0), op("Shape", steps))
-        both = op("Max", op("Mul", steps, paired[x].step), TINY)
+        least = op("Max", op("Div", op("Abs", bias), 2.0**30 * paired[x].step), TINY)
+        axes = [*range(1, len(conv.outputs[0].shape))]
+        codes, steps, zeros = int8_weights(op, weight, axes, least)
         weight = op("DequantizeLinear", codes, steps, zeros, axis=0)
-        bias = op("DequantizeLinear", as_integers(op, bias, both, INT32), both, axis=0)
+        both = op("Max", op("Mul", steps, paired[x].step), TINY)
+        bias = op("Cast", op("Round", op("Div", bias, both)), to=INT32)
+        bias = op("DequantizeLinear", bias, both, axis=0)
         conv.resize_inputs(3)
         for index, value in enumerate((x, weight, bias)):
             conv.replace_input_with(index, value)
+
+
+def _outputs(graph: ir.Graph, chosen: Collection[str]) -> dict[str, Value]:
+    """Find the outputs of the `chosen` convolutions, and of the nodes between them."""
+    found = dict[str, Value]()
+    for node in graph:
+        between = node.op_type in _BETWEEN and all(x.name in found for x in node.inputs)
+        if (node.name in chosen or between) and not (output := _activated(node)).is_graph_output():
+            found[output.name] = output
+    return found
 
 
 def _operands(conv: ir.Node) -> tuple[Value, Value, Value | float]:

@@ -82,7 +82,7 @@ def export_onnx(
             has saved that precision for their inputs, and convolutions with the example's ranges.
         tolerance: The change that 8 bits may make to each output, as a share of its own spread. To
             stay within it, the noisiest layers keep float inputs. If it is given, the saved
-            precision is not read. The default is 0.05, or 0.15 for a convolutional network.
+            precision is not read. The default is 0.05, or 0.15 for embeddings and class scores.
         forward: forward(model, example) runs the model in your own way. The file computes that.
         cache: For a model of transformers that generates, take and return a key-value cache, as a
             folder does by default. An encoder-decoder then has two files.

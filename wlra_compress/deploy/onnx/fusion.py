@@ -37,12 +37,23 @@ def attention(
     if all(x is not None for x in joined):
         settings |= {"q_num_heads": count, "kv_num_heads": count}
         output = op.Attention(*joined, mask, is_causal=is_causal, **settings)[0]
-        # The optimizer cancels this against the model's own transpose.
+        output.shape = ir.Shape([query.shape[0], query.shape[2], count * value.shape[3]])
+        # `drop_reshapes` cancels this against the way in which the model joins the heads.
         return op.Transpose(op.Reshape(output, [0, 0, count, value.shape[3]]), perm=_SWAP_HEADS)
     output = op.Attention(*heads, mask, is_causal=is_causal, **settings)[0]
     # For a query that sees no key, such as left padding, torch gives zeros and onnxruntime 1.27
     # does not. Those rows go into a cache, which is compared whole.
     return op.Mul(output, op.ReduceMax(op.Cast(mask, to=FLOAT), [-1])) if is_boolean else output
+
+
+def drop_reshapes(model: ir.Model) -> None:
+    """Skip each chain of Reshapes that ends in the shape with which it began."""
+    for node in (node for node in nodes_of(model) if node.op_type == "Reshape"):
+        (output,), start = node.outputs, node.outputs[0]
+        while (earlier := source_of(start, "Reshape")) and not output.is_graph_output():
+            start = earlier.inputs[0]
+            if start.shape is not None and start.shape == output.shape and None not in start.shape:
+                output.replace_all_uses_with(start)
 
 
 def keep_additions_apart(model: ir.Model) -> None:

@@ -3,48 +3,38 @@
 So a model is traced once, and each choice of operators is then written into a copy of that graph.
 """
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from onnxscript import ir
 from torch import Tensor, nn
 
 from wlra_compress.deploy.onnx.embeddings import look_up, reorder
 from wlra_compress.deploy.onnx.graph import Builder, Writer, nodes_of
+from wlra_compress.deploy.onnx.products import Operator
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
-from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers.compressed import StandIn
-from wlra_compress.layers.product import ProductLayer, Stage
+from wlra_compress.layers.matrices import KernelMatrix
+from wlra_compress.layers.product import ProductLayer
 
 DOMAIN = "wlra"
 """The domain of the placeholders. None stays in a file."""
-
-
-@dataclass(frozen=True)
-class Product:
-    """A product with a quantized matrix, for which one of several operators is chosen."""
-
-    weights: OnnxMatrix
-    input_bits: int
+_MERGED_ABOVE = 0.85
+"""Factors that keep this share of a convolution's arithmetic are multiplied out as a file loads."""
 
 
 class StandIns:
-    """The modules that are traced in the place of `layers`, and what their placeholders compute.
-
-    The layers are set to take their inputs exactly, since a file is checked against them.
-    """
+    """The modules that are traced in the place of `layers`, and what their placeholders compute."""
 
     def __init__(self, layers: list[ProductLayer]) -> None:
         self._weights = {m: OnnxMatrix(m) for layer in layers for m in layer.matrices}
-        self._input_bits = {layer: getattr(layer, "input_bits", 8) for layer in layers}
         self._numbers, self._writers = dict[object, int](), dict[int, Writer]()
-        self.products: dict[int, Product] = {}
-        self.modules: dict[nn.Module, nn.Module] = {m: _Traced(m, self) for m in layers}
-        for layer in layers:
-            vars(layer).update(input_bits=EXACT)
+        self.products, self.input_bits = dict[int, Operator](), dict[int, int]()
+        self.modules: dict[Any, nn.Module] = {m: _Traced(m, self) for m in layers}
 
     def write(self, op: Builder, operators: Mapping[int, Writer]) -> None:
         """Replace the placeholders of a model, with these `operators` for the products."""
@@ -60,34 +50,30 @@ class StandIns:
             bands = [[self._weights[m] for m in piece.matrices] for piece in pieces]
             lookup = partial(look_up, bands, places)
             return self._placeholder(layer, x, [*x.shape, layer.shape[1]], lookup)
-        outputs = []
-        for piece in pieces:
-            *early, last = piece.stages(piece.operation)
-            inner = x
-            for stage in early:
-                inner = self._stage(layer, stage, inner, None)
-            outputs.append(self._stage(layer, last, inner, piece.bias))
+        if not layer.operation.takes_rows:
+            return _convolve(layer, x, [self._decoded(m, x) for m in layer.matrices])
         if places is None:
-            return outputs[0]
-        joined = torch.cat(outputs, -1)
-        output = self._placeholder(layer, joined, joined.shape, partial(reorder, places))
+            return self._chain(layer, layer, x)
+        output = torch.cat([self._chain(layer, piece, x) for piece in pieces], -1)
+        output = self._placeholder(layer, output, output.shape, partial(reorder, places))
         return output if layer.bias is None else output + layer.bias
 
-    def _stage(self, layer: ProductLayer, stage: Stage, x: Tensor, bias: Tensor | None) -> Tensor:
-        weights, key = self._weights[stage.matrix], (layer, stage.matrix)
-        if not stage.operation.takes_rows:
-            matrix = self._placeholder(key, x, weights.shape, lambda op, _: weights.rows(op))
-            return stage.operation.apply(x, matrix, bias)
-        output = self._placeholder(key, x, [*x.shape[:-1], weights.shape[0]])
-        self.products[self._numbers[key]] = Product(weights, self._input_bits[layer])
-        return output if bias is None else output + bias
+    def _decoded(self, matrix: KernelMatrix, x: Tensor) -> Tensor:
+        weights = self._weights[matrix]
+        return self._placeholder(matrix, x, matrix.shape, lambda op, _: weights.rows(op))
 
-    def _placeholder(
-        self, key: object, x: Tensor, shape: Any, write: Writer | None = None
-    ) -> Tensor:
+    def _chain(self, layer: ProductLayer, piece: ProductLayer, x: Tensor) -> Tensor:
+        for matrix in reversed(piece.matrices):
+            bias = piece.bias if matrix is piece.matrices[0] else None
+            product, key = Operator(self._weights[matrix], bias), (layer, matrix)
+            x = self._placeholder(key, x, [*x.shape[:-1], matrix.shape[0]], product)
+            self.products[self._numbers[key]] = product
+            self.input_bits[self._numbers[key]] = getattr(layer, "input_bits", 8)
+        return x
+
+    def _placeholder(self, key: object, x: Tensor, shape: Any, write: Writer) -> Tensor:
         number = self._numbers.setdefault(key, len(self._numbers))
-        if write:
-            self._writers[number] = write
+        self._writers[number] = write
         return torch.onnx.ops.symbolic(
             f"{DOMAIN}::Step", [x], {"number": number}, dtype=torch.float32, shape=shape, version=1
         )
@@ -98,11 +84,29 @@ class _Traced(StandIn):
 
     def __init__(self, source: ProductLayer, stand_ins: StandIns) -> None:
         super().__init__(source)
-        self.operation, self.shape = source.operation, source.shape
         self._trace = partial(stand_ins.trace, source)
 
     def forward(self, input: Tensor) -> Tensor:
-        return self._trace(input) if torch.compiler.is_compiling() else self._source.forward(input)
+        if torch.compiler.is_compiling():
+            return self._trace(input)
+        # Files are compared with the model on exact inputs, whatever precision it has saved.
+        source = self._source
+        return source.take(input) if source.operation.looks_up else source.multiply(input)
+
+
+def _convolve(layer: ProductLayer, x: Tensor, matrices: list[Tensor]) -> Tensor:
+    """Apply an operation such as a convolution, whose matrices are decoded as the file loads."""
+    if len(matrices) == 2 and layer.multiply_adds() > _MERGED_ABOVE * math.prod(layer.shape):
+        taps = matrices[0].unflatten(1, (len(matrices[1]), -1)).mT
+        matrices = [(taps @ matrices[1]).mT.flatten(1)]
+    if len(matrices) == 1:
+        return layer.operation.apply(x, matrices[0], layer.bias)
+    (left, right), (first, second) = matrices, layer.stages(layer.operation)
+    # onnxruntime's fast 8-bit kernel takes channels in fours.
+    if layer.operation.maps_rows and (missing := -len(right) % 4):
+        left = F.pad(left, (0, missing * left.shape[1] // len(right)))
+        right = F.pad(right, (0, 0, 0, missing))
+    return second.operation.apply(first.operation.apply(x, right), left, layer.bias)
 
 
 def placeholders(model: ir.Model) -> list[tuple[int, ir.Node]]:

@@ -4,18 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from wlra_compress.deploy.onnx.graph import FLOAT, ONNXRUNTIME, Builder, Value
-from wlra_compress.deploy.onnx.weights import (
-    TINY,
-    OnnxMatrix,
-    as_integers,
-    in_each_field,
-    int8_steps,
-)
+from wlra_compress.deploy.onnx.weights import TINY, OnnxMatrix, int8_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +16,19 @@ class Operator:
     """`MatMul`, with a matrix that is decoded as the file loads."""
 
     weights: OnnxMatrix
+    bias: Tensor | None = None
 
     name: ClassVar[str] = "float"
 
     def __call__(self, op: Builder, x: Value) -> Value:
-        return op("MatMul", x, op("Transpose", self.weights.rows(op)))
+        return self._with_bias(op, op("MatMul", x, op("Transpose", self.weights.rows(op))))
 
-    def as_multiplied(self, x: Tensor) -> Tensor:
-        """Return the values that the operator multiplies by in the place of the rows `x`."""
-        return x
+    def imitate(self, x: Tensor, matrix: Tensor) -> Tensor:
+        """Compute the product of the rows `x` and some rows of the `matrix`, with its errors."""
+        return x @ matrix.T
+
+    def _with_bias(self, op: Builder, output: Value) -> Value:
+        return output if self.bias is None else op("Add", output, self.bias)
 
 
 class Packed(Operator):
@@ -43,17 +40,18 @@ class Packed(Operator):
     def __call__(self, op: Builder, x: Value) -> Value:
         weights, leading = self.weights, [0] * (len(x.shape) - 1)
         (outputs, inputs), width, block = weights.shape, weights.width, weights.block
-        x, codes = weights.by_columns(op, x), weights.codes(op)
+        x, codes = weights.by_columns(op, x), weights.codes(op, width)
         scales, middle = op("Flatten", weights.scales(op)), weights.middle
         # A grid's middle lies between two codes. Doubled codes have a whole number there.
         if middle % 1 and weights.bits < width:
             codes, scales, middle = op("Add", codes, codes), op("Mul", scales, 0.5), 2 * middle
         offset, half_step = divmod(2 ** (width - 1) - middle, 1)
         if offset:
-            codes = op("Add", codes, in_each_field(int(offset), width))
+            codes = op("Add", codes, np.uint8(offset * (0x11 if width == 4 else 1)))
         sizes = {"N": outputs, "K": inputs, "bits": width, "block_size": block}
         sizes["accuracy_level"] = self.accuracy_level
         output = op("MatMulNBits", x, codes, scales, domain=ONNXRUNTIME, **sizes)
+        output = self._with_bias(op, output)
         if not half_step:
             return output
         # A zero point in floats would do this too, but makes the operator several times slower.
@@ -69,10 +67,11 @@ class PackedInt8(Packed):
     name = "packed int8"
     accuracy_level = 4
 
-    def as_multiplied(self, x: Tensor) -> Tensor:
-        block = self.weights.block
-        blocks = F.pad(x, (0, -x.shape[1] % block)).unflatten(1, (-1, block))
-        return _quantized(blocks, 128).flatten(1)[:, : x.shape[1]]
+    def imitate(self, x: Tensor, matrix: Tensor) -> Tensor:
+        blocks = F.pad(x, (0, -x.shape[1] % self.weights.block)).unflatten(
+            1, (self.weights.count, -1)
+        )
+        return _quantized(blocks).flatten(1)[:, : x.shape[1]] @ matrix.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +79,15 @@ class Int8(Operator):
     """`MatMulIntegerToFloat`, which is twice as fast as `MatMulNBits` on many rows.
 
     It takes one scale for each row of the matrix, so the weights are quantized again as the file
-    loads. Each row of the inputs gets a scale of its own, so examples do not affect each other.
+    loads. No scale depends on more than one row of inputs, so examples do not affect each other.
     """
 
     zero_point: int = 128
     """The inputs' code for zero. It is low after a ReLU or a GELU."""
     smoothing: Tensor | None = None
     """As in SmoothQuant, each input is divided by this, and its weights are multiplied."""
+    step: float | None = None
+    """One step for all smoothed inputs, which spares 6 nodes. By default each row has its own."""
 
     name = "int8"
 
@@ -95,26 +96,33 @@ class Int8(Operator):
         if self.smoothing is not None:
             smoothing = op("Cast", self.smoothing, to=FLOAT)
             x, rows = op("Mul", x, op("Reciprocal", smoothing)), op("Mul", rows, smoothing)
-        scales = int8_steps(op, rows, [-1])
-        weights, scales = (
-            op("Transpose", as_integers(op, rows, scales)),
-            op("Reshape", scales, [-1]),
-        )
-        step = 1 / (255 - self.zero_point)
+        weights, scales, zeros = int8_weights(op, rows, [1])
+        step = self.step or 1 / (255 - self.zero_point)
+
+        def multiply(x: Value, bias: Tensor | None) -> Value:
+            operands = op("QuantizeLinear", x, step, zero), op("Transpose", weights), step, scales
+            rest = [zero] if bias is None else [zero, zeros, bias]
+            return op("MatMulIntegerToFloat", *operands, *rest, domain=ONNXRUNTIME)
+
+        if self.step:
+            return multiply(x, self.bias)
         below = op("Mul", op("ReduceMin", x, [-1]), -1 / (step * self.zero_point))
         peaks = op("Max", op("ReduceMax", x, [-1]), below)
         # A row of zeros gets arbitrary codes here, and is then multiplied by its peak of 0.
-        codes = op("QuantizeLinear", op("Div", x, peaks), step, zero)
-        output = op("MatMulIntegerToFloat", codes, weights, step, scales, zero, domain=ONNXRUNTIME)
-        return op("Mul", output, peaks)
+        return self._with_bias(op, op("Mul", multiply(op("Div", x, peaks), None), peaks))
 
-    def as_multiplied(self, x: Tensor) -> Tensor:
-        smoothing = torch.ones(()) if self.smoothing is None else self.smoothing
-        return _quantized(x / smoothing, self.zero_point) * smoothing
+    def imitate(self, x: Tensor, matrix: Tensor) -> Tensor:
+        if self.smoothing is not None:
+            x, matrix = x / self.smoothing, matrix * self.smoothing
+        return _quantized(x, self.zero_point, self.step) @ _quantized(matrix).T
 
 
-def _quantized(x: Tensor, zero_point: int) -> Tensor:
-    """Round each row at the least step for which its codes lie from 0 to 255."""
+def row_steps(x: Tensor, zero_point: int) -> Tensor:
+    """Return the least step for each row of `x` at which its codes lie from 0 to 255."""
     above, below = x.amax(-1, True) / (255 - zero_point), x.amin(-1, True) / -zero_point
-    steps = above.maximum(below).clamp(min=TINY)
+    return above.maximum(below).clamp(min=TINY)
+
+
+def _quantized(x: Tensor, zero_point: int = 128, step: float | None = None) -> Tensor:
+    steps = step or row_steps(x, zero_point)
     return (x / steps).round() * steps

@@ -3,21 +3,21 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import torch
-from onnx_ir.passes.common import DeduplicateInitializersPass, RemoveUnusedNodesPass
+from onnx_ir.passes import common as passes
 from onnxscript import ir, optimizer
 from torch import Tensor, nn
 
 from wlra_compress.deploy.onnx import convolutions, fusion
 from wlra_compress.deploy.onnx.convolutions import Range
 from wlra_compress.deploy.onnx.files import Session, save
-from wlra_compress.deploy.onnx.graph import FLOAT, OPSET, Builder, Writer, nodes_of
+from wlra_compress.deploy.onnx.graph import FLOAT, OPSET, Builder, Value, Writer, nodes_of
 from wlra_compress.deploy.onnx.layers import DOMAIN, StandIns, placeholders
 from wlra_compress.deploy.onnx.limits import Limits
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named, with_inputs
@@ -45,9 +45,6 @@ class Choice:
 class TracedGraph:
     """The graph of `part`, whose model holds `stand_ins`. Axes are dynamic where they can be."""
 
-    sizes: str
-    """The `limits` in words, once a file has been written."""
-
     def __init__(self, part: ExportedPass, stand_ins: StandIns) -> None:
         self.part, self.stand_ins = part, stand_ins
         shapes = [dict.fromkeys(axes, torch.export.Dim.AUTO) for axes in part.free_axes()]
@@ -71,9 +68,11 @@ class TracedGraph:
             self.model = optimizer.optimize(
                 program.model, input_size_limit=_FOLDED_NUMBERS, output_size_limit=_FOLDED_NUMBERS
             )
-        DeduplicateInitializersPass(size_limit=2**22)(self.model)
+        passes.DeduplicateInitializersPass(size_limit=2**22)(self.model)
+        passes.IdentityEliminationPass()(self.model)
+        fusion.drop_reshapes(self.model)
         convolutions.fold_norms(Builder(self.model, "f"))
-        _tidy(self.model)
+        _name_axes(_tidy(self.model).graph, part)
         used = (number for number, _ in placeholders(self.model))
         self.products = {n: stand_ins.products[n] for n in used if n in stand_ins.products}
 
@@ -83,26 +82,24 @@ class TracedGraph:
         convolutions.quantize(op, choice.convolutions, choice.ranges)
         self.stand_ins.write(op, choice.operators)
         fusion.keep_additions_apart(model)
-        _name_axes(model.graph, self.part)
         _halve_vectors(op)
         _strip(_tidy(model))
         self.limits.enforce(Builder(model, "c"))
-        self.sizes = self.limits.describe(model.graph)
         save(model, path)
         return Session(path)
 
     def observe(
-        self, choice: Choice, summaries: Mapping[str, Writer], inputs: Named, scratch: Path
-    ) -> Named:
-        """Run the graph on `inputs`, and return a summary of each of the named values."""
-        if not summaries:
+        self, choice: Choice, inputs: Named, scratch: Path, summary: Writer, of: Collection[Value]
+    ) -> dict[Value, Tensor]:
+        """Run the graph on `inputs`, and return a `summary` of each value in `of`."""
+        if not of:
             return {}
         op = Builder(model := self.model.clone(), "w")
         values = ir.convenience.create_value_mapping(model.graph)
-        model.graph.outputs[:] = [write(op, values[name]) for name, write in summaries.items()]
+        model.graph.outputs[:] = [summary(op, values[value.name]) for value in of]
         self.stand_ins.write(op, choice.operators)
         save(_tidy(model), scratch)
-        return dict(zip(summaries, Session(scratch).run(inputs), strict=True))
+        return dict(zip(of, Session(scratch).run(inputs), strict=True))
 
 
 class _Flat(nn.Module):
@@ -123,7 +120,7 @@ class _Flat(nn.Module):
 
 def _tidy(model: ir.Model) -> ir.Model:
     model.graph.sort()
-    RemoveUnusedNodesPass()(model)
+    passes.RemoveUnusedNodesPass()(model)
     return model
 
 
@@ -145,14 +142,7 @@ def _strip(model: ir.Model) -> None:
     for index, value in enumerate([*graph.initializers.values(), *inner]):
         if not value.is_graph_output():
             value.name, value.shape, value.type = f"{index}", None, None
-    for part in (
-        graph,
-        *graph.inputs,
-        *graph.outputs,
-        *graph.initializers.values(),
-        *inner,
-        *nodes,
-    ):
+    for part in (graph, *nodes, *ir.convenience.create_value_mapping(graph).values()):
         part.metadata_props.clear()
     for node in nodes:
         node.name = None

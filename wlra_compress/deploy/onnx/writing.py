@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,14 @@ from wlra_compress import extensions
 from wlra_compress.calibration.running.batches import Batch, Forward
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.calibration.running.reading import one_batch
-from wlra_compress.deploy.onnx import evidence
 from wlra_compress.deploy.onnx.cache import cached_parts, generates
-from wlra_compress.deploy.onnx.choice import exact_choice, fastest_choice
+from wlra_compress.deploy.onnx.choice import exact_choice
 from wlra_compress.deploy.onnx.exporting import Export
 from wlra_compress.deploy.onnx.files import data_file, file_bytes
 from wlra_compress.deploy.onnx.layers import StandIns
 from wlra_compress.deploy.onnx.merging import merged
-from wlra_compress.deploy.onnx.parts import ExportedPass, Named
+from wlra_compress.deploy.onnx.parts import ExportedPass
+from wlra_compress.deploy.onnx.tolerance import write_fastest
 from wlra_compress.deploy.onnx.tracing import TracedGraph
 from wlra_compress.errors import Error
 from wlra_compress.files import move, scratch_folder, settle, writing_errors
@@ -55,14 +56,8 @@ def write_model(
         scratch_folder(path.parent, path.name) as folder,
         prepared(model, example, forward) as (whole, stand_ins),
     ):
-        parts, size = (
-            cached_parts(whole.model, whole.batch) if cache else [whole],
-            stored_bytes(model),
-        )
-        *earlier, last = (
-            _write(p, stand_ins, folder / (p.prefix + path.name), int8, tolerance, size)
-            for p in parts
-        )
+        write = partial(_write, stand_ins, folder / path.name, int8, tolerance, stored_bytes(model))
+        *earlier, last = map(write, cached_parts(whole.model, whole.batch) if cache else [whole])
         if earlier:
             last = merged(earlier.pop(), last, folder / f"decoder_{path.stem}_merged.onnx")
         _publish(folder, [path.with_name(export.path.name) for export in (*earlier, last)])
@@ -122,37 +117,35 @@ def _of_several(batch: Batch, model: nn.Module) -> Batch:
 
 
 def _write(
-    part: ExportedPass,
     stand_ins: StandIns,
     path: Path,
     int8: bool,
     tolerance: float | None,
     model_bytes: int,
+    part: ExportedPass,
 ) -> Export:
     """Write `part`, whose model holds the `stand_ins`, within `tolerance` of its outputs."""
-    trace = TracedGraph(part, stand_ins)
+    trace, path = TracedGraph(part, stand_ins), path.with_name(part.prefix + path.name)
     choice, notes = exact_choice(trace), list[str]()
     session = trace.write(choice, path)
     trials = part.trials(session, trace.limits)
     found = max(part.mismatch(session, *trial) for trial in trials)
     if not found <= _EXACT:
-        raise _mismatch(found)
+        raise Error(
+            f"The ONNX file's outputs differ from the model's by {found:.1%}, so it was not kept. "
+            "Check the model for random numbers, and for Python code that depends on the values or "
+            "sizes of its inputs."
+        )
     if never_one := part.wrong_at_one(session, trace.limits, _ONE_EXAMPLE * _EXACT):
         trace.limits = trace.limits.without_one(never_one)
         session = trace.write(choice, path)
     shapes = session.inputs
-    if stand_ins.modules:
-        expected = part.expected(inputs := part.judged_inputs())
-        found = part.change(session, inputs, expected)
-        del session
-        if int8 and (obstacle := _obstacle_to_int8(part, inputs, expected)):
-            notes.append(f"All activations stay in float32, since {obstacle}.")
-        elif int8:
-            choice, change, notes = fastest_choice(trace, expected, tolerance, path)
-            found = change or found
-
-    if trace.sizes:
-        notes.append(f"The file takes only sizes with {trace.sizes}, and refuses others.")
+    del session
+    if int8 and stand_ins.modules:
+        choice, change, notes = write_fastest(trace, tolerance, path)
+        found = change or found
+    if sizes := trace.limits.describe(trace.model.graph):
+        notes.append(f"The file takes only sizes with {sizes}, and refuses others.")
     if data_file(path).exists():
         notes.append(f"The weights are in {data_file(path).name}. Keep it beside the file.")
     return Export(
@@ -165,18 +158,4 @@ def _write(
         int8_activations=any("int8" in name for name in choice.counts()),
         notes=tuple(notes),
         operators=choice.counts(),
-    )
-
-
-def _obstacle_to_int8(part: ExportedPass, inputs: Named, expected: Named) -> str:
-    if not evidence.is_enough(evidence.judged(expected, inputs), part.batch.size):
-        return f"the example cannot show what 8 bits would do. That takes {evidence.NEEDED}"
-    return "" if part.nan_routes.complete else "8 bits would hide a NaN among this model's inputs"
-
-
-def _mismatch(found: float) -> Error:
-    return Error(
-        f"The ONNX file's outputs differ from the model's by {found:.1%}, so it was not kept. "
-        "Check the model for random numbers, and for Python code that depends on the values or "
-        "sizes of its inputs."
     )
