@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-KERNEL := $(wildcard wlra_compress/kernels/csrc/*)
 
 .PHONY: demo test lint constraints test-lowest
 
@@ -16,10 +15,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/clang-format --dry-run --Werror $(KERNEL) tests/kernels/driver.c
 
 # pip applies no constraints to an isolated build, so the build tools are installed beforehand.
-$(VENV)/installed-%: pyproject.toml constraints.txt hatch_build.py $(KERNEL)
+$(VENV)/installed-%: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --constraint constraints.txt hatchling editables
 	$(BIN)/pip install --constraint constraints.txt --no-build-isolation --editable ".[$*]"

@@ -36,15 +36,15 @@ print(result.report)
 # After `import wlra_compress`, SentenceTransformer("runs/encoder") opens this.
 small: Any = result.model
 small.save("runs/encoder", create_model_card=False)
-fast: Any = wlra.for_inference(small, batches[0], forward=embed)
 
-likeness = dense.similarity_pairwise(dense.encode(unseen), fast.encode(unseen)).mean()
+likeness = dense.similarity_pairwise(dense.encode(unseen), small.encode(unseen)).mean()
 print(f"\nCosine with the dense model's embeddings: {likeness:.4f}")
-memory = result.report.bytes_before, fast.inference_report.bytes_after
+memory = result.report.bytes_before, result.report.memory_bytes
 print(f"Weights in memory: {memory[0] / 1e6:.1f} MB -> {memory[1] / 1e6:.1f} MB")
 for what, texts in (("One sentence", unseen[:1]), (f"{len(unseen)} sentences", unseen)):
     turns = [
-        [timeit.timeit(partial(m.encode, texts), number=1) for m in (dense, fast)] for _ in range(9)
+        [timeit.timeit(partial(m.encode, texts), number=1) for m in (dense, small)]
+        for _ in range(9)
     ]
     before, after = (1e3 * min(times) for times in zip(*turns, strict=True))
     print(f"{what}: {before:.1f} ms -> {after:.1f} ms")

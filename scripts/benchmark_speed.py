@@ -6,25 +6,22 @@ hf, onnx, peers and llama, and `generate` needs llama.cpp's programs on the PATH
 
 import argparse
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
-from model_speed import encoders, exported, generation, onnx_peers, products, startup, streaming
-from model_speed.cache import MODELS, Cache
+from model_speed import exported, generation, loaded, onnx_peers, products, startup, streaming
+from model_speed.cache import Cache
+from model_speed.cases import CASES
 from result_tables import Tables, add_results_flag, publish
 
 DEPLOYED: dict[str, Callable[[Cache], Tables]] = {
     "generate": generation.generate,
     "startup": startup.startup,
-    "embeddings": partial(encoders.compare, "minilm"),
-    "sentences": partial(encoders.compare, "distilbert"),
-    "images": partial(encoders.compare, "resnet18"),
     "onnx-images": onnx_peers.images,
     "onnx-embeddings": onnx_peers.embeddings,
     "onnx-generate": exported.generate,
 }
 STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}
-SECTIONS = ("prepare", "products", *DEPLOYED, *STREAMED)
+SECTIONS = ("prepare", "loaded", "products", *DEPLOYED, *STREAMED)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -32,7 +29,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("sections", nargs="+", choices=SECTIONS)
     parser.add_argument("--data-dir", type=Path, required=True, help="holds sst2/ and so on")
     parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--models", nargs="+", choices=[*CASES, "smollm2"], default=list(CASES))
+    parser.add_argument("--against", type=Path, help="another checkout, for `loaded`")
     add_results_flag(parser)
     options = parser.parse_args(arguments)
     cache = Cache(*(folders := (options.data_dir, options.cache)), options.models)
@@ -40,7 +38,9 @@ def main(arguments: list[str] | None = None) -> None:
         tables: Tables = {}
         if section == "prepare":
             for name in options.models:
-                cache.open(name)
+                CASES[name](name, cache) if name in CASES else cache.open(name)
+        elif section == "loaded":
+            tables = loaded.compare(cache, options.against)
         elif section == "products":
             tables = products.one_row() | products.many_rows()
         else:

@@ -149,7 +149,6 @@ def test_the_readmes_sample_runs_on_a_users_model(tmp_path, monkeypatch):
     saved = load_file("small/model.safetensors")
     assert 8 * sum(tensor.nbytes for tensor in saved.values()) <= 4 * stored(mlp())
     assert torch.equal(small(inputs), names["result"].model(inputs))
-    assert (names["fast"](inputs) - small(inputs)).norm() < 0.05 * small(inputs).norm()
 
 
 def test_the_readmes_sentence_encoder_runs_on_packed_weights(tmp_path, monkeypatch):
@@ -168,7 +167,7 @@ def test_the_readmes_sentence_encoder_runs_on_packed_weights(tmp_path, monkeypat
     assert (
         dense.similarity_pairwise(dense.encode(texts), names["encoder"].encode(texts)).min() > 0.9
     )
-    assert names["encoder"].inference_report.bytes_after < stored_bytes(dense) / 4
+    assert stored_bytes(names["encoder"]) < stored_bytes(dense) / 4
 
 
 def test_the_readmes_commands_run_as_typed(tmp_path, monkeypatch):

@@ -58,8 +58,8 @@ def check_weighted_matrix(names, printed):
 
 
 def check_sentence_encoder(names, printed):
-    report, dense, unseen = names["fast"].inference_report, names["dense"], names["unseen"]
-    assert report.bytes_after < names["result"].report.bytes_before / 3
+    report, dense, unseen = names["result"].report, names["dense"], names["unseen"]
+    assert report.memory_bytes < report.bytes_before / 3
     saved = type(dense)("runs/encoder", device="cpu").encode(unseen)
     assert dense.similarity_pairwise(dense.encode(unseen), saved).mean() > 0.95
     assert f"embeddings: {names['likeness']:.4f}" in printed

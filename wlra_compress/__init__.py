@@ -10,8 +10,8 @@ from wlra_compress.version import __version__
 if TYPE_CHECKING:
     from wlra_compress.calibration import Statistics
     from wlra_compress.deploy.gguf.job import compress_gguf
+    from wlra_compress.deploy.inference import for_inference
     from wlra_compress.deploy.onnx.exporting import export_onnx
-    from wlra_compress.deploy.torch.inference import for_inference
     from wlra_compress.hosts.transformers.streaming import compress_checkpoint
     from wlra_compress.layers import ReweightedLinear
     from wlra_compress.layers.surgery.convert import fold, to_torch
@@ -36,7 +36,7 @@ _HOMES = {
     "lowrank": ["approximate", "complete", "weighted_loss"],
     "pipeline.compressor": ["Compressor", "calibrate", "compress"],
     "deploy.onnx.exporting": ["export_onnx"],
-    "deploy.torch.inference": ["for_inference"],
+    "deploy.inference": ["for_inference"],
     "storage.reshaping": ["reshape_for"],
     "hosts.transformers.streaming": ["compress_checkpoint"],
     "layers.surgery.convert": ["fold", "to_torch"],

@@ -100,6 +100,11 @@ class SolveOptions:
         " on training keeps them.",
         flag_types.Switch,
     )
+    exact_inputs: bool = option(
+        False,
+        "Keep the inputs of quantized layers at full precision, which is slower on a CPU.",
+        flag_types.Switch,
+    )
     weight_rank: int = option(1, 'The rank of the W that "svd_w" stores.')
     fisher_power: float = option(0.5, 'W is the Fisher to this power, in "svd_w".')
 

@@ -3,21 +3,11 @@
 from pathlib import Path
 
 import workloads
-from torch import Tensor, nn
+from torch import nn
 
 import wlra_compress as wlra
 
 SHRINK = 8
-MODELS = ("distilgpt2", "smollm2", "minilm", "distilbert", "resnet18")
-
-
-def example(name: str, work: workloads.Workload) -> dict[str, Tensor]:
-    """Return the least calibration data on which `for_inference` lowers a precision."""
-    batch = work.unlabelled[len(work.unlabelled) // 2]
-    if isinstance(batch, Tensor):
-        return {"x": batch[:8]}
-    count = 1 if name in workloads.LANGUAGE_MODELS else 8
-    return {key: tensor[:count, :64] for key, tensor in batch.items()}
 
 
 class Cache:

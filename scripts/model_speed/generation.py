@@ -1,5 +1,6 @@
 """The section `generate`: language models in transformers' own `generate`, beside llama.cpp."""
 
+import copy
 import time
 from collections.abc import Callable
 from functools import partial
@@ -13,11 +14,9 @@ from timing import medians
 from torch import Tensor
 from workloads import LANGUAGE_MODELS, NEW_TOKENS, PROMPT_TOKENS, Workload
 
-import wlra_compress as wlra
-from model_speed.cache import Cache, example
+from model_speed.cache import Cache
+from model_speed.cases import GREEDY
 from wlra_compress.kernels import library
-
-GREEDY = {"max_new_tokens": NEW_TOKENS, "do_sample": False, "eos_token_id": None}
 
 
 def generate(cache: Cache) -> Tables:
@@ -32,9 +31,8 @@ def prompt(work: Workload) -> dict[str, Tensor]:
 @torch.no_grad()
 def _compare(cache: Cache, name: str) -> Table:
     work, small = cache.open(name)
-    fast = wlra.for_inference(small, tokens := example(name, work), rows=1)
-    models: dict[str, Any] = {"dense": work.model, "as loaded": small, "`for_inference`": fast}
-    models["and compiled"] = _compiled(small, tokens)
+    models: dict[str, Any] = {"dense": work.model, "as loaded": small}
+    models["and compiled"] = _compiled(small)
     runs: dict[str, Callable[[], object]] = {
         way: torch.inference_mode()(partial(model.generate, **prompt(work), **GREEDY))
         for way, model in models.items()
@@ -52,14 +50,13 @@ def _compare(cache: Cache, name: str) -> Table:
     }
     for way in list(runs)[1:]:
         rows[way]["time in the kernel"] = _share_in_kernel(runs[way])
-    rows["`for_inference`"]["quality"] = work.quality(fast, work.test)
     return [*rows.values()]
 
 
-def _compiled(small: Any, tokens: dict[str, Tensor]) -> Any:
+def _compiled(small: Any) -> Any:
     """Follow docs/deployment.md."""
     torch.compiler.reset()
-    fast: Any = wlra.for_inference(small, tokens, rows=1)
+    fast: Any = copy.deepcopy(small)
     fast.generation_config.cache_implementation = "static"
     options: dict[str, Any] = {
         "guard_filter_fn": torch.compiler.skip_guard_on_all_nn_modules_unsafe,
@@ -70,7 +67,7 @@ def _compiled(small: Any, tokens: dict[str, Tensor]) -> Any:
 
 
 def _share_in_kernel(run: Callable[[], object], rounds: int = 2) -> float:
-    """Return the share of the time of `run` that the C library takes. The rest is overhead."""
+    """Return the share of the time of `run` that the kernels take. The rest is overhead."""
     inside = 0.0
 
     def timed(function: Any, *arguments: Any) -> int:
@@ -82,9 +79,9 @@ def _share_in_kernel(run: Callable[[], object], rounds: int = 2) -> float:
 
     functions = library.state.functions
     wrapped: Any = {
-        n: partial(timed, getattr(functions, n)) for n in ("wlra_multiply", "wlra_look_up")
+        n: partial(timed, functions[n]) for n in ("products.multiply", "lookups.look_up")
     }
-    with mock.patch.multiple(functions, **wrapped):
+    with mock.patch.dict(functions, wrapped):
         start = time.perf_counter()
         for _ in range(rounds):
             run()

@@ -18,12 +18,18 @@ def in_process(
     """Run `module` on the package of `checkout`, unless its result is `kept` already."""
     if not (file := Path(f"{kept}.json")).exists():
         command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-        folders = checkout.absolute(), _SCRIPTS, os.environ.get("PYTHONPATH")
-        paths = {"PYTHONPATH": os.pathsep.join(str(folder) for folder in folders if folder)}
-        run = subprocess.run(command, env=os.environ | paths, stdout=subprocess.PIPE, check=True)
+        run = subprocess.run(
+            command, env=environment_for(checkout), stdout=subprocess.PIPE, check=True
+        )
         file.parent.mkdir(parents=True, exist_ok=True)
         file.write_bytes(run.stdout.splitlines()[-1])
     return json.loads(file.read_bytes())
+
+
+def environment_for(checkout: Path) -> dict[str, str]:
+    """Return the variables with which a process imports these scripts and that `checkout`."""
+    folders = checkout.absolute(), _SCRIPTS, os.environ.get("PYTHONPATH")
+    return os.environ | {"PYTHONPATH": os.pathsep.join(str(each) for each in folders if each)}
 
 
 def respond(measure: Callable[..., dict[str, Any]]) -> None:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from result_tables import Table, Tables
@@ -10,7 +11,7 @@ from timing import medians
 from torch import Tensor, nn
 
 import wlra_compress as wlra
-from model_speed.encoders import torch_int8
+from model_speed.loaded import torch_int8
 from wlra_compress.layers import stored_bytes
 
 INPUTS, OUTPUTS = 768, 3072
@@ -30,16 +31,14 @@ def one_row(megabytes: int = 256, rounds: int = 15) -> Tables:
     for bits in WIDTHS:
         small = _quantized(dense, bits)
         layers = [copy.deepcopy(small) for _ in range(megabytes * 10**6 // stored_bytes(small))]
-        fast = [wlra.for_inference(layer, torch.randn(8, INPUTS)) for layer in layers]
         plain = torch.ones(len(layers) * stored_bytes(small) // 4)
         runs: dict[str, Callable[[], object]] = {"sum": plain.sum, "max": plain.amax}
         runs["as loaded"] = partial(_each, [layer[0] for layer in layers], x)
-        runs["for_inference"] = partial(_each, [layer[0] for layer in fast], x)  # type: ignore[index]
         seconds = medians(runs, rounds)
         read = min(seconds.pop("sum"), seconds.pop("max"))
         row: dict[str, float | str] = {"bits": str(bits), "read GB/s": plain.nbytes / read / 1e9}
         row |= {name: read / taken for name, taken in seconds.items()}
-        rows.append(row | {"error": _error(fast[0], small)})
+        rows.append(row)
     return {ONE_ROW: rows}
 
 
@@ -52,7 +51,6 @@ def many_rows(rounds: int = 15) -> Tables:
         for bits in WIDTHS:
             small = _quantized(dense, bits)
             models = {"int8": torch_int8(dense), "float32": dense, "as loaded": small}
-            models["for_inference"] = fast = wlra.for_inference(small, x)
             seconds = medians(
                 {n: partial(_each, [m] * calls, x) for n, m in models.items()}, rounds
             )
@@ -60,7 +58,7 @@ def many_rows(rounds: int = 15) -> Tables:
             rows.append(
                 {"rows": str(count), "bits": str(bits)}
                 | {name: int8 / taken for name, taken in seconds.items()}
-                | {"error": _error(fast, small), "int8's error": _error(models["int8"], dense)}
+                | {"error": _error(small, wlra.for_inference(small, tolerance=0))}
             )
     return {MANY_ROWS: rows}
 
@@ -71,7 +69,13 @@ def _layer() -> nn.Module:
 
 
 def _quantized(dense: nn.Module, bits: int) -> nn.Sequential:
-    return wlra.compress(dense, method="svd", bits=bits, targets="*").model  # type: ignore[return-value]
+    options: dict[str, Any] = {
+        "method": "svd",
+        "targets": "*",
+        "distill_epochs": 0,
+        "held_out": False,
+    }
+    return wlra.compress(dense, torch.randn(64, INPUTS), bits=bits, **options).model.eval()  # type: ignore[return-value]
 
 
 def _each(layers: Sequence[nn.Module], x: Tensor) -> None:

@@ -1,9 +1,11 @@
 """The section `startup`: time and memory from a folder to a first answer, in a fresh process."""
 
+import os
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest import mock
 
 import torch
 import workloads
@@ -12,37 +14,29 @@ from safetensors.torch import load_file, save_file
 from timing import peak_bytes, resident_bytes
 
 import wlra_compress as wlra
-from model_speed import encoders, generation
-from model_speed.cache import Cache, example
+from model_speed.cache import Cache
+from model_speed.cases import CASES, answer
 from model_speed.processes import in_process, respond
 
 
 def startup(cache: Cache) -> Tables:
+    """The way "first" starts with an empty cache of compiled code, which "small" then finds."""
     rows: Table = []
-    for name in cache.names:
-        work, row = cache.open(name)[0], {"model": name}
-        generates = name in workloads.LANGUAGE_MODELS
-        given = generation.prompt(work) if generates else encoders.inputs(name, work)[0]
+    for name in (name for name in cache.names if name in ("784-128-10", *workloads.PRETRAINED)):
+        case, row = CASES[name](name, cache), {"model": name}
         with TemporaryDirectory() as scratch:
             dense = Path(scratch, "dense")
-            for file, batch in (("given", given), ("example", example(name, work))):
-                save_file({key: t.contiguous() for key, t in batch.items()}, Path(scratch, file))
-            if name == "resnet18":
-                wlra.save(work.model, dense)
-            else:
-                work.model.save_pretrained(dense)  # type: ignore[operator]
-            for way, folder in (("dense", dense), ("small", cache.folder(name))):
-                arguments = name, type(work.model).__name__, way, folder, scratch
-                found = in_process(__name__, arguments, Path(scratch, way))
+            save_file(
+                {k: t.contiguous().clone() for k, t in case.one.items()}, Path(scratch, "one")
+            )
+            getattr(case.dense, "save_pretrained", lambda f, m=case.dense: wlra.save(m, f))(dense)
+            for way, folder in (("dense", dense), ("first", case.folder), ("small", case.folder)):
+                arguments = name, type(case.dense).__name__, way, folder, scratch
+                with mock.patch.dict(os.environ, XDG_CACHE_HOME=scratch):
+                    found = in_process(__name__, arguments, Path(scratch, way))
                 row |= {f"{way} {key}": value for key, value in found.items()}
         rows.append(row)
     return {"startup": rows}
-
-
-@torch.inference_mode()
-def _answer(name: str, model: Any, given: dict[str, Any]) -> object:
-    generates = name in workloads.LANGUAGE_MODELS
-    return model.generate(**given, **generation.GREEDY) if generates else model(**given)
 
 
 def _measure(name: str, model_class: str, way: str, folder: str, inputs: str) -> Row:
@@ -51,19 +45,15 @@ def _measure(name: str, model_class: str, way: str, folder: str, inputs: str) ->
 
     with torch.device("meta"):
         blank = workloads.blank(name)
-    family: Any = getattr(transformers, model_class, None)
-    load, for_inference = wlra.load, wlra.for_inference
-    given, batch = (load_file(Path(inputs, file)) for file in ("given", "example"))
+    family: Any = getattr(transformers, model_class, None) if model_class != "Sequential" else None
+    load, given = wlra.load, load_file(Path(inputs, "one"))
     before, start = resident_bytes()["VmRSS"], time.perf_counter()
-    if way == "small":
-        model = for_inference(load(folder, blank), batch)
-    else:
-        model = family.from_pretrained(folder) if blank is None else load(folder, blank)
-    seconds, loading = time.perf_counter() - start, peak_bytes() - before
-    # This makes Linux forget the peak so far.
-    Path("/proc/self/clear_refs").write_text("5")
-    _answer(name, model, given)
-    return {"seconds": seconds, "loading memory": loading, "memory": peak_bytes() - before}
+    model = family.from_pretrained(folder) if family and way == "dense" else load(folder, blank)
+    with torch.inference_mode():
+        model(*given.values()) if len(given) == 1 else model(**given)
+        seconds = time.perf_counter() - start
+        answer(model, given)
+    return {"seconds": seconds, "memory": peak_bytes() - before}
 
 
 if __name__ == "__main__":

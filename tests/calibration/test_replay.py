@@ -148,16 +148,16 @@ def test_a_replay_stops_at_the_first_use_of_the_layer():
 
 @pytest.mark.parametrize("ours", [True, False])
 def test_compiled_code_is_never_given_an_address_from_an_earlier_pass(ours, monkeypatch):
-    stale, run = [], calls._run
+    stale = []
 
     def note(tensor):
         given = tensor.data_ptr()
         with torch._C.DisableTorchFunction():
             stale.append(given != tensor.data_ptr())
 
-    def checked(function, layer, size, input, count, output, *rest):
-        note(output)
-        return None if stale[-1] else run(function, layer, size, input, count, output, *rest)
+    def checked(weights, indices, run=calls.KernelWeights.look_up):
+        note(indices)
+        return None if stale[-1] else run(weights, indices)
 
     model, tokens = (
         nn.Sequential(nn.Embedding(50, 24), mlp(24, *[32] * 6, 4)),
@@ -165,7 +165,7 @@ def test_compiled_code_is_never_given_an_address_from_an_earlier_pass(ours, monk
     )
     if ours:
         model = wlra.compress(model, tokens, bits=8, targets="0", distill_epochs=0).model
-        monkeypatch.setattr(calls, "_run", checked)
+        monkeypatch.setattr(calls.KernelWeights, "look_up", checked)
     else:
         # A hook on the model itself is in no part that a resumed pass could skip.
         model.register_forward_pre_hook(lambda _, inputs: note(inputs[0]))

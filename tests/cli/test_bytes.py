@@ -12,7 +12,7 @@ def test_compress_inspect_and_evaluate_agree_on_the_bytes(wlra, mlp):
     assert 0.9 * dense["bytes"] / 6 < small["bytes"] <= dense["bytes"] / 6
     assert small["tuned"] > dense["quality"] - 0.05
     saved = wlra.json("inspect small")
-    assert (saved["format_version"], saved["tensor_bytes"]) == (3, small["bytes"])
+    assert (saved["format_version"], saved["tensor_bytes"]) == (5, small["bytes"])
     assert [(e["rank"], e["bits"], e["bytes"]) for e in saved["layers"]] == [
         (layer["rank"], layer["bits"], layer["bytes_after"]) for layer in made["report"]["layers"]
     ]
@@ -26,7 +26,7 @@ def test_entropy_coding_in_every_command(wlra, mlp):
     dense, small = made["scores"]
     assert 0.97 * dense["bytes"] / 8 < small["bytes"] <= dense["bytes"] / 8
     saved = wlra.json("inspect small")
-    assert (saved["format_version"], saved["tensor_bytes"]) == (3, small["bytes"])
+    assert (saved["format_version"], saved["tensor_bytes"]) == (5, small["bytes"])
     assert saved["memory_bytes"] == made["report"]["memory_bytes"] > small["bytes"]
     assert sum(layer["bytes"] for layer in saved["layers"]) == small["bytes"]
     assert f"{saved['memory_bytes']:,} bytes in memory" in wlra.text("inspect small")

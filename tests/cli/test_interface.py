@@ -19,7 +19,7 @@ READING = "data data-dir model activation normalize examples length batch-size d
 READING += " text-columns feature-columns label-column header encoding image-size mean std"
 READING += " decimal skip-lines missing-labels"
 SHRINKING = "method rank keep multiple targets ignore max-memory seed out"
-SHRINKING += " shrink bits entropy distill-epochs refit biases fold-norms runtime"
+SHRINKING += " shrink bits entropy distill-epochs refit biases fold-norms exact-inputs runtime"
 TUNING = "max-parameters max-drop max-bytes minimize keep-flops tune-epochs tune-lr latency"
 TABLE = " encoding decimal skip-lines"
 FLAGS = {
@@ -43,6 +43,7 @@ KEYS = """
     device seed shrink max_bytes bits entropy minimize distill_epochs refit biases keep_flops dtype
     text_columns feature_columns label_column header encoding image_size compare mean std schedule
     compress_epoch runtime fold_norms compare_rank latency decimal skip_lines missing_labels
+    exact_inputs
 """
 
 

@@ -4,8 +4,6 @@ import subprocess
 import sys
 import zipfile
 
-import pytest
-
 from wlra_compress import kernels
 
 
@@ -22,7 +20,7 @@ def test_digits_runs_from_a_wheel_outside_the_checkout(request, tmp_path):
 
     # This builds an sdist, and the wheel from that.
     python("-m", "build", "--outdir", tmp_path, checkout)
-    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+    with zipfile.ZipFile(next(tmp_path.glob("*-py3-none-any.whl"))) as wheel:
         wheel.extractall(site)
     shipped = site / "wlra_compress" / "configs"
     assert {p.name for p in shipped.iterdir()} == {p.name for p in (checkout / "configs").iterdir()}
@@ -41,18 +39,3 @@ def test_digits_runs_from_a_wheel_outside_the_checkout(request, tmp_path):
     assert small["quality"] > svd["quality"]
     assert small["tuned"] > 0.9
     assert (tmp_path / "runs" / "digits" / "accuracy.png").is_file()
-
-
-@pytest.mark.parametrize("required", ["0", "1"])
-def test_a_wheel_builds_with_no_compiler_unless_the_kernel_is_required(request, tmp_path, required):
-    command = [sys.executable, "-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path]
-    environment = os.environ | {"CC": str(tmp_path / "missing"), "WLRA_REQUIRE_KERNEL": required}
-    child = subprocess.run(
-        [*command, request.config.rootpath], env=environment, capture_output=True, text=True
-    )
-    assert "The kernel was not compiled" in child.stdout + child.stderr
-    assert bool(child.returncode) == (required == "1")
-    if required == "0":
-        with zipfile.ZipFile(next(tmp_path.glob("*-py3-none-any.whl"))) as wheel:
-            assert "wlra_compress/kernels/plain.py" in wheel.namelist()
-            assert not any("libwlra" in name for name in wheel.namelist())

@@ -9,8 +9,9 @@ from torch import nn
 
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, mlp, snapshot, tokens
+from wlra_compress.calibration.running import evidence
 from wlra_compress.deploy.onnx import choice as onnx_choice
-from wlra_compress.deploy.onnx import embeddings, evidence
+from wlra_compress.deploy.onnx import embeddings
 from wlra_compress.deploy.onnx import files as onnx_files
 from wlra_compress.deploy.onnx.files import Session
 from wlra_compress.layers.compressed import saved_bytes

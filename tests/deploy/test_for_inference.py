@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import torch
 from torch import nn
@@ -7,7 +5,7 @@ from torch import nn
 import wlra_compress as wlra
 from tests.models import TiedModel, Wired, assert_near, examples, mlp, snapshot, tokens
 from wlra_compress import kernels
-from wlra_compress.deploy.torch.kernels import KERNELS
+from wlra_compress.kernels.sharing import address
 
 IMAGES = torch.randn(24, 3, 12, 12, generator=torch.Generator().manual_seed(0))
 
@@ -25,66 +23,38 @@ def with_trained_norms(model, inputs):
     return model.eval()
 
 
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("size", [{"bits": 4}, {"bits": 3}, {"bits": 2, "rank": 12}])
-def test_each_kernel_computes_the_layer_at_awkward_sizes(name, size):
-    small, inputs = rounded(**size), torch.randn(33, 24)
-    fast = wlra.for_inference(small, inputs, kernels=name, tolerance=0.1)
-    assert {k for layer in fast.inference_report.layers for k in layer.kernels} == {name}
-    exact = copy.deepcopy(small).double()
-    for shaped in (inputs, inputs[0], inputs.view(3, 11, 24), inputs[:0]):
-        assert_near(fast(shaped), exact(shaped.double()), 0.05 if name == "int8" else 0.02)
+@torch.no_grad()
+def test_an_example_lowers_the_inputs_and_the_copy_can_be_saved(tmp_path):
+    small, inputs = rounded(), torch.randn(33, 24)
+    fast = wlra.for_inference(small, inputs)
+    assert fast.inference_report.input_bits == {"fc1": 8, "fc2": 8, "fc3": 8}
+    assert "8 bits in 3" in str(fast.inference_report) and small.fc1.input_bits == 24
+    assert_near(fast(inputs), small(inputs), 0.02)
+    wlra.save(fast, tmp_path)
+    assert torch.equal(wlra.load(tmp_path, mlp(24, 70, 300, 5))(inputs), fast(inputs))
+    assert torch.equal(wlra.for_inference(fast)(inputs), fast(inputs))
+    assert torch.equal(wlra.for_inference(fast, tolerance=0)(inputs), small(inputs))
 
 
-def test_the_copy_is_frozen_and_the_model_is_untouched(tmp_path):
+@torch.no_grad()
+def test_it_shares_the_packed_weights_and_outlives_any_change_to_the_original():
+    small, inputs = rounded(), torch.randn(9, 24)
+    fast = wlra.for_inference(small)
+    expected = fast(inputs)
+    assert torch.equal(small(inputs), expected)
+    assert address(small.fc1.matrix.codes) == address(fast.fc1.matrix.codes)
+    for tensor in small.state_dict().values():
+        tensor.zero_()
+    assert torch.equal(fast(inputs), expected)
+
+
+def test_the_copy_is_frozen_and_the_model_is_untouched():
     small = rounded().train()
     before = snapshot(small), torch.get_rng_state().tolist()
     fast = wlra.for_inference(small)
     assert (snapshot(small), torch.get_rng_state().tolist()) == before
     assert not any(module.training for module in fast.modules())
     assert not fast(torch.randn(2, 24)).requires_grad
-    for use in (lambda: wlra.save(fast, tmp_path), lambda: wlra.for_inference(fast)):
-        with pytest.raises(wlra.Error, match="Use the model that it was made from"):
-            use()
-    assert not list(tmp_path.iterdir())
-
-
-def test_the_copy_still_shows_its_weights_to_the_model():
-    small = rounded()
-    fast = wlra.for_inference(small)
-    assert torch.equal(fast.fc1.weight, small.fc1.to_dense())
-    assert torch.equal(fast.fc1.bias, small.fc1.bias)
-
-
-def test_the_report_gives_the_memory_of_the_kernels():
-    small = rounded((512, 512))
-    reports = [
-        wlra.for_inference(small, torch.randn(8, 512), kernels=k, tolerance=0.1).inference_report
-        for k in ("float", "int8 twice")
-    ]
-    for report, each in zip(reports, (4, 1), strict=True):
-        assert report.bytes_after - report.bytes_before == pytest.approx(each * 2**18, rel=0.05)
-    assert "int8 twice" in str(reports[1])
-
-
-def test_a_kernel_that_torch_lacks_gives_the_plain_form_and_the_reason(monkeypatch):
-    monkeypatch.delattr(torch, "_make_per_channel_quantized_tensor")
-    small, inputs = rounded(), torch.randn(8, 24)
-    fast = wlra.for_inference(small, inputs, kernels=["int8 twice"])
-    assert_near(fast(inputs), small(inputs))
-    assert "no int8 twice: module 'torch' has no attribute" in str(fast.inference_report)
-
-
-def test_outliers_in_the_example_rule_out_rounding_the_inputs_once():
-    model = mlp(64, 64, 4)
-    model.fc1.weight.data[:, 0] = 0
-    small = wlra.compress(model, method="svd", bits=8).model
-    inputs = torch.randn(40, 64).index_fill(1, torch.tensor(0), 60)
-    once, twice = (
-        wlra.for_inference(small, inputs, kernels=k, tolerance=0.08) for k in ("int8", "int8 twice")
-    )
-    assert "no int8: it changes the outputs" in once.inference_report.layers[0].note
-    assert twice.inference_report.layers[0].kernels == ("int8 twice",)
 
 
 @pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
@@ -113,7 +83,7 @@ def test_factors_that_were_not_rounded_stay_exact(method):
     assert_near(wlra.for_inference(small, inputs)(inputs), small(inputs))
 
 
-@pytest.mark.parametrize("size", [None, {"keep_flops": 0.6}, {"bits": 4, "distill_epochs": 0}])
+@pytest.mark.parametrize("size", [None, {"keep_flops": 0.6}])
 def test_batch_norm_is_folded_where_one_layer_alone_feeds_it(size):
     def forward(m, x):
         x = m.stem(x)
@@ -144,36 +114,6 @@ def test_channels_last_is_off_for_a_model_that_views_its_maps():
     fast = wlra.for_inference(model, IMAGES)
     assert "does not work with it" in str(fast.inference_report)
     assert_near(fast(IMAGES), model(IMAGES))
-
-
-@pytest.mark.parametrize("name", [None, *(name for name in KERNELS if name != "int8")])
-@pytest.mark.parametrize("path", dict.fromkeys([kernels.paths()[0], "torch"]))
-def test_examples_do_not_affect_each_other(path, name):
-    small, inputs = rounded(), torch.randn(8, 24)
-    with kernels.using(path):
-        fast = wlra.for_inference(small, inputs, kernels=name)
-        before = fast(inputs)
-        inputs[0], inputs[1, 3] = 1e4 * inputs[0], torch.nan
-        assert torch.equal(fast(inputs)[2:], before[2:]) and fast(inputs)[1].isnan().all()
-
-
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_view_that_is_not_aligned(name, dtype):
-    small, view = rounded((64, 64)).to(dtype), torch.randn(1, 65).to(dtype)[:, 1:]
-    fast = wlra.for_inference(small, torch.randn(8, 64).to(dtype), kernels=name, tolerance=0.1)
-    assert torch.equal(fast(view), fast(view.clone()))
-
-
-@pytest.mark.parametrize(
-    ("count", "rows", "name"),
-    [(16, None, "int4 weights"), (17, None, "float16"), (17, 1, "int4 weights")],
-)
-def test_torchs_kernel_for_few_rows_is_used_only_for_few(count, rows, name, monkeypatch):
-    monkeypatch.delitem(KERNELS, "int8 twice")
-    with kernels.using("torch"):
-        fast = wlra.for_inference(rounded((4096, 32)), torch.randn(count, 4096), rows=rows)
-    assert fast.inference_report.layers[0].kernels == (name,)
 
 
 def test_no_clock_is_read(monkeypatch):
@@ -208,11 +148,6 @@ def test_the_copy_is_traced(path):
         assert_near(traced(inputs), small(inputs), 0.02)
 
 
-def test_an_unknown_kernel_is_refused():
-    with pytest.raises(wlra.Error, match="Did you mean 'int8'"):
-        wlra.for_inference(rounded(), kernels=["int9"])
-
-
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
 def test_cuda():
     small, inputs = rounded().cuda(), torch.randn(5, 24).cuda()
@@ -220,6 +155,7 @@ def test_cuda():
 
 
 def test_a_spelled_out_gelu_becomes_one_operator():
+    pytest.importorskip("transformers.modeling_utils")
     activations, x = pytest.importorskip("transformers.activations"), 3 * torch.randn(4, 50)
     for name in ("gelu_new", "gelu_fast", "gelu_accurate"):
         model = nn.Sequential(activations.ACT2FN[name])

@@ -149,4 +149,4 @@ def test_a_compressed_head_fetches_its_inputs_under_a_device_map(tmp_path):
     places = {"model": f"{stand_in.NAME}:0", "lm_head": "cpu:0"}
     model = hf.AutoModelForCausalLM.from_pretrained(tmp_path, device_map=places)
     assert {p.device.type for p in model.lm_head.parameters()} == {"cpu"}
-    assert_near(logits(model).cpu(), logits(small), 1e-4)
+    assert_near(logits(model).cpu(), logits(small), 0.02)

@@ -154,7 +154,9 @@ def test_a_merged_copy_with_no_new_biases_opens_in_plain_transformers(tmp_path):
         for size in ("rank", "packed" if family == "llama" else "coded"):
             model = wlra.compress(dense(family), [batch()], biases=False, **SIZES[size]).model
             wlra.to_torch(model, merge=True).save_pretrained(folder := tmp_path / (family + size))
-            torch.save((batch(), logits(model)), folder / "wanted.pt")
+            torch.save(
+                (batch(), logits(wlra.for_inference(model, tolerance=0))), folder / "wanted.pt"
+            )
             names.append(str(folder))
     program = """
 import sys, torch, transformers

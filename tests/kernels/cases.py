@@ -1,7 +1,6 @@
 """Random packed matrices, with their float64 values read from the bytes as the format says."""
 
 import numpy as np
-import pytest
 import torch
 
 from tests.models import assert_near
@@ -13,7 +12,6 @@ from wlra_compress.quantization.integers import split
 from wlra_compress.quantization.packing import row_bytes
 
 COMPILED = kernels.paths()[:-1]
-needs_kernel = pytest.mark.skipif(not COMPILED, reason="the compiled kernel was not built")
 
 
 def random_matrix(rows, columns, bits, block_size=None):
@@ -41,13 +39,19 @@ def values(matrix):
     codes = stream[:, : matrix.columns * bits].reshape(rows, -1, bits) @ 2 ** np.arange(bits)
     scale = matrix.scale.double()[torch.arange(rows) // height]
     scale = scale[:, torch.arange(matrix.columns) // width]
+    scale = scale if matrix.column_scale is None else scale * matrix.column_scale
     return matrix.gain.double() * scale * (torch.from_numpy(codes) - (2**bits - 1) / 2)
 
 
 def assert_triton_matches(rows, columns, bits, device, dtype, counts):
-    """Check both kernels for both codecs, with inputs of each of the `counts` of rows."""
+    """Check both kernels for each codec, with inputs of each of the `counts` of rows."""
     fixed, tolerance = random_matrix(rows, columns, bits, (3, 32)), 30 * torch.finfo(dtype).eps
-    for matrix, dense in [(fixed, values(fixed)), random_integers(rows, columns, bits)]:
+    scaled = fixed._replace(column_scale=torch.randn(1, columns).exp().bfloat16())
+    for matrix, dense in [
+        (fixed, values(fixed)),
+        (scaled, values(scaled)),
+        random_integers(rows, columns, bits),
+    ]:
         matrix = PackedMatrix(*(t.to(device) if torch.is_tensor(t) else t for t in matrix))
         indices, bias = torch.randint(rows, (2, 5)), torch.randn(rows).to(dtype)
         found = gpu.unpack_rows(matrix, indices.to(device), dtype)

@@ -13,7 +13,7 @@ def test_inductor_compiles_a_short_last_block_rightly():
 
     def both(x):
         rows = plain.dequantize(matrix, torch.arange(130))
-        return rows * 2 + 1, plain.quantize_inputs(x, 16, 64) + 1
+        return rows * 2 + 1, plain.quantize_inputs(x, 16, matrix) + 1
 
     torch.compiler.reset()
     torch.testing.assert_close(torch.compile(both, fullgraph=True)(x), both(x), atol=1e-3, rtol=0)

@@ -5,11 +5,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from tests.kernels.cases import needs_kernel, random_matrix
+from tests.kernels.cases import random_matrix
 from tests.processes import ROOT
 from wlra_compress.kernels.calls import KernelWeights
-
-pytestmark = needs_kernel
 
 START = """
 import os, re, torch
@@ -33,7 +31,7 @@ def run(program):
 
 @pytest.mark.parametrize("rows", [1, 40, 500])
 def test_the_number_of_threads_changes_no_bit(path, rows):
-    weights, x = KernelWeights([[random_matrix(700, 300, 5)]], 8), torch.randn(rows, 300)
+    weights, x = KernelWeights([[random_matrix(700, 300, 5)]]), torch.randn(rows, 300)
     expected = weights.multiply(x)
     for threads in (2, 5):
         torch.set_num_threads(threads)
@@ -42,7 +40,7 @@ def test_the_number_of_threads_changes_no_bit(path, rows):
 
 def test_calls_from_several_threads():
     torch.set_num_threads(2)
-    weights = KernelWeights([[random_matrix(900, 64, 4), random_matrix(64, 500, 6)]], 8)
+    weights = KernelWeights([[random_matrix(900, 64, 4), random_matrix(64, 500, 6)]])
     inputs = [torch.randn(1 + index % 9, 500) for index in range(200)]
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(weights.multiply, inputs))

@@ -18,7 +18,14 @@ def test_the_largest_case_fits_a_desktop_gpu(tiling, tmp_path, monkeypatch):
     kernel = triton_kernels.multiply if tiling else triton_kernels.unpack_rows
     constants = {"ITEMS": tiling.items} if tiling else {}
     down, across, _, warps, stages = tiling or gpu.UNPACKING
-    constants |= {"BITS": 7, "RUN": 4, "ALIGNED": False, "DOWN": down, "ACROSS": across}
+    constants |= {
+        "BITS": 7,
+        "MIDDLE": 63.5,
+        "RUN": 4,
+        "ALIGNED": False,
+        "DOWN": down,
+        "ACROSS": across,
+    }
     types = dict.fromkeys(["count", "rows", "columns", "height", "width"], "i32")
     types |= {"codes": "*u8", "indices": "*i64", "scale": "*bf16", "column_scale": "*bf16"}
     types |= dict.fromkeys(constants, "constexpr")

@@ -138,7 +138,7 @@ def test_a_rounded_module_goes_everywhere(build, tmp_path):
         assert torch.equal(twin(x), expected)
     assert torch.equal(wlra.load(tmp_path, build())(x), expected)
     assert_near(copy.deepcopy(small).double()(x.double()), expected)
-    assert_near(wlra.for_inference(small, x, kernels="float")(x), expected)
+    assert_near(wlra.for_inference(small, x, tolerance=0)(x), expected)
     plain = wlra.to_torch(small)
     assert b"wlra" not in pickle.dumps(plain)
     assert_near(plain(x), expected)

@@ -76,7 +76,7 @@ def test_a_convolutions_report_has_torchs_count_of_its_arithmetic(kind, size):
     assert counter.get_total_flops() == 2 * 24 * (
         layer.multiply_adds_before + layer.multiply_adds_after
     )
-    assert_near(wlra.for_inference(result.model)(x), result.model(x))
+    assert_near(wlra.for_inference(result.model, tolerance=0)(x), result.model(x))
 
 
 @pytest.mark.parametrize("size", [{"bits": 8}, {"rank": 3}])

@@ -114,11 +114,12 @@ def test_it_runs_alike_on_the_kernel_in_torch_and_in_every_copy(name):
     expected = wlra.to_torch(copy.deepcopy(small := result.model).double())(
         inputs.double() if inputs.is_floating_point() else inputs
     )
+    exact = wlra.for_inference(small, tolerance=0)
     for path in kernels.paths():
         with kernels.using(path), torch.no_grad():
-            assert_near(small(inputs), expected, 1e-4)
-            assert_near(small(inputs[:1]), expected[:1], 1e-4)
-    assert_near(wlra.for_inference(small, inputs)(inputs), expected, 0.03)
+            assert_near(exact(inputs), expected, 1e-4)
+            assert_near(exact(inputs[:1]), expected[:1], 1e-4)
+            assert_near(small(inputs), expected, 0.03)
     reshaped = wlra.reshape_for(MODELS[name][0](), small.state_dict()).eval()
     reshaped.load_state_dict(small.state_dict())
     assert torch.equal(reshaped(inputs), small(inputs))
@@ -309,7 +310,8 @@ def test_max_drop_finds_a_smaller_file_than_with_fixed_widths():
 def test_a_model_without_it_stays_in_the_format_that_older_releases_read(tmp_path):
     versions = []
     for entropy in (False, True):
-        small = wlra.compress(mlp(24, 30, 4), examples()[0], shrink=6, entropy=entropy).model
+        size = {"shrink": 6, "entropy": entropy, "exact_inputs": True}
+        small = wlra.compress(mlp(24, 30, 4), examples()[0], **size).model
         wlra.save(small, tmp_path)
         versions.append(json.loads((tmp_path / "manifest.json").read_text())["format_version"])
     assert versions == [2, 3]

@@ -72,7 +72,7 @@ def test_the_folded_model_fits_its_budget_and_loads_onto_the_users_architecture(
     report, dense_bytes = result.report, sum(t.nbytes for t in model.state_dict().values())
     wlra.save(result.model, tmp_path)
     assert tensor_bytes(tmp_path) == report.bytes_after <= dense_bytes / 6
-    assert (report.bytes_before, version(tmp_path)) == (dense_bytes, 4)
+    assert (report.bytes_before, version(tmp_path) >= 4) == (dense_bytes, True)
     assert report.parameters_before == sum(p.numel() for p in model.parameters())
     norms = sum(t.nbytes for norm in batch_norms(model) for t in norm.state_dict().values())
     assert (report.other_bytes_before, report.other_bytes_after) == (norms, 2)
@@ -147,7 +147,7 @@ def test_norms_stay_where_the_caller_needs_them(options, tmp_path):
     small = wlra.compress(model, IMAGES, **{"shrink": 4} | QUICK | options).model
     wlra.save(small, tmp_path)
     assert len(batch_norms(small)) == 4
-    assert version(tmp_path) < 4
+    assert len(batch_norms(wlra.load(tmp_path, cnn()))) == 4
 
 
 @pytest.mark.parametrize(

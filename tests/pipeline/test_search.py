@@ -24,9 +24,10 @@ def tagger():
 
 
 @torch.no_grad()
+@torch.no_grad()
 def measured(model, batches, metric):
     inputs, labels = map(torch.cat, zip(*batches, strict=True))
-    loss = F.cross_entropy(model(inputs).double().mT, labels)
+    loss = F.cross_entropy(model.eval()(inputs).double().mT, labels)
     return float(loss.exp() if metric == "perplexity" else loss)
 
 

@@ -130,7 +130,7 @@ def first_child(manifest):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda m: m.update(format_version=5), "Upgrade"),
+        (lambda m: m.update(format_version=6), "Upgrade"),
         (lambda m: m["layers"][0].update(rank=2**30), "'fc1'"),
         (lambda m: m["layers"][0].update(kind="os.system"), "layers.0.kind"),
         (lambda m: m["aliases"].update(a="b"), "'b'"),

@@ -54,7 +54,8 @@ def read_matrix(tensors, prefix, form, entry, rows, columns):
 def assert_documented(folder, model):
     manifest = json.loads((folder / "manifest.json").read_text())
     tensors = load_file(folder / "model.safetensors")
-    assert manifest["format_version"] == (3 if manifest.get("encodings") else 2)
+    is_fast = any(key.endswith(".input_format") for key in tensors)
+    assert manifest["format_version"] == (5 if is_fast else 3 if manifest.get("encodings") else 2)
     for entry in manifest["layers"]:
         owner, form = entry.get("tied_to", entry["name"]), entry["kind"].rpartition("_")[0]
         expected = read_matrix(tensors, owner, form, entry, *entry["shape"])

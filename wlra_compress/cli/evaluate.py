@@ -104,7 +104,7 @@ def _time_deployed(
 
     from wlra_compress.calibration.running.batches import device_of
     from wlra_compress.calibration.running.reading import one_batch
-    from wlra_compress.deploy.torch.inference import for_inference
+    from wlra_compress.deploy.inference import for_inference
     from wlra_compress.pipeline.latency import time_in_turns
 
     *_, model = models.values()

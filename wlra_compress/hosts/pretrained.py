@@ -30,7 +30,9 @@ def settings_for(
 ) -> dict[str, Any]:
     """Return what config.json says of `model`, whose files have these `aliases` and `encodings`."""
     entropy = any(isinstance(module, EntropyMatrix) for module in model.modules())
-    version = least_version(entropy or bool(encodings), has_folded_norms(model))
+    version = least_version(
+        entropy or bool(encodings), has_folded_norms(model), dict(model.named_buffers())
+    )
     return settings_of(version, aliases, encodings, rewritten_attributes(model))
 
 

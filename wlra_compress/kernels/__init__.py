@@ -1,4 +1,4 @@
-"""Products and lookups straight from packed weights: the C library, and its twin in torch."""
+"""Products and lookups straight from packed weights: compiled for CPUs and GPUs, and in torch."""
 
 from wlra_compress.kernels.library import current_path, paths, using
 

@@ -1,17 +1,21 @@
-"""Calls the compiled library on tensors. The structures are those of `csrc/wlra.h`."""
+"""Multiplies by a layer's packed matrices, and looks up their rows, with the compiled functions."""
 
 import struct
+from array import array
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.compiler import is_compiling
 
 from wlra_compress.errors import Error
-from wlra_compress.kernels.library import is_on, state
+from wlra_compress.kernels import jobs
+from wlra_compress.kernels.library import is_on, state, team
 from wlra_compress.kernels.plain import EXACT, PackedMatrix
-from wlra_compress.kernels.sharing import address, copy_on_write
+from wlra_compress.kernels.sharing import address
+from wlra_compress.quantization.packing import row_bytes
 
 FLOATS = (torch.float32, torch.bfloat16, torch.float16)
 INDICES = (torch.int64, torch.int32)
@@ -19,38 +23,37 @@ INDICES = (torch.int64, torch.int32)
 Band: TypeAlias = Sequence[PackedMatrix]
 """One matrix, or a left and a right factor."""
 
-_MOST_EXACT_ROWS = {"avx2": 128, "neon": 32, "portable": 1}
-"""Beyond these, it is faster to unpack the weights and let BLAS multiply. NEON's is a guess."""
-_AXES = 8
-_LAYER, MATRIX = struct.Struct("3q" + "Pq" * 3 + "q"), struct.Struct("Pq" * 4 + "5qd")
-_CALL, _VIEW = struct.Struct("qPqqPqPq"), struct.Struct(f"{2 + 2 * _AXES}q")
-_NO_MATRIX, _NO_VIEW = bytes(MATRIX.size), bytes(_VIEW.size)
-_BAD_INDEX, NO_MEMORY = 2, 4
-_dispatch_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._get_tracing_state
+_pack_call = struct.Struct(f"{len(jobs.Call._fields)}q").pack
+_NO_MATRIX = (0,) * len(jobs.Matrix._fields)
+_MISFIT = (
+    "The sizes of a quantized layer's tensors do not fit each other or its input. "
+    "Check the input's shape, or load the model again."
+)
+_dispatch_modes, _jit_trace = torch._C._len_torch_dispatch_stack, torch._C._is_tracing
 _has_transforms = torch._C._are_functorch_transforms_active
-_is_autocast, _threads = torch._C._is_any_autocast_enabled, torch.get_num_threads
+is_any_autocast = torch._C._is_any_autocast_enabled
 
 
 def can_take(input: Tensor) -> bool:
-    """Tell whether the library may compute on `input`, hidden from torch's tracers and transforms.
+    """Tell whether compiled code may compute on `input`, hidden from torch's tracers.
 
-    `torch.compile` may go through the operators of `operators.py`. An export may not, since its
+    `torch.compile` may go through the operator of `operators.py`. An export may not, since its
     program must run without this package.
     """
-    return input.is_cpu and is_plain(input) and is_on()
+    return input.is_cpu and is_plain(input) and (state.is_on or is_on())
 
 
 def is_plain(input: Tensor) -> bool:
-    if type(input) not in (Tensor, nn.Parameter):
+    if type(input) is not Tensor and type(input) is not nn.Parameter:
         return False
-    if torch.compiler.is_compiling():
+    if is_compiling():
         return not torch.compiler.is_exporting()
-    return input.layout is torch.strided and not (input.is_nested or _is_traced())
-
-
-def _is_traced() -> bool:
-    return bool(
-        _dispatch_modes() or _has_transforms() or _jit_trace() or forward_ad._current_level >= 0
+    return input.layout is torch.strided and not (
+        input.is_nested
+        or _dispatch_modes()
+        or _has_transforms()
+        or _jit_trace()
+        or forward_ad._current_level >= 0
     )
 
 
@@ -59,7 +62,7 @@ def needs_gradient(*tensors: Tensor | None) -> bool:
 
 
 def is_autocast(input: Tensor) -> bool:
-    return _is_autocast() and torch.is_autocast_enabled(input.device.type)
+    return is_any_autocast() and torch.is_autocast_enabled(input.device.type)
 
 
 def output_dtype(input: Tensor) -> torch.dtype:
@@ -67,162 +70,115 @@ def output_dtype(input: Tensor) -> torch.dtype:
     return torch.get_autocast_dtype(input.device.type) if is_autocast(input) else input.dtype
 
 
-def exact_bits(input: Tensor, weights: torch.dtype, rows: int) -> int:
-    """Return the `input_bits` that keep the precision of `input`, or 0 if torch should multiply."""
-    dtype = input.dtype
-    if dtype in FLOATS and torch.is_autocast_enabled("cpu"):
-        dtype = torch.get_autocast_dtype("cpu")
-    elif dtype is not weights:
-        return 0
-    # A compiled graph serves any number of rows.
-    if not torch.compiler.is_compiling() and rows > _MOST_EXACT_ROWS.get(state.path, rows):
-        return 0
-    return EXACT if dtype is torch.float32 else 16
+def needed_bits(dtype: torch.dtype, input_bits: int) -> int:
+    """Lower `input_bits` to what inputs of `dtype` can have."""
+    return input_bits if dtype is torch.float32 else min(input_bits, 16)
+
+
+def fits(matrix: PackedMatrix) -> bool:
+    """Tell whether the compiled functions take this device, dtype and size of blocks."""
+    width = matrix.grid.block_size[1]
+    is_regular = width % jobs.CHUNK == 0 or width == matrix.columns
+    return is_regular and matrix.codes.is_cpu and matrix.gain.dtype in FLOATS
 
 
 class KernelWeights:
     """The (outputs, inputs) matrix whose row i is row `places[i]` of the stacked `bands`.
 
-    Nothing is copied or rearranged: this notes where the tensors are, and keeps them alive. So make
-    it for one call, or make it `lasting`: it then keeps the values whatever becomes of the tensors.
+    It checks the tensors' sizes, notes where they are, and keeps them alive. Nothing is rearranged,
+    so a call sees what has been written to them since.
     """
 
-    __slots__ = ("_lasting", "description", "inputs", "outputs", "tensors")
-
     def __init__(
-        self,
-        bands: Sequence[Band],
-        input_bits: int = EXACT,
-        bias: Tensor | None = None,
-        multiplier: Tensor | None = None,
-        places: Tensor | None = None,
-        lasting: bool = False,
+        self, bands: Sequence[Band], bias: Tensor | None = None, places: Tensor | None = None
     ) -> None:
-        self.tensors: list[Tensor] = []
-        self._lasting = lasting
-        self.outputs, self.inputs, parts = 0, bands[0][-1].columns, b""
-        for band in bands:
-            self.outputs += band[0].codes.shape[0]
-            parts += self._matrix(band[0]) + (self._matrix(band[1]) if band[1:] else _NO_MATRIX)
-        header = _LAYER.pack(
+        self._held, self._copies = list[Tensor](), list[tuple[Tensor, Tensor]]()
+        self.outputs, self.inputs = sum(len(band[0].codes) for band in bands), bands[0][-1].columns
+        self._matrices = array("q")
+        for left, *right in bands:
+            ranks = [len(matrix.codes) for matrix in right]
+            if [matrix.columns for matrix in (left, *right)] != [*ranks, self.inputs]:
+                raise Error(_MISFIT)
+            self._matrices.extend(self._matrix(left))
+            self._matrices.extend(self._matrix(*right) if right else _NO_MATRIX)
+        place_bytes = 0 if places is None else places.shape[-1]
+        if place_bytes > 4 or (len(bands) > 1 and not place_bytes):
+            raise Error(_MISFIT)
+        layer = jobs.Layer(
+            self._matrices.buffer_info()[0],
+            len(bands),
             self.outputs,
             self.inputs,
-            input_bits,
-            *self._array(places, torch.uint8),
-            *self._array(multiplier, torch.float32),
-            *self._array(bias, torch.float32),
-            len(bands),
+            self._address(places, torch.uint8, self.outputs * place_bytes),
+            place_bytes,
+            self._address(bias, torch.float32, self.outputs),
         )
-        self.description = header + parts
+        self._layer = array("q", layer)
+        self._layer_address = self._layer.buffer_info()[0]
 
-    def _matrix(self, matrix: PackedMatrix) -> bytes:
+    def _matrix(self, matrix: PackedMatrix) -> jobs.Matrix:
         codes, scale, gain, columns, grid, column_scale, outliers = matrix
-        bits, block_size = grid.bits, grid.block_size
-        arrays: tuple[int, ...] = self._array(codes, torch.uint8) + self._array(
-            scale, torch.bfloat16
+        rows, bits, (height, width) = len(codes), grid.bits, grid.block_size
+        outlier_count = 0 if outliers is None else len(outliers)
+        has_row_scales = column_scale is not None and grid.block_size == (1, columns)
+        if min(rows, columns, bits, height, width) < 1 or bits > 8 or not fits(matrix):
+            raise Error(_MISFIT)
+        if outlier_count and not has_row_scales:
+            raise Error(_MISFIT)
+        return jobs.Matrix(
+            self._address(codes, torch.uint8, rows * row_bytes(columns, bits)),
+            self._address(scale, torch.bfloat16, -(-rows // height) * -(-columns // width)),
+            self._address(column_scale, torch.bfloat16, columns),
+            self._address(outliers, torch.int32, 3 * outlier_count),
+            self._address(gain, torch.float32, 1),
+            *(rows, columns, bits, height, width, outlier_count, int(2 * matrix.middle)),
         )
-        arrays += self._array(column_scale, torch.bfloat16) + self._array(outliers, torch.int32)
-        return MATRIX.pack(*arrays, codes.shape[0], columns, bits, *block_size, gain.item())
 
-    def _array(self, tensor: Tensor | None, dtype: torch.dtype) -> tuple[int, int]:
+    def _address(self, tensor: Tensor | None, dtype: torch.dtype, count: int) -> int:
         if tensor is None:
-            return 0, 0
+            return 0
+        if tensor.numel() != count or tensor.untyped_storage().nbytes() < tensor.nbytes:
+            raise Error(_MISFIT)
+        tensor = tensor.detach()
         if not (tensor.dtype is dtype and tensor.is_cpu and tensor.is_contiguous()):
-            tensor = tensor.to("cpu", dtype).contiguous()
-        self.tensors.append(tensor := copy_on_write(tensor) if self._lasting else tensor)
-        return address(tensor), tensor.numel()
+            # A model of 16 bits has its gains and biases widened again for each call.
+            with torch.inference_mode(False):
+                self._copies.append((torch.empty(tensor.shape, dtype=dtype, device="cpu"), tensor))
+            tensor = self._copies[-1][0]
+        self._held.append(tensor)
+        return address(tensor)
 
-    def multiply(self, input: Tensor, column_axes: int = 1) -> Tensor:
-        """Return float32 (..., outputs). The last `column_axes` of `input` make up one row."""
-        description = self.description
-        return multiply(description, len(description), self.outputs, input, column_axes)
+    def located(self) -> int:
+        """Return the address of its `Layer`, with the tensors' values as they are now."""
+        for copy, tensor in self._copies:
+            copy.copy_(tensor)
+        return self._layer_address
 
-    def multiply_common(self, input: Tensor) -> Tensor | None:
-        """Do `can_take` and `multiply` for plain float32 rows, or return None for any other input.
-
-        At one row, each function call in Python takes as long as thousands of weights do.
-        """
-        if (
-            type(input) is not Tensor
-            or input.dtype is not torch.float32
-            or input.layout is not torch.strided
-            or not input.is_cpu
-            or input.is_nested
-            or input.requires_grad
-            or state.index < 0
-            or _is_autocast()
-            or _is_traced()
-            or not (shape := [*input.shape])
-            or shape[-1] != self.inputs
-        ):
-            return None
-        input, layer = input.contiguous(), self.description
-        shape[-1] = outputs = self.outputs
-        output, function = input.new_empty(shape), state.functions.wlra_multiply
-        return _run(function, layer, len(layer), input, input.numel(), output, outputs, _NO_VIEW)
+    def multiply(self, input: Tensor, input_bits: int = EXACT) -> Tensor:
+        """Return float32 (..., outputs) for (..., inputs) on the CPU."""
+        shape = [*input.shape]
+        if not shape or shape[-1] != self.inputs:
+            raise Error(_MISFIT)
+        input = (input if input.dtype is torch.float32 else input.float()).contiguous()
+        shape[-1] = self.outputs
+        output, rows = input.new_empty(*shape), input.numel() // self.inputs
+        layer = self.located() if self._copies else self._layer_address
+        call = _pack_call(layer, address(input), output.data_ptr(), rows, input_bits, *team())
+        if rows and (status := state.functions["products.multiply"](call)):
+            raise refusal(status)
+        return output
 
     def look_up(self, indices: Tensor) -> Tensor:
         """Return the rows at `indices`, as float32 (..., inputs)."""
-        return look_up(self.description, len(self.description), self.inputs, indices)
+        indices, rows = indices.long().contiguous(), indices.numel()
+        output = indices.new_empty(*indices.shape, self.inputs, dtype=torch.float32)
+        call = _pack_call(self.located(), address(indices), output.data_ptr(), rows, 0, *team())
+        if rows and (status := state.functions["lookups.look_up"](call)):
+            raise refusal(status)
+        return output
 
 
-def multiply(layer: Any, size: int, outputs: int, input: Tensor, column_axes: int = 1) -> Tensor:
-    """Do `Weights.multiply` for the description at `layer`, of `size` bytes."""
-    if input.dtype is not torch.float32:
-        input = input.float()
-    shape, view, count = input.shape, _NO_VIEW, input.numel()
-    if column_axes == 1 or not count:
-        input = input.contiguous()
-    else:
-        spare = (0,) * (_AXES - len(shape))
-        axes = len(shape) - column_axes, column_axes
-        view = _VIEW.pack(*axes, *shape, *spare, *input.stride(), *spare)
-        count = input.untyped_storage().nbytes() // 4 - int(input.storage_offset())
-    output = input.new_empty((*shape[:-column_axes], outputs))
-    return _run(state.functions.wlra_multiply, layer, size, input, count, output, outputs, view)
-
-
-def look_up(layer: Any, size: int, width: int, indices: Tensor) -> Tensor:
-    """Do `Weights.look_up` for the description at `layer`, of `size` bytes."""
-    indices = indices.long().contiguous()
-    output = indices.new_empty((*indices.shape, width), dtype=torch.float32)
-    function = state.functions.wlra_look_up
-    return _run(function, layer, size, indices, indices.numel(), output, width, _NO_VIEW)
-
-
-def _run(
-    function: Any,
-    layer: Any,
-    size: int,
-    input: Tensor,
-    count: int,
-    output: Tensor,
-    width: int,
-    view: bytes,
-) -> Tensor:
-    total = output.numel()
-    call = _CALL.pack(
-        # A graph that was compiled earlier still calls the library under using("torch").
-        state.index if state.index > 0 else 0,
-        state.parallel,
-        _threads(),
-        total // width,
-        input.data_ptr(),
-        count,
-        output.data_ptr(),
-        total,
-    )
-    if status := function(layer, size, call + view):
-        raise _refusal(status)
-    return output
-
-
-def _refusal(status: int) -> Exception:
-    if status == _BAD_INDEX:
+def refusal(status: int) -> Exception:
+    if status == jobs.BAD_INDEX:
         return IndexError("An index is out of range for the rows of a quantized table.")
-    if status == NO_MEMORY:
-        return MemoryError("A quantized layer ran out of memory. Pass a smaller batch.")
-    return Error(
-        "The sizes of a quantized layer's tensors do not fit each other or its input. "
-        "Check the input's shape, or load the model again."
-    )
+    return MemoryError("A quantized layer ran out of memory. Pass a smaller batch.")

@@ -1,6 +1,5 @@
 """Runs the Triton kernels on a GPU, once they have given there what `plain.py` gives."""
 
-import os
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -112,7 +111,7 @@ def _launch(
     codes, bits, (rows, row_bytes) = codes.contiguous(), grid.bits, codes.shape
     stored = codes, scale.contiguous(), column_scale, gain, count, rows, columns, *grid.block_size
     aligned = (codes.data_ptr() | row_bytes) % 4 == 0
-    layout = bits, 8 if bits <= 4 else 4, aligned, tiling.down, tiling.across
+    layout = bits, matrix.middle, 8 if bits <= 4 else 4, aligned, tiling.down, tiling.across
     with torch.cuda.device(codes.get_device()):
         getattr(_kernels(), name)[programs](
             *tensors, *stored, *layout, *constants, num_warps=tiling.warps, num_stages=tiling.stages
@@ -126,8 +125,7 @@ def _kernels() -> ModuleType:
 
 def _is_wanted() -> bool:
     """Tell whether the user has left the kernels on."""
-    state = library.state
-    return state.path != library.TORCH or not (state.functions or os.environ.get(library.SETTING))
+    return library.state.path != library.TORCH
 
 
 @cache

@@ -1,6 +1,5 @@
 """The compiled kernels as operators of torch, for autograd and `torch.compile`."""
 
-import ctypes
 from typing import Any
 
 import torch
@@ -18,12 +17,12 @@ _operators.define(
     "product(Tensor input, Tensor codes, Tensor scale, Tensor gain, Tensor? bias, int[] grid, "
     "int input_bits, Tensor? column_scale=None, Tensor? outliers=None) -> Tensor"
 )
-_operators.define("described(Tensor input, Tensor description, int width) -> Tensor")
 
 
 def product(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits: int) -> Tensor:
     """Return input·matrixᵀ + bias, with gradients for the input, the gain and the bias."""
     dtype = calls.output_dtype(input)
+    input_bits = calls.needed_bits(dtype, input_bits)
     input = input.to(dtype if input.device.type in gpu.DEVICES else torch.float32)
     if not (calls.needs_gradient(input, matrix.gain, bias) or torch.compiler.is_compiling()):
         return _multiply(input, matrix, bias, input_bits).to(dtype)
@@ -32,26 +31,17 @@ def product(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits
     return torch.ops.wlra_compress.product(input, *arguments).to(dtype)
 
 
-def described(input: Tensor, description: Tensor, width: int) -> Tensor:
-    """Multiply rows or look up indices, by live `KernelWeights` with this `description`."""
-    return torch.ops.wlra_compress.described.default(input, description, width)
-
-
 def dequantize(matrix: PackedMatrix, indices: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return the rows at `indices` in `dtype`, through Triton or the library where one can run."""
+    """Return the rows at `indices` in `dtype`, through a kernel where one can run."""
     has_kernel = indices.dtype in calls.INDICES and not torch.compiler.is_compiling()
     on_gpu = has_kernel and gpu.serves(indices, matrix)
-    if not (on_gpu or (has_kernel and fits(matrix) and calls.can_take(indices))):
+    if not (on_gpu or (has_kernel and calls.fits(matrix) and calls.can_take(indices))):
         return plain.dequantize(matrix, indices).to(dtype)
     if calls.needs_gradient(matrix.gain):
         return (dequantize(_without_gain(matrix), indices, torch.float32) * matrix.gain).to(dtype)
     if on_gpu:
         return gpu.unpack_rows(matrix, indices, dtype)
     return KernelWeights([[matrix]]).look_up(indices).to(dtype)
-
-
-def fits(matrix: PackedMatrix) -> bool:
-    return matrix.codes.is_cpu and matrix.gain.dtype in calls.FLOATS
 
 
 def _without_gain(matrix: PackedMatrix) -> PackedMatrix:
@@ -75,7 +65,7 @@ def _product(input: Tensor, *arguments: Any) -> Tensor:
 def _multiply(input: Tensor, matrix: PackedMatrix, bias: Tensor | None, input_bits: int) -> Tensor:
     if input.device.type in gpu.DEVICES:
         return gpu.multiply(input, matrix, bias)
-    return KernelWeights([[matrix]], input_bits, bias).multiply(input)
+    return KernelWeights([[matrix]], bias).multiply(input, input_bits)
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -101,25 +91,13 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
     return before_gain * gain, None, None, for_gain, for_bias, *others
 
 
-def _described(input: Tensor, description: Tensor, width: int) -> Tensor:
-    call = calls.multiply if input.is_floating_point() else calls.look_up
-    return call(ctypes.c_void_p(description.data_ptr()), description.numel(), width, input)
-
-
 def _fake_product(input: Tensor, codes: Tensor, *_: Any) -> Tensor:
     return input.new_empty((*input.shape[:-1], codes.shape[0]))
 
 
-def _fake_described(input: Tensor, description: Tensor, width: int) -> Tensor:
-    rows = input.shape[:-1] if input.is_floating_point() else input.shape
-    return input.new_empty((*rows, width), dtype=torch.float32)
-
-
 _operators.impl("product", _product, "CPU")
 _operators.impl("product", _product, "CUDA")
-_operators.impl("described", _described, "CPU")
 torch.library.register_fake("wlra_compress::product", _fake_product, lib=_operators)
-torch.library.register_fake("wlra_compress::described", _fake_described, lib=_operators)
 torch.library.register_autograd(
     "wlra_compress::product", _backward, setup_context=_keep, lib=_operators
 )

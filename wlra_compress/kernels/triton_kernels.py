@@ -27,6 +27,7 @@ def _weights(
     height: int,
     width: int,
     BITS: tl.constexpr,
+    MIDDLE: tl.constexpr,
     RUN: tl.constexpr,
     ALIGNED: tl.constexpr,
     ACROSS: tl.constexpr,
@@ -55,12 +56,10 @@ def _weights(
     # Converting integers is slow. As the leading bits of a mantissa, a code is 2**BITS + code.
     mantissa = (code & (1 << BITS) - 1) << 23 - BITS
     raised = (mantissa | 127 + BITS << 23).to(tl.float32, bitcast=True)
-    if column_scale is None:
-        weights = raised * step - (1.5 * (1 << BITS) - 0.5) * step
-    else:
+    weights = raised * step - ((1 << BITS) + MIDDLE) * step
+    if column_scale is not None:
         column = start + tl.arange(0, ACROSS)[None, :]
-        factor = tl.load(column_scale + column, mask=column < columns, other=0).to(tl.float32)
-        weights = (raised * step - 1.5 * (1 << BITS) * step) * factor
+        weights *= tl.load(column_scale + column, mask=column < columns, other=0).to(tl.float32)
     return weights
 
 
@@ -78,6 +77,7 @@ def unpack_rows(
     height: int,
     width: int,
     BITS: tl.constexpr,
+    MIDDLE: tl.constexpr,
     RUN: tl.constexpr,
     ALIGNED: tl.constexpr,
     DOWN: tl.constexpr,
@@ -89,7 +89,19 @@ def unpack_rows(
     known = (row >= 0) & (row < rows)
     row = tl.where(known, row, 0).to(tl.int32)
     weights = _weights(
-        codes, scale, column_scale, row, start, columns, height, width, BITS, RUN, ALIGNED, ACROSS
+        codes,
+        scale,
+        column_scale,
+        row,
+        start,
+        columns,
+        height,
+        width,
+        BITS,
+        MIDDLE,
+        RUN,
+        ALIGNED,
+        ACROSS,
     )
     weights *= tl.where(known, tl.load(gain).to(tl.float32), float("nan"))[:, None]
     column = start + tl.arange(0, ACROSS)[None, :]
@@ -112,6 +124,7 @@ def multiply(
     height: int,
     width: int,
     BITS: tl.constexpr,
+    MIDDLE: tl.constexpr,
     RUN: tl.constexpr,
     ALIGNED: tl.constexpr,
     DOWN: tl.constexpr,
@@ -140,6 +153,7 @@ def multiply(
             height,
             width,
             BITS,
+            MIDDLE,
             RUN,
             ALIGNED,
             ACROSS,

@@ -1,83 +1,181 @@
-"""Decides when the compiled kernel computes a quantized layer, and runs it for each operation."""
+"""Runs a quantized layer on the CPU kernels, from a description that is made once and kept."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from operator import getitem
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from wlra_compress.kernels import calls, gpu, operators
-from wlra_compress.kernels.calls import KernelWeights
-from wlra_compress.kernels.plain import EXACT, PackedMatrix
+from wlra_compress.kernels import calls, convolution, gpu
+from wlra_compress.kernels.calls import KernelWeights, is_any_autocast
+from wlra_compress.kernels.convolution import Int8Convolution
+from wlra_compress.kernels.plain import PackedMatrix
+from wlra_compress.kernels.sharing import address, copy_on_write
+from wlra_compress.layers.codes import plain
 from wlra_compress.layers.matrices import KernelMatrix
+from wlra_compress.layers.sites.convolution import Convolution
 from wlra_compress.layers.sites.linear import Operation
 
-_MOST_EXACT_POSITIONS = 64
-"""Beyond these, it is faster to unpack the weights than to gather patches at full precision."""
+if TYPE_CHECKING:
+    from wlra_compress.layers.product import ProductLayer, Stage
+
+_LEAST_CHANNELS = 32
+"""From so many input channels on, a 1 x 1 convolution is faster as a product of rows."""
+_without_checks = torch._C.DisableTorchFunctionSubclass
 
 
-class KernelCall(NamedTuple):
-    """One call of the kernel. A layer is one step, or one for each factor of a convolution."""
+class LayerKernel:
+    """Computes one layer without gradients, for as long as it `fits` that layer.
 
-    operation: Operation
-    weights: KernelWeights
-
-
-def accepts(operation: Operation, input: Tensor, columns: int) -> bool:
-    """Tell whether the kernel can take `input`. For one that is wrong, torch raises its error."""
-    if not (operation.has_kernel and calls.can_take(input)):
-        return False
-    if operation.looks_up:
-        return input.dtype in calls.INDICES
-    return input.dtype in calls.FLOATS and operation.fits(input, columns)
-
-
-def exact_bits(operation: Operation, matrices: Sequence[KernelMatrix], input: Tensor) -> int:
-    """Return the `input_bits` for a layer as it is loaded, or 0 if torch should compute it.
-
-    The last of its `matrices` is one that the input meets.
+    At one row, each function call in Python takes as long as thousands of weights do.
     """
-    if not input.is_cpu:
-        return 0
-    matrix, in_training = matrices[-1].packed(), any(m.latent is not None for m in matrices)
-    if in_training or not (operators.fits(matrix) and accepts(operation, input, matrix.columns)):
-        return 0
-    if operation.looks_up:
-        return EXACT
+
+    def __init__(self, layer: "ProductLayer") -> None:
+        self.operation, self.dtype = layer.operation, layer.reference.dtype
+        self.input_bits, self.channels_last = layer.input_bits, layer.channels_last
+        self.weights: KernelWeights | None = None
+        self._stages: list[_ConvolutionStage] = []
+        if self.operation.takes_rows:
+            pieces, places = layer.pieces()
+            bands = [[matrix.packed() for matrix in piece.matrices] for piece in pieces]
+            self.weights = KernelWeights(bands, layer.bias, places)
+        else:
+            stages = layer.stages(self.operation)
+            biases = [None] * (len(stages) - 1) + [layer.bias]
+            self._stages = list(map(_ConvolutionStage, stages, biases))
+        self._multiplies = self.operation.takes_rows and not self.operation.looks_up
+
+        # A tensor can be replaced or moved without its module's knowing, as by `.data =`.
+        modules = list(layer.modules())
+        tables: list[dict[str, Any]] = [t for m in modules for t in (m._parameters, m._buffers)]
+        slots = [(t, key) for t in tables for key in t if t[key] is not None and t[key].numel()]
+        self._tables, self._keys = [table for table, _ in slots], [key for _, key in slots]
+        self._held = [plain(table[key]).detach() for table, key in slots]
+        self._addresses, self._lacks_bias = list(map(address, self._held)), layer.bias is None
+        self._children = [module._modules for module in modules]
+        self._old_children = list(map(dict, self._children))
+
+    def fits(self, layer: "ProductLayer") -> bool:
+        """Tell whether `layer` still has the same modules, and its tensors the same memory."""
+        try:
+            with _without_checks():
+                addresses = [*map(address, map(getitem, self._tables, self._keys))]
+            lacks_bias = layer._parameters["bias"] is None
+        except (KeyError, TypeError, RuntimeError):
+            return False
+        return (
+            addresses == self._addresses
+            and lacks_bias is self._lacks_bias
+            and self._children == self._old_children
+        )
+
+    def trains(self) -> bool:
+        with _without_checks():
+            return any(tensor.requires_grad for tensor in map(getitem, self._tables, self._keys))
+
+    def run(self, input: Tensor, input_bits: int) -> Tensor | None:
+        """Return the layer's output, or None for an input that torch should take or refuse."""
+        weights, dtype = self.weights, input.dtype
+        if weights is not None and not self._multiplies:
+            return weights.look_up(input).to(self.dtype) if dtype in calls.INDICES else None
+        if is_any_autocast() and dtype in calls.FLOATS and calls.is_autocast(input):
+            dtype = torch.get_autocast_dtype("cpu")
+        elif dtype is not self.dtype:
+            return None
+        if weights is None:
+            output = self._convolve(input) if input_bits == 8 else None
+        elif not input.ndim or input.shape[-1] != weights.inputs:
+            return None
+        elif dtype is torch.float32:
+            return weights.multiply(input, input_bits)
+        else:
+            output = weights.multiply(input, calls.needed_bits(dtype, input_bits))
+        return output if output is None else output.to(dtype)
+
+    def _convolve(self, input: Tensor) -> Tensor | None:
+        if not (self.operation.fits(input, 0) and input.numel()):
+            return None
+        axes, output = self.operation.patch_axes, input
+        # Everything is brought to (pictures, channels, height, width).
+        if is_single := input.ndim == axes:
+            output = output[None]
+        output = output[:, :, None] if axes == 2 else output
+        for stage in self._stages:
+            output = stage(output)
+        output = output[:, :, 0] if axes == 2 else output
+        output = output[0] if is_single else output
+        return output.contiguous() if input.is_contiguous() and not self.channels_last else output
+
+
+class _ConvolutionStage:
+    def __init__(self, stage: "Stage", bias: Tensor | None) -> None:
+        operation, matrix = stage
+        assert isinstance(operation, Convolution)
+        self._operation, self._bias, self._rows = operation, bias, None
+        if is_product_of_rows(operation):
+            self._rows = KernelWeights([[matrix.packed()]], bias)
+            return
+        # With a lazy copy alive, any write moves the tensor, which `LayerKernel.fits` then sees.
+        self._guards = [copy_on_write(t) for t in matrix.packed() if isinstance(t, Tensor)]
+        weight, flat = operation.weight(matrix.rows().detach()), len(operation.stride) == 1
+        self._pads_itself = operation.padding_mode == "zeros" and not isinstance(
+            operation.padding, str
+        )
+        self._padding = (0, *operation.padding)[-2:] if self._pads_itself else (0, 0)
+        window = (1, *operation.stride)[-2:], (1, *operation.dilation)[-2:], operation.groups
+        weight = weight[:, :, None] if flat else weight
+        self._convolve = Int8Convolution(weight, *window)
+
+    def __call__(self, pictures: Tensor) -> Tensor:
+        if self._rows is not None:
+            down, across = (1, *self._operation.stride)[-2:]
+            pictures = pictures if down == across == 1 else pictures[:, :, ::down, ::across]
+            return self._rows.multiply(pictures.permute(0, 2, 3, 1), 8).permute(0, 3, 1, 2)
+        if not self._pads_itself:
+            flat = len(self._operation.stride) == 1
+            pictures = (
+                self._operation.pad(pictures[:, :, 0])[:, :, None]
+                if flat
+                else self._operation.pad(pictures)
+            )
+        return self._convolve(pictures, self._padding, self._bias)
+
+
+def is_product_of_rows(operation: Operation) -> bool:
+    """Tell whether a convolution runs as a product with the channels at each position."""
+    if not isinstance(operation, Convolution):
+        return False
+    pointwise = Convolution.pointwise(operation.in_channels, len(operation.stride))
+    return (
+        operation == replace(pointwise, stride=operation.stride)
+        and operation.in_channels >= _LEAST_CHANNELS
+    )
+
+
+def widths(operation: Operation) -> tuple[int, ...]:
+    """List the `input_bits` below full precision that make `operation` faster."""
     if operation.takes_rows:
-        return calls.exact_bits(input, matrix.gain.dtype, input.numel() // matrix.columns)
-    positions = input.numel() // input.shape[-operation.patch_axes]
-    few = positions <= _MOST_EXACT_POSITIONS
-    return calls.exact_bits(input, matrix.gain.dtype, positions) if few else 0
+        return () if operation.looks_up else (8, 16)
+    return (8,) if operation.kind in ("conv1d", "conv2d") else ()
 
 
-def on_triton(matrix: PackedMatrix, input: Tensor) -> bool:
-    """Tell whether Triton multiplies these rows. For wrong ones, torch raises its error."""
-    if not gpu.serves(input, matrix) or input.shape[-1:] != (matrix.columns,):
+def has_kernel(layer: "ProductLayer") -> bool:
+    """Tell whether a `LayerKernel` can be made for `layer`."""
+    matrices: Sequence[Any] = layer.matrices
+    if not all(
+        isinstance(m, KernelMatrix) and m.latent is None and calls.fits(m.packed())
+        for m in matrices
+    ):
+        return False
+    return layer.operation.takes_rows or (layer.input_bits == 8 and convolution.input_levels() > 0)
+
+
+def takes_product(matrix: PackedMatrix, input: Tensor) -> bool:
+    """Tell whether a kernel multiplies these rows. For wrong ones, torch raises its error."""
+    serves = (calls.can_take(input) and calls.fits(matrix)) or gpu.serves(input, matrix)
+    if not serves or input.shape[-1:] != (matrix.columns,):
         return False
     dtype = input.dtype
     return dtype is matrix.gain.dtype or (dtype in calls.FLOATS and calls.is_autocast(input))
-
-
-def run(
-    steps: Sequence[KernelCall],
-    input: Tensor,
-    table_dtype: torch.dtype,
-    channels_last: bool = False,
-) -> Tensor:
-    """Compute a layer on an `input` that it `accepts`, with no gradients."""
-    operation, weights = steps[0]
-    if operation.looks_up:
-        output, dtype = weights.look_up(input), table_dtype
-    elif operation.takes_rows:
-        output, dtype = weights.multiply(input), calls.output_dtype(input)
-    else:
-        output, dtype = input, calls.output_dtype(input)
-        for operation, weights in steps:
-            axes = operation.patch_axes
-            # The kernel gathers patches fastest where the channels come last, as in its output.
-            output = output.movedim(-axes, -1).contiguous().movedim(-1, -axes)
-            output = weights.multiply(operation.patches(output), axes).movedim(-1, -axes)
-        if input.is_contiguous() and not channels_last:
-            output = output.contiguous()
-    return output if output.dtype is dtype else output.to(dtype)

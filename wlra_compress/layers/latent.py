@@ -76,13 +76,13 @@ class LatentGrid(LatentWeights):
 
     @classmethod
     def anchor_of(cls, values: Tensor, packed: PackedMatrix) -> Tensor:
-        values, grid = _wide(values), packed.grid
+        values, grid = _evened(values, packed), packed.grid
         norms, entries = grid.blocks(values).norm(dim=2), grid.blocks(torch.ones_like(values))
         return (packed.scale / norms).where(norms > 0, grid.gaussian_step / entries.norm(dim=2))
 
     def rounded(self, packed: PackedMatrix) -> Tensor:
         levels, _, scales = self._levels(packed)
-        return levels * scales
+        return levels * scales * _columns(packed)
 
     def repacked(self, packed: PackedMatrix, coarser: float = 1.0) -> Repacked:
         levels, scale, _ = self._levels(packed)
@@ -91,10 +91,12 @@ class LatentGrid(LatentWeights):
 
     def scale(self, packed: PackedMatrix) -> Tensor:
         """Return the scale of each block."""
-        return (self.anchor * packed.grid.blocks(_wide(self.values)).norm(dim=2)).to(SCALE_DTYPE)
+        return (self.anchor * packed.grid.blocks(_evened(self.values, packed)).norm(dim=2)).to(
+            SCALE_DTYPE
+        )
 
     def _levels(self, packed: PackedMatrix) -> tuple[Tensor, Tensor, Tensor]:
-        values, grid, scale = _wide(self.values), packed.grid, self.scale(packed)
+        values, grid, scale = _evened(self.values, packed), packed.grid, self.scale(packed)
         scales = grid.spread(scale.to(values.dtype), values.shape)
         steps = values / scales.masked_fill(scales == 0, 1)
         return (steps.floor() + 0.5).clamp(-grid.middle, grid.middle), scale, scales
@@ -138,8 +140,11 @@ def _wide(values: Tensor) -> Tensor:
 
 
 def _columns(packed: PackedMatrix) -> Tensor:
-    assert packed.column_scale is not None
-    return packed.column_scale
+    return packed.scale.new_ones(()) if packed.column_scale is None else packed.column_scale
+
+
+def _evened(values: Tensor, packed: PackedMatrix) -> Tensor:
+    return _wide(values) if packed.column_scale is None else _wide(values) / packed.column_scale
 
 
 def _in_steps(values: Tensor, packed: PackedMatrix) -> Tensor:

@@ -14,7 +14,7 @@ from wlra_compress.layers.codes import Computed, HoldsCodes, plain
 from wlra_compress.layers.compressed import compact_copy, tensors_under
 from wlra_compress.layers.latent import LatentEntropy, LatentGrid, LatentWeights
 from wlra_compress.lowrank.precision import working_dtype
-from wlra_compress.quantization import CODECS, Codec, Entropy, Grid, Shape
+from wlra_compress.quantization import CODECS, Codec, Entropy, Grid, ScaledGrid, Shape
 from wlra_compress.quantization.entropy import integers_of
 from wlra_compress.quantization.integers import are_in_order
 from wlra_compress.scalars import all_finite
@@ -76,10 +76,6 @@ class QuantizedMatrix(HoldsCodes):
     def coarseness(self) -> float:
         """About the step between its levels, over the size of its entries."""
         return 2.0 ** (2 - self.codec.bits)
-
-    def fits_kernel(self) -> bool:
-        """Tell whether the compiled kernel takes this codec, device and dtype."""
-        return False
 
     def tiles(self) -> list[slice]:
         """Cut the rows into runs that are small enough to decode at once."""
@@ -144,9 +140,6 @@ class KernelMatrix(QuantizedMatrix):
         """Return the tensors as the kernel takes them."""
         raise NotImplementedError
 
-    def fits_kernel(self) -> bool:
-        return operators.fits(self.packed())
-
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         """Either side may lack latent weights. Without them, the state's codes would be stale."""
         given = tensors_under(prefix[:-1], state_dict) if prefix else state_dict
@@ -169,9 +162,8 @@ class GridMatrix(KernelMatrix):
 
     def packed(self) -> PackedMatrix:
         held = cast("dict[str, Tensor]", self._buffers)
-        return PackedMatrix(
-            plain(held["codes"]), held["scale"], self.gain, self.shape[1], self.codec
-        )
+        others = self.shape[1], self.codec, held.get("column_scale")
+        return PackedMatrix(plain(held["codes"]), held["scale"], self.gain, *others)
 
 
 class EntropyMatrix(KernelMatrix):
@@ -210,7 +202,7 @@ def without_gain(packed: PackedMatrix) -> Tensor:
     return dequantize(packed._replace(gain=one), rows).to(one.dtype)
 
 
-_MODULES = {Grid.name: GridMatrix, Entropy.name: EntropyMatrix}
+_MODULES = {Grid.name: GridMatrix, ScaledGrid.name: GridMatrix, Entropy.name: EntropyMatrix}
 
 
 def quantized_matrix(shape: Shape, codec: Codec, tensors: Mapping[str, Tensor]) -> QuantizedMatrix:

@@ -294,7 +294,7 @@ def calibrate(
 
 
 def _check_solve_options(method: str, solve: SolveOptions) -> None:
-    for name in ("biases", "fold_norms"):
+    for name in ("biases", "fold_norms", "exact_inputs"):
         if (value := getattr(solve, name)) not in (True, False):
             raise Error(f"`{name}={value!r}` is not valid. Pass True or False.")
     rank = check_count("weight_rank", solve.weight_rank)

@@ -24,6 +24,7 @@ from wlra_compress.pipeline.holdout import (
     new_judge,
     overflow_verdict,
 )
+from wlra_compress.pipeline.input_bits import adjustable, describe_inputs, lower_inputs
 from wlra_compress.pipeline.job import Job
 from wlra_compress.pipeline.report import Report, build_report
 from wlra_compress.pipeline.solving.blocks import Solution, solve_blocks
@@ -77,6 +78,8 @@ class ModelSource(Source[NewLayers]):
 
         halves = [*halvable(job.model).values()] if plan.halves_norms else []
         edit = Edit.of(layers, trace.norms, halves)
+        if job.calibration and not job.solve.exact_inputs:
+            lower_inputs(job.calibration, edit)
         stored = [store(NewLayers(solution, edit))]
         return SolvedBlocks(stored, distilled, partial(self._judge, edit))
 
@@ -103,8 +106,9 @@ class ModelSink(Sink[NewLayers, Compression]):
 
     def finish(self, plan: Plan, solved: SolvedBlocks, verdict: Verdict) -> Compression:
         ((edit, report),), calibration = solved.stored, self.job.calibration
-        notes = (_RESTARTED,) if calibration and not calibration.resumable else ()
-        report = replace(report, distilled=solved.distilled, notes=notes, verdict=verdict)
+        notes = [_RESTARTED] if calibration and not calibration.resumable else []
+        notes += describe_inputs(m.input_bits for m in adjustable(edit.replacements.values()))
+        report = replace(report, distilled=solved.distilled, notes=tuple(notes), verdict=verdict)
         return Compression(edit, report)
 
 

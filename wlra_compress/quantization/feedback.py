@@ -5,7 +5,6 @@ below it and to its right. Rounding from the last entry to the first can therefo
 each entry's own error. With G = I this is the method of GPTQ, and with both sides that of YAQA.
 """
 
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -14,19 +13,18 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from wlra_compress.kernels import library
+from wlra_compress.kernels import jobs, library
 from wlra_compress.quantization.weighting import Weighting, reordered
 from wlra_compress.quantization.wide import WideWeighting
 
 Nearest: TypeAlias = Callable[[Tensor, Tensor], Tensor]
 """Rounds values to a codec's nearest levels, given a number for each, such as its scale."""
 
-_TILE = 64
+_TILE = jobs.TILE
 _STEPS = 512
 """On a GPU each step costs launches, so a longer side is rounded several entries at a time."""
 _CHECK = 4
 """One iteration in so many checks for the end."""
-_TILES = struct.Struct("Pq" * 3 + "4qPq")
 
 
 @dataclass(frozen=True)
@@ -178,15 +176,13 @@ def _round_tiles(
     the last. That settles at least one more of the `diagonals`, and usually many.
     """
     _, count, height, width = parts.shape
-    known = isinstance(nearest, Levels) and parts.is_cpu and parts.dtype == torch.float32
-    if known and library.state.index >= 0:
-        arrays = [each.contiguous().float() for each in (parts, upward, leftward)]
-        fields = [number for each in arrays for number in (each.data_ptr(), each.numel())]
-        team = library.state.parallel, torch.get_num_threads()
-        tiles = _TILES.pack(*fields, count, height, width, nearest.half, *team)  # type: ignore[attr-defined]
-        if not library.state.functions.wlra_round(tiles):
-            return arrays[0][0], arrays[0][2]
-        raise ValueError(f"the kernel refuses tiles of shape {tuple(parts.shape)}")
+    is_known = isinstance(nearest, Levels) and parts.is_cpu and parts.dtype == torch.float32
+    if is_known and library.state.is_on:
+        squares = [_as_squares(each) for each in (*parts, upward, leftward)]
+        sizes = count, height, width, nearest.half, *library.team()  # type: ignore[attr-defined]
+        job = jobs.Rounding._make((*map(Tensor.data_ptr, squares), *sizes))
+        library.state.functions["feedback.round_tiles"](jobs.packed(job))
+        return squares[0][:, :height, :width], squares[2][:, :height, :width]
     values, scales, from_right, from_below = parts
     start, identity = values + from_below, torch.eye(height, dtype=parts.dtype, device=parts.device)
     # A target is start + (I + upwardᵀ)·sideways + upwardᵀ·errors, which is one product.
@@ -200,3 +196,8 @@ def _round_tiles(
         if before is not None and torch.equal(before, errors):
             break
     return errors, errors + sideways
+
+
+def _as_squares(tiles: Tensor) -> Tensor:
+    below, beside = (_TILE - size for size in tiles.shape[1:])
+    return (F.pad(tiles, (0, beside, 0, below)) if below or beside else tiles).float().contiguous()

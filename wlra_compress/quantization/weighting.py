@@ -45,9 +45,14 @@ class Weighting:
         return self.unsorted((self.root if self.diagonal else self.root.diagonal()).square())
 
     @cached_property
+    def variances(self) -> Tensor:
+        """(k,): the covariance's diagonal, with its damping."""
+        return self.unsorted(self.root if self.diagonal else self.root.norm(dim=1)).square()
+
+    @cached_property
     def feedback_gain(self) -> float:
         """Trace over the sum of `pivots`: how much feedback gains on uncorrelated errors."""
-        return float(torch.linalg.vector_norm(self.root, dim=-1).square().sum() / self.pivots.sum())
+        return float(self.variances.sum() / self.pivots.sum())
 
     @cached_property
     def inflation(self) -> Tensor:

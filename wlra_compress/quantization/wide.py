@@ -65,8 +65,8 @@ class WideWeighting(Weighting):
         return (self.unsorted(self.root) * self.units).square()
 
     @cached_property
-    def feedback_gain(self) -> float:
-        return float((self.covariance.diagonal() * self.units.square()).sum() / self.pivots.sum())
+    def variances(self) -> Tensor:
+        return self.covariance.diagonal() * self.units.square()
 
     @cached_property
     def inflation(self) -> Tensor:

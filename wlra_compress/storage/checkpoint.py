@@ -15,10 +15,11 @@ from wlra_compress.distributed import Communicator, Group
 from wlra_compress.errors import Error
 from wlra_compress.layers import CompressedLayer, stored_bytes, stored_numbers
 from wlra_compress.layers.coding.state import coded, is_coded
+from wlra_compress.layers.product import has_input_formats
 from wlra_compress.layers.surgery.folding import folded_in, has_folded_norms
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.sharding import Unsharded, refuse_sharded
-from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
+from wlra_compress.layers.surgery.swap import fused_operators, plain_name, swapping, unwrap
 from wlra_compress.layers.surgery.trainable import packed
 from wlra_compress.layers.surgery.unfusing import find_saved_unfused, unfused
 from wlra_compress.layers.unfused import Unfused
@@ -77,7 +78,7 @@ def _write(model: nn.Module, path: Path, add: Callable[[Path], None] | None) -> 
     buffers += [key for key in empties if key not in buffers]
     smaller, attributes = is_coded(tensors) or bool(narrowed), state.rewritten_attributes(model)
     plain = are_of_first_format(layers) and not (is_unfused or encoded)
-    version = least_version(smaller, has_folded_norms(model), plain)
+    version = least_version(smaller, has_folded_norms(model), dict(model.named_buffers()), plain)
     manifest = Manifest.model_validate(
         {
             "format": FORMAT,
@@ -204,6 +205,9 @@ def fill(
             sites = take_inventory(model, tables=True).users if manifest.layers else {}
             undo.enter_context(swapping(model, layers_of(manifest.layers, sites, saved)))
             undo.enter_context(swapping(model, folded_in(model, saved)))
+            undo.enter_context(
+                swapping(model, fused_operators(model) if has_input_formats(model) else {})
+            )
             saved |= state.codec_records(model)
         # A to_torch copy has `torch.nn` layers, which a manifest does not list.
         if manifest is None or saved.keys() - set(buffers) - state.held_by(model).keys():

@@ -11,12 +11,15 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import CompressedLayer, Site, stored_bytes, stored_numbers
 from wlra_compress.layers.compressed import compressed_layers, tensors_under
 from wlra_compress.layers.forms import FORMS, from_entry
-from wlra_compress.layers.product import is_quantized
+from wlra_compress.layers.matrices import record_key
+from wlra_compress.layers.product import INPUT_FORMAT, is_quantized
 from wlra_compress.layers.surgery.swap import plain_name
+from wlra_compress.quantization import ScaledGrid
 
 FORMAT = "wlra_compress"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIRST_KINDS = {"low_rank_linear", "reweighted_linear", "low_rank_conv2d"}
+_FIFTH_RECORDS = INPUT_FORMAT, record_key(ScaledGrid.name)
 _KINDS = "|".join(kind for form in FORMS for kind in form.kinds)
 MAX_BYTES = 256 * 2**20
 
@@ -54,7 +57,7 @@ class Architecture(Entry):
 
 class Manifest(Entry):
     format: Literal["wlra_compress"]
-    format_version: Literal[1, 2, 3, 4]
+    format_version: Literal[1, 2, 3, 4, 5]
     library_version: str
     sha256: str
     """Of the weights file."""
@@ -73,14 +76,17 @@ class Manifest(Entry):
     """The plain attributes that the model set when it rewrote its own weights."""
 
 
-def least_version(coded: bool, folded: bool, plain: bool = False) -> int:
+def least_version(coded: bool, folded: bool, buffers: Iterable[str], plain: bool = False) -> int:
     """Return the oldest format that holds a model.
 
     Args:
         coded: Whether it has entropy-coded matrices, or vectors that are stored in 16 bits.
         folded: Whether it has folded norms.
+        buffers: The keys of its buffers, which show input formats and scaled grids.
         plain: Whether it needs nothing but the layers of the first format.
     """
+    if any(key.rpartition(".")[2] in _FIFTH_RECORDS for key in buffers):
+        return 5
     if folded:
         return 4
     if coded:
@@ -179,6 +185,7 @@ def _layer(
             layer = from_entry(fields | {"form": form}).build(site.shape, site.operation, tensors)
         else:
             layer = built[entry.tied_to].for_user(site.operation, tensors.get("bias"))
+            layer.with_inputs_of(tensors)
     if not isinstance(layer, CompressedLayer) or _entry(entry.name, layer) != fields:
         raise Error(
             f"Saved layer {entry.name!r} does not have the kind, shape and rank that the "

@@ -13,14 +13,14 @@ from wlra_compress.errors import Error, wrap_errors
 from wlra_compress.layers import Site, forms
 from wlra_compress.layers.coding.state import decoded
 from wlra_compress.layers.forms.form import State
-from wlra_compress.layers.product import ProductLayer, is_quantized
+from wlra_compress.layers.product import INPUT_FORMAT, ProductLayer, has_input_formats, is_quantized
 from wlra_compress.layers.site import site_of, tie_together
 from wlra_compress.layers.surgery.convert import marked, shapes_of, torch_layers_for
 from wlra_compress.layers.surgery.folding import folded_in
 from wlra_compress.layers.surgery.inventory import take_inventory
 from wlra_compress.layers.surgery.selection import NothingToCompress
 from wlra_compress.layers.surgery.sharding import refuse_sharded
-from wlra_compress.layers.surgery.swap import plain_name, swapping, unwrap
+from wlra_compress.layers.surgery.swap import fused_operators, plain_name, swapping, unwrap
 from wlra_compress.layers.surgery.unfusing import Unfusing, find_saved_unfused, unfused
 
 
@@ -46,6 +46,8 @@ class Reshaping:
         with unfused(reshaping.unfusings), suppress(NothingToCompress):
             sites = take_inventory(model, tables=True).users
             reshaping._match(tie_together(sites.values()), _by_layer(tensors, sites))
+        if any(map(has_input_formats, reshaping.replacements.values())):
+            reshaping.replacements |= fused_operators(model)
         return reshaping
 
     @contextmanager
@@ -82,7 +84,9 @@ class Reshaping:
                 if is_quantized(layer):
                     ties = (old for at, other, old in packed if _tied(other, state, at is site))
                     if (first := next(ties, None)) is not None:
-                        layer = first.for_user(user.operation, state.get("bias"))
+                        layer = first.for_user(user.operation, state.get("bias")).with_inputs_of(
+                            state
+                        )
                     packed.append((site, state, layer))
                 if layer is not None:
                     self.replacements[user.module] = user.adopt(layer)
@@ -106,7 +110,7 @@ def _layer(site: Site, state: State) -> nn.Module | None:
 
 
 def _matrix(state: State) -> State:
-    return {key: tensor for key, tensor in state.items() if key != "bias"}
+    return {key: tensor for key, tensor in state.items() if key not in ("bias", INPUT_FORMAT)}
 
 
 def _has_matrix(state: State) -> bool:

@@ -11,7 +11,7 @@ import torch
 
 from wlra_compress.calibration.running.batches import device_of
 from wlra_compress.calibration.running.reading import one_batch
-from wlra_compress.deploy.torch.inference import for_inference
+from wlra_compress.deploy.inference import for_inference
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_bytes, stored_numbers
 from wlra_compress.layers.surgery.trainable import make_trainable

@@ -95,7 +95,9 @@ def _pace(start: Tensor, packed: PackedMatrix, with_codes: bool, with_zeros: boo
     """
     steps = packed.grid.spread(packed.scale.float(), start.shape)
     if packed.column_scale is not None:
-        steps = (steps * packed.column_scale).median()
+        steps = steps * packed.column_scale
+    if packed.outliers is not None:
+        steps = steps.median()
     filled = packed.grid.spread(packed.grid.blocks(start).any(2), start.shape)
     size = (start.norm() / filled.sum().sqrt()).where(filled.any(), start.shape[1] ** -0.5)
     return torch.where(filled, with_codes * CODE_RATE * steps, with_zeros * RELATIVE_RATE * size)

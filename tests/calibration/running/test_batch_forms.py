@@ -79,7 +79,9 @@ def test_a_form_gives_what_plain_batches_give(form):
     assert wlra.evaluate(model, batches, forward=forward) == wlra.evaluate(reference, plain)
     result = wlra.compress(model, iter(batches), rank=3, bits=8, distill_epochs=1, forward=forward)
     assert_near(result.model.net(plain[0][0]), model.net(plain[0][0]), 0.02)
-    assert wlra.for_inference(result.model, batches[0], forward=forward).inference_report.layers
+    assert wlra.for_inference(
+        result.model, batches[0], forward=forward
+    ).inference_report.bytes_after
     assert result.report.timed(model, result.model, batches[0], forward=forward).latency.layers
     first, last = wlra.finetune(result.model, iter(batches), epochs=2, forward=forward)
     assert last < first

@@ -5,7 +5,6 @@ import random
 import pytest
 import torch
 
-from tests.kernels.cases import needs_kernel
 from tests.layers.coding.reference import read_stream
 from wlra_compress import kernels
 from wlra_compress.layers.coding.stream import as_tensor, numbers, read_matrix, write_matrix
@@ -13,7 +12,7 @@ from wlra_compress.quantization import Entropy, Weighting
 from wlra_compress.quantization.entropy import integers_of, stored
 from wlra_compress.quantization.symbols import LARGEST
 
-PATHS = dict.fromkeys([kernels.paths()[0], "torch"])
+PATHS = dict.fromkeys([kernels.paths()[0], "portable"])
 
 
 def quantized(shape, size):
@@ -35,16 +34,6 @@ def test_the_documented_reader_gives_the_matrix_and_ours_the_same_tensors(shape,
     assert_same(read_stream(stream).float(), values)
     assert_same(read_matrix(stream), tensors)
     assert torch.equal(write_matrix(read_matrix(stream)), stream)
-
-
-@needs_kernel
-@pytest.mark.parametrize(("shape", "size"), [((5, 9), 0), ((13, 67), 900), ((131, 127), 1)])
-def test_plain_torch_writes_and_reads_the_same_bytes(shape, size):
-    tensors = quantized(shape, size).tensors
-    stream = write_matrix(tensors)
-    with kernels.using("torch"):
-        assert torch.equal(write_matrix(tensors), stream)
-        assert_same(read_matrix(stream), tensors)
 
 
 @pytest.mark.parametrize("path", PATHS)
@@ -102,7 +91,7 @@ def outcome(stream, path):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_fuzzed_streams_are_refused_or_read_alike_by_both_decoders(seed):
+def test_fuzzed_streams_are_refused_or_read_alike_on_each_path(seed):
     chance, refused = random.Random(seed), 0
     original = write_matrix(quantized((5, 11), [0.3, 2, 40, 9000][seed]).tensors).tolist()
     for _ in range(150):

@@ -267,7 +267,12 @@ def test_distilling_works_in_any_mode_and_leaves_no_trace(mode):
     if mode is torch.no_grad:
         (part,) = Split.of([256], by_example=True, one_in=4).part([batch], held_out=True)
         held = part.inputs
-        judged = divergence(result.model(held), model(held), Batch((held,), {}), True)
+        judged = divergence(
+            wlra.for_inference(result.model, tolerance=0)(held),
+            model(held),
+            Batch((held,), {}),
+            True,
+        )
         assert judged.item() == pytest.approx(float(result.report.distilled.split()[-1]), rel=0.03)
 
 

@@ -12,8 +12,8 @@ import torch
 from torch import nn
 
 from wlra_compress.calibration.running.batches import Forward
+from wlra_compress.calibration.running.evidence import EMBEDDING
 from wlra_compress.deploy.onnx.cache import cached_parts, generates
-from wlra_compress.deploy.onnx.evidence import EMBEDDING
 from wlra_compress.deploy.onnx.files import Session, data_file, file_bytes
 from wlra_compress.deploy.onnx.parts import ExportedPass, Named
 from wlra_compress.deploy.onnx.tracing import Choice, TracedGraph

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from wlra_compress.calibration.running.batches import Batch, Forward
 from wlra_compress.calibration.running.change import relative_change
-from wlra_compress.deploy.onnx.evidence import judged, largest_change
+from wlra_compress.calibration.running.evidence import judged, largest_change
 from wlra_compress.deploy.onnx.files import Session
 from wlra_compress.deploy.onnx.limits import Axis
 from wlra_compress.deploy.onnx.nan import NanRoutes

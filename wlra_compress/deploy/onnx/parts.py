@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from wlra_compress.calibration.running.batches import Batch, may_describe_groups
 from wlra_compress.calibration.running.change import relative_change
+from wlra_compress.calibration.running.evidence import judged, largest_change, unpadded
 from wlra_compress.calibration.running.outputs import predictions
 from wlra_compress.calibration.running.trees import map_tensors, named_tensors
-from wlra_compress.deploy.onnx.evidence import judged, largest_change, unpadded
 from wlra_compress.deploy.onnx.files import Session
 from wlra_compress.deploy.onnx.limits import Axis, Limits
 from wlra_compress.deploy.onnx.nan import NanRoutes, find_routes

@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from wlra_compress.deploy.onnx import evidence
+from wlra_compress.calibration.running import evidence
 from wlra_compress.deploy.onnx.choice import exact_choice, faster_choices
 from wlra_compress.deploy.onnx.files import Session
 from wlra_compress.deploy.onnx.parts import Named

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from wlra_compress import extensions
 from wlra_compress.calibration.running.batches import Batch, Forward
 from wlra_compress.calibration.running.modes import seeded
 from wlra_compress.calibration.running.reading import one_batch
@@ -32,7 +31,7 @@ from wlra_compress.layers.forms.corrected import in_two_terms
 from wlra_compress.layers.matrices import EntropyMatrix, KernelMatrix, quantized_matrices
 from wlra_compress.layers.product import is_quantized
 from wlra_compress.layers.surgery.copying import copy_with
-from wlra_compress.layers.surgery.swap import swapping
+from wlra_compress.layers.surgery.swap import fused_operators, swapping
 from wlra_compress.lowrank.precision import exact_arithmetic
 
 _EXACT = 1e-3
@@ -77,8 +76,7 @@ def prepared(
     cpu = torch.device("cpu")
     with torch.inference_mode(False), seeded(0, cpu), exact_arithmetic(cpu), torch.no_grad():
         twin = copy_with(model, {})
-        fused = {m: make() for m in twin.modules() if (make := extensions.FUSIONS.get(type(m)))}
-        with swapping(twin, in_two_terms(twin) | fused):
+        with swapping(twin, in_two_terms(twin) | fused_operators(twin)):
             twin.to(cpu, torch.float32).eval().requires_grad_(False)
         batch = _of_several(one_batch(example, twin, forward), twin)
         quantized = filter(is_quantized, compressed_layers(twin).values())

@@ -101,6 +101,8 @@ class WlraQuantizer(HfQuantizer):  # type: ignore[misc]
             fresh.update(layer.parameters(), layer.buffers())
         with reshaping.applied():
             _fill(model, fresh, self._saved)
+        # The new layers were made before the model was put into eval mode.
+        model.train(model.training)
         _follow_device_map(reshaping.replacements)
         if "disk" in getattr(model, "hf_device_map", {}).values():
             warn("Compressed layers are not offloaded. They stay in memory.")

@@ -111,7 +111,11 @@ def publish(
     `add` writes further files into the folder that it is given.
     """
     settings = settings_of(
-        version=least_version(any(s.is_coded or s.encodings for s in shards), folded=False),
+        version=least_version(
+            coded=any(shard.is_coded or shard.encodings for shard in shards),
+            folded=False,
+            buffers=(key for shard in shards for key in shard.sizes),
+        ),
         aliases={alias: key for shard in shards for alias, key in shard.aliases.items()},
         encodings={key: entry for shard in shards for key, entry in shard.encodings.items()},
         attributes={},

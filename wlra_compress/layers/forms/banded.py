@@ -55,7 +55,8 @@ class Banded(Form):
             bands.append(form.build((rows, shape[1]), LINEAR, state))
         if not all(band.to_form().codecs and band.bias is None for band in bands):
             raise ValueError("a band is not quantized")
-        return BandedLayer(shape, operation, tensors.get("bias"), bands=bands)
+        layer = BandedLayer(shape, operation, tensors.get("bias"), bands=bands)
+        return layer.with_inputs_of(tensors)
 
     @classmethod
     def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:

@@ -30,7 +30,7 @@ class Factors(Form):
     def build(self, shape: Shape, operation: Operation, tensors: State) -> CompressedLayer:
         parts, bias = self.read_matrices(shape, tensors), tensors.get("bias")
         if self.codecs:
-            return FactorsLayer(shape, operation, bias, **parts)
+            return FactorsLayer(shape, operation, bias, **parts).with_inputs_of(tensors)
         return LowRankLinear(**parts, bias=bias, operation=operation)
 
     @classmethod

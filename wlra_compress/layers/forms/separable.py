@@ -32,7 +32,8 @@ class Separable(Factors):
         if operation.taps == 1:
             raise ValueError("its kernel is not separable")
         parts = replace(self, taps=operation.taps).read_matrices(shape, tensors)
-        return SeparableLayer(shape, operation, tensors.get("bias"), **parts)
+        layer = SeparableLayer(shape, operation, tensors.get("bias"), **parts)
+        return layer.with_inputs_of(tensors)
 
     @classmethod
     def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:

@@ -24,7 +24,7 @@ class Whole(Form):
         if not self.codecs:
             raise ValueError("a dense layer is not built from a form")
         parts = self.read_matrices(shape, tensors)
-        return WholeLayer(shape, operation, tensors.get("bias"), **parts)
+        return WholeLayer(shape, operation, tensors.get("bias"), **parts).with_inputs_of(tensors)
 
     @classmethod
     def recognize(cls, shape: Shape, operation: Operation, tensors: State) -> Form | None:

@@ -54,16 +54,12 @@ class Convolution(Operation):
         return "a depthwise convolution has no rank to cut" if depthwise else ""
 
     @property
-    def has_kernel(self) -> bool:
-        return self.maps_rows
-
-    @property
     def patch_axes(self) -> int:
         return len(self.kernel_size) + 1
 
     def patches(self, inputs: Tensor) -> Tensor:
         """View the inputs as (..., *positions, channels, *kernel_size)."""
-        axes, windows = len(self.kernel_size), self._pad(inputs)
+        axes, windows = len(self.kernel_size), self.pad(inputs)
         sizes = zip(self.kernel_size, self.stride, self.dilation, strict=True)
         for size, stride, dilation in sizes:
             windows = windows.unfold(-axes, dilation * (size - 1) + 1, stride)[..., ::dilation]
@@ -75,6 +71,10 @@ class Convolution(Operation):
 
     def to_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(len(matrix), -1, *self.kernel_size)
+
+    def weight(self, matrix: Tensor) -> Tensor:
+        """Return what torch's convolution takes for `matrix`."""
+        return self.to_weight(self._for_all_groups(matrix))
 
     def input_rows(self, inputs: Tensor) -> Tensor:
         axes = len(self.kernel_size)
@@ -108,8 +108,8 @@ class Convolution(Operation):
 
     def apply(self, inputs: Tensor, matrix: Tensor, bias: Tensor | None = None) -> Tensor:
         zeros = self.padding_mode == "zeros"
-        padded, padding = (inputs, self.padding) if zeros else (self._pad(inputs), 0)
-        convolve, weight = getattr(F, self.kind), self.to_weight(self._for_all_groups(matrix))
+        padded, padding = (inputs, self.padding) if zeros else (self.pad(inputs), 0)
+        convolve, weight = getattr(F, self.kind), self.weight(matrix)
         return convolve(padded, weight, bias, self.stride, padding, self.dilation, self.groups)
 
     def factored(self, rank: int) -> tuple[Operation, Operation]:
@@ -141,7 +141,7 @@ class Convolution(Operation):
     def _for_all_groups(self, matrix: Tensor) -> Tensor:
         return matrix.repeat(self.groups, 1) if self.shared else matrix
 
-    def _pad(self, inputs: Tensor) -> Tensor:
+    def pad(self, inputs: Tensor) -> Tensor:
         edges = []
         for axis in reversed(range(len(self.kernel_size))):
             if isinstance(self.padding, str):

@@ -40,11 +40,6 @@ class Operation:
         return self.groups == 1
 
     @property
-    def has_kernel(self) -> bool:
-        """Whether the compiled kernel can compute it: from its rows, indices or `patches`."""
-        return self.takes_rows
-
-    @property
     def patch_axes(self) -> int:
         """The last axes of `patches`, which make up one row."""
         return 1

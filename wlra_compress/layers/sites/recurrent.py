@@ -8,6 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence, pack_padded_sequence, pad_packed_sequence
 
+from wlra_compress.kernels import recurrence
+from wlra_compress.kernels.calls import KernelWeights
 from wlra_compress.layers.unfused import Unfused
 
 Hidden = tuple[Tensor, ...]
@@ -94,9 +96,13 @@ class Recurrent(Unfused):
         self, name: str, x: Tensor, time: int, state: Hidden, live: Tensor | None
     ) -> tuple[Tensor, Hidden]:
         """Run one layer in one direction. The state of an example that is not `live` is kept."""
-        from_input = self._layer(f"weight_ih_{name}")(x).unbind(time)
-        recur = _for_many_calls(self._layer(f"weight_hh_{name}"))
-        project = _for_many_calls(self._layer(f"weight_hr_{name}")) if self.proj_size else None
+        products, recur = self._layer(f"weight_ih_{name}")(x), self._layer(f"weight_hh_{name}")
+        kernel = _kernel(recur, products, *state)
+        gated = isinstance(self, nn.LSTM | nn.GRU) and not self.proj_size
+        if kernel and gated and recurrence.takes(kernel[0], products, time, state):
+            return recurrence.scan(*kernel, products, time, state, live, name.endswith("reverse"))
+        from_input, recur = products.unbind(time), _for_many_calls(recur, products)
+        project = _for_many_calls(self._layer(f"weight_hr_{name}"), x) if self.proj_size else None
         order, outputs = -1 if name.endswith("reverse") else 1, []
         for index in range(len(from_input))[::order]:
             new = _step(self, from_input[index], recur(state[0]), state)
@@ -107,8 +113,13 @@ class Recurrent(Unfused):
         return torch.stack(outputs[::order], time), state
 
 
-def _for_many_calls(layer: Any) -> Callable[[Tensor], Tensor]:
-    return layer.unpacked() if hasattr(layer, "unpacked") else layer
+def _kernel(layer: Any, *tensors: Tensor) -> tuple[KernelWeights, int] | None:
+    return layer.kernel_for_steps(*tensors) if hasattr(layer, "kernel_for_steps") else None
+
+
+def _for_many_calls(layer: Any, like: Tensor) -> Callable[[Tensor], Tensor]:
+    """Decode a quantized layer once for all steps, unless a kernel multiplies by it."""
+    return layer.unpacked() if hasattr(layer, "unpacked") and not _kernel(layer, like) else layer
 
 
 def _packed_like(packed: PackedSequence, padded: Tensor, lengths: Tensor) -> PackedSequence:

@@ -17,12 +17,13 @@ from wlra_compress.kernels.sharing import copy_on_write
 from wlra_compress.layers import Site
 from wlra_compress.layers.codes import plain
 from wlra_compress.layers.hooks import user_hooks
-from wlra_compress.layers.product import is_quantized
+from wlra_compress.layers.product import has_input_formats, is_quantized
 from wlra_compress.layers.surgery.norms import Halvable
 from wlra_compress.layers.surgery.references import plain_attributes, route_to
 from wlra_compress.layers.surgery.sharding import refuse_sharded
 from wlra_compress.layers.surgery.swap import (
     Replacements,
+    fused_operators,
     inheritance,
     plain_name,
     swapping,
@@ -59,13 +60,17 @@ class Edit:
     @contextmanager
     def applied(self, model: nn.Module, trial: bool = False) -> Iterator[None]:
         """Change `model`. A failure, or the end of a `trial`, undoes it."""
-        with swapping(model, self.replacements, trial), undo_log(trial) as undo:
+        with swapping(model, self._with_fusions(model), trial), undo_log(trial) as undo:
             self._change_norms(model, undo)
             yield
 
     def copy(self, model: nn.Module) -> nn.Module:
-        self._change_norms(twin := copy_with(model, self.replacements), ExitStack())
+        self._change_norms(twin := copy_with(model, self._with_fusions(model)), ExitStack())
         return twin
+
+    def _with_fusions(self, model: nn.Module) -> Replacements:
+        is_fast = any(map(has_input_formats, self.replacements.values()))
+        return {**self.replacements, **(fused_operators(model) if is_fast else {})}
 
     def _change_norms(self, model: nn.Module, undo: ExitStack) -> None:
         modules = {plain_name(name): module for name, module in model.named_modules()}

@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from wlra_compress import extensions
 from wlra_compress.errors import Error
 from wlra_compress.layers.codes import Codes
 from wlra_compress.layers.computed import computes_weight
@@ -41,6 +42,12 @@ def in_role_of(old: Tensor, new: Tensor) -> Tensor:
     if isinstance(old, Codes):
         return Codes.of(new)
     return nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
+
+
+def fused_operators(model: nn.Module) -> dict[nn.Module, nn.Module]:
+    """Return torch's single operator for each module that spells one out, such as GPT-2's GELU."""
+    fusable = (module for module in model.modules() if type(module) in extensions.FUSIONS)
+    return {module: extensions.FUSIONS[type(module)]().train(module.training) for module in fusable}
 
 
 @contextmanager

@@ -23,9 +23,8 @@ from wlra_compress.pipeline.allocation.knapsack import (
     picks_at_each_price,
 )
 from wlra_compress.pipeline.allocation.plan import Plan
-from wlra_compress.pipeline.solving.problems import Problems
 from wlra_compress.pipeline.solving.rate_control import SizeCurve
-from wlra_compress.quantization import Grid, Shape
+from wlra_compress.quantization import Grid, ScaledGrid, Shape
 from wlra_compress.quantization.bisection import bisect
 
 _KERNEL_STEPS = (8, 4, 2, 1)
@@ -63,7 +62,7 @@ def allocate(
         picks = _spend(estimates, reachable, names, reserve)
         forms = {name: pick.form for name, pick in picks.items()}
     if size.bits is not None and not size.in_bytes:
-        forms = {name: _quantized(problems, size, name, form) for name, form in forms.items()}
+        forms = {name: _quantized(estimates, size, name, form) for name, form in forms.items()}
 
     for name in [name for name in names if forms[name] == DENSE]:
         reason = _why_dense(estimates, budgets[0], name, ranks.get(name))
@@ -226,14 +225,18 @@ def _smaller_forms(estimates: Estimates, budget: Budget, name: str) -> dict[int,
     return {f.rank: f for f in forms if budget.cost(name, f) < budget.cost(name, DENSE)}
 
 
-def _quantized(problems: Problems, size: Size, name: str, form: Form) -> Form:
+def _quantized(estimates: Estimates, size: Size, name: str, form: Form) -> Form:
     """Put the factors of `form` on a grid of `size.bits`, or the matrix of a site that has none."""
-    site, grid = problems.sites[name], Grid(size.widths[0])
+    problems, grid = estimates.problems, Grid(size.widths[0])
+    site, last = (
+        problems.sites[name],
+        ScaledGrid(grid.bits) if name in estimates.with_unlike_inputs else grid,
+    )
     if isinstance(form, Factors):
         plain = form if isinstance(form, Separable) else Factors(form.rank)
-        form = plain.stored_as(site.shape, grid, grid)
+        form = plain.stored_as(site.shape, grid, last)
     else:
-        form = DENSE.stored_as(site.shape, grid)
+        form = DENSE.stored_as(site.shape, last)
     form = form.with_row_scales() if site.needs_row_scales else form
     if isinstance(form, Factors):
         return form

@@ -84,6 +84,19 @@ class Estimates:
             return list(self._tails)
         return [name for name in self.sites if self.problems.measured(name)]
 
+    @cached_property
+    def with_unlike_inputs(self) -> set[str]:
+        """The sites whose inputs are in unlike units. A model in parts gets no pass for this."""
+        if len(self.problems.source.parts) > 1:
+            return set()
+
+        def job(problems: Problems, name: str) -> Tensors:
+            return (
+                {"unlike": torch.ones((), device="cpu")} if problems.has_unlike_inputs(name) else {}
+            )
+
+        return {name for name, found in self.problems.for_each(job, "Ranking").items() if found}
+
     def quantized_forms(self, name: str, size: Size) -> Any:
         """Return the site's `QuantizedForms`, or its `CodedForms` if `size` asks for those."""
         site, table = self.sites[name], name in self.problems.tables
@@ -128,7 +141,8 @@ class Estimates:
         def estimate(problems: Problems, name: str) -> Tensors:
             forms = self.quantized_forms(name, size)
             aim = problems.for_quantization(name, entropy=size.entropy)
-            errors = forms.estimate(aim, problems.run.seed)
+            scaled = {} if size.entropy else {"unlike_inputs": problems.has_unlike_inputs(name)}
+            errors = forms.estimate(aim, problems.run.seed, **scaled)
             return errors | {"measured": torch.tensor(float(problems.measured(name)), device="cpu")}
 
         found = self.problems.for_each(estimate, "Ranking")

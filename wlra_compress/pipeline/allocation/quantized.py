@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain, product
 
@@ -21,8 +21,9 @@ from wlra_compress.pipeline.solving.embeddings import band_sizes
 from wlra_compress.pipeline.solving.objectives import Kronecker
 from wlra_compress.pipeline.solving.quantized import WeightedMatrix
 from wlra_compress.pipeline.solving.separable import SeparableProblem
-from wlra_compress.quantization import CODECS, Codec, Shape
+from wlra_compress.quantization import CODECS, Codec, Grid, ScaledGrid, Shape
 from wlra_compress.quantization.factors import CodecPair, Factorization, shrinkage_penalty
+from wlra_compress.quantization.scaled_grid import column_scales
 
 TRUNCATION_COST = 3.0
 """In tables and convolutions, truncation harms the output more than quantization of equal error.
@@ -57,6 +58,8 @@ class _Family:
     itemsize: int
     row_scales: bool
     taps: int = 1
+    scaled: bool = False
+    """Whether the matrix that the inputs meet has a scale for each column."""
 
     @cached_property
     def ranks(self) -> list[int]:
@@ -83,6 +86,8 @@ class _Family:
         return [(form, form.nbytes(self.shape, self.itemsize)) for form in self.wholes + factors]
 
     def _stored(self, form: Form, *codecs: Codec) -> Form:
+        if self.scaled and type(last := codecs[-1]) is Grid:
+            codecs = *codecs[:-1], ScaledGrid(last.bits, last.block_size)
         stored = form.stored_as(self.shape, *codecs)
         return stored.with_row_scales() if self.row_scales else stored
 
@@ -126,6 +131,7 @@ class QuantizedForms:
         separable = _Family(shape, multiple, itemsize, row_scales, operation.taps)
         if operation.taps > 1 and separable.ranks:
             self._families["separable"] = separable
+        self._scaled = _Family(shape, multiple, itemsize, row_scales, scaled=True)
         sizes = band_sizes(shape[0]) if table else []
         self._bands = {
             f"band {index}": _Family((rows, shape[1]), multiple, itemsize, row_scales)
@@ -138,7 +144,7 @@ class QuantizedForms:
         sized = (pair for family in self._families.values() for pair in family.sized)
         return [form for form, _ in sorted(sized, key=lambda pair: pair[1])]
 
-    def estimate(self, aim: Kronecker, seed: int) -> Tensors:
+    def estimate(self, aim: Kronecker, seed: int, unlike_inputs: bool = False) -> Tensors:
         """Return the errors that `candidates` takes."""
         problem = WeightedMatrix.of(aim, self._table)
         truncation = TRUNCATION_COST if self._truncation_counts_more else 1
@@ -146,6 +152,12 @@ class QuantizedForms:
         if family := self._families.get("separable"):
             separable = SeparableProblem(aim, family.taps)
             errors["separable"] = family.separable_errors(separable, seed)
+        if unlike_inputs:
+            scale = column_scales(problem.columns)
+            evened = replace(
+                problem, matrix=problem.matrix / scale, columns=problem.columns.rescaled(scale)
+            )
+            errors["scaled"] = self._scaled.errors(evened, truncation, seed)
         sizes = [band.shape[0] for band in self._bands.values()]
         bands = zip(self._bands.items(), problem.bands(sizes) if sizes else [], strict=True)
         errors |= {key: band.errors(part, truncation, seed) for (key, band), part in bands}
@@ -161,6 +173,7 @@ class QuantizedForms:
             return [Candidate(f, n, e + extra(f, family.shape)) for (f, n), e in pairs if allows(f)]
 
         found = [each for item in self._families.items() for each in listed(*item)]
+        found += listed("scaled", self._scaled) if "scaled" in errors else []
         bands = {key: frontier(listed(key, band)) for key, band in self._bands.items()}
         for picks in picks_at_each_price(bands) if bands else ():
             form = Banded(tuple((self._bands[k].shape[0], pick.form) for k, pick in picks.items()))

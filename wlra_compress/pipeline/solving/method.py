@@ -29,14 +29,13 @@ class Damping(NamedTuple):
     """Times the covariance's width / effective rows, less 1 / `ENOUGH_ROWS`."""
     quantization: float
     """In the place of that when quantizing: times the covariance's width / rows."""
+    unlike: float
+    """From this variance of the logarithms of its entries' sizes on, they may have units."""
 
 
-INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2), Damping(0.1, 1.0, 1.0)
+INPUT_DAMPING, GRADIENT_DAMPING = Damping(0.01, 4.0, 1.2, 0.1), Damping(0.1, 1.0, 1.0, 0.5)
 """Fitted on the benchmarks' models: `always` on the MLPs, DistilBERT and distilgpt2, and the others
 also on ResNet-18, ViT, Whisper, T5 and SmolLM2. fitted_constants.py tries them on others."""
-
-_UNLIKE_UNITS = 0.5
-"""The least variance of the logarithms of a layer's gradient sizes, for its rows to have units."""
 
 UNCLIPPED_DAMPING = 1 / 3
 """The share of that which entropy coding takes. Strong feedback drives entries off a grid, but it
@@ -84,16 +83,20 @@ class Evidence:
         mean, covariance = inputs.input_mean, inputs.input_covariance
         if centring < 1:
             covariance = covariance.addr(mean, mean, alpha=(1 - centring) ** 2)
-        return self._weighting(covariance, INPUT_DAMPING)
+        return self._in_units(self.site.matrix().T, covariance, INPUT_DAMPING)
+
+    def has_unlike_inputs(self) -> bool:
+        """Tell whether the inputs are in unlike units, as the raw columns of a table are."""
+        covariance = self.statistics.tensors.get("input_covariance")
+        return (
+            covariance is not None
+            and _row_units(self.site.matrix().T, covariance, INPUT_DAMPING) is not None
+        )
 
     def outputs(self) -> Weighting:
         """Return L_G, for the covariance of the output gradients."""
         covariance = self.statistics.gradient_covariance
-        if (units := _row_units(self.site.matrix(), covariance)) is None:
-            outputs = self._weighting(covariance, GRADIENT_DAMPING)
-        else:
-            outputs = self._weighting(covariance * units.outer(units), GRADIENT_DAMPING)
-            outputs = outputs.rescaled(1 / units)
+        outputs = self._in_units(self.site.matrix(), covariance, GRADIENT_DAMPING)
         if self.quantization_rows is None:
             return outputs
         # Neighbouring positions have like inputs, and so like errors. G counts each alone.
@@ -108,6 +111,15 @@ class Evidence:
             return damping.few_samples * self._shortfall(min(width, self.site.shape[1]))
         # Feedback moves error to the directions that look unused, so those must really be.
         return self.damping_share * damping.quantization * width / max(1.0, self.quantization_rows)
+
+    def _in_units(
+        self, matrix: Tensor, covariance: Tensor | LowRankCovariance, damping: Damping
+    ) -> Weighting:
+        """Damp the `covariance` that goes with the rows of `matrix` in each row's own unit."""
+        if (units := _row_units(matrix, covariance, damping)) is None:
+            return self._weighting(covariance, damping)
+        assert isinstance(covariance, Tensor)
+        return self._weighting(covariance * units.outer(units), damping).rescaled(1 / units)
 
     def _weighting(self, covariance: Tensor | LowRankCovariance, damping: Damping) -> Weighting:
         factored: Callable[[float], Weighting] = (
@@ -139,20 +151,22 @@ class Method:
     """What it becomes when it has data, and may refit."""
 
 
-def _row_units(matrix: Tensor, covariance: Tensor | LowRankCovariance) -> Tensor | None:
-    """Return the lengths of the rows, if they differ as their outputs' units do.
+def _row_units(
+    matrix: Tensor, covariance: Tensor | LowRankCovariance, damping: Damping
+) -> Tensor | None:
+    """Return the lengths of the rows, if they differ in the way that the rows' units do.
 
-    The gradients of an output in dollars are tiny beside those of a share. Damping both alike
-    would then make the dollars all that counts, so G is damped in each row's own unit.
+    An output in dollars has a long row and tiny gradients, and an input in dollars is large and has
+    a short column. Damping all alike would make the dollars all that counts.
     """
     if not torch.is_tensor(covariance) or covariance.shape != (len(matrix), len(matrix)):
         return None
-    lengths, gradients = matrix.norm(dim=1), covariance.diagonal().sqrt()
-    live = (lengths > 0) & (gradients > 0)
+    lengths, sizes = matrix.norm(dim=1), covariance.diagonal().sqrt()
+    live = (lengths > 0) & (sizes > 0)
     units = lengths.where(live, lengths.max())
-    logs = (each.log().where(live, torch.nan) for each in (gradients, gradients * units))
+    logs = (each.log().where(live, torch.nan) for each in (sizes, sizes * units))
     raw, evened = ((each - each.nanmean()).square().nanmean() for each in logs)
-    return units if (raw > _UNLIKE_UNITS) & (evened < raw / 4) else None
+    return units if (raw > damping.unlike) & (evened < raw / 4) else None
 
 
 def typical(variances: Tensor) -> Tensor:

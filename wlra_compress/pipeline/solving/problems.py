@@ -83,6 +83,15 @@ class Problems:
         statistics = self.source.statistics(name)
         return any(user.name in statistics for user in self.sites[name].users)
 
+    def has_unlike_inputs(self, name: str) -> bool:
+        """Tell whether a linear layer's grid needs a scale for each column."""
+        is_linear = self.sites[name].operation.takes_rows and name not in self.tables
+        return (
+            is_linear
+            and name in self.source.statistics(name)
+            and self.evidence(name, None).has_unlike_inputs()
+        )
+
     def why_unmeasured(self, name: str) -> str:
         traced = name in self.trace.positions or self.sites[name].operation.kind == "weight"
         return self.source.why_missing if traced else "no batch reaches it"

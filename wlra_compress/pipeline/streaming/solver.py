@@ -14,6 +14,7 @@ from wlra_compress.layers.surgery.copying import Edit
 from wlra_compress.layers.surgery.norms import halvable
 from wlra_compress.pipeline.allocation.plan import Plan
 from wlra_compress.pipeline.holdout import edited
+from wlra_compress.pipeline.input_bits import lower_inputs
 from wlra_compress.pipeline.own_text import with_own_divergence
 from wlra_compress.pipeline.solving.blocks import Solution, solution_of, solve_blocks
 from wlra_compress.pipeline.solving.rate_control import RateControl
@@ -121,7 +122,8 @@ class BlockSolver:
             calibration = sweeps.over_block(number, stream=self._stream)
             solved = self._solve(stage, calibration, stage.sites, {})
             gain = self._distil(number, solved)
-            with (edit := self._edit(stage, solved)).applied(stage.part.module, trial=True):
+            self._lower_inputs(calibration, edit := self._edit(stage, solved), solved)
+            with edit.applied(stage.part.module, trial=True):
                 calibration.advance(self._stream)
         return self._hand_over(SolvedPart(self._name(str(number)), stage, solved, edit)), gain
 
@@ -137,7 +139,8 @@ class BlockSolver:
             names = [name for name, site in rest.sites.items() if sweeps.outline.is_late(site)]
             calibration = sweeps.over_rest(stream=self._stream)
             solved = self._solve(rest, calibration, names, before)
-            edit = self._edit(rest, solved)
+            late = {name: new for name, new in solved.items() if name not in early}
+            self._lower_inputs(calibration, edit := self._edit(rest, solved), late)
             verdict = _VERDICT.dump_python(self._judge(calibration, edit))
         return self._hand_over(SolvedPart(self._name("output"), rest, solved, edit)), verdict
 
@@ -173,6 +176,11 @@ class BlockSolver:
         return Edit.of(
             [(self._users[n], new.layer) for n, new in solved.items()], stage.trace.norms, halves
         )
+
+    def _lower_inputs(self, calibration: PartCalibration, edit: Edit, solved: Solution) -> None:
+        if not self.sweeps.solve.exact_inputs:
+            layers = [new.layer for new in solved.values()]
+            lower_inputs(calibration, edit, layers, parts=len(self.sweeps.blocks) + 1)
 
     def _judge(self, calibration: PartCalibration, edit: Edit) -> Verdict:
         activations, model = calibration.activations, calibration.model

@@ -1,1 +1,0 @@
-"""Makes a frozen copy of a model for fast inference in torch. Start at `inference.py`."""
