@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import partial
 from statistics import median
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
 
 from wlra_compress.calibration.running.outputs import widened
 from wlra_compress.layers.matrices import QuantizedMatrix
@@ -18,6 +20,9 @@ _MEMORY = 0.8
 RELATIVE_RATE = 1.0
 """The peak rate over a tensor's root mean square, times the square root of the number of steps."""
 _HIGHEST_RATE = 0.01
+_adam = partial(
+    adam, beta1=0.9, beta2=0.99, eps=1e-8, weight_decay=0, amsgrad=False, maximize=False
+)
 
 
 class Rate(NamedTuple):
@@ -50,9 +55,12 @@ class Adam:
         ]
         for rate, copy in zip(self._rates, self._copies, strict=True):
             groups.setdefault((rate.peak, rate.cap), []).append(copy)
-        self._groups, self._loss = list(groups), 0.0
+        self._groups, self._loss = groups, 0.0
         self._removals = {cap: 0.0 for _, cap in groups if cap}
-        self._adam = torch.optim.Adam([{"params": g} for g in groups.values()], betas=(0.9, 0.99))
+        self._states = {
+            copy: (torch.zeros_like(copy), torch.zeros_like(copy), torch.zeros((), device="cpu"))
+            for copy in self._copies
+        }
 
     @torch.no_grad()
     def step(self, done: float, loss: Tensor) -> None:
@@ -70,11 +78,10 @@ class Adam:
             for cap, total in zip(removals, totals, strict=True):
                 self._removals[cap] = _MEMORY * self._removals[cap] + total
         share = max(0.0, min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP)))
-        for group, (peak, cap) in zip(self._adam.param_groups, self._groups, strict=True):
+        for (peak, cap), copies in self._groups.items():
             removal = self._removals.get(cap)
             allowed = self._step_limit * self._loss / removal if removal else 1
-            group["lr"] = peak * share * min(1, allowed)
-        self._adam.step()
+            self._update(copies, peak * share * min(1, allowed))
         for rate, copy in zip(self._rates, self._copies, strict=True):
             if rate.units is not None:
                 # Such a copy starts each step at zero, and so holds only that step.
@@ -84,6 +91,13 @@ class Adam:
                 rate.tensor.copy_(copy)
         # Inside one autocast block, the narrow copies of the old values would be used again.
         torch.clear_autocast_cache()
+
+    def _update(self, copies: list[Tensor], lr: float) -> None:
+        """Use torch's function, since its optimizer class takes a second to import the compiler."""
+        if rows := [(c, c.grad, *self._states[c]) for c in copies if c.grad is not None]:
+            values, gradients, means, squares, counts = map(list, zip(*rows, strict=True))
+            has_complex = any(map(torch.is_complex, values))
+            _adam(values, gradients, means, squares, [], counts, has_complex=has_complex, lr=lr)
 
 
 def peak_rate(rate: float, steps: int) -> float:
