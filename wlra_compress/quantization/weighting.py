@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from wlra_compress.lowrank.gram import damped_root, lower_gram, times_lower
+from wlra_compress.lowrank.precision import random_source
 
 LEAST_DAMPING = 1e-7
+_PROBES = 256
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,20 @@ class Weighting:
 
     @cached_property
     def inflation(self) -> Tensor:
-        """(k,): the variance of each entry's error after feedback, over that of its rounding."""
+        """(k,): the variance of each entry's error after feedback, over that of its rounding.
+
+        For a large k, it is measured on random errors, to within about a tenth.
+        """
         if self.diagonal:
             return torch.ones_like(self.root)
         unit = self.root / self.root.diagonal()[:, None]
-        identity = torch.eye(len(unit), dtype=unit.dtype, device=unit.device)
-        return self.unsorted(
-            torch.linalg.solve_triangular(unit, identity, upper=False).square().sum(0)
-        )
+        if len(unit) <= _PROBES:
+            errors = torch.eye(len(unit), device="cpu")
+        else:
+            signs = torch.randn(_PROBES, len(unit), generator=random_source(0), device="cpu").sign()
+            errors = signs / _PROBES**0.5
+        fed_back = torch.linalg.solve_triangular(unit, errors.to(unit), upper=False, left=False)
+        return self.unsorted(fed_back.square().sum(0))
 
     def damped(self, damping: float) -> "Weighting":
         """Add `damping` times the median pivot to the diagonal, which weakens the feedback."""
