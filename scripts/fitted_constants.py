@@ -53,6 +53,7 @@ CONSTANTS = {
         {f"pipeline.allocation.{module}.TRUNCATION_COST": 1.0 for module in ("quantized", "rates")},
         BYTES,
     ),
+    "_MOST_GAIN": Constant({"pipeline.solving.quantized._MOST_GAIN": 1}, BYTES),
     "_WIDENING": Constant({"quantization.grid._WIDENING": {}}, GRID),
     "_GAIN_LOST": Constant({"quantization.grid._GAIN_LOST": (0,) * 8}, GRID),
     "_NEIGHBOURS": Constant({"layers.sites.convolution._NEIGHBOURS": 1}, IMAGES),

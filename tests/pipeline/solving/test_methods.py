@@ -156,3 +156,11 @@ def test_a_memory_cap_changes_nothing():
     capped = wlra.compress(model, iter(data), keep=0.3, max_memory=20832)
     assert capped.report == expected.report
     assert torch.equal(capped.model(data[0][0]), expected.model(data[0][0]))
+
+
+def test_a_coarsely_quantized_layer_does_not_shrink_its_outputs():
+    model, inputs = nn.Sequential(nn.Linear(256, 64, bias=False)), torch.randn(4096, 256)
+    options = {"bits": 2, "distill_epochs": 0, "held_out": False}
+    found, expected = wlra.compress(model, inputs, **options).model(inputs), model(inputs)
+    assert (found - expected).norm() > 0.25 * expected.norm()
+    assert ((found * expected).sum() / expected.square().sum()).item() == pytest.approx(1, abs=0.02)

@@ -24,6 +24,7 @@ from wlra_compress.quantization.weighting import weighted
 SVD = TypeVar("SVD", bound=WeightedSVD)
 
 _MOST_GAIN = 1.25
+"""ResNet-18's last layer at 1 bit gains nothing from more."""
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ def quantizer(
 
 
 def _unbiasing_gain(kept: float) -> float:
-    """Return the gain for a fit whose projection on its aim has `kept` this share of the aim.
+    """Return the gain for a fit whose projection on its aim is the share `kept` of that aim.
 
     The fit of least error is too small, by about its relative squared error. That shortfall adds
     up over positions and layers, where noise cancels.
