@@ -40,7 +40,8 @@ def main(arguments: list[str] | None = None) -> None:
             for name in options.models:
                 CASES[name](name, cache) if name in CASES else cache.open(name)
         elif section == "loaded":
-            tables = loaded.compare(cache, options.against)
+            for name in (name for name in options.models if name in CASES):
+                publish(loaded.compare(name, cache, options.against), options.results)
         elif section == "products":
             tables = products.one_row() | products.many_rows()
         else:

@@ -26,17 +26,13 @@ from model_speed.cases import CASES, Case, answer, loaded
 from model_speed.processes import environment_for
 
 WEIGHTS = "model.safetensors"
-_TURN_SECONDS, _ROUNDS = 0.05, 9
+_TURN_SECONDS, _ROUNDS = 0.04, 7
 Runner = Callable[[str, int], object]
 """Answers the inputs "one" or "many", so many times."""
 
 
-def compare(cache: Cache, against: Path | None) -> Tables:
-    rows = [
-        {"model": name} | _row(CASES[name](name, cache), against)
-        for name in cache.names
-        if name in CASES
-    ]
+def compare(name: str, cache: Cache, against: Path | None) -> Tables:
+    rows = [{"model": name} | _row(CASES[name](name, cache), against)]
     forced = torch.backends.cpu.get_cpu_capability() == "AVX2"
     return {"loaded, with AVX2" if forced else "loaded": rows}
 
@@ -112,7 +108,7 @@ def _static_int8(case: Case, folder: Path) -> Callable[[torch.Tensor], object]:
 @contextmanager
 def _older(small: nn.Module, case: Case, checkout: Path, folder: Path) -> Iterator[Runner]:
     """Start `checkout` on the same weights, in a format that it reads."""
-    wlra.save(wlra.for_inference(small, tolerance=0), folder / "model")
+    wlra.save(_without_column_scales(wlra.for_inference(small, tolerance=0)), folder / "model")
     for inputs in ("one", "many"):
         save_file(
             {k: t.contiguous().clone() for k, t in getattr(case, inputs).items()}, folder / inputs
@@ -127,6 +123,25 @@ def _older(small: nn.Module, case: Case, checkout: Path, folder: Path) -> Iterat
             assert child.stdout.readline()
 
         yield run
+
+
+def _without_column_scales(model: nn.Module) -> nn.Module:
+    """Round each scaled grid again to a plain one of the same width."""
+    # The older checkout imports this file too, and lacks these.
+    from wlra_compress.layers.matrices import GridMatrix
+    from wlra_compress.quantization import Grid, ScaledGrid, Weighting
+
+    for name, matrix in list(model.named_modules()):
+        if isinstance(matrix, GridMatrix) and isinstance(matrix.codec, ScaledGrid):
+            grid, sides = (
+                Grid(matrix.codec.bits, matrix.codec.block_size),
+                map(torch.ones, matrix.shape),
+            )
+            tensors = grid.encode(matrix.rows(), *map(Weighting.of, sides)).tensors
+            model.set_submodule(
+                name, GridMatrix(matrix.shape, grid, tensors | {"gain": torch.ones(())})
+            )
+    return model
 
 
 def _serve(folder: Path) -> None:
