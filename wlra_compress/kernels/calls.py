@@ -1,10 +1,12 @@
 """Multiplies by a layer's packed matrices, and looks up their rows, with the compiled functions."""
 
+import math
 import struct
 from array import array
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -24,6 +26,7 @@ Band: TypeAlias = Sequence[PackedMatrix]
 """One matrix, or a left and a right factor."""
 
 _pack_call = struct.Struct(f"{len(jobs.Call._fields)}q").pack
+_LARGE = 2**20
 _NO_MATRIX = (0,) * len(jobs.Matrix._fields)
 _MISFIT = (
     "The sizes of a quantized layer's tensors do not fit each other or its input. "
@@ -80,6 +83,17 @@ def fits(matrix: PackedMatrix) -> bool:
     width = matrix.grid.block_size[1]
     is_regular = width % jobs.CHUNK == 0 or width == matrix.columns
     return is_regular and matrix.codes.is_cpu and matrix.gain.dtype in FLOATS
+
+
+def new_output(like: Tensor, *shape: int) -> Tensor:
+    """Take float32 memory beside the float32 tensor `like`.
+
+    Faulting in fresh pages can take longer than a product. For large arrays NumPy asks the system
+    for huge pages, and torch does not.
+    """
+    if math.prod(shape) < _LARGE:
+        return like.new_empty(*shape)
+    return torch.from_numpy(np.empty(shape, np.float32))
 
 
 class KernelWeights:
@@ -161,7 +175,8 @@ class KernelWeights:
             raise Error(_MISFIT)
         input = (input if input.dtype is torch.float32 else input.float()).contiguous()
         shape[-1] = self.outputs
-        output, rows = input.new_empty(*shape), input.numel() // self.inputs
+        rows = input.numel() // self.inputs
+        output = new_output(input, *shape) if rows > 1 else input.new_empty(*shape)
         layer = self.located() if self._copies else self._layer_address
         call = _pack_call(layer, address(input), output.data_ptr(), rows, input_bits, *team())
         if rows and (status := state.functions["products.multiply"](call)):

@@ -4,6 +4,7 @@ Each picture of a batch has its own step and zero point, taken from its own rang
 clipped, and no picture affects another. The weights have one scale for each output channel.
 """
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
@@ -12,10 +13,12 @@ import torch
 from torch import Tensor
 
 from wlra_compress.kernels import jobs
+from wlra_compress.kernels.calls import new_output
 from wlra_compress.kernels.library import state, team
 from wlra_compress.kernels.sharing import address
 
 _TINY = torch.finfo(torch.float32).tiny
+_SLICE = 2**20
 
 
 class Int8Convolution:
@@ -29,6 +32,7 @@ class Int8Convolution:
         self._weight = codes.to(torch.int8).contiguous()
         self._zeros = torch.zeros_like(self._scale, dtype=torch.long)
         self._window = list(stride), [0, 0], list(dilation), groups
+        self._strides = math.prod(stride)
 
     def __call__(self, input: Tensor, padding: Sequence[int], bias: Tensor | None) -> Tensor:
         """Convolve (pictures, channels, height, width), and return float32 with channels last."""
@@ -44,13 +48,25 @@ class Int8Convolution:
         arrays = address(input), codes.data_ptr(), steps.data_ptr(), offsets.data_ptr()
         sizes = count, height, width * channels, above, beside * channels, input_levels()
         state.functions["pictures.quantize"](jobs.packed(jobs.Pictures(*arrays, *sizes, *team())))
-        output = self.on_codes(codes)
-        shift = (
+        shifts = (
             offsets * self._sums
             if bias is None
             else bias.view(-1, 1, 1).addcmul(offsets, self._sums)
         )
-        return torch.addcmul(shift, output, steps, out=output)
+        # oneDNN takes new memory for its output, which is cheap only in small amounts.
+        together = max(1, _SLICE * self._strides // (height * width * len(self._scale)))
+        if count <= together:
+            output = self.on_codes(codes)
+            return torch.addcmul(shifts, output, steps, out=output)
+        for first in range(0, count, together):
+            part = slice(first, first + together)
+            sums = self.on_codes(codes[part])
+            if not first:
+                output = new_output(input, count, *sums.shape[2:], sums.shape[1]).permute(
+                    0, 3, 1, 2
+                )
+            torch.addcmul(shifts[part], sums, steps[part], out=output[part])
+        return output
 
     def on_codes(self, codes: Tensor) -> Tensor:
         weight = self._weight

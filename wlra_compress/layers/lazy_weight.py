@@ -37,6 +37,10 @@ class ReadOnly(Tensor):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if func in _NEED_NO_VALUES:
             return _plainly(func, *args, **kwargs)
+        # The usual use, as by a depthwise convolution, needs none of the slow steps below.
+        if func in _LAYER_FUNCTIONS and not kwargs and type(weight := args[1]) is LazyWeight:
+            _check_bias(weight._layer, func, [*args])
+            return func(args[0], weight._build(), *args[2:])
         if name == "requires_grad_" and type(args[0]) is ReadOnly:
             args[0]._adopted = True
         written = [kwargs.get("out")]

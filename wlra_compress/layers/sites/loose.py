@@ -90,17 +90,20 @@ class UnfusedWeights(Unfused):
         layers = [self._layer(layer) for layer, _ in self._unfused_layout[name]]
         if len(layers) > 1:
             return _stacked(layers, self)
-        (layer,), like = layers, layers[0].weight
+        (layer,) = layers
         if type(layer) is Weight and not (layer._forward_hooks or "forward" in vars(layer)):
             # Nothing watches it, and nothing stands in for it.
-            return like
+            return layer.weight
+        if hasattr(type(layer), "reference"):
+            like, shape = layer.reference, layer.operation.weight_shape
+        else:
+            like, shape = layer.weight, layer.weight.shape
+        count = table_shape(shape)[0]
 
         def build() -> Tensor:
-            indices = torch.arange(table_shape(like.shape)[0], device=like.device)
-            return layer(indices).reshape(like.shape)
+            return layer(torch.arange(count, device=like.device)).reshape(shape)
 
-        rows = layer, table_shape(like.shape)[0]
-        return LazyWeight.of(build, like.shape, like, layer, rows)
+        return LazyWeight.of(build, shape, like, layer, (layer, count))
 
 
 def _stacked(layers: list[Any], owner: nn.Module) -> Tensor:
