@@ -8,7 +8,16 @@ import argparse
 from collections.abc import Callable
 from pathlib import Path
 
-from model_speed import exported, generation, loaded, onnx_peers, products, startup, streaming
+from model_speed import (
+    exported,
+    generation,
+    loaded,
+    loops,
+    onnx_peers,
+    products,
+    startup,
+    streaming,
+)
 from model_speed.cache import Cache
 from model_speed.cases import CASES
 from result_tables import Tables, add_results_flag, publish
@@ -21,7 +30,7 @@ DEPLOYED: dict[str, Callable[[Cache], Tables]] = {
     "onnx-generate": exported.generate,
 }
 STREAMED = {"scale": streaming.scale, "depth": streaming.depth, "chat": streaming.chat}
-SECTIONS = ("prepare", "loaded", "products", *DEPLOYED, *STREAMED)
+SECTIONS = ("prepare", "loaded", "loops", "products", *DEPLOYED, *STREAMED)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -30,7 +39,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--data-dir", type=Path, required=True, help="holds sst2/ and so on")
     parser.add_argument("--cache", type=Path, default=Path("runs/speed"))
     parser.add_argument("--models", nargs="+", choices=[*CASES, "smollm2"], default=list(CASES))
-    parser.add_argument("--against", type=Path, help="another checkout, for `loaded`")
+    parser.add_argument("--against", type=Path, help="another checkout, for `loaded` and `loops`")
     add_results_flag(parser)
     options = parser.parse_args(arguments)
     cache = Cache(*(folders := (options.data_dir, options.cache)), options.models)
@@ -42,6 +51,8 @@ def main(arguments: list[str] | None = None) -> None:
         elif section == "loaded":
             for name in (name for name in options.models if name in CASES):
                 publish(loaded.compare(name, cache, options.against), options.results)
+        elif section == "loops":
+            tables = loops.compare(options.against)
         elif section == "products":
             tables = products.one_row() | products.many_rows()
         else:
