@@ -11,6 +11,19 @@ os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
 import torch
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+COMPILED = """
+    products.multiply lookups.look_up pictures.quantize recurrences.run
+    feedback.round_tiles ans.encode ans.decode
+"""
+
+
+def pytest_sessionstart(session):
+    """Fill the cache of compiled code, so that no test finds the compiler's message on stderr."""
+    from wlra_compress.kernels.library import state
+
+    if not hasattr(session.config, "workerinput"):
+        for name in COMPILED.split():
+            state.functions[name]
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -84,12 +84,12 @@ def _vision(name: str, cache: Cache) -> Case:
     import timm
     from transformers import AutoModel
 
-    model = AutoModel.from_pretrained(VIT) if name == "vit" else timm.create_model(MOBILENET)
+    model = AutoModel.from_pretrained(VIT) if name == "ViT-S" else timm.create_model(MOBILENET)
     scaling = workloads.IMAGENET_MEAN, workloads.IMAGENET_STD
     seen, unseen = (
         workloads.pictures(cache.data_dir, start, 60, 16, *scaling)[0][0] for start in (0, 1)
     )
-    if name != "vit":
+    if name != "ViT-S":
         # Its weights are random, so its norms take their statistics from the pictures.
         torch.optim.swa_utils.update_bn([seen], model)
     return _at_4_bits(name, cache, model, seen, unseen)
@@ -121,12 +121,12 @@ def loaded(case: Case) -> nn.Module:
 
 
 CASES: dict[str, Callable[[str, Cache], Case]] = {
-    "784-128-10": partial(_mlp, (128,)),
-    "784-512-256-10": partial(_mlp, (512, 256)),
+    "MNIST 784-128-10": partial(_mlp, (128,)),
+    "MNIST 784-512-256-10": partial(_mlp, (512, 256)),
     "LSTM, 2 x 128": partial(_recurrent, nn.LSTM, 128),
     "LSTM, 2 x 512": partial(_recurrent, nn.LSTM, 512),
     "GRU, 2 x 256": partial(_recurrent, nn.GRU, 256),
-    "mobilenet": _vision,
-    "vit": _vision,
+    "MobileNetV3": _vision,
+    "ViT-S": _vision,
     **dict.fromkeys(("resnet18", "minilm", "distilbert", "distilgpt2"), _pretrained),
 }

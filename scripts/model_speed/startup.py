@@ -22,7 +22,9 @@ from model_speed.processes import in_process, respond
 def startup(cache: Cache) -> Tables:
     """The way "first" starts with an empty cache of compiled code, which "small" then finds."""
     rows: Table = []
-    for name in (name for name in cache.names if name in ("784-128-10", *workloads.PRETRAINED)):
+    for name in (
+        name for name in cache.names if name in ("MNIST 784-128-10", *workloads.PRETRAINED)
+    ):
         case, row = CASES[name](name, cache), {"model": name}
         with TemporaryDirectory() as scratch:
             dense = Path(scratch, "dense")

@@ -67,6 +67,7 @@ class LayerKernel:
             return False
         return (
             addresses == self._addresses
+            and layer._modules is self._children[0]
             and lacks_bias is self._lacks_bias
             and self._children == self._old_children
         )

@@ -14,6 +14,7 @@ from wlra_compress.calibration.running.reading import one_batch
 from wlra_compress.deploy.inference import for_inference
 from wlra_compress.errors import Error
 from wlra_compress.layers import stored_bytes, stored_numbers
+from wlra_compress.layers.product import has_input_formats
 from wlra_compress.layers.surgery.trainable import make_trainable
 from wlra_compress.pipeline.compressor import Result
 from wlra_compress.pipeline.latency import time_in_turns
@@ -99,9 +100,12 @@ def baselines_of(result: Result, benchmark: Benchmark, recipe: Recipe) -> list[R
 def with_speeds(
     scores: Sequence[Score], results: Sequence[Result], benchmark: Benchmark
 ) -> list[Score]:
-    """Time each model, and the dense one, through `for_inference` on one batch."""
+    """Time each model, and the dense one, on one batch. One with saved input formats keeps them."""
     example, dense = next(iter(benchmark.test)), benchmark.task.model
-    models = [for_inference(model, example) for model in (dense, *(r.model for r in results))]
+    models = [
+        for_inference(model, None if has_input_formats(model) else example)
+        for model in (dense, *(result.model for result in results))
+    ]
     runs = [partial(one_batch(example, model).run, model) for model in models]
     with torch.no_grad():
         first, *others = time_in_turns(runs, device_of(dense))
