@@ -1,7 +1,5 @@
 """Runs a quantized layer on the CPU kernels, from a description that is made once and kept."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from operator import getitem
 from typing import TYPE_CHECKING, Any
 
@@ -10,19 +8,16 @@ from torch import Tensor
 
 from wlra_compress.kernels import calls, convolution, gpu
 from wlra_compress.kernels.calls import KernelWeights, is_any_autocast
-from wlra_compress.kernels.convolution import Int8Convolution
 from wlra_compress.kernels.plain import PackedMatrix
-from wlra_compress.kernels.sharing import address, copy_on_write
+from wlra_compress.kernels.sharing import address
 from wlra_compress.layers.codes import plain
+from wlra_compress.layers.compiled_convolution import ConvolutionStage, convolve
 from wlra_compress.layers.matrices import KernelMatrix
-from wlra_compress.layers.sites.convolution import Convolution
 from wlra_compress.layers.sites.linear import Operation
 
 if TYPE_CHECKING:
-    from wlra_compress.layers.product import ProductLayer, Stage
+    from wlra_compress.layers.product import ProductLayer
 
-_LEAST_CHANNELS = 32
-"""From so many input channels on, a 1 x 1 convolution is faster as a product of rows."""
 _without_checks = torch._C.DisableTorchFunctionSubclass
 
 
@@ -36,7 +31,7 @@ class LayerKernel:
         self.operation, self.dtype = layer.operation, layer.reference.dtype
         self.input_bits, self.channels_last = layer.input_bits, layer.channels_last
         self.weights: KernelWeights | None = None
-        self._stages: list[_ConvolutionStage] = []
+        self._stages: list[ConvolutionStage] = []
         if self.operation.takes_rows:
             pieces, places = layer.pieces()
             bands = [[matrix.packed() for matrix in piece.matrices] for piece in pieces]
@@ -44,7 +39,9 @@ class LayerKernel:
         else:
             stages = layer.stages(self.operation)
             biases = [None] * (len(stages) - 1) + [layer.bias]
-            self._stages = list(map(_ConvolutionStage, stages, biases))
+            self._stages = [
+                ConvolutionStage(*s, bias) for s, bias in zip(stages, biases, strict=True)
+            ]
         self._multiplies = self.operation.takes_rows and not self.operation.looks_up
 
         # A tensor can be replaced or moved without its module's knowing, as by `.data =`.
@@ -98,61 +95,8 @@ class LayerKernel:
     def _convolve(self, input: Tensor) -> Tensor | None:
         if not (self.operation.fits(input, 0) and input.numel()):
             return None
-        axes, output = self.operation.patch_axes, input
-        # Everything is brought to (pictures, channels, height, width).
-        if is_single := input.ndim == axes:
-            output = output[None]
-        output = output[:, :, None] if axes == 2 else output
-        for stage in self._stages:
-            output = stage(output)
-        output = output[:, :, 0] if axes == 2 else output
-        output = output[0] if is_single else output
+        output = convolve(self._stages, input, self.operation.patch_axes)
         return output.contiguous() if input.is_contiguous() and not self.channels_last else output
-
-
-class _ConvolutionStage:
-    def __init__(self, stage: "Stage", bias: Tensor | None) -> None:
-        operation, matrix = stage
-        assert isinstance(operation, Convolution)
-        self._operation, self._bias, self._rows = operation, bias, None
-        if is_product_of_rows(operation):
-            self._rows = KernelWeights([[matrix.packed()]], bias)
-            return
-        # With a lazy copy alive, any write moves the tensor, which `LayerKernel.fits` then sees.
-        self._guards = [copy_on_write(t) for t in matrix.packed() if isinstance(t, Tensor)]
-        weight, flat = operation.weight(matrix.rows().detach()), len(operation.stride) == 1
-        self._pads_itself = operation.padding_mode == "zeros" and not isinstance(
-            operation.padding, str
-        )
-        self._padding = (0, *operation.padding)[-2:] if self._pads_itself else (0, 0)
-        window = (1, *operation.stride)[-2:], (1, *operation.dilation)[-2:], operation.groups
-        weight = weight[:, :, None] if flat else weight
-        self._convolve = Int8Convolution(weight, *window)
-
-    def __call__(self, pictures: Tensor) -> Tensor:
-        if self._rows is not None:
-            down, across = (1, *self._operation.stride)[-2:]
-            pictures = pictures if down == across == 1 else pictures[:, :, ::down, ::across]
-            return self._rows.multiply(pictures.permute(0, 2, 3, 1), 8).permute(0, 3, 1, 2)
-        if not self._pads_itself:
-            flat = len(self._operation.stride) == 1
-            pictures = (
-                self._operation.pad(pictures[:, :, 0])[:, :, None]
-                if flat
-                else self._operation.pad(pictures)
-            )
-        return self._convolve(pictures, self._padding, self._bias)
-
-
-def is_product_of_rows(operation: Operation) -> bool:
-    """Tell whether a convolution runs as a product with the channels at each position."""
-    if not isinstance(operation, Convolution):
-        return False
-    pointwise = Convolution.pointwise(operation.in_channels, len(operation.stride))
-    return (
-        operation == replace(pointwise, stride=operation.stride)
-        and operation.in_channels >= _LEAST_CHANNELS
-    )
 
 
 def widths(operation: Operation) -> tuple[int, ...]:
@@ -164,12 +108,10 @@ def widths(operation: Operation) -> tuple[int, ...]:
 
 def has_kernel(layer: "ProductLayer") -> bool:
     """Tell whether a `LayerKernel` can be made for `layer`."""
-    matrices: Sequence[Any] = layer.matrices
-    if not all(
-        isinstance(m, KernelMatrix) and m.latent is None and calls.fits(m.packed())
-        for m in matrices
-    ):
-        return False
+    for matrix in layer.matrices:
+        is_packed = isinstance(matrix, KernelMatrix) and matrix.latent is None
+        if not (is_packed and calls.fits(matrix.packed())):
+            return False
     return layer.operation.takes_rows or (layer.input_bits == 8 and convolution.input_levels() > 0)
 
 

@@ -17,6 +17,7 @@ from wlra_compress.kernels.convolution import quantized_operands
 from wlra_compress.kernels.plain import EXACT, quantize_inputs
 from wlra_compress.layers import compiled
 from wlra_compress.layers.compiled import LayerKernel
+from wlra_compress.layers.compiled_convolution import is_product_of_rows
 from wlra_compress.layers.compressed import CompressedLayer
 from wlra_compress.layers.hooks import has_hooks
 from wlra_compress.layers.lazy_weight import detach_padding
@@ -62,7 +63,7 @@ class Stage(NamedTuple):
     def _simulate(self, input: Tensor, bias: Tensor | None, input_bits: int) -> Tensor:
         operation, matrix = self
         axes = operation.patch_axes
-        if operation.takes_rows or compiled.is_product_of_rows(operation):
+        if operation.takes_rows or is_product_of_rows(operation):
             rows = quantize_inputs(input.movedim(-axes, -1), input_bits, matrix.packed())
             return self.apply(rows.movedim(-1, -axes), bias)
         return operation.apply(*quantized_operands(input, matrix.rows(), axes), bias)

@@ -85,11 +85,8 @@ def _pack(
 
 def decode(address: Pointer) -> int:
     job = read(Decoding, address)
-    stream, buckets, values = (
-        read(Stream, job.stream),
-        stack(int32, _BUCKETS),
-        stack(int32, _ROOM),
-    )
+    stream = read(Stream, job.stream)
+    buckets, values = stack(int32, _BUCKETS), stack(int32, _ROOM)
     # For each symbol: its least magnitude, masks of its low bits and its sign, and their length.
     for symbol in range(SYMBOLS):
         low, sign = max(0, (symbol >> 2) - 1), min(stream.signed, symbol)
@@ -100,10 +97,8 @@ def decode(address: Pointer) -> int:
     zero, stride = stream.signed << job.bits - 1, stream.columns * job.bits + 7 >> 3
     for row in range(stream.rows):
         for first in range(0, stream.columns, _RUN):
-            count, codes = (
-                min(_RUN, stream.columns - first),
-                job.codes + (row * stride + (first >> 3) * job.bits),
-            )
+            count = min(_RUN, stream.columns - first)
+            codes = job.codes + (row * stride + (first >> 3) * job.bits)
             lane, word = _read_symbols(stream, row, first, count, lane, word, values)
             bit = _read_values(stream, buckets, count, bit, values)
             found = _pack(job, zero, row, first, count, found, values, codes)

@@ -15,10 +15,14 @@ def _nearest(target: float, scale: float, half: float) -> float:
     """Do what `Levels` does."""
     if half == 0:
         return nearest_even(target * scale)
-    level = floor(target / scale)
-    return (
-        (-half if level < -half else half - float32(1) if level >= half else level) + float32(0.5)
-    ) * scale
+    level, top = floor(target / scale), half - float32(1)
+    level = -half if level < -half else top if level > top else level
+    return (level + float32(0.5)) * scale
+
+
+@inlined
+def _add_multiple(sums: Pointer, row: Pointer, factor: float) -> None:
+    store(sums, load(_Row, sums) + load(_Row, row) * factor)
 
 
 @inlined
@@ -31,18 +35,12 @@ def _round_tile(job: Rounding, tile: int) -> None:
         i = (job.height - 1 - row) * TILE
         for column in range(job.width):
             j = job.width - 1 - column
-            values[i + j] -= _nearest(
-                values[i + j] + right[i + j] + below[i + j], scales[i + j], half
-            )
-            store(
-                right + i, load(_Row, right + i) + load(_Row, leftward + j * TILE) * values[i + j]
-            )
-        passed = load(_Row, right + i) + load(_Row, values + i)
-        store(right + i, passed)
+            target = values[i + j] + right[i + j] + below[i + j]
+            values[i + j] -= _nearest(target, scales[i + j], half)
+            _add_multiple(right + i, leftward + j * TILE, values[i + j])
+        _add_multiple(right + i, values + i, float32(1))
         for above in range(job.height - 1 - row):
-            store(
-                below + above * TILE, load(_Row, below + above * TILE) + passed * upward[i + above]
-            )
+            _add_multiple(below + above * TILE, right + i, upward[i + above])
 
 
 @worker

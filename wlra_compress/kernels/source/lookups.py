@@ -43,10 +43,8 @@ def _decode(matrix: Matrix, row: int, output: Pointer) -> None:
     shifts, last = stack(int64, 8), stack(float32, 8)
     for k in range(8):
         shifts[k] = k * bits
-    middle, scales = (
-        float32(matrix.twice_middle / 2),
-        matrix.scales + row // matrix.block_rows * blocks,
-    )
+    middle = float32(matrix.twice_middle / 2)
+    scales = matrix.scales + row // matrix.block_rows * blocks
     for block in range(blocks):
         scale, start = widened(scales[block]), block * matrix.block_columns
         for j in range(start, min(start + matrix.block_columns, columns), 8):
