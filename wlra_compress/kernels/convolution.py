@@ -48,11 +48,9 @@ class Int8Convolution:
         arrays = address(input), codes.data_ptr(), steps.data_ptr(), offsets.data_ptr()
         sizes = count, height, width * channels, above, beside * channels, input_levels()
         state.functions["pictures.quantize"](jobs.packed(jobs.Pictures(*arrays, *sizes, *team())))
-        shifts = (
-            offsets * self._sums
-            if bias is None
-            else bias.view(-1, 1, 1).addcmul(offsets, self._sums)
-        )
+        shifts = offsets * self._sums
+        if bias is not None:
+            shifts += bias.view(-1, 1, 1)
         # oneDNN takes new memory for its output, which is cheap only in small amounts.
         together = max(1, _SLICE * self._strides // (height * width * len(self._scale)))
         if count <= together:
@@ -118,10 +116,8 @@ def quantized_operands(input: Tensor, matrix: Tensor, axes: int) -> tuple[Tensor
 
     The last `axes` of `input` make up one picture.
     """
-    picture = tuple(range(-axes, 0))
-    below, above = (
-        side.amax(picture, keepdim=True).clamp(min=0) for side in (-input.float(), input.float())
-    )
+    picture, x = tuple(range(-axes, 0)), input.float()
+    below, above = (side.amax(picture, keepdim=True).clamp(min=0) for side in (-x, x))
     step = ((below + above) / torch.where(below > 0, 254, 255)).clamp(min=_TINY)
     codes, scale = _quantized_weight(matrix.float())
     return ((input / step).round() * step).to(input.dtype), (codes * scale[:, None]).to(

@@ -45,17 +45,11 @@ def tiles(rows: int, columns: int, device: torch.device) -> list[slice]:
 
 def dequantize(matrix: PackedMatrix, indices: Tensor) -> Tensor:
     """Return the rows at `indices`, as (..., columns) in at least float32."""
-    kind = Grid if matrix.column_scale is None else ScaledGrid
-    codec = (
-        kind(matrix.grid.bits, matrix.grid.block_size)
-        if matrix.outliers is None
-        else Entropy(matrix.grid.bits)
-    )
+    bits, kind = matrix.grid.bits, Grid if matrix.column_scale is None else ScaledGrid
+    codec = kind(bits, matrix.grid.block_size) if matrix.outliers is None else Entropy(bits)
     stored = {name: t for name, t in matrix._asdict().items() if isinstance(t, Tensor)}
-    return (
-        codec.decode(stored, matrix.columns, indices, working_dtype(matrix.gain.dtype))
-        * matrix.gain
-    )
+    dtype = working_dtype(matrix.gain.dtype)
+    return codec.decode(stored, matrix.columns, indices, dtype) * matrix.gain
 
 
 def outliers_at(matrix: PackedMatrix, rows: Tensor) -> Tensor:

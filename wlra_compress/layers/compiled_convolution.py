@@ -1,7 +1,7 @@
 """Runs the stages of a quantized 1-D or 2-D convolution on inputs of 8 bits."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 from torch import Tensor
 
@@ -56,14 +56,16 @@ def is_product_of_rows(operation: Operation) -> bool:
     """Tell whether a convolution runs as a product with the channels at each position."""
     if not isinstance(operation, Convolution) or operation.in_channels < _LEAST_CHANNELS:
         return False
-    pointwise = Convolution.pointwise(operation.in_channels, len(operation.stride))
-    return operation == replace(pointwise, stride=operation.stride)
+    is_pointwise = math.prod(operation.kernel_size) == operation.groups == 1
+    return is_pointwise and (isinstance(operation.padding, str) or not any(operation.padding))
 
 
 def _in_two_axes(operation: Operation) -> Conv2d:
     if isinstance(operation, Conv2d):
         return operation
     assert isinstance(operation, Conv1d)
-    sizes = {name: (1, *getattr(operation, name)) for name in ("kernel_size", "stride", "dilation")}
+    sizes = operation.kernel_size, operation.stride, operation.dilation
+    size, stride, dilation = ((1, *each) for each in sizes)
     padding = operation.padding if isinstance(operation.padding, str) else (0, *operation.padding)
-    return Conv2d(**vars(operation) | sizes | {"padding": padding})
+    others = operation.padding_mode, operation.groups, operation.shared
+    return Conv2d(operation.in_channels, size, stride, padding, dilation, *others)

@@ -137,27 +137,21 @@ class _Trial:
         if self.change <= self._harmless or self._dense is None:
             return self.change <= self._harmless
         most_change, most_divergence = self._allowed
-        return (
-            self.change <= most_change and self._divergence(outputs, self._exact) <= most_divergence
-        )
+        if self.change > most_change:
+            return False
+        return self._divergence(outputs, self._exact) <= most_divergence
 
     def layer_errors(self, bits: int) -> dict[ProductLayer, float]:
         """Return the mean relative error in each layer's rows, with inputs of so many `bits`."""
-        layers, sums, rows = (
-            [m for m in self.reached if bits in widths(m.operation)],
-            Counter[Any](),
-            Counter[Any](),
-        )
+        layers = [layer for layer in self.reached if bits in widths(layer.operation)]
+        sums, rows = dict.fromkeys(layers, 0.0), dict.fromkeys(layers, 0)
 
         def note(layer: ProductLayer, inputs: Tensor, output: Tensor) -> None:
-            found, expected = (
-                layer.operation.output_rows(t).float() for t in (output, layer.multiply(inputs))
-            )
+            found = layer.operation.output_rows(output).float()
+            expected = layer.operation.output_rows(layer.multiply(inputs)).float()
             # Each row counts alike. A language model's first token is often the largest by far.
-            errors = (found - expected).square().mean(-1) / expected.var(-1, correction=0).clamp(
-                min=1e-30
-            )
-            sums[layer] += float(errors.nan_to_num(0).clamp(max=1).sum())  # type: ignore[assignment]
+            errors = (found - expected).square().mean(-1) / expected.var(-1, correction=0)
+            sums[layer] += float(errors.nan_to_num(0).clamp(max=1).sum())
             rows[layer] += errors.numel()
 
         self._use(dict.fromkeys(layers, bits))

@@ -65,10 +65,8 @@ def _update(job: tuple[Scan, int], queue: Queue) -> None:
     first, end = claim(queue, 0)
     while first < end:
         for row in range(first, end):
-            place, hidden = (
-                time * scan.time_stride + row * scan.row_stride,
-                scan.hidden + row * size,
-            )
+            place = time * scan.time_stride + row * scan.row_stride
+            hidden = scan.hidden + row * size
             x, gates = scan.input + place * width, scan.gates + row * width
             if not exists(scan.live) or scan.live[time * scan.rows + row]:
                 if exists(scan.cells):

@@ -106,9 +106,8 @@ def _extract(j: int, planes: Pointer, bits: int, into: Pointer, step: int) -> No
     byte, shift = j * bits >> 3, j * bits & 7
     low = (1 << min(bits, 8 - shift)) - 1
     high = (1 << bits) - 1 - low
-    into[j * step] = (
-        planes[byte] >> shift & low * _BYTES | planes[byte + 1] << 8 - shift & high * _BYTES
-    )
+    quad = (planes[byte] >> shift) & (low * _BYTES)
+    into[j * step] = quad | (planes[byte + 1] << (8 - shift)) & (high * _BYTES)
 
 
 @inlined

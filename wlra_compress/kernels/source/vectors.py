@@ -153,18 +153,15 @@ def _llvm(name: str, reduces: bool = False) -> Any:
     @intrinsic
     def call(_: Any, *vectors: Any) -> Typed:
         kind = vectors[0]
-        result = kind.element if reduces else kind
-        element, length = (
-            (kind.element, f"v{kind.length}") if isinstance(kind, VectorType) else (kind, "")
-        )
+        element = getattr(kind, "element", kind)
+        result, length = element if reduces else kind, "" if kind is element else f"v{kind.length}"
         suffix = f"{length}{'f' if isinstance(element, types.Float) else 'i'}{element.bitwidth}"
 
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            parts, returned = (
-                cgutils.unpack_tuple(builder, values[0]),
-                context.get_value_type(result),
+            parts = cgutils.unpack_tuple(builder, values[0])
+            return declared(
+                builder, f"llvm.{name}.{suffix}", context.get_value_type(result), *parts
             )
-            return declared(builder, f"llvm.{name}.{suffix}", returned, *parts)
 
         return result(types.StarArgTuple.from_types(vectors)), emit
 

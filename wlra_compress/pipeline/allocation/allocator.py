@@ -228,10 +228,8 @@ def _smaller_forms(estimates: Estimates, budget: Budget, name: str) -> dict[int,
 def _quantized(estimates: Estimates, size: Size, name: str, form: Form) -> Form:
     """Put the factors of `form` on a grid of `size.bits`, or the matrix of a site that has none."""
     problems, grid = estimates.problems, Grid(size.widths[0])
-    site, last = (
-        problems.sites[name],
-        ScaledGrid(grid.bits) if name in estimates.with_unlike_inputs else grid,
-    )
+    site, is_scaled = problems.sites[name], name in estimates.with_unlike_inputs
+    last = ScaledGrid(grid.bits) if is_scaled else grid
     if isinstance(form, Factors):
         plain = form if isinstance(form, Separable) else Factors(form.rank)
         form = plain.stored_as(site.shape, grid, last)

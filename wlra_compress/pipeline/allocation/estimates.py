@@ -91,11 +91,9 @@ class Estimates:
             return set()
 
         def job(problems: Problems, name: str) -> Tensors:
-            return (
-                {"unlike": torch.ones((), device="cpu")} if problems.has_unlike_inputs(name) else {}
-            )
+            return {"": torch.tensor(float(problems.has_unlike_inputs(name)), device="cpu")}
 
-        return {name for name, found in self.problems.for_each(job, "Ranking").items() if found}
+        return {name for name, found in self.problems.for_each(job, "Ranking").items() if found[""]}
 
     def quantized_forms(self, name: str, size: Size) -> Any:
         """Return the site's `QuantizedForms`, or its `CodedForms` if `size` asks for those."""

@@ -87,11 +87,9 @@ class Evidence:
 
     def has_unlike_inputs(self) -> bool:
         """Tell whether the inputs are in unlike units, as the raw columns of a table are."""
-        covariance = self.statistics.tensors.get("input_covariance")
-        return (
-            covariance is not None
-            and _row_units(self.site.matrix().T, covariance, INPUT_DAMPING) is not None
-        )
+        if (covariance := self.statistics.tensors.get("input_covariance")) is None:
+            return False
+        return _row_units(self.site.matrix().T, covariance, INPUT_DAMPING) is not None
 
     def outputs(self) -> Weighting:
         """Return L_G, for the covariance of the output gradients."""

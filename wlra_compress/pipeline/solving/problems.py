@@ -86,11 +86,8 @@ class Problems:
     def has_unlike_inputs(self, name: str) -> bool:
         """Tell whether a linear layer's grid needs a scale for each column."""
         is_linear = self.sites[name].operation.takes_rows and name not in self.tables
-        return (
-            is_linear
-            and name in self.source.statistics(name)
-            and self.evidence(name, None).has_unlike_inputs()
-        )
+        is_known = is_linear and name in self.source.statistics(name)
+        return is_known and self.evidence(name, None).has_unlike_inputs()
 
     def why_unmeasured(self, name: str) -> str:
         traced = name in self.trace.positions or self.sites[name].operation.kind == "weight"
