@@ -22,7 +22,7 @@ from wlra_compress.pipeline.verdict import Sample
 from wlra_compress.pipeline.verdict.words import word_error
 from wlra_compress.tasks.sounds import read_sound
 
-RATE, CLIPS, TIMED_CLIPS, MOST_TOKENS = 16000, 20, 4, 224
+RATE, CLIPS, TIMED_CLIPS, MOST_TOKENS = 16000, 12, 4, 224
 PROMPT = ["<|startoftranscript|>", "<|en|>", "<|transcribe|>", "<|notimestamps|>"]
 
 
@@ -86,7 +86,7 @@ def main() -> None:
 
     alone, together = (
         [seconds([c], 1) for c in clips[:TIMED_CLIPS]],
-        seconds(clips[:TIMED_CLIPS], 3),
+        seconds(clips[:TIMED_CLIPS], 2),
     )
     rows = [
         {

@@ -27,12 +27,14 @@ class Folders:
 
     def small(self, kind: str) -> Path:
         """Return the folder of the compressed model."""
-        if not (folder := self._home(kind) / f"shrink={SHRINK}").exists():
-            _wlra("compress", SOURCES[kind], *self._data(kind), "--shrink", SHRINK, "--out", folder)
+        # The chat model is stored in 16 bits, so all five get about 8 bits a weight.
+        shrink = SHRINK // 2 if kind == "chat" else SHRINK
+        if not (folder := self._home(kind) / f"shrink={shrink}").exists():
+            _wlra("compress", SOURCES[kind], *self._data(kind), "--shrink", shrink, "--out", folder)
         return folder
 
     def exported(self, kind: str, dense: bool = False) -> Path:
-        folder = self._home(kind) / ("dense-onnx" if dense else f"shrink={SHRINK}-onnx")
+        folder = self._home(kind) / ("dense-onnx" if dense else f"{self.small(kind).name}-onnx")
         if not (folder / "onnx").exists():
             _wlra("export", SOURCES[kind] if dense else self.small(kind), "--out", folder)
         return folder

@@ -25,7 +25,8 @@ const kinds = {
   },
   async t5() {
     const write = await pipeline("text2text-generation", folder);
-    return (await write(inputs, greedy)).map((answer) => answer.generated_text);
+    // In a batch, transformers.js writes on after the end of the shorter answers.
+    return each(async (text) => (await write(text, greedy))[0].generated_text);
   },
   async chat() {
     const write = await pipeline("text-generation", folder);

@@ -62,6 +62,14 @@ def test_a_causal_model_goes_on_from_a_padded_prompt(tmp_path):
         assert_near(state["logits"][:, -1], expected[:, end - 1], 1e-4)
 
 
+def test_a_decoder_gets_8_bits_whatever_precision_it_has_saved(tmp_path):
+    config = transformers.GPT2Config(vocab_size=64, n_embd=32, n_layer=1, n_head=2, n_positions=16)
+    model, ids = transformers.GPT2LMHeadModel(config).eval(), torch.randint(64, (8, 12))
+    small = wlra.compress(model, method="svd", bits=4, exact_inputs=True).model
+    export = wlra.export_onnx(small, {"input_ids": ids}, tmp_path / "model.onnx", cache=True)
+    assert export.int8_activations and 0 < export.difference <= 0.05
+
+
 def t5():
     sizes = {"d_model": 32, "d_kv": 8, "d_ff": 32, "num_layers": 1, "num_heads": 2}
     config = transformers.T5Config(vocab_size=64, decoder_start_token_id=0, **sizes)

@@ -86,6 +86,7 @@ def export_onnx(
         forward: forward(model, example) runs the model in your own way. The file computes that.
         cache: For a model of transformers that generates, take and return a key-value cache, as a
             folder does by default. An encoder-decoder then has two files.
+            `tolerance` alone then decides which products take 8 bits.
         source: The folder or name on the Hub whose tokenizer and processor files a folder gets.
             The default is where `from_pretrained` found the model.
     """

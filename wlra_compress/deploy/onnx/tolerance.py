@@ -49,7 +49,10 @@ def write_fastest(
         notes.append(
             f"Convolutions stay in float32, for want of {evidence.LEAST_EXAMPLES} examples."
         )
-    for choice in faster_choices(trace, fitted, EXACT if tolerance else 8, bool(halves), path):
+    # A model that generates saves 16 bits for many layers. torch has kernels for those, and
+    # onnxruntime would use floats.
+    input_bits = EXACT if tolerance or part.prefix or part.rows else 8
+    for choice in faster_choices(trace, fitted, input_bits, bool(halves), path):
         if (change := measure(trace.write(choice, path), judged, expected)) <= most:
             break
         missed.append(change)
