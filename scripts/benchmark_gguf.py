@@ -8,6 +8,8 @@ with the extra `llama`. Files in --work are used again.
 import argparse
 import re
 import resource
+import subprocess
+import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -20,34 +22,25 @@ from result_tables import Row, Table, add_results_flag, publish
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from workloads import NEW_TOKENS, PROMPT_TOKENS, SMOLLM2, wikitext_batches
 
-import wlra_compress as wlra
 from wlra_compress.deploy.gguf.types import TYPES
-from wlra_compress.hosts.transformers.sampling import Writer
 from wlra_compress.pipeline.own_text import OwnText
 
 MODELS = {"smollm2": SMOLLM2, "smollm2-360m": SMOLLM2.replace("135M", "360M")}
-DATA = ("none", "WikiText", "half of each")
-"""What `wlra gguf` is given: nothing, the importance matrix's text, or half that, half its own."""
 
 
-def ours(files: llama.Files, preset: str, data: str) -> tuple[Path, Row]:
-    """Make our file, and return it with the CPU seconds that this took."""
-    path = files.folder / f"wlra-{preset}-{data.split()[0]}.gguf"
+def ours(files: llama.Files, preset: str) -> tuple[Path, float]:
+    """Run the command, and return its file with the CPU seconds that it took."""
+    half, path = files.half(), files.folder / f"wlra-{preset}.gguf"
     if not (record := path.with_suffix(".seconds")).exists():
-        start, windows = _cpu_seconds(), files.calibration
-        if data == "half of each":
-            model = AutoModelForCausalLM.from_pretrained(files.name)
-            writer = Writer(model, AutoTokenizer.from_pretrained(files.name))
-            own = writer.sample(len(windows) // 2, llama.WINDOW, seed=0, progress=True)
-            windows = torch.stack([windows[::2], own], 1).flatten(0, 1)
-        given = {} if data == "none" else {"data": OwnText().batches(windows), "held_out": False}
-        wlra.compress_gguf(files.half(), out=path, like=preset, **given)
+        command = [sys.executable, "-m", "wlra_compress", "gguf", str(half), "--like", preset]
+        start = _cpu_seconds()
+        subprocess.run([*command, "--out", str(path)], check=True)
         record.write_text(str(_cpu_seconds() - start))
-    return path, {"by": "wlra gguf", "data": data, "seconds": float(record.read_text())}
+    return path, float(record.read_text())
 
 
 def _cpu_seconds() -> float:
-    return sum(resource.getrusage(resource.RUSAGE_SELF)[:2])
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def predictions(files: llama.Files, data_dir: Path, count: int) -> dict[str, Path]:
@@ -82,10 +75,9 @@ def measure(model: str, options: argparse.Namespace) -> Table:
     files = llama.Files(name, options.work / model, windows[:: len(windows) // OwnText.windows])
     rows: dict[Path, Row] = {files.half(): {"preset": "F16"}}
     for preset in options.presets:
-        rows[files.quantized(preset)] = {"preset": preset, "by": "llama-quantize", "data": DATA[1]}
-        for data in options.data if preset == options.presets[0] else DATA[:1]:
-            path, row = ours(files, preset, data)
-            rows[path] = {"preset": preset} | row
+        rows[files.quantized(preset)] = {"preset": preset, "by": "llama-quantize"}
+        path, seconds = ours(files, preset)
+        rows[path] = {"preset": preset, "by": "wlra gguf", "seconds": seconds}
     dense = predictions(files, options.data_dir, options.windows)
     for path, row in rows.items():
         row |= score(path, dense)
@@ -134,7 +126,6 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--work", type=Path, default=Path("runs/gguf"), help="for the GGUF files")
     parser.add_argument("--models", nargs="*", choices=MODELS, default=[*MODELS])
     parser.add_argument("--presets", nargs="+", default=["Q4_0", "Q4_K_M"])
-    parser.add_argument("--data", nargs="+", choices=DATA, default=DATA[:1], help="first preset")
     parser.add_argument("--windows", type=int, default=8, help="of each kind of text")
     parser.add_argument("--types", action="store_true", help="time each of llama.cpp's types")
     add_results_flag(parser)

@@ -1,6 +1,7 @@
 """llama.cpp as a baseline: its programs on the PATH, and the converter that `auto-round` ships."""
 
 import json
+import statistics
 import struct
 import subprocess
 import sys
@@ -57,18 +58,18 @@ def generating(path: Path, prompt: int, new: int) -> tuple[float, int]:
         return new / min(test["avg_ns"] / 1e9 for test in json.load(out)), peak
 
 
-def seconds_a_token(paths: Sequence[Path], turns: int = 3) -> list[float]:
-    """Time the files in turns. Each counts by its fastest token after a prompt of 64.
+def seconds_a_token(paths: Sequence[Path], turns: int = 7) -> list[float]:
+    """Time the files in turns. A turn counts by its fastest token after a prompt of 64.
 
     One token is short enough that some are timed while nothing else runs on the core.
     """
-    flags = f"-p 0 -n 1 -d 64 -r 25 -mmp 0 -t {torch.get_num_threads()} -o jsonl".split()
+    flags = f"-p 0 -n 1 -d 64 -r 20 -mmp 0 -t {torch.get_num_threads()} -o jsonl".split()
 
     def fastest(path: Path) -> float:
         return min(json.loads(run("bench", "-m", path, *flags).splitlines()[0])["samples_ns"]) / 1e9
 
     times = [[fastest(path) for path in paths] for _ in range(turns)]
-    return [min(each) for each in zip(*times, strict=True)]
+    return [statistics.median(each) for each in zip(*times, strict=True)]
 
 
 @torch.no_grad()
