@@ -60,11 +60,10 @@ def export(
 
     source, settings = options.source_and_settings(model, inputs, reading)
     check_outputs([out], source.name, settings.dataset)
-    task = (
-        open_task(source, settings, pooled=False)
-        if settings.dataset
-        else built_in_task(source, settings)
-    )
+    if settings.dataset:
+        task = open_task(source, settings, pooled=False)
+    else:
+        task = built_in_task(source, settings)
     pooling, notes = pooling_of(task)
     notes += () if settings.dataset else task.notes
     if out.suffix.lower() != ".onnx":

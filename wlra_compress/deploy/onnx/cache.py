@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 PAST, PRESENT = "past_key_values", "present"
 _MOST_EXAMPLES, _LEAST_TOKENS, _MOST_TOKENS, _WRITTEN_TOKENS = 8, 5, 64, 40
+_POSITIONS = "max_target_positions", "max_position_embeddings"
 _SAME = 1e-3
 
 
@@ -123,9 +124,7 @@ def _encoder_decoder(model: "PreTrainedModel", source: Named) -> list[ExportedPa
     given = _for_decoder(source, *_encode(model, source).values())
     states = {"encoder_hidden_states": given["encoder_hidden_states"]}
     config, start = model.config.get_text_config(decoder=True), model.generation_config
-    limits = (
-        getattr(config, f"max_{n}", None) for n in ("target_positions", "position_embeddings")
-    )
+    limits = (getattr(config, name, None) for name in _POSITIONS)
     # The decoder's example is what it writes itself.
     ids = torch.full((len(source[model.main_input_name]), 1), start.decoder_start_token_id or 0)
     past: Named = {}
