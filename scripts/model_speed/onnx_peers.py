@@ -24,7 +24,7 @@ RESNETS = {"ResNet-18": ("resnet18.a1_in1k", 8), "ResNet-50": ("resnet50.a1_in1k
 """timm's name, and the step between the classes whose pictures calibrate the compression."""
 ENCODERS = {"all-MiniLM-L6-v2": workloads.MINILM, "e5-small-v2": "intfloat/e5-small-v2"}
 KEEP_FLOPS = 0.7
-ROUNDS = {"one": 40, "batch": 4}
+ROUNDS = {"one": 25, "batch": 3}
 
 Feed = dict[str, np.ndarray]
 Run = Callable[[Feed], np.ndarray]

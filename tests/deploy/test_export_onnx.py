@@ -204,6 +204,13 @@ def test_max_pooling_hides_no_nan(tmp_path):
     assert run(export.path, input=images).isnan().flatten(1).any(1).tolist() == [False, True, False]
 
 
+def test_products_take_the_precision_that_the_model_has_saved(tmp_path):
+    small, inputs = wlra.compress(mlp(96, 96, 96), method="svd", bits=5).model, torch.randn(32, 96)
+    small.fc2.set_inputs(8)
+    assert wlra.export_onnx(small, inputs, tmp_path / "m.onnx").operators == {"int8": 1, "float": 1}
+    assert small.fc2.input_bits == 8
+
+
 def test_one_example_allows_no_lower_precision(tmp_path):
     small = wlra.compress(mlp(), method="svd", bits=4).model
     export = wlra.export_onnx(small, torch.randn(1, 24), tmp_path / "m.onnx", tolerance=1)
@@ -287,7 +294,7 @@ def test_a_large_models_weights_stay_packed_and_go_beside_the_file(tmp_path, mon
     with monkeypatch.context() as patch:
         patch.setattr(onnx_files, "MOST_INLINE_BYTES", 1000)
         patch.setattr(onnx_choice, "_MOST_DECODED", 1000)
-        export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx")
+        export = wlra.export_onnx(small, inputs, tmp_path / "m.onnx", tolerance=0.05)
     sizes = {file.name: file.stat().st_size for file in tmp_path.iterdir()}
     assert sizes.keys() == {"m.onnx", "m.onnx_data"} and export.file_bytes == sum(sizes.values())
     assert sizes["m.onnx_data"] > 512 * 12

@@ -128,8 +128,9 @@ def _fitted(
     ):
         x = sample if smoothing is None else sample / smoothing
         zero = 128 if fixed else min(_ZERO_POINTS, key=lambda z: float(row_steps(x[:-2], z).norm()))
+        mean = x[:-2].mean(0).bfloat16()
         step = _HEADROOM * float(row_steps(x, zero).max()) if fixed else None
-        fit = partial(Int8, zero_point=zero, smoothing=smoothing, step=step)
+        fit = partial(Int8, zero_point=zero, smoothing=smoothing, step=step, mean=mean)
         cost = 1 if smoothing is None else _SMOOTHING_COSTS
         found[fit] = cost * _noise(fit(product.weights), sample, matrix)
     return min(found, key=found.__getitem__)

@@ -4,6 +4,7 @@ A runtime fuses a node whose inputs and output all pass through such pairs into 
 Values and nodes are given by name, which holds for every copy of a graph.
 """
 
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple
 
@@ -32,8 +33,8 @@ class Range(NamedTuple):
 
     @property
     def noise(self) -> float:
-        """The mean square error of its 8 bits, over its own mean square."""
-        return self.step**2 / 12 / max(self.mean_square, TINY)
+        """The mean square error of its 8 bits, over its own mean square. Zeros show no range."""
+        return self.step**2 / 12 / self.mean_square if self.mean_square else math.inf
 
 
 def fold_norms(op: Builder) -> None:

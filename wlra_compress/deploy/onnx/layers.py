@@ -17,7 +17,6 @@ from wlra_compress.deploy.onnx.embeddings import look_up, reorder
 from wlra_compress.deploy.onnx.graph import Builder, Writer, nodes_of
 from wlra_compress.deploy.onnx.products import Operator
 from wlra_compress.deploy.onnx.weights import OnnxMatrix
-from wlra_compress.kernels.plain import EXACT
 from wlra_compress.layers.compressed import StandIn
 from wlra_compress.layers.matrices import KernelMatrix
 from wlra_compress.layers.product import ProductLayer
@@ -36,10 +35,6 @@ class StandIns:
         self._numbers, self._writers = dict[object, int](), dict[int, Writer]()
         self.products, self.input_bits = dict[int, Operator](), dict[int, int]()
         self.modules: dict[Any, nn.Module] = {m: _Traced(m, self) for m in layers}
-        self._saved_bits = {layer: layer.input_bits for layer in layers}
-        # A file is first checked against the layers, and for that both take exact inputs.
-        for layer in layers:
-            layer.set_inputs(EXACT)
 
     def write(self, op: Builder, operators: Mapping[int, Writer]) -> None:
         """Replace the placeholders of a model, with these `operators` for the products."""
@@ -73,7 +68,7 @@ class StandIns:
             product, key = Operator(self._weights[matrix], bias), (layer, matrix)
             x = self._placeholder(key, x, [*x.shape[:-1], matrix.shape[0]], product)
             self.products[self._numbers[key]] = product
-            self.input_bits[self._numbers[key]] = self._saved_bits[layer]
+            self.input_bits[self._numbers[key]] = layer.input_bits
         return x
 
     def _placeholder(self, key: object, x: Tensor, shape: Any, write: Writer) -> Tensor:

@@ -88,6 +88,8 @@ class Int8(Operator):
     """As in SmoothQuant, each input is divided by this, and its weights are multiplied."""
     step: float | None = None
     """One step for all smoothed inputs, which spares 6 nodes. By default each row has its own."""
+    mean: Tensor | None = None
+    """The mean of the smoothed inputs. The bias cancels the weights' rounding errors on it."""
 
     name = "int8"
 
@@ -98,18 +100,22 @@ class Int8(Operator):
             x, rows = op("Mul", x, op("Reciprocal", smoothing)), op("Mul", rows, smoothing)
         weights, scales, zeros = int8_weights(op, rows, [1])
         step = self.step or 1 / (255 - self.zero_point)
+        bias = op("Mul", scales, 0.0) if self.bias is None else op.constant(self.bias)
+        if self.mean is not None:
+            mean = op("Cast", self.mean, to=FLOAT)
+            rounded = op("Mul", op("MatMul", op("Cast", weights, to=FLOAT), mean), scales)
+            bias = op("Add", bias, op("Sub", op("MatMul", rows, mean), rounded))
 
-        def multiply(x: Value, bias: Tensor | None) -> Value:
+        def multiply(x: Value, *rest: object) -> Value:
             operands = op("QuantizeLinear", x, step, zero), op("Transpose", weights), step, scales
-            rest = [zero] if bias is None else [zero, zeros, bias]
-            return op("MatMulIntegerToFloat", *operands, *rest, domain=ONNXRUNTIME)
+            return op("MatMulIntegerToFloat", *operands, zero, *rest, domain=ONNXRUNTIME)
 
         if self.step:
-            return multiply(x, self.bias)
+            return multiply(x, zeros, bias)
         below = op("Mul", op("ReduceMin", x, [-1]), -1 / (step * self.zero_point))
         peaks = op("Max", op("ReduceMax", x, [-1]), below)
         # A row of zeros gets arbitrary codes here, and is then multiplied by its peak of 0.
-        return self._with_bias(op, op("Mul", multiply(op("Div", x, peaks), None), peaks))
+        return op("Add", op("Mul", multiply(op("Div", x, peaks)), peaks), bias)
 
     def imitate(self, x: Tensor, matrix: Tensor) -> Tensor:
         if self.smoothing is not None:

@@ -125,9 +125,10 @@ def _tidy(model: ir.Model) -> ir.Model:
 
 
 def _halve_vectors(op: Builder) -> None:
-    """Store in 16 bits the constants that lose nothing by it, such as a saved model's biases."""
+    """Store in 16 bits the vectors that lose nothing by it, such as a saved model's biases."""
     for value in [each for each in op.graph.initializers.values() if each.dtype == FLOAT]:
-        if value.const_value.size > _FOLDED_NUMBERS and not value.is_graph_output():
+        size = value.const_value.size
+        if value.const_value.shape == (size,) and size > 16 and not value.is_graph_output():
             exact = torch.tensor(value.const_value.numpy())
             halves = (exact.to(dtype) for dtype in (torch.float16, torch.bfloat16))
             if (half := next((h for h in halves if h.float().equal(exact)), None)) is not None:
