@@ -27,7 +27,7 @@ from wlra_compress.tasks.sounds import read_sound
 PACKAGES = ["optimum-onnx==0.1.0", "transformers==4.57.6", "sentence-transformers==5.7.0"]
 PACKAGES += ["huggingface-hub<1", "tokenizers<0.23"]
 NOT_SHARED = ("wlra_compress", "datasets", "diffusers", "kernels", "peft")
-"""Those libraries would import the last four, which need a newer huggingface_hub than theirs."""
+"""The libraries would import the last four, which need a newer huggingface_hub than theirs."""
 TRANSFORMERS_JS = "@huggingface/transformers@4.3.2"
 MOST_DIFFERENCE = 0.1
 """The runtimes and torch each round activations to 8 bits in their own way."""

@@ -8,7 +8,6 @@ from model_speed import products
 from model_speed.cache import SHRINK
 from result_tables import BYTES, Row, Table, Tables, by
 
-FAST = "`for_inference`"
 USABLE = {"accuracy": 0.95, "perplexity": 1.25}
 """A setting counts while its quality is within this multiple of the dense model's."""
 PAPER = {
@@ -34,7 +33,7 @@ def added_to(tables: Tables) -> Tables:
     scored = by("model", [r for r in tables[BYTES] if r["split"] == "test" and "quality" in r])
     models = {name: by("contender", scored[name]) for name in TITLES if name in scored}
     return tables | {
-        "headline": [*_in_torch(tables, models), _in_llama_cpp(tables["GGUF"])],
+        "headline": [*_in_torch(tables), _in_llama_cpp(tables["GGUF"])],
         "curves": [_curves(name, models[name], (DEFAULTS, ENTROPY)) for name in _swept(models)],
         "peers": [_smallest_usable(n, models[n]) for n in models if models[n].keys() & PEERS],
         "ablations": [_curves(n, models[n], CURVES) for n in models if CURVES[0] in models[n]],
@@ -60,20 +59,21 @@ def _headline_run(contenders: Tables) -> Row | None:
     return next((row for row in runs if row["setting"] == f"shrink={SHRINK}"), None)
 
 
-def _in_torch(tables: Tables, models: dict[str, Tables]) -> Table:
-    rows = []
-    for start in tables["startup"]:
-        name = start["model"]
-        (dense,), small = models[name][DENSE], _headline_run(models[name]) or {}
-        timed = by("model", tables["generating"] + tables["encoders"])[name]
-        (fast,) = by("run as", timed)[FAST]
-        quality = f"{dense['metric']} {dense['quality']:.1f} → {fast['quality']:.1f}"
-        rows.append(
-            start
-            | {"dense bytes": dense["bytes"], "small bytes": small["bytes"]}
-            | {"speed": fast.get("one") or fast["over dense"]}
-            | {"quality": f"cosine {fast['quality']:.3f}" if name == "minilm" else quality}
-        )
+def _in_torch(tables: Tables) -> Table:
+    rows, starts = [], by("model", tables["startup"])
+    for row in tables["loaded"]:
+        if row["model"] in starts:
+            quality = f"{row['metric']} {row['dense']:.1f} → {row['quality']:.1f}"
+            rows.append(
+                row
+                | starts[row["model"]][0]
+                | {"small bytes": row["bytes"], "speed": row["one over dense"]}
+                | {
+                    "quality": f"cosine {row['quality']:.3f}"
+                    if row["metric"] == "cosine"
+                    else quality
+                }
+            )
     return rows
 
 
@@ -123,7 +123,7 @@ def _smallest_coded(contenders: Tables) -> Row:
 def _one_layer(tables: Tables) -> Table:
     many = by("bits", tables[products.MANY_ROWS])
     return [
-        row | {f"{each['rows']} rows": each["for_inference"] for each in many[row["bits"]]}
+        row | {f"{each['rows']} rows": each["as loaded"] for each in many[row["bits"]]}
         for row in tables[products.ONE_ROW]
     ]
 

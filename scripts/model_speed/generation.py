@@ -56,7 +56,7 @@ def _compare(cache: Cache, name: str) -> Table:
 def _compiled(small: Any) -> Any:
     """Follow docs/deployment.md."""
     torch.compiler.reset()
-    fast: Any = copy.deepcopy(small)
+    fast = copy.deepcopy(small)
     fast.generation_config.cache_implementation = "static"
     options: dict[str, Any] = {
         "guard_filter_fn": torch.compiler.skip_guard_on_all_nn_modules_unsafe,

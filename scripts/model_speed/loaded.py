@@ -4,13 +4,14 @@ Another checkout can take turns too, in a process of its own, with its `for_infe
 """
 
 import copy
-import subprocess
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE, Popen
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -26,15 +27,15 @@ from model_speed.cases import CASES, Case, answer, loaded
 from model_speed.processes import environment_for
 
 WEIGHTS = "model.safetensors"
-_TURN_SECONDS, _ROUNDS = 0.04, 7
+_FORCED = os.environ.get("ATEN_CPU_CAPABILITY") == "avx2"
+_TURN_SECONDS, _ROUNDS = 0.08, 7
 Runner = Callable[[str, int], object]
 """Answers the inputs "one" or "many", so many times."""
 
 
 def compare(name: str, cache: Cache, against: Path | None) -> Tables:
     rows = [{"model": name} | _row(CASES[name](name, cache), against)]
-    forced = torch.backends.cpu.get_cpu_capability() == "AVX2"
-    return {"loaded, with AVX2" if forced else "loaded": rows}
+    return {"loaded, with AVX2" if _FORCED else "loaded": rows}
 
 
 @torch.no_grad()
@@ -50,8 +51,11 @@ def _row(case: Case, against: Path | None) -> Row:
     if is_convolutional:
         dense = wlra.for_inference(dense, case.many["x"])
     with TemporaryDirectory() as scratch, ExitStack() as stack:
-        int8 = _static_int8(case, Path(scratch)) if is_convolutional else torch_int8(dense)
-        models = {"ours": small, "dense": dense, "int8": int8}
+        models: dict[str, Any] = {"ours": small, "dense": dense}
+        if not is_convolutional:
+            models["int8"] = torch_int8(dense)
+        elif not _FORCED:
+            models["int8"] = _static_int8(case, Path(scratch))
         runners: dict[str, Runner] = {
             way: partial(_run, m, case._asdict()) for way, m in models.items()
         }
@@ -61,7 +65,8 @@ def _row(case: Case, against: Path | None) -> Row:
             runners["ours"](inputs, 1)
             calls = round(_TURN_SECONDS / timed(partial(runners["ours"], inputs, 1))) or 1
             turns = {way: partial(run, inputs, calls) for way, run in runners.items()}
-            seconds = medians(turns, _ROUNDS, pause=_TURN_SECONDS)
+            # onnxruntime's threads go on spinning for far longer than torch's.
+            seconds = medians(turns, _ROUNDS, pause=0.25 if is_convolutional else 0.02)
             ours = seconds.pop("ours")
             row |= {f"{inputs}, ms": 1e3 * ours / calls}
             row |= {f"{inputs} over {way}": taken / ours for way, taken in seconds.items()}
@@ -114,8 +119,8 @@ def _older(small: nn.Module, case: Case, checkout: Path, folder: Path) -> Iterat
             {k: t.contiguous().clone() for k, t in getattr(case, inputs).items()}, folder / inputs
         )
     command = [sys.executable, "-P", "-m", __name__, str(folder)]
-    pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, env=environment_for(checkout), **pipes) as child:
+    variables = environment_for(checkout)
+    with Popen(command, env=variables, stdin=PIPE, stdout=PIPE, text=True) as child:
 
         def run(inputs: str, calls: int) -> None:
             assert child.stdin and child.stdout

@@ -4,7 +4,6 @@ import os
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 from unittest import mock
 
 import torch
@@ -47,7 +46,7 @@ def _measure(name: str, model_class: str, way: str, folder: str, inputs: str) ->
 
     with torch.device("meta"):
         blank = workloads.blank(name)
-    family: Any = getattr(transformers, model_class, None) if model_class != "Sequential" else None
+    family = getattr(transformers, model_class, None) if model_class != "Sequential" else None
     load, given = wlra.load, load_file(Path(inputs, "one"))
     before, start = resident_bytes()["VmRSS"], time.perf_counter()
     model = family.from_pretrained(folder) if family and way == "dense" else load(folder, blank)

@@ -58,7 +58,8 @@ def test_a_file_takes_what_predict_takes(wlra, mlp, make):
     expected = predict("small", rows, raw=True)
     rows[0, 3] = np.nan
     (found,) = onnxruntime.InferenceSession("model.onnx").run(None, {"input": rows})
-    np.testing.assert_allclose(found[1:], expected["output"][1:], atol=1e-3)
+    # The file keeps its inputs exact, and `predict` may round them to 8 bits.
+    np.testing.assert_allclose(found[1:], expected["output"][1:], atol=5e-3)
     assert np.isnan(found[0]).all()
 
 

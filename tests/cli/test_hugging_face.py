@@ -272,5 +272,6 @@ def test_a_causal_model_needs_no_data_and_others_are_told_what_to_pass(wlra, mon
     report = wlra.json(line, "--data", "lines.txt")["report"]
     assert 0 < report["own_divergence"] != report["divergence"]
     assert "from 2 to 16 tokens" in wlra.refusal(line, "--length", 17)
+    monkeypatch.setitem(CONFIGS, "Bert", CONFIGS["Bert"] | {"num_hidden_layers": 2})
     save_tiny("BertForSequenceClassification")
     assert "A thousand texts" in wlra.refusal(line)

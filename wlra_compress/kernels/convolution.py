@@ -69,11 +69,10 @@ class Int8Convolution:
     def on_codes(self, codes: Tensor) -> Tensor:
         weight = self._weight
         if not weight.is_mkldnn:
-            # The first input's shape decides the layout. Others may pay for a reordering.
-            pack = torch.ops.onednn.qconv_prepack
-            self._weight = weight = pack(
-                weight, self._scale, 1.0, 0, *self._window, list(codes.shape)
-            )
+            # The layout suits one picture of the first input's size. Other inputs may pay for a
+            # reordering, which a batch hardly notices.
+            shape, pack = [1, *codes.shape[1:]], torch.ops.onednn.qconv_prepack
+            self._weight = weight = pack(weight, self._scale, 1.0, 0, *self._window, shape)
         operands = codes, 1.0, 0, weight, self._scale, self._zeros, None
         return torch.ops.onednn.qconv_pointwise.default(
             *operands, *self._window, 1.0, 0, torch.float32, "none", [], ""

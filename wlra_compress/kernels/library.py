@@ -106,12 +106,12 @@ def _functions(path: str) -> Functions:
 class State:
     path: str = ""
     functions: Functions = field(init=False)
-    """Those of `path`. The entropy coder has no other form, so "torch" gets the fastest ones."""
+    """The functions for `path`. The entropy coder needs them, so "torch" gets the fastest."""
     is_on: bool = False
     """Whether layers compute with them."""
     parallel: int = 0
     """The address of the function that runs work on torch's threads, or 0."""
-    compiling: Any = field(default_factory=threading.Lock)
+    compiling: threading.Lock = field(default_factory=threading.Lock)
 
     def choose(self, path: str) -> None:
         self.path, self.is_on = path, path in paths()[:-1]

@@ -32,9 +32,9 @@ from wlra_compress.layers.surgery.copying import Edit
 
 _HARMLESS = 0.02
 """A change in the outputs of this share of their spread is always allowed."""
-_SHARE = 0.25
+_SHARE = 0.5
 """A larger change is allowed if it adds at most this share to the loss of the compression.
-Each further bit for the weights divides that loss by 4, so this is worth a sixth of a bit."""
+On inputs that did not calibrate it, a large model's loss is several times as high."""
 _MULTIPLY_ADDS, _MOST_EXAMPLES = 2e10, 256
 
 
@@ -128,7 +128,7 @@ class _Trial:
 
     def has_evidence(self) -> bool:
         examples = sum(batch.size for batch in self._batches)
-        return evidence.is_enough(evidence.joined(self._expected), examples)
+        return evidence.is_enough(self._expected, examples)
 
     def accepts(self, bits: dict[ProductLayer, int]) -> bool:
         self._use(bits)
@@ -136,10 +136,10 @@ class _Trial:
         self.change = self._change(outputs)
         if self.change <= self._harmless or self._dense is None:
             return self.change <= self._harmless
-        most_change, most_divergence = self._allowed
-        if self.change > most_change:
-            return False
-        return self._divergence(outputs, self._exact) <= most_divergence
+        dense, losses = self._compression
+        # The rounding of a 16-bit model is in both losses, and only the second test cancels it.
+        is_small = _within(self._losses(outputs, self._exact), losses, _SHARE)
+        return is_small or _within(self._losses(outputs, dense), losses, 1 + _SHARE)
 
     def layer_errors(self, bits: int) -> dict[ProductLayer, float]:
         """Return the mean relative error in each layer's rows, with inputs of so many `bits`."""
@@ -174,12 +174,11 @@ class _Trial:
             layer.set_inputs(8)
 
     @cached_property
-    def _allowed(self) -> tuple[float, float]:
+    def _compression(self) -> tuple[list[Any], tuple[float, float]]:
+        """The dense model's outputs, and how far those with exact inputs are from them."""
         assert self._dense is not None
         dense = self._dense()
-        change, loss = self._change(dense), self._divergence(self._exact, dense)
-        # An output whose shape depends on the weights gives no measure of the compression's loss.
-        return (change * _SHARE**0.5, loss * _SHARE) if math.isfinite(change + loss) else (0, 0)
+        return dense, self._losses(self._exact, dense)
 
     def _use(self, bits: dict[ProductLayer, int]) -> None:
         for layer in self._layers:
@@ -189,21 +188,25 @@ class _Trial:
         with simulated_inputs():
             return outputs_of(self._model, self._batches)
 
-    def _judged(self, outputs: list[Any]) -> list[list[Tensor]]:
-        return [
-            evidence.judged(each, b.named) for each, b in zip(outputs, self._batches, strict=True)
-        ]
+    def _judged(self, outputs: list[Any]) -> list[Tensor]:
+        pairs = zip(outputs, self._batches, strict=True)
+        return evidence.joined([evidence.judged(each, batch.named) for each, batch in pairs])
 
     def _change(self, outputs: list[Any]) -> float:
-        return evidence.largest_change(
-            *map(evidence.joined, (self._judged(outputs), self._expected))
-        )
+        return evidence.largest_change(self._judged(outputs), self._expected)
 
-    def _divergence(self, outputs: list[Any], wanted: list[Any]) -> float:
+    def _losses(self, outputs: list[Any], wanted: list[Any]) -> tuple[float, float]:
+        """Return the squared change of the worst output, and the divergence of all."""
+        change = evidence.largest_change(self._judged(outputs), self._judged(wanted))
         with suppress(ShapeChanged, KeyError):
             pairs = zip(outputs, wanted, self._batches, strict=True)
-            return sum(float(divergence(*each, hedged=True)) for each in pairs)
-        return math.inf
+            return change**2, sum(float(divergence(*each, hedged=True)) for each in pairs)
+        return math.inf, math.inf
+
+
+def _within(found: Sequence[float], losses: Sequence[float], multiple: float) -> bool:
+    # An output whose shape depends on the weights gives no measure of the compression's loss.
+    return all(a <= multiple * b < math.inf for a, b in zip(found, losses, strict=True))
 
 
 def describe_inputs(input_bits: Iterable[int]) -> list[str]:

@@ -70,8 +70,10 @@ def has_other_tensors(module: nn.Module) -> bool:
 
 def codec_records(model: nn.Module) -> dict[str, Tensor]:
     """Return the empty tensors that record the codecs of `model` where there is no manifest."""
+    # For a tensor on the meta device, empty_like would import sympy, which is slow.
+    kind: dict[str, Any] = {"dtype": torch.uint8, "device": "cpu"}
     return {
-        plain_name(f"{path}.{key}"): torch.empty_like(matrix.get_buffer(key), device="cpu")
+        plain_name(f"{path}.{key}"): torch.empty(matrix.get_buffer(key).shape, **kind)
         for path, matrix in model.named_modules(remove_duplicate=False)
         if isinstance(matrix, QuantizedMatrix) and (key := record_key(matrix.codec.name))
         if not isinstance(matrix, EntropyMatrix)

@@ -190,7 +190,7 @@ def normed():
 
 
 @pytest.mark.parametrize("inplace", [False, True])
-@pytest.mark.parametrize("size", [{"keep": 0.3}, {"rank": 4, "bits": 4}])
+@pytest.mark.parametrize("size", [{"keep": 0.3}, {"rank": 4, "bits": 4, "distill_epochs": 0}])
 def test_the_mean_error_goes_into_the_norm(inplace, size, tmp_path):
     model, images = normed(), torch.rand(300, 3, 6, 6) + 2
     dense = copy.deepcopy(model)

@@ -17,7 +17,7 @@ from wlra_compress.kernels.source.language import (
 )
 from wlra_compress.kernels.source.layers import factors, first_outlier, place_of, row_bytes, widened
 from wlra_compress.kernels.source.threads import Queue, claim, fail, share, worker
-from wlra_compress.kernels.source.vectors import VectorType, convert, full, load, store
+from wlra_compress.kernels.source.vectors import Vector, VectorType, convert, full, load, store
 
 _BATCH = 32
 """The indices that share the work of decoding a right factor."""
@@ -35,6 +35,11 @@ def _word(matrix: Matrix, start: int, size: int) -> int:
     return word
 
 
+@inlined
+def _codes(word: int, places: Vector, mask: int) -> Vector:
+    return convert(_Floats, convert(_Ints, full(_Longs, word) >> places) & mask)
+
+
 @separate
 def _decode(matrix: Matrix, row: int, output: Pointer) -> None:
     """Write one row of `matrix`."""
@@ -45,24 +50,28 @@ def _decode(matrix: Matrix, row: int, output: Pointer) -> None:
         shifts[k] = k * bits
     middle = float32(matrix.twice_middle / 2)
     scales = matrix.scales + row // matrix.block_rows * blocks
+    # The gain comes last, as in torch, and so has to wait for any column scales.
+    is_scaled, size = exists(matrix.column_scales), matrix.rows * stride
+    factor, places, mask = float32(1) if is_scaled else gain, load(_Longs, shifts), (1 << bits) - 1
+    unchecked = columns >> 3 if (row + 1) * stride + 8 <= size else 0
     for block in range(blocks):
-        scale, start = widened(scales[block]), block * matrix.block_columns
-        for j in range(start, min(start + matrix.block_columns, columns), 8):
-            word = _word(matrix, row * stride + (j >> 3) * bits, matrix.rows * stride)
-            codes = convert(_Ints, full(_Longs, word) >> load(_Longs, shifts)) & (1 << bits) - 1
-            values = (convert(_Floats, codes) - middle) * scale
-            store(output + j if j + 8 <= columns else last, values)
-    for j in range(columns & -8, columns):
-        output[j] = last[j & 7]
+        scale, first = widened(scales[block]), block * matrix.block_columns >> 3
+        end = min((block + 1) * matrix.block_columns, columns) + 7 >> 3
+        for run in range(first, min(end, unchecked)):
+            word = load(int64, matrix.codes + (row * stride + run * bits))
+            store(output + 8 * run, (_codes(word, places, mask) - middle) * scale * factor)
+        for run in range(max(first, unchecked), end):
+            word = _word(matrix, row * stride + run * bits, size)
+            store(last, (_codes(word, places, mask) - middle) * scale * factor)
+            for k in range(min(8, columns - 8 * run)):
+                output[8 * run + k] = last[k]
     for index in range(first_outlier(matrix, row), matrix.outlier_count):
         i, j = matrix.outliers[3 * index], matrix.outliers[3 * index + 1]
         if i != row or not 0 <= j < columns:
             break
         output[j] += float32(matrix.outliers[3 * index + 2]) * widened(scales[0])
-    for j in range(columns if exists(matrix.column_scales) else 0):
-        output[j] *= widened(matrix.column_scales[j])
-    for j in range(columns):
-        output[j] *= gain
+    for j in range(columns if is_scaled else 0):
+        output[j] = output[j] * widened(matrix.column_scales[j]) * gain
 
 
 @separate
@@ -71,21 +80,27 @@ def _multiply_out(
 ) -> bool:
     """Write `count` `rows` of left · right at their `starts` in `output`. Fail without memory."""
     rank, columns = right.rows, right.columns
-    memory = malloc(4 * (count * rank + columns))
+    memory = malloc(4 * (count * (rank + 3) + 4 * columns))
     if not exists(memory):
         return False
     decoded = pointer_to(float32, memory)
-    weights = decoded + columns
+    weights, padded = decoded + 4 * columns, rank + 3 & -4
+    for i in range(4 * columns + count * padded):
+        decoded[i] = 0
     for i in range(count):
-        _decode(left, rows[i], weights + i * rank)
+        _decode(left, rows[i], weights + i * padded)
         for j in range(columns):
             output[starts[i] + j] = 0
-    for r in range(rank):
-        _decode(right, r, decoded)
+    # Four rows of the right factor at a time share each pass over the sums.
+    a, b, c, d = decoded, decoded + columns, decoded + 2 * columns, decoded + 3 * columns
+    for r in range(0, rank, 4):
+        for k in range(min(4, rank - r)):
+            _decode(right, r + k, decoded + k * columns)
         for i in range(count):
-            sums, weight = output + starts[i], weights[i * rank + r]
+            sums, four = output + starts[i], weights + (i * padded + r)
+            w, x, y, z = four[0], four[1], four[2], four[3]
             for j in range(columns):
-                sums[j] += weight * decoded[j]
+                sums[j] += (w * a[j] + x * b[j]) + (y * c[j] + z * d[j])
     free(memory)
     return True
 
